@@ -1,0 +1,1 @@
+"""Fault detection for linear time-varying systems, in differentiable JAX."""

@@ -1,0 +1,1 @@
+"""What users store: logs, monitor files and checkpoints."""

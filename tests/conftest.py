@@ -1,0 +1,9 @@
+import jax
+from hypothesis import settings
+
+# Set through the config, not the environment, so that child processes start with JAX's defaults.
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
