@@ -1,0 +1,1 @@
+"""Detectors: from innovations to the statistic, the onset and the size of one fault."""

@@ -1,0 +1,107 @@
+"""Where a fault enters the plant, and how it unfolds in time."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ._checks import as_matrix, check_shape
+from ._errors import InputError
+from ._model import Model, over_all_states
+from ._types import Matrix, Numbers
+
+
+class AbstractFault(eqx.Module):
+    """A fault of size theta, with m entries, from the onset r on.
+
+        x[k+1] += state[k]  f(k - r) theta        `state` is Psi, (n, m)
+        y[k]   += sensor[k] f(k - r) theta        `sensor` is Phi, (p, m)
+
+    Either profile may be 3-D, time first. With neither, `state` is the identity. A subclass
+    gives f as `shape`.
+    """
+
+    state: Float[Array, "*T n m"] | None
+    sensor: Float[Array, "*T p m"] | None
+
+    def __init__(self, state: Numbers | None = None, sensor: Numbers | None = None) -> None:
+        self.state = None if state is None else jnp.asarray(as_matrix("state", state, "n", "m"))
+        m = "m" if self.state is None else self.state.shape[-1]
+        self.sensor = None if sensor is None else jnp.asarray(as_matrix("sensor", sensor, "p", m))
+
+    @abc.abstractmethod
+    def shape(self, age: Float[Array, " ages"]) -> Float[Array, " ages"]:
+        """f at each `age = k - r`. Ages are never negative."""
+
+    def generator(self) -> tuple[np.ndarray, np.ndarray]:
+        """A matrix J and a vector g with `f(age) = (J^age g)[0]`.
+
+        Only a `Monitor` needs it, to follow a fault for ever in constant memory.
+        """
+        raise InputError(
+            f"the fault shape {type(self).__name__} needs a generator() method to be used in a "
+            "Monitor: a matrix J and a vector g with f(age) = (J^age g)[0]"
+        )
+
+
+class Impulse(AbstractFault):
+    """A fault that acts for one row: f = 1 at the onset and 0 after it."""
+
+    def shape(self, age: Float[Array, " ages"]) -> Float[Array, " ages"]:
+        return (age == 0).astype(age.dtype)
+
+    def generator(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros((1, 1)), np.ones(1)
+
+
+class Step(AbstractFault):
+    """A fault that stays: f = 1 from the onset on."""
+
+    def shape(self, age: Float[Array, " ages"]) -> Float[Array, " ages"]:
+        return jnp.ones_like(age)
+
+    def generator(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.ones((1, 1)), np.ones(1)
+
+
+class Ramp(AbstractFault):
+    """A fault that grows by theta each row: f = k - r + 1."""
+
+    def shape(self, age: Float[Array, " ages"]) -> Float[Array, " ages"]:
+        return age + 1
+
+    def generator(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array([[1.0, 1.0], [0.0, 1.0]]), np.ones(2)
+
+
+def fault_matrices(fault: AbstractFault, model: Model) -> dict[str, Matrix]:
+    """Psi and Phi, checked against the model, with zeros for the one that is absent."""
+    Phi, dtype = fault.sensor, model.A.dtype
+    if Phi is not None and Phi.shape[-2] != model.outputs:
+        raise InputError(
+            f"the fault's sensor must have one row for each of the model's {model.outputs} "
+            f"outputs, but has shape {Phi.shape}"
+        )
+    if Phi is not None and fault.state is None:
+        return {"Psi": jnp.zeros((model.states, Phi.shape[-1]), dtype), "Phi": Phi}
+    Psi = over_all_states("the fault's state", fault.state, model, axis=-2)
+    if Phi is None:
+        Phi = jnp.zeros((model.outputs, Psi.shape[-1]), dtype)
+    return {"Psi": Psi, "Phi": Phi}
+
+
+def fault_size(fault: AbstractFault, model: Model) -> int:
+    """m, the number of entries of theta."""
+    profiles = (M.shape[-1] for M in (fault.state, fault.sensor) if M is not None)
+    return next(profiles, model.states - model.disturbances)
+
+
+def shape_from(fault: AbstractFault, onset: Array | int, rows: int, dtype: Any) -> Array:
+    """`f(k - onset)` for the first `rows` rows."""
+    age = jnp.arange(rows) - onset
+    f = jnp.asarray(fault.shape(jnp.maximum(age, 0).astype(dtype)), dtype)
+    check_shape(f"the result of {type(fault).__name__}.shape", f, (rows,), ", that of its ages")
+    return jnp.where(age >= 0, f, 0)

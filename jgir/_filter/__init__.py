@@ -1,0 +1,1 @@
+"""Filters: from a log to innovations."""

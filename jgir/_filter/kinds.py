@@ -1,0 +1,160 @@
+"""The filters. Each one says how it departs from Kalman's measurement update."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._checks import as_count, as_matrix, as_scalar, check_covariance, check_kind
+from .._errors import InputError
+from .._linalg import dot, identity, square_root, whiten_definite
+from .._model import Model, over_all_states
+from .._types import Matrix, Numbers, Row
+
+
+class Update(NamedTuple):
+    """A measurement update: `x[k|k] = x + K innovation`, with covariance P."""
+
+    K: Float[Array, "n p"]
+    P: Float[Array, "n n"]
+    defined: Bool[Array, ""] | bool = True
+    bound_holds: Bool[Array, ""] | bool = True
+
+
+class AbstractFilter(eqx.Module):
+    """A linear filter, given by its measurement update.
+
+    The driver does the rest: missing channels, N, the prediction and the checks for failure.
+    """
+
+    @abc.abstractmethod
+    def update(self, P: Float[Array, "n n"], kalman: Update, row: Row) -> Update:
+        """The update for the predicted covariance P, given the one that Kalman would make.
+
+        `row` holds this row's matrices by letter, with those from `matrices`, and "since_gap",
+        the number of rows since a channel was last missing. The columns of `kalman.K` and the
+        rows of C are zero for missing channels.
+        """
+
+    def matrices(self, model: Model) -> dict[str, Matrix]:
+        """The filter's own matrices, constant or varying, to be handed to `update` row by row."""
+        return {}
+
+
+class Kalman(AbstractFilter):
+    """The Kalman filter. With it the GIR is the generalized likelihood ratio."""
+
+    def update(self, P: Float[Array, "n n"], kalman: Update, row: Row) -> Update:
+        return kalman
+
+
+class HInfinity(AbstractFilter):
+    """The H-infinity filter for the error in `L x`, weighted by S. Both default to the identity.
+
+        P[k|k] = (P^-1 - alpha L'SL + C'R^-1 C)^-1        K = P[k|k] C'R^-1
+
+    S and L may be 3-D, time first; with `periodic` they repeat instead of covering the log.
+
+    A missing value lets P grow, which can leave the recursion undefined at an alpha that
+    otherwise works. `pause` sets alpha to 0 for that many rows, from each row with one.
+    """
+
+    alpha: Float[Array, ""]
+    S: Float[Array, "*T q q"] | None
+    L: Float[Array, "*T q n"] | None
+    periodic: bool = eqx.field(static=True)
+    pause: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        alpha: Numbers,
+        S: Numbers | None = None,
+        L: Numbers | None = None,
+        *,
+        periodic: bool = False,
+        pause: int = 0,
+    ) -> None:
+        self.alpha = as_scalar("alpha", alpha)
+        self.L = None if L is None else jnp.asarray(as_matrix("L", L, "q", "n"))
+        self.S = None
+        if S is not None:
+            q = (as_matrix("S", S, "q", "q") if self.L is None else self.L).shape[-2]
+            weight = as_matrix("S", S, q, q)
+            check_covariance("S", weight)
+            self.S = jnp.asarray(weight)
+        self.periodic = bool(periodic)
+        self.pause = as_count("pause", pause)
+
+    def matrices(self, model: Model) -> dict[str, Matrix]:
+        L = over_all_states("L", self.L, model, axis=-1)
+        q = L.shape[-2]
+        if self.S is not None and self.S.shape[-1] != q:
+            raise InputError(
+                f"S must have shape ({q}, {q}), one row per state, but has shape {self.S.shape}"
+            )
+        return {"L": L, "S": jnp.eye(q, dtype=L.dtype) if self.S is None else self.S}
+
+    def update(self, P: Float[Array, "n n"], kalman: Update, row: Row) -> Update:
+        active = row["since_gap"] >= self.pause
+        alpha = jnp.where(active, self.alpha, 0).astype(P.dtype)
+        F = dot(square_root(row["S"]).T, row["L"])
+        # Woodbury's identity on Kalman's update, so neither P nor R is ever inverted.
+        FP = dot(F, kalman.P)
+        W, defined = whiten_definite(identity(F) - alpha * dot(FP, F.T))
+        Z = dot(W, FP)
+        _, bounded = whiten_definite(identity(F) - alpha * dot(F, P, F.T))
+        return Update(
+            K=kalman.K + alpha * dot(Z.T, W, F, kalman.K),
+            P=kalman.P + alpha * dot(Z.T, Z),
+            defined=defined,
+            bound_holds=bounded & (active | (self.alpha == 0)),
+        )
+
+
+class Robust(AbstractFilter):
+    """A filter whose whitened innovations are clipped at `clip` standard deviations.
+
+    An outlier then has bounded influence on the state and on the statistic. A channel that is
+    past the limit for more than `patience` rows running has really moved: it is believed in
+    full until it is back inside, so the filter does not lock up.
+    """
+
+    filter: AbstractFilter
+    clip: Float[Array, ""]
+    patience: int = eqx.field(static=True)
+
+    def __init__(self, filter: AbstractFilter, clip: Numbers = 3.0, *, patience: int = 3) -> None:
+        check_kind("filter", filter, AbstractFilter, "Kalman() or HInfinity(alpha)")
+        if isinstance(filter, Robust):
+            raise InputError("filter is Robust already")
+        self.filter = filter
+        self.clip = as_scalar("clip", clip, positive=True)
+        self.patience = as_count("patience", patience, least=1)
+
+    def matrices(self, model: Model) -> dict[str, Matrix]:
+        return self.filter.matrices(model)
+
+    def update(self, P: Float[Array, "n n"], kalman: Update, row: Row) -> Update:
+        return self.filter.update(P, kalman, row)
+
+
+def linear_part(filter: AbstractFilter) -> AbstractFilter:
+    return filter.filter if isinstance(filter, Robust) else filter
+
+
+def with_linear_part(filter: AbstractFilter, linear: AbstractFilter) -> AbstractFilter:
+    if isinstance(filter, Robust):
+        return Robust(linear, filter.clip, patience=filter.patience)
+    return linear
+
+
+def alpha_of(filter: AbstractFilter) -> Float[Array, ""] | float:
+    linear = linear_part(filter)
+    return linear.alpha if isinstance(linear, HInfinity) else 0.0
+
+
+def is_kalman(filter: AbstractFilter) -> bool:
+    """Whether the innovations are white when the model is right. alpha must not be traced."""
+    return isinstance(filter, Kalman | HInfinity) and float(alpha_of(filter)) == 0

@@ -1,0 +1,55 @@
+"""The paper's weighted-regression form of the measurement update."""
+
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from .._checks import as_floats, as_scalar, check_covariance, check_finite, check_shape, is_traced
+from .._errors import FilterError
+from .._linalg import dot, whiten_definite
+from .._types import Numbers
+
+
+def regression_update(
+    x: Numbers,
+    P: Numbers,
+    y: Numbers,
+    *,
+    C: Numbers,
+    R: Numbers,
+    alpha: Numbers = 0.0,
+    S: Numbers | None = None,
+    L: Numbers | None = None,
+) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """`x[k|k]` and `P[k|k]` as one weighted least-squares fit.
+
+        m = [x; L x; y]      H = [I; L; C]      W = blockdiag(P, -S^-1 / alpha, R)
+        P[k|k] = (H'W^-1 H)^-1                  x[k|k] = P[k|k] H'W^-1 m
+
+    x and P are the prediction, and y is the row's output less `D u`. This form inverts P and R,
+    so they must be positive definite and y complete; `run_filter` needs neither. If the update
+    is undefined it raises `FilterError`, or gives NaN under `jit` and `vmap`.
+    """
+    x, y = _array("x", x, "n"), _array("y", y, "p")
+    n, p = len(x), len(y)
+    P, C, R = _array("P", P, n, n), _array("C", C, p, n), _array("R", R, p, p)
+    eye = jnp.eye(n, dtype=x.dtype)
+    L = eye if L is None else _array("L", L, "q", n)
+    S = jnp.eye(len(L), dtype=x.dtype) if S is None else _array("S", S, len(L), len(L))
+    check_covariance("P", P, definite=True)
+    check_covariance("R", R, definite=True)
+    check_covariance("S", S)
+    H = jnp.concatenate([eye, L, C])
+    weight = block_diag(jnp.linalg.inv(P), -as_scalar("alpha", alpha) * S, jnp.linalg.inv(R))
+    root, defined = whiten_definite(dot(H.T, weight, H))
+    if not is_traced(defined) and not defined:
+        raise FilterError("the update is undefined: H'W^-1 H is not positive definite. Lower alpha")
+    updated = jnp.where(defined, dot(root.T, root), jnp.nan)
+    return dot(updated, H.T, weight, jnp.concatenate([x, dot(L, x), y])), updated
+
+
+def _array(name: str, value: Numbers, *shape: int | str) -> Array:
+    array = as_floats(name, value)
+    check_shape(name, array, shape)
+    check_finite(name, array)
+    return jnp.asarray(array)

@@ -1,0 +1,167 @@
+"""The plant and its noise."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ._checks import (
+    as_count,
+    as_floats,
+    as_matrix,
+    check_covariance,
+    check_finite,
+    check_shape,
+    is_traced,
+)
+from ._errors import InputError
+from ._types import Matrix, Numbers
+
+
+class Model(eqx.Module):
+    """A linear plant with n states, p outputs and l inputs.
+
+        x[k+1] = A x[k] + B u[k] + w[k]        cov w = Q
+        y[k]   = C x[k] + D u[k] + v[k]        cov v = R,  cov(w[k], v[k]) = N
+
+    Each matrix is 2-D if constant and 3-D, time first, if it varies. `x0` and `P0` are the mean
+    and covariance of the state at row 0, before `y[0]` is seen. Covariances may be singular.
+
+    The last `disturbances` states describe noise or an operating point rather than the plant.
+    Faults and the H-infinity filter's L leave them out unless they have entries for them.
+    """
+
+    A: Float[Array, "*T n n"]
+    B: Float[Array, "*T n l"] | None
+    C: Float[Array, "*T p n"]
+    D: Float[Array, "*T p l"] | None
+    Q: Float[Array, "*T n n"]
+    R: Float[Array, "*T p p"]
+    N: Float[Array, "*T n p"] | None
+    x0: Float[Array, " n"]
+    P0: Float[Array, "n n"]
+    disturbances: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        A: Numbers,
+        C: Numbers,
+        Q: Numbers,
+        R: Numbers,
+        P0: Numbers,
+        B: Numbers | None = None,
+        D: Numbers | None = None,
+        N: Numbers | None = None,
+        x0: Numbers | None = None,
+        disturbances: int = 0,
+    ) -> None:
+        n = as_matrix("A", A, "n", "n").shape[-2]
+        given = {"A": as_matrix("A", A, n, n), "C": as_matrix("C", C, "p", n)}
+        p = given["C"].shape[-2]
+        given |= {"Q": as_matrix("Q", Q, n, n), "R": as_matrix("R", R, p, p)}
+        if B is not None:
+            given["B"] = as_matrix("B", B, n, "l")
+        if D is not None:
+            given["D"] = as_matrix("D", D, p, "l" if B is None else given["B"].shape[-1])
+        if N is not None:
+            given["N"] = as_matrix("N", N, n, p)
+        common_length(given)
+        given["P0"] = as_floats("P0", P0)
+        given["x0"] = np.zeros(n, given["A"].dtype) if x0 is None else as_floats("x0", x0)
+        for name, shape in (("P0", (n, n)), ("x0", (n,))):
+            check_shape(name, given[name], shape)
+            check_finite(name, given[name])
+        for name in ("Q", "R", "P0"):
+            check_covariance(name, given[name])
+        if N is not None:
+            _check_joint_noise(given["Q"], given["R"], given["N"])
+        self.disturbances = as_count("disturbances", disturbances)
+        if self.disturbances >= n:
+            raise InputError(f"disturbances must be below the {n} states, but is {disturbances}")
+        dtype = jnp.result_type(*given.values())
+        for name in ("A", "B", "C", "D", "Q", "R", "N", "x0", "P0"):
+            setattr(self, name, jnp.asarray(given[name], dtype) if name in given else None)
+
+    @property
+    def states(self) -> int:
+        return self.A.shape[-1]
+
+    @property
+    def outputs(self) -> int:
+        return self.C.shape[-2]
+
+    @property
+    def inputs(self) -> int:
+        return next((M.shape[-1] for M in (self.B, self.D) if M is not None), 0)
+
+    def replace(self, **changes: Any) -> "Model":
+        """A checked copy with some of the constructor's arguments changed."""
+        kept = {"x0": self.x0, "P0": self.P0, "disturbances": self.disturbances}
+        return Model(**(model_matrices(self) | kept | changes))
+
+
+def model_matrices(model: Model) -> dict[str, Matrix]:
+    """The matrices that may vary, leaving out those that the model does not have."""
+    return {name: M for name in "ABCDQRN" if (M := getattr(model, name)) is not None}
+
+
+def over_all_states(name: str, matrix: Matrix | None, model: Model, axis: int) -> Matrix:
+    """`matrix` with zeros for the disturbance states along `axis`; by default, the identity."""
+    plant = model.states - model.disturbances
+    if matrix is None:
+        matrix = jnp.eye(plant, dtype=model.A.dtype)
+    if matrix.shape[axis] not in (plant, model.states):
+        side = "row" if axis == -2 else "column"
+        raise InputError(
+            f"{name} must have one {side} for each of the model's {plant} states, "
+            f"but has shape {matrix.shape}"
+        )
+    widths = [(0, 0)] * matrix.ndim
+    widths[axis] = (0, model.states - matrix.shape[axis])
+    return jnp.pad(matrix, widths) if widths[axis][1] else matrix
+
+
+def common_length(matrices: dict[str, Any], rows: int | None = None) -> int | None:
+    """The number of rows that the varying matrices cover, which must be `rows` if that is given."""
+    source = "the log has"
+    for name, matrix in matrices.items():
+        if matrix.ndim == 3:
+            if rows is None:
+                rows, source = len(matrix), f"{name} over"
+            if len(matrix) != rows:
+                raise InputError(
+                    f"{name} varies over {len(matrix)} rows, but {source} {rows}; "
+                    "a 3-D matrix needs one entry per row, time first"
+                )
+    return rows
+
+
+def as_log(
+    model: Model, y: Any, u: Any, leading: tuple[str, ...] = ("T",), suffix: str = ""
+) -> tuple[Any, Any]:
+    """Outputs and inputs checked against the model. `leading` names the axes before channels."""
+    y = as_floats("y" + suffix, y)
+    check_shape("y" + suffix, y, (*leading, model.outputs), ", one column per row of C")
+    check_finite("y" + suffix, y, missing=True)
+    if not model.inputs:
+        if u is not None and np.size(u):
+            raise InputError(f"u{suffix} must be None, since the model has neither B nor D")
+        return y, None
+    shape = (*y.shape[:-1], model.inputs)
+    if u is None:
+        raise InputError(f"u{suffix} must have shape {shape}, since the model has inputs")
+    u = as_floats("u" + suffix, u)
+    check_shape("u" + suffix, u, shape, ", one column per column of B and D")
+    check_finite("u" + suffix, u)
+    return y, u
+
+
+def _check_joint_noise(Q: Any, R: Any, N: Any) -> None:
+    if is_traced(Q, R, N):
+        return
+    time = np.broadcast_shapes(Q.shape[:-2], R.shape[:-2], N.shape[:-2])
+    Q, R, N = (np.broadcast_to(M, time + M.shape[-2:]) for M in (Q, R, N))
+    check_covariance("N's joint covariance [[Q, N], [N', R]]", np.block([[Q, N], [N.mT, R]]))

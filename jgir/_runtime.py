@@ -1,0 +1,109 @@
+"""How programs are compiled and spread over devices. No mathematics lives here."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import get_opaque_trace_state
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+Tree = TypeVar("Tree")
+
+with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+    _TOP_LEVEL = get_opaque_trace_state()
+
+
+def is_eager() -> bool:
+    """Whether the caller is plain Python, outside every JAX transformation."""
+    return get_opaque_trace_state() == _TOP_LEVEL
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def one_kernel(function: Callable[..., Tree], enabled: bool) -> Callable[..., Tree]:
+    """Have XLA compile `function` to one piece of CPU code, in place of one call per operation.
+
+    With tiny matrices the calls cost more than the arithmetic. XLA does this itself only for
+    the very smallest loops; the attribute is the one that it sets on those. `function` must
+    hold no LAPACK call, sort or scatter, and must not be differentiated.
+    """
+    if not (enabled and on_cpu()):
+        return function
+
+    def marked(*args: Any) -> Tree:
+        leaves, structure = jax.tree.flatten(jax.jit(function)(*args))
+        leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.unflatten(structure, leaves)
+
+    return marked
+
+
+def all_devices() -> Mesh | None:
+    """A mesh of every device of every host, or None if there is one or the caller is traced.
+
+    Under the user's own `jit` or `vmap`, placement is the user's to choose.
+    """
+    if jax.device_count() == 1 or not is_eager():
+        return None
+    return Mesh(np.array(jax.devices()), ("runs",))
+
+
+def replicate(tree: Tree, mesh: Mesh | None) -> Tree:
+    """Free arrays that are committed to one device, so that a program on `mesh` accepts them."""
+    if mesh is None:
+        return tree
+
+    def place(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and leaf.committed and len(leaf.devices()) < mesh.size:
+            return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
+        return leaf
+
+    return jax.tree.map(place, tree)
+
+
+def map_blocks(
+    function: Callable[[Any, Any], Tree], shared: Any, runs: Any, block: int, mesh: Mesh | None
+) -> Tree:
+    """`function(shared, some_runs)` over blocks of at most `block` runs, on every device of `mesh`.
+
+    Each array in `runs` and in the result has runs first. Their number need not divide evenly.
+    """
+    count = len(jax.tree.leaves(runs)[0])
+    devices = 1 if mesh is None else mesh.size
+    blocks = -(-count // (devices * block))
+    block = -(-count // (devices * blocks))
+    padded = devices * blocks * block
+    arrays, static = eqx.partition(shared, eqx.is_array)
+
+    def split(array: Any) -> Any:
+        if padded > count:
+            array = array[jnp.minimum(jnp.arange(padded), count - 1)]
+        return array.reshape(devices * blocks, block, *array.shape[1:])
+
+    def local(arrays: Any, runs: Any) -> Tree:
+        return lax.map(functools.partial(function, eqx.combine(arrays, static)), runs)
+
+    mapped = local
+    if mesh is not None:
+        whole, by_run = PartitionSpec(), PartitionSpec("runs")
+        mapped = jax.shard_map(
+            local, mesh=mesh, in_specs=(whole, by_run), out_specs=by_run, check_vma=False
+        )
+    result = mapped(arrays, jax.tree.map(split, runs))
+    result = jax.tree.map(lambda x: x.reshape(padded, *x.shape[2:])[:count], result)
+    if mesh is not None and jax.process_count() > 1:
+        # Every host gets the whole result, so the same Python runs on each.
+        return lax.with_sharding_constraint(result, NamedSharding(mesh, PartitionSpec()))
+    return result

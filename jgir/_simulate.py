@@ -1,0 +1,206 @@
+"""Simulate a plant, open loop or under control, with or without a fault."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ._checks import as_count, as_floats, as_rows, check_finite, check_kind, check_shape, is_traced
+from ._errors import InputError
+from ._faults import AbstractFault, fault_matrices, fault_size, shape_from
+from ._filter.kinds import Kalman
+from ._filter.schedule import Schedule
+from ._linalg import dot, square_root
+from ._model import Model
+from ._runtime import all_devices, cast, map_blocks, on_cpu, replicate
+from ._types import Numbers, Row
+from .noise import Gaussian
+
+Noise = Callable[[PRNGKeyArray, Model, int], tuple[Array, Array]]
+
+
+class AbstractController(eqx.Module):
+    """Feedback for `simulate`: `u[k]` from `y[k]` and a state of the controller's own."""
+
+    @abc.abstractmethod
+    def init(self, model: Model) -> Any:
+        """The controller's state at row 0."""
+
+    @abc.abstractmethod
+    def __call__(self, state: Any, y: Float[Array, " p"]) -> tuple[Any, Float[Array, " l"]]:
+        """The next state, and this row's input. y lacks `D u`, which is not known yet."""
+
+
+class PI(AbstractController):
+    """`u[k] = -(proportional y[k] + integral sum_{j<k} y[j])`, with gains of shape (l, p)."""
+
+    proportional: Float[Array, "l p"]
+    integral: Float[Array, "l p"]
+
+    def __init__(self, proportional: Numbers, integral: Numbers) -> None:
+        gains = as_floats("proportional", proportional), as_floats("integral", integral)
+        check_shape("proportional", gains[0], ("l", "p"))
+        check_shape("integral", gains[1], gains[0].shape)
+        check_finite("proportional and integral", jnp.stack(gains))
+        self.proportional, self.integral = map(jnp.asarray, gains)
+
+    def init(self, model: Model) -> Float[Array, " p"]:
+        check_shape("proportional", self.proportional, (model.inputs, model.outputs))
+        return jnp.zeros(model.outputs, model.A.dtype)
+
+    def __call__(self, state: Array, y: Float[Array, " p"]) -> tuple[Array, Float[Array, " l"]]:
+        return state + y, -dot(self.proportional, y) - dot(self.integral, state)
+
+
+class Simulation(eqx.Module):
+    """Simulated runs and their truth. `onset` and `theta` are None for healthy ones."""
+
+    y: Float[Array, "*runs T p"]
+    u: Float[Array, "*runs T l"] | None
+    x: Float[Array, "*runs T n"]
+    onset: Int[Array, "*runs"] | None
+    theta: Float[Array, "*runs m"] | None
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """A typed key, or a batch of them, from a seed or from either kind of JAX key."""
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        return jax.random.key(int(key))
+    if isinstance(key, jax.Array | np.ndarray):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            return jnp.asarray(key)
+        if key.dtype == np.uint32 and key.shape[-1:] == (2,):
+            return jax.random.wrap_key_data(jnp.asarray(key))
+    raise InputError(f"key must be a whole number or jax.random.key(seed), but is {key!r}")
+
+
+@jax.jit
+def run_keys(key: PRNGKeyArray, numbers: Int[Array, " runs"]) -> PRNGKeyArray:
+    """One key for each run number, so that a run is the same in a batch of any size."""
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+
+
+def simulate(
+    model: Model,
+    key: PRNGKeyArray | int,
+    *,
+    rows: int | None = None,
+    runs: int | None = None,
+    u: Numbers | None = None,
+    controller: AbstractController | None = None,
+    noise: Noise | None = None,
+    x0: Numbers | None = None,
+    fault: AbstractFault | None = None,
+    onset: Numbers | Callable[[PRNGKeyArray], Array] | None = None,
+    theta: Numbers | Callable[[PRNGKeyArray], Array] | None = None,
+) -> Simulation:
+    """Simulate one run, or many on every device if `runs` is given or `key` is a batch of keys.
+
+    `rows` defaults to the length of `u` or of the varying matrices. The input is `u` plus the
+    controller's, and 0 with neither. `noise` is one of `jgir.noise` or a function like them, and
+    defaults to the model's Gaussian. The first state is `x0`, or else drawn from the model's x0
+    and P0. `u`, `x0`, `onset` and `theta` are shared, or have one more axis in front for runs;
+    `onset` and `theta` may also be functions that draw one run's value from a key.
+    """
+    check_kind("model", model, Model, "Model(...)")
+    keys = as_key(key)
+    if keys.ndim > (1 if runs is None else 0):
+        raise InputError(f"key must be one key, or a 1-D batch without runs, but is {keys.shape}")
+    if runs is not None:
+        keys = run_keys(keys, np.arange(as_count("runs", runs, least=1)))
+    if len({fault is None, onset is None, theta is None}) > 1:
+        raise InputError("fault, onset and theta go together: give all three or none")
+    if (u is not None or controller is not None) and not model.inputs:
+        raise InputError("u and controller must be None, since the model has neither B nor D")
+    if fault is not None:
+        check_kind("fault", fault, AbstractFault, "Impulse(), Step() or Ramp()")
+    if controller is not None:
+        check_kind("controller", controller, AbstractController, "PI(proportional, integral)")
+    if noise is not None and (isinstance(noise, type) or not callable(noise)):
+        raise InputError(f"noise must be such as jgir.noise.Gaussian(), but is {noise!r}")
+
+    schedule = Schedule(model, Kalman(), None if fault is None else fault_matrices(fault, model))
+    u = None if u is None else as_floats("u", u)
+    if rows is None and u is not None and u.ndim > 1:
+        rows = u.shape[-2]
+    rows = schedule.length(None if rows is None else as_count("rows", rows, least=1))
+    if rows is None:
+        raise InputError("rows must be given, since neither u nor the model fixes it")
+
+    shapes = {"u": (rows, model.inputs), "x0": (model.states,), "onset": ()}
+    shapes["theta"] = () if fault is None else (fault_size(fault, model),)
+    shared, own = {}, {"key": keys}
+    for name, value in {"u": u, "x0": x0, "onset": onset, "theta": theta}.items():
+        if value is None or callable(value):
+            shared[name] = value
+            continue
+        array = as_rows(name, value, rows) if name == "onset" else as_floats(name, value)
+        per_run = keys.ndim == 1 and array.ndim > len(shapes[name])
+        check_shape(name, array, (*keys.shape, *shapes[name]) if per_run else shapes[name])
+        check_finite(name, array)
+        (own if per_run else shared)[name] = jnp.asarray(array)
+
+    mesh = all_devices() if keys.ndim else None
+    plant = (schedule, fault, controller, noise or Gaussian(), rows, shared)
+    result = _simulate(*replicate((plant, own), mesh), mesh)
+    if not is_traced(result) and not np.isfinite(np.asarray(result.y)).all():
+        row = np.argwhere(~np.isfinite(np.asarray(result.y)))[0][-2]
+        raise InputError(f"the simulation overflows at row {row}: an unstable A needs a controller")
+    return result
+
+
+@eqx.filter_jit
+def _simulate(plant: Any, own: dict[str, Array], mesh: Mesh | None) -> Simulation:
+    if own["key"].ndim == 0:
+        return _one_run(plant, own)
+
+    def block(plant: Any, own: dict[str, Array]) -> Simulation:
+        return jax.vmap(lambda own: _one_run(plant, own))(own)
+
+    return map_blocks(block, plant, own, 128 if on_cpu() else 2**16, mesh)
+
+
+def _one_run(plant: Any, own: dict[str, Array]) -> Simulation:
+    schedule, fault, controller, noise, rows, shared = plant
+    model, dtype = schedule.model, schedule.dtype
+    given, controller = cast((shared | own, controller), dtype)
+    for_noise, for_start, for_onset, for_theta = jax.random.split(given["key"], 4)
+    w, v = (jnp.asarray(part, dtype) for part in noise(for_noise, model, rows))
+    check_shape("the noise's w", w, (rows, model.states))
+    check_shape("the noise's v", v, (rows, model.outputs))
+    x0, u, onset, theta, effect = given["x0"], given["u"], given["onset"], given["theta"], None
+    if x0 is None:
+        draw = jax.random.normal(for_start, (model.states,), dtype)
+        x0 = model.x0 + dot(square_root(model.P0), draw)
+    if u is None and model.inputs:
+        u = jnp.zeros((rows, model.inputs), dtype)
+    if fault is not None:
+        onset = jnp.asarray(as_rows("onset", onset(for_onset), rows)) if callable(onset) else onset
+        theta = jnp.asarray(theta(for_theta), dtype) if callable(theta) else theta
+        check_shape("onset", onset, ())
+        check_shape("theta", theta, (fault_size(fault, model),))
+        effect = shape_from(fault, onset, rows, dtype)[:, None] * theta[None, :]
+
+    def step(carry: tuple[Array, Any], row: Row, data: Any) -> tuple[Any, Any]:
+        (x, memory), (w, v, u, effect) = carry, data
+        y, following = dot(row["C"], x) + v, dot(row["A"], x) + w
+        if effect is not None:
+            y, following = y + dot(row["Phi"], effect), following + dot(row["Psi"], effect)
+        if controller is not None:
+            memory, feedback = controller(memory, y)
+            u += feedback
+        if "D" in row:
+            y += dot(row["D"], u)
+        if "B" in row:
+            following += dot(row["B"], u)
+        return (following, memory), (y, u, x)
+
+    start = (x0, None if controller is None else controller.init(model))
+    y, u, x = schedule.scan(step, start, (w, v, u, effect), rows)[1]
+    return Simulation(y, u, x, onset, theta)

@@ -1,0 +1,157 @@
+"""Noise for `simulate`.
+
+A noise is any function `(key, model, rows) -> (w, v)` for one run, with w of shape (rows, n) and
+v of shape (rows, p). Those here take their scale from the model's Q, R and N.
+"""
+
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ._checks import as_floats, as_matrix, as_scalar, check_shape, is_traced
+from ._errors import InputError
+from ._linalg import dot, square_root
+from ._model import Model, over_all_states
+from ._types import Numbers
+
+__all__ = ["Gaussian", "Outliers", "RandomWalk", "SensorDrift", "StudentT", "Uniform"]
+
+_Pair = tuple[Float[Array, "T n"], Float[Array, "T p"]]
+
+
+def _by_row(matrix: Array, rows: Array) -> Array:
+    return jax.vmap(dot, (0 if matrix.ndim == 3 else None, 0))(matrix, rows)
+
+
+def _root(covariance: Array) -> Array:
+    return jax.vmap(square_root)(covariance) if covariance.ndim == 3 else square_root(covariance)
+
+
+def _coloured(draw: Callable[..., Array], key: PRNGKeyArray, model: Model, rows: int) -> _Pair:
+    """Give independent draws of unit variance the covariance [[Q, N], [N', R]]."""
+    n, p = model.states, model.outputs
+    unit = draw(key, shape=(rows, n + p), dtype=model.A.dtype)
+    if model.N is None:
+        return _by_row(_root(model.Q), unit[:, p:]), _by_row(_root(model.R), unit[:, :p])
+    time = jnp.broadcast_shapes(*(M.shape[:-2] for M in (model.Q, model.R, model.N)))
+    Q, R, N = (jnp.broadcast_to(M, time + M.shape[-2:]) for M in (model.Q, model.R, model.N))
+    both = _by_row(_root(jnp.block([[R, N.mT], [N, Q]])), unit)
+    return both[:, p:], both[:, :p]
+
+
+class Gaussian(eqx.Module):
+    """The model's own noise. Its covariances may be singular."""
+
+    def __call__(self, key: PRNGKeyArray, model: Model, rows: int) -> _Pair:
+        return _coloured(jax.random.normal, key, model, rows)
+
+
+class StudentT(eqx.Module):
+    """Heavy tails with `dof` degrees of freedom, above 2, and the model's covariances."""
+
+    dof: Float[Array, ""]
+
+    def __init__(self, dof: Numbers = 4.0) -> None:
+        self.dof = as_scalar("dof", dof)
+        if not is_traced(self.dof) and self.dof <= 2:
+            raise InputError(f"dof must be above 2 for the variance to exist, but is {dof}")
+
+    def __call__(self, key: PRNGKeyArray, model: Model, rows: int) -> _Pair:
+        def draw(key: PRNGKeyArray, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
+            # Bailey's polar method needs no rejection loop, which is slow under vmap.
+            radius, angle = jax.random.uniform(key, (2, *shape), dtype)
+            dof = self.dof.astype(dtype)
+            squared = (dof - 2) * jnp.expm1(-2 / dof * jnp.log1p(-radius))
+            return jnp.sqrt(squared) * jnp.cos(2 * math.pi * angle)
+
+        return _coloured(draw, key, model, rows)
+
+
+class Uniform(eqx.Module):
+    """Bounded noise with the model's covariances: within sqrt(3) sigma if they are diagonal."""
+
+    def __call__(self, key: PRNGKeyArray, model: Model, rows: int) -> _Pair:
+        def draw(key: PRNGKeyArray, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
+            return math.sqrt(3) * jax.random.uniform(key, shape, dtype, -1, 1)
+
+        return _coloured(draw, key, model, rows)
+
+
+class Outliers(eqx.Module):
+    """Gaussian noise in which a share `rate` of sensor samples has `scale` times the noise."""
+
+    rate: Float[Array, ""]
+    scale: Float[Array, ""]
+
+    def __init__(self, rate: Numbers = 0.02, scale: Numbers = 20.0) -> None:
+        self.rate, self.scale = as_scalar("rate", rate), as_scalar("scale", scale)
+        if not is_traced(self.rate) and self.rate > 1:
+            raise InputError(f"rate must be a share from 0 to 1, but is {rate}")
+
+    def __call__(self, key: PRNGKeyArray, model: Model, rows: int) -> _Pair:
+        ordinary, which = jax.random.split(key)
+        w, v = Gaussian()(ordinary, model, rows)
+        hit = jax.random.bernoulli(which, self.rate, v.shape)
+        return w, jnp.where(hit, self.scale.astype(v.dtype) * v, v)
+
+
+class RandomWalk(eqx.Module):
+    """Gaussian noise plus a drift `b[k] = b[k-1] + e[k]`, with e of unit variance.
+
+    `state` times b is added to w, and `sensor` times b to v.
+    """
+
+    state: Float[Array, "n q"] | None
+    sensor: Float[Array, "p q"] | None
+
+    def __init__(self, state: Numbers | None = None, sensor: Numbers | None = None) -> None:
+        if state is None and sensor is None:
+            raise InputError(
+                "RandomWalk needs state or sensor: where the drift enters, and its size"
+            )
+        self.state = None if state is None else jnp.asarray(as_matrix("state", state, "n", "q"))
+        q = "q" if self.state is None else self.state.shape[-1]
+        self.sensor = None if sensor is None else jnp.asarray(as_matrix("sensor", sensor, "p", q))
+
+    def __call__(self, key: PRNGKeyArray, model: Model, rows: int) -> _Pair:
+        ordinary, steps = jax.random.split(key)
+        w, v = Gaussian()(ordinary, model, rows)
+        q = next(M.shape[-1] for M in (self.state, self.sensor) if M is not None)
+        drift = _running_sum(jax.random.normal(steps, (rows, q), w.dtype))
+        if self.state is not None:
+            state = over_all_states("the drift's state", self.state, model, axis=-2)
+            w += _by_row(state.astype(w.dtype), drift)
+        if self.sensor is not None:
+            sensor = as_matrix("the drift's sensor", self.sensor, model.outputs, q)
+            v += _by_row(sensor.astype(v.dtype), drift)
+        return w, v
+
+
+class SensorDrift(eqx.Module):
+    """The paper's noise: `w[k] = w[k-1] + gain v[k]`, with the sensor's own Gaussian v.
+
+    `gain` is (n, p) and defaults to ones. The model's Q is not used.
+    """
+
+    gain: Float[Array, "n p"] | None
+
+    def __init__(self, gain: Numbers | None = None) -> None:
+        self.gain = None if gain is None else jnp.asarray(as_floats("gain", gain))
+        if self.gain is not None:
+            check_shape("gain", self.gain, ("n", "p"))
+
+    def __call__(self, key: PRNGKeyArray, model: Model, rows: int) -> _Pair:
+        p, dtype = model.outputs, model.A.dtype
+        gain = jnp.ones((model.states - model.disturbances, p)) if self.gain is None else self.gain
+        gain = over_all_states("gain", as_matrix("gain", gain, "n", p), model, axis=-2)
+        v = _by_row(_root(model.R), jax.random.normal(key, (rows, p), dtype))
+        return _by_row(gain.astype(dtype), _running_sum(v)), v
+
+
+def _running_sum(rows: Array) -> Array:
+    # On a CPU, jnp.cumsum is a windowed reduction that is several times slower.
+    return jax.lax.scan(lambda sum, row: (sum + row,) * 2, jnp.zeros_like(rows[0]), rows)[1]
