@@ -1,0 +1,54 @@
+"""A log, or a run of its rows, as arrays."""
+
+import dataclasses
+
+import numpy as np
+
+from jgir._files.logs._columns import Columns
+from jgir._files.logs._grid import Grid, Label
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Log:
+    """Rows on a regular grid, counted from 0 with gaps filled. `start` is the first one's number.
+
+    `y` is (T, p) with NaN for a missing sample, `u` is (T, l) or None, and each of `parameters`
+    is (T,). `time` is (T,), of datetime64 (in UTC if the log has a zone) or numbers, or None.
+    `period` is spelt as the option of that name. `notes` tell what was filled, held, skipped
+    or guessed.
+    """
+
+    y: np.ndarray
+    u: np.ndarray | None
+    parameters: dict[str, np.ndarray]
+    outputs: tuple[str, ...]
+    inputs: tuple[str, ...]
+    start: int = 0
+    time: np.ndarray | None = None
+    period: float | str | None = None
+    notes: tuple[str, ...] = ()
+    _grid: Grid | None = dataclasses.field(default=None, repr=False)
+
+    def time_label(self, row: int) -> Label:
+        """Give the time of a row of the whole log, ready for JSON, or None with no time column.
+
+        A row outside this piece of the log gets its time on the grid, free of jitter.
+        """
+        if self.time is None or self._grid is None:
+            return None
+        offset = int(row) - self.start
+        nearest = min(max(offset, 0), len(self.time) - 1)
+        tick = self.time[nearest]
+        if self._grid.kind != "number":
+            tick = tick.astype(np.int64)
+        return self._grid.label(tick, offset - nearest)
+
+
+def split_roles(
+    columns: Columns, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None, dict[str, np.ndarray]]:
+    """Split `values`, whose last axis follows `columns.numbers`, into y, u and parameters."""
+    p = len(columns.outputs)
+    end = p + len(columns.inputs)
+    parameters = {name: values[..., end + i] for i, name in enumerate(columns.parameters)}
+    return values[..., :p], values[..., p:end] if columns.inputs else None, parameters

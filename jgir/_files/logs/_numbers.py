@@ -1,0 +1,126 @@
+"""Cells as numbers. `parse_number` is the rule, and Polars does the plain cases in bulk."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+import numpy as np
+import polars as pl
+
+SPREADSHEET_ERROR = r"#(?:N/?A|NV|DIV/0!|VALUE!|NUM!|REF!|NULL!|NAME\?)"
+_MISSING = re.compile(
+    rf"|[-+]?nan|na|n/a|n\.a\.?|<na>|nat|null|none|nil|missing|\\n|[-\u2013\u2014]+|\?|\."
+    rf"|{SPREADSHEET_ERROR}",
+    re.IGNORECASE,
+)
+_PLAIN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_FLAGS = {"true": 1.0, "false": 0.0}
+
+
+class CellError(Exception):
+    """A cell cannot be read. The caller knows its line and column; `index` is its row in a bulk."""
+
+    def __init__(self, message: str, index: int = 0) -> None:
+        super().__init__(message)
+        self.index = index
+
+
+def is_missing(text: str) -> bool:
+    """Tell whether a cell is empty or spells "missing"."""
+    return _MISSING.fullmatch(text.strip()) is not None
+
+
+def is_number(text: str) -> bool:
+    """Tell whether a cell is a number with either decimal mark."""
+    text = _tidy(text)
+    return _value(text, ".") is not None or _value(text, ",") is not None
+
+
+def parse_number(text: str, decimal: str | None, stated: bool) -> float:
+    """Read one cell; NaN if missing. `stated` is whether the user gave the `decimal` mark."""
+    if is_missing(text):
+        return math.nan
+    tidy = _tidy(text)
+    value = _value(tidy, decimal or ".")
+    shown = repr(text.strip()[:60])
+    if not stated and (decimal or ".") not in tidy and _EITHER.fullmatch(tidy):
+        raise CellError(
+            f'{shown} may hold a decimal mark or a thousands mark. Set `decimal` to "." or ",".'
+        )
+    if value is None and is_number(text):
+        raise CellError(
+            f"{shown} does not use the log's decimal mark, {decimal or '.'!r}. Use one mark "
+            "throughout, or set `decimal`."
+        )
+    if value is None or math.isinf(value):
+        raise CellError(
+            f"expected a finite number, found {shown}. Correct the cell, or empty it to mark "
+            "the sample as missing."
+        )
+    return value
+
+
+def find_decimal(cells: Iterable[str], separator: str | None) -> str | None:
+    """Give the decimal mark of the first cell that shows it, or None if none does."""
+    likely = None
+    for cell in map(_tidy, cells):
+        marks = [mark for mark in ".," if _value(cell, mark) is not None]
+        if len(marks) == 1:
+            return marks[0]
+        if _EITHER.fullmatch(cell):
+            # Semicolons separate fields where the comma is taken. Elsewhere 1,234 stays open.
+            if "," in cell and separator == ";":
+                likely = ","
+            elif "." in cell:
+                likely = likely or "."
+    return likely
+
+
+def parse_numbers(cells: pl.Series, decimal: str | None, stated: bool) -> np.ndarray:
+    """Read a column, of text or of any numeric type, as float64."""
+    if cells.dtype.is_numeric() or cells.dtype in (pl.Boolean, pl.Null):
+        values = cells.cast(pl.Float64)
+        if not values.is_infinite().any():
+            return values.to_numpy()
+        cells, decimal = values.cast(pl.String), "."
+    if cells.dtype != pl.String:
+        raise CellError(f"expected numbers, found values of type {cells.dtype}. Convert them.")
+    plain = cells.str.strip_chars()
+    if decimal == ",":
+        plain = plain.str.replace(".", "?", literal=True).str.replace(",", ".", literal=True)
+    values = plain.cast(pl.Float64, strict=False)
+    odd = ((values.is_null() | values.is_infinite()) & cells.is_not_null()).arg_true()
+    result = values.to_numpy(writable=True)
+    if len(odd):
+        texts, meaning = cells.gather(odd), {}
+        for text in texts.unique(maintain_order=True):
+            try:
+                meaning[text] = parse_number(text, decimal, stated)
+            except CellError as error:
+                raise CellError(str(error), (cells == text).arg_true()[0]) from None
+        result[odd.to_numpy()] = texts.replace_strict(meaning, return_dtype=pl.Float64).to_numpy()
+    return result
+
+
+def _tidy(text: str) -> str:
+    if text.isascii():
+        return text.strip()
+    # NFKC would also turn the superscript of 10² into a digit.
+    wide = re.sub(r"[\uff01-\uff5e\s]", lambda c: unicodedata.normalize("NFKC", c[0]), text)
+    return wide.replace("\u2212", "-").replace("\u2019", "'").strip()
+
+
+def _value(text: str, decimal: str) -> float | None:
+    if decimal == "." and _PLAIN.fullmatch(text):
+        return float(text)
+    other = "," if decimal == "." else "."
+    thousands = rf"[-+]?[1-9]\d{{0,2}}(?:([{other} '])\d{{3}})+(?:[{decimal}]\d*)?"
+    if grouped := re.fullmatch(thousands, text):
+        text = text.replace(grouped[1], "")
+    if other in text:
+        return None
+    # Fortran writes the exponent of a double with a D.
+    plain = re.sub(r"[dD](?=[-+]\d)", "e", text.replace(",", "."))
+    return float(plain) if _PLAIN.fullmatch(plain) else _FLAGS.get(text.lower())

@@ -1,0 +1,264 @@
+"""Cells as times. `TimeFormat.parse` is the rule, and Polars does the plain cases in bulk."""
+
+import dataclasses
+import datetime
+import re
+import zoneinfo
+
+import numpy as np
+import polars as pl
+
+from jgir._files.logs._columns import Columns
+from jgir._files.logs._grid import DAY, EPOCH
+from jgir._files.logs._numbers import CellError, is_missing, is_number, parse_number, parse_numbers
+
+_CLOCK = re.compile(
+    r"(?P<lead>[T_]|,? +)\d{1,2}:\d\d(?P<seconds>:\d\d(?:(?P<mark>[.,])\d+)?)?"
+    r"(?P<half> ?[AaPp][Mm])?(?P<zone> ?(?:Z|[-+]\d\d:?\d\d))?$"
+)
+_ELAPSED = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
+_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_DATES = (
+    *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y-%m", "%Y/%m", "%m/%Y", "%Y%m%dT%H%M%S", "%Y-%b-%d"),
+    *("%d.%m.%Y", "%d.%m.%y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d/%m/%y"),
+    *("%m/%d/%y", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%B %d, %Y"),
+    *("%b %d %Y", "%B %d %Y", "%b %Y", "%B %Y"),
+)
+_TICK = datetime.timedelta(microseconds=1)
+_NO_TIME = "the time is missing. Fill it in, or remove the row."
+
+
+def is_time(text: str) -> bool:
+    """Tell whether a cell reads as a date or a time of day."""
+    text = text.strip()
+    if not re.search(r"\d", text):
+        return False
+    return bool(_ELAPSED.fullmatch(text)) or any(_moment(text, codes) for codes in _DATES)
+
+
+@dataclasses.dataclass(frozen=True)
+class TimeFormat:
+    """How a time column is spelt.
+
+    `codes` are the strptime codes of the date, or "number", or "elapsed" for 10:42:07 read as
+    seconds. `kind` is that of `Grid`. `zone` is the zone of times without an offset.
+    """
+
+    codes: str
+    kind: str
+    zone: str | None = None
+
+    @staticmethod
+    def find(cells: pl.Series, columns: Columns) -> "TimeFormat":
+        """Choose the format from the first cell, and from the others where it leaves a doubt."""
+        zone = columns.timezone
+        if isinstance(cells.dtype, pl.Datetime) and cells.dtype.time_zone:
+            return TimeFormat("typed", "utc")
+        if cells.dtype in (pl.Date, pl.Datetime):
+            if (cells.dt.epoch("us") % DAY == 0).all():
+                return TimeFormat("typed", "date")
+            return TimeFormat("typed", "utc" if zone else "local", zone)
+        if cells.dtype in (pl.Duration, pl.Time):
+            return TimeFormat("elapsed", "number")
+        texts = _as_text(cells)
+        first = texts[0] or ""
+        if is_missing(first):
+            raise CellError(_NO_TIME)
+        codes = columns.date_format or _find_codes(first, texts)
+        if codes in ("number", "elapsed"):
+            return TimeFormat(codes, "number")
+        full = _with_clock(_tidy(first), codes)
+        if "%z" in full:
+            return TimeFormat(codes, "utc", zone)
+        # The first cell alone does not tell: some programs leave out the time at midnight.
+        if not re.search("%[HI]", full) and not texts.str.contains(":", literal=True).any():
+            return TimeFormat(codes, "date")
+        return TimeFormat(codes, "utc" if zone else "local", zone)
+
+    def notes(self, columns: Columns) -> list[str]:
+        """Tell what was assumed."""
+        if self.codes == "elapsed":
+            return [f"Read the times in {columns.time!r} as a number of seconds."]
+        if self.codes in _COMPACT.values() and columns.date_format is None:
+            return [
+                f"Read {columns.time!r} as dates of the form {self.codes}. Set `date_format` to "
+                '"number" if it is a counter.'
+            ]
+        return []
+
+    def parse(self, text: str, before: float | None, decimal: str | None, stated: bool) -> float:
+        """Read one cell as a tick. `before`, the tick above, settles an hour that comes twice."""
+        text = text.strip()
+        if is_missing(text):
+            raise CellError(_NO_TIME)
+        if self.codes == "number":
+            if not is_number(text):
+                raise CellError(f"expected a number as in the rows above, found {text[:60]!r}.")
+            return parse_number(text, decimal, stated)
+        if self.codes == "elapsed":
+            if not (found := _ELAPSED.fullmatch(text)):
+                raise CellError(f"expected a time such as 10:42:07, found {text[:60]!r}.")
+            seconds = float((found[3] or "0").replace(",", "."))
+            return 3_600 * int(found[1]) + 60 * int(found[2]) + seconds
+        moment = _moment(text, self.codes)
+        if moment is None:
+            raise CellError(
+                f"{text[:60]!r} is not a date of the form {self.codes!r}. Correct it, or set "
+                "`date_format`."
+            )
+        if not self._agrees(moment.tzinfo is not None):
+            raise CellError(
+                f"{text!r}: some times have an offset from UTC and some have none. Set "
+                "`timezone` to the zone of those without."
+            )
+        return self._tick(moment, before)
+
+    def parse_all(
+        self, cells: pl.Series, before: float | None, decimal: str | None, stated: bool
+    ) -> np.ndarray:
+        """Read a column as ticks: int64 for dates, float64 for numbers."""
+        if self.codes == "number" or cells.dtype in (pl.Duration, pl.Time):
+            if cells.dtype.is_temporal():
+                cells = cells.cast(pl.Duration("ns")).to_physical() / 1e9
+            ticks = parse_numbers(cells, decimal, stated)
+            if np.isnan(ticks).any():
+                raise CellError(_NO_TIME, int(np.isnan(ticks).argmax()))
+            return ticks
+        if self.codes == "typed":
+            known = self._bulk_ticks(cells)
+        else:
+            cells = _as_text(cells)
+            known = self._bulk_text(cells)
+        ticks = known.fill_null(0).to_numpy(writable=True)
+        odd = known.is_null().arg_true()
+        for index, cell in zip(odd, cells.gather(odd), strict=True):
+            above = ticks[index - 1] if index else before
+            try:
+                if isinstance(cell, datetime.datetime):
+                    ticks[index] = self._tick(cell, above)
+                else:
+                    ticks[index] = self.parse(cell or "", above, decimal, stated)
+            except CellError as error:
+                raise CellError(str(error), index) from None
+        return ticks
+
+    def _agrees(self, has_offset: bool) -> bool:
+        return self.zone is not None or has_offset == (self.kind == "utc")
+
+    def _tick(self, moment: datetime.datetime, before: float | None) -> int:
+        local = (moment.replace(tzinfo=None) - EPOCH) // _TICK
+        if moment.tzinfo is not None or self.zone is None:
+            return local - _offset(moment)
+        zone = zoneinfo.ZoneInfo(self.zone)
+        early, late = (local - _offset(moment.replace(tzinfo=zone, fold=i)) for i in (0, 1))
+        if late < early:
+            raise CellError(
+                f"{moment} does not exist in {self.zone}, where the clocks went forward. Check "
+                "`timezone`."
+            )
+        return late if before is not None and early <= before else early
+
+    def _bulk_ticks(self, moments: pl.Series) -> pl.Series:
+        """Null where the rule for one cell must decide."""
+        if moments.dtype == pl.Date:
+            moments = moments.cast(pl.Datetime("us"))
+        if self.zone and getattr(moments.dtype, "time_zone", None) is None:
+            moments = moments.dt.replace_time_zone(self.zone, ambiguous="null", non_existent="null")
+        return moments.dt.epoch("us")
+
+    def _bulk_text(self, texts: pl.Series) -> pl.Series:
+        """Null where the rule for one cell must decide."""
+        if self.codes == "elapsed":
+            return pl.repeat(None, len(texts), dtype=pl.Float64, eager=True)
+        ticks = pl.repeat(None, len(texts), dtype=pl.Int64, eager=True)
+        texts = texts.str.replace(" ?(UTC|GMT)$", "Z")
+        # One column may spell a time in a few ways, as with and without a fraction of a second.
+        for _ in range(3):
+            odd = ticks.is_null().arg_true()
+            if not len(odd):
+                break
+            codes = _with_clock(texts[odd[0]] or "", self.codes)
+            codes = codes.replace(".%f", "%.f").replace("%z", "%#z")
+            # Polars reads a bare %f as nanoseconds.
+            if "%f" in codes or not self._agrees("%#z" in codes):
+                break
+            try:
+                moments = texts.gather(odd).str.to_datetime(codes, time_unit="us", strict=False)
+            except pl.exceptions.PolarsError:
+                break
+            # Polars takes the 24 of 1/2/24 for the year 24.
+            moments = moments.set(~moments.dt.year().is_between(1000, 9999), None)
+            ticks = ticks.scatter(odd, self._bulk_ticks(moments))
+        return ticks
+
+
+def _find_codes(first: str, texts: pl.Series) -> str:
+    compact = _COMPACT.get(len(first))
+    if compact and re.fullmatch(r"(19|20)\d+", first) and _moment(first, compact):
+        return compact
+    fitting = [codes for codes in _DATES if _moment(first, codes)]
+    if not fitting and is_number(first):
+        return "number"
+    if not fitting and _ELAPSED.fullmatch(first):
+        return "elapsed"
+    if not fitting:
+        raise CellError(
+            f"expected a date or a number, found {first[:60]!r}. Correct it, or set `date_format`."
+        )
+    # Only the order of day and month can be in doubt: "May" fits %b and %B alike.
+    if len(fitting) == 1 or "%m" not in fitting[0]:
+        return fitting[0]
+    for date in texts.str.extract(r"^([\d/-]+)").drop_nulls().unique(maintain_order=True):
+        if len(settled := [codes for codes in fitting if _moment(date, codes)]) == 1:
+            return settled[0]
+    raise AmbiguousDateError(
+        f"{first!r} may have the day or the month first. Set `date_format` to "
+        f'"{fitting[0]}" or "{fitting[1]}".'
+    )
+
+
+class AmbiguousDateError(CellError):
+    """The cell is well formed, but only the user knows what it means."""
+
+
+def _as_text(cells: pl.Series) -> pl.Series:
+    if not (cells.dtype.is_numeric() or cells.dtype in (pl.String, pl.Null)):
+        raise CellError(f"expected dates or numbers, found values of type {cells.dtype}.")
+    texts = cells.cast(pl.String).str.strip_chars()
+    return texts.str.strip_suffix(".0") if cells.dtype.is_float() else texts
+
+
+def _tidy(text: str) -> str:
+    """Respell what strptime refuses: a named UTC, an offset in whole hours, nanoseconds."""
+    text = re.sub(r" ?(?:UTC|GMT)(?=[-+]\d)", "", re.sub(" ?(?:UTC|GMT)$", "Z", text))
+    text = re.sub(r"(:\d\d[.,]\d{6})\d+", r"\1", text.replace("\u202f", " "))
+    return re.sub(r"(:\d\d(?:[.,]\d+)? ?[-+]\d\d)$", r"\1:00", text)
+
+
+def _with_clock(text: str, codes: str) -> str:
+    """Extend the codes of a date with those of the time of day in `text`."""
+    clock = None if re.search("%[HI]", codes) else _CLOCK.search(text)
+    if clock is None:
+        return codes
+    codes += clock["lead"] + ("%I:%M" if clock["half"] else "%H:%M")
+    codes += (":%S" if clock["seconds"] else "") + (f"{clock['mark']}%f" if clock["mark"] else "")
+    for part, code in (("half", "%p"), ("zone", "%z")):
+        if clock[part]:
+            codes += " " * clock[part].startswith(" ") + code
+    return codes
+
+
+def _moment(text: str, codes: str) -> datetime.datetime | None:
+    # A month's name may be short in May and long in June.
+    spellings = (codes, codes.replace("%b", "%B")) if "%b" in codes else (codes,)
+    for spelling in spellings:
+        for candidate in (_tidy(text), text):
+            try:
+                return datetime.datetime.strptime(candidate, _with_clock(candidate, spelling))
+            except ValueError:
+                continue
+    return None
+
+
+def _offset(moment: datetime.datetime) -> int:
+    return (moment.utcoffset() or datetime.timedelta()) // _TICK

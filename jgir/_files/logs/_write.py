@@ -1,0 +1,52 @@
+"""Write columns as a log that `read_log` reads back."""
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jgir._errors import InputError
+from jgir._files.atomic import open_atomically
+from jgir._files.logs._columns import FORMULA_START
+
+
+def write_log(path: str | os.PathLike[str], columns: Mapping[str, Any]) -> None:
+    """Write arrays of one length atomically, as Parquet, TSV or else CSV, by the path's suffix.
+
+    Floats keep every digit. In text, a name or cell that a spreadsheet would run as a formula
+    gets a leading apostrophe, which `read_log` ignores in names.
+    """
+    arrays = {str(name): np.asarray(values) for name, values in columns.items()}
+    shapes = {name: array.shape for name, array in arrays.items()}
+    if len(set(shapes.values())) != 1 or any(len(shape) != 1 for shape in shapes.values()):
+        raise InputError(f"`columns` has shapes {shapes}; expected vectors of one length.")
+    suffix = Path(path).suffix.lower()
+    if suffix in (".xlsx", ".xls"):
+        raise InputError(f"Cannot write the workbook {path}. Name a .csv, .tsv or .parquet file.")
+    frame = pl.DataFrame({name: _series(array) for name, array in arrays.items()})
+    with open_atomically(path) as file:
+        if suffix in (".parquet", ".pq"):
+            frame.write_parquet(file)
+        else:
+            formula = f"^('*{FORMULA_START})"
+            frame = frame.with_columns(pl.col(pl.String).str.replace(formula, "'$1"))
+            frame = frame.rename({name: re.sub(formula, r"'\1", name) for name in frame.columns})
+            # A spreadsheet that splits at semicolons would find a formula after one.
+            risky = any(re.search("[;\t]", name) for name in frame.columns)
+            frame.write_csv(
+                file,
+                separator="\t" if suffix == ".tsv" else ",",
+                quote_style="non_numeric" if risky else "necessary",
+            )
+
+
+def _series(array: np.ndarray) -> pl.Series:
+    if array.dtype.kind == "M" and array.dtype != "datetime64[D]":
+        return pl.Series(array.astype("datetime64[us]"))
+    if array.dtype.kind == "f":
+        return pl.Series(array.astype(np.float64))
+    return pl.Series(array.tolist() if array.dtype.kind == "O" else array)
