@@ -1,0 +1,1 @@
+"""Identification: from a healthy log to a model, and to a monitor."""

@@ -1,0 +1,124 @@
+"""One autoregression per output, with its order and regularisation chosen on held-out rows.
+
+    y_i[k] = (outputs earlier in the chain, and inputs, at k) + (all channels at k-1, ..., k-order)
+             + intercept + e_i[k]
+
+Regressing on the earlier outputs of the same row makes the residuals uncorrelated. The likelihood
+then splits by equation, so each can be tuned alone, and no p x p covariance has to be estimated.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .regression import JITTER, Regression, lagged, moments
+from .series import Series
+
+FOLDS = 5
+_ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
+_MOST_RESIDUALS = 20_000
+
+
+class Choice(NamedTuple):
+    """An order, and either a penalty per term kept or a ridge on all terms."""
+
+    order: int
+    penalty: float
+    ridge: float
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Weights on `[z[k], ..., z[k-order], 1]` that give each output's residual.
+
+    `fold_weights[j]` are fitted without the rows `folds[j]`, and `residuals` come from them.
+    """
+
+    choices: list[Choice]
+    weights: Float[np.ndarray, "outputs columns"]
+    folds: list[Int[np.ndarray, " rows"]]
+    fold_weights: Float[np.ndarray, "folds outputs columns"]
+    residuals: Float[np.ndarray, "rows outputs"]
+
+
+def fit_equations(series: Series, *, search_order: bool, feedthrough: bool) -> Equations:
+    """Choose each equation by cross-validation over five blocks of consecutive rows."""
+    folds = np.array_split(series.rows, FOLDS)
+    held_out = [moments(series.values, rows, series.order) for rows in folds]
+    total = np.sum(held_out, axis=0)
+    whole, rests = Regression(total), [Regression(total - part) for part in held_out]
+    channels = series.values.shape[1]
+    # Rough channels lead the chain. This also makes the model independent of the column order.
+    persistence = whole.covariance.diagonal(channels)[: series.outputs]
+    chain = np.argsort(persistence, kind="stable")
+    inputs = np.arange(series.outputs, channels if feedthrough else series.outputs)
+
+    def solve(regression: Regression, output: int, choice: Choice) -> np.ndarray:
+        earlier = chain[: list(chain).index(output)]
+        past = np.arange(channels, channels * (choice.order + 1))
+        terms = np.concatenate([earlier, inputs, past])
+        terms = terms[~series.constant[terms % channels]]
+        if choice.penalty:
+            terms = regression.select(output, terms, choice.penalty, channels)
+        return regression.solve(output, terms, choice.ridge)
+
+    def cost(output: int, choice: Choice) -> float:
+        weights = [solve(rest, output, choice) for rest in rests]
+        squares = sum(w @ part @ w for w, part in zip(weights, held_out, strict=True))
+        # Each lag is a state that every later run pays for, so it has to earn its place.
+        price = max(1 / whole.rows, 2e-4) * choice.order
+        return np.log(max(squares / whole.rows, 100 * JITTER)) + price
+
+    orders = [order for order in _ORDERS if search_order and order < series.order] + [series.order]
+    choices = []
+    for output in range(series.outputs):
+        offered = [Choice(order, 10.0, 0.0) for order in orders]
+        offered += [
+            Choice(order, 0.0, 0.0) for order in orders if channels * order < whole.rows / 8
+        ]
+        costs = {choice: cost(output, choice) for choice in offered}
+        order = min(costs, key=costs.__getitem__).order
+        others = [Choice(order, 20.0, 0.0), Choice(order, 4.0, 0.0)]
+        others += [Choice(order, 0.0, ridge) for ridge in (1e-3, 3e-2, 1.0)]
+        costs |= {choice: cost(output, choice) for choice in others}
+        choices.append(min(costs, key=costs.__getitem__))
+
+    weights = np.array(
+        [
+            [solve(regression, output, choice) for output, choice in enumerate(choices)]
+            for regression in [whole, *rests]
+        ]
+    )
+    residuals = [
+        X @ fitted.T
+        for fitted, rows in zip(weights[1:], folds, strict=True)
+        for X in lagged(series.values, rows[:_MOST_RESIDUALS], series.order)
+    ]
+    # Selection is erratic from one set of rows to the next; the average predicts better.
+    return Equations(choices, weights.mean(axis=0), folds, weights[1:], np.concatenate(residuals))
+
+
+def has_feedback_law(series: Series) -> bool:
+    """Whether some input is an exact function of the same row's outputs and of the past.
+
+    That is a controller. Regressing the outputs on such an input would identify the controller's
+    inverse, which holds whatever happens to the plant or its sensors.
+    """
+    channels = series.values.shape[1]
+    order = min(series.order, 4)
+    if channels == series.outputs or len(series.rows) < 2 * channels * (order + 1):
+        return False
+    regression = Regression(moments(series.values, series.rows[:_MOST_RESIDUALS], order))
+    past = np.arange(channels, channels * (order + 1))
+
+    def variance(target: int, terms: np.ndarray) -> float:
+        weights = regression.solve(target, terms)[:-1]
+        return weights @ regression.covariance @ weights
+
+    present = np.concatenate([np.arange(series.outputs), past])
+    return any(
+        variance(target, present) < 1e-5 * variance(target, past)
+        for target in range(series.outputs, channels)
+    )
