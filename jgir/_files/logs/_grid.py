@@ -104,7 +104,7 @@ class Grid:
         single = forward[np.abs(forward / median - 1) < 2 * JITTER] / self._unit
         # Jitter cancels along a run of consecutive rows, so only the ends of runs blur the mean.
         runs = 1 + len(forward) - len(single)
-        blur = 2 * single.std() * math.sqrt(runs) / len(single)
+        blur = 4 * single.std() * math.sqrt(runs) / len(single)
         return Grid(self.kind, Period(_roundest(float(single.mean()), float(blur))))
 
     def count_steps(self, elapsed: Any) -> tuple[Any, Any]:

@@ -61,11 +61,13 @@ class Layout:
             "`separator` if it is another."
         )
 
-    def keeps_empty(self, columns: Columns) -> bool:
-        """Tell whether an empty row between rows of data is a missing sample."""
+    def keeps_empty(self, columns: Columns, count: int) -> bool:
+        """Tell whether a row of `count` empty fields, between rows of data, is a missing sample."""
         if columns.time is not None:
             return False
-        return self.width == 1 if columns.empty_rows is None else columns.empty_rows == "missing"
+        return (
+            count >= self.least if columns.empty_rows is None else columns.empty_rows == "missing"
+        )
 
 
 class Head:
@@ -74,7 +76,7 @@ class Head:
     def __init__(self, columns: Columns, source: str) -> None:
         self.layout: Layout | None = None
         self.notes: list[str] = []
-        self.empty_rows = 0  # between the header and the first row of data
+        self.empty_rows: list[int] = []  # the field count of each, below the header
         self.unnamed_rows = 0  # in a run, that look like data although no header has come
         self._columns, self._source = columns, source
         self._keys = {name_key(name) for name in columns.names}
@@ -96,11 +98,12 @@ class Head:
         if declared := re.fullmatch(r'"?sep=([\t ,;|:])"?[,;]*', line, re.IGNORECASE):
             self._separators = (self._columns.separator or declared[1],)
         elif not line.strip(' \t,;|"'):
-            self.empty_rows += self.layout is not None
+            if self.layout is not None:
+                self.empty_rows.append(len(split(line, self.layout.separator)))
         elif layout := self.as_header(line) or self._as_wrapped_header():
             # A title may hold the names too, so a later header takes its place.
             if not (is_comment(line) and self.layout and not is_comment(self.layout.header or "")):
-                self.layout, self._unit_rows, self.empty_rows = layout, [], 0
+                self.layout, self._unit_rows, self.empty_rows = layout, [], []
         elif not is_comment(line):
             return self._follows_header(line, self.layout) if self.layout else self._starts(line)
         return False
@@ -180,7 +183,7 @@ class Head:
         """Tell whether a log with no header starts at this line."""
         separator, fields = self._widest(line)
         if not self._numbered:
-            self.unnamed_rows = self.unnamed_rows + 1 if all(map(_is_value, fields)) else 0
+            self.unnamed_rows = self.unnamed_rows + 1 if _mostly_values(fields) else 0
             return False
         positions = tuple(int(name_key(name)) - 1 for name in self._columns.names)
         if max(positions) >= len(fields):

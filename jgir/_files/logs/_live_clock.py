@@ -19,7 +19,7 @@ _MISPLACED_ROWS = 10  # in a run, after which the clock and not the row is at fa
 class LiveClock:
     """Follows the time column.
 
-    `resuming` holds from a restore until the first new row, and `behind` while the input is
+    `resuming` holds from a restore until the input has caught up, and `behind` while the input is
     known to be short of the last time seen.
     """
 
@@ -120,6 +120,7 @@ class LiveClock:
         else:
             self._to_skip -= 1
         self._above, self._misplaced = tick, 0
+        self.resuming = self.behind or self._to_skip > 0
         return [], None
 
     def _without_time(self, objection: str | None) -> tuple[list[Label], str | None]:
@@ -127,6 +128,7 @@ class LiveClock:
             self.behind, self._to_skip = False, self._untimed
         if self.behind or self._to_skip:
             self._to_skip = max(self._to_skip - 1, 0)
+            self.resuming = self.behind or self._to_skip > 0
             return [], None
         self._untimed += 1
         if self._format is None or self._last is None:

@@ -38,6 +38,11 @@ def is_number(text: str) -> bool:
     return _value(text, ".") is not None or _value(text, ",") is not None
 
 
+def is_two_way(text: str) -> bool:
+    """Tell whether a cell, like 1.234, is a different number with each decimal mark."""
+    return _EITHER.fullmatch(text.strip()) is not None
+
+
 def parse_number(text: str, decimal: str | None, stated: bool) -> float:
     """Read one cell; NaN if missing. `stated` is whether the user gave the `decimal` mark."""
     if is_missing(text):
@@ -45,7 +50,7 @@ def parse_number(text: str, decimal: str | None, stated: bool) -> float:
     tidy = _tidy(text)
     value = _value(tidy, decimal or ".")
     shown = repr(text.strip()[:60])
-    if not stated and (decimal or ".") not in tidy and _EITHER.fullmatch(tidy):
+    if not stated and (decimal or ".") not in tidy and is_two_way(tidy):
         raise CellError(
             f'{shown} may hold a decimal mark or a thousands mark. Set `decimal` to "." or ",".'
         )
@@ -69,7 +74,7 @@ def find_decimal(cells: Iterable[str], separator: str | None) -> str | None:
         marks = [mark for mark in ".," if _value(cell, mark) is not None]
         if len(marks) == 1:
             return marks[0]
-        if _EITHER.fullmatch(cell):
+        if is_two_way(cell):
             # Semicolons separate fields where the comma is taken. Elsewhere 1,234 stays open.
             if "," in cell and separator == ";":
                 likely = ","

@@ -14,7 +14,7 @@ from jgir._files.logs._block import Block, Source
 from jgir._files.logs._columns import Columns
 from jgir._files.logs._grid import Grid, Period
 from jgir._files.logs._log import Log, split_roles
-from jgir._files.logs._numbers import CellError, find_decimal, parse_numbers
+from jgir._files.logs._numbers import CellError, find_decimal, is_two_way, parse_numbers
 from jgir._files.logs._sources import BLOCK_VALUES, open_source
 from jgir._files.logs._times import TimeFormat
 
@@ -101,7 +101,8 @@ def _rechunk(pieces: Iterator[_Piece], rows: int) -> Iterator[tuple[_Piece, bool
     for more in itertools.chain(pieces, [None]):
         if more is not None:
             values = np.concatenate([values, more[0]])
-            ticks = None if ticks is None else np.concatenate([ticks, more[1]])
+            if ticks is not None and more[1] is not None:
+                ticks = np.concatenate([ticks, more[1]])
         while len(values) > rows:
             yield (values[:rows], None if ticks is None else ticks[:rows]), False
             values, ticks = values[rows:], None if ticks is None else ticks[rows:]
@@ -139,8 +140,13 @@ class _Reader:
         if self._decimal is None:
             texts = (cells for cells in block.cells if cells.dtype == pl.String)
             marked = [cells.filter(cells.str.contains("[.,]")).head(1000) for cells in texts]
-            across = itertools.chain.from_iterable(itertools.zip_longest(*marked, fillvalue=""))
-            self._decimal = find_decimal(across, self._source.separator)
+            sample = [cell for row in itertools.zip_longest(*marked) for cell in row if cell]
+            self._decimal = find_decimal(sample, self._source.separator)
+            if sample and self._source.separator == ";" and all(map(is_two_way, sample)):
+                self._source.notes.append(
+                    f"Read the mark in {sample[0]!r} as a decimal mark. Set `decimal` if it "
+                    "separates thousands."
+                )
 
     def _values(self, block: Block) -> np.ndarray:
         values, errors = [], []

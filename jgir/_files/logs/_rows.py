@@ -78,7 +78,7 @@ class RowReader:
         assert layout is not None
         fields = split(line, layout.separator)
         if not filled_width(fields):
-            self._take_empty(layout)
+            self._take_empty(layout, len(fields))
             return []
         if not self._has_data:
             self._has_data = True
@@ -153,8 +153,8 @@ class RowReader:
             return False
         assert head.layout is not None
         self._head, self._layout = None, head.layout
-        for _ in range(head.empty_rows):
-            self._take_empty(head.layout)
+        for count in head.empty_rows:
+            self._take_empty(head.layout, count)
         return True
 
     def _starts_head(self, line: str, first: bool) -> bool:
@@ -168,8 +168,8 @@ class RowReader:
         named = any(map(str.isalpha, line))
         return named and Head(self._columns, self._source.name).as_header(line) is not None
 
-    def _take_empty(self, layout: Layout) -> None:
-        if layout.keeps_empty(self._columns) and not self._was_replayed(""):
+    def _take_empty(self, layout: Layout, count: int) -> None:
+        if layout.keeps_empty(self._columns, count) and not self._was_replayed(""):
             self._consume("")
             self._state.empty_rows += 1
 
@@ -211,7 +211,7 @@ class RowReader:
         labels: list[Label] = [None] * (state.empty_rows + 1)
         if columns.time is not None:
             try:
-                labels, objection = self._clock.place(cells and cells[-1], decimal)
+                labels, objection = self._clock.place(cells[-1] if cells else None, decimal)
             except CellError as error:
                 raise self._source.error(self._line, columns.time, error) from None
             if not labels:

@@ -3,6 +3,7 @@
 import dataclasses
 import io
 import os
+import re
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -43,7 +44,7 @@ def open_source(source: Any, columns: Columns) -> tuple[Source, Iterator[Block]]
 def _read_file(columns: Columns, source: Source) -> Iterator[Block]:
     path = os.path.expanduser(source.name)
     try:
-        with open(path, "rb", buffering=_SAMPLE_BYTES) as file:
+        with io.BufferedReader(io.FileIO(path), _SAMPLE_BYTES) as file:
             sample = file.peek(_SAMPLE_BYTES)
             if sample.startswith(b"PAR1") and b"\0" in sample:
                 source.unit = "row"
@@ -111,7 +112,7 @@ def _from_pandas_series(series: Any) -> pl.Series:
 
 
 def _sheet_as_text(content: bytes, columns: Columns, source: Source) -> io.StringIO:
-    """Give a sheet as tab-separated text, so that its titles and units follow the rules for text."""
+    """Give a sheet as tab-separated text, so that titles and units follow the rules for text."""
     if len(content) > _limits.WORKBOOK_BYTES:
         raise InputError(
             f"{source.name} is a workbook of over {_limits.WORKBOOK_BYTES // 10**6} MB. Export "
@@ -147,4 +148,6 @@ def _sheet_as_text(content: bytes, columns: Columns, source: Source) -> io.Strin
         cells.append(text)
     if not cells:
         return io.StringIO()
-    return io.StringIO(pl.DataFrame(cells).write_csv(include_header=False, separator="\t"))
+    table = pl.DataFrame(cells).write_csv(include_header=False, separator="\t")
+    # In a sheet an empty row is spacing, as an empty line is in text.
+    return io.StringIO(re.sub(r"(?m)^\t+$", "", table))

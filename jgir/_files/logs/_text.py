@@ -18,6 +18,13 @@ from jgir._files.logs._columns import Columns, name_key
 from jgir._files.logs._layout import COMMENT, NOT_COMMENT, Head, Layout, filled_width, is_comment
 
 BLOCK_CHARACTERS = 4_000_000
+_UNNAMED_ROWS = 100  # of numbers, after which the header is taken not to come
+_NOTES = {
+    "comment": "Skipped {:,} comment line(s) among the rows.",
+    "header": "Skipped {:,} repeat(s) of the header.",
+    "skipped": 'Skipped {:,} empty row(s). Set `empty_rows` to "missing" if they are samples.',
+    "missing": 'Read {:,} empty row(s) as missing samples. Set `empty_rows` to "skip" if not.',
+}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -65,55 +72,53 @@ def find_encoding(sample: bytes, columns: Columns, source: Source) -> str:
 
 def read_text(file: TextIO, columns: Columns, source: Source) -> Iterator[Block]:
     """Give the cells of the columns asked for, as text. `file` must translate line ends."""
-    head = Head(columns, source.name)
-    number, line = 0, ""
-    while not (number and head.is_data(line.rstrip("\n"))):
-        line = _read_line(file, source)
-        if not line:
-            raise head.failure()
-        line = line.lstrip("\ufeff") or "\n"
-        number += 1
-    layout = head.layout
-    assert layout is not None
-    source.notes += head.notes
+    layout, number, text = _read_head(file, columns, source)
     source.separator = layout.separator
-    keep_empty = layout.keeps_empty(columns)
-    skipped = Counter[str]()
+    counts = [count for count in range(layout.width + 2) if layout.keeps_empty(columns, count)]
+    empty = pl.col("filled") == 0
+    kept = ~empty | pl.col("count").clip(upper_bound=layout.width + 1).is_in(counts)
+    cells = [pl.col(str(at)).alias(str(i)) for i, at in enumerate(layout.positions)]
+    tally = Counter[str]()
     # Empty rows wait here until more data follows: at the end of the file they are no samples.
-    waiting = _empty_rows(number - head.empty_rows, head.empty_rows * keep_empty, columns)
-    text = line
+    waiting: list[pl.DataFrame] = []
     while text := text + file.read(BLOCK_CHARACTERS) + _read_line(file, source):
         if '"' in text:
             rows, lines = _quoted_rows(text, file, number, layout, source)
         else:
             rows, lines = _plain_rows(text, number, layout)
         number, text = number + lines, ""
-        rows = _drop_remarks(rows, layout, skipped)
-        empty = pl.col("filled") == 0
-        wrong = rows.filter(
-            ~empty & ((pl.col("count") < layout.least) | (pl.col("filled") > layout.width))
-        )
-        if len(wrong):
+        rows = _drop_remarks(rows, layout, tally)
+        misfit = (pl.col("count") < layout.least) | (pl.col("filled") > layout.width)
+        if len(wrong := rows.filter(~empty & misfit)):
             where = f"{source.name}, {source.unit} {wrong['line'][0]}"
             raise InputError(f"{where}: {layout.misfit(wrong['count'][0])}")
-        cells = (pl.col(str(at)).alias(str(i)) for i, at in enumerate(layout.positions))
-        rows = pl.concat([waiting, rows.select("line", empty.alias("empty"), *cells)])
+        rows = pl.concat([*waiting, rows.select("line", *cells, empty=empty, kept=kept)])
         present = (~rows["empty"]).arg_true()
         end = present[-1] + 1 if len(present) else 0
-        rows, waiting = rows[:end], rows[end:]
-        skipped["empty"] += int(rows["empty"].sum())
-        if not keep_empty:
-            rows = rows.filter(~pl.col("empty"))
+        rows, waiting = rows[:end], [rows[end:]]
+        tally["skipped"] += int((~rows["kept"]).sum())
+        rows = rows.filter("kept")
+        tally["missing"] += int(rows["empty"].sum())
         if len(rows):
-            yield Block(rows.drop("line", "empty").get_columns(), rows["line"].to_numpy())
-    if count := skipped.pop("empty", 0) if columns.time is None else 0:
-        done, other = ("read as missing samples", "skip") if keep_empty else ("skipped", "missing")
-        source.notes.append(
-            f'{count:,} empty row(s) were {done}. Set `empty_rows` to "{other}" if that is wrong.'
-        )
-    for kind in ("comment", "repeated header"):
-        if skipped[kind]:
-            source.notes.append(f"Skipped {skipped[kind]:,} {kind} line(s) among the rows.")
+            yield Block(rows.drop("line", "empty", "kept").get_columns(), rows["line"].to_numpy())
+    if columns.time is not None or columns.empty_rows is not None:
+        del tally["skipped"], tally["missing"]
+    source.notes += [note.format(tally[kind]) for kind, note in _NOTES.items() if tally[kind]]
+
+
+def _read_head(file: TextIO, columns: Columns, source: Source) -> tuple[Layout, int, str]:
+    """Give the layout, the number of the line where the rows start, and the text read of them."""
+    head = Head(columns, source.name)
+    for number in itertools.count(1):
+        line = _read_line(file, source)
+        if not line or head.unnamed_rows > _UNNAMED_ROWS:
+            break
+        line = line.lstrip("\ufeff")
+        if head.is_data(line.rstrip("\n")) and (layout := head.layout):
+            source.notes += head.notes
+            empty = "".join(layout.separator * (count - 1) + "\n" for count in head.empty_rows)
+            return layout, number - len(head.empty_rows), empty + line
+    raise head.failure()
 
 
 def _read_line(file: TextIO, source: Source) -> str:
@@ -126,19 +131,13 @@ def _read_line(file: TextIO, source: Source) -> str:
     return line
 
 
-def _empty_rows(first: int, count: int, columns: Columns) -> pl.DataFrame:
-    cells = (pl.lit(None, pl.String).alias(str(i)) for i in range(len(columns.names)))
-    lines = pl.DataFrame({"line": pl.int_range(first, first + count, eager=True)})
-    return lines.with_columns(pl.lit(True).alias("empty"), *cells)
-
-
-def _drop_remarks(rows: pl.DataFrame, layout: Layout, skipped: Counter[str]) -> pl.DataFrame:
+def _drop_remarks(rows: pl.DataFrame, layout: Layout, tally: Counter[str]) -> pl.DataFrame:
     text = rows["text"]
     comment = text.str.contains(COMMENT) & ~text.str.contains(NOT_COMMENT)
     # Files joined end to end repeat their header. One of numbers cannot be told from data.
     named = any(map(str.isalpha, layout.header or ""))
     header = (text.str.strip_prefix("\ufeff") == (layout.header or "")) & named
-    skipped.update({"comment": int(comment.sum()), "repeated header": int(header.sum())})
+    tally.update(comment=int(comment.sum()), header=int(header.sum()))
     return rows.filter(~(comment | header))
 
 
@@ -148,7 +147,7 @@ def _plain_rows(text: str, first: int, layout: Layout) -> tuple[pl.DataFrame, in
     mark, tidy = layout.separator, lines
     if mark == " ":
         tidy = lines.str.strip_chars().str.replace_all(r"[ \t]+", " ")
-    # The leading field keeps Polars from dropping an empty line, and the first row sets the width.
+    # The leading field keeps Polars from dropping an empty line.
     body = (f"0{mark}" + tidy).str.join("\n").item()
     names = ["lead", *map(str, range(layout.width))]
     cells = pl.read_csv(
@@ -200,7 +199,7 @@ def _quoted_rows(
             ) from None
         cells = (fields[at] if at < len(fields) else None for at in positions)
         rows.append(
-            (lines[done].rstrip("\n"), first + done, len(fields), filled_width(fields), *cells)
+            (lines[done].rstrip("\n"), first + done, len(fields) or 1, filled_width(fields), *cells)
         )
     schema = {"text": pl.String, "line": pl.Int64, "count": pl.Int64, "filled": pl.Int64}
     schema |= dict.fromkeys(map(str, positions), pl.String)

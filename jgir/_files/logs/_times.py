@@ -17,6 +17,12 @@ _CLOCK = re.compile(
     r"(?P<half> ?[AaPp][Mm])?(?P<zone> ?(?:Z|[-+]\d\d:?\d\d))?$"
 )
 _ELAPSED = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE_SHAPE = re.compile(
+    rf"\d{{1,4}}(?:[-/.]\d{{1,4}}){{2}}|\d{{4}}[-/]\d\d?|\d\d?/\d{{4}}|\d{{8}}T\d{{6}}"
+    rf"|(?:\d{{1,4}}[- ])?{_MONTH}[- ](?:\d\d?,? )?\d{{2,4}}",
+    re.IGNORECASE,
+)
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _DATES = (
     *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y-%m", "%Y/%m", "%m/%Y", "%Y%m%dT%H%M%S", "%Y-%b-%d"),
@@ -29,11 +35,8 @@ _NO_TIME = "the time is missing. Fill it in, or remove the row."
 
 
 def is_time(text: str) -> bool:
-    """Tell whether a cell reads as a date or a time of day."""
-    text = text.strip()
-    if not re.search(r"\d", text):
-        return False
-    return bool(_ELAPSED.fullmatch(text)) or any(_moment(text, codes) for codes in _DATES)
+    """Tell whether a cell looks like a date or a time of day."""
+    return bool(_ELAPSED.fullmatch(text) or _DATE_SHAPE.fullmatch(_CLOCK.sub("", _tidy(text))))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,7 +135,7 @@ class TimeFormat:
         ticks = known.fill_null(0).to_numpy(writable=True)
         odd = known.is_null().arg_true()
         for index, cell in zip(odd, cells.gather(odd), strict=True):
-            above = ticks[index - 1] if index else before
+            above = ticks.item(index - 1) if index else before
             try:
                 if isinstance(cell, datetime.datetime):
                     ticks[index] = self._tick(cell, above)
