@@ -1,0 +1,134 @@
+"""What theory gives for the Kalman filter when the model is right and the noise is Gaussian.
+
+Each candidate's h is then chi-square with the rank of E as its degrees of freedom, and
+non-central with `theta' E theta` under a fault.
+"""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy import optimize, special
+
+from .._checks import as_count, as_floats, as_scalar, check_finite, check_kind, check_shape
+from .._detector.batch import build_tables, shared_gains
+from .._detector.detector import Detector, prepare
+from .._detector.search import Search
+from .._errors import InputError
+from .._filter.kinds import is_kalman
+from .._filter.limits import SETTLED_ROWS, raise_on_failure
+from .._intervals import as_share
+from .._linalg import dot, rank_tolerance
+from .._types import Numbers
+
+
+def gaussian_threshold(detector: Detector, *, false_alarm: float, rows: int) -> float:
+    """The threshold for a chance `false_alarm` of any alarm in `rows` rows, with no simulation.
+
+    It sums the chi-square tail over all candidates, each discounted by the chance that the
+    candidate one row or one onset before it is over the threshold too. That errs on the safe side.
+    """
+    _check_kalman(detector)
+    expected = -math.log1p(-as_share("false_alarm", false_alarm))
+    rows = as_count("rows", rows, least=1)
+    search = prepare(detector, jnp.zeros((rows, 1), detector.model.A.dtype))
+    # The rows of a constant model are alike once the filter has settled.
+    constant = search.schedule.length(rows) is None and not search.schedule.periodic
+    worked = min(rows, SETTLED_ROWS + search.ages) if constant else rows
+    status, *tables = _neighbours(search, jnp.ones((worked, detector.model.outputs), bool))
+    raise_on_failure(status, lambda: search.schedule)
+    rank, along_rows, along_onsets = (np.array(table, np.float64) for table in tables)
+    age, onset = np.indices(rank.shape)
+    weight = np.where(onset + age == worked - 1, 1.0 + rows - worked, onset + age < worked)
+    counted = (weight > 0) & (age >= detector.min_age) & (rank > 0)
+    if not counted.any():
+        raise InputError("no sensor sees this fault within the window, so it has no threshold")
+    along_rows[: detector.min_age + 1] = 0
+    shares = np.clip([along_rows[counted], along_onsets[counted]], 0, 1)
+    rank, weight = rank[counted].round(), weight[counted]
+    gaps = np.sqrt((1 - np.sqrt(shares)) / (1 + np.sqrt(shares)))
+
+    def excess(threshold: float) -> float:
+        alone = special.erf(gaps * math.sqrt(threshold / 2)).prod(axis=0)
+        return float((weight * special.chdtrc(rank, threshold) * alone).sum() - expected)
+
+    # One candidate alone, and Bonferroni's bound over all, bracket the answer.
+    low = float(special.chdtri(rank.max(), false_alarm))
+    high = float(special.chdtri(rank.max(), min(false_alarm, expected) / weight.sum())) + 1
+    return low if excess(low) <= 0 else float(optimize.brentq(excess, low, high))  # pyright: ignore[reportArgumentType]
+
+
+@eqx.filter_jit
+def _neighbours(search: Search, seen: Array) -> tuple[Any, Array, Array, Array]:
+    """For each (age, onset): E's rank, and the mean squared canonical correlation with the same
+    onset one row earlier, and with the onset before it at the same row."""
+    (_, responses), status = shared_gains(search, seen)
+    tables = build_tables(search, responses)
+    G, U, E = (jnp.moveaxis(x, -1, 1) for x in (tables.G, tables.U, tables.E))
+
+    def each(function: Any, *arrays: Array) -> Array:
+        return jax.vmap(jax.vmap(function))(*arrays)
+
+    def earlier_onset(array: Array) -> Array:
+        return jnp.pad(array[1:, :-1], [(0, 1), (1, 0), (0, 0), (0, 0)])
+
+    rank = (U != 0).any(axis=3).sum(axis=2)
+    shorter = jnp.pad(E[:-1], [(1, 0), (0, 0), (0, 0), (0, 0)])
+    cross = jnp.cumsum(each(lambda G, other: dot(G.T, other), G, earlier_onset(G)), axis=0)
+    along_rows = each(lambda U, E: jnp.trace(dot(U, E, U.T)), U, shorter)
+    along_onsets = each(lambda U, X, V: (dot(U, X, V.T) ** 2).sum(), U, cross, earlier_onset(U))
+    return status, rank, along_rows / jnp.maximum(rank, 1), along_onsets / jnp.maximum(rank, 1)
+
+
+def detectable_size(
+    detector: Detector,
+    threshold: float,
+    *,
+    power: float = 0.9,
+    within: int = 10,
+    onset: int | None = None,
+    direction: Numbers | None = None,
+) -> float:
+    """The smallest `|theta|` that is over `threshold`, `within` rows on, with chance `power`.
+
+    It is for theta along `direction`, or else along the hardest one, and is inf if that leaves no
+    trace. `onset` defaults to a row at which the filter has settled, or the middle of the varying
+    matrices. Only the true onset at the deadline is counted, so the real power is higher.
+    """
+    _check_kalman(detector)
+    threshold, power = float(as_scalar("threshold", threshold)), as_share("power", power)
+    age = min(as_count("within", within), detector.window)
+    if age < detector.min_age:
+        raise InputError(f"within must be at least min_age, {detector.min_age}, but is {within}")
+    length = prepare(detector).schedule.length()
+    onset = (length or SETTLED_ROWS) // 2 if onset is None else as_count("onset", onset)
+    G = detector.signature(onset=onset, rows=length or onset + age + 1)
+    tolerance, G = rank_tolerance(G), np.asarray(G[: onset + age + 1], np.float64)
+    E = np.einsum("kpi,kpj->ij", G, G)
+    energies = np.linalg.eigvalsh(E)
+    energy, rank = energies[0], int((energies > tolerance * energies[-1]).sum())
+    if direction is not None:
+        along = np.asarray(as_floats("direction", direction), np.float64)
+        check_shape("direction", along, (len(E),))
+        check_finite("direction", along)
+        if not along.any():
+            raise InputError("direction must not be zero")
+        energy = along @ E @ along / (along @ along)
+    if energy <= tolerance * energies[-1]:
+        return math.inf
+    if special.chdtrc(rank, threshold) >= power:
+        return 0.0
+    return math.sqrt(special.chndtrinc(threshold, rank, 1 - power) / energy)
+
+
+def _check_kalman(detector: Detector) -> None:
+    check_kind("detector", detector, Detector, "Detector(...)")
+    if not is_kalman(detector.filter):
+        raise InputError(
+            "detector must use the plain Kalman filter, since only then is h chi-square. "
+            "For any other, use calibrate and evaluate"
+        )

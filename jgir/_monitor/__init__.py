@@ -1,0 +1,1 @@
+"""Monitors: from the statistics of several named faults to events."""

@@ -1,0 +1,217 @@
+"""Explain the rows around an alarm by as few jumps as the thresholds allow.
+
+A jump is one fault at one onset. Each candidate is judged by its h given the other jumps, whose
+sizes are left free, so that two faults close in time do not pass for one of another kind.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from .._detector.gir import size, tie_weights
+from .._linalg import rank_tolerance
+
+_MOST_JUMPS = 6
+_ONSET_DROP = 7.35
+"""Onsets whose h is within this of the best form a 95% set (Siegmund's likelihood-ratio set)."""
+CLEAR_LEAD = 6.0
+"""A lead in h of this much is a likelihood ratio of 20."""
+
+_size = jax.jit(size)
+
+
+class Jump(NamedTuple):
+    row: int
+    fault: int
+
+
+class Verdict(NamedTuple):
+    """A jump as judged beside the others. Rows count from the segment's first."""
+
+    jump: Jump
+    rows: tuple[int, int]
+    h: float
+    theta: Float[np.ndarray, " m"]
+    covariance: Float[np.ndarray, "m m"]
+    identifiable: np.ndarray
+    runner_up: int | None
+    runner_up_h: float | None
+    ambiguous: bool
+
+
+class _Field(NamedTuple):
+    """Every candidate, (row, fault), given some jumps."""
+
+    E: np.ndarray
+    d: np.ndarray
+    h: np.ndarray
+    score: np.ndarray
+
+
+def surprise(h: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """`-2 log` of the chi-square tail: h on a scale that is fair between dimensions."""
+    half, x = np.maximum(rank, 1) / 2, np.maximum(h, 1e-300) / 2
+    tail = special.gammaincc(half, x)
+    far = (half - 1) * np.log(x) - x - special.gammaln(half)
+    return -2 * np.where(tail > 1e-290, np.log(np.maximum(tail, 1e-300)), far)
+
+
+def basis(columns: np.ndarray, tolerance: float) -> np.ndarray:
+    """Orthonormal columns with the same span."""
+    lengths = np.linalg.norm(columns, axis=0)
+    U, s, _ = np.linalg.svd(columns[:, lengths > 0] / lengths[lengths > 0], full_matrices=False)
+    return U[:, s**2 > tolerance]
+
+
+class Segment:
+    """Some rows of the second stage, in which every fault is an impulse."""
+
+    def __init__(self, F: np.ndarray, H: np.ndarray, white: np.ndarray, entry: np.ndarray) -> None:
+        self.tolerance, self._dtype = rank_tolerance(F), F.dtype  # pyright: ignore[reportArgumentType]
+        self.F, self.H, self.white, self.entry = (
+            np.asarray(x, float) for x in (F, H, white, entry)
+        )
+        faults, states, m = self.entry.shape
+        self._E = np.zeros((len(F), faults, m, m))
+        self._gross = np.zeros((len(F), faults, m))
+        information = np.zeros((states, states))
+        for k in reversed(range(len(F))):
+            information = self.F[k].T @ information @ self.F[k] + self.H[k].T @ self.H[k]
+            self._E[k] = self.entry.mT @ information @ self.entry
+            self._gross[k] = np.diag(information) @ self.entry**2
+
+    def signature(self, jump: Jump) -> Float[np.ndarray, "values m"]:
+        G, Gamma = np.zeros((*self.white.shape, self.entry.shape[2])), self.entry[jump.fault]
+        for k in range(jump.row, len(G)):
+            G[k], Gamma = self.H[k] @ Gamma, self.F[k] @ Gamma
+        visible = np.diagonal(self._E[jump]) > self.tolerance * self._gross[jump]
+        return G.reshape(-1, G.shape[2]) * visible
+
+    def _correlate(self, columns: np.ndarray) -> Float[np.ndarray, "T faults m columns"]:
+        """Every candidate's signature times `columns`, by one backward pass."""
+        columns = columns.reshape(*self.white.shape, -1)
+        sums = np.zeros((len(columns) + 1, self.entry.shape[1], columns.shape[2]))
+        for k in reversed(range(len(columns))):
+            sums[k] = self.F[k].T @ sums[k + 1] + self.H[k].T @ columns[k]
+        return self.entry.mT[None] @ sums[:-1, None]
+
+    def residual(self, jumps: list[Jump]) -> tuple[np.ndarray, np.ndarray]:
+        """What the jumps leave of the innovations, and a basis of what they explain."""
+        values = self.white.reshape(-1, 1)
+        span = basis(np.hstack([values[:, :0], *map(self.signature, jumps)]), self.tolerance)
+        return values - span @ (span.T @ values), span
+
+    def field(self, given: list[Jump], inflation: float) -> _Field:
+        products = self._correlate(np.hstack(self.residual(given)))
+        d, shared = products[..., 0], products[..., 1:]
+        E = self._E - shared @ shared.mT
+        scale = np.where(self._gross > 0, self._gross, np.inf) ** -0.5
+        energy, axes = np.linalg.eigh(E * scale[..., :, None] * scale[..., None, :])
+        seen = energy > self.tolerance
+        along = np.einsum("...ij,...i->...j", axes, d * scale)
+        h = (along**2 / np.where(seen, energy, np.inf)).sum(axis=-1)
+        weight = np.asarray(tie_weights(len(h), self._dtype), float)[::-1, None]
+        return _Field(E, d, h, surprise(h * weight / inflation, seen.sum(axis=-1)))
+
+    def size(self, field: _Field, jump: Jump) -> tuple[np.ndarray, ...]:
+        visible = np.diagonal(field.E[jump]) > self.tolerance * self._gross[jump]
+        E, d = field.E[jump] * np.outer(visible, visible), field.d[jump] * visible
+        return tuple(map(np.asarray, _size(*(x.astype(self._dtype) for x in (E, 0 * d, d)))))
+
+
+class Question(NamedTuple):
+    """An alarm at row `alarm` of a segment, raised by the faults marked in `alarmed`."""
+
+    alarm: int
+    alarmed: np.ndarray
+    thresholds: Float[np.ndarray, " faults"]
+    min_age: int
+    inflation: float
+    """How many times larger than chi-square the healthy h is."""
+
+
+def explain(segment: Segment, question: Question) -> list[Verdict]:
+    """The jumps in the segment, by onset. At least one starts no later than the alarm."""
+    row = np.arange(len(segment.white))[:, None]
+    old_enough = row <= len(row) - 1 - question.min_age
+    early = old_enough & (row <= question.alarm)
+    fields: dict[frozenset[Jump], _Field] = {}
+
+    def field(given: list[Jump]) -> _Field:
+        if frozenset(given) not in fields:
+            fields[frozenset(given)] = segment.field(given, question.inflation)
+        return fields[frozenset(given)]
+
+    def best(given: list[Jump]) -> Jump | None:
+        """The best jump to add. Until one explains the alarm, it is one that does."""
+        now, needed = field(given), all(jump.row > question.alarm for jump in given)
+        allowed = (now.h > question.thresholds) & (early if needed else old_enough)
+        if needed and not allowed.any():
+            allowed = early & question.alarmed
+        return _argmax(now.score, allowed)
+
+    jumps: list[Jump] = []
+    for _ in range(2 * _MOST_JUMPS):
+        added = best(jumps) if len(jumps) < _MOST_JUMPS else None
+        if added is None:
+            break
+        jumps.append(added)
+        # Each jump is chosen again given the others, and dropped if they make it needless.
+        for _ in range(8):
+            before = set(jumps)
+            for jump in list(jumps):
+                jumps.remove(jump)
+                jumps += filter(None, [best(jumps)])
+            if set(jumps) == before:
+                break
+
+    def verdict(jump: Jump) -> Verdict:
+        now = field([other for other in jumps if other != jump])
+        rows = early if jump.row <= question.alarm else old_enough
+        h = now.h[:, jump.fault]
+        plausible = np.flatnonzero(
+            rows[:, 0] & (h >= h[jump.row] - _ONSET_DROP * question.inflation)
+        )
+        rival = _argmax(now.score, rows & (np.arange(now.h.shape[1]) != jump.fault))
+        theta, covariance, identifiable = segment.size(now, jump)
+        return Verdict(
+            jump,
+            (int(plausible[0]), int(plausible[-1])),
+            float(h[jump.row]),
+            theta,
+            covariance,
+            identifiable,
+            runner_up=rival and rival.fault,
+            runner_up_h=rival and float(now.h[rival]),
+            ambiguous=rival is not None and bool(now.score[jump] - now.score[rival] < CLEAR_LEAD),
+        )
+
+    return [verdict(jump) for jump in sorted(jumps)]
+
+
+def _argmax(score: np.ndarray, allowed: np.ndarray) -> Jump | None:
+    if not allowed.any():
+        return None
+    return Jump(
+        *map(int, np.unravel_index(np.where(allowed, score, -np.inf).argmax(), score.shape))
+    )
+
+
+def similarity(segment: Segment, onset: int, reach: int) -> Float[np.ndarray, "faults faults"]:
+    """The largest share of fault i at `onset` that fault j, within `reach` rows, can explain."""
+    faults = range(len(segment.entry))
+    near = range(max(0, onset - reach), min(onset + reach + 1, len(segment.white)))
+    spans = {
+        (row, fault): basis(segment.signature(Jump(row, fault)), segment.tolerance)
+        for row in near
+        for fault in faults
+    }
+
+    def share(i: int, j: int) -> float:
+        overlaps = (spans[onset, i].T @ spans[row, j] for row in near)
+        return max((float(np.linalg.norm(x, 2)) ** 2 for x in overlaps if x.size), default=0.0)
+
+    return np.minimum([[share(i, j) for j in faults] for i in faults], 1.0)

@@ -1,0 +1,178 @@
+"""Several named faults with their thresholds."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import as_count, as_floats, check_finite
+from .._detector.detector import Detector
+from .._detector.search import Detection
+from .._errors import InputError
+from .._faults import AbstractFault, Step, fault_size
+from .._filter.kinds import AbstractFilter, HInfinity, Robust, alpha_of, linear_part
+from .._filter.limits import SETTLED_ROWS, raise_on_failure
+from .._model import Model, as_log, model_matrices
+from .._types import Numbers
+from .compensation import Plan, Rows, make_plan, start
+from .events import Diagnosis, joined
+from .history import History
+from .isolation import Segment, similarity
+from .settle import Rules
+from .watcher import Watcher
+
+
+class Monitor(eqx.Module):
+    """Named faults on one model and filter, each with a threshold. It turns a log into events.
+
+    An alarm is raised at the first row where a fault's statistic is over its threshold. `settle`
+    rows later, or at the end of the log, it becomes an event or is withdrawn. An event's fault is
+    compensated for from its onset on. A threshold is a number, or one per row with the last
+    holding from then on.
+    """
+
+    model: Model
+    filter: AbstractFilter
+    _names: tuple[str, ...] = eqx.field(static=True)
+    _faults: tuple[AbstractFault, ...]
+    _thresholds: tuple[Float[Array, "*T"], ...] | None
+    window: int = eqx.field(static=True)
+    min_age: int = eqx.field(static=True)
+    settle: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Model,
+        filter: AbstractFilter,
+        faults: Mapping[str, AbstractFault],
+        thresholds: Mapping[str, Numbers] | None = None,
+        *,
+        window: int = 100,
+        min_age: int = 0,
+        settle: int = 20,
+    ) -> None:
+        named = isinstance(faults, Mapping) and all(isinstance(n, str) and n for n in faults)
+        if not named or not faults:
+            raise InputError('faults must map one or more names to faults: {"name": Step(...)}')
+        Detector(model, filter, Step(), window, min_age)
+        for name, fault in faults.items():
+            try:
+                Detector(model, filter, fault, window, min_age)
+                fault.generator()
+            except InputError as error:
+                raise InputError(f"fault {name!r}: {error}") from None
+        self.model, self.filter = model, filter
+        self._names, self._faults = tuple(faults), tuple(faults.values())
+        self._thresholds = None if thresholds is None else _as_thresholds(thresholds, self._names)
+        self.window, self.min_age = int(window), int(min_age)
+        self.settle = as_count("settle", settle)
+
+    @property
+    def faults(self) -> dict[str, AbstractFault]:
+        return dict(zip(self._names, self._faults, strict=True))
+
+    @property
+    def thresholds(self) -> dict[str, Float[Array, "*T"]] | None:
+        return self._thresholds and dict(zip(self._names, self._thresholds, strict=True))  # pyright: ignore[reportReturnType]
+
+    def with_thresholds(self, thresholds: Mapping[str, Numbers]) -> "Monitor":
+        search = {"window": self.window, "min_age": self.min_age, "settle": self.settle}
+        return Monitor(self.model, self.filter, self.faults, thresholds, **search)
+
+    def detector(self, name: str) -> Detector:
+        """The detector for one of the faults."""
+        if name not in self._names:
+            raise InputError(f"name must be one of {', '.join(self._names)}, but is {name!r}")
+        return Detector(self.model, self.filter, self.faults[name], self.window, self.min_age)
+
+    def batch(self, ys: Numbers, us: Numbers | None = None) -> Detection:
+        """Every fault's `Detector.batch`, on a last axis of faults, with no compensation."""
+        found = [self.detector(name).batch(ys, us) for name in self._names]
+        statistic, onset = (
+            jnp.stack([getattr(one, field) for one in found], axis=-1)
+            for field in ("statistic", "onset")
+        )
+        return Detection(statistic, onset, found[0].status)
+
+    def detect(self, y: Numbers, u: Numbers | None = None) -> Diagnosis:
+        """The events in one log: y is (T, p), with NaN where a value is missing; u is (T, l)."""
+        y, u = as_log(self.model, y, u)
+        watcher = self.watch()
+        watcher._plan.schedule.length(len(y))
+        return joined([watcher.feed(y, u), watcher.finish()])
+
+    def watch(self) -> Watcher:
+        """Start on a log that arrives piece by piece. It gives the same events as `detect`."""
+        if self._thresholds is None:
+            raise InputError("the monitor has no thresholds: calibrate it first")
+        sizes = tuple(fault_size(fault, self.model) for fault in self._faults)
+        thresholds = tuple(np.array(limit, float, ndmin=1) for limit in self._thresholds)
+        rules = Rules(self._names, sizes, thresholds, self.settle)
+        return Watcher(self._plan(), rules, _fingerprint(self))
+
+    def similarity(self) -> Float[np.ndarray, "faults faults"]:
+        """The largest share of fault i's h, once settled, that fault j can explain instead.
+
+        At 1 they cannot be told apart. Otherwise they can once `h (1 - share)` is above about 6.
+        It is for an onset at which the filter has settled, or in the middle of varying matrices.
+        """
+        plan, model = self._plan(), self.model
+        length = plan.schedule.length()
+        onset, reach = (length or SETTLED_ROWS) // 2, min(model.states + 1, 4)
+        first, stop = max(0, onset - reach), min(onset + self.settle + 2, length or 2**31)
+        history = History(plan, start(plan)[0])
+        y, u = (np.zeros((stop, size), plan.J.dtype) for size in (model.outputs, model.inputs))
+        history.append(Rows(y, u if model.inputs else None, {}))
+        raise_on_failure(history.core_at(stop).spread.status, lambda: plan.schedule)
+        stages = history.record(history.core_at(first), stop)
+        segment = Segment(*map(np.asarray, (stages.F, stages.H, stages.white, plan.entry)))
+        return similarity(segment, onset - first, reach)
+
+    def _plan(self) -> Plan:
+        return make_plan(self.model, self.filter, self._faults, self.window, self.min_age)
+
+
+def _as_thresholds(given: Any, names: tuple[str, ...]) -> tuple[Array, ...]:
+    if not isinstance(given, Mapping) or set(given) != set(names):
+        raise InputError(f"thresholds must map exactly these names to numbers: {', '.join(names)}")
+    arrays = []
+    for name in names:
+        label = f"the threshold of {name!r}"
+        array = np.asarray(as_floats(label, given[name]))
+        check_finite(label, array)
+        if array.ndim > 1 or not array.size or (array <= 0).any():
+            raise InputError(f"{label} must be a number above 0, or one for each row")
+        arrays.append(jax.device_put(array))
+    return tuple(arrays)
+
+
+def _fingerprint(monitor: Monitor) -> str:
+    """A digest of everything that decides the events.
+
+    Checkpoints store it, so what goes into it for a given monitor must never change.
+    """
+    model, filter, linear = monitor.model, monitor.filter, linear_part(monitor.filter)
+    parts: dict[str, Any] = model_matrices(model) | {"x0": model.x0, "P0": model.P0}
+    parts |= {"search": [monitor.window, monitor.min_age, monitor.settle, model.disturbances]}
+    parts |= {"alpha": alpha_of(filter)} | linear.matrices(model)
+    if isinstance(linear, HInfinity):
+        parts["schedule"] = [linear.periodic, linear.pause]
+    else:
+        parts |= dict(enumerate(jax.tree.leaves(eqx.filter(linear, eqx.is_array_like))))  # pyright: ignore
+    if isinstance(filter, Robust):
+        parts["robust"] = [filter.clip, filter.patience]
+    for name, fault in monitor.faults.items():
+        own = (fault.state, fault.sensor, *fault.generator(), (monitor.thresholds or {})[name])
+        parts |= {f"fault {name} {i}": part for i, part in enumerate(own) if part is not None}
+    digest = hashlib.sha256()
+    for name, part in parts.items():
+        # Single precision, so that matrices worked out on another machine still match.
+        array = np.asarray(part, "<f4") + np.float32(0)
+        digest.update(json.dumps([name, array.shape]).encode() + array.tobytes())
+    return digest.hexdigest()
