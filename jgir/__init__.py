@@ -8,6 +8,7 @@ from ._detector.detector import Detector
 from ._detector.search import Detection
 from ._disturbance import add_disturbance
 from ._errors import FilterError, InputError, ModelWarning
+from ._evaluate.measure import evaluate
 from ._faults import AbstractFault, Impulse, Ramp, Step
 from ._filter.kinds import AbstractFilter, HInfinity, Kalman, Robust
 from ._filter.limits import alpha_limits
@@ -18,6 +19,8 @@ from ._model import Model
 from ._monitor.events import Event
 from ._monitor.monitor import Monitor
 from ._simulate import PI, AbstractController, Simulation, simulate
+from ._tune.scores import SoftDetection, detection_loss, detection_rate
+from ._tune.tune import tune
 
 __all__ = [
     "PI",
@@ -38,13 +41,17 @@ __all__ = [
     "Ramp",
     "Robust",
     "Simulation",
+    "SoftDetection",
     "Status",
     "Step",
     "add_disturbance",
     "alpha_limits",
     "calibrate",
     "detectable_size",
+    "detection_loss",
+    "detection_rate",
     "discretize",
+    "evaluate",
     "from_state_space",
     "gaussian_threshold",
     "noise",
@@ -52,4 +59,5 @@ __all__ = [
     "regression_update",
     "run_filter",
     "simulate",
+    "tune",
 ]

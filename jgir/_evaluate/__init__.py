@@ -1,0 +1,1 @@
+"""Evaluation: how well a detector does on runs whose truth is known."""

@@ -1,0 +1,95 @@
+"""The figures of an evaluation, and their intervals."""
+
+import dataclasses
+import math
+
+import numpy as np
+from scipy import special, stats
+
+from .._errors import InputError
+from .._intervals import Estimate, proportion
+from .truth import allowed_alarms, as_false_alarm
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Evaluation:
+    """What a detector did at a threshold. A figure is None where the data cannot give it.
+
+    false_alarm          the share of healthy runs with an alarm
+    false_alarm_per_row  the share of healthy rows above the threshold
+    detection            the share of faulty runs with an alarm in the detection window
+    early_alarm          the share of faulty runs with an alarm before that window
+    delay                the mean number of rows from the onset to the window's first alarm
+    onset_error          the mean absolute error of the onset, in rows
+    size_error           the mean absolute error of each entry of theta
+
+    The last three are over the detected runs; onset and theta are read where the statistic peaks
+    in the window. `healthy_peaks` and `faulty_peaks` hold each run's largest ratio of statistic
+    to threshold, over all rows and over the window.
+    """
+
+    confidence: float
+    false_alarm: Estimate | None = None
+    false_alarm_per_row: Estimate | None = None
+    detection: Estimate | None = None
+    early_alarm: Estimate | None = None
+    delay: Estimate | None = None
+    onset_error: Estimate | None = None
+    size_error: tuple[Estimate, ...] | None = None
+    healthy_peaks: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    faulty_peaks: np.ndarray | None = dataclasses.field(default=None, repr=False)
+
+    def roc(self, false_alarm: float) -> Estimate:
+        """The detection rate once the threshold is scaled to this chance per run.
+
+        The interval covers the error of that threshold as well as that of the count of faults.
+        """
+        healthy, faulty = self.healthy_peaks, self.faulty_peaks
+        if healthy is None or faulty is None:
+            raise InputError("roc needs an evaluation with both healthy and faulty runs")
+        runs, tail = len(healthy), (1 - self.confidence) / 2
+        as_false_alarm(false_alarm, runs)
+        descending = np.concatenate([[np.inf], np.sort(healthy)[::-1], [-np.inf]])
+
+        def hits(alarms: float) -> int:
+            return int((faulty > descending[int(alarms) + 1]).sum())
+
+        found = proportion(hits(allowed_alarms(runs, false_alarm)), len(faulty), self.confidence)
+        # The number of healthy runs above the true quantile is binomial, which brackets it.
+        few, many = stats.binom.ppf([tail, 1 - tail], runs, false_alarm)
+        low, high = hits(few - 1) / len(faulty), hits(many) / len(faulty)
+        return Estimate(
+            found.value,
+            max(0.0, found.value - math.hypot(found.value - found.low, found.value - low)),
+            min(1.0, found.value + math.hypot(found.high - found.value, high - found.value)),
+        )
+
+    def __str__(self) -> str:
+        figures = {name: x for name, x in vars(self).items() if isinstance(x, Estimate)}
+        figures |= {f"size_error[{i}]": x for i, x in enumerate(self.size_error or ())}
+        return "\n".join(f"{name:<21}{figure}" for name, figure in figures.items())
+
+
+def share(flags: np.ndarray, confidence: float) -> Estimate:
+    return proportion(int(flags.sum()), len(flags), confidence)
+
+
+def mean(values: np.ndarray, confidence: float) -> Estimate:
+    """The mean of values that are not negative, with Student's interval."""
+    middle, count, half = float(values.mean()), len(values), math.inf
+    if count > 1:
+        half = special.stdtrit(count - 1, (1 + confidence) / 2) * stats.sem(values)
+    return Estimate(middle, max(0.0, float(middle - half)), float(middle + half))
+
+
+def clustered_share(shares: np.ndarray, rows: int, confidence: float) -> Estimate:
+    """The mean of each run's share of rows.
+
+    A run's alarms come in bursts, so the interval is Clopper and Pearson's for the number of
+    independent rows that would vary as much as the runs do.
+    """
+    middle, runs = float(shares.mean()), len(shares)
+    spread = float(shares.var())
+    trials = runs * (min(middle * (1 - middle) / spread, rows) if spread else 1)
+    found = proportion(middle * trials, trials, confidence)  # pyright: ignore[reportArgumentType]
+    return dataclasses.replace(found, value=middle)

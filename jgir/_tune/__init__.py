@@ -1,0 +1,1 @@
+"""Tuning: scores of a detector, and their ascent by gradient."""

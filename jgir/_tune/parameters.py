@@ -1,0 +1,192 @@
+"""Map free numbers, all of order 1, to a detector whose matrices are valid.
+
+Each tuned matrix is `T M T'`, with M the starting one and T an invertible lower triangle. This
+keeps a covariance positive, keeps how it varies in time, and does not depend on units.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import as_count
+from .._detector.detector import Detector
+from .._errors import InputError
+from .._filter.kinds import HInfinity, Kalman, linear_part, with_linear_part
+from .._linalg import eps
+
+Free = dict[str, Array]
+
+NAMES = ("alpha", "S", "Q", "R")
+# Bounds on the logs, which keep T invertible in float32.
+_MOST_SCALE, _MOST_SKEW = 12.0, 4.0
+# Each knot learns from few runs, so it takes smaller steps than the S that they share.
+_KNOT_PACE = 0.2
+
+
+class Space(eqx.Module):
+    """The detectors that tuning may reach from `start`.
+
+    S's knots are blended into rows by `(1 - weight) knot[left] + weight knot[left + 1]`.
+    """
+
+    start: Detector
+    left: Array | None
+    weight: Array | None
+    names: tuple[str, ...] = eqx.field(static=True)
+    diagonal: bool = eqx.field(static=True)
+    knots: int = eqx.field(static=True)
+
+    @property
+    def moves_alpha(self) -> bool:
+        """Whether the product `alpha S`, which is all that matters, has a free scale."""
+        return "alpha" in self.names or "S" in self.names
+
+    def origin(self, dtype: Any) -> Free:
+        """The free numbers of `start`, but for alpha."""
+        sizes = {"Q": self.start.model.states, "R": self.start.model.outputs}
+        if "S" in self.names:
+            sizes["S"] = _filter(self.start).S.shape[-1]
+        free = {x: jnp.zeros((n + 1, n), dtype) for x, n in sizes.items() if x in self.names}
+        if self.knots:
+            free["knots"] = jnp.zeros((self.knots, *free["S"].shape), dtype)
+        return free
+
+    def detector(self, free: Free) -> Detector:
+        """The detector at `free`, still with the starting alpha."""
+        model, filter = self.start.model, _filter(self.start)
+        for name in "QR":
+            if name in free:
+                T = self._factor(free[name], getattr(model, name))
+                changes = {name: _congruent(T, getattr(model, name))}
+                if model.N is not None:
+                    changes["N"] = _product(T, model.N) if name == "Q" else _product(model.N, T.T)
+                model = _replace(model, changes)
+        if "S" in free:
+            filter = _replace(filter, {"S": self._weight(free, filter.S)})
+        return _replace(with_filter(self.start, filter), {"model": model})
+
+    def _weight(self, free: Free, start: Array) -> Array:
+        if self.left is None or self.weight is None:
+            S = _congruent(self._factor(free["S"], start), start)
+        else:
+            knots, weight = free["knots"], self.weight[:, None, None]
+            rows = (1 - weight) * knots[self.left] + weight * knots[(self.left + 1) % self.knots]
+            factors = jax.vmap(self._factor, (0, None))(free["S"][None] + _KNOT_PACE * rows, start)
+            S = _congruent(factors, start)
+        return S * (_variances(start).sum() / _variances(S).sum())
+
+    def _factor(self, free: Float[Array, "n+1 n"], start: Array) -> Float[Array, "n n"]:
+        """The last row of `free` scales each channel, and the rest turns their correlation."""
+        scale = jnp.exp(_MOST_SCALE * jnp.tanh(free[-1] / _MOST_SCALE) / 2)
+        if self.diagonal:
+            return jnp.diag(scale)
+        own = jnp.exp(_MOST_SKEW * jnp.tanh(jnp.diag(free[:-1]) / _MOST_SKEW))
+        mix = jnp.tril(free[:-1], -1) + jnp.diag(own)
+        mix /= jnp.linalg.norm(mix, axis=1, keepdims=True)
+        deviation = jnp.sqrt(_variances(start))
+        return (scale * deviation)[:, None] * mix / jnp.where(deviation > 0, deviation, 1)[None, :]
+
+
+def _variances(matrix: Array) -> Float[Array, " n"]:
+    return jnp.diagonal(matrix, axis1=-2, axis2=-1).reshape(-1, matrix.shape[-1]).mean(axis=0)
+
+
+def _product(left: Array, right: Array) -> Array:
+    rank = max(left.ndim, right.ndim)
+    left, right = (M if M.ndim == rank else M[None] for M in (left, right))
+    return jnp.matmul(left, right, precision="highest")
+
+
+def _congruent(T: Array, matrix: Array) -> Array:
+    changed = _product(_product(T, matrix), T.mT)
+    return (changed + changed.mT) / 2
+
+
+def _filter(detector: Detector) -> Any:
+    return linear_part(detector.filter)
+
+
+def _replace(module: Any, changes: dict[str, Any]) -> Any:
+    return eqx.tree_at(lambda m: [getattr(m, x) for x in changes], module, list(changes.values()))
+
+
+def with_filter(detector: Detector, linear: Any) -> Detector:
+    return _replace(detector, {"filter": with_linear_part(detector.filter, linear)})
+
+
+def with_alpha(detector: Detector, alpha: Array) -> Detector:
+    return with_filter(detector, _replace(_filter(detector), {"alpha": alpha}))
+
+
+def keep_alpha(tuned: Detector, alpha: Array) -> Detector:
+    """The same filter with this alpha, and the scale moved into S."""
+    filter = _filter(tuned)
+    changes = {"alpha": alpha, "S": filter.S * (filter.alpha / alpha)}
+    return with_filter(tuned, _replace(filter, changes))
+
+
+def as_space(
+    detector: Detector, parameters: Any, diagonal: bool, knots: Any, period: Any, rows: set[int]
+) -> Space:
+    """Check what is to be tuned. `rows` holds the lengths of the runs."""
+    names = (parameters,) if isinstance(parameters, str) else parameters
+    if not isinstance(names, Sequence | set) or not names or any(x not in NAMES for x in names):
+        raise InputError(f"parameters must be some of {NAMES}, but is {parameters!r}")
+    names, filter = tuple(x for x in NAMES if x in names), _filter(detector)
+    if "alpha" in names or "S" in names:
+        filter = HInfinity(0.0) if isinstance(filter, Kalman) else filter
+        if not isinstance(filter, HInfinity):
+            raise InputError(f"parameters may hold only Q and R for a {type(filter).__name__}")
+        if "alpha" not in names and filter.alpha == 0:
+            raise InputError('S has no effect while alpha is 0: add "alpha" to parameters')
+    left = weight = None
+    if knots is not None or period is not None:
+        if "S" not in names:
+            raise InputError('knots and period shape S: add "S" to parameters')
+        filter, knots, position = _varying(filter, knots, period, rows)
+        left, weight = jnp.asarray(position // 1, jnp.int32), jnp.asarray(position % 1)
+    if "S" in names:
+        filter = _definite(filter, np.asarray(filter.matrices(detector.model)["S"]))
+    return Space(with_filter(detector, filter), left, weight, names, bool(diagonal), knots or 0)
+
+
+def _definite(filter: HInfinity, S: np.ndarray) -> HInfinity:
+    """The filter with S written out. `T S T'` cannot raise a rank, so a singular S gets a floor."""
+    variance = np.asarray(_variances(jnp.asarray(S)))
+    if not variance.any():
+        raise InputError("S must not be 0 at the start; leave it out to start from the identity")
+    floor = np.diag(np.where(variance > 0, variance, variance.max()))
+    unit = np.diag(floor) ** -0.5
+    if np.linalg.eigvalsh(S * np.outer(unit, unit)).min() < eps(filter.alpha) ** 0.5:
+        S = S + 1e-3 * floor
+    return HInfinity(filter.alpha, S, filter.L, periodic=filter.periodic, pause=filter.pause)
+
+
+def _varying(
+    filter: Any, knots: Any, period: Any, rows: set[int]
+) -> tuple[HInfinity, int, np.ndarray]:
+    """The filter made ready for a varying S, the number of knots, and each row's place among them."""
+    periodic = period is not None
+    if not periodic and len(rows) > 1:
+        raise InputError(f"knots needs runs of one length, but they have {sorted(rows)} rows")
+    length = as_count("period", period, least=2) if periodic else min(rows)
+    knots = length if knots is None else as_count("knots", knots, least=2)
+    if knots > length or (periodic and length > max(rows)):
+        name, most = ("knots", length) if knots > length else ("period", max(rows))
+        raise InputError(f"{name} must be at most the {most} rows that it is spread over")
+
+    def spread(name: str, matrix: Array | None) -> Array | None:
+        if matrix is None or matrix.ndim == 2:
+            return matrix
+        if periodic and (not filter.periodic or length % len(matrix)):
+            raise InputError(f"period is {length}, but the filter's {name} does not repeat so")
+        return matrix[np.arange(length) % len(matrix)]
+
+    S, L = spread("S", filter.S), spread("L", filter.L)
+    position = np.arange(length) * (knots if periodic else knots - 1) / (length - (not periodic))
+    return HInfinity(filter.alpha, S, L, periodic=periodic, pause=filter.pause), knots, position
