@@ -1,5 +1,8 @@
 """Fault detection for linear time-varying systems, in differentiable JAX."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from . import noise, paper
 from ._calibrate.empirical import calibrate
 from ._calibrate.gaussian import detectable_size, gaussian_threshold
@@ -15,12 +18,23 @@ from ._filter.limits import alpha_limits
 from ._filter.regression import regression_update
 from ._filter.run import run_filter
 from ._filter.status import Status
+from ._fit.identify import fit
+from ._fit.monitor import fit_monitor
+from ._likelihood.learn import learn_disturbance, refine
 from ._model import Model
 from ._monitor.events import Event
 from ._monitor.monitor import Monitor
 from ._simulate import PI, AbstractController, Simulation, simulate
 from ._tune.scores import SoftDetection, detection_loss, detection_rate
 from ._tune.tune import tune
+
+if TYPE_CHECKING:
+    from ._files.checkpoint import load_checkpoint, save_checkpoint
+    from ._files.logs import read_log
+    from ._files.matrices import load_model
+    from ._files.monitors.read import load_monitor
+    from ._files.monitors.write import save_monitor
+    from ._report import write_report
 
 __all__ = [
     "PI",
@@ -52,12 +66,46 @@ __all__ = [
     "detection_rate",
     "discretize",
     "evaluate",
+    "fit",
+    "fit_monitor",
     "from_state_space",
     "gaussian_threshold",
+    "learn_disturbance",
+    "load_checkpoint",
+    "load_model",
+    "load_monitor",
     "noise",
     "paper",
+    "read_log",
+    "refine",
     "regression_update",
     "run_filter",
+    "save_checkpoint",
+    "save_monitor",
     "simulate",
     "tune",
+    "write_report",
 ]
+
+# These need table and plotting libraries, so they are loaded on first use.
+_LAZY = {
+    "load_checkpoint": "._files.checkpoint",
+    "save_checkpoint": "._files.checkpoint",
+    "read_log": "._files.logs",
+    "load_model": "._files.matrices",
+    "load_monitor": "._files.monitors.read",
+    "save_monitor": "._files.monitors.write",
+    "write_report": "._report",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return importlib.import_module(".plot", __name__)
+    if name in _LAZY:
+        return getattr(importlib.import_module(_LAZY[name], __name__), name)
+    raise AttributeError(f"module 'jgir' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plot"]

@@ -67,6 +67,7 @@ def as_target(given: dict[str, Any], rows: int | None, run_rows: int | None, win
             "false_alarm is a chance per run, and this is one long log: give rows, the length "
             "of a run, or use mean_time or per_row. Many runs have shape (runs, T, p)"
         )
-    if run_rows is not None and rows not in (None, run_rows):
-        raise InputError(f"rows must be the length of the runs, {run_rows}, but is {rows}")
-    return Target(name, value, value, as_count("rows", run_rows or rows, least=1), window)
+    span = as_count("rows", run_rows if rows is None else rows, least=1)
+    if run_rows is not None and span > run_rows:
+        raise InputError(f"rows must be at most the length of the runs, {run_rows}, but is {rows}")
+    return Target(name, value, value, span, window)

@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import as_floats, check_kind
-from .._errors import InputError
+from .._errors import FilterError, InputError
 from .._faults import AbstractFault
 from .._filter.kinds import alpha_of
 from .._filter.limits import SETTLED_ROWS, raise_on_failure
 from .._filter.schedule import Schedule
 from .._filter.status import Status
 from .._model import Model, as_log, common_length, model_matrices
+from .._runtime import cast
 from .._types import Numbers
-from .compensation import Plan, Rows, generator_profiles, search_rows, start
+from .compensation import Core, Plan, Rows, generator_profiles, search_rows, start
 from .events import Alarm, Diagnosis, Event
-from .history import History, padded
+from .history import History, Injection, padded
 from .settle import Rules, event_id, settle
 
 _CHUNK_ENTRIES = 2**14
@@ -30,6 +31,16 @@ class Pending(NamedTuple):
 
     row: int
     alarmed: np.ndarray
+
+
+class Memory(NamedTuple):
+    """All that a watcher needs in order to go on: an earlier state, and what has come since."""
+
+    core: Core
+    rows: Rows | None
+    injections: list[Injection]
+    pending: Pending | None
+    armed: int
 
 
 class Watcher:
@@ -49,6 +60,11 @@ class Watcher:
     def rows(self) -> int:
         """How many rows have been fed."""
         return self._history.end
+
+    @property
+    def status(self) -> Status:
+        """The filter's status, which says whether the H-infinity bound has held."""
+        return self._core.spread.status
 
     def feed(
         self,
@@ -77,6 +93,24 @@ class Watcher:
         """End the log: settle any open alarm on the rows that there are."""
         self._finished = True
         return self._advance(0, final=True)
+
+    def _remember(self) -> Memory:
+        if self._finished:
+            raise InputError("this watcher has finished; save it before finish()")
+        history = self._history
+        core = history.marks[history.first]
+        return Memory(core, history.rows, history.injections, self._pending, self._armed)
+
+    def _resume(self, memory: Memory) -> None:
+        def like(fresh: Any, saved: np.ndarray) -> Any:
+            return jnp.asarray(saved.reshape(fresh.shape), fresh.dtype)
+
+        self._history = History(self._plan, jax.tree.map(like, self._core, memory.core))
+        self._history.injections = memory.injections
+        if memory.rows is not None:
+            self._history.append(cast(memory.rows, self._plan.schedule.dtype))
+        self._pending, self._armed = memory.pending, memory.armed
+        self._rewind()
 
     def _as_rows(self, y: Any, u: Any, model: Model | None, faults: Any) -> Rows:
         schedule, names = self._plan.schedule, self._rules.names
@@ -119,6 +153,16 @@ class Watcher:
         statistic = np.zeros((fresh, len(rules.names)))
         whitened = np.zeros((fresh, self._plan.schedule.model.outputs))
         unseen = end - fresh
+
+        def so_far(rows: int) -> Diagnosis:
+            return Diagnosis(
+                events=tuple(events),
+                alarms=tuple(alarms),
+                withdrawn=tuple(withdrawn),
+                statistic=statistic[:rows],
+                whitened=whitened[:rows],
+            )
+
         while True:
             pending = self._pending
             due = None if pending is None else pending.row + rules.settle + 1
@@ -130,20 +174,18 @@ class Watcher:
             if self._row == end:
                 break
             first = self._row
-            h, white, alarm = self._search(min(end, due or end))
+            try:
+                h, white, alarm = self._search(min(end, due or end))
+            except FilterError as error:
+                error.diagnosis = so_far(unseen - end + fresh)
+                raise
             alarms += [alarm] if alarm else []
             if self._row > unseen:
                 place = slice(unseen - end + fresh, self._row - end + fresh)
                 statistic[place], whitened[place] = h[unseen - first :], white[unseen - first :]
                 whitened[place][np.isnan(history.y(unseen, self._row))] = np.nan
                 unseen = self._row
-        return Diagnosis(
-            events=tuple(events),
-            alarms=tuple(alarms),
-            withdrawn=tuple(withdrawn),
-            statistic=statistic,
-            whitened=whitened,
-        )
+        return so_far(fresh)
 
     def _search(self, stop: int) -> tuple[np.ndarray, np.ndarray, Alarm | None]:
         """Take one chunk of rows, or up to an alarm."""

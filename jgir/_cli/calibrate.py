@@ -1,0 +1,152 @@
+"""jgir calibrate: thresholds for a false-alarm budget."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from .._calibrate import empirical
+from .._calibrate.gaussian import gaussian_threshold
+from .._errors import InputError
+from .._files.logs import Log
+from .._files.monitors.read import MonitorFile
+from .._files.monitors.scenario import simulator
+from .._files.monitors.write import rewrite
+from .console import MonitorPath, Output, Seed, check_output, note, print_table, read_whole, working
+from .simulate import Like, Rows, monitor_for
+
+HealthyLogs = Annotated[
+    list[Path] | None,
+    typer.Argument(metavar="[LOG]...", help="Healthy logs. With none, the scenario is simulated."),
+]
+RUNS = 4000
+
+_UNITS = {
+    "false_alarm": "Chance of a false alarm in a run",
+    "per_row": "Share of healthy rows over a threshold",
+    "mean_time": "Mean rows between false alarms",
+}
+
+
+def calibrate(
+    monitor: MonitorPath,
+    output: Output,
+    logs: HealthyLogs = None,
+    false_alarm: Annotated[
+        float | None, typer.Option(help="The chance of a false alarm in a run. Default: 0.05.")
+    ] = None,
+    per_row: Annotated[float | None, typer.Option(help="Or the share of rows in alarm.")] = None,
+    mean_time: Annotated[float | None, typer.Option(help="Or the rows between alarms.")] = None,
+    rows: Rows = None,
+    runs: Annotated[int | None, typer.Option(help=f"Runs to simulate. Default: {RUNS}.")] = None,
+    by_row: Annotated[bool, typer.Option("--by-row", help="A threshold for each row.")] = False,
+    theory: Annotated[
+        bool, typer.Option("--theory", help="Use no data: for Kalman with Gaussian noise.")
+    ] = False,
+    like: Like = None,
+    seed: Seed = 0,
+) -> None:
+    """Set the thresholds of all faults together, for one false-alarm budget."""
+    logs = logs or []
+    check_output(output, like, *logs)
+    file = MonitorFile(monitor)
+    if false_alarm is None and per_row is None and mean_time is None:
+        false_alarm = 0.05
+    budget: dict[str, Any] = {
+        "false_alarm": false_alarm,
+        "per_row": per_row,
+        "mean_time": mean_time,
+    }
+    if logs and (like or runs or theory):
+        raise InputError("--like, --runs and --theory are for use without logs")
+    if theory:
+        if false_alarm is None or per_row or mean_time or by_row:
+            raise InputError("--theory takes --false-alarm as its only budget")
+        built, log = monitor_for(file, like)
+        length = simulator(file, built.model, rows, log).keywords["rows"]
+        share = false_alarm / len(built.faults)
+        thresholds = {
+            name: gaussian_threshold(built.detector(name), false_alarm=share, rows=length)
+            for name in built.faults
+        }
+        verdict = f"{_UNITS['false_alarm']} of {length:,} rows: about {false_alarm:g} or less."
+    else:
+        with working("Calibrating"):
+            if logs:
+                built, ys, us = healthy_runs(file, logs)
+                if len(logs) == 1 and false_alarm and rows is None:
+                    raise InputError(
+                        "with one log, give --mean-time or --per-row, or the --rows of a run"
+                    )
+                found = empirical.calibrate(built, ys, us, rows=rows, by_row=by_row, **budget)
+            else:
+                built, log = monitor_for(file, like)
+                source = simulator(file, built.model, rows, log)
+                found = empirical.calibrate(
+                    built,
+                    source,
+                    runs=RUNS if runs is None else runs,
+                    key=seed,
+                    by_row=by_row,
+                    **budget,
+                )
+        thresholds, verdict = found.threshold, achieved(found)
+    rewrite(file, threshold_changes(thresholds), output)
+    print_thresholds(thresholds, verdict)
+    note(f"wrote {output}")
+
+
+def healthy_runs(
+    file: MonitorFile, paths: Sequence[Path], rows: int | None = None
+) -> tuple[Any, np.ndarray, np.ndarray | None]:
+    """The monitor, and the logs cut into runs of `rows` rows, by default the shortest log's."""
+    logs: list[Log] = [read_whole(path, file.columns) for path in paths]
+    shortest = min(len(log.y) for log in logs)
+    rows = shortest if rows is None else rows
+    if rows > shortest:
+        raise InputError(f"a run is {rows:,} rows, but the shortest log has {shortest:,}")
+    first = logs[0].parameters
+    for log in logs if first else ():
+        if len(log.y) != rows or any((log.parameters[n] != first[n]).any() for n in first):
+            raise InputError(
+                f"{file.path} takes entries from the log's columns, so runs must be whole logs "
+                "with the same values there. Give one log to calibrate, or simulate with --like"
+            )
+    if left := sum(len(log.y) % rows for log in logs):
+        note(f"the logs are cut into runs of {rows:,} rows, which leaves out {left:,}")
+
+    def cut(arrays: list[Any]) -> np.ndarray:
+        return np.concatenate(
+            [x[: len(x) - len(x) % rows].reshape(-1, rows, x.shape[1]) for x in arrays]
+        )
+
+    us = cut([log.u for log in logs]) if file.columns.inputs else None
+    return file.monitor(first), cut([log.y for log in logs]), us
+
+
+def achieved(found: empirical.Calibration) -> str:
+    return f"{_UNITS[found.target]}, with its 95% interval: {found.achieved}."
+
+
+def threshold_changes(thresholds: dict[str, Any]) -> dict[tuple[str, ...], Any]:
+    """Thresholds for `rewrite`, rounded up to five digits."""
+
+    def rounded(value: float) -> float:
+        unit = 10.0 ** (math.floor(math.log10(value)) - 4)
+        return float(f"{math.ceil(value / unit) * unit:.5g}")
+
+    return {
+        ("faults", name, "threshold"): None if value is None else np.vectorize(rounded)(value)
+        for name, value in thresholds.items()
+    }
+
+
+def print_thresholds(thresholds: dict[str, Any], verdict: str) -> None:
+    def shown(value: Any) -> str:
+        return f"{value.min():.4g} to {value.max():.4g}" if np.ndim(value) else f"{value:.4g}"
+
+    print_table([("fault", "threshold"), *((name, shown(x)) for name, x in thresholds.items())])
+    print(f"\n{verdict}")

@@ -1,0 +1,129 @@
+"""jgir detect: the events in a log of any length."""
+
+import collections
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+import typer
+
+from .._errors import FilterError, InputError
+from .._files.logs import Log, iter_log
+from .._files.monitors.read import MonitorFile
+from .._monitor.events import Diagnosis
+from .console import AsJson, MonitorPath, check_output, note, print_json, working
+from .events import event_record, print_events
+
+if TYPE_CHECKING:
+    from .._report import Report
+
+
+def detect(
+    monitor: MonitorPath,
+    log: Annotated[Path, typer.Argument(help="A CSV, TSV, blank-separated, xlsx or Parquet file.")],
+    as_json: AsJson = False,
+    report: Annotated[Path | None, typer.Option(help="Also write an HTML report here.")] = None,
+    fail_on_alarm: Annotated[
+        bool, typer.Option("--fail-on-alarm", help="Exit with 1 if there is an event.")
+    ] = False,
+) -> None:
+    """Find the faults in a log: which, when and how big."""
+    check_output(report, monitor, log)
+    search = LogSearch(MonitorFile(monitor), log, reported=report is not None)
+    with working("Searching") as show:
+        search.run(show)
+    for message in search.notes:
+        note(message)
+    if as_json:
+        print_json({"rows": search.rows, "events": search.events})
+    else:
+        print_events(search.events, search.rows)
+    if report is not None:
+        search.write_report(report)
+    if fail_on_alarm and search.events:
+        raise typer.Exit(1)
+
+
+class LogSearch:
+    """One pass of a monitor over a log file, a chunk at a time."""
+
+    def __init__(self, file: MonitorFile, path: Path, reported: bool) -> None:
+        file.need_thresholds()
+        self._file, self._path, self._watcher = file, path, file.template.watch()
+        # A chunk is longer than any window, so an event's rows are in the last two.
+        self._recent: collections.deque[Log] = collections.deque(maxlen=2)
+        self._present = np.zeros(len(file.columns.outputs), int)
+        self._seen = np.zeros(len(file.template.faults), bool)
+        self._times: dict[int, Any] = {}
+        self._withdrawn = 0
+        self.events: list[dict[str, Any]] = []
+        self.notes: list[str] = []
+        self.report: Report | None = None
+        if reported:
+            from .. import _report
+
+            self.report = _report.Report(file.template, title=path.name)
+
+    @property
+    def rows(self) -> int:
+        return self._watcher.rows
+
+    def run(self, show: Callable[[str], None]) -> None:
+        try:
+            for log in iter_log(self._path, self._file.columns):
+                self._recent.append(log)
+                self._present += (~np.isnan(log.y)).sum(axis=0)
+                brought = self._file.brought_by(log.parameters, log.start)
+                self._take(log, self._watcher.feed(log.y, log.u, **brought))
+                show(f"{self.rows:,} rows, {len(self.events):,} events")
+        except (FilterError, InputError) as error:
+            partial = getattr(error, "diagnosis", None)
+            if count := len(self.events) + (len(partial.events) if partial else 0):
+                note(f"{count} event(s) came before the error, so do not take the log for healthy")
+            raise
+        self._take(None, self._watcher.finish())
+        self._review()
+
+    def write_report(self, path: Path) -> None:
+        assert self.report is not None
+        self.report.write(path, notes=self.notes, times=self._times)
+
+    def _time(self, row: int) -> Any:
+        log = self._recent[-1 if row >= self._recent[-1].start else 0]
+        return self._times.setdefault(row, log.time_label(row))
+
+    def _take(self, log: Log | None, found: Diagnosis) -> None:
+        self.events += [event_record(event, self._time) for event in found.events]
+        self._withdrawn += len(found.withdrawn)
+        self._seen |= found.statistic.any(axis=0)
+        if self.report is not None:
+            self.report.add(log, found)
+
+    def _review(self) -> None:
+        """Say where silence does not mean health."""
+        if not self._present.any():
+            raise InputError(f"{self._path}: every output is missing in every row")
+        if not self._seen.any():
+            raise InputError(
+                f"{self._path}: no fault of {self._file.path} could have shown in these "
+                f"{self.rows:,} rows. jgir check says which faults can be seen"
+            )
+        self.notes += self._recent[-1].notes
+        for name, count in zip(self._file.columns.outputs, self._present, strict=True):
+            if count < self.rows / 2:
+                self.notes.append(
+                    f"{name} is missing in {self.rows - count:,} of {self.rows:,} rows."
+                )
+        for name, seen in zip(self._file.template.faults, self._seen, strict=True):
+            if not seen:
+                self.notes.append(f"The fault {name} could not have shown: no sensor saw it.")
+        if self._withdrawn:
+            self.notes.append(
+                f"{self._withdrawn:,} alarm(s) faded in the rows after, and gave no event."
+            )
+        if not self._watcher.status.bound_holds:
+            self.notes.append(
+                f"The H-infinity bound does not hold from row {int(self._watcher.status.bound_row)}"
+                ". The filter is stable, and the thresholds do not rely on the bound."
+            )

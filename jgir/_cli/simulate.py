@@ -1,0 +1,108 @@
+"""jgir simulate: write a log of the monitor's own plant."""
+
+import datetime
+import zoneinfo
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from .._errors import InputError
+from .._files.logs import Columns, Log, write_log
+from .._files.logs._grid import Period
+from .._files.monitors.read import MonitorFile
+from .._files.monitors.scenario import simulator
+from .._monitor.monitor import Monitor
+from .._simulate import Simulation
+from .console import MonitorPath, Output, Seed, check_output, note, numbers, read_whole
+
+Like = Annotated[
+    Path | None,
+    typer.Option(
+        help="A log that lends its length, its inputs and the columns that matrices name."
+    ),
+]
+Rows = Annotated[int | None, typer.Option(min=1, help="Rows in a run. Default: the scenario's.")]
+FaultName = Annotated[str | None, typer.Option(help="Which fault, if the monitor has several.")]
+
+
+def simulate(
+    monitor: MonitorPath,
+    output: Output,
+    rows: Rows = None,
+    theta: Annotated[str | None, typer.Option(help="Add a fault of this size: 1.5,0")] = None,
+    fault: FaultName = None,
+    onset: Annotated[int | None, typer.Option(help="Its first row. Default: the middle.")] = None,
+    like: Like = None,
+    seed: Seed = 0,
+) -> None:
+    """Write a log of the monitor's plant in its scenario, healthy or with a fault."""
+    check_output(output, monitor, like)
+    file = MonitorFile(monitor)
+    built, log = monitor_for(file, like)
+    run, truth = simulator(file, built.model, rows, log), {}
+    if theta is not None:
+        onset = run.keywords["rows"] // 2 if onset is None else onset
+        chosen = built.faults[pick_fault(built, fault)]
+        truth = {"fault": chosen, "onset": onset, "theta": numbers("--theta", theta)}
+    elif fault is not None or onset is not None:
+        raise InputError("--fault and --onset need --theta, the size of the fault")
+    write_run(output, file.columns, run(seed, **truth), log)
+    what = f"a fault from row {onset}" if truth else "no fault"
+    note(f"wrote {run.keywords['rows']:,} rows with {what} to {output}")
+
+
+def monitor_for(file: MonitorFile, path: Path | None) -> tuple[Monitor, Log | None]:
+    """The monitor with the matrices that a log gives it, and that log."""
+    if path is not None:
+        log = read_whole(path, file.columns)
+        return file.monitor(log.parameters), log
+    if file.columns.parameters:
+        raise InputError(
+            f"{file.path} takes entries from the columns {', '.join(file.columns.parameters)}, "
+            "so give --like with a log that has them"
+        )
+    return file.template, None
+
+
+def pick_fault(monitor: Monitor, name: str | None) -> str:
+    names = list(monitor.faults)
+    if name is None and len(names) == 1:
+        return names[0]
+    if name is None or name not in names:
+        raise InputError(f"--fault must be one of {', '.join(names)}")
+    return name
+
+
+def write_run(path: Path, columns: Columns, run: Simulation, like: Log | None = None) -> None:
+    """Write a run so that the same monitor file reads it back."""
+    table: dict[str, Any] = {}
+    if columns.time is not None:
+        table[columns.time] = _times(columns, len(run.y))
+    table |= {} if like is None else like.parameters
+    table |= dict(zip(columns.outputs, np.asarray(run.y).T, strict=True))
+    if run.u is not None:
+        table |= dict(zip(columns.inputs, np.asarray(run.u).T, strict=True))
+    write_log(path, table, columns)
+
+
+def _times(columns: Columns, rows: int) -> np.ndarray:
+    """Numbers from 0, or dates from the year 2000 if the monitor file expects dates."""
+    period, row = Period.parse(columns.period or 1), np.arange(rows)
+    spelt = columns.date_format not in (None, "number")
+    if period.months:
+        times = (np.datetime64("2000-01") + period.months * row).astype("datetime64[D]")
+    elif spelt or columns.timezone:
+        step = period.size if columns.period else 86_400
+        times = np.datetime64("2000-01-01", "us") + np.rint(1e6 * step * row).astype(np.int64)
+    else:
+        return row * (int(period.size) if period.size.is_integer() else period.size)
+    zone = zoneinfo.ZoneInfo(columns.timezone or "UTC")
+    local = (
+        t.replace(tzinfo=datetime.UTC).astimezone(zone)
+        for t in times.astype("datetime64[us]").tolist()
+    )
+    if spelt:
+        return np.array([time.strftime(str(columns.date_format)) for time in local])
+    return np.array([time.isoformat() for time in local]) if columns.timezone else times

@@ -1,0 +1,167 @@
+"""jgir tune: the filter that finds a given fault best, and new thresholds for it."""
+
+import functools
+from typing import Annotated, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import typer
+
+from .._calibrate.empirical import calibrate
+from .._detector.detector import Detector
+from .._errors import InputError
+from .._files.monitors.read import MonitorFile
+from .._files.monitors.scenario import DEFAULT_ROWS, simulator
+from .._files.monitors.write import filter_table, rewrite
+from .._filter.kinds import HInfinity, Kalman, alpha_of, linear_part, with_linear_part
+from .._monitor.monitor import Monitor
+from .._simulate import simulate
+from .._tune.tune import tune as tune_detector
+from .calibrate import (
+    RUNS,
+    HealthyLogs,
+    achieved,
+    healthy_runs,
+    print_thresholds,
+    threshold_changes,
+)
+from .console import MonitorPath, Output, Seed, check_output, note, numbers, working
+from .simulate import FaultName, Like, Rows, monitor_for, pick_fault
+
+
+def tune(
+    monitor: MonitorPath,
+    output: Output,
+    theta: Annotated[str, typer.Option(help="The size of fault to tune for, such as 0.6,0")],
+    logs: HealthyLogs = None,
+    fault: FaultName = None,
+    parameters: Annotated[str, typer.Option(help="Some of alpha,S,Q,R")] = "alpha,S",
+    within: Annotated[int, typer.Option(min=1, help="The deadline, in rows.")] = 10,
+    false_alarm: Annotated[
+        float, typer.Option(help="The chance of a false alarm in a run.")
+    ] = 0.05,
+    diagonal: Annotated[bool, typer.Option("--diagonal", help="Only rescale channels.")] = False,
+    knots: Annotated[int | None, typer.Option(help="Let S vary between this many rows.")] = None,
+    period: Annotated[int | None, typer.Option(help="Let S repeat after this many rows.")] = None,
+    bound: Annotated[bool, typer.Option("--bound", help="Keep the H-infinity bound.")] = False,
+    steps: Annotated[int | None, typer.Option(help="Steps of the optimiser.")] = None,
+    rows: Rows = None,
+    runs: Annotated[
+        int | None, typer.Option(help="Healthy runs to simulate, and as many faulty. Default: 512.")
+    ] = None,
+    like: Like = None,
+    seed: Seed = 0,
+) -> None:
+    """Tune the filter by gradient for one fault at random onsets, then calibrate again."""
+    logs = logs or []
+    check_output(output, like, *logs)
+    file = MonitorFile(monitor)
+    names = tuple(name.strip() for name in parameters.split(","))
+    _check_writable(file, names)
+    size = np.array(numbers("--theta", theta))
+    for_tuning, for_faults, for_thresholds = jax.random.split(jax.random.key(seed), 3)
+    if logs:
+        if like or runs:
+            raise InputError("--like and --runs are for use without logs")
+        built, ys, us = healthy_runs(file, logs, rows or (DEFAULT_ROWS if len(logs) == 1 else None))
+        detector = built.detector(pick_fault(built, fault))
+        # A threshold from the runs that were tuned on would be too low.
+        (ys, us), spare = (jax.tree.map(lambda x, i=i: x[i::2], (ys, us)) for i in (0, 1))
+        faulty, onset = _with_faults(detector, ys, size, within, for_faults)
+        data: dict[str, Any] = {"healthy": (ys, us), "faulty": (faulty, us), "onset": onset}
+        fresh: dict[str, Any] = {"ys": spare[0], "us": spare[1]}
+    else:
+        built, log = monitor_for(file, like)
+        detector = built.detector(pick_fault(built, fault))
+        healthy = simulator(file, built.model, rows, log)
+        draw = _onsets(healthy.keywords["rows"], within)
+        faulty = functools.partial(healthy, fault=detector.fault, onset=draw, theta=size)
+        data = {"healthy": healthy, "faulty": faulty, "runs": runs}
+        fresh = {"ys": healthy, "runs": RUNS, "key": for_thresholds}
+
+    options = {"diagonal": diagonal, "knots": knots, "period": period, "bound": bound}
+    options |= {} if steps is None else {"steps": steps}
+    result = tune_detector(
+        _tunable(detector, names),
+        within=within,
+        parameters=names,
+        false_alarm=false_alarm,
+        key=for_tuning,
+        **data,
+        **options,
+    )
+    tuned, scores = result.detector, result.history.held_out
+    print(f"alpha: {float(alpha_of(detector.filter)):.4g} -> {float(alpha_of(tuned.filter)):.4g}")
+    before, after = scores[0], scores[result.chosen]
+    print(f"Found within {within} rows, on held-out runs: {before:.2f} -> {after:.2f}\n")
+    changes: dict[tuple[str, ...], Any] = {
+        ("model", n): getattr(tuned.model, n) for n in "QR" if n in names
+    }
+    table = filter_table(tuned.filter)
+    if {"alpha", "S"} & set(names):
+        changes[("filter", "alpha")] = table["alpha"]
+    if "S" in names:
+        changes |= {("filter", key): table[key] for key in ("S", "periodic")}
+    search = {"window": built.window, "min_age": built.min_age}
+    try:
+        with working("Calibrating"):
+            candidate = Monitor(tuned.model, tuned.filter, built.faults, None, **search)
+            found = calibrate(candidate, false_alarm=false_alarm, **fresh)
+        thresholds = found.threshold
+        print_thresholds(thresholds, achieved(found))
+    except InputError as error:
+        thresholds = dict.fromkeys(built.faults)
+        note(
+            f"{output} has no thresholds yet, as the old ones no longer hold and {error}", "warning"
+        )
+    rewrite(file, changes | threshold_changes(thresholds), output)
+    note(f"wrote {output}")
+
+
+def _check_writable(file: MonitorFile, names: tuple[str, ...]) -> None:
+    model = file.tables["model"]
+    derived = file.columns.parameters or "disturbances" in file.tables or "period" in model
+    if derived and {"Q", "R"} & set(names):
+        raise InputError(
+            f"{file.path} derives its noise from columns, disturbances or continuous time, so a "
+            "tuned Q or R has no place in it. Tune alpha and S, or tune from Python"
+        )
+
+
+def _tunable(detector: Detector, names: tuple[str, ...]) -> Detector:
+    """alpha = 0 reads as Kalman's filter, which has no alpha or S to move."""
+    if not ({"alpha", "S"} & set(names) and isinstance(linear_part(detector.filter), Kalman)):
+        return detector
+    filter = with_linear_part(detector.filter, HInfinity(0.0))
+    return Detector(detector.model, filter, detector.fault, detector.window, detector.min_age)
+
+
+def _onsets(rows: int, within: int) -> Any:
+    """A function that draws an onset after start-up, and early enough for the deadline."""
+    first, stop = rows // 4, rows - within
+    if stop <= first:
+        raise InputError(f"--within must leave room for an onset in runs of {rows} rows")
+    return functools.partial(jax.random.randint, shape=(), minval=first, maxval=stop)
+
+
+def _with_faults(
+    detector: Detector, ys: np.ndarray, theta: np.ndarray, within: int, key: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Healthy runs plus the model's response to a fault. Feedback does not change innovations."""
+    model, (runs, rows, _) = detector.model, ys.shape
+    effect = simulate(
+        model,
+        key,
+        rows=rows,
+        runs=runs,
+        noise=lambda *_: (jnp.zeros((rows, model.states)), jnp.zeros((rows, model.outputs))),
+        x0=np.zeros(model.states),
+        fault=detector.fault,
+        onset=_onsets(rows, within),
+        theta=theta,
+    )
+    onset = np.asarray(effect.onset)
+    # Later rows are not scored, and with no feedback an unstable plant would swamp them.
+    scored = np.arange(rows)[None, :, None] <= onset[:, None, None] + within
+    return ys + np.where(scored, effect.y, 0), onset

@@ -1,0 +1,177 @@
+"""jgir watch: monitor standard input, and survive being killed."""
+
+import codecs
+import collections
+import dataclasses
+import hashlib
+import json
+import sys
+from collections.abc import Iterator
+from io import BufferedReader
+from pathlib import Path
+from typing import Annotated, Any, cast
+
+import numpy as np
+import typer
+
+from .._errors import FilterError, InputError
+from .._files.checkpoint import another_monitor, read_checkpoint, write_checkpoint
+from .._files.logs import Row, RowReader
+from .._files.monitors.read import MonitorFile
+from .._monitor.events import Diagnosis
+from .console import MonitorPath, check_output, note, print_json
+from .events import event_record
+
+_LONGEST_LINE = 2**22
+_MOST_ROWS_AT_ONCE = 4096
+
+
+def watch(
+    monitor: MonitorPath,
+    state: Annotated[
+        Path | None, typer.Option(help="A checkpoint to resume from, if it exists, and to keep.")
+    ] = None,
+    replay: Annotated[
+        bool | None,
+        typer.Option(
+            help="With no time column: whether the input starts again at the log's top. "
+            "By default it does if its first row is the log's first."
+        ),
+    ] = None,
+) -> None:
+    """Read rows from standard input, and print alarms and events as JSON lines."""
+    check_output(state, monitor)
+    session = _Session(MonitorFile(monitor), state, replay)
+    for lines in _arrivals(cast(BufferedReader, sys.stdin.buffer), session.file.columns.encoding):
+        session.take(lines)
+    session.finish()
+
+
+def _arrivals(stream: BufferedReader, encoding: str | None) -> Iterator[list[str]]:
+    """The whole lines that have arrived each time, without waiting for more."""
+    data = stream.read1(2**16)
+    if data[:1] in (b"\xff", b"\xfe"):
+        data, encoding = data + stream.read(len(data) % 2), "utf-16"
+    decoder, rest = codecs.getincrementaldecoder(encoding or "utf-8")(errors="replace"), ""
+    while data:
+        *lines, rest = (rest + decoder.decode(data)).split("\n")
+        if len(rest) > _LONGEST_LINE:
+            raise InputError(f"a line of the input is over {_LONGEST_LINE:,} characters long")
+        yield lines
+        data = stream.read1(2**16)
+    if rest := rest + decoder.decode(b"", final=True):
+        yield [rest]
+
+
+class _Session:
+    """Prints before it saves, so that a crash repeats an event rather than loses it."""
+
+    def __init__(self, file: MonitorFile, state: Path | None, replay: bool | None) -> None:
+        file.need_thresholds()
+        self.file, self._state = file, state
+        monitor = file.template
+        self._reach = monitor.window + monitor.settle + 1
+        self._times: collections.deque[Any] = collections.deque(
+            maxlen=self._reach + _MOST_ROWS_AT_ONCE
+        )
+        self._undecided: tuple[Any, list[str]] | None = None
+        """The reader's snapshot and the lines so far, until it is known whether they replay."""
+        self._any_value = False
+        if state is None or not state.exists():
+            self._watcher, self._reader = monitor.watch(), RowReader(file.columns)
+            return
+        self._watcher, saved = read_checkpoint(state, monitor)
+        if saved is None:
+            raise InputError(f"{state} was saved from Python, so it does not know the log's layout")
+        if saved["columns"] != _digest(file):
+            raise another_monitor(state)
+        self._reader = RowReader.restore(file.columns, saved["rows"], replay=replay is not False)
+        self._times.extend(saved["times"])
+        self._any_value = True
+        if replay is None and file.columns.time is None:
+            self._undecided = (saved["rows"], [])
+        note(f"resuming after {self._watcher.rows:,} rows")
+
+    def take(self, lines: list[str]) -> None:
+        rows: list[Row] = []
+        before = self._watcher.rows
+        try:
+            for line in lines:
+                rows += self._read(line)
+                if len(rows) >= _MOST_ROWS_AT_ONCE:
+                    full, rows = rows, []
+                    self._feed(full)
+        finally:
+            self._feed(rows)
+        if self._state is not None and self._watcher.rows > before:
+            times = list(self._times)[-self._reach :]
+            saved = {"columns": _digest(self.file), "rows": self._reader.snapshot(), "times": times}
+            write_checkpoint(self._state, self._watcher, saved)
+
+    def finish(self) -> None:
+        """Settle what is open. That is not saved: more rows may yet settle it better."""
+        if self._undecided is None:
+            self._reader.finish()
+        if not self._any_value:
+            raise InputError("the input held no value of any output")
+        if self._reader.skipped:
+            note(f"skipped {self._reader.skipped:,} rows that were read before")
+        self._print(self._watcher.finish())
+
+    def _read(self, line: str) -> list[Row]:
+        if self._undecided is None:
+            return self._reader.feed(line)
+        snapshot, lines = self._undecided
+        lines.append(line)
+        try:
+            rows = self._reader.feed(line)
+        except InputError:
+            self._reader, self._undecided = RowReader.restore(self.file.columns, snapshot), None
+            return [row for line in lines for row in self._reader.feed(line)]
+        if rows or self._reader.skipped:
+            self._undecided = None
+        return rows
+
+    def _feed(self, rows: list[Row]) -> None:
+        for first in range(0, len(rows), _MOST_ROWS_AT_ONCE):
+            part, start = rows[first : first + _MOST_ROWS_AT_ONCE], self._watcher.rows
+            for number, row in enumerate(part, start):
+                if row.problem:
+                    note(f"{row.problem}; row {number} counts as missing", "warning")
+            y = np.stack([row.y for row in part])
+            u = np.array([row.u for row in part]) if self.file.columns.inputs else None
+            parameters = {
+                name: np.array([r.parameters[name] for r in part]) for name in part[0].parameters
+            }
+            brought = self.file.brought_by(parameters, start)
+            self._times.extend(row.time for row in part)
+            self._any_value |= not np.isnan(y).all()
+            try:
+                self._print(self._watcher.feed(y, u, **brought))
+            except FilterError as error:
+                if error.diagnosis is not None:
+                    self._print(error.diagnosis)
+                raise
+
+    def _time(self, row: int) -> Any:
+        return self._times[row - self._watcher.rows]
+
+    def _print(self, found: Diagnosis) -> None:
+        lines = [
+            {"type": "alarm", **dataclasses.asdict(alarm), "time": self._time(alarm.row)}
+            for alarm in found.alarms
+        ]
+        lines += [{"type": "event", **event_record(event, self._time)} for event in found.events]
+        lines += [{"type": "withdrawn", "id": name} for name in found.withdrawn]
+        # An id starts with its alarm's row, and the sort is stable.
+        for line in sorted(lines, key=lambda line: int(line["id"].split("-")[0])):
+            print_json(line)
+
+
+def _digest(file: MonitorFile) -> str:
+    """What the monitor's own fingerprint cannot cover: which columns feed what."""
+    tables = file.tables
+    parts = [file.columns.outputs, file.columns.inputs, file.columns.time]
+    if file.columns.parameters:
+        parts += [tables["model"], tables["faults"]]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,191 @@
+"""Build a monitor from its file."""
+
+import contextlib
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._convert import sampled_model
+from ..._disturbance import add_disturbance
+from ..._errors import InputError
+from ..._faults import AbstractFault, fault_size
+from ..._filter.kinds import AbstractFilter, HInfinity, Kalman, Robust
+from ..._model import Model
+from ..._monitor.monitor import Monitor
+from ..logs import Columns, Log
+from ..logs._columns import name_key
+from ..matrices import read_matrices
+from . import schema
+
+Parameters = Mapping[str, np.ndarray]
+"""The columns of a log that matrices take their entries from, each of shape (T,)."""
+
+
+def load_monitor(path: str | os.PathLike[str], log: Log | None = None) -> Monitor:
+    """The monitor that a file describes.
+
+    If entries of its matrices are columns, `log` must hold them as its `parameters`.
+    """
+    file = MonitorFile(path)
+    absent = [name for name in file.columns.parameters if log is None or name not in log.parameters]
+    if absent:
+        raise InputError(
+            f"{path} takes entries from the log's columns, so pass "
+            f"log=read_log(..., parameters={list(file.columns.parameters)})"
+        )
+    return file.monitor(None if log is None else log.parameters)
+
+
+class MonitorFile:
+    """A checked monitor file. Every error names the file and the table."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        with self.place():
+            self.text = schema.read_text(self.path)
+            self.tables = schema.parse(self.text)
+        model, faults = self.tables["model"], self.tables["faults"].values()
+        varying = [model.get(name) for name in schema.VARYING]
+        varying += [fault.get(side) for fault in faults for side in ("state", "sensor")]
+        names = {name_key(name): name for name in schema.column_names(varying)}
+        with self.place("[columns]"):
+            self.columns = Columns(**self.tables["columns"], parameters=tuple(names.values()))
+        with self.place("[model]"):
+            self._stored = self._read_stored(model)
+        self.template = self.monitor(None)
+        """The monitor, with stand-ins for any matrices that depend on the log."""
+
+    @contextlib.contextmanager
+    def place(self, table: str = "") -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.path}: {table}{table and ' '}{error}") from None
+
+    def monitor(self, parameters: Parameters | None) -> Monitor:
+        model, faults = self.model(parameters), self.faults(parameters)
+        given = {name: table.get("threshold") for name, table in self.tables["faults"].items()}
+        thresholds: Any = None if None in given.values() else given
+        with self.place("[filter]"):
+            filter = _filter(self.tables.get("filter", {}))
+        with self.place():
+            monitor = Monitor(model, filter, faults, thresholds, **self.tables.get("search", {}))
+            _check_size(monitor)
+        return monitor
+
+    def need_thresholds(self) -> None:
+        for name, table in self.tables["faults"].items():
+            if "threshold" not in table:
+                raise InputError(
+                    f"{self.path}: [faults.{name}] has no threshold. Set it with jgir calibrate"
+                )
+
+    def brought_by(self, parameters: Parameters, start: int) -> dict[str, Any]:
+        """The arguments that `Watcher.feed` needs for rows, from `start`, with these parameters."""
+        if not parameters:
+            return {}
+        try:
+            return {"model": self.model(parameters), "faults": self.faults(parameters)}
+        except InputError as error:
+            raise InputError(f"{error} (counting from row {start:,})" if start else error) from None
+
+    def model(self, parameters: Parameters | None) -> Model:
+        table = self.tables["model"]
+        with self.place("[model]"):
+            names = (*schema.VARYING, "x0", "P0")
+            given = self._stored | {name: table[name] for name in names if name in table}
+            sample_time = given.pop("Ts", None)
+            if absent := [name for name in ("A", "C", "Q", "R", "P0") if name not in given]:
+                raise InputError(f"needs {', '.join(absent)}")
+            given |= _filled({n: given[n] for n in schema.VARYING if n in given}, parameters)
+            continuous = table.get("continuous", sample_time == 0)
+            if "period" in table and not continuous:
+                raise InputError("period is for matrices in continuous time: set continuous = true")
+            model = sampled_model(
+                "the model", given, 0 if continuous else None, table.get("period")
+            )
+            if "disturbances" in table:
+                model = model.replace(disturbances=table["disturbances"])
+            if model.states > schema.MOST_STATES:
+                raise InputError(f"has {model.states} states; the limit is {schema.MOST_STATES}")
+        with self.place("[columns]"):
+            for role, source in (("outputs", "row of C"), ("inputs", "column of B and D")):
+                named, needed = len(getattr(self.columns, role)), getattr(model, role)
+                if named != needed:
+                    raise InputError(
+                        f"{role} must name one column per {source}, {needed}, not {named}"
+                    )
+        with self.place("[[disturbances]]"):
+            for disturbance in self.tables.get("disturbances", []):
+                model = add_disturbance(model, **disturbance)
+        return model
+
+    def faults(self, parameters: Parameters | None) -> dict[str, AbstractFault]:
+        faults = {}
+        for name, table in self.tables["faults"].items():
+            with self.place(f"[faults.{name}]"):
+                profiles = {side: table[side] for side in ("state", "sensor") if side in table}
+                shape = schema.choose(table["shape"], schema.SHAPES, "shape")
+                faults[name] = shape(**_filled(profiles, parameters))
+        return faults
+
+    def _read_stored(self, table: dict[str, Any]) -> dict[str, Any]:
+        if "file" not in table:
+            return {}
+        if not isinstance(table["file"], str):
+            raise InputError("file must be the path of a .mat or .npz file, in quotes")
+        return read_matrices(self.path.parent / table["file"])
+
+
+def _filled(matrices: dict[str, Any], parameters: Parameters | None) -> dict[str, Any]:
+    """The matrices with each column's name replaced by its values, time first.
+
+    With no parameters, stand-ins of the right shape that are valid together.
+    """
+    named = {name for name, value in matrices.items() if schema.column_names(value)}
+    if parameters is None and named & set("QRN"):
+        named |= set("QRN") & set(matrices)
+    columns = {name_key(name): values for name, values in (parameters or {}).items()}
+    filled = dict(matrices)
+    for name in named:
+        cells = np.array(matrices[name], dtype=object)
+        if cells.ndim != 2 or not all(isinstance(x, str | int | float) for x in cells.flat):
+            raise InputError(f"{name} must be a list of equal rows, of numbers and column names")
+        if parameters is None:
+            filled[name] = np.eye(*cells.shape) * (name != "N")
+        else:
+            values = [columns[name_key(x)] if isinstance(x, str) else x for x in cells.flat]
+            filled[name] = np.stack(np.broadcast_arrays(*values), -1).reshape(-1, *cells.shape)
+    return filled
+
+
+def _filter(table: dict[str, Any]) -> AbstractFilter:
+    weights = {key: value for key, value in table.items() if key not in ("clip", "patience")}
+    linear: AbstractFilter = HInfinity(**({"alpha": 0.0} | weights))
+    if weights in ({}, {"alpha": 0}):
+        linear = Kalman()
+    if "clip" in table:
+        return Robust(linear, **{key: table[key] for key in table.keys() - weights.keys()})
+    if "patience" in table:
+        raise InputError("patience belongs to the robust filter: set clip too, such as clip = 3")
+    return linear
+
+
+def _check_size(monitor: Monitor) -> None:
+    for name in ("window", "settle"):
+        if getattr(monitor, name) > schema.MOST_ROWS_BACK:
+            raise InputError(
+                f"[search] {name} is {getattr(monitor, name):,}; "
+                f"the limit is {schema.MOST_ROWS_BACK:,}"
+            )
+    sizes = [fault_size(fault, monitor.model) for fault in monitor.faults.values()]
+    states = monitor.model.states + 2 * sum(sizes)
+    rows = monitor.window + monitor.settle + 1
+    if rows * states * (states + len(sizes) * max(sizes)) > schema.MOST_ENTRIES:
+        raise InputError(
+            f"{monitor.model.states} states and {len(sizes)} faults over {rows:,} rows need more "
+            f"than {schema.MOST_ENTRIES >> 27} GiB. Shorten [search] window"
+        )

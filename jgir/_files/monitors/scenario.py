@@ -1,0 +1,78 @@
+"""The [scenario] table: how the plant of a monitor file is simulated."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ... import noise
+from ..._checks import as_count, as_floats, check_shape
+from ..._errors import InputError
+from ..._model import Model, common_length, model_matrices
+from ..._simulate import PI, Simulation, simulate
+from ..logs import Log
+from . import schema
+from .read import MonitorFile
+
+DEFAULT_ROWS = 400
+MOST_VALUES = 10**8
+
+_NOISES = {
+    "gaussian": noise.Gaussian,
+    "student-t": noise.StudentT,
+    "uniform": noise.Uniform,
+    "outliers": noise.Outliers,
+    "random-walk": noise.RandomWalk,
+    "sensor-drift": noise.SensorDrift,
+}
+
+
+def simulator(
+    file: MonitorFile, model: Model, rows: int | None, log: Log | None = None
+) -> "functools.partial[Simulation]":
+    """`simulate` for the file's scenario, all but its key. `log` lends its inputs and length."""
+    table = file.tables.get("scenario", {})
+    with file.place("[scenario]"):
+        if log is not None:
+            if rows not in (None, len(log.y)):
+                raise InputError(f"takes its {len(log.y)} rows from the log, so leave out --rows")
+            rows = len(log.y)
+        if rows is None:
+            rows = table.get("rows", common_length(model_matrices(model)) or DEFAULT_ROWS)
+        rows = as_count("rows", rows, least=1)
+        most = MOST_VALUES // (model.states + model.outputs + model.inputs)
+        if rows > most:
+            raise InputError(f"rows is {rows:,}; the limit for this model is {most:,}")
+        options: dict[str, Any] = {"rows": rows, "noise": _noise(table.get("noise", "gaussian"))}
+        if "x0" in table:
+            start = as_floats("x0", table["x0"])
+            if start.shape == (model.states - model.disturbances,):
+                start = np.concatenate([start, model.x0[len(start) :]])
+            check_shape("x0", start, (model.states,))
+            options["x0"] = start
+        if log is not None and log.u is not None:
+            # Logged inputs hold the feedback already.
+            return functools.partial(simulate, model, u=log.u, **options)
+        if "u" in table:
+            held = as_floats("u", table["u"])
+            check_shape("u", held, (model.inputs,), ", one value for each input")
+            options["u"] = np.tile(held, (rows, 1))
+        if "controller" in table:
+            options["controller"] = _build(PI, table["controller"], "controller")
+    return functools.partial(simulate, model, **options)
+
+
+def _noise(given: Any) -> Any:
+    options = dict(given) if isinstance(given, dict) else {"kind": given}
+    return _build(schema.choose(options.pop("kind", None), _NOISES, "noise"), options, "noise")
+
+
+def _build(kind: Callable[..., Any], options: Any, place: str) -> Any:
+    known = dict(list(inspect.signature(kind.__init__).parameters.items())[1:])
+    schema.check_keys(options, known, place)
+    for name, parameter in known.items():
+        if parameter.default is parameter.empty and name not in options:
+            raise InputError(f"{place} needs {name}")
+    return kind(**options)

@@ -1,0 +1,116 @@
+"""Which tables and keys a monitor file has, and a first check of their values."""
+
+import codecs
+import dataclasses
+import difflib
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from ..._errors import InputError
+from ..._faults import Impulse, Ramp, Step
+from ..logs import Columns
+
+FORMAT = 1
+SHAPES = {"impulse": Impulse, "step": Step, "ramp": Ramp}
+VARYING = tuple("ABCDQRN")
+"""The model's matrices whose entries may be columns of the log."""
+
+MOST_BYTES = 2**28
+MOST_STATES = 2000
+MOST_ROWS_BACK = 20_000
+"""The longest window, and the longest wait for an event to settle."""
+MOST_ENTRIES = 2**28
+"""The most numbers that a monitor may hold for its candidates, or to settle one alarm."""
+
+_KEYS = {
+    "columns": [field.name for field in dataclasses.fields(Columns) if field.name != "parameters"],
+    "model": [*VARYING, "x0", "P0", "disturbances", "file", "continuous", "period"],
+    "disturbances": ["state", "sensor", "pole", "size", "initial_variance", "correlation"],
+    "filter": ["alpha", "S", "L", "periodic", "pause", "clip", "patience"],
+    "search": ["window", "min_age", "settle"],
+    "faults": ["shape", "state", "sensor", "threshold"],
+    "scenario": ["rows", "x0", "u", "noise", "controller"],
+}
+_FLAGS = ("continuous", "periodic", "header")
+
+
+def read_text(path: Path) -> str:
+    try:
+        if path.stat().st_size > MOST_BYTES:
+            raise InputError(f"it is over {MOST_BYTES >> 20} MiB, so it is no monitor file")
+        data = path.read_bytes()
+        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return data.decode("utf-16" if wide else "utf-8-sig")
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].count(b"\n") + 1
+        raise InputError(f"line {line} is not UTF-8 text. Save the monitor file as UTF-8") from None
+
+
+def parse(text: str) -> dict[str, Any]:
+    """The file's tables, with no unknown key and no absent table that is needed."""
+    try:
+        tables = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"expected a monitor file in TOML: {error}") from None
+    version = tables.get("format")
+    if type(version) is int and version > FORMAT:
+        raise InputError(f"it has format {version}; this jgir reads up to {FORMAT}. Upgrade jgir")
+    check_keys(tables, ["format", *_KEYS], "the file")
+    if type(version) is not int or version < 1:
+        raise InputError(f"its first line must be: format = {FORMAT}")
+    for name in ("columns", "model", "faults"):
+        if not tables.get(name):
+            raise InputError(f"it needs a [{'faults.NAME' if name == 'faults' else name}] table")
+    for name in ("columns", "model", "filter", "search", "scenario"):
+        check_keys(tables.get(name, {}), _KEYS[name], f"[{name}]")
+    if not isinstance(tables["faults"], dict):
+        raise InputError("each fault must be a table with a name: [faults.NAME]")
+    for name, fault in tables["faults"].items():
+        check_keys(fault, _KEYS["faults"], f"[faults.{name}]")
+        choose(fault.get("shape"), SHAPES, f"[faults.{name}] shape")
+    if not isinstance(tables.get("disturbances", []), list):
+        raise InputError("each disturbance must be a table with double brackets: [[disturbances]]")
+    for disturbance in tables.get("disturbances", []):
+        check_keys(disturbance, _KEYS["disturbances"], "[[disturbances]]")
+    if "outputs" not in tables["columns"]:
+        raise InputError('[columns] needs outputs, such as outputs = ["level"]')
+    return tables
+
+
+def check_keys(table: Any, known: Iterable[str], place: str) -> None:
+    known = list(known)
+    if not isinstance(table, dict):
+        raise InputError(f"{place} must be a table with the keys {', '.join(known)}")
+    for key, value in table.items():
+        if key not in known:
+            spelt = {name.lower(): name for name in known}
+            close = difflib.get_close_matches(key.lower(), spelt, n=1)
+            hint = f" Did you mean {spelt[close[0]]}?" if close else ""
+            raise InputError(
+                f"{place} has the unknown key {key!r}; expected {', '.join(known)}.{hint}"
+            )
+        if (key in _FLAGS) != any(isinstance(entry, bool) for entry in entries(value)):
+            expected = "be true or false" if key in _FLAGS else "not be true or false"
+            raise InputError(f"{place} {key} must {expected}")
+
+
+def choose(name: Any, choices: dict[str, Any], place: str) -> Any:
+    if not isinstance(name, str) or name.lower() not in choices:
+        found = "is absent" if name is None else f"is {name!r}"
+        raise InputError(f"{place} must be one of {', '.join(choices)}, but {found}")
+    return choices[name.lower()]
+
+
+def entries(value: Any) -> list[Any]:
+    """The leaves of nested lists."""
+    if not isinstance(value, list):
+        return [value]
+    return [entry for item in value for entry in entries(item)]
+
+
+def column_names(value: Any) -> list[str]:
+    return [entry for entry in entries(value) if isinstance(entry, str)]

@@ -1,0 +1,116 @@
+"""Write a monitor file anew, or change values in one and keep the rest as its author left it."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomlkit
+
+from ..._checks import check_kind
+from ..._errors import InputError
+from ..._filter.kinds import AbstractFilter, HInfinity, Kalman, Robust, linear_part
+from ..._model import model_matrices
+from ..._monitor.monitor import Monitor
+from ..atomic import write_atomically
+from ..logs import Columns
+from . import schema
+from .read import MonitorFile
+
+
+def save_monitor(
+    path: str | os.PathLike[str],
+    monitor: Monitor,
+    outputs: str | Iterable[str],
+    *,
+    inputs: str | Iterable[str] = (),
+    time: str | None = None,
+) -> None:
+    """Write a monitor file, atomically. The names are those of the log's columns."""
+    check_kind("monitor", monitor, Monitor, "Monitor(...)")
+    roles: dict[str, Any] = {"outputs": outputs, "inputs": inputs, "time": time}
+    write_atomically(path, monitor_text(monitor, Columns(**roles)))
+
+
+def monitor_text(monitor: Monitor, columns: Columns, comments: Iterable[str] = ()) -> str:
+    model, shapes = monitor.model, {kind: name for name, kind in schema.SHAPES.items()}
+    for role in ("outputs", "inputs"):
+        if len(getattr(columns, role)) != getattr(model, role):
+            raise InputError(f"{role} must name the model's {getattr(model, role)} {role}")
+    tables = {
+        "columns": dataclasses.asdict(columns) | {"parameters": None},
+        "search": {name: getattr(monitor, name) for name in ("window", "min_age", "settle")},
+        "filter": filter_table(monitor.filter),
+    }
+    for name, fault in monitor.faults.items():
+        if type(fault) not in shapes:
+            raise InputError(f"the fault {name!r} has a shape of its own, which no file can hold")
+        tables[f"faults.{tomlkit.key(name).as_string()}"] = {
+            "shape": shapes[type(fault)],
+            "threshold": (monitor.thresholds or {}).get(name),
+            "state": fault.state,
+            "sensor": fault.sensor,
+        }
+    tables["model"] = {"disturbances": model.disturbances or None} | model_matrices(model)
+    tables["model"] |= {"x0": model.x0, "P0": model.P0}
+    lines = [f"format = {schema.FORMAT}"]
+    lines += ["# " + "".join(c if c.isprintable() else " " for c in line) for line in comments]
+    for name, table in tables.items():
+        lines += ["", f"[{name}]"]
+        lines += [f"{key} = {_spelt(value)}" for key, value in table.items() if value is not None]
+    return "\n".join(lines) + "\n"
+
+
+def filter_table(filter: AbstractFilter) -> dict[str, Any]:
+    """The keys of [filter], with None for those to leave out."""
+    linear = linear_part(filter)
+    if type(linear) not in (Kalman, HInfinity):
+        raise InputError(f"the filter {type(linear).__name__} is your own, so no file can hold it")
+    table: dict[str, Any] = {"alpha": 0.0}
+    if isinstance(linear, HInfinity):
+        table = {"alpha": linear.alpha, "S": linear.S, "L": linear.L}
+        table |= {"periodic": linear.periodic or None, "pause": linear.pause or None}
+    if isinstance(filter, Robust):
+        table |= {"clip": filter.clip, "patience": filter.patience}
+    return table
+
+
+def rewrite(file: MonitorFile, changes: Mapping[tuple[str, ...], Any], path: Path) -> None:
+    """Write `file` to `path` with new values at some keys. None removes a key."""
+    document = tomlkit.parse(file.text)
+    stored = file.tables["model"].get("file")
+    if stored and path.resolve().parent != file.path.resolve().parent:
+        moved = os.path.relpath(file.path.parent / stored, path.parent)
+        changes = {**changes, ("model", "file"): stored if os.path.isabs(stored) else moved}
+    for (*parents, key), value in changes.items():
+        table: Any = document
+        for parent in parents:
+            if parent not in table:
+                table[parent] = tomlkit.table()
+            table = table[parent]
+        old = table.get(key)
+        if value is None:
+            table.pop(key, None)
+            continue
+        table[key] = tomlkit.value(_spelt(value))
+        # Comments between the rows of a matrix cannot stay there, so they move to its end.
+        if isinstance(old, list) and (
+            inner := re.findall(r"#[^\r\n]*", tomlkit.item(old).as_string())
+        ):
+            trivia = table[key].trivia
+            trivia.comment_ws, trivia.comment = "  ", " ".join([*inner, trivia.comment]).strip()
+    write_atomically(path, tomlkit.dumps(document))
+
+
+def _spelt(value: Any) -> str:
+    """A value in TOML, with a matrix's rows on lines of their own and no digit lost."""
+    if isinstance(value, str | bool | int | tuple):
+        return tomlkit.item(list(value) if isinstance(value, tuple) else value).as_string()
+    array = np.asarray(value, np.float64)
+    whole = repr(array.tolist())
+    if array.ndim < 2 or len(whole) < 80:
+        return whole
+    return "[\n" + "".join(f"    {row!r},\n" for row in array.tolist()) + "]"
