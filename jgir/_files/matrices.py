@@ -74,7 +74,8 @@ def read_matrices(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
         raise InputError(f"{path} cannot be read ({error}). Write it with {cure}") from None
     if not arrays.keys() & set(_MATRICES):
         raise InputError(
-            f"{path} has none of {', '.join(_MATRICES)}; it has {', '.join(names[:20]) or 'nothing'}"
+            f"{path} has none of {', '.join(_MATRICES)}; "
+            f"it has {', '.join(names[:20]) or 'nothing'}"
         )
     _warn_of_case(path, names)
     return {name: array for name, array in arrays.items() if array.size}

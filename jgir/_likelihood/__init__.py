@@ -1,0 +1,1 @@
+"""Maximum likelihood for the unknown parts of a model."""

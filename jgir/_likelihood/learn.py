@@ -1,0 +1,168 @@
+"""Refine a model's unknown entries, or learn its drift, from healthy logs."""
+
+import dataclasses
+import warnings
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._checks import as_count, as_floats, check_kind
+from .._disturbance import add_disturbance, as_poles
+from .._errors import InputError, ModelWarning
+from .._linalg import diagonal, dot, inverse_root, square_root, whiten
+from .._model import Model, as_log, common_length, model_matrices
+from .._runtime import cast, is_eager
+from .._types import Numbers
+from .search import Summit, maximize
+from .unknowns import Free, Point, Unknowns, as_masks, natural_units, parametrize
+
+
+@dataclasses.dataclass(frozen=True)
+class Refinement:
+    """The most likely model found, and whether the search ended at a local maximum."""
+
+    model: Model
+    log_likelihood: float
+    converged: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class LearnedDisturbance(Refinement):
+    """`model` is `add_disturbance(plant, **disturbance)`, and `disturbance` holds plain lists."""
+
+    plant: Model
+    disturbance: dict[str, list[Any]]
+
+
+def refine(
+    model: Model,
+    y: Numbers,
+    u: Numbers | None = None,
+    *,
+    free: Free = ("Q", "R"),
+    steps: int = 2000,
+) -> Refinement:
+    """Maximize the Kalman filter's likelihood of a healthy log, (T, p), or runs, (runs, T, p).
+
+    `free` names the unknown matrices, or maps each name to True, "diagonal" or a mask. The free
+    entries of a covariance must form blocks on its diagonal, so N is free only with Q and R.
+    NaN in y is a missing value. The search runs in float64, for at most `steps` steps from each
+    start, and warns if it has not converged.
+    """
+    ys, us = _as_runs(model, y, u, "")
+    masks, steps = as_masks(model, free), as_count("steps", steps, least=1)
+    if not masks:
+        raise InputError("free must name at least one unknown entry")
+    with jax.enable_x64(True):
+        guess = cast(model, jnp.float64)
+        unknowns, own, neutral = parametrize(guess, masks, natural_units(guess, ys, us))
+        summit = maximize(unknowns, [own, neutral] if own.levels else [own], ys, us, steps)
+        found = cast(unknowns(summit.point), model.A.dtype)
+    _warn_unless_converged(summit)
+    return Refinement(found, summit.log_likelihood, summit.converged)
+
+
+class _Drifting(eqx.Module):
+    """The map from a `Point`, whose parts are pairs for plant and disturbance, to a model."""
+
+    plant: Unknowns
+    units: dict[str, np.ndarray]
+    pole: Array
+
+    def parts(self, point: Point) -> tuple[Model, dict[str, Array]]:
+        plant = self.plant(Point(point.levels[0], point.others[0]))
+        size, numbers = jnp.exp(point.levels[1]), point.others[1]
+        found = {name: jnp.outer(unit, size) * numbers[name] for name, unit in self.units.items()}
+        # Unlike tanh, the cosine reaches a random walk at a finite angle.
+        found["pole"] = jnp.cos(numbers["pole"]) if "pole" in numbers else self.pole
+        if "correlation" in numbers:
+            # e is a mix of unit draws, of which the first p are those that make up v.
+            mix, variance = numbers["correlation"], diagonal(plant.R)
+            root = square_root(plant.R) * inverse_root(variance, variance > 0)[:, None]
+            found["correlation"] = dot(whiten(dot(mix, mix.T))[0], mix[:, : plant.outputs], root.T)
+        return plant, found
+
+    def __call__(self, point: Point) -> Model:
+        plant, disturbance = self.parts(point)
+        return add_disturbance(plant, **disturbance)
+
+
+def learn_disturbance(
+    model: Model,
+    ys: Numbers,
+    us: Numbers | None = None,
+    *,
+    states: int = 1,
+    acts_on: Literal["state", "sensor", "both"] = "both",
+    pole: Numbers | None = 1.0,
+    free: Free = ("Q", "R", "N"),
+    starts: int = 3,
+    steps: int = 2000,
+) -> LearnedDisturbance:
+    """Learn `add_disturbance`'s directions and sizes from healthy runs, or one log (T, p).
+
+    `pole` is 1 for random walks, another number or one per state for coloured noise, or None to
+    learn it. `free` is as for `refine`: by default the model's Q and R are mere guesses. With N
+    free, so is the disturbance's correlation with the sensor noise. The search is repeated from
+    `starts` fixed sets of directions, and the most likely result is kept.
+    """
+    ys, us = _as_runs(model, ys, us, "s")
+    masks, q = as_masks(model, free), as_count("states", states, least=1)
+    starts, steps = as_count("starts", starts, least=1), as_count("steps", steps, least=1)
+    if acts_on not in ("state", "sensor", "both"):
+        raise InputError(f'acts_on must be "state", "sensor" or "both", but is {acts_on!r}')
+    with jax.enable_x64(True):
+        guess = cast(model, jnp.float64)
+        units = natural_units(guess, ys, us)
+        unknowns, own, neutral = parametrize(guess, masks, units)
+        sides = {"state": units.state[: model.states - model.disturbances], "sensor": units.output}
+        sides = {name: unit for name, unit in sides.items() if acts_on in (name, "both")}
+        drifting = _Drifting(unknowns, sides, as_poles(1.0 if pole is None else pole, q))
+
+        def start(index: int) -> Point:
+            rng, plant = np.random.default_rng(index), own if index == 1 else neutral
+            numbers = {name: rng.normal(size=(len(unit), q)) / 3 for name, unit in sides.items()}
+            if pole is None:
+                numbers["pole"] = rng.uniform(0.1, 0.8, q)
+            if "N" in masks:
+                numbers["correlation"] = np.eye(q, model.outputs + q, model.outputs)
+            return Point((plant.levels, np.zeros(q)), (plant.others, numbers))
+
+        summit = maximize(drifting, [start(index) for index in range(starts)], ys, us, steps)
+        plant, found = drifting.parts(summit.point)
+        whole, plant = cast((add_disturbance(plant, **found), plant), model.A.dtype)
+    _warn_unless_converged(summit)
+    disturbance = {name: value.tolist() for name, value in found.items()}
+    return LearnedDisturbance(whole, summit.log_likelihood, summit.converged, plant, disturbance)
+
+
+def _as_runs(model: Model, y: Any, u: Any, suffix: str) -> tuple[np.ndarray, np.ndarray | None]:
+    check_kind("model", model, Model, "Model(...)")
+    if not is_eager():
+        raise InputError("the search runs on the host, so call it outside jit, vmap and grad")
+    leading = ("runs", "T") if as_floats("y" + suffix, y).ndim == 3 else ("T",)
+    ys, us = jax.tree.map(
+        lambda log: np.asarray(log, float).reshape(-1, *log.shape[-2:]),
+        as_log(model, y, u, leading, suffix),
+    )
+    common_length(model_matrices(model), ys.shape[1])
+    if (empty := (~np.isnan(ys)).sum(axis=(0, 1)) < 2).any():
+        raise InputError(
+            f"y{suffix} has under two values in column {np.argmax(empty)}, so nothing can be "
+            "learned of it. Drop that output from the model"
+        )
+    return ys, us
+
+
+def _warn_unless_converged(summit: Summit) -> None:
+    if not summit.converged:
+        warnings.warn(
+            "the likelihood search did not converge, so the model is only the best one seen. "
+            "Raise steps or free fewer entries, and check for an output that has no noise.",
+            ModelWarning,
+            stacklevel=3,
+        )

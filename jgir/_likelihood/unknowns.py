@@ -1,0 +1,209 @@
+"""Unknown entries as free numbers without units, such that every choice is a valid model."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._errors import InputError
+from .._linalg import dot, symmetric, whiten
+from .._model import Model
+
+Free: TypeAlias = str | Sequence[str] | Mapping[str, Any]
+
+_MEANS = ("A", "B", "C", "D", "x0")
+_COVARIANCES = ("Q", "R", "N", "P0")
+
+
+class Point(NamedTuple):
+    """A place in the search. `levels` are logarithms of standard deviations, less their guesses."""
+
+    levels: Any
+    others: Any
+
+
+class Units(NamedTuple):
+    """A typical change of each state, output and input from one row to the next."""
+
+    state: Float[np.ndarray, " n"]
+    output: Float[np.ndarray, " p"]
+    input: Float[np.ndarray, " l"]
+
+
+def natural_units(model: Model, ys: np.ndarray, us: np.ndarray | None) -> Units:
+    """A state's unit is the amount of it that moves the outputs by theirs."""
+    output = np.array([_spread(np.diff(y[~np.isnan(y)]), y) for y in np.moveaxis(ys, -1, 0)])
+    inputs = np.array([] if us is None else [_spread(u) for u in np.moveaxis(us, -1, 0)])
+    A, C, Q = (_some_rows(M) for M in (model.A, model.C, model.Q))
+    A = A / max(1, np.abs(np.linalg.eigvals(A)).max(axis=1).mean())
+    C = C / output[:, None]
+    gramian = direct = (C.mT @ C).mean(axis=0)
+    for _ in range(model.states - 1):
+        gramian = direct + (A.mT @ gramian @ A).mean(axis=0)
+    guessed = np.diag(Q.mean(axis=0)) + np.diag(model.P0)
+    visible = np.diag(gramian) > 0
+    variance = np.where(visible, 1 / np.where(visible, np.diag(gramian), 1), guessed)
+    return Units(np.sqrt(np.where(variance > 0, variance, 1)), output, inputs)
+
+
+def _spread(*candidates: np.ndarray) -> float:
+    """The root mean square of the first candidate that is not all zero or missing."""
+    for values in candidates:
+        if (energy := np.nansum(values**2)) > 0:
+            return float(np.sqrt(energy / np.isfinite(values).sum()))
+    return 1.0
+
+
+def _some_rows(matrix: Array) -> np.ndarray:
+    rows = np.asarray(matrix).reshape(-1, *matrix.shape[-2:])
+    return rows if len(rows) <= 256 else rows[np.random.default_rng(0).choice(len(rows), 256)]
+
+
+def as_masks(model: Model, free: Free) -> dict[str, np.ndarray]:
+    """For each matrix with unknown entries, where they are."""
+    if isinstance(free, str):
+        free = [free]
+    if not isinstance(free, Mapping | Sequence):
+        raise InputError(f'free must be such as ("Q", "R") or {{"A": mask}}, but is {free!r}')
+    masks = {}
+    for name in free:
+        if name not in _MEANS + _COVARIANCES:
+            raise InputError(f"free must name some of {', '.join(_MEANS + _COVARIANCES)}: {name!r}")
+        matrix = np.zeros(model.C.shape[:-3:-1]) if name == "N" else getattr(model, name)
+        if matrix is None:
+            raise InputError(f"{name} is free, but the model has none. Give it a first guess")
+        mask = _as_mask(name, free[name] if isinstance(free, Mapping) else True, matrix.shape[-2:])
+        if matrix.ndim == 3 and np.ptp(np.asarray(matrix), axis=0)[mask].any():
+            raise InputError(
+                f"{name} has free entries that vary with the row. Leave {name} out of free, or "
+                "mask the entries that are constant"
+            )
+        if mask.any():
+            masks[name] = mask
+    return masks
+
+
+def _as_mask(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    if isinstance(value, str) and value == "diagonal" and name in ("A", "Q", "R", "P0"):
+        return np.eye(shape[0], dtype=bool)
+    mask = np.asarray(value, dtype=object)
+    if mask.shape not in (shape, ()) or not all(entry in (0, 1) for entry in mask.flat):
+        raise InputError(
+            f'free["{name}"] must be True, a mask of True and False with shape {shape}, or for a '
+            f'square matrix "diagonal", but is {value!r}'
+        )
+    return np.broadcast_to(mask.astype(bool), shape)
+
+
+class _Block(eqx.Module):
+    """A free square block of a covariance: what the rows `before` it explain, plus `F F'`."""
+
+    rows: Int[np.ndarray, " k"]
+    before: Int[np.ndarray, " j"]
+    deviation: Float[np.ndarray, " k"]
+
+    def fill(self, covariance: Array, level: Array, factor: Array) -> Array:
+        F = (self.deviation * jnp.exp(level))[:, None] * jnp.tril(factor)
+        if len(self.before):
+            W = whiten(covariance[jnp.ix_(self.before, self.before)])[0]
+            F = jnp.hstack([F, dot(covariance[jnp.ix_(self.rows, self.before)], W.T)])
+        return covariance.at[jnp.ix_(self.rows, self.rows)].set(symmetric(dot(F, F.T)))
+
+
+class Unknowns(eqx.Module):
+    """The map from a `Point` to a model. "QRN" stands for the joint `[[Q, N], [N', R]]`."""
+
+    guess: Model
+    entries: dict[str, tuple[tuple[np.ndarray, ...], np.ndarray]]
+    """For the matrices that are not covariances, the free entries' indices and units."""
+    blocks: dict[str, list[_Block]]
+
+    def __call__(self, point: Point) -> Model:
+        changes = {}
+        for name, (where, unit) in self.entries.items():
+            matrix = getattr(self.guess, name)
+            step = jnp.zeros(matrix.shape[-2:]).at[where].set(unit * point.others[name])
+            changes[name] = matrix + jnp.broadcast_to(step, matrix.shape)
+        for name, blocks in self.blocks.items():
+            changes[name] = _covariance(self.guess, name)
+            for block, *numbers in zip(blocks, point.levels[name], point.others[name], strict=True):
+                changes[name] = block.fill(changes[name], *numbers)
+        if "QRN" in changes:
+            joint, n = changes.pop("QRN"), self.guess.states
+            changes |= {"Q": joint[:n, :n], "R": joint[n:, n:], "N": joint[:n, n:]}
+        return self.guess.replace(**changes)
+
+
+def _covariance(model: Model, name: str) -> Array:
+    if name != "QRN":
+        return getattr(model, name)
+    N = jnp.zeros((model.states, model.outputs)) if model.N is None else model.N
+    return jnp.block([[model.Q, N], [N.T, model.R]])
+
+
+def parametrize(
+    model: Model, masks: dict[str, np.ndarray], units: Units
+) -> tuple[Unknowns, Point, Point]:
+    """The map, the point of the model's own guesses, and one with noise levels from the data."""
+    state, output, inputs = units
+    sides = {"A": (state, state), "B": (state, inputs), "C": (output, state), "D": (output, inputs)}
+    entries, others = {}, {}
+    for name in (name for name in _MEANS if name in masks):
+        unit = state if name == "x0" else np.divide.outer(*sides[name]) / 10
+        entries[name] = (np.nonzero(masks[name]), unit[masks[name]])
+        others[name] = np.zeros(masks[name].sum())
+
+    noise_units = {"Q": state, "R": output, "P0": state, "QRN": np.concatenate([state, output])}
+    blocks, levels, neutral = {}, {}, {}
+    for name, mask in _covariance_masks(model, masks).items():
+        found = _split(name, np.asarray(_covariance(model, name)), mask, noise_units[name])
+        blocks[name], others[name] = map(list, zip(*found, strict=True))
+        levels[name] = [np.zeros(len(block.rows)) for block in blocks[name]]
+        neutral[name] = [np.log(noise_units[name][b.rows] / b.deviation) for b in blocks[name]]
+    return Unknowns(model, entries, blocks), Point(levels, others), Point(neutral, others)
+
+
+def _covariance_masks(model: Model, masks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    chosen = {name: masks[name] for name in _COVARIANCES if name in masks}
+    noise = [name for name in "QRN" if name in chosen]
+    joint = bool(noise) and ("N" in chosen or model.N is not None)
+    for name in "QRN" if joint else noise:
+        if np.ndim(getattr(model, name)) == 3:
+            cure = "Q, R and N, which go together," if model.N is not None else f"{name} and N"
+            raise InputError(f"{name} varies with the row, so leave {cure} out of free")
+    if joint:
+        n, p = model.states, model.outputs
+        shapes = {"Q": (n, n), "R": (p, p), "N": (n, p)}
+        Q, R, N = (chosen.pop(name, np.zeros(shape, bool)) for name, shape in shapes.items())
+        chosen["QRN"] = np.block([[Q, N], [N.T, R]])
+    return chosen
+
+
+def _split(
+    name: str, guess: np.ndarray, mask: np.ndarray, unit: np.ndarray
+) -> list[tuple[_Block, np.ndarray]]:
+    """The blocks that `mask` frees, each with the factor that the search starts from."""
+    if (mask != mask.T).any() or (mask != mask @ mask).any():
+        raise InputError(
+            f"the free entries of {'[[Q, N], [N.T, R]]' if name == 'QRN' else name} must form "
+            "symmetric blocks on its diagonal: free a covariance together with both its variances"
+        )
+    found, done = [], ~mask.any(axis=1)
+    while not done.all():
+        rows, before = np.flatnonzero(mask[np.argmin(done)]), np.flatnonzero(done)
+        own, cross = guess[np.ix_(rows, rows)], guess[np.ix_(rows, before)]
+        if cross.any():
+            explained = cross @ np.asarray(whiten(jnp.asarray(guess[np.ix_(before, before)]))[0]).T
+            own = own - explained @ explained.T
+        positive = np.diag(own) > 1e-6 * np.abs(np.diag(guess)[rows])
+        deviation = np.where(positive, np.sqrt(np.abs(np.diag(own))), unit[rows] / 10)
+        # A singular guess is a saddle, which no gradient would leave.
+        correlation = 0.9 * own / np.outer(deviation, deviation) * np.outer(positive, positive)
+        np.fill_diagonal(correlation, 1)
+        block = _Block(rows, before if cross.any() else before[:0], deviation)
+        found.append((block, np.linalg.cholesky(correlation)))
+        done[rows] = True
+    return found
