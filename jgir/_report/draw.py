@@ -1,0 +1,243 @@
+"""Draw a record on Matplotlib axes. Nothing here touches pyplot or rcParams.
+
+The `draw_` functions put no user's name on the axes: the page sets names in HTML, where the
+browser has every glyph, and a figure gets them from the others.
+"""
+
+import datetime
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import dates, font_manager, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from .._fit.health import LAGS
+from .health import MOST_CORRELATION, VARIANCE_FACTOR, ChannelHealth
+from .record import Record
+
+OUTPUT, INPUT, ALERT, MUTED = "#1f5fa8", "#4d5866", "#c22f2f", "#a9b1bb"
+_FAULT_COLOURS = ("#1f5fa8", "#d97a00", "#14866d", "#8a4fb5", "#7a5230")
+_MARKED_ONSETS = 30
+_NAMED_CHANNELS = 16
+_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def printable(name: str, most: int = 60) -> str:
+    """A name cut to length, with a code point for each character that the font cannot draw."""
+    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    if len(name) > most:
+        name = f"{name[: most // 2]}...{name[-(most // 2 - 3) :]}"
+    return "".join(
+        c if c.isprintable() and font.get_char_index(ord(c)) else f"<U+{ord(c):04X}>" for c in name
+    )
+
+
+def time_title(record: Record) -> str:
+    if not record.clock.rows:
+        return "row"
+    return "time (UTC)" if str(record.span[0]).endswith("+00:00") else "time"
+
+
+def _position(record: Record, rows: Any) -> np.ndarray:
+    """Where rows, which may be fractional, lie on the time axis."""
+    clock = record.clock
+    if not clock.rows:
+        return np.asarray(rows, float)
+    starts = np.arange(0, clock.rows, clock.width)
+    knots = np.append(starts, clock.rows - 1), np.append(clock.low[:, 0], clock.high[-1, 0])
+    ticks = np.interp(rows, *knots)
+    return dates.date2num(ticks.astype(np.int64).astype("M8[us]")) if record.dated else ticks
+
+
+def _frame(ax: Axes) -> None:
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.spines[["left", "bottom"]].set_color(MUTED)
+    ax.tick_params(which="both", labelsize=8.5, color=MUTED)
+    ax.grid(axis="y", color=MUTED, alpha=0.3, linewidth=0.5)
+    ax.set_axisbelow(True)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.get_offset_text().set_fontsize(8.5)
+
+
+def fit_time_ticks(ax: Axes, record: Record) -> None:
+    """Choose as many ticks as the width of the axes has room for."""
+    room = max(3, int(ax.bbox.width / ax.figure.dpi / 0.9))
+    if record.dated:
+        locator = dates.AutoDateLocator(datetime.UTC, minticks=2, maxticks=room + 3)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, datetime.UTC))
+    else:
+        locator = ticker.MaxNLocator(room, integer=not record.clock.rows, steps=[1, 2, 2.5, 5, 10])
+        if not record.clock.rows:
+            ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.xaxis.set_major_locator(locator)
+
+
+def _time_frame(ax: Axes, record: Record) -> None:
+    """The time axis, with the onsets."""
+    _frame(ax)
+    first, last = _position(record, [0, record.rows - 1])
+    margin = 0.005 * (last - first) or 1.0
+    ax.set_xlim(first - margin, last + margin)
+    fit_time_ticks(ax, record)
+    # A line for each of hundreds of onsets would hide the signal, so those become ticks.
+    bottom = 0 if len(record.onsets) <= _MARKED_ONSETS else 0.93
+    style: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "color": ALERT}
+    onsets = _position(record, record.onsets)
+    ax.vlines(onsets, bottom, 1, linewidth=0.8, zorder=1.5, gid="onsets", **style)
+    if record.events <= _MARKED_ONSETS:
+        taken = -np.inf
+        for entry in sorted(record.entries, key=lambda entry: entry.event.onset):
+            if entry.event.onset - taken > 0.035 * record.rows:
+                taken = entry.event.onset
+                x = float(_position(record, taken))
+                ax.text(x, 1.01, str(entry.number), size=8, ha="center", va="bottom", **style)
+
+
+def draw_signal(ax: Axes, record: Record, column: int) -> None:
+    """One output or input: its values, or their range and mean in each bin. Gaps are shaded."""
+    signals = record.signals
+    colour = OUTPUT if column < record.monitor.model.outputs else INPUT
+    x, mean = _position(record, signals.centres), signals.mean[:, column]
+    if signals.width > 1:
+        low, high = signals.low[:, column], signals.high[:, column]
+        ax.fill_between(x, low, high, color=colour, alpha=0.4, linewidth=0.7, zorder=2)
+    seen = np.pad(~np.isnan(mean), 1)
+    alone = seen[1:-1] & ~seen[:-2] & ~seen[2:]
+    ax.plot(x, mean, color=colour, linewidth=0.8, marker=".", markersize=3, markevery=list(alone))
+    edges = np.flatnonzero(np.diff(np.pad(np.isnan(mean), 1))) * signals.width - 0.5
+    gaps = [(start, stop - start) for start, stop in _position(record, edges).reshape(-1, 2)]
+    if gaps:
+        shade: dict[str, Any] = {"color": MUTED, "alpha": 0.3, "linewidth": 0}
+        ax.broken_barh(gaps, (0, 1), transform=ax.get_xaxis_transform(), **shade)
+    if seen.any():
+        ax.yaxis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
+    else:
+        ax.set_yticks([])
+        ax.text(0.5, 0.5, "no values", transform=ax.transAxes, ha="center", va="center")
+    _time_frame(ax, record)
+
+
+def statistic_key(record: Record) -> list[tuple[str, str, list[int]]]:
+    """Each curve of the statistic's plot: its label, its colour and the faults that it covers."""
+    order, most = record.leading_faults(), len(_FAULT_COLOURS)
+    key = [(record.faults[i], c, [i]) for i, c in zip(order, _FAULT_COLOURS, strict=False)]
+    if rest := order[most:]:
+        label = f"largest of the other {len(rest)}" if rest[1:] else record.faults[rest[0]]
+        key.append((label, MUTED, rest))
+    return key
+
+
+def draw_statistic(ax: Axes, record: Record) -> None:
+    """The largest statistic in each bin, over its threshold unless all share a single one."""
+    levels = np.unique(np.concatenate(list(record.thresholds.values())))
+    level = float(levels[0]) if len(levels) == 1 else 1.0
+    x, high = _position(record, record.ratio.centres), record.ratio.high
+    for place, (_, colour, faults) in enumerate(statistic_key(record)):
+        curve = level * np.fmax.reduce(high[:, faults], axis=1)
+        ax.plot(x, curve, color=colour, linewidth=0.9, zorder=3 - place / 10)
+    ax.axhline(level, color=INPUT, linewidth=1.1, linestyle="--", zorder=4, gid="threshold")
+    peak = max(float(record.peaks.max()), 1.0)
+    if peak > 5:
+        # Linear up to the threshold, so that healthy rows stay readable beside a large fault.
+        ax.set_yscale("symlog", linthresh=level, linscale=max(1.0, np.log10(peak) / 2))
+        decades = np.arange(0, np.log10(peak * 1.2), np.ceil(np.log10(peak) / 4))
+        ax.set_yticks([0, *(level * 10**decades)])
+        ax.yaxis.set_major_formatter(lambda y, _: f"{y:,.0f}" if 100 <= y < 1e6 else f"{y:.3g}")
+    ax.set_ylim(0, level * peak * (1.5 if peak > 5 else 1.1))
+    ax.set_ylabel("statistic" if len(levels) == 1 else "statistic / threshold", size=9)
+    _time_frame(ax, record)
+
+
+def _health_colours(health: ChannelHealth) -> list[str]:
+    return [ALERT if problems else OUTPUT for problems in health.problems]
+
+
+def draw_variance(ax: Axes, health: ChannelHealth) -> None:
+    """Each output's innovation variance over the model's. Outputs are numbered from 1."""
+    numbers, variance = np.arange(len(health.count)) + 1, np.clip(health.variance, 1e-6, 1e12)
+    ax.axhspan(1 / VARIANCE_FACTOR, VARIANCE_FACTOR, color=MUTED, alpha=0.2, linewidth=0)
+    ax.scatter(numbers, variance, s=18, c=_health_colours(health), zorder=3)
+    ax.set_yscale("log")
+    low, high = np.fmin.reduce(variance, initial=0.2), np.fmax.reduce(variance, initial=5)
+    ax.set(xlim=(0.4, len(numbers) + 0.6), ylim=(low / 2, high * 2))
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.set_xlabel("output", size=9)
+    ax.set_ylabel("variance / the model's", size=9)
+    _frame(ax)
+
+
+def draw_autocorrelation(ax: Axes, health: ChannelHealth) -> None:
+    """One curve for each output's whitened innovation."""
+    ax.axhspan(-MOST_CORRELATION, MOST_CORRELATION, color=MUTED, alpha=0.2, linewidth=0)
+    for curve, colour in zip(health.autocorrelation.T, _health_colours(health), strict=True):
+        order = 3 if colour == ALERT else 2
+        ax.plot(np.arange(LAGS) + 1, curve, color=colour, linewidth=0.9, alpha=0.8, zorder=order)
+    ax.set(xlim=(1, LAGS), ylim=(-1, 1), xticks=[1, *range(5, LAGS + 1, 5)])
+    ax.set_yticks([-1, -0.5, 0, 0.5, 1])
+    ax.set_xlabel("lag, in rows", size=9)
+    ax.set_ylabel("autocorrelation", size=9)
+    _frame(ax)
+
+
+def name_outputs(ax: Axes, record: Record) -> None:
+    """Replace the numbers of `draw_variance` with names, if there is room."""
+    names = [printable(name, 20) for name in record.names[: record.monitor.model.outputs]]
+    if len(names) <= _NAMED_CHANNELS:
+        ax.set_xticks(np.arange(len(names)) + 1, names, rotation=45, ha="right", **_LITERAL)
+
+
+def named_statistic(ax: Axes, record: Record) -> None:
+    draw_statistic(ax, record)
+    ax.set_xlabel(time_title(record), size=9)
+    key = statistic_key(record)
+    labels = [printable(label, 32) for label, _, _ in key] + ["threshold"]
+    handles = [Line2D([], [], color=colour) for _, colour, _ in key]
+    handles.append(Line2D([], [], color=INPUT, linestyle="--"))
+    if record.events:
+        labels.append("onset")
+        handles.append(Line2D([], [], color=ALERT, linestyle="", marker="|", markersize=10))
+    # The texts are set afterwards, since a legend drops a label that starts with an underscore.
+    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1.06), "borderaxespad": 0}
+    legend = ax.legend(handles, ["-"] * len(labels), ncols=4, frameon=False, fontsize=8.5, **place)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, **_LITERAL)
+
+
+def named_signals(axes: Sequence[Axes], record: Record, columns: Sequence[int]) -> None:
+    for ax, column in zip(axes, columns, strict=True):
+        draw_signal(ax, record, column)
+        role = " (input)" if column >= record.monitor.model.outputs else ""
+        name = printable(record.names[column]) + role
+        ax.set_title(name, loc="left", size=9.5, pad=13, **_LITERAL)
+
+
+def stacked_axes(heights: Sequence[float]) -> list[Axes]:
+    """Axes that share time, on a figure of which pyplot knows nothing."""
+    figure = Figure(figsize=(9, sum(heights) + 0.5), dpi=130, layout="constrained")
+    grid = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)
+    return list(grid[:, 0])
+
+
+def overview(record: Record, title: str | None) -> Figure:
+    """Up to four outputs and two inputs, above the statistic."""
+    columns = record.leading_signals(record.health.result(), 4, 2)
+    *above, last = stacked_axes([1.4] * len(columns) + [2.3])
+    named_signals(above, record, columns)
+    named_statistic(last, record)
+    if len(columns) < len(record.names):
+        above[0].set_title(f"{len(columns)} of {len(record.names)} signals", loc="right", size=8.5)
+    figure = figure_of(last)
+    if title:
+        figure.suptitle(printable(title, 90), size=11, weight="bold", **_LITERAL)
+    return figure
+
+
+def figure_of(ax: Axes) -> Figure:
+    """The whole figure, even for axes in a subfigure."""
+    figure = ax.figure.figure
+    assert isinstance(figure, Figure)
+    return figure

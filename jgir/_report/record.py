@@ -1,0 +1,217 @@
+"""What is kept of a log and its diagnosis, in memory that does not grow with either."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import check_kind, check_shape
+from .._errors import InputError
+from .._files.logs import Log
+from .._files.logs._grid import Label
+from .._model import as_log
+from .._monitor.events import Alarm, Diagnosis, Event
+from .._monitor.monitor import Monitor
+from .._types import Numbers
+from .envelope import Envelope
+from .health import ChannelHealth, HealthSums
+
+EVENTS_FIRST, EVENTS_STRONGEST = 20, 80
+_SLICE_VALUES = 2**18
+
+
+class Entry(NamedTuple):
+    """An event, its place among all events from 1, and the times of its rows."""
+
+    number: int
+    event: Event
+    times: dict[int, Label]
+
+    @property
+    def strength(self) -> float:
+        return self.event.statistic / self.event.threshold
+
+
+class Tally(NamedTuple):
+    """All events of one fault. `strongest` is an ending only if all of them are."""
+
+    events: int
+    first: Entry
+    strongest: Entry
+    last: Entry
+
+
+class Record:
+    """`signals` has the outputs and then the inputs; `ratio` has statistic / threshold by fault."""
+
+    def __init__(self, monitor: Monitor) -> None:
+        check_kind("monitor", monitor, Monitor, "Monitor(...)")
+        if monitor.thresholds is None:
+            raise InputError("the monitor has no thresholds: calibrate it first")
+        self.monitor, model = monitor, monitor.model
+        self.thresholds = {n: np.array(x, float, ndmin=1) for n, x in monitor.thresholds.items()}
+        self.faults = tuple(self.thresholds)
+        self.names: tuple[str, ...] = ()
+        self.signals = Envelope(model.outputs + model.inputs)
+        self.ratio, self.clock = Envelope(len(self.faults)), Envelope(1)
+        self.health = HealthSums(model.outputs, monitor.window + monitor.settle + 1)
+        self.dated = False
+        self.span: tuple[Label, Label] = (None, None)
+        self.events = self.withdrawn = self.undefined = 0
+        self.entries: list[Entry] = []
+        self.tallies: dict[str, Tally] = {}
+        self.onsets = np.zeros(0, int)
+        """At least one onset in each bin that has any."""
+        self.open_alarm: Alarm | None = None
+        self._log: Log | None = None
+
+    @property
+    def rows(self) -> int:
+        return self.signals.rows
+
+    @property
+    def peaks(self) -> np.ndarray:
+        """Each fault's largest statistic / threshold."""
+        return np.fmax.reduce(self.ratio.high, initial=0.0)
+
+    def add(self, log: Log | None, found: Diagnosis) -> None:
+        self._check(log, found)
+        if log is not None and len(log.y):
+            self._log, self.names = log, (*log.outputs, *log.inputs)
+            first = self.span[0] if self.rows else self._label(0)
+            self.span = (first, self._label(self.rows + len(log.y) - 1))
+        self._add_events(found)
+        if log is not None:
+            size = max(1, _SLICE_VALUES // (len(self.names) + len(self.faults)))
+            for start in range(0, len(log.y), size):
+                self._add_rows(log, found, slice(start, start + size))
+        self.onsets = self.onsets[np.unique(self.onsets // self.signals.width, True)[1]]
+
+    def _check(self, log: Log | None, found: Diagnosis) -> None:
+        check_kind("diagnosis", found, Diagnosis, "monitor.detect(y, u)")
+        rows, model = 0 if log is None else len(log.y), self.monitor.model
+        wanted = (rows, len(self.faults)), (rows, model.outputs)
+        shapes = found.statistic.shape, found.whitened.shape
+        if shapes != wanted or any(event.fault not in self.faults for event in found.events):
+            raise InputError(
+                f"diagnosis must come from this monitor and these {rows} rows, with a statistic "
+                f"and innovations of shapes {wanted} and the same faults, but has {shapes}"
+            )
+        if log is not None and log.start != self.rows:
+            raise InputError(
+                f"the log must go on from row {self.rows}, but starts at row {log.start}: "
+                "add every chunk once, in order"
+            )
+
+    def _add_rows(self, log: Log, found: Diagnosis, part: slice) -> None:
+        y, statistic = log.y[part], found.statistic[part]
+        rows = np.arange(self.rows, self.rows + len(y))
+        limits = np.stack([np.take(x, rows, mode="clip") for x in self.thresholds.values()], -1)
+        defined = np.isfinite(statistic)
+        self.undefined += int((~defined).any(axis=1).sum())
+        self.ratio.add(np.where(defined, statistic / limits, np.nan))
+        self.signals.add(y if log.u is None else np.hstack([y, log.u[part]]))
+        self.health.add(found.whitened[part])
+        if log.time is not None:
+            time = log.time[part]
+            self.dated = time.dtype.kind == "M"
+            ticks = time.astype("M8[us]").astype(np.int64) if self.dated else time
+            self.clock.add(ticks.astype(float)[:, None])
+
+    def _add_events(self, found: Diagnosis) -> None:
+        for event in found.events:
+            self.events += 1
+            rows = (event.onset, *event.onset_range, event.alarm)
+            entry = Entry(self.events, event, {row: self._label(row) for row in rows})
+            old = self.tallies.get(event.fault, Tally(0, entry, entry, entry))
+            strongest = max(old.strongest, entry, key=lambda e: (not e.event.ended, e.strength))
+            self.tallies[event.fault] = Tally(old.events + 1, old.first, strongest, entry)
+            self.entries.append(entry)
+            self.health.leave_out(min(rows), event.settled)
+        later = sorted(self.entries[EVENTS_FIRST:], key=lambda entry: -entry.strength)
+        self.entries[EVENTS_FIRST:] = sorted(later[:EVENTS_STRONGEST], key=lambda e: e.number)
+        self.onsets = np.append(self.onsets, np.array([e.onset for e in found.events], int))
+        self.withdrawn += len(found.withdrawn)
+        alarm = found.alarms[-1] if found.alarms else self.open_alarm
+        closed = {event.id for event in found.events}.union(found.withdrawn)
+        self.open_alarm = None if alarm is None or alarm.id in closed else alarm
+
+    def _label(self, row: int) -> Label:
+        log = self._log
+        if log is None or log.time is None:
+            return None
+        label = log.time_label(row)
+        if label is None and 0 <= row - log.start < len(log.time):
+            # Times that came as an array have no grid to spell them.
+            time = log.time[row - log.start]
+            if log.time.dtype.kind != "M":
+                return time.item()
+            return str(np.datetime_as_string(time, "auto"))
+        return label
+
+    def leading_faults(self) -> list[int]:
+        """Faults with events first, and then those that came nearest to their thresholds."""
+        peaks, names = self.peaks, self.faults
+        return sorted(range(len(names)), key=lambda i: (names[i] not in self.tallies, -peaks[i]))
+
+    def leading_signals(
+        self, health: ChannelHealth, outputs: int = 8, inputs: int = 4
+    ) -> list[int]:
+        """The columns most worth drawing, in the log's order."""
+        p, faults = self.monitor.model.outputs, self.monitor.faults
+        blame = np.zeros(len(self.names))
+        for name, tally in self.tallies.items():
+            struck = np.array([column == name for column in self.names])
+            if not struck.any() and faults[name].sensor is not None:
+                profile = np.asarray(faults[name].sensor)
+                struck[:p] = profile.any(axis=-1).reshape(-1, p).any(axis=0)
+            blame[struck] = np.maximum(blame[struck], tally.strongest.strength)
+        rank = np.lexsort((-health.disturbed, [not x for x in health.problems], -blame[:p]))
+        driving = p + np.argsort(-blame[p:], kind="stable")
+        return sorted([*rank[:outputs].tolist(), *driving[:inputs].tolist()])
+
+
+def whole_log(
+    monitor: Monitor,
+    y: Log | Numbers,
+    u: Numbers | None,
+    outputs: Sequence[str] | None,
+    inputs: Sequence[str] | None,
+    time: Any,
+) -> Log:
+    """A `Log` checked against the monitor, from either a `Log` or arrays with their names."""
+    check_kind("monitor", monitor, Monitor, "Monitor(...)")
+    model = monitor.model
+    if isinstance(y, Log):
+        if any(given is not None for given in (u, outputs, inputs, time)):
+            raise InputError("u, outputs, inputs and time must be None with a Log, which has them")
+        as_log(model, y.y, y.u)
+        return y
+    y, u = as_log(model, y, u)
+    return Log(
+        y=np.asarray(y),
+        u=None if u is None else np.asarray(u),
+        parameters={},
+        outputs=_as_names("outputs", outputs, "y", model.outputs),
+        inputs=_as_names("inputs", inputs, "u", model.inputs),
+        time=None if time is None else _as_time(time, np.shape(y)[0]),
+    )
+
+
+def _as_names(argument: str, names: Sequence[str] | None, stem: str, size: int) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"{stem}[{i}]" for i in range(size))
+    given = (names,) if isinstance(names, str) else tuple(map(str, names))
+    if len(given) != size:
+        raise InputError(f"{argument} must name {size} columns of {stem}, but has {len(given)}")
+    return given
+
+
+def _as_time(time: Any, rows: int) -> np.ndarray:
+    array = np.asarray(time)
+    if array.dtype.kind not in "Miuf":
+        raise InputError(f"time must hold numbers or numpy.datetime64, but has type {array.dtype}")
+    check_shape("time", array, (rows,), ", one for each row of y")
+    if not np.isfinite(array).all() or (array[1:] <= array[:-1]).any():
+        raise InputError("time must be finite and increase from each row to the next")
+    return array

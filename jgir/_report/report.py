@@ -1,0 +1,164 @@
+"""One HTML file that needs no network and no script."""
+
+import base64
+import io
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jinja2
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .._errors import InputError
+from .._files.atomic import write_atomically
+from .._files.logs import Log
+from .._files.logs._grid import Label
+from .._filter.kinds import Robust, alpha_of, linear_part
+from .._monitor.events import Diagnosis
+from .._monitor.monitor import Monitor
+from .._types import Numbers
+from . import draw, wording
+from . import health as limits
+from .record import EVENTS_FIRST, Record, whole_log
+
+_FAULTS_LISTED, _OUTPUTS_LISTED = 12, 60
+_WIDE, _NARROW = 9.0, 3.9  # inches; a phone gets its own drawing, so that the type stays legible
+
+
+class Report:
+    """Collects a log and its diagnosis chunk by chunk, in bounded memory."""
+
+    def __init__(self, monitor: Monitor, *, title: str) -> None:
+        self._record, self._title = Record(monitor), title
+
+    def add(self, log: Log | None, found: Diagnosis) -> None:
+        """Take the next chunk with what `watcher.feed` gave, or None with `watcher.finish()`."""
+        self._record.add(log, found)
+
+    def figure(self) -> Figure:
+        """The leading signals with their onsets, above the statistic and its threshold."""
+        return draw.overview(self._filled(), self._title)
+
+    def write(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        notes: Iterable[str] = (),
+        times: Mapping[int, Label] | None = None,
+    ) -> None:
+        """Write the page atomically. `times` overrides the log's own labels for event rows."""
+        record, times = self._filled(), times or {}
+        health = record.health.result()
+        columns = record.leading_signals(health)
+        # The page has its own colours, whatever style the caller draws in.
+        with matplotlib.style.context("default"):
+            signals = [
+                _timeline(record, partial(draw.draw_signal, column=column), 1.55)
+                for column in columns
+            ]
+            statistic = _timeline(record, draw.draw_statistic, 2.5)
+            checks = [
+                _check(plot, health) for plot in (draw.draw_variance, draw.draw_autocorrelation)
+            ]
+        environment = jinja2.Environment(
+            loader=jinja2.PackageLoader("jgir._report", "."),
+            autoescape=True,
+            undefined=jinja2.StrictUndefined,
+            trim_blocks=True,
+            lstrip_blocks=True,
+        )
+        environment.filters.update(
+            figure=wording.figure, counted=wording.counted, moment=wording.moment
+        )
+        poor_first = np.argsort([not found for found in health.problems], kind="stable")
+        page = environment.get_template("page.html").render(
+            title=self._title,
+            record=record,
+            monitor=record.monitor,
+            filter=_filter_name(record.monitor),
+            verdict=wording.verdict(record, health, times),
+            notes=list(dict.fromkeys([notes] if isinstance(notes, str) else notes)),
+            when=partial(wording.when, times=times),
+            sizes=wording.sizes,
+            events_first=EVENTS_FIRST,
+            time_title=draw.time_title(record),
+            signals=list(zip(columns, signals, strict=True)),
+            statistic=statistic,
+            key=draw.statistic_key(record),
+            faults=record.leading_faults()[:_FAULTS_LISTED],
+            health=health,
+            checks=checks,
+            outputs=poor_first[:_OUTPUTS_LISTED].tolist(),
+            limits=limits,
+        )
+        # A file name that is not valid in the system's encoding reaches us with lone surrogates.
+        write_atomically(path, page.encode(errors="replace"))
+
+    def _filled(self) -> Record:
+        if not self._record.rows:
+            raise InputError("the report has no rows: add a log with at least one first")
+        return self._record
+
+
+def write_report(
+    path: str | os.PathLike[str],
+    monitor: Monitor,
+    diagnosis: Diagnosis,
+    y: Log | Numbers,
+    u: Numbers | None = None,
+    *,
+    outputs: Sequence[str] | None = None,
+    inputs: Sequence[str] | None = None,
+    time: Any = None,
+    title: str = "Fault report",
+    notes: Iterable[str] = (),
+) -> None:
+    """Write `diagnosis = monitor.detect(y, u)` as one self-contained HTML file.
+
+    `y` is a log from `read_log`, or an array (T, p) with `u` (T, l). Arrays may come with column
+    names, `outputs` and `inputs`, and with `time` (T,), of numbers or `numpy.datetime64`.
+    `notes` are sentences to show under the verdict, after the log's own.
+    """
+    log = whole_log(monitor, y, u, outputs, inputs, time)
+    report = Report(monitor, title=title)
+    report.add(log, diagnosis)
+    report.write(path, notes=[*log.notes, *([notes] if isinstance(notes, str) else notes)])
+
+
+def _filter_name(monitor: Monitor) -> str:
+    alpha, kind = float(alpha_of(monitor.filter)), type(linear_part(monitor.filter)).__name__
+    name = f"H-infinity filter with alpha = {alpha:.4g}" if alpha else f"{kind} filter"
+    name = name.replace("HInfinity", "Kalman")  # which is what alpha = 0 makes it
+    return name + ", outliers clipped" * isinstance(monitor.filter, Robust)
+
+
+def _timeline(record: Record, plot: Callable[[Axes, Record], None], height: float) -> list[str]:
+    """A wide and a narrow image. Margins are fixed, so that the panels line up in time."""
+    figure = Figure()
+    ax = figure.add_subplot()
+    plot(ax, record)
+    images = []
+    for width in (_WIDE, _NARROW):
+        figure.set_size_inches(width, height)
+        bottom = 0.42 if record.clock.rows else 0.26
+        figure.subplots_adjust(0.72 / width, bottom / height, 1 - 0.3 / width, 1 - 0.18 / height)
+        draw.fit_time_ticks(ax, record)
+        images.append(_image(figure))
+    return images
+
+
+def _check(plot: Callable[[Axes, Any], None], health: limits.ChannelHealth) -> str:
+    figure = Figure(figsize=(4.3, 2.2), layout="constrained")
+    plot(figure.add_subplot(), health)
+    return _image(figure)
+
+
+def _image(figure: Figure) -> str:
+    """A PNG, whose size, unlike an SVG's, does not grow with what is drawn."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=160, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
