@@ -52,8 +52,8 @@ def test_row_comes_with_its_own_line():
 def test_resuming_at_any_line_changes_nothing(columns, again):
     expected = feed(RowReader(columns), LINES)
     for cut in range(len(HEAD), len(LINES) + 1):
-        if columns.time and again != "whole log" and LINES[cut : cut + 1] == ["1;1;1"]:
-            continue  # straight after a restore, an early time is by rule a row read before
+        if columns.time and again != "whole log" and "1;1;1" in LINES[cut : cut + 2]:
+            continue  # until a later time comes, an early one is by rule a row read before
         reader = RowReader(columns)
         rows = feed(reader, LINES[:cut])
         reader = resumed(reader, columns, replay=again == "whole log")

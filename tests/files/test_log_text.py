@@ -19,6 +19,8 @@ SAME = {
     "names": " A , B ,a b\n1.5, \u22122,x\nn/a, 2001.25,inf\n\uff13, 4,\n",
     "comment as header": "# a b\n1.5 -2\nnan 2001.25\n# pause\n3 4\n",
     "quotes": '"a","b","c"\n"1.5","-2","x, y"\n"","2,001.25",5" pipe\n3,4,""\n',
+    "all in quotes": '"a";"b"\n"1,5";"-2"\n"";"2001,25"\n"a";"b"\n"3";"4"\n"";""\n',
+    "dashes as units": "a,b\n-,-\n1.5,-2\n,2001.25\n3,4\n",
     "empty lines": "a,b\n\n1.5,-2\n  \n#N/A,2001.25\n\n3,4\n\n\n",
     "joined files": "a,b\n1.5,-2\na,b\n,2001.25\n3,4\n",
     "declared separator": "sep=:\na:b\n1.5:-2\n:2001.25\n3:4\n",
@@ -55,7 +57,7 @@ def test_spellings_of_one_table(saved, monkeypatch, text):
 def test_encodings(saved, name, encoding):
     log = read_log(saved(f"{name},b\r1,2\r3,4\r", encoding), name)
     assert_array_equal(log.y, [[1], [3]])
-    assert any("not UTF-8" in note for note in log.notes) == encoding.startswith("cp")
+    assert any("not valid UTF-8" in note for note in log.notes) == encoding.startswith("cp")
 
 
 @pytest.mark.parametrize(
@@ -64,6 +66,10 @@ def test_encodings(saved, name, encoding):
 def test_columns_by_number(saved, text):
     log = read_log(saved(text), [2], inputs="1")
     assert_array_equal(np.hstack([log.u, log.y]), [[1, 2.5], [3, 4]])
+
+
+def test_stray_byte_in_another_column(saved):
+    assert_array_equal(read_log(saved("°C,note\n1,".encode() + b"\xe9\n"), "°C").y, [[1]])
 
 
 def test_header_of_numbers_needs_the_option(saved):

@@ -169,8 +169,8 @@ class Head:
         asked = [fields[i] for i in layout.positions if i < len(fields)]
         if (
             any(is_number(field) or is_time(field) for field in fields)
-            or any(re.search(r"(?:^|\s)[-+(]?(?!1/\D)\d", field) for field in asked)
-            or (all(map(_is_value, fields)) and not set(line) <= set("-|+ "))
+            or any(re.search(r"(?:^|\s)[-+]?(?!1/\D)\d", field) for field in asked)
+            or (all(map(is_missing, fields)) and any(field.strip("-") for field in fields))
             or (len(fields) == 1 and is_missing(line) and len(line.strip()) < 3)
             or len(self._unit_rows) == _UNIT_ROWS
         ):

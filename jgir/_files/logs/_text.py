@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import itertools
+import re
 from collections import Counter
 from collections.abc import Iterator
 from typing import TextIO
@@ -60,13 +61,16 @@ def find_encoding(sample: bytes, columns: Columns, source: Source) -> str:
         pass
     # A detector has few letters to go by in a table of numbers, so the names asked for decide.
     detected = [match.encoding for match in charset_normalizer.from_bytes(sample)]
-    for encoding in ("cp1252", *detected, *_CODE_PAGES):
+    keys = [name_key(name) for name in columns.names if not name.isdigit()]
+    for encoding in ("cp1252", "utf-8", *detected, *_CODE_PAGES):
         text = name_key(sample.decode(encoding, errors="replace"))
-        if all(name_key(name) in text or name.isdigit() for name in columns.names):
+        if all(re.search(rf"(?<!\w){re.escape(key)}(?!\w)", text) for key in keys):
             break
     else:
         encoding = "cp1252" if "cp1252" in detected or not detected else detected[0]
-    source.notes.append(f"The text is not UTF-8; read it as {encoding}. Set `encoding` if wrong.")
+    source.notes.append(
+        f"The text is not valid UTF-8; read it as {encoding}. Set `encoding` if wrong."
+    )
     return encoding
 
 
@@ -82,7 +86,7 @@ def read_text(file: TextIO, columns: Columns, source: Source) -> Iterator[Block]
     # Empty rows wait here until more data follows: at the end of the file they are no samples.
     waiting: list[pl.DataFrame] = []
     while text := text + file.read(BLOCK_CHARACTERS) + _read_line(file, source):
-        if '"' in text:
+        if _needs_quotes(text, layout.separator):
             rows, lines = _quoted_rows(text, file, number, layout, source)
         else:
             rows, lines = _plain_rows(text, number, layout)
@@ -141,10 +145,21 @@ def _drop_remarks(rows: pl.DataFrame, layout: Layout, tally: Counter[str]) -> pl
     return rows.filter(~(comment | header))
 
 
+def _needs_quotes(text: str, separator: str) -> bool:
+    """Tell whether the text would split in another way with its quotes taken out."""
+    if '"' not in text:
+        return False
+    mark = f"\\x{ord(separator):02x}"
+    field = rf'(?:"[^"\n{mark}]*"|[^"\n{mark}]*)'
+    simple = pl.Series([text]).str.contains(rf"\A{field}(?:[\n{mark}]{field})*\z").item()
+    return separator == " " or not simple
+
+
 def _plain_rows(text: str, first: int, layout: Layout) -> tuple[pl.DataFrame, int]:
     """Give each line's number, text, field counts and cells, and the number of lines."""
     lines = pl.Series("text", text.removesuffix("\n").split("\n"))
-    mark, tidy = layout.separator, lines
+    mark = layout.separator
+    tidy = lines.str.replace_all('"', "", literal=True) if '"' in text else lines
     if mark == " ":
         tidy = lines.str.strip_chars().str.replace_all(r"[ \t]+", " ")
     # The leading field keeps Polars from dropping an empty line.
