@@ -18,7 +18,7 @@ from .series import Series
 
 FOLDS = 5
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
-_MOST_RESIDUALS = 20_000
+_MOST_ROWS_PER_FOLD = 20_000
 
 
 class Choice(NamedTuple):
@@ -33,7 +33,8 @@ class Choice(NamedTuple):
 class Equations:
     """Weights on `[z[k], ..., z[k-order], 1]` that give each output's residual.
 
-    `fold_weights[j]` are fitted without the rows `folds[j]`, and `residuals` come from them.
+    `fold_weights[j]` are fitted without the rows `folds[j]`, and give the `residuals` of those
+    rows. In a long log, `folds` keep only the first rows of what was left out.
     """
 
     choices: list[Choice]
@@ -91,10 +92,11 @@ def fit_equations(series: Series, *, search_order: bool, feedthrough: bool) -> E
             for regression in [whole, *rests]
         ]
     )
+    folds = [rows[:_MOST_ROWS_PER_FOLD] for rows in folds]
     residuals = [
         X @ fitted.T
         for fitted, rows in zip(weights[1:], folds, strict=True)
-        for X in lagged(series.values, rows[:_MOST_RESIDUALS], series.order)
+        for X in lagged(series.values, rows, series.order)
     ]
     # Selection is erratic from one set of rows to the next; the average predicts better.
     return Equations(choices, weights.mean(axis=0), folds, weights[1:], np.concatenate(residuals))
@@ -110,7 +112,7 @@ def has_feedback_law(series: Series) -> bool:
     order = min(series.order, 4)
     if channels == series.outputs or len(series.rows) < 2 * channels * (order + 1):
         return False
-    regression = Regression(moments(series.values, series.rows[:_MOST_RESIDUALS], order))
+    regression = Regression(moments(series.values, series.rows[:_MOST_ROWS_PER_FOLD], order))
     past = np.arange(channels, channels * (order + 1))
 
     def variance(target: int, terms: np.ndarray) -> float:

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from .regression import lagged, moments
 
 _LONGEST_BRIDGED = 8
-_ROUNDS = 10
+_ROUNDS = 100
 _CELLS_AT_ONCE = 50_000
 
 

@@ -14,8 +14,8 @@ from .noise import Noise, fit_noise
 from .realise import realise
 from .series import Series, as_tables, standardise
 
-DRIFT_MEMORY = 100
-"""With drift, the filter forgets an operating point within this many rows."""
+DRIFT_MEMORY = 500
+"""With drift, an operating point is forgotten within this many rows, and a tenth of the log."""
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,25 @@ _MEMORIES = (2, 3, 5, 8, 12, 20, 35, 60, 100, 200, 500)
 
 
 class Noise(NamedTuple):
-    """The variances of the two parts, and the pole: 0 for no slow part, 1 for a random walk."""
+    """The noise as its converged filter sees it: `(1 - pole / z) e = (1 - zero / z) innovation`.
 
-    white: float
-    slow: float
+    The pole is 0 for no slow part and 1 for a random walk. `variance` is the innovation's.
+    """
+
+    variance: float
     pole: float
+    zero: float
+
+    @property
+    def white(self) -> float:
+        return self.variance * self.zero / self.pole if self.pole else self.variance
+
+    @property
+    def slow(self) -> float:
+        return self.variance * (1 + self.zero**2) - self.white * (1 + self.pole**2)
+
+    def innovation(self, residual: Float[np.ndarray, "rows ..."]) -> Float[np.ndarray, "rows ..."]:
+        return np.asarray(scipy.signal.lfilter([1, -self.pole], [1, -self.zero], residual, axis=0))
 
 
 def fit_noise(residual: Float[np.ndarray, " rows"], floor: float, memory: float | None) -> Noise:
@@ -35,14 +49,10 @@ def fit_noise(residual: Float[np.ndarray, " rows"], floor: float, memory: float 
     else:
         shapes = [(1.0, 1 - 1 / rows) for rows in (memory, *_MEMORIES) if rows <= memory]
 
-    # The converged filter of this noise whitens it by (1 - pole / z) / (1 - zero / z).
-    variances = [
-        max(np.mean(scipy.signal.lfilter([1, -pole], [1, -zero], residual) ** 2), floor)
-        for pole, zero in shapes
-    ]
-    variance, (pole, zero) = min(zip(variances, shapes, strict=True))
-    plain = max(np.mean(residual**2), floor)
-    if memory is None and np.log(plain / variance) < max(4 / len(residual), 1e-3):
-        return Noise(float(plain), 0.0, 0.0)
-    white = variance * zero / pole
-    return Noise(float(white), float(variance * (1 + zero**2) - white * (1 + pole**2)), pole)
+    def fitted(pole: float, zero: float) -> Noise:
+        variance = float(np.mean(Noise(1.0, pole, zero).innovation(residual) ** 2))
+        return Noise(max(variance, floor), pole, zero)
+
+    best, plain = min(fitted(*shape) for shape in shapes), fitted(0.0, 0.0)
+    clear = np.log(plain.variance / best.variance) > max(4 / len(residual), 1e-3)
+    return best if clear or memory is not None else plain

@@ -54,7 +54,8 @@ def realise(
     sharpest = deviation[~series.constant[:p]].min()
     wide = np.minimum(reach, sharpest * np.sqrt(1e-2 / epsilon)) ** 2 / deviation**2
     Q, P0 = np.zeros(n), np.zeros(n)
-    Q[:p], P0[: len(owner)] = 1.0, wide[owner]
+    still_to_add = np.cumsum((W[::-1] ** 2).sum(axis=2), axis=0)[::-1]
+    Q[:p], P0[: len(owner)] = 1.0, np.maximum(wide[owner], still_to_add[lags + 1, owner])
     for state, i in enumerate(slow, len(owner)):
         pole = noises[i].pole
         AB[i, state], AB[state, state], AB[state, n - 1] = 1.0, pole, ramp[i]

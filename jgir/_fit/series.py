@@ -33,6 +33,11 @@ class Series:
     order: int
     wanders: bool
 
+    def inputs(self, start: int, stop: int) -> Float[np.ndarray, "rows l"]:
+        """These rows of u in the log's units, with no gaps."""
+        trend = np.arange(start, stop)[:, None] * self.slope
+        return (self.mean + self.scale * (self.values[start:stop] + trend))[:, self.outputs :]
+
 
 def as_tables(y: Any, u: Any) -> tuple[np.ndarray, np.ndarray]:
     """`y` (T, p) and `u` (T, l) in float64, with l = 0 for no inputs."""
