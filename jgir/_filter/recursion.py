@@ -115,7 +115,8 @@ def riccati(
     else:
         predictor = dot(A, K)
     following = symmetric(dot(A, update.P, A.T) + Q)
-    scale = lax.stop_gradient(jnp.sqrt(jnp.abs(diagonal(following) + diagonal(row["Q"]))))
+    # P is part of the scale, or a variance that drops to zero would count as no change.
+    scale = lax.stop_gradient(jnp.sqrt(jnp.abs(diagonal(jnp.maximum(following, P) + row["Q"]))))
     scale = jnp.where(scale > 0, 1 / scale, 0)
     return Riccati(
         gains=Gains(K, predictor, row["A"] - dot(predictor, C), W, dot(present, W.T), Sigma),

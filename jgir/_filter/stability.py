@@ -28,6 +28,7 @@ class Probe(NamedTuple):
     noted_peak: Float[Array, ""]
     noted_variance: Float[Array, " n"]
     variance_growth: Float[Array, ""]
+    blind_rows: Int[Array, ""]
 
 
 def _seed(like: Array) -> Array:
@@ -37,7 +38,7 @@ def _seed(like: Array) -> Array:
 
 def start_probe(x0: Float[Array, " n"]) -> Probe:
     one = jnp.ones((), x0.dtype)
-    return Probe(_seed(x0), jnp.int32(0), one, one, jnp.zeros_like(x0), one)
+    return Probe(_seed(x0), jnp.int32(0), one, one, jnp.zeros_like(x0), one, jnp.int32(0))
 
 
 def advance_probe(
@@ -61,7 +62,9 @@ def advance_probe(
     most = jnp.where(since_gap > streak, _MOST_EXPLAINED, jnp.inf)
     allowed = _GROWTH * jnp.minimum(jnp.sqrt(variance_growth), most)
     unstable = (streak > _GRACE) & ~blind & (peak > allowed * probe.noted_peak)
-    note = blind | (streak & (streak - 1) == 0)
+    # Only a long blind stretch starts the count afresh: regular short gaps must not hide growth.
+    blind_rows = jnp.where(blind, jnp.minimum(probe.blind_rows + 1, _GRACE), 0)
+    note = (blind_rows == _GRACE) | (streak & (streak - 1) == 0)
     return Probe(
         vector=jnp.where(growing, vector, fresh / jnp.abs(fresh).max()),
         streak=streak,
@@ -69,6 +72,7 @@ def advance_probe(
         noted_peak=jnp.where(note, peak, probe.noted_peak),
         noted_variance=jnp.where(note, variance, probe.noted_variance),
         variance_growth=jnp.where(note, 1, variance_growth),
+        blind_rows=blind_rows,
     ), unstable
 
 
