@@ -28,7 +28,7 @@ def as_floats(name: str, value: Any) -> Any:
         elif isinstance(value, list | tuple) and is_traced(value):
             array = jnp.asarray(value)
         elif isinstance(value, np.ma.MaskedArray):
-            array = value.astype(float).filled(np.nan)
+            array = np.ma.filled(value.astype(float), np.nan)
         else:
             array = np.asarray(value)
         if value is None or array.dtype.kind in "cUSMm":

@@ -99,8 +99,9 @@ class Model(eqx.Module):
 
     def replace(self, **changes: Any) -> "Model":
         """A checked copy with some of the constructor's arguments changed."""
-        kept = {"x0": self.x0, "P0": self.P0, "disturbances": self.disturbances}
-        return Model(**(model_matrices(self) | kept | changes))
+        kept: dict[str, Any] = {"x0": self.x0, "P0": self.P0, "disturbances": self.disturbances}
+        kept |= model_matrices(self)
+        return Model(**(kept | changes))
 
 
 def model_matrices(model: Model) -> dict[str, Matrix]:

@@ -126,9 +126,10 @@ def simulate(
         raise InputError(f"noise must be such as jgir.noise.Gaussian(), but is {noise!r}")
 
     schedule = Schedule(model, Kalman(), None if fault is None else fault_matrices(fault, model))
-    u = None if u is None else as_floats("u", u)
-    if rows is None and u is not None and u.ndim > 1:
-        rows = u.shape[-2]
+    inputs = None if u is None else as_floats("u", u)
+    start = None if x0 is None else as_floats("x0", x0)
+    if rows is None and inputs is not None and inputs.ndim > 1:
+        rows = inputs.shape[-2]
     rows = schedule.length(None if rows is None else as_count("rows", rows, least=1))
     if rows is None:
         raise InputError("rows must be given, since neither u nor the model fixes it")
@@ -136,7 +137,7 @@ def simulate(
     shapes = {"u": (rows, model.inputs), "x0": (model.states,), "onset": ()}
     shapes["theta"] = () if fault is None else (fault_size(fault, model),)
     shared, own = {}, {"key": keys}
-    for name, value in {"u": u, "x0": x0, "onset": onset, "theta": theta}.items():
+    for name, value in {"u": inputs, "x0": start, "onset": onset, "theta": theta}.items():
         if value is None or callable(value):
             shared[name] = value
             continue
@@ -149,10 +150,20 @@ def simulate(
     mesh = all_devices() if keys.ndim else None
     plant = (schedule, fault, controller, noise or Gaussian(), rows, shared)
     result = _simulate(*replicate((plant, own), mesh), mesh)
-    if not is_traced(result) and not np.isfinite(np.asarray(result.y)).all():
-        row = np.argwhere(~np.isfinite(np.asarray(result.y)))[0][-2]
-        raise InputError(f"the simulation overflows at row {row}: an unstable A needs a controller")
+    if not is_traced(result):
+        _check_result(result, rows)
     return result
+
+
+def _check_result(result: Simulation, rows: int) -> None:
+    """Refuse what can be known only now: drawn onsets and sizes, and overflow."""
+    if result.onset is not None:
+        as_rows("onset", np.asarray(result.onset), rows)
+        check_finite("theta", result.theta)
+    finite = np.isfinite(np.asarray(result.y))
+    if not finite.all():
+        row = np.argwhere(~finite)[0][-2]
+        raise InputError(f"the simulation overflows at row {row}: an unstable A needs a controller")
 
 
 @eqx.filter_jit

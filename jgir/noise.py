@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._checks import as_floats, as_matrix, as_scalar, check_shape, is_traced
+from ._checks import as_floats, as_matrix, as_scalar, check_finite, check_shape, is_traced
 from ._errors import InputError
 from ._linalg import dot, square_root
 from ._model import Model, over_all_states
@@ -143,6 +143,7 @@ class SensorDrift(eqx.Module):
         self.gain = None if gain is None else jnp.asarray(as_floats("gain", gain))
         if self.gain is not None:
             check_shape("gain", self.gain, ("n", "p"))
+            check_finite("gain", self.gain)
 
     def __call__(self, key: PRNGKeyArray, model: Model, rows: int) -> _Pair:
         p, dtype = model.outputs, model.A.dtype
@@ -154,4 +155,4 @@ class SensorDrift(eqx.Module):
 
 def _running_sum(rows: Array) -> Array:
     # On a CPU, jnp.cumsum is a windowed reduction that is several times slower.
-    return jax.lax.scan(lambda sum, row: (sum + row,) * 2, jnp.zeros_like(rows[0]), rows)[1]
+    return jax.lax.scan(lambda sum, row: (sum + row, sum + row), jnp.zeros_like(rows[0]), rows)[1]

@@ -68,9 +68,9 @@ def run_filter(
     `vmap` it is in the result's `status`.
     """
     check_parts(model, filter)
-    y, u = as_log(model, y, u)
-    result = _run(model, filter, y, u, covariances, is_eager())
-    raise_on_failure(result.status, lambda: Schedule(model, filter), y)
+    outputs, inputs = as_log(model, y, u)
+    result = _run(model, filter, outputs, inputs, covariances, is_eager())
+    raise_on_failure(result.status, lambda: Schedule(model, filter), outputs)
     return result
 
 
