@@ -1,24 +1,28 @@
-"""One step of the descent: from free numbers to the loss, its gradient and the held-out score."""
+"""The descent: from free numbers to the loss, its gradient and the held-out score, step by step."""
 
 import functools
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Int
 
 from .._detector.detector import Detector
-from .margin import Region, is_acceptable, largest_alpha, schedule_of
+from .._errors import FilterError, InputError
+from .._filter.kinds import alpha_of
+from .._filter.schedule import Schedule
+from .margin import Region, limit_slope, schedule_of
 from .parameters import Free, Space, with_alpha
-from .peaks import Trial, peaks
-from .scores import PEAKS, Objective, apply_objective, hard_rate
+from .peaks import PEAKS, Trial, has_shortcut, search_best, smooth_peaks
+from .scores import Objective, apply_objective, hard_rate
 
-MOST_SHARE = 0.999
-"""How near alpha may come to its limit."""
+_LEAST_SHARE, _MOST_SHARE = 1e-4, 0.999
 
 
 class Problem(eqx.Module):
@@ -34,48 +38,60 @@ class Problem(eqx.Module):
     mesh: Mesh | None = eqx.field(static=True)
 
 
+class Edge(NamedTuple):
+    """The limit on alpha at these `matrices`, and the derivative of its log in each."""
+
+    limit: Any
+    matrices: dict[str, Array]
+    slope: dict[str, Array]
+
+
 class Point(NamedTuple):
-    """A detector, the limit on its alpha, and its scores, which are NaN outside the region."""
+    """A detector that was tried. Outside the region its scores are NaN and it has no gradient."""
 
+    free: Free
+    edge: Edge
     detector: Detector
-    limit: Array
-    loss: Array
-    held_out: Array
+    loss: float = math.nan
+    held_out: float = math.nan
+    gradient: Free | None = None
 
 
-def _assess(free: Free, problem: Problem) -> tuple[Array, Point]:
-    detector, region = problem.space.detector(free), problem.region
-    dtype = problem.trial.groups[0].ys.dtype
-    schedule, limit = schedule_of(detector, dtype), jnp.asarray(jnp.nan)
-    if problem.space.moves_alpha:
-        only_alpha = problem.space.names == ("alpha",)
-        limit = largest_alpha(schedule, region, slope=not only_alpha)
-        detector = with_alpha(detector, limit * MOST_SHARE * jax.nn.sigmoid(free["share"]))
-    healthy, faulty = peaks(detector, problem.trial, PEAKS, problem.mesh, True, smooth=True)
-    # Being under the limit is not proof: the alphas that work need not be one interval.
-    acceptable = is_acceptable(schedule_of(detector, dtype), region)
-    healthy *= jnp.where(acceptable & ~jnp.isnan(healthy.sum() + faulty.sum()), 1, jnp.nan)
-    (good, bad), (other_good, other_bad) = problem.training, problem.held_out
-    loss = apply_objective(problem.objective, healthy[good], faulty[bad])
-    held_out = lax.stop_gradient((healthy[other_good, 0], faulty[other_bad, 0]))
-    return loss, Point(detector, limit, loss, hard_rate(*held_out, problem.false_alarm))
+def _place(free: Free, edge: Edge | None, space: Space, dtype: Any) -> tuple[Detector, Schedule]:
+    """The detector at `free`, with alpha as a share of the limit, which is taken as log-linear."""
+    detector = space.detector(free)
+    if edge is not None and space.moves_alpha:
+        now = schedule_of(detector, dtype).matrices
+        moved = sum((slope * (now[x] - edge.matrices[x])).sum() for x, slope in edge.slope.items())
+        share = _MOST_SHARE * jax.nn.sigmoid(free["share"])
+        detector = with_alpha(detector, share * edge.limit * jnp.exp(moved))
+    return detector, schedule_of(detector, dtype)
+
+
+def _scores(free: Free, edge: Edge, problem: Problem, searched: list[Any]) -> tuple[Array, Array]:
+    trial = problem.trial
+    detector = _place(free, edge, problem.space, trial.dtype)[0]
+    pairs = zip(trial.groups, searched, strict=True)
+    peaks = trial.split([smooth_peaks(detector, runs, problem.mesh, best) for runs, best in pairs])
+    training = (h[runs] for h, runs in zip(peaks, problem.training, strict=True))
+    held_out = (h[runs, 0] for h, runs in zip(peaks, problem.held_out, strict=True))
+    return apply_objective(problem.objective, *training), hard_rate(*held_out, problem.false_alarm)
+
+
+place = eqx.filter_jit(_place)
+_differentiate = eqx.filter_jit(eqx.filter_value_and_grad(_scores, has_aux=True))
 
 
 @eqx.filter_jit
-def assess(free: Free, problem: Problem) -> tuple[Point, Free]:
-    """The point at `free`, and the gradient of its loss."""
-    (_, point), gradient = eqx.filter_value_and_grad(_assess, has_aux=True)(free, problem)
-    return point, gradient
-
-
-@eqx.filter_jit
-def propose(
-    optimiser: Any, state: Any, free: Free, loss: Array, gradient: Free, problem: Problem
-) -> tuple[Free, Any]:
+def _propose(optimiser: Any, state: Any, at: tuple[Free, Edge, Any, Free], problem: Problem) -> Any:
     """The optimiser's step and next state. The extra arguments are for those with a line search."""
-    return optax.with_extra_args_support(optimiser).update(
-        gradient, state, free, value=loss, grad=gradient, value_fn=lambda x: _assess(x, problem)[0]
-    )  # pyright: ignore[reportReturnType]
+    free, edge, loss, gradient = at
+
+    def value(free: Free) -> Array:
+        return _scores(free, edge, problem, [None] * len(problem.trial.groups))[0]
+
+    update = optax.with_extra_args_support(optimiser).update
+    return update(gradient, state, free, value=loss, grad=gradient, value_fn=value)
 
 
 @functools.cache
@@ -85,3 +101,96 @@ def default_optimiser(steps: int) -> optax.GradientTransformation:
     It is cached so that a second call finds its step compiled.
     """
     return optax.adam(optax.cosine_decay_schedule(0.4, steps, 0.02), b1=0.6, b2=0.8, eps=1e-12)
+
+
+def _find_edge(problem: Problem, free: Free, last: Edge | None) -> Edge:
+    space, region, dtype = problem.space, problem.region, problem.trial.dtype
+    if not space.moves_alpha:
+        return Edge(np.asarray(np.nan, dtype), {}, {})
+    if last is not None and space.names == ("alpha",):
+        return last
+    schedule = jax.device_get(place(free, None, space, dtype)[1])
+    limit = np.asarray(region.largest_alpha(schedule, last.limit if last else 1.0), dtype)
+    if space.names == ("alpha",):
+        return Edge(limit, {}, {})
+    return Edge(limit, schedule.matrices, jax.device_get(limit_slope(schedule, region, limit)))
+
+
+def _try(problem: Problem, free: Free, edge: Edge, shortcuts: list[bool]) -> Point:
+    # Values come back to the host, so that each program always finds them in the same place.
+    detector, schedule = jax.device_get(place(free, edge, problem.space, problem.trial.dtype))
+    # Being under the limit is no proof: the alphas that work need not be one interval.
+    if edge.limit in (0, math.inf) or not problem.region.holds(schedule):
+        return Point(free, edge, detector)
+    searched = [
+        search_best(detector, runs, PEAKS, problem.mesh, True) if shortcut else None
+        for runs, shortcut in zip(problem.trial.groups, shortcuts, strict=True)
+    ]
+    found = jax.device_get(_differentiate(free, edge, problem, searched))
+    if not all(np.isfinite(x).all() for x in jax.tree.leaves(found)):
+        return Point(free, edge, detector)
+    return Point(free, edge, detector, *found[0], found[1])
+
+
+def descend(
+    problem: Problem, shares: Sequence[float], optimiser: Any, steps: int
+) -> Iterator[Point]:
+    """The start, alpha at each share of its limit, then `steps` steps from the best of those.
+
+    A step that fails is halved until it does not.
+    """
+    space, dtype = problem.space, problem.trial.dtype
+    shortcuts = [has_shortcut(space.start, runs) for runs in problem.trial.groups]
+    starts = [space.origin(dtype)]
+    edge = _find_edge(problem, starts[0], None)
+    if space.moves_alpha:
+        if edge.limit == math.inf:
+            raise InputError("alpha has no effect, since S, L or the model's noise is 0")
+        if edge.limit == 0:
+            raise _cannot_start(problem, with_alpha(space.start, jnp.zeros((), dtype)), True)
+        given = float(alpha_of(space.start.filter)) / float(edge.limit)
+        shares = (max(given, _LEAST_SHARE) if given < _MOST_SHARE else 0.9, *shares)
+        odds = (math.log(share / (_MOST_SHARE - share)) for share in shares)
+        starts = [starts[0] | {"share": np.asarray(x, dtype)} for x in odds]
+    tried = []
+    for free in starts:
+        tried.append(_try(problem, free, edge, shortcuts))
+        yield tried[-1]
+    working = [point for point in tried if point.gradient is not None]
+    if not working:
+        first = tried[0].detector
+        raise _cannot_start(problem, first, not problem.region.holds(schedule_of(first, dtype)))
+    point = min(working, key=lambda point: point.loss)
+
+    state, step = jax.device_get(optimiser.init(point.free)), None
+    for _ in range(steps):
+        if step is None:
+            at = (point.free, point.edge, point.loss, point.gradient)
+            step, state = jax.device_get(_propose(optimiser, state, at, problem))
+        free = {name: np.asarray(x + step[name], dtype) for name, x in point.free.items()}
+        moved = _try(problem, free, _find_edge(problem, free, point.edge), shortcuts)
+        yield moved
+        if moved.gradient is None:
+            step = {name: x / 2 for name, x in step.items()}
+        else:
+            point, step = moved, None
+
+
+def _cannot_start(problem: Problem, detector: Detector, outside: bool) -> Exception:
+    """The filter's own error comes first if it has one, since that names the row and the cause."""
+    for group in problem.trial.groups:
+        detector.batch(group.ys, group.us)
+    if not outside:
+        return InputError(
+            "the loss or its gradient is not finite at the start. Check the objective, and that "
+            "the runs are not all 0"
+        )
+    if problem.region.bound:
+        return FilterError(
+            "the H-infinity bound does not hold at the start. Tune alpha too, leave out bound, "
+            "or, if values are missing, set pause to 0"
+        )
+    return FilterError(
+        "the starting filter is not stable in the long run. Tune alpha too, and check that the "
+        "sensors see every unstable mode of A"
+    )

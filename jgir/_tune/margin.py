@@ -1,11 +1,11 @@
-"""The largest alpha that tuning may use, as a differentiable function of S, Q and R.
+"""The largest alpha that tuning may use, and how it moves with S, Q and R.
 
 The best alpha often lies within a few percent of divergence, and that edge moves with every
 other parameter. As a share of the limit, alpha has a broad optimum that hardly moves.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._detector.detector import Detector
 from .._filter.kinds import HInfinity, linear_part
-from .._filter.limits import SETTLED_ROWS, _bisect
+from .._filter.limits import SETTLED_ROWS
 from .._filter.recursion import advance_spread, start_spread
 from .._filter.schedule import Schedule
 from .._linalg import diagonal, dot, eps, identity, log_spectral_radius, square_root, whiten
@@ -25,9 +25,10 @@ from .._types import Row
 from .peaks import Trial
 
 _PARTS = 4
+_WIDEST = 70.0  # The log of about 1e30.
 
 
-class Region(NamedTuple):
+class Region(eqx.Module):
     """Where a filter is acceptable.
 
     It must work on each pattern of `seen`, keep the H-infinity bound if `bound`, and its errors
@@ -36,46 +37,72 @@ class Region(NamedTuple):
 
     seen: Bool[Array, "patterns T p"]
     growth: Float[Array, "patterns parts"]
-    bound: bool
+    bound: bool = eqx.field(static=True)
+
+    def holds(self, schedule: Schedule) -> bool:
+        for seen, allowed in zip(np.asarray(self.seen), np.asarray(self.growth), strict=True):
+            growth, works, bounded = jax.device_get(_probe(schedule, seen))
+            if not (works and (growth <= allowed).all() and (bounded or not self.bound)):
+                return False
+        return True
+
+    def largest_alpha(self, schedule: Schedule, near: float = 1.0) -> float:
+        """The limit to five digits, or 0 or inf if there is none. `near` is a guess."""
+
+        def holds(log_alpha: float) -> bool:
+            return self.holds(_with_alpha(schedule, math.exp(log_alpha)))
+
+        low, inside, stride = math.log(near), holds(math.log(near)), 0.1
+        while holds(high := low + (stride if inside else -stride)) == inside:
+            if abs(high) > _WIDEST:
+                return math.inf if inside else 0.0
+            low, stride = high, min(4 * stride, 10)
+        low, high = sorted((low, high))
+        while high - low > 1e-5:
+            middle = (low + high) / 2
+            low, high = (middle, high) if holds(middle) else (low, middle)
+        return math.exp(low)
 
 
 def schedule_of(detector: Detector, dtype: Any) -> Schedule:
     return Schedule(detector.model, linear_part(detector.filter), dtype=dtype)
 
 
-def find_region(detector: Detector, trial: Trial, bound: bool) -> Region:
+def find_region(schedule: Schedule, trial: Trial, bound: bool) -> Region:
     """Complete rows, and the pattern of missing values in the runs that limits alpha most."""
-    schedule = schedule_of(detector, trial.groups[0].ys.dtype)
     # A constant filter is used beyond the training rows, and P may take that long to diverge.
     rows = schedule.length() or max(SETTLED_ROWS, *(runs.ys.shape[1] for runs in trial.groups))
-    seen = np.ones((1, rows, detector.model.outputs), bool)
-    gaps = []
+    complete = np.ones((rows, schedule.model.outputs), bool)
+
+    def region(*patterns: np.ndarray) -> Region:
+        # Growth at alpha = 0 is the plant's own, in a stretch where the sensors cannot see it.
+        plain = _with_alpha(schedule, 0.0) if isinstance(schedule.filter, HInfinity) else schedule
+        growth = np.array([_probe(plain, seen)[0] for seen in patterns])
+        allowed = np.maximum(growth, 0) + 4 * eps(schedule.model.A) ** (1 / 3)
+        return Region(jnp.asarray(np.stack(patterns)), jnp.asarray(allowed), bound)
+
+    if not isinstance(schedule.filter, HInfinity):
+        return region(complete)
+    worst, least = [], math.inf
     for runs in trial.groups:
         missing = np.isnan(np.asarray(runs.ys[:1] if runs.alike else runs.ys))
-        missing = np.unique(missing[missing.any(axis=(1, 2))], axis=0)
-        gaps += [~np.pad(one, ((0, rows - len(one)), (0, 0))) for one in missing]
-    if gaps and isinstance(schedule.filter, HInfinity):
-        limits = _limit_for_each(schedule, jnp.asarray(np.stack(gaps)), bound)
-        seen = np.stack([seen[0], gaps[int(np.argmin(limits))]])
-    return _region(schedule, jnp.asarray(seen), bound)
+        for gaps in missing[missing.any(axis=(1, 2))]:
+            seen = ~np.pad(gaps, ((0, rows - len(gaps)), (0, 0)))
+            own = region(seen)
+            if least == math.inf or not own.holds(_with_alpha(schedule, least)):
+                worst, least = [seen], own.largest_alpha(schedule)
+    return region(complete, *worst)
 
 
-@eqx.filter_jit
-def _region(schedule: Schedule, seen: Array, bound: bool) -> Region:
-    """Growth that the filter has at alpha = 0 is the plant's own, where sensors cannot see it."""
-    if isinstance(schedule.filter, HInfinity):
-        schedule = _with_alpha(schedule, jnp.zeros((), schedule.dtype))
-    growth = lax.map(lambda seen: _growth(schedule, seen)[0], seen)
-    return Region(seen, jnp.maximum(growth, 0) + 4 * eps(growth) ** (1 / 3), bound)
-
-
-@eqx.filter_jit
-def _limit_for_each(schedule: Schedule, seen: Array, bound: bool) -> Array:
-    return lax.map(lambda one: _search(schedule, _region(schedule, one[None], bound)), seen)
-
-
-def _with_alpha(schedule: Schedule, alpha: Array) -> Schedule:
+def _with_alpha(schedule: Schedule, alpha: Any) -> Schedule:
+    alpha = alpha if isinstance(alpha, jax.Array) else np.asarray(alpha, schedule.dtype)
     return eqx.tree_at(lambda s: s.filter.alpha, schedule, alpha)
+
+
+@jax.jit
+def _probe(schedule: Schedule, seen: Array) -> tuple[Array, Array, Array]:
+    growth, status = one_kernel(_growth, schedule.elementwise)(schedule, seen)
+    return growth, status.ok, status.bound_holds
 
 
 def _growth(schedule: Schedule, seen: Array) -> tuple[Float[Array, " parts"], Any]:
@@ -101,29 +128,6 @@ def _growth(schedule: Schedule, seen: Array) -> tuple[Float[Array, " parts"], An
         return (logs.sum() + log_spectral_radius(product)) / length
 
     return lax.map(rate, F[-count * length :].reshape(count, length, *F.shape[1:])), status
-
-
-def _holds(schedule: Schedule, region: Region) -> Bool[Array, " patterns"]:
-    def one(pattern: tuple[Array, Array]) -> Array:
-        growth, status = _growth(schedule, pattern[0])
-        return status.ok & (growth <= pattern[1]).all() & (status.bound_holds | (not region.bound))
-
-    return lax.map(one, (region.seen, region.growth))
-
-
-def is_acceptable(schedule: Schedule, region: Region) -> Bool[Array, ""]:
-    return _holds(lax.stop_gradient(schedule), region).all()
-
-
-def _search(schedule: Schedule, region: Region) -> Array:
-    def search(schedule: Schedule, seen: Array, growth: Array) -> Array:
-        def holds(alpha: Array) -> Array:
-            return _holds(_with_alpha(schedule, alpha), Region(seen, growth, region.bound)).all()
-
-        return _bisect(holds, *(jnp.asarray(end, schedule.dtype) for end in (1e-30, 1e30)), 26)
-
-    fused = one_kernel(search, schedule.elementwise)
-    return fused(lax.stop_gradient(schedule), region.seen, region.growth)
 
 
 def _strain(schedule: Schedule, region: Region) -> Float[Array, ""]:
@@ -153,14 +157,15 @@ def _strain(schedule: Schedule, region: Region) -> Float[Array, ""]:
     return jnp.log(jnp.where(sizes > 0, sizes, 1)).sum()
 
 
-def largest_alpha(schedule: Schedule, region: Region, *, slope: bool) -> Float[Array, ""]:
-    """The limit, by bisection. With `slope`, it moves as the level set of `_strain` does."""
-    limit = _search(schedule, region)
-    if not slope:
-        return limit
-    arrays, static = eqx.partition(_with_alpha(schedule, limit), eqx.is_inexact_array)
-    frozen = lax.stop_gradient(arrays)
-    rise = jax.grad(lambda arrays: _strain(eqx.combine(arrays, static), region))(frozen)
-    products = jax.tree.map(lambda g, x, x0: (g * (x - x0)).sum(), rise, arrays, frozen)
-    moved = sum(jax.tree.leaves(products))
-    return limit - moved / jnp.where(rise.filter.alpha == 0, jnp.inf, rise.filter.alpha)
+@eqx.filter_jit
+def limit_slope(schedule: Schedule, region: Region, limit: Array) -> dict[str, Array]:
+    """The derivative of the limit's log in each matrix: that of `_strain`'s level set there."""
+
+    def strain(alpha: Array, matrices: dict[str, Array]) -> Array:
+        changed = eqx.tree_at(lambda s: s.matrices, _with_alpha(schedule, alpha), matrices)
+        return _strain(changed, region)
+
+    along, across = jax.grad(strain, (0, 1))(limit, schedule.matrices)
+    slope = {name: -x / (along * limit) for name, x in across.items()}
+    # The slope only steers, so where rounding spoils it the descent can go on without.
+    return {name: jnp.where(jnp.isfinite(x).all(), x, 0) for name, x in slope.items()}

@@ -19,7 +19,7 @@ from .._errors import InputError
 from .._filter.kinds import HInfinity, Kalman, linear_part, with_linear_part
 from .._linalg import eps
 
-Free = dict[str, Array]
+Free = dict[str, Any]
 
 NAMES = ("alpha", "S", "Q", "R")
 # Bounds on the logs, which keep T invertible in float32.
@@ -51,9 +51,9 @@ class Space(eqx.Module):
         sizes = {"Q": self.start.model.states, "R": self.start.model.outputs}
         if "S" in self.names:
             sizes["S"] = _filter(self.start).S.shape[-1]
-        free = {x: jnp.zeros((n + 1, n), dtype) for x, n in sizes.items() if x in self.names}
+        free = {x: np.zeros((n + 1, n), dtype) for x, n in sizes.items() if x in self.names}
         if self.knots:
-            free["knots"] = jnp.zeros((self.knots, *free["S"].shape), dtype)
+            free["knots"] = np.zeros((self.knots, *free["S"].shape), dtype)
         return free
 
     def detector(self, free: Free) -> Detector:
@@ -170,7 +170,7 @@ def _definite(filter: HInfinity, S: np.ndarray) -> HInfinity:
 def _varying(
     filter: Any, knots: Any, period: Any, rows: set[int]
 ) -> tuple[HInfinity, int, np.ndarray]:
-    """The filter made ready for a varying S, the number of knots, and each row's place among them."""
+    """The filter readied for a varying S, the number of knots, and each row's place among them."""
     periodic = period is not None
     if not periodic and len(rows) > 1:
         raise InputError(f"knots needs runs of one length, but they have {sorted(rows)} rows")

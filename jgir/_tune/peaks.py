@@ -4,7 +4,9 @@ The derivative of a maximum is that of its winner. So the search runs once with 
 only the few winning candidates of each run are computed again to be differentiated.
 """
 
-from typing import Any
+import dataclasses
+import functools
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,6 +22,9 @@ from .._detector.detector import Detector, prepare, runs_alike
 from .._evaluate.truth import as_labelled, as_onsets, between, detection_window
 from .._evaluate.winners import can_revisit, revisit
 from .._runtime import cast
+
+PEAKS = 4
+"""How many of each run's largest statistics an objective is given."""
 
 
 class Group(eqx.Module):
@@ -39,8 +44,17 @@ class Trial(eqx.Module):
     healthy: int = eqx.field(static=True)
 
     @property
+    def dtype(self) -> Any:
+        return self.groups[0].ys.dtype
+
+    @property
     def faulty(self) -> int:
         return sum(len(group.ys) for group in self.groups) - self.healthy
+
+    def split(self, per_group: list[Array]) -> tuple[Array, Array]:
+        """The healthy runs' entries and the faulty runs'."""
+        joined = jnp.concatenate(per_group)
+        return joined[: self.healthy], joined[self.healthy :]
 
 
 def as_trial(detector: Detector, healthy: Any, faulty: Any, onset: Any, within: int) -> Trial:
@@ -58,7 +72,9 @@ def as_trial(detector: Detector, healthy: Any, faulty: Any, onset: Any, within: 
         together = runs_alike(joined[0])
         if together is not False or not any(alike):
             parts, alike = [joined], [together]
-    groups = (Group(*jax.tree.map(jnp.asarray, p), a) for p, a in zip(parts, alike, strict=True))
+    dtype = jnp.result_type(detector.model.A, good.ys, bad.ys)
+    parts = cast(jax.tree.map(jnp.asarray, parts), dtype)
+    groups = (Group(*part, same) for part, same in zip(parts, alike, strict=True))
     return Trial(tuple(groups), count)
 
 
@@ -67,44 +83,57 @@ def _join(*arrays: Any) -> Any:
     return (jnp if is_traced(arrays) else np).concatenate(arrays)
 
 
-def peaks(
-    detector: Detector, trial: Trial, count: int, mesh: Mesh | None, eager: bool, *, smooth: bool
-) -> tuple[Float[Array, "healthy count"], Float[Array, "faulty count"]]:
-    """The `count` largest statistics in the rows that count, largest first.
+class Best(NamedTuple):
+    """Each run's largest statistics in the rows that count, largest first, and their candidates.
 
-    They are 0 where a run has fewer such rows, and NaN where its filter failed. Unless `smooth`,
-    they must not be differentiated.
+    h is 0 and the age -1 where there are too few such rows; h is NaN if the filter failed.
     """
-    found = [_group_peaks(detector, runs, count, mesh, eager, smooth) for runs in trial.groups]
-    joined = jnp.concatenate(found)
-    return joined[: trial.healthy], joined[trial.healthy :]
+
+    h: Float[Array, "runs count"]
+    row: Int[Array, "runs count"]
+    age: Int[Array, "runs count"]
 
 
-def _group_peaks(
-    detector: Detector, runs: Group, count: int, mesh: Mesh | None, eager: bool, smooth: bool
-) -> Float[Array, "runs count"]:
+@eqx.filter_jit
+def search_best(
+    detector: Detector, runs: Group, count: int, mesh: Mesh | None, eager: bool = False
+) -> Best:
     search, rows = prepare(detector, runs.ys), runs.ys.shape[1]
-    data = cast((runs.ys, runs.us), search.schedule.dtype)
+    logs = cast((runs.ys, runs.us), search.schedule.dtype)
+    found = search_runs(search, *logs, False, runs.alike, mesh, eager)
+    counted = jnp.where(between(runs.first, runs.last, rows), found.statistic, -1)
+    row, exists = _largest(lax.stop_gradient(counted), count)
+    h, onset = (jnp.take_along_axis(x, row, axis=1) for x in (found.statistic, found.onset))
+    h = jnp.where(exists, h, 0) * jnp.where(found.status.ok, 1, jnp.nan)[:, None]
+    return Best(h, row, jnp.where(exists & (onset >= 0), row - onset, -1))
 
-    def best(alike: bool) -> Array:
-        again = smooth and alike and can_revisit(search, rows)
-        searched, logs = lax.stop_gradient((search, data)) if again else (search, data)
-        found = search_runs(searched, *logs, False, alike, mesh, eager and (again or not smooth))
-        counted = jnp.where(between(runs.first, runs.last, rows), found.statistic, -1)
-        row, exists = _largest(lax.stop_gradient(counted), count)
-        if again:
-            onset = jnp.take_along_axis(found.onset, row, axis=1)
-            age = jnp.where(onset >= 0, row - onset, -1)
-            h = revisit(weighted_ratio, search, data, row, age, mesh)
-        else:
-            h = jnp.take_along_axis(found.statistic, row, axis=1)
-        # A product, so that a failure spoils the gradient as well as the value.
-        return jnp.where(exists, h, 0) * jnp.where(found.status.ok, 1, jnp.nan)[:, None]
 
-    if runs.alike is not None:
-        return best(runs.alike)
-    missing = jnp.isnan(runs.ys)
-    return lax.cond((missing == missing[:1]).all(), lambda: best(True), lambda: best(False))
+def smooth_peaks(
+    detector: Detector, runs: Group, mesh: Mesh | None, best: Best | None = None
+) -> Float[Array, "runs peaks"]:
+    """`search_best(...).h` with a cheap gradient. `best` is that search, if it has been made."""
+    if runs.alike is None:
+        missing = jnp.isnan(runs.ys)
+        same, mixed = (
+            functools.partial(smooth_peaks, detector, dataclasses.replace(runs, alike=alike), mesh)
+            for alike in (True, False)
+        )
+        return lax.cond((missing == missing[:1]).all(), same, mixed)
+    if not has_shortcut(detector, runs):
+        return search_best(detector, runs, PEAKS, mesh).h
+    if best is None:
+        best = search_best(*lax.stop_gradient((detector, runs)), PEAKS, mesh)
+    search = prepare(detector, runs.ys)
+    logs = cast((runs.ys, runs.us), search.schedule.dtype)
+    h = revisit(weighted_ratio, search, logs, best.row, best.age, mesh)
+    # A product, so that a failure spoils the gradient as well as the value.
+    return h * jnp.where(jnp.isnan(best.h), jnp.nan, 1)
+
+
+def has_shortcut(detector: Detector, runs: Group) -> bool:
+    """Whether the winners can be revisited. If not, the whole search is differentiated."""
+    search = eqx.filter_eval_shape(prepare, detector, runs.ys)
+    return bool(runs.alike) and can_revisit(search, runs.ys.shape[1])
 
 
 def _largest(values: Float[Array, "runs T"], count: int) -> tuple[Array, Array]:

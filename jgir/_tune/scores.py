@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
@@ -17,13 +18,10 @@ from .._errors import InputError
 from .._evaluate.truth import allowed_alarms, as_false_alarm
 from .._runtime import all_devices, is_eager, replicate
 from .._types import Numbers
-from .peaks import Trial, as_trial, peaks
+from .peaks import PEAKS, Trial, as_trial, search_best, smooth_peaks
 
 Objective = Callable[[Float[Array, "healthy peaks"], Float[Array, "faulty peaks"]], Array]
 """A loss, from the largest statistics of each healthy run and of each faulty run's window."""
-
-PEAKS = 4
-"""How many of each run's largest statistics an objective is given."""
 
 
 class SoftDetection(eqx.Module):
@@ -61,7 +59,7 @@ def _soft_quantile(scores: Float[Array, " runs"], rate: Array) -> Array:
     """The t with `mean sigmoid(scores - t) = rate`."""
 
     def excess(t: Array) -> Array:
-        return sigmoid(scores - t).mean() - rate
+        return sigmoid(scores - t).mean() - rate.astype(t.dtype)
 
     def bisect(excess: Callable[[Array], Array], middle: Array) -> Array:
         def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -72,9 +70,11 @@ def _soft_quantile(scores: Float[Array, " runs"], rate: Array) -> Array:
         reach = jnp.ptp(scores) + 50
         return lax.fori_loop(0, 60, halve, (middle - reach, middle + reach))[0]
 
-    return lax.custom_root(excess, scores.mean(), bisect, lambda slope, y: y / slope(1 + 0 * y))
+    one = jnp.ones((), scores.dtype)
+    return lax.custom_root(excess, scores.mean(), bisect, lambda slope, y: y / slope(one))
 
 
+@jax.jit
 def hard_rate(healthy: Array, faulty: Array, false_alarm: Array) -> Float[Array, ""]:
     """The share of `faulty` peaks above the quantile of `healthy` ones; NaN if any peak is."""
     alarms = allowed_alarms(len(healthy), false_alarm)
@@ -111,24 +111,30 @@ def detection_rate(
     """
     trial = as_trial(detector, healthy, faulty, onset, within)
     false_alarm, mesh = as_false_alarm(false_alarm, trial.healthy), all_devices()
-    return _rate(*replicate((detector, trial, false_alarm), mesh), mesh, is_eager())
+    if is_eager():
+        return _rate(*replicate((detector, trial, false_alarm), mesh), mesh, eager=True)
+    return _rate_in_turn(*lax.stop_gradient((detector, trial, false_alarm)))
+
+
+def _rate(
+    detector: Detector,
+    trial: Trial,
+    false_alarm: Array,
+    mesh: Mesh | None = None,
+    eager: bool = False,
+) -> Array:
+    best = [search_best(detector, runs, PEAKS, mesh, eager).h[:, 0] for runs in trial.groups]
+    return hard_rate(*trial.split(best), false_alarm)
 
 
 @eqx.filter_jit
-def _rate(
-    detector: Detector, trial: Trial, false_alarm: Array, mesh: Mesh | None, eager: bool
-) -> Array:
-    arrays, static = eqx.partition((detector, trial, false_alarm), eqx.is_array)
+def _rate_in_turn(*arguments: Any) -> Array:
+    """A sweep takes its points in turn, in the memory of one.
 
-    # A sweep takes its points in turn, in the memory of one. Batched, the choice between the
-    # fast search and the general one would also turn into running both.
-    @sequential_vmap
-    def rate(arrays: Any) -> Array:
-        detector, trial, false_alarm = eqx.combine(arrays, static)
-        healthy, faulty = peaks(detector, trial, 1, mesh, eager, smooth=False)
-        return hard_rate(healthy[:, 0], faulty[:, 0], false_alarm)
-
-    return rate(lax.stop_gradient(arrays))
+    Batched, the choice between the fast search and the general one would turn into running both.
+    """
+    arrays, static = eqx.partition(arguments, eqx.is_array)
+    return sequential_vmap(lambda arrays: _rate(*eqx.combine(arrays, static)))(arrays)
 
 
 def detection_loss(
@@ -154,7 +160,8 @@ def detection_loss(
 
 @eqx.filter_jit
 def _loss(detector: Detector, trial: Trial, objective: Objective, mesh: Mesh | None) -> Array:
-    return apply_objective(objective, *peaks(detector, trial, PEAKS, mesh, False, smooth=True))
+    peaks = [smooth_peaks(detector, runs, mesh) for runs in trial.groups]
+    return apply_objective(objective, *trial.split(peaks))
 
 
 def apply_objective(objective: Objective, healthy: Array, faulty: Array) -> Float[Array, ""]:

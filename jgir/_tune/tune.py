@@ -16,16 +16,16 @@ from jaxtyping import PRNGKeyArray
 
 from .._checks import as_count, check_kind
 from .._detector.detector import Detector
-from .._errors import FilterError, InputError, ModelWarning
+from .._errors import InputError, ModelWarning
 from .._evaluate.truth import allowed_alarms, as_false_alarm
-from .._filter.kinds import HInfinity, alpha_of, linear_part
+from .._filter.kinds import alpha_of
 from .._intervals import as_share
 from .._runtime import all_devices, is_eager, replicate
 from .._simulate import as_key, run_keys
 from .._types import Numbers
-from .descent import MOST_SHARE, Point, Problem, assess, default_optimiser, propose
+from .descent import Point, Problem, default_optimiser, descend, place
 from .margin import find_region
-from .parameters import Free, as_space, keep_alpha, with_alpha
+from .parameters import as_space, keep_alpha
 from .peaks import Trial, as_trial
 from .scores import Objective, SoftDetection, check_objective
 
@@ -119,19 +119,19 @@ def tune(
             stacklevel=2,
         )
     splits = _split(trial, as_share("held_out", held_out), false_alarm, for_split)
-    free = space.origin(trial.groups[0].ys.dtype)
-    region, mesh = find_region(space.detector(free), trial, bool(bound)), all_devices()
+    schedule = jax.device_get(place(space.origin(trial.dtype), None, space, trial.dtype)[1])
+    region, mesh = find_region(schedule, trial, bool(bound)), all_devices()
     problem = Problem(space, region, trial, *splits, objective, as_false_alarm(false_alarm), mesh)
     problem = replicate(problem, mesh)
 
     shares = _SURVEY if survey and space.moves_alpha else ()
     points: list[Point] = []
     with _reporter(progress) as report:
-        for point in _descend(problem, free, shares, optimiser, steps):
+        for point in descend(problem, shares, optimiser, steps):
             points.append(point)
             report(len(points), 1 + len(shares) + steps, float(point.loss), float(point.held_out))
 
-    columns = [(p.loss, p.held_out, alpha_of(p.detector.filter), p.limit) for p in points]
+    columns = [(p.loss, p.held_out, alpha_of(p.detector.filter), p.edge.limit) for p in points]
     history = History(*np.array(columns, float).T)
     chosen = _choose(history, len(problem.held_out[1]))
     tuned = jax.tree.map(jnp.asarray, points[chosen].detector)
@@ -163,73 +163,6 @@ def _split(trial: Trial, share: float, false_alarm: float, key: PRNGKeyArray) ->
     parts = [np.split(shuffle.permutation(n).astype(np.int32), [int(n * share)]) for n in counts]
     held_out, training = zip(*parts, strict=True)
     return jax.tree.map(jnp.asarray, (training, held_out))
-
-
-def _descend(
-    problem: Problem, free: Free, shares: Sequence[float], optimiser: Any, steps: int
-) -> Iterator[Point]:
-    """Every point tried. A step that fails is halved until it does not."""
-
-    def attempt(free: Free) -> tuple[Free, Point, Free]:
-        # Values come back to the host, so that every call has its arguments in the same place.
-        point, gradient = jax.device_get(assess(free, problem))
-        if not all(np.isfinite(x).all() for x in (point.loss, *gradient.values())):
-            point = point._replace(loss=np.nan, held_out=np.nan)
-        return free, point, gradient
-
-    free, dtype = jax.device_get(free), problem.trial.groups[0].ys.dtype
-
-    def at_share(share: float) -> tuple[Free, Point, Free]:
-        odds = share / (MOST_SHARE - share)
-        return attempt(free | {"share": np.asarray(math.log(odds), dtype)})
-
-    tried = [at_share(0.5) if problem.space.moves_alpha else attempt(free)]
-    if problem.space.moves_alpha:
-        share = float(alpha_of(problem.space.start.filter)) / _checked_limit(problem, tried[0][1])
-        tried = [at_share(max(share, 1e-4) if share < MOST_SHARE else 0.9)]
-    yield tried[0][1]
-    for share in shares:
-        tried.append(at_share(share))
-        yield tried[-1][1]
-    working = [entry for entry in tried if np.isfinite(entry[1].loss)]
-    if not working:
-        raise _cannot_start(problem, tried[0][1].detector)
-    free, point, gradient = min(working, key=lambda entry: entry[1].loss)
-
-    state, step = jax.device_get(optimiser.init(free)), None
-    for _ in range(steps):
-        if step is None:
-            proposal = propose(optimiser, state, free, point.loss, gradient, problem)
-            step, state = jax.device_get(proposal)
-        moved = attempt({x: np.asarray(free[x] + step[x], free[x].dtype) for x in free})
-        yield moved[1]
-        if np.isfinite(moved[1].loss):
-            (free, point, gradient), step = moved, None
-        else:
-            step = {name: x / 2 for name, x in step.items()}
-
-
-def _checked_limit(problem: Problem, point: Point) -> float:
-    if point.limit > 1e29:
-        raise InputError("alpha has no effect, since S, L or the model's noise is 0")
-    if not point.limit > 1e-29:
-        raise _cannot_start(problem, with_alpha(point.detector, 0 * point.limit))
-    return float(point.limit)
-
-
-def _cannot_start(problem: Problem, detector: Detector) -> Exception:
-    """The filter's own error if it has one, since that names the row and the cause."""
-    for group in problem.trial.groups:
-        detector.batch(group.ys, group.us)
-    if isinstance(linear_part(detector.filter), HInfinity) and problem.region.bound:
-        return FilterError(
-            "the H-infinity bound does not hold at the start. Tune alpha too, leave out bound, "
-            "or, if values are missing, set pause to 0"
-        )
-    return InputError(
-        "the loss or its gradient is not finite at the start. Check the objective, that the "
-        "healthy runs are not all 0, and that the filter stays stable after the last row"
-    )
 
 
 def _choose(history: History, faults: int) -> int:
