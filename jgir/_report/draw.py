@@ -26,12 +26,17 @@ _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def printable(name: str, most: int = 60) -> str:
-    """A name cut to length, with a code point for each character that the font cannot draw."""
-    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    """A name cut to length, with a code point for each character that no chosen font has."""
+    families = font_manager.FontProperties().get_family()
+    paths = (font_manager.findfont(font_manager.FontProperties(family=[f])) for f in families)
+    fonts = [font_manager.get_font(path) for path in paths]
     if len(name) > most:
         name = f"{name[: most // 2]}...{name[-(most // 2 - 3) :]}"
     return "".join(
-        c if c.isprintable() and font.get_char_index(ord(c)) else f"<U+{ord(c):04X}>" for c in name
+        c
+        if c.isprintable() and any(f.get_char_index(ord(c)) for f in fonts)
+        else f"<U+{ord(c):04X}>"
+        for c in name
     )
 
 
@@ -82,11 +87,11 @@ def _time_frame(ax: Axes, record: Record) -> None:
     margin = 0.005 * (last - first) or 1.0
     ax.set_xlim(first - margin, last + margin)
     fit_time_ticks(ax, record)
-    # A line for each of hundreds of onsets would hide the signal, so those become ticks.
-    bottom = 0 if len(record.onsets) <= _MARKED_ONSETS else 0.93
+    # A line for each of hundreds of onsets would hide the signal, so those become ticks above it.
+    reach = (0, 1) if record.events <= _MARKED_ONSETS else (1.01, 1.06)
     style: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "color": ALERT}
     onsets = _position(record, record.onsets)
-    ax.vlines(onsets, bottom, 1, linewidth=0.8, zorder=1.5, gid="onsets", **style)
+    ax.vlines(onsets, *reach, linewidth=0.8, zorder=1.5, clip_on=False, gid="onsets", **style)
     if record.events <= _MARKED_ONSETS:
         taken = -np.inf
         for entry in sorted(record.entries, key=lambda entry: entry.event.onset):
@@ -140,13 +145,13 @@ def draw_statistic(ax: Axes, record: Record) -> None:
         ax.plot(x, curve, color=colour, linewidth=0.9, zorder=3 - place / 10)
     ax.axhline(level, color=INPUT, linewidth=1.1, linestyle="--", zorder=4, gid="threshold")
     peak = max(float(record.peaks.max()), 1.0)
-    if peak > 5:
+    if peak > 10:
         # Linear up to the threshold, so that healthy rows stay readable beside a large fault.
         ax.set_yscale("symlog", linthresh=level, linscale=max(1.0, np.log10(peak) / 2))
         decades = np.arange(0, np.log10(peak * 1.2), np.ceil(np.log10(peak) / 4))
         ax.set_yticks([0, *(level * 10**decades)])
         ax.yaxis.set_major_formatter(lambda y, _: f"{y:,.0f}" if 100 <= y < 1e6 else f"{y:.3g}")
-    ax.set_ylim(0, level * peak * (1.5 if peak > 5 else 1.1))
+    ax.set_ylim(0, level * peak * (1.5 if peak > 10 else 1.1))
     ax.set_ylabel("statistic" if len(levels) == 1 else "statistic / threshold", size=9)
     _time_frame(ax, record)
 
@@ -232,7 +237,7 @@ def overview(record: Record, title: str | None) -> Figure:
         above[0].set_title(f"{len(columns)} of {len(record.names)} signals", loc="right", size=8.5)
     figure = figure_of(last)
     if title:
-        figure.suptitle(printable(title, 90), size=11, weight="bold", **_LITERAL)
+        figure.suptitle(printable(title, 90), size=11, **_LITERAL)
     return figure
 
 

@@ -18,11 +18,12 @@ from .._files.atomic import write_atomically
 from .._files.logs import Log
 from .._files.logs._grid import Label
 from .._filter.kinds import Robust, alpha_of, linear_part
+from .._fit.health import OUTLIER
 from .._monitor.events import Diagnosis
 from .._monitor.monitor import Monitor
 from .._types import Numbers
 from . import draw, wording
-from . import health as limits
+from .health import ChannelHealth
 from .record import EVENTS_FIRST, Record, whole_log
 
 _FAULTS_LISTED, _OUTPUTS_LISTED = 12, 60
@@ -80,6 +81,7 @@ class Report:
             record=record,
             monitor=record.monitor,
             filter=_filter_name(record.monitor),
+            clipped=isinstance(record.monitor.filter, Robust),
             verdict=wording.verdict(record, health, times),
             notes=list(dict.fromkeys([notes] if isinstance(notes, str) else notes)),
             when=partial(wording.when, times=times),
@@ -93,7 +95,7 @@ class Report:
             health=health,
             checks=checks,
             outputs=poor_first[:_OUTPUTS_LISTED].tolist(),
-            limits=limits,
+            outlier=OUTLIER,
         )
         # A file name that is not valid in the system's encoding reaches us with lone surrogates.
         write_atomically(path, page.encode(errors="replace"))
@@ -151,7 +153,7 @@ def _timeline(record: Record, plot: Callable[[Axes, Record], None], height: floa
     return images
 
 
-def _check(plot: Callable[[Axes, Any], None], health: limits.ChannelHealth) -> str:
+def _check(plot: Callable[[Axes, ChannelHealth], None], health: ChannelHealth) -> str:
     figure = Figure(figsize=(4.3, 2.2), layout="constrained")
     plot(figure.add_subplot(), health)
     return _image(figure)

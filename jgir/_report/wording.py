@@ -70,7 +70,9 @@ def verdict(record: Record, health: ChannelHealth, times: Mapping[int, Label]) -
         listed = sorted(ranked[:_LISTED], key=lambda item: item[1].first.event.onset)
         summary = f"{counted(record.events, 'event')} in {rows}."
         if len(ranked) > _LISTED:
-            summary += f" These are the {_LISTED} strongest faults."
+            first = min((tally.first for _, tally in ranked), key=lambda entry: entry.event.onset)
+            summary += f" The first is {first.event.fault}, from "
+            summary += f"{when(first, first.event.onset, times)}. The {_LISTED} strongest faults:"
         findings = [(name, _finding(record, name, tally, times)) for name, tally in listed]
         return Verdict("fault", f"{counted(len(ranked), 'fault')} found", summary, findings, doubts)
     if doubts:
@@ -79,7 +81,7 @@ def verdict(record: Record, health: ChannelHealth, times: Mapping[int, Label]) -
     summary = f"No statistic passed its threshold in {rows}"
     if record.withdrawn:
         summary = f"{counted(record.withdrawn, 'alarm')} in {rows} did not last and gave no event"
-    summary += ", and the model fits the log. A fault that is too small, or of a kind that the "
+    summary += ", and model health is within its limits. A fault too small, or of a kind that the "
     return Verdict(
         "clear", "No fault found", summary + "monitor does not list, may remain.", [], []
     )
@@ -102,7 +104,7 @@ def _finding(record: Record, name: str, tally: Tally, times: Mapping[int, Label]
         text = f"{tally.events:,} events since {onset(tally.first)}. The strongest: {text}"
     if main.event.ambiguous:
         text += f". The data cannot tell it from {main.event.runner_up}"
-    return f"{text}. It ended at {onset(tally.last)}." if ended else f"{text}."
+    return f"{text}. The fault ended at {onset(tally.last)}." if ended else f"{text}."
 
 
 def _doubts(record: Record, health: ChannelHealth) -> list[str]:

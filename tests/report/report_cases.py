@@ -1,0 +1,51 @@
+"""Monitors, logs and diagnoses made by hand, so that the report's tests compile nothing."""
+
+import dataclasses
+
+import numpy as np
+
+import jgir
+from jgir._files.logs import Log
+from jgir._monitor.events import Diagnosis
+
+
+def monitor(names=("a", "b"), threshold=20.0, faults=None):
+    eye = np.eye(len(names))
+    model = jgir.Model(A=0.5 * eye, C=eye, Q=eye, R=eye, P0=eye)
+    steps = {name: jgir.Step(sensor=eye[:, [i]]) for i, name in enumerate(faults or names)}
+    limits = dict.fromkeys(steps, threshold)
+    return jgir.Monitor(model, jgir.Kalman(), steps, limits, window=10, settle=5)
+
+
+def event(onset, fault="a", **changes):
+    plain = jgir.Event(
+        id=f"{onset + 2}-1",
+        fault=fault,
+        onset=onset,
+        onset_range=(onset - 1, onset + 1),
+        alarm=onset + 2,
+        settled=onset + 7,
+        statistic=80.0,
+        threshold=20.0,
+        theta=(1.5,),
+        theta_std=(0.25,),
+        nominal=False,
+        runner_up=None,
+        runner_up_statistic=None,
+        ambiguous=False,
+        ended=False,
+    )
+    return dataclasses.replace(plain, **changes)
+
+
+def noise(rows=400, columns=2):
+    return np.random.default_rng(0).normal(size=(rows, columns))
+
+
+def diagnosis(whitened, events=(), **changes):
+    parts = {"alarms": (), "withdrawn": (), "statistic": np.nan_to_num(whitened) ** 2} | changes
+    return Diagnosis(events=tuple(events), whitened=whitened, **parts)
+
+
+def log(y, names=("a", "b"), **more):
+    return Log(y, None, {}, tuple(names), (), **more)

@@ -1,0 +1,91 @@
+import pickle
+
+import numpy as np
+import pytest
+from report import report_cases as cases
+from statsmodels.tsa.stattools import acovf
+
+import jgir
+from jgir._report.envelope import BINS, Envelope
+from jgir._report.record import Record
+
+
+def collected(monitor, white, events=(), chunk=10**6, names=("a", "b")):
+    """Each event arrives with the chunk that holds the row at which it settles."""
+    record = Record(monitor)
+    for start in range(0, len(white), chunk):
+        part = white[start : start + chunk]
+        due = [event for event in events if start <= event.settled < start + chunk]
+        record.add(cases.log(part, names, start=start), cases.diagnosis(part, due))
+    return record
+
+
+@pytest.mark.parametrize("chunk", [7, 1000, 10**6])
+def test_envelope_equals_a_plain_reduction_however_it_is_fed(chunk):
+    values = cases.noise(8 * 1100)
+    values[::5, 1] = np.nan
+    envelope = Envelope(2)
+    for start in range(0, len(values), chunk):
+        envelope.add(values[start : start + chunk])
+    blocks = values.reshape(1100, 8, 2)
+    assert len(envelope.centres) <= BINS
+    np.testing.assert_array_equal(envelope.low, np.nanmin(blocks, axis=1))
+    np.testing.assert_array_equal(envelope.high, np.nanmax(blocks, axis=1))
+    np.testing.assert_allclose(envelope.mean, np.nanmean(blocks, axis=1), atol=1e-12)
+
+
+@pytest.mark.parametrize("chunk", [1, 13, 10**6])
+def test_health_leaves_out_an_event_that_is_reported_chunks_later(chunk):
+    white = cases.noise()
+    white[50:70, 1] = np.nan
+    white[200:216, 0] += 50
+    # The onset is a whole window before the alarm, the furthest that an event reaches back.
+    late = cases.event(200, onset_range=(200, 201), alarm=210, settled=215)
+    health = collected(cases.monitor(), white, [late], chunk).health.result()
+    quiet = white.copy()
+    quiet[200:216] = np.nan
+    np.testing.assert_allclose(health.variance, np.nanmean(quiet**2, axis=0))
+    np.testing.assert_allclose(health.missing, [0, 0.05])
+    for channel in range(2):
+        covariance = acovf(np.nan_to_num(quiet[:, channel]), demean=False, nlag=20)
+        expected = covariance[1:] / covariance[0]
+        np.testing.assert_allclose(health.autocorrelation[:, channel], expected, atol=1e-12)
+    assert health.problems == [[], []]
+
+
+def test_a_right_model_passes_on_a_short_log_of_many_channels():
+    names = [f"c{i}" for i in range(52)]
+    record = collected(cases.monitor(names), cases.noise(25, 52), names=names)
+    assert not any(record.health.result().problems)
+
+
+def test_the_ratio_follows_a_threshold_for_each_row_and_the_last_holds():
+    white = np.full((6, 2), 2.0)
+    record = collected(cases.monitor(threshold=[1.0, 2.0, 8.0]), white, chunk=2)
+    np.testing.assert_array_equal(record.ratio.high[:, 0], [4, 2, 0.5, 0.5, 0.5, 0.5])
+
+
+def test_memory_does_not_grow_with_rows_or_events():
+    def kept(rows):
+        events = [cases.event(row) for row in range(10, rows - 10, 10)]
+        record = collected(cases.monitor(), cases.noise(rows), events, chunk=4096)
+        assert record.events == len(events)
+        return len(pickle.dumps(record))
+
+    assert kept(2**17) < 1.02 * kept(2**15)
+
+
+def test_the_channel_of_a_fault_is_drawn_among_many():
+    names = [f"c{i}" for i in range(52)]
+    record = collected(
+        cases.monitor(names), cases.noise(400, 52), [cases.event(99, "c47")], names=names
+    )
+    assert record.leading_signals(record.health.result(), 1, 0) == [47]
+
+
+def test_chunks_out_of_order_and_a_foreign_diagnosis_are_refused():
+    record, white = Record(cases.monitor()), cases.noise()
+    with pytest.raises(jgir.InputError, match="from row 0, but starts at row 400"):
+        record.add(cases.log(white, start=400), cases.diagnosis(white))
+    with pytest.raises(jgir.InputError, match="these 400 rows"):
+        record.add(cases.log(white), cases.diagnosis(white[:9]))
