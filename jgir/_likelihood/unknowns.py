@@ -106,7 +106,7 @@ class _Block(eqx.Module):
     deviation: Float[np.ndarray, " k"]
 
     def fill(self, covariance: Array, level: Array, factor: Array) -> Array:
-        F = (self.deviation * jnp.exp(level))[:, None] * jnp.tril(factor)
+        F = jnp.tril(factor) * (jnp.exp(level) * self.deviation)[:, None]
         if len(self.before):
             W = whiten(covariance[jnp.ix_(self.before, self.before)])[0]
             F = jnp.hstack([F, dot(covariance[jnp.ix_(self.rows, self.before)], W.T)])
@@ -191,7 +191,7 @@ def _split(
             f"the free entries of {'[[Q, N], [N.T, R]]' if name == 'QRN' else name} must form "
             "symmetric blocks on its diagonal: free a covariance together with both its variances"
         )
-    found, done = [], ~mask.any(axis=1)
+    found, done = [], ~np.diag(mask)
     while not done.all():
         rows, before = np.flatnonzero(mask[np.argmin(done)]), np.flatnonzero(done)
         own, cross = guess[np.ix_(rows, rows)], guess[np.ix_(rows, before)]
