@@ -162,7 +162,7 @@ def _health_colours(health: ChannelHealth) -> list[str]:
 
 def draw_variance(ax: Axes, health: ChannelHealth) -> None:
     """Each output's innovation variance over the model's. Outputs are numbered from 1."""
-    numbers, variance = np.arange(len(health.count)) + 1, np.clip(health.variance, 1e-6, 1e12)
+    numbers, variance = np.arange(len(health.judged)) + 1, np.clip(health.variance, 1e-6, 1e12)
     ax.axhspan(1 / VARIANCE_FACTOR, VARIANCE_FACTOR, color=MUTED, alpha=0.2, linewidth=0)
     ax.scatter(numbers, variance, s=18, c=_health_colours(health), zorder=3)
     ax.set_yscale("log")

@@ -19,13 +19,13 @@ _CHANCE = 1e-4
 
 
 class ChannelHealth(NamedTuple):
-    """Per output. `count` values were judged, and the figures are NaN where that is 0.
+    """Per output. `judged` values were judged, and the figures are NaN where that is 0.
 
     `missing` is a share of all rows. `disturbed` is the sum of squares in the rows left out.
     `problems` holds, for each output, phrases that can follow its name.
     """
 
-    count: Int[np.ndarray, " p"]
+    judged: Int[np.ndarray, " p"]
     missing: Float[np.ndarray, " p"]
     variance: Float[np.ndarray, " p"]
     autocorrelation: Float[np.ndarray, "lags p"]
@@ -89,7 +89,7 @@ class HealthSums:
         count = np.where(self._count > 0, self._count, np.nan)
         scale = np.where(self._count > 0, np.where(self._energy > 0, self._energy, 1), np.nan)
         health = ChannelHealth(
-            count=self._count,
+            judged=self._count,
             missing=1 - self._present / self._counted,
             variance=self._energy / count,
             autocorrelation=self._products / scale,
@@ -97,7 +97,7 @@ class HealthSums:
             disturbed=self._disturbed,
             problems=[],
         )
-        columns = (health.count, health.missing, self._gap, health.variance, health.correlation)
+        columns = (health.judged, health.missing, self._gap, health.variance, health.correlation)
         return health._replace(problems=list(map(self._problems, *columns)))
 
     def _problems(

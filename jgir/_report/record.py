@@ -166,7 +166,8 @@ class Record:
                 profile = np.asarray(faults[name].sensor)
                 struck[:p] = profile.any(axis=-1).reshape(-1, p).any(axis=0)
             blame[struck] = np.maximum(blame[struck], tally.strongest.strength)
-        rank = np.lexsort((-health.disturbed, [not x for x in health.problems], -blame[:p]))
+        sound = np.array([not problems for problems in health.problems])
+        rank = np.lexsort((-health.disturbed, sound, -blame[:p]))
         driving = p + np.argsort(-blame[p:], kind="stable")
         return sorted([*rank[:outputs].tolist(), *driving[:inputs].tolist()])
 
@@ -187,14 +188,14 @@ def whole_log(
             raise InputError("u, outputs, inputs and time must be None with a Log, which has them")
         as_log(model, y.y, y.u)
         return y
-    y, u = as_log(model, y, u)
+    values, u = as_log(model, y, u)
     return Log(
-        y=np.asarray(y),
+        y=np.asarray(values),
         u=None if u is None else np.asarray(u),
         parameters={},
         outputs=_as_names("outputs", outputs, "y", model.outputs),
         inputs=_as_names("inputs", inputs, "u", model.inputs),
-        time=None if time is None else _as_time(time, np.shape(y)[0]),
+        time=None if time is None else _as_time(time, len(values)),
     )
 
 
