@@ -104,6 +104,9 @@ def advance_bank(
     """Open a candidate, drop the oldest, take in one row, and give h for each age."""
 
     def older(array: Array) -> Array:
+        if len(shape) == 1:
+            # XLA's CPU compiler aborts on a pad that keeps nothing of its operand.
+            return jnp.zeros_like(array)
         return lax.pad(array, array.dtype.type(0), [(0, 0, 0)] * (array.ndim - 1) + [(1, -1, 0)])
 
     def advance(candidate: Bank, f: Array) -> tuple[Bank, Array]:
