@@ -31,7 +31,7 @@ def output_fits(found: Identified, y: np.ndarray, names: list[str]) -> tuple[Out
     squares = (errors**2 * seen).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
     whitened = innovations / np.sqrt([noise.variance for noise in found.noises])
     # What an exact relation leaves is rounding error, whose pattern says nothing.
-    exact = (whitened**2).mean(axis=0) < 0.5
+    exact = series.hold * (whitened**2).mean(axis=0) < 0.5
     health = innovation_health(np.where(seen, whitened * ~exact, np.nan))
     return tuple(
         OutputFit(
@@ -86,7 +86,7 @@ def doubts(
 ) -> list[str]:
     """A sentence for each reason not to trust the monitor."""
     series, rows = found.series, len(found.series.rows)
-    channels = np.flatnonzero(~series.constant)
+    inputs = [i for i in range(series.outputs, len(faults)) if not series.constant[i]]
     concerns = {
         "the innovations of {} are far from white, so the model misses some dynamics: look for an "
         "input that is not logged, a cycle longer than the order, or a nonlinear plant": [
@@ -103,8 +103,8 @@ def doubts(
             f"{faults[i].name!r} near row {limits.peak_row[i]}"
             for i in np.flatnonzero(limits.suspect)
         ],
-        "no output responds to {}, so a fault there cannot be found": [
-            repr(faults[i].name) for i in channels if np.isinf(faults[i].detectable)
+        "the outputs hardly respond to {}, so a fault there is unlikely to be found": [
+            repr(faults[i].name) for i in inputs if faults[i].detectable > 5 * series.scale[i]
         ],
     }
     sentences = [text.format(_listed(names)) for text, names in concerns.items() if names]

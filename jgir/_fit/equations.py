@@ -19,10 +19,12 @@ from .series import Series
 FOLDS = 5
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 _MOST_ROWS_PER_FOLD = 20_000
+# The prior variance of all unselected terms together, as a share of the residual's.
+_MINOR_SHARE = 0.2
 
 
 class Choice(NamedTuple):
-    """An order, and either a penalty per term kept or a ridge on all terms."""
+    """An order, and either a penalty per term selected or one ridge on all terms."""
 
     order: int
     penalty: float
@@ -61,9 +63,12 @@ def fit_equations(series: Series, *, search_order: bool, feedthrough: bool) -> E
         past = np.arange(channels, channels * (choice.order + 1))
         terms = np.concatenate([earlier, inputs, past])
         terms = terms[~series.constant[terms % channels]]
-        if choice.penalty:
-            terms = regression.select(output, terms, choice.penalty, channels)
-        return regression.solve(output, terms, choice.ridge)
+        if not choice.penalty:
+            return regression.solve(output, terms, choice.ridge)
+        # The terms passed over are shrunk, not dropped: small slow effects add up in a statistic.
+        selected = np.isin(terms, regression.select(output, terms, choice.penalty, channels))
+        ridge = len(terms) / (_MINOR_SHARE * regression.rows)
+        return regression.solve(output, terms, np.where(selected, 0.0, ridge))
 
     def cost(output: int, choice: Choice) -> float:
         weights = [solve(rest, output, choice) for rest in rests]

@@ -10,7 +10,6 @@ from jaxtyping import Bool, Float, Int
 from .regression import lagged, moments
 
 _LONGEST_BRIDGED = 8
-_ROUNDS = 100
 _CELLS_AT_ONCE = 50_000
 
 
@@ -41,7 +40,9 @@ def bridge_gaps(
     # A few pieces of a long log pin the model down; the rest are drawn once, at the end.
     sample = pieces[:: -(-len(pieces) // 3)]
     random = np.random.default_rng(0)
-    for remaining in reversed(range(_ROUNDS)):
+    # EM slows down as the missing share of a channel grows.
+    rounds = min(100, 5 + int(400 * missing[rows].mean(axis=0).max() ** 2))
+    for remaining in reversed(range(rounds)):
         whitener = _whitener(moments(filled, np.concatenate(sample), lags), series.shape[1])
         for piece in sample if remaining else pieces:
             _draw(filled, missing, piece, whitener, random)

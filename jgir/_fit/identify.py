@@ -97,6 +97,11 @@ def identify(
     # An exact relation between channels gets the least noise that the precision can carry.
     floor = max(1e-8, 1e3 * _epsilon())
     noises = [fit_noise(residual, floor, memory) for residual in equations.residuals.T]
+    # A held channel has all its variance in the rows where it moves, and those set the threshold.
+    noises = [
+        noise._replace(variance=noise.variance * int(hold))
+        for noise, hold in zip(noises, series.hold, strict=True)
+    ]
     return Identified(series, equations, noises, drift, doubts)
 
 

@@ -42,10 +42,11 @@ class Regression:
         self.covariance[np.diag_indices(len(self.mean))] += JITTER
 
     def solve(
-        self, target: int, terms: Int[np.ndarray, " terms"], ridge: float = 0.0
+        self, target: int, terms: Int[np.ndarray, " terms"], ridge: float | np.ndarray = 0.0
     ) -> Float[np.ndarray, " columns"]:
         """The weights w that make `X w` the residual of `target` on `terms`."""
-        block = self.covariance[np.ix_(terms, terms)] + ridge * np.eye(len(terms))
+        block = self.covariance[terms][:, terms]
+        block[np.diag_indices(len(terms))] += ridge
         weights = np.zeros(len(self.mean) + 1)
         weights[target] = 1.0
         weights[terms] = -np.linalg.solve(block, self.covariance[terms, target])

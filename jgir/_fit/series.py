@@ -19,8 +19,9 @@ HIGHEST_ORDER = 200
 class Series:
     """The log `[y, u] = mean + scale (values + slope k)`, with its gaps filled.
 
-    `rows` are those that can be regressed on `order` lags. `wanders` says that some output has
-    no operating point that the log could pin down.
+    `hold` is how many rows an output repeats each reading for. `rows` are those that can be
+    regressed on `order` lags. `wanders` says that some output has no operating point that the
+    log could pin down.
     """
 
     values: Float[np.ndarray, "rows channels"]
@@ -28,6 +29,7 @@ class Series:
     scale: Float[np.ndarray, " channels"]
     slope: Float[np.ndarray, " channels"]
     constant: Bool[np.ndarray, " channels"]
+    hold: Int[np.ndarray, " outputs"]
     rows: Int[np.ndarray, " usable"]
     outputs: int
     order: int
@@ -107,8 +109,9 @@ def standardise(
             f"Only {len(rows)} rows have {highest} rows before them without a long gap; fitting "
             f"needs {needed}. Use a longer stretch of log, or a lower order."
         )
+    hold = np.array([_hold(column) for column in y.T])
     wanders = trending or bool((slow > 0.7).any())
-    return Series(values, mean, scale, slope, constant, rows, outputs, highest, wanders)
+    return Series(values, mean, scale, slope, constant, hold, rows, outputs, highest, wanders)
 
 
 def _slow_shares(column: np.ndarray) -> tuple[float, float]:
@@ -122,6 +125,15 @@ def _slow_shares(column: np.ndarray) -> tuple[float, float]:
     fifths = tenths.reshape(5, 2).mean(axis=1)
     straight = np.corrcoef(times, tenths)[0, 1] ** 2 if tenths.std() > 1e-9 else 0.0
     return fifths.var(), straight
+
+
+def _hold(column: np.ndarray) -> int:
+    """The period of a channel that is read at a regular, slower rate than the log; else 1."""
+    waits = np.diff(np.flatnonzero(np.abs(np.diff(column)) > 0))
+    if len(waits) < 10:
+        return 1
+    period = int(np.median(waits))
+    return period if (waits % period == 0).mean() > 0.9 else 1
 
 
 def _highest_order(rows: int, channels: int, order: int | None) -> int:

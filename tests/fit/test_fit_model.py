@@ -129,6 +129,12 @@ def test_constant_and_collinear_channels():
     assert size[150, 3] > 20
 
 
+def test_a_held_channel_has_unit_innovations_in_the_rows_where_it_moves():
+    y = np.repeat(np.random.default_rng(16).standard_normal((600, 1)), 5, axis=0)
+    _, white = predict(jgir.fit(y[:1500]), y[1500:])
+    assert 0.6 < (white[50::5] ** 2).mean() < 1.2
+
+
 def test_52_channels_from_500_rows():
     random = np.random.default_rng(11)
     factors = scipy.signal.lfilter([1], [1, -0.9], random.standard_normal((1000, 5)), axis=0)
