@@ -1,0 +1,47 @@
+"""The paper's example: its equations, and its claim at equal false alarms."""
+
+import numpy as np
+import oracles
+import pytest
+from numpy.testing import assert_allclose
+
+import jgir
+from jgir import paper
+
+RUNS = 1000
+
+
+def test_runs_obey_the_papers_equations():
+    plant, runs = oracles.paper_plant(), paper.simulate(0, runs=RUNS, theta=[1.5, 0])
+    for name, matrix in plant.items():
+        assert_allclose(getattr(paper.model(), name), matrix)
+    y, u, x = (np.asarray(array)[0] for array in (runs.y, runs.u, runs.x))
+    v = y - x[:, :1]
+    w = np.cumsum(v, axis=0) * [[1, 1]]
+    w[201, 0] += 1.5
+    assert_allclose(x[0], 0)
+    assert_allclose(x[1:], (x @ plant["A"].T + u @ plant["B"].T + w)[:-1], atol=1e-9)
+    assert_allclose(u, -(0.209 * y + 0.0011 * (np.cumsum(y, axis=0) - y)), atol=1e-9)
+    assert_allclose(np.var(runs.y[..., 0] - runs.x[..., 0]), 0.0025, rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("alpha", "Q", "size", "rate"),
+    [
+        (0.0, np.eye(2), 1.5, 0.01),
+        (60.0, np.eye(2), 1.5, 1.0),
+        (60.0, np.eye(2), 0.6, 0.24),
+        (60.0, np.ones((2, 2)), 1.5, 0.02),
+    ],
+    ids=["Kalman", "large fault", "small fault", "another Q"],
+)
+def test_detection_rate_at_five_percent_false_alarms(alpha, Q, size, rate):
+    model = paper.model().replace(Q=0.0025 * Q)
+    detector = jgir.Detector(model, jgir.HInfinity(alpha), jgir.Impulse(), window=100)
+    healthy, faulty = (
+        paper.simulate(key, runs=RUNS, theta=[s, 0]) for key, s in ((1, 0), (2, size))
+    )
+    threshold = np.quantile(np.max(detector.batch(healthy.y, healthy.u).statistic, axis=1), 0.95)
+    peaks = np.max(detector.batch(faulty.y, faulty.u).statistic[:, 202:212], axis=1)
+    # The threshold's own sampling error matters most where the rate is far from 0 and 1.
+    assert abs(np.mean(peaks > threshold) - rate) < (0.1 if 0.1 < rate < 0.9 else 0.03)
