@@ -11,6 +11,7 @@ from .thresholds import Thresholds
 _SHORT_LOG = 200
 _CORRELATED = 0.3
 _INFLATED = 5.0
+_WILD_KURTOSIS = 20.0
 _MOST_NAMED = 6
 
 
@@ -43,6 +44,7 @@ def output_fits(found: Identified, y: np.ndarray, names: list[str]) -> tuple[Out
             correlation=float(health.correlation[i]),
             whiteness=float(health.whiteness[i]),
             outliers=float(health.outliers[i]),
+            kurtosis=float(health.kurtosis[i] / series.hold[i]),
         )
         for i, choice in enumerate(equations.choices)
     )
@@ -91,6 +93,10 @@ def doubts(
         "the innovations of {} are far from white, so the model misses some dynamics: look for an "
         "input that is not logged, a cycle longer than the order, or a nonlinear plant": [
             repr(one.name) for one in fits if one.correlation > max(_CORRELATED, 4 / rows**0.5)
+        ],
+        "{} had errors far beyond the usual noise, which a linear model cannot explain. Later "
+        "ones that last more than a row will be reported as faults": [
+            repr(one.name) for one in fits if one.kurtosis > _WILD_KURTOSIS
         ],
         "the model predicts held-out rows of {} worse than their mean does: the log may cover "
         "unlike operating modes": [repr(one.name) for one in fits if one.explained < -0.25],

@@ -28,9 +28,9 @@ def bridge_gaps(
     for column, absent in zip(filled.T, missing.T, strict=True):
         column[absent] = np.interp(time[absent], time[~absent], column[~absent])
 
-    blank = missing[:, :outputs].all(axis=1)
+    blank = missing[:, :outputs].sum(axis=1) == outputs
     outage = scipy.ndimage.binary_opening(blank, np.ones(_LONGEST_BRIDGED + 1)).astype(bool)
-    complete, bridged = _clear_of(missing.any(axis=1), order), _clear_of(outage, order)
+    complete, bridged = _clear_of(missing.sum(axis=1) > 0, order), _clear_of(outage, order)
     if len(complete) >= min(0.9 * len(bridged), 20_000):
         return filled, complete
 

@@ -17,12 +17,14 @@ class Health(NamedTuple):
     correlation  the largest autocorrelation in magnitude over lags 1 to 20: near 0
     whiteness    the Ljung-Box p-value over those lags; a long log fails it for a trifle
     outliers     the share beyond 4 standard deviations: 0.00006 if Gaussian
+    kurtosis     the fourth moment over the squared variance: 3 if Gaussian
     """
 
     variance: Float[np.ndarray, " p"]
     correlation: Float[np.ndarray, " p"]
     whiteness: Float[np.ndarray, " p"]
     outliers: Float[np.ndarray, " p"]
+    kurtosis: Float[np.ndarray, " p"]
 
 
 def innovation_health(whitened: Float[np.ndarray, "T p"]) -> Health:
@@ -38,11 +40,13 @@ def innovation_health(whitened: Float[np.ndarray, "T p"]) -> Health:
     lags = range(1, LAGS + 1)
     products = np.array([np.einsum("kp,kp->p", values[lag:], values[:-lag]) for lag in lags])
     pairs = np.array([(seen[lag:] & seen[:-lag]).sum(axis=0) for lag in lags])
-    correlation = products / np.where(energy > 0, energy, np.inf)
+    divisor = np.where(energy > 0, energy, np.inf)
+    correlation = products / divisor
     box = count * (count + 2) * (correlation**2 / np.maximum(pairs, 1)).sum(axis=0)
     return Health(
         variance=energy / count,
         correlation=np.where(seen.any(axis=0), np.abs(correlation).max(axis=0), np.nan),
         whiteness=scipy.special.chdtrc((pairs > 0).sum(axis=0), box),
         outliers=(np.abs(values) > OUTLIER).sum(axis=0) / count,
+        kurtosis=count * (values**4).sum(axis=0) / divisor**2,
     )

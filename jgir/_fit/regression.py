@@ -91,7 +91,7 @@ class Regression:
             shared = shared - factor[step] * shared[best] / np.sqrt(unexplained[best])
             unexplained = unexplained - factor[step] ** 2
             variance -= gain[best]
-            chosen.append(offered[best])
+            chosen.append(int(offered[best]))
         return np.array(chosen, dtype=int)
 
     def _thin(self, target: int, terms: np.ndarray, penalty: float) -> np.ndarray:

@@ -13,6 +13,7 @@ class OutputFit:
     correlation:  the whitened innovation's largest autocorrelation over lags 1 to 20.
     whiteness:    the Ljung-Box p-value over those lags.
     outliers:     the share of whitened innovations beyond 4.
+    kurtosis:     theirs, in the rows where the output moves; 3 if they are Gaussian.
     """
 
     name: str
@@ -23,6 +24,7 @@ class OutputFit:
     correlation: float
     whiteness: float
     outliers: float
+    kurtosis: float
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -62,7 +62,8 @@ def test_outliers_are_clipped_and_a_small_bias_is_still_found():
         y[37::97, 0] += 2.5
         return y, u
 
-    fitted = jgir.fit_monitor(*spiky(1500, 4), **OPTIONS)
+    with pytest.warns(jgir.ModelWarning, match="'level'.* had errors far beyond"):
+        fitted = jgir.fit_monitor(*spiky(1500, 4), **OPTIONS)
     y, u = spiky(1000, 5)
     y[790:, 0] += 1.2
     assert fitted.summary.robust

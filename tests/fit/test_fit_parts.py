@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import scipy.signal
+import scipy.stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.stattools import acf
 
@@ -45,6 +46,7 @@ def test_health_matches_statsmodels():
     np.testing.assert_allclose(health.correlation, np.abs(acf(series, nlags=20)[1:]).max())
     np.testing.assert_allclose(health.whiteness, acorr_ljungbox(series, lags=[20]).lb_pvalue)
     np.testing.assert_allclose(health.outliers, 2 / 800)
+    np.testing.assert_allclose(health.kurtosis, scipy.stats.kurtosis(series, fisher=False))
 
 
 def test_whiteness_keeps_its_level_with_gaps():
