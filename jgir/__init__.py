@@ -16,7 +16,7 @@ from ._faults import AbstractFault, Impulse, Ramp, Step
 from ._filter.kinds import AbstractFilter, HInfinity, Kalman, Robust
 from ._filter.limits import alpha_limits
 from ._filter.regression import regression_update
-from ._filter.run import run_filter
+from ._filter.run import run_filter, run_filter_batch
 from ._filter.status import Status
 from ._fit.identify import fit
 from ._fit.monitor import fit_monitor
@@ -80,6 +80,7 @@ __all__ = [
     "refine",
     "regression_update",
     "run_filter",
+    "run_filter_batch",
     "save_checkpoint",
     "save_monitor",
     "simulate",

@@ -160,6 +160,14 @@ def as_log(
     return y, u
 
 
+def runs_alike(ys: Any) -> bool | None:
+    """Whether all runs miss the same values, or None if that cannot be known yet."""
+    if is_traced(ys):
+        return None
+    missing = np.isnan(np.asarray(ys))
+    return bool(not missing.any() or (missing == missing[:1]).all())
+
+
 def _check_joint_noise(Q: Any, R: Any, N: Any) -> None:
     if is_traced(Q, R, N):
         return

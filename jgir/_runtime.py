@@ -50,6 +50,22 @@ def one_kernel(function: Callable[..., Tree], enabled: bool) -> Callable[..., Tr
     return marked
 
 
+@functools.cache
+def inline_device() -> Any:
+    """A CPU device whose programs run on the calling thread.
+
+    JAX's own hands each call to another thread, which takes longer than a small program does,
+    and JAX offers only a global switch for that. So this is a client of our own, where jaxlib
+    allows one. Its arrays cannot be mixed with others and must not reach the user.
+    """
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        return make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+    except (ImportError, TypeError):
+        return jax.local_devices(backend="cpu")[0]
+
+
 def all_devices() -> Mesh | None:
     """A mesh of every device of every host, or None if there is one or the caller is traced.
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from .._checks import as_count, as_rows, check_kind, check_shape, is_traced
+from .._checks import as_count, as_rows, check_kind, check_shape
 from .._errors import InputError
 from .._faults import AbstractFault, fault_matrices, shape_from
 from .._filter.kinds import AbstractFilter
@@ -16,13 +16,13 @@ from .._filter.limits import channels_seen, raise_on_failure
 from .._filter.run import check_parts
 from .._filter.schedule import Schedule
 from .._filter.status import Status, blank, failed_rows
-from .._model import Model, as_log
+from .._model import Model, as_log, runs_alike
 from .._runtime import all_devices, cast, is_eager, one_kernel, replicate
 from .._types import Numbers
 from .batch import search_runs
 from .onset import at_onset, excitation, follow_onset
 from .search import Detection, Search, as_detection, scan_log
-from .stream import StreamState, advance_stream, as_row, start_stream, stepper_for
+from .stream import StreamState, advance_stream, as_row, quick_method, start_stream, stepper_for
 
 
 class Surface(eqx.Module):
@@ -71,9 +71,9 @@ class Detector(eqx.Module):
 
     def __call__(self, y: Numbers, u: Numbers | None = None) -> Detection:
         """Search one log: y is (T, p), with NaN where a value is missing, and u is (T, l)."""
-        y, u = as_log(self.model, y, u)
-        found = _search_log(self, y, u, is_eager())
-        self._raise(found.status, y)
+        log = as_log(self.model, y, u)
+        found = _search_log(self, *log, is_eager())
+        self._raise(found.status, log[0])
         return found
 
     def batch(self, ys: Numbers, us: Numbers | None = None, *, theta: bool = False) -> Detection:
@@ -81,17 +81,18 @@ class Detector(eqx.Module):
 
         It is fastest when all runs miss the same values, or none.
         """
-        ys, us = as_log(self.model, ys, us, ("runs", "T"), "s")
+        outputs, inputs = as_log(self.model, ys, us, ("runs", "T"), "s")
         mesh = all_devices()
-        arrays = replicate((self, ys, us), mesh)
-        found = _search_runs(*arrays, bool(theta), runs_alike(ys), mesh, is_eager())
-        self._raise(found.status, ys)
+        arrays = replicate((self, outputs, inputs), mesh)
+        found = _search_runs(*arrays, bool(theta), runs_alike(outputs), mesh, is_eager())
+        self._raise(found.status, outputs)
         return found
 
     def init(self) -> StreamState:
         """The state before row 0, for `step`."""
         return _start_stream(self)
 
+    @quick_method
     def step(
         self, state: StreamState, y: Numbers, u: Numbers | None = None, **matrices: Numbers
     ) -> tuple[StreamState, Detection]:
@@ -104,8 +105,8 @@ class Detector(eqx.Module):
             check_kind("state", state, StreamState, "detector.init()")
         if not is_eager():
             search = prepare(self)
-            y, u = as_log(self.model, y, u, ())
-            packed, found = advance_stream(search, state.packed, y, u, as_row(search, matrices))
+            row = as_log(self.model, y, u, ())
+            packed, found = advance_stream(search, state.packed, *row, as_row(search, matrices))
             return StreamState(packed), found
         stepper = stepper_for(self, lambda: _prepare(self))
         if (_ready_shape(y), _ready_shape(u)) != stepper.shapes:
@@ -119,16 +120,16 @@ class Detector(eqx.Module):
 
     def at_onset(self, y: Numbers, u: Numbers | None = None, *, onset: Numbers) -> Detection:
         """h and theta at every row for a known onset, with no search and no window."""
-        y, u = as_log(self.model, y, u)
-        found = _at_onset(self, y, u, _as_onset(onset, len(y)))
-        self._raise(found.status, y)
+        log = as_log(self.model, y, u)
+        found = _at_onset(self, *log, _as_onset(onset, len(log[0])))
+        self._raise(found.status, log[0])
         return found
 
     def surface(self, y: Numbers, u: Numbers | None = None) -> Surface:
         """h for every row and every candidate onset in the window."""
-        y, u = as_log(self.model, y, u)
-        found = _surface(self, y, u)
-        self._raise(found.status, y)
+        log = as_log(self.model, y, u)
+        found = _surface(self, *log)
+        self._raise(found.status, log[0])
         return found
 
     def signature(
@@ -172,14 +173,6 @@ def prepare(detector: Detector, y: Array | None = None) -> Search:
     schedule = detector._schedule(None if y is None else y.dtype)
     ages = detector.window + 1 if y is None else min(detector.window + 1, y.shape[-2])
     return Search(schedule, shape_from(detector.fault, 0, ages, schedule.dtype), detector.min_age)
-
-
-def runs_alike(ys: Any) -> bool | None:
-    """Whether all runs miss the same values, or None if that cannot be known yet."""
-    if is_traced(ys):
-        return None
-    missing = np.isnan(np.asarray(ys))
-    return bool(not missing.any() or (missing == missing[:1]).all())
 
 
 def _ready_shape(value: Any) -> Any:

@@ -39,7 +39,7 @@ def follow_onset(
         return (spread, mean, signature, d), (G, (signature.E, signature.gross, d))
 
     signature = new_signature(model.states, m, schedule.dtype)
-    start = (start_spread(model), start_mean(model), signature, signature.gross)
+    start = (start_spread(model, filter), start_mean(model), signature, signature.gross)
     shape = shape_from(fault, onset, len(y), schedule.dtype)
     carry, (G, sums) = schedule.scan(step, start, (shape, y, u), len(y))
     return G, sums, schedule.finish(carry[0])

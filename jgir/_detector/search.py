@@ -125,7 +125,7 @@ def allowed_ages(ages: int, min_age: int, row: Int[Array, ""]) -> Bool[Array, " 
 def start_tracker(search: Search) -> Tracker:
     model = search.schedule.model
     bank = start_bank(model.states, search.m, search.ages, search.schedule.dtype)
-    return Tracker(start_spread(model), start_mean(model), bank)
+    return Tracker(start_spread(model, search.schedule.filter), start_mean(model), bank)
 
 
 def advance_tracker(

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 from .._checks import as_floats, check_covariance, check_finite, check_shape
 from .._errors import InputError
 from .._filter.status import Status, record
-from .._runtime import cast, one_kernel
+from .._runtime import cast, inline_device, one_kernel
 from .._types import Row
 from .search import (
     Detection,
@@ -31,6 +31,7 @@ from .search import (
 )
 
 Module = TypeVar("Module")
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 # A count is stored as two floats, its quotient and remainder, so float32 holds it exactly.
 _BASE = 2**16
@@ -117,53 +118,77 @@ def as_row(search: Search, given: dict[str, Any]) -> Row:
 
 
 class Stepper:
-    """A detector packed for calls from plain Python."""
+    """A detector packed for calls from plain Python, on the CPU and on the caller's thread."""
 
     def __init__(self, search: Search) -> None:
         self.search = search
-        model, self._m = search.schedule.model, search.m
+        model, self._m, self._dtype = search.schedule.model, search.m, search.schedule.dtype
         self.shapes = ((model.outputs,), (model.inputs,) if model.inputs else None)
         arrays, static = eqx.partition(search, eqx.is_array)
         leaves, structure = jax.tree.flatten(static)
-        self._packed = jax.jit(_pack, static_argnums=1)(arrays, search.schedule.dtype)
+        packed = np.asarray(jax.jit(_pack, static_argnums=1)(arrays, self._dtype))
+        self._packed = jax.device_put(packed, inline_device())
         self._program = _program(_layout(arrays), structure, tuple(leaves))
+        self._status: tuple[list[float], Any] = ([], None)
 
     def __call__(
         self, state: StreamState, y: Any, u: Any, own: Row
     ) -> tuple[StreamState, Detection]:
-        packed, answer = self._program(self._packed, state.packed, y, u, own)
-        answer, m = np.asarray(answer), self._m
-        counts = (answer[0:8:2].astype(np.int32) << 16) + answer[1:8:2].astype(np.int32)
+        parts = (y, state.packed) if u is None else (y, u, state.packed)
+        answer = np.asarray(
+            self._program(self._packed, np.concatenate(parts, dtype=self._dtype), own)
+        )
+        m, end = self._m, 9 + self._m * (self._m + 2)
+        # A copy, or keeping the result would keep the state too.
+        sizes = answer[9:end].copy()
+        high, low, *counts = answer[:8].tolist()
+        known, status = self._status
+        if counts != known:
+            status = Status(*np.int32(np.array(counts[::2]) * _BASE + counts[1::2]))  # pyright: ignore[reportGeneralTypeIssues]
+            self._status = counts, status
         found = _assemble(
             Detection,
             statistic=answer[8],
-            onset=counts[0],
-            status=_assemble(Status, cause=counts[1], row=counts[2], bound_row=counts[3]),
-            theta=answer[9 : 9 + m],
-            theta_covariance=answer[9 + 2 * m :].reshape(m, m),
-            identifiable=answer[9 + m : 9 + 2 * m] > 0,
+            onset=np.int32(high * _BASE + low),
+            status=status,
+            theta=sizes[:m],
+            identifiable=sizes[m : 2 * m].astype(bool),
+            theta_covariance=sizes[2 * m :].reshape(m, m),
         )
-        return _assemble(StreamState, packed=packed), found
+        return _assemble(StreamState, packed=answer[end:]), found
 
 
 def _assemble(kind: type[Module], **fields: Any) -> Module:
     """Build a module as unflattening does, without the checks that would cost more than the row."""
     module = object.__new__(kind)
-    module.__dict__.update(fields)
+    object.__setattr__(module, "__dict__", fields)
     return module
 
 
 @functools.lru_cache(maxsize=64)
-def _program(layout: _Layout, structure: Any, static: tuple[Any, ...]) -> Callable[..., Any]:
+def _program(layout: _Layout, structure: Any, static: tuple[Any, ...]) -> Callable[..., Array]:
     def unpack(detector: Array) -> Search:
         return eqx.combine(_unpack(detector, layout), jax.tree.unflatten(structure, static))
 
-    def step(detector: Array, state: Array, y: Array, u: Array | None, own: Row) -> Any:
-        state, found = advance_stream(unpack(detector), state, y, u, own)
+    def step(detector: Array, given: Array, own: Row) -> Array:
+        search = unpack(detector)
+        p, inputs = search.schedule.model.outputs, search.schedule.model.inputs
+        u = given[p : p + inputs] if inputs else None
+        state, found = advance_stream(search, given[p + inputs :], given[:p], u, own)
         sizes = (found.theta, found.identifiable, found.theta_covariance)
-        return state, _pack((found.onset, found.status, found.statistic, sizes), state.dtype)
+        return _pack((found.onset, found.status, found.statistic, sizes, state), state.dtype)
 
     return jax.jit(lambda *args: one_kernel(step, unpack(args[0]).schedule.elementwise)(*args))
+
+
+def quick_method(function: Method) -> Method:
+    """A method that binds as a `jax.tree_util.Partial`. Equinox's way takes longer than a row."""
+
+    class Binder:
+        def __get__(self, module: Any, kind: type | None = None) -> Any:
+            return function if module is None else jax.tree_util.Partial(function, module)
+
+    return Binder()  # pyright: ignore[reportReturnType]
 
 
 _steppers: dict[int, Stepper] = {}

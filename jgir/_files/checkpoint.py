@@ -43,8 +43,10 @@ _NAMES = Core(
             noted_peak=_text("probe_noted_peak"),
             noted_variance=_text("probe_noted_variance"),
             variance_growth=_text("probe_variance_growth"),
+            blind_rows=_text("probe_blind_rows"),
         ),
         status=Status(_text("failure"), _text("failure_row"), _text("bound_row")),
+        gap_error=_text("gap_error"),
     ),
     mean=Mean(x=_text("x"), clipped=_text("clipped")),
     xi=_text("xi"),
@@ -80,7 +82,10 @@ def write_checkpoint(path: str | os.PathLike[str], watcher: Watcher, reader: Any
         "event_rows": [item.row for item in memory.injections],
         "reader": reader,
     }
-    arrays = dict(zip(jax.tree.leaves(_NAMES), jax.tree.leaves(memory.core), strict=True))
+    named = zip(
+        jax.tree.leaves(_NAMES), jax.tree.structure(_NAMES).flatten_up_to(memory.core), strict=True
+    )
+    arrays = {name: array for name, array in named if array is not None}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     arrays["event_means"] = np.array([item.mean for item in memory.injections])
     arrays["event_covariances"] = np.array([item.covariance for item in memory.injections])
@@ -116,6 +121,7 @@ def read_checkpoint(path: str | os.PathLike[str], monitor: Monitor) -> tuple[Wat
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror or error}") from None
     except (
+        AttributeError,
         EOFError,
         KeyError,
         NotImplementedError,
@@ -140,7 +146,7 @@ def _memory(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Memory:
     events = (header["event_rows"], arrays["event_means"], arrays["event_covariances"])
     waiting = header["alarm"] is not None
     return Memory(
-        core=jax.tree.map(arrays.__getitem__, _NAMES),
+        core=jax.tree.map(arrays.get, _NAMES),
         rows=Rows(arrays["y"], arrays.get("u"), own) if "y" in arrays else None,
         injections=[Injection(*event) for event in zip(*events, strict=True)],
         pending=Pending(header["alarm"], np.array(header["alarmed"])) if waiting else None,

@@ -33,9 +33,8 @@ class AbstractFilter(eqx.Module):
     def update(self, P: Float[Array, "n n"], kalman: Update, row: Row) -> Update:
         """The update for the predicted covariance P, given the one that Kalman would make.
 
-        `row` holds this row's matrices by letter, with those from `matrices`, and "since_gap",
-        the number of rows since a channel was last missing. The columns of `kalman.K` and the
-        rows of C are zero for missing channels.
+        `row` holds this row's matrices by letter, with those from `matrices`. The columns of
+        `kalman.K` and the rows of C are zero for missing channels.
         """
 
     def matrices(self, model: Model) -> dict[str, Matrix]:
@@ -58,14 +57,15 @@ class HInfinity(AbstractFilter):
     S and L may be 3-D, time first; with `periodic` they repeat instead of covering the log.
 
     A missing value lets P grow, which can leave the recursion undefined at an alpha that
-    otherwise works. `pause` sets alpha to 0 for that many rows, from each row with one.
+    otherwise works. With `bridge_gaps`, P goes on as if the log were complete, and a Kalman
+    correction carries the error that the gap adds. On complete rows it changes nothing.
     """
 
     alpha: Float[Array, ""]
     S: Float[Array, "*T q q"] | None
     L: Float[Array, "*T q n"] | None
     periodic: bool = eqx.field(static=True)
-    pause: int = eqx.field(static=True)
+    bridge_gaps: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -74,7 +74,7 @@ class HInfinity(AbstractFilter):
         L: Numbers | None = None,
         *,
         periodic: bool = False,
-        pause: int = 0,
+        bridge_gaps: bool = False,
     ) -> None:
         self.alpha = as_scalar("alpha", alpha)
         self.L = None if L is None else jnp.asarray(as_matrix("L", L, "q", "n"))
@@ -85,7 +85,7 @@ class HInfinity(AbstractFilter):
             check_covariance("S", weight)
             self.S = jnp.asarray(weight)
         self.periodic = bool(periodic)
-        self.pause = as_count("pause", pause)
+        self.bridge_gaps = bool(bridge_gaps)
 
     def matrices(self, model: Model) -> dict[str, Matrix]:
         L = over_all_states("L", self.L, model, axis=-1)
@@ -97,8 +97,7 @@ class HInfinity(AbstractFilter):
         return {"L": L, "S": jnp.eye(q, dtype=L.dtype) if self.S is None else self.S}
 
     def update(self, P: Float[Array, "n n"], kalman: Update, row: Row) -> Update:
-        active = row["since_gap"] >= self.pause
-        alpha = jnp.where(active, self.alpha, 0).astype(P.dtype)
+        alpha = self.alpha.astype(P.dtype)
         F = dot(square_root(row["S"]).T, row["L"])
         # Woodbury's identity on Kalman's update, so neither P nor R is ever inverted.
         FP = dot(F, kalman.P)
@@ -109,7 +108,7 @@ class HInfinity(AbstractFilter):
             K=kalman.K + alpha * dot(Z.T, W, F, kalman.K),
             P=kalman.P + alpha * dot(Z.T, Z),
             defined=defined,
-            bound_holds=bounded & (active | (self.alpha == 0)),
+            bound_holds=bounded,
         )
 
 
@@ -148,6 +147,11 @@ def with_linear_part(filter: AbstractFilter, linear: AbstractFilter) -> Abstract
     if isinstance(filter, Robust):
         return Robust(linear, filter.clip, patience=filter.patience)
     return linear
+
+
+def bridges_gaps(filter: AbstractFilter) -> bool:
+    linear = linear_part(filter)
+    return isinstance(linear, HInfinity) and linear.bridge_gaps
 
 
 def alpha_of(filter: AbstractFilter) -> Float[Array, ""] | float:

@@ -79,7 +79,7 @@ def _conditions(schedule: Schedule, seen: Array, alpha: Array) -> Bool[Array, " 
         spread, taken = advance_spread(filter, carry[0], row, seen)
         return (spread, carry[1] & taken.defined), None
 
-    start = (start_spread(schedule.model), jnp.asarray(True))
+    start = (start_spread(schedule.model, filter), jnp.asarray(True))
     (spread, defined), _ = schedule.scan(step, start, seen, len(seen))
     status = schedule.finish(spread)
     return jnp.stack([status.bound_holds & defined, status.ok, defined])
@@ -156,12 +156,12 @@ def _advice(schedule: Schedule, y: Any, row: int) -> tuple[str, float | None]:
         return " Check that the sensors see every unstable mode of A, and that Q excites it.", None
     if largest > alpha * (1 - 1e-4):
         # A stream's own gaps or matrices did it, and they are not kept.
-        return f" Lower alpha from {alpha:g}, or set pause if values are missing.", None
+        return f" Lower alpha from {alpha:g}, or set bridge_gaps if values are missing.", None
     unit = 10.0 ** (math.floor(math.log10(largest)) - 3)
     largest = float(f"{math.floor(largest / unit) * unit:.4g}")
     advice = f" alpha is {alpha:g}; the largest alpha that works is {largest:g}."
     if row == 0:
         advice += " A smaller P0 would allow more."
     elif not seen[: row + 1].all():
-        advice += " Missing values lower this limit: pause = 20 switches alpha off after each."
+        advice += " Missing values lower this limit: set bridge_gaps to lift that."
     return advice, largest

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._linalg import diagonal, dot, identity, symmetric, whiten, whiten_definite
 from .._model import Model
 from .._types import Row
-from .kinds import AbstractFilter, Robust, Update
+from .kinds import AbstractFilter, Robust, Update, bridges_gaps
 from .stability import Probe, advance_probe, settled_unstable, start_probe
 from .status import Status, healthy, record, record_bound
 
@@ -39,6 +39,8 @@ class Riccati(NamedTuple):
     """One step of the covariance recursion."""
 
     gains: Gains
+    transition: Float[Array, "n n"]
+    """The F whose products must not grow. A bridge would mask the growth in `gains.F`."""
     filtered: Float[Array, "n n"]
     following: Float[Array, "n n"]
     change: Float[Array, ""]
@@ -46,6 +48,7 @@ class Riccati(NamedTuple):
     regular: Bool[Array, ""]
     defined: Bool[Array, ""]
     bound_holds: Bool[Array, ""]
+    gap_error: Float[Array, "n n"] | None = None
 
 
 class Spread(NamedTuple):
@@ -56,6 +59,8 @@ class Spread(NamedTuple):
     since_gap: Int[Array, ""]
     probe: Probe
     status: Status
+    gap_error: Float[Array, "n n"] | None
+    """The covariance that gaps have added to P, for a filter that bridges them."""
 
 
 class Mean(NamedTuple):
@@ -73,8 +78,10 @@ class Innovation(NamedTuple):
     white: Float[Array, " p"]
 
 
-def start_spread(model: Model) -> Spread:
-    return Spread(jnp.int32(0), model.P0, jnp.int32(_LONG_AGO), start_probe(model.x0), healthy())
+def start_spread(model: Model, filter: AbstractFilter) -> Spread:
+    gap_error = jnp.zeros_like(model.P0) if bridges_gaps(filter) else None
+    probe = start_probe(model.x0)
+    return Spread(jnp.int32(0), model.P0, jnp.int32(_LONG_AGO), probe, healthy(), gap_error)
 
 
 def start_mean(model: Model) -> Mean:
@@ -85,25 +92,29 @@ def rows_since_gap(spread: Spread, seen: Bool[Array, " p"]) -> Int[Array, ""]:
     return jnp.where(seen.all(), jnp.minimum(spread.since_gap + 1, _LONG_AGO), 0)
 
 
-def riccati(
-    filter: AbstractFilter, P: Array, row: Row, seen: Bool[Array, " p"], since_gap: Array
-) -> Riccati:
+def _whitener(Sigma: Array, seen: Bool[Array, " p"]) -> tuple[Array, Array, Bool[Array, ""]]:
+    """W and its inverse over the channels present, and whether Sigma is regular there."""
+    both = seen[:, None] & seen[None, :]
+    present = jnp.where(both, Sigma, identity(Sigma))
+    W, regular = whiten_definite(present)
+    W = jnp.where(both, W, 0)
+    return W, dot(present, W.T), regular
+
+
+def riccati(filter: AbstractFilter, P: Array, row: Row, seen: Bool[Array, " p"]) -> Riccati:
     """`Sigma = C P C' + R`, the filter's update, and `P[k+1] = A P[k|k] A' + Q`."""
     A, Q = row["A"], row["Q"]
-    both = seen[:, None] & seen[None, :]
     CP = dot(row["C"], P)
     Sigma = symmetric(dot(CP, row["C"].T) + row["R"])
     # A missing channel becomes one that sees nothing and is independent of the others.
     C = jnp.where(seen[:, None], row["C"], 0)
-    R = jnp.where(both, row["R"], identity(Sigma))
-    present = jnp.where(both, Sigma, identity(Sigma))
-    W, regular = whiten_definite(present)
-    W = jnp.where(both, W, 0)
+    R = jnp.where(seen[:, None] & seen[None, :], row["R"], identity(Sigma))
+    W, root, regular = _whitener(Sigma, seen)
     K = dot(dot(W, CP).T, W)
     # Joseph's form keeps P positive when a large P0 meets float32.
     J = identity(P) - dot(K, C)
     kalman = Update(K, dot(J, P, J.T) + dot(K, R, K.T))
-    update = filter.update(P, kalman, row | {"C": C, "R": R, "since_gap": since_gap})
+    update = filter.update(P, kalman, row | {"C": C, "R": R})
     K = jnp.where(seen[None, :], update.K, 0)
     if "N" in row:
         # The part of w that v explains moves into the dynamics: A - N R^-1 C.
@@ -118,8 +129,10 @@ def riccati(
     # P is part of the scale, or a variance that drops to zero would count as no change.
     scale = lax.stop_gradient(jnp.sqrt(jnp.abs(diagonal(jnp.maximum(following, P) + row["Q"]))))
     scale = jnp.where(scale > 0, 1 / scale, 0)
+    F = row["A"] - dot(predictor, C)
     return Riccati(
-        gains=Gains(K, predictor, row["A"] - dot(predictor, C), W, dot(present, W.T), Sigma),
+        gains=Gains(K, predictor, F, W, root, Sigma),
+        transition=F,
         filtered=update.P,
         following=following,
         change=(jnp.abs(lax.stop_gradient(following - P)) * scale[:, None] * scale[None, :]).max(),
@@ -129,25 +142,60 @@ def riccati(
     )
 
 
+def _bridge(complete: Riccati, gap_error: Array, row: Row, seen: Bool[Array, " p"]) -> Riccati:
+    """The step for the channels present, from the one that a complete row would take.
+
+    That filter is `x[k+1] = A x + predictor e`, `y = C x + e` with `cov e = Sigma`. This is the
+    Kalman filter of that model, whose covariance is `gap_error`: 0 until a value is missing.
+    """
+    ideal, C = complete.gains, row["C"]
+    cross = dot(gap_error, C.T)
+    Sigma = ideal.Sigma + symmetric(dot(C, cross))
+    W, root, regular = _whitener(Sigma, seen)
+    inverse = dot(W.T, W)
+    K = dot(cross + dot(ideal.K, ideal.Sigma), inverse)
+    predictor = dot(dot(row["A"], cross) + dot(ideal.predictor, ideal.Sigma), inverse)
+
+    def spread(transition: Array, lost: Array) -> Array:
+        return symmetric(dot(transition, gap_error, transition.T) + dot(lost, ideal.Sigma, lost.T))
+
+    F = row["A"] - dot(predictor, C)
+    return complete._replace(
+        gains=Gains(K, predictor, F, W, root, Sigma),
+        filtered=complete.filtered + spread(identity(F) - dot(K, C), ideal.K - K),
+        regular=complete.regular & regular,
+        bound_holds=complete.bound_holds & seen.all(),
+        gap_error=spread(F, ideal.predictor - predictor),
+    )
+
+
+def next_step(filter: AbstractFilter, spread: Spread, row: Row, seen: Bool[Array, " p"]) -> Riccati:
+    if spread.gap_error is None:
+        return riccati(filter, spread.P, row, seen)
+    return _bridge(riccati(filter, spread.P, row, jnp.ones_like(seen)), spread.gap_error, row, seen)
+
+
 def accept(spread: Spread, step: Riccati, row: Row, seen: Bool[Array, " p"]) -> Spread:
     """Move on by `step`, noting any failure."""
     k, status = spread.row, spread.status
+    # The recursion of a filter that bridges gaps has none.
+    seen = seen | (spread.gap_error is not None)
     since_gap = rows_since_gap(spread, seen)
     blind = ~(seen[:, None] & (row["C"] != 0)).any()
-    F, variance = lax.stop_gradient((step.gains.F, diagonal(step.following)))
+    F, variance = lax.stop_gradient((step.transition, diagonal(step.following)))
     probe, unstable = advance_probe(spread.probe, F, variance, blind, since_gap)
     status = record(status, ~jnp.isfinite(step.gains.Sigma).all(), Status.NOT_FINITE, k)
     status = record(status, ~step.regular, Status.SINGULAR, k)
     status = record(status, ~step.defined, Status.UNDEFINED, k)
     status = record(status, unstable, Status.UNSTABLE, k)
     status = record_bound(status, step.bound_holds, k)
-    return Spread(k + 1, step.following, since_gap, probe, status)
+    return Spread(k + 1, step.following, since_gap, probe, status, step.gap_error)
 
 
 def advance_spread(
     filter: AbstractFilter, spread: Spread, row: Row, seen: Bool[Array, " p"]
 ) -> tuple[Spread, Riccati]:
-    step = riccati(filter, spread.P, row, seen, rows_since_gap(spread, seen))
+    step = next_step(filter, spread, row, seen)
     return accept(spread, step, row, seen), step
 
 
@@ -157,7 +205,7 @@ def final_status(filter: AbstractFilter, spread: Spread, row: Row) -> Status:
     This catches growth that is too slow for the probe to be sure of within the log.
     """
     seen = jnp.ones(len(row["C"]), bool)
-    step = lax.stop_gradient(riccati(filter, spread.P, row, seen, jnp.int32(_LONG_AGO)))
+    step = lax.stop_gradient(riccati(filter, spread.P, row, seen))
     unstable = spread.status.ok & step.defined & settled_unstable(step.gains.F, step.change)
     began = jnp.maximum(spread.row - 1 - spread.probe.streak, 0)
     return record(spread.status, unstable, Status.UNSTABLE, began)

@@ -100,5 +100,5 @@ class Schedule(eqx.Module):
             spread, taken = advance_spread(self.filter, spread, row, seen)
             return spread, keep(taken.gains, row)
 
-        spread, kept = self.scan(step, start_spread(self.model), seen, len(seen))
+        spread, kept = self.scan(step, start_spread(self.model, self.filter), seen, len(seen))
         return kept, self.finish(spread)

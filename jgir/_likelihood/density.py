@@ -24,7 +24,7 @@ def _sharing_gains(model: Model, ys: Array, us: Array | None) -> Float[Array, ""
     def step(carry: tuple[Array, Array], row: Row, data: Any) -> tuple[Any, Array]:
         (P, xs), (y, u) = carry, data
         seen = ~jnp.isnan(y[:, 0])
-        taken = riccati(Kalman(), P, row, seen, jnp.int32(0))
+        taken = riccati(Kalman(), P, row, seen)
 
         def advance(x: Array, y: Array, u: Array | None) -> tuple[Array, Array]:
             innovation = innovate(x, row, seen, y, u)

@@ -125,7 +125,7 @@ def start(plan: Plan) -> tuple[Core, Bank]:
     faults, size, m = plan.entry.shape
     zeros = jnp.zeros((size, size), dtype)
     bank = jax.vmap(lambda _: start_bank(size, m, plan.window + 1, dtype))(jnp.arange(faults))
-    return Core(start_spread(model), start_mean(model), zeros[0], zeros), bank
+    return Core(start_spread(model, plan.schedule.filter), start_mean(model), zeros[0], zeros), bank
 
 
 def advance_core(
@@ -140,7 +140,7 @@ def advance_core(
         "Q": jnp.zeros_like(core.xi_covariance),
         "R": identity(y),
     }
-    second = riccati(Kalman(), core.xi_covariance, model, jnp.ones_like(seen), spread.since_gap)
+    second = riccati(Kalman(), core.xi_covariance, model, jnp.ones_like(seen))
     known = dot(model["C"], core.xi)
     left = dot(first.gains.W, raw) - known
     white, clipped, cleaned = dot(second.gains.W, left), core.mean.clipped, y

@@ -162,7 +162,7 @@ def _fingerprint(monitor: Monitor) -> str:
     parts |= {"search": [monitor.window, monitor.min_age, monitor.settle, model.disturbances]}
     parts |= {"alpha": alpha_of(filter)} | linear.matrices(model)
     if isinstance(linear, HInfinity):
-        parts["schedule"] = [linear.periodic, linear.pause]
+        parts["schedule"] = [linear.periodic, linear.bridge_gaps]
     else:
         parts |= dict(enumerate(jax.tree.leaves(eqx.filter(linear, eqx.is_array_like))))  # pyright: ignore
     if isinstance(filter, Robust):

@@ -188,7 +188,7 @@ def _cannot_start(problem: Problem, detector: Detector, outside: bool) -> Except
     if problem.region.bound:
         return FilterError(
             "the H-infinity bound does not hold at the start. Tune alpha too, leave out bound, "
-            "or, if values are missing, set pause to 0"
+            "or, if values are missing, leave out bridge_gaps"
         )
     return FilterError(
         "the starting filter is not stable in the long run. Tune alpha too, and check that the "

@@ -99,7 +99,7 @@ def _with_alpha(schedule: Schedule, alpha: Any) -> Schedule:
     return eqx.tree_at(lambda s: s.filter.alpha, schedule, alpha)
 
 
-@jax.jit
+@eqx.filter_jit
 def _probe(schedule: Schedule, seen: Array) -> tuple[Array, Array, Array]:
     growth, status = one_kernel(_growth, schedule.elementwise)(schedule, seen)
     return growth, status.ok, status.bound_holds
@@ -150,7 +150,7 @@ def _strain(schedule: Schedule, region: Region) -> Float[Array, ""]:
         return (spread, X), sizes
 
     def one(seen: Array) -> Array:
-        start = (start_spread(schedule.model), jnp.zeros_like(schedule.model.P0))
+        start = (start_spread(schedule.model, schedule.filter), jnp.zeros_like(schedule.model.P0))
         return schedule.scan(step, start, seen, len(seen))[1].sum(axis=0)
 
     sizes = lax.map(one, region.seen)

@@ -164,7 +164,9 @@ def _definite(filter: HInfinity, S: np.ndarray) -> HInfinity:
     unit = np.diag(floor) ** -0.5
     if np.linalg.eigvalsh(S * np.outer(unit, unit)).min() < eps(filter.alpha) ** 0.5:
         S = S + 1e-3 * floor
-    return HInfinity(filter.alpha, S, filter.L, periodic=filter.periodic, pause=filter.pause)
+    return HInfinity(
+        filter.alpha, S, filter.L, periodic=filter.periodic, bridge_gaps=filter.bridge_gaps
+    )
 
 
 def _varying(
@@ -189,4 +191,8 @@ def _varying(
 
     S, L = spread("S", filter.S), spread("L", filter.L)
     position = np.arange(length) * (knots if periodic else knots - 1) / (length - (not periodic))
-    return HInfinity(filter.alpha, S, L, periodic=periodic, pause=filter.pause), knots, position
+    return (
+        HInfinity(filter.alpha, S, L, periodic=periodic, bridge_gaps=filter.bridge_gaps),
+        knots,
+        position,
+    )

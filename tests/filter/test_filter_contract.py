@@ -113,7 +113,6 @@ class TestRobust:
         (lambda: jgir.HInfinity([1, 2]), "alpha must have shape .*a single number"),
         (lambda: jgir.HInfinity(1, S=[[1, 2], [2, 1]]), "S must be positive semidefinite"),
         (lambda: jgir.HInfinity(1, S=np.eye(3), L=np.eye(2, 3)), r"S must have shape \(2, 2\)"),
-        (lambda: jgir.HInfinity(1, pause=-1), "pause must be a whole number"),
         (lambda: jgir.Robust(jgir.Kalman(), clip=0), "clip must be above 0"),
         (lambda: jgir.Robust(FILTERS["Robust"]), "Robust already"),
         (lambda: run(jgir.Kalman), "filter must be such as Kalman.*the class Kalman"),

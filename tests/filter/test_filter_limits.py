@@ -115,8 +115,10 @@ def test_instability_that_starts_late_is_caught():
 
 
 @jax.jit
-def status_with_pause(alpha, y):
-    return jgir.run_filter(jgir.Model(**VARYING), jgir.HInfinity(alpha, pause=1), y, QUIET).status
+def status_across_gaps(alpha, y):
+    """S is 0 on the rows that are missing, or the recursion would be undefined there."""
+    filter = jgir.HInfinity(alpha, S=(y == y)[:, :, None] * np.eye(2)[None])
+    return jgir.run_filter(jgir.Model(**VARYING), filter, y, QUIET).status
 
 
 @pytest.mark.parametrize("every", [8, 20])
@@ -126,7 +128,7 @@ def test_regular_gaps_do_not_hide_instability(every):
     for alpha, cause in ((60.0, Status.OK), (70.0, Status.UNSTABLE)):
         transitions = reference(alpha * np.isfinite(y[:, 0]), y=y).error_transition
         assert (radius(np.linalg.multi_dot(transitions[:-81:-1])) > 1) == (cause != Status.OK)
-        assert status_with_pause(alpha, y).cause == cause
+        assert status_across_gaps(alpha, y).cause == cause
 
 
 class TestOtherCauses:

@@ -59,14 +59,23 @@ def test_time_is_the_first_axis_when_all_sizes_are_equal():
     assert_matches(run(plant, y, u, 0.05), oracles.run_filter(plant, y, u, 0.05))
 
 
-def test_periodic_weights_repeat_and_pause_switches_alpha_off():
-    plant, (y, u) = oracles.random_plant(3), oracles.random_log(3, ROWS, missing=0.03)
-    weights, gap = varying_weights(3), np.isnan(y).any(axis=1)
-    alpha = np.where([gap[max(k - 3, 0) : k + 1].any() for k in range(ROWS)], 0, 0.02)
+def test_periodic_weights_repeat_and_a_bridge_is_the_kalman_filter_of_the_complete_one():
+    plant, (y, u) = oracles.random_plant(3), oracles.random_log(3, ROWS, missing=0.2)
+    weights, complete = varying_weights(3), np.nan_to_num(y)
     tiled = {name: M[np.arange(ROWS) % 3] for name, M in weights.items()}
-    result = run(plant, y, u, 0.02, periodic=True, pause=4, **weights)
-    assert_matches(result, oracles.run_filter(plant, y, u, alpha, **tiled))
-    assert result.status.bound_row == np.argmax(gap)
+    options = {"periodic": True, "bridge_gaps": True, **weights}
+    ideal = run(plant, complete, u, 0.02, **options)
+    assert_matches(ideal, oracles.run_filter(plant, complete, u, 0.02, **tiled))
+
+    Sigma, K = np.asarray(ideal.innovation_covariance), np.asarray(ideal.gain)
+    A, C, N, R = (plant[name] for name in "ACNR")
+    predictor = A @ K + N @ np.linalg.inv(R) @ (np.eye(len(y.T)) - C @ K)
+    noise = {"Q": predictor @ Sigma @ predictor.mT, "N": predictor @ Sigma, "R": Sigma}
+    expected = oracles.run_filter(plant | noise | {"P0": 0 * plant["P0"]}, y, u)
+    bridged = run(plant, y, u, 0.02, **options)
+    np.testing.assert_allclose(bridged.innovation, expected.innovation, atol=1e-9)
+    assert bridged.status.bound_row == np.argmax(np.isnan(y).any(axis=1))
+    assert_matches(run(plant, y, u, 0.0, **options), oracles.run_filter(plant, y, u))
 
 
 def test_large_matrices():

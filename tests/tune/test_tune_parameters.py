@@ -28,15 +28,15 @@ def reach(filter, names, *, diagonal=False, knots=None, period=None, spread=2.0)
 
 @pytest.mark.parametrize("spread", [0.0, 2.0, 50.0])
 def test_matrices_stay_valid_and_the_rest_is_kept(spread):
-    filter = jgir.Robust(jgir.HInfinity(0.1, pause=7), 4.0, patience=2)
+    filter = jgir.Robust(jgir.HInfinity(0.1, bridge_gaps=True), 4.0, patience=2)
     found = reach(filter, ("S", "Q", "R"), spread=spread)
     S, model = np.asarray(found.filter.filter.S), found.model.replace()  # This checks N as well.
     assert np.trace(S) == pytest.approx(2)
     assert np.diag(np.linalg.cholesky(S)).min() > 0
     np.testing.assert_allclose(model.R / model.R[:1], MODEL.R)
     assert np.allclose(model.Q, MODEL.Q) == (spread == 0)
-    kept = found.filter.clip, found.filter.patience, found.filter.filter.pause, model.disturbances
-    assert kept == (4.0, 2, 7, 1)
+    kept = found.filter.clip, found.filter.patience, found.filter.filter.bridge_gaps, model.disturbances
+    assert kept == (4.0, 2, True, 1)
 
 
 def test_diagonal():

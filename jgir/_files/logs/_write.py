@@ -11,14 +11,17 @@ import polars as pl
 
 from jgir._errors import InputError
 from jgir._files.atomic import open_atomically
-from jgir._files.logs._columns import FORMULA_START
+from jgir._files.logs._columns import FORMULA_START, Columns
 
 
-def write_log(path: str | os.PathLike[str], columns: Mapping[str, Any]) -> None:
+def write_log(
+    path: str | os.PathLike[str], columns: Mapping[str, Any], spelling: Columns | None = None
+) -> None:
     """Write arrays of one length atomically, as Parquet, TSV or else CSV, by the path's suffix.
 
     Floats keep every digit. In text, a name or cell that a spreadsheet would run as a formula
-    gets a leading apostrophe, which `read_log` ignores in names.
+    gets a leading apostrophe, which `read_log` ignores in names. Text follows the separator,
+    decimal mark, encoding and lack of a header that `spelling` asks for.
     """
     arrays = {str(name): np.asarray(values) for name, values in columns.items()}
     shapes = {name: array.shape for name, array in arrays.items()}
@@ -32,16 +35,34 @@ def write_log(path: str | os.PathLike[str], columns: Mapping[str, Any]) -> None:
         if suffix in (".parquet", ".pq"):
             frame.write_parquet(file)
         else:
-            formula = f"^('*{FORMULA_START})"
-            frame = frame.with_columns(pl.col(pl.String).str.replace(formula, "'$1"))
-            frame = frame.rename({name: re.sub(formula, r"'\1", name) for name in frame.columns})
-            # A spreadsheet that splits at semicolons would find a formula after one.
-            risky = any(re.search("[;\t]", name) for name in frame.columns)
-            frame.write_csv(
-                file,
-                separator="\t" if suffix == ".tsv" else ",",
-                quote_style="non_numeric" if risky else "necessary",
-            )
+            file.write(_as_text(frame, "\t" if suffix == ".tsv" else ",", spelling))
+
+
+def _as_text(frame: pl.DataFrame, separator: str, spelling: Columns | None) -> bytes:
+    spelling = spelling or Columns(tuple(frame.columns))
+    numbered = all(re.fullmatch("[1-9][0-9]{0,3}", name) for name in frame.columns)
+    if spelling.header is False and not numbered:
+        raise InputError('With `header` false, the columns must be named "1", "2" and so on.')
+    header = bool(spelling.header) or not numbered
+    if not header:
+        places = map(str, range(1, max(map(int, frame.columns)) + 1))
+        frame = frame.select(n if n in frame.columns else pl.lit(0).alias(n) for n in places)
+    formula = f"^('*{FORMULA_START})"
+    frame = frame.with_columns(pl.col(pl.String).str.replace(formula, "'$1"))
+    frame = frame.rename({name: re.sub(formula, r"'\1", name) for name in frame.columns})
+    # A spreadsheet that splits at semicolons would find a formula after one.
+    risky = any(re.search("[;\t]", name) for name in frame.columns)
+    comma = spelling.decimal == ","
+    text = frame.write_csv(
+        include_header=header,
+        separator=spelling.separator or (";" if comma else separator),
+        decimal_comma=comma,
+        quote_style="non_numeric" if risky else "necessary",
+    )
+    try:
+        return text.encode(spelling.encoding or "utf-8")
+    except UnicodeEncodeError:
+        raise InputError(f"The names cannot be written in {spelling.encoding}.") from None
 
 
 def _series(array: np.ndarray) -> pl.Series:

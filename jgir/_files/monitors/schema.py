@@ -28,12 +28,12 @@ _KEYS = {
     "columns": [field.name for field in dataclasses.fields(Columns) if field.name != "parameters"],
     "model": [*VARYING, "x0", "P0", "disturbances", "file", "continuous", "period"],
     "disturbances": ["state", "sensor", "pole", "size", "initial_variance", "correlation"],
-    "filter": ["alpha", "S", "L", "periodic", "pause", "clip", "patience"],
+    "filter": ["alpha", "S", "L", "periodic", "bridge_gaps", "clip", "patience"],
     "search": ["window", "min_age", "settle"],
     "faults": ["shape", "state", "sensor", "threshold"],
     "scenario": ["rows", "x0", "u", "noise", "controller"],
 }
-_FLAGS = ("continuous", "periodic", "header")
+_FLAGS = ("continuous", "periodic", "bridge_gaps", "header")
 
 
 def read_text(path: Path) -> str:

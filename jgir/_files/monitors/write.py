@@ -72,7 +72,7 @@ def filter_table(filter: AbstractFilter) -> dict[str, Any]:
     table: dict[str, Any] = {"alpha": 0.0}
     if isinstance(linear, HInfinity):
         table = {"alpha": linear.alpha, "S": linear.S, "L": linear.L}
-        table |= {"periodic": linear.periodic or None, "pause": linear.pause or None}
+        table |= {"periodic": linear.periodic or None, "bridge_gaps": linear.bridge_gaps or None}
     if isinstance(filter, Robust):
         table |= {"clip": filter.clip, "patience": filter.patience}
     return table

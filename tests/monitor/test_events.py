@@ -1,0 +1,153 @@
+import numpy as np
+import plants
+import pytest
+from statsmodels.datasets import nile
+
+import jgir
+
+
+def found(*jumps, filter=None, **options):
+    return plants.monitor(filter).detect(*plants.log(*jumps, **options)).events
+
+
+def assert_matches(events, jumps):
+    assert [(e.fault, e.onset) for e in events] == [jump[:2] for jump in jumps]
+    for event, (_, _, size) in zip(events, jumps, strict=True):
+        assert abs(event.theta[0] - size) < 4 * event.theta_std[0]
+
+
+def test_the_nile_has_one_event_with_the_published_size():
+    y = nile.load_pandas().data.volume.to_numpy()[:, None]
+    model = jgir.Model(A=[[1.0]], C=[[1.0]], Q=[[1469.1]], R=[[15099.0]], x0=[1120.0], P0=[[1e9]])
+    monitor = jgir.Monitor(model, jgir.Kalman(), {"level": jgir.Impulse()}, {"level": 9.0})
+    diagnosis = monitor.detect(y)
+    (event,) = diagnosis.events
+    assert event.onset == 27
+    assert event.theta[0] == pytest.approx(-315.74, abs=0.02)
+    assert event.theta_std[0] == pytest.approx(97.64, abs=0.01)
+    assert event.statistic == pytest.approx(10.457, abs=0.002)
+    assert not event.nominal and event.runner_up is None
+    # The rise of 1916 touches the threshold and then fades.
+    assert [alarm.id for alarm in diagnosis.alarms] == [event.id, *diagnosis.withdrawn]
+    assert len(diagnosis.withdrawn) == 1
+
+
+def test_a_healthy_log_has_the_detectors_own_statistic_and_no_event():
+    monitor, (y, u) = plants.monitor(), plants.log()
+    y[50:60, 0] = np.nan
+    diagnosis = monitor.detect(y, u)
+    assert diagnosis.events == diagnosis.alarms == ()
+    for column, name in enumerate(["a", "b", "valve", "drift"]):
+        expected = monitor.detector(name)(y, u).statistic
+        np.testing.assert_allclose(diagnosis.statistic[:, column], expected, atol=1e-9)
+    expected = jgir.run_filter(monitor.model, monitor.filter, y, u).whitened
+    np.testing.assert_allclose(diagnosis.whitened, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "jumps",
+    [
+        [("a", 60, 1.5), ("valve", 150, -1.0), ("b", 300, 2.0)],
+        [("b", 100, 1.5), ("b", 101, 2.0)],
+        [("a", 100, 1.5), ("b", 101, -2.0)],
+        [("a", 100, 2.0), ("b", 100, -2.0)],
+        [("valve", 100, 1.0), ("a", 108, 2.0), ("b", 115, 2.0)],
+        [("drift", 100, 0.8), ("a", 250, 1.5)],
+        [("a", 0, 3.0), ("b", 397, 3.0)],
+        [("a", 100, 1e6), ("b", 200, 1.5)],
+    ],
+    ids=["apart", "consecutive", "neighbours", "together", "close", "ramp", "edges", "huge"],
+)
+def test_each_fault_gives_one_event(jumps):
+    assert_matches(found(*jumps), jumps)
+
+
+@pytest.mark.parametrize("end", [101, 110, 300])
+def test_a_fault_that_ends_says_so(end):
+    jumps = [("b", 100, 2.0), ("b", end, -2.0)]
+    events = found(*jumps)
+    assert_matches(events, jumps)
+    assert [event.ended for event in events] == [False, True]
+
+
+def test_a_fault_that_only_shrinks_has_not_ended():
+    assert [event.ended for event in found(("b", 100, 4.0), ("b", 200, -2.0))] == [False, False]
+
+
+def test_a_lasting_fault_stays_quiet_and_a_later_one_is_found():
+    jumps = [("valve", 100, 1.0), ("drift", 300, 0.8), ("a", 100_500, 1.5)]
+    y, u = plants.log(*jumps, rows=101_000)
+    assert_matches(plants.monitor(threshold=45.0).detect(y, u).events, jumps)
+
+
+def test_compensation_works_behind_an_h_infinity_filter():
+    jumps = [("a", 60, 2.0), ("valve", 200, -1.5)]
+    events = found(*jumps, filter=jgir.HInfinity(40.0))
+    assert_matches(events, jumps)
+    assert all(event.nominal for event in events)
+
+
+def test_error_bars_are_nominal_when_the_noise_is_not_the_models():
+    monitor, (y, u) = plants.monitor(threshold=35.0), plants.log(("a", 100, 3.0))
+    assert not monitor.detect(y, u).events[0].nominal
+    y[:, 1] += 0.25 * (-1.0) ** np.arange(len(y))
+    assert monitor.detect(y, u).events[0].nominal
+
+
+def test_error_bars_cover_the_truth():
+    events = [found(("a", 100, 1.0), seed=seed)[0] for seed in range(100)]
+    scores = np.array([(e.theta[0] - 1.0) / e.theta_std[0] for e in events])
+    assert 0.8 < scores.std() < 1.2 and abs(scores.mean()) < 0.35
+    assert sum(e.onset_range[0] <= 100 <= e.onset_range[1] for e in events) >= 92
+
+
+def test_twins_are_ambiguous_and_a_wider_fault_does_not_win_by_its_size():
+    faults = {
+        "a": jgir.Step(sensor=[[1.0], [0.0]]),
+        "twin": jgir.Step(sensor=[[2.0], [0.0]]),
+        "b": jgir.Step(sensor=[[0.0], [1.0]]),
+        "both": jgir.Step(sensor=np.eye(2)),
+    }
+    monitor = jgir.Monitor(plants.model(), jgir.Kalman(), faults, dict.fromkeys(faults, 35.0))
+    (event,) = monitor.detect(*plants.log(("a", 100, 2.0))).events
+    assert event.ambiguous and {event.fault, event.runner_up} == {"a", "twin"}
+    kinds = [
+        monitor.detect(*plants.log(("b", 100, 2.0), seed=s)).events[0].fault for s in range(20)
+    ]
+    assert kinds.count("b") >= 18
+    (event,) = monitor.detect(*plants.log(("a", 100, 2.0), ("b", 100, -1.0))).events
+    assert event.fault == "both" and event.theta == pytest.approx((2.0, -1.0), abs=0.2)
+    share = monitor.similarity()
+    assert share[0, 1] == pytest.approx(1) and share[2, 3] == pytest.approx(1) and share[0, 2] < 0.2
+
+
+def test_a_robust_monitor_ignores_outliers_and_sizes_a_large_jump():
+    jumps = [("a", 100, 40.0), ("b", 250, 0.9)]
+    y, u = plants.log(*jumps)
+    y[[30, 70, 108, 180, 255, 330], [0, 1, 1, 0, 0, 1]] += [9, -7, 5, 1e12, -6, 8]
+    assert_matches(plants.monitor(jgir.Robust(jgir.Kalman())).detect(y, u).events, jumps)
+    assert len(plants.monitor().detect(y, u).events) > 4
+
+
+def test_a_threshold_per_row_holds_its_last_value():
+    thresholds = dict.fromkeys(plants.faults(), np.r_[np.full(110, 1e9), 32.0])
+    (event,) = (
+        plants.monitor().with_thresholds(thresholds).detect(*plants.log(("a", 100, 2))).events
+    )
+    assert (event.onset, event.alarm, event.threshold) == (100, 110, 32.0)
+
+
+@pytest.mark.parametrize(
+    ("faults", "thresholds", "message"),
+    [
+        ({}, None, "faults must map"),
+        ({"f": jgir.Step(sensor=[[1.0]])}, None, "fault 'f'.*2 outputs"),
+        ({"f": jgir.Step()}, {"g": 1.0}, "exactly these names.*f"),
+        ({"f": jgir.Step()}, {"f": np.nan}, "threshold of 'f' must be finite"),
+        ({"f": jgir.Step()}, {"f": 0.0}, "above 0"),
+        ({"f": jgir.Step()}, None, "no thresholds"),
+    ],
+)
+def test_bad_monitors_are_refused(faults, thresholds, message):
+    with pytest.raises(jgir.InputError, match=message):
+        jgir.Monitor(plants.model(), jgir.Kalman(), faults, thresholds).watch()
