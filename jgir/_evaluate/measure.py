@@ -200,7 +200,7 @@ def _sizes(detector: Detector, chunk: Chunk, row: np.ndarray, age: np.ndarray) -
 
 @eqx.filter_jit
 def _revisit_sizes(
-    detector: Detector, ys: Array, us: Array | None, row: Array, age: Array, mesh: Mesh | None
+    detector: Detector, ys: Array, us: Array | None, row: Any, age: Any, mesh: Mesh | None
 ) -> Array | None:
     def theta(tables: Tables, white: Array, row: Array, age: Array) -> Array:
         onset = row - age

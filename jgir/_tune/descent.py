@@ -83,7 +83,7 @@ _differentiate = eqx.filter_jit(eqx.filter_value_and_grad(_scores, has_aux=True)
 
 
 @eqx.filter_jit
-def _propose(optimiser: Any, state: Any, at: tuple[Free, Edge, Any, Free], problem: Problem) -> Any:
+def _propose(optimiser: Any, state: Any, at: tuple[Free, Edge, Any, Any], problem: Problem) -> Any:
     """The optimiser's step and next state. The extra arguments are for those with a line search."""
     free, edge, loss, gradient = at
 
@@ -129,7 +129,8 @@ def _try(problem: Problem, free: Free, edge: Edge, shortcuts: list[bool]) -> Poi
     found = jax.device_get(_differentiate(free, edge, problem, searched))
     if not all(np.isfinite(x).all() for x in jax.tree.leaves(found)):
         return Point(free, edge, detector)
-    return Point(free, edge, detector, *found[0], found[1])
+    (loss, held_out), gradient = found
+    return Point(free, edge, detector, loss, held_out, gradient)
 
 
 def descend(

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._detector.detector import Detector
 from .._filter.kinds import HInfinity, linear_part
@@ -100,7 +100,7 @@ def _with_alpha(schedule: Schedule, alpha: Any) -> Schedule:
 
 
 @eqx.filter_jit
-def _probe(schedule: Schedule, seen: Array) -> tuple[Array, Array, Array]:
+def _probe(schedule: Schedule, seen: ArrayLike) -> tuple[Array, Array, Array]:
     growth, status = one_kernel(_growth, schedule.elementwise)(schedule, seen)
     return growth, status.ok, status.bound_holds
 
@@ -158,7 +158,7 @@ def _strain(schedule: Schedule, region: Region) -> Float[Array, ""]:
 
 
 @eqx.filter_jit
-def limit_slope(schedule: Schedule, region: Region, limit: Array) -> dict[str, Array]:
+def limit_slope(schedule: Schedule, region: Region, limit: ArrayLike) -> dict[str, Array]:
     """The derivative of the limit's log in each matrix: that of `_strain`'s level set there."""
 
     def strain(alpha: Array, matrices: dict[str, Array]) -> Array:

@@ -51,7 +51,7 @@ class Space(eqx.Module):
         sizes = {"Q": self.start.model.states, "R": self.start.model.outputs}
         if "S" in self.names:
             sizes["S"] = _filter(self.start).S.shape[-1]
-        free = {x: np.zeros((n + 1, n), dtype) for x, n in sizes.items() if x in self.names}
+        free: Free = {x: np.zeros((n + 1, n), dtype) for x, n in sizes.items() if x in self.names}
         if self.knots:
             free["knots"] = np.zeros((self.knots, *free["S"].shape), dtype)
         return free

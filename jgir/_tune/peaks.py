@@ -74,7 +74,10 @@ def as_trial(detector: Detector, healthy: Any, faulty: Any, onset: Any, within: 
             parts, alike = [joined], [together]
     dtype = jnp.result_type(detector.model.A, good.ys, bad.ys)
     parts = cast(jax.tree.map(jnp.asarray, parts), dtype)
-    groups = (Group(*part, same) for part, same in zip(parts, alike, strict=True))
+    groups = (
+        Group(ys, us, first, last, same)
+        for (ys, us, first, last), same in zip(parts, alike, strict=True)
+    )
     return Trial(tuple(groups), count)
 
 

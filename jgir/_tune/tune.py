@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -108,7 +109,8 @@ def tune(
         raise InputError(f"progress must be True, False, None or a function, but is {progress!r}")
 
     for_split, *for_runs = jax.random.split(jax.random.fold_in(as_key(key), 2**31 - 3), 3)
-    trial = as_trial(detector, *_draw((healthy, faulty), runs, for_runs), onset, within)
+    healthy, faulty = _draw((healthy, faulty), runs, for_runs)
+    trial = as_trial(detector, healthy, faulty, onset, within)
     lengths = {group.ys.shape[1] for group in trial.groups}
     space = as_space(detector, parameters, diagonal, knots, period, lengths)
     if space.knots and np.ptp(np.asarray(trial.groups[-1].first)[-trial.faulty :]) == 0:
@@ -134,7 +136,9 @@ def tune(
     columns = [(p.loss, p.held_out, alpha_of(p.detector.filter), p.edge.limit) for p in points]
     history = History(*np.array(columns, float).T)
     chosen = _choose(history, len(problem.held_out[1]))
-    tuned = jax.tree.map(jnp.asarray, points[chosen].detector)
+    tuned = jax.tree.map(
+        lambda x: jnp.asarray(x) if eqx.is_array(x) else x, points[chosen].detector
+    )
     if "S" in space.names and "alpha" not in space.names:
         tuned = keep_alpha(tuned, jnp.asarray(alpha_of(detector.filter)))
     return Tuning(tuned, history, chosen)
@@ -179,11 +183,10 @@ def _choose(history: History, faults: int) -> int:
 
 @contextlib.contextmanager
 def _reporter(progress: bool | Progress | None) -> Iterator[Progress]:
-    if progress is None:
-        progress = sys.stderr is not None and sys.stderr.isatty()
-    if not isinstance(progress, bool):
+    on_terminal = sys.stderr is not None and sys.stderr.isatty()
+    if callable(progress):
         yield progress
-    elif not progress:
+    elif not (on_terminal if progress is None else progress):
         yield lambda *_: None
     else:
         import rich.console
