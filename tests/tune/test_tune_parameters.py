@@ -35,7 +35,12 @@ def test_matrices_stay_valid_and_the_rest_is_kept(spread):
     assert np.diag(np.linalg.cholesky(S)).min() > 0
     np.testing.assert_allclose(model.R / model.R[:1], MODEL.R)
     assert np.allclose(model.Q, MODEL.Q) == (spread == 0)
-    kept = found.filter.clip, found.filter.patience, found.filter.filter.bridge_gaps, model.disturbances
+    kept = (
+        found.filter.clip,
+        found.filter.patience,
+        found.filter.filter.bridge_gaps,
+        model.disturbances,
+    )
     assert kept == (4.0, 2, True, 1)
 
 
