@@ -92,21 +92,8 @@ def gradient() -> None:
     )
 
 
-def million() -> None:
-    detector, faulty = paper.detector(60.0), functools.partial(paper.simulate, theta=[0.6, 0])
-    healthy = paper.simulate(107, runs=FRESH_RUNS)
-    threshold = jgir.calibrate(detector, healthy.y, healthy.u, false_alarm=FALSE_ALARM).threshold
-    found, clock, cpu = timed(
-        lambda: jgir.evaluate(
-            detector, threshold, healthy=paper.simulate, faulty=faulty, runs=500_000, key=108
-        )
-    )
-    print(found)
-    print(f"1,000,000 runs in {clock:.0f} s ({cpu:.0f} s of processor); {peak_memory()}")
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (table, starts, gradient, million)}
+    parts = {part.__name__: part for part in (table, starts, gradient)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", default="table", choices=parts)
     parts[parser.parse_args().part]()

@@ -14,6 +14,14 @@ from ._model import Model, over_all_states
 from ._types import Matrix, Numbers
 
 
+def _as_state(value: Numbers | None) -> Matrix | None:
+    return None if value is None else jnp.asarray(as_matrix("state", value, "n", "m"))
+
+
+def _as_sensor(value: Numbers | None) -> Matrix | None:
+    return None if value is None else jnp.asarray(as_matrix("sensor", value, "p", "m"))
+
+
 class AbstractFault(eqx.Module):
     """A fault of size theta, with m entries, from the onset r on.
 
@@ -24,13 +32,12 @@ class AbstractFault(eqx.Module):
     gives f as `shape`.
     """
 
-    state: Float[Array, "*T n m"] | None
-    sensor: Float[Array, "*T p m"] | None
+    state: Float[Array, "*T n m"] | None = eqx.field(default=None, converter=_as_state)
+    sensor: Float[Array, "*T p m"] | None = eqx.field(default=None, converter=_as_sensor)
 
-    def __init__(self, state: Numbers | None = None, sensor: Numbers | None = None) -> None:
-        self.state = None if state is None else jnp.asarray(as_matrix("state", state, "n", "m"))
-        m = "m" if self.state is None else self.state.shape[-1]
-        self.sensor = None if sensor is None else jnp.asarray(as_matrix("sensor", sensor, "p", m))
+    def __check_init__(self) -> None:
+        if self.state is not None and self.sensor is not None:
+            as_matrix("sensor", self.sensor, "p", self.state.shape[-1])
 
     @abc.abstractmethod
     def shape(self, age: Float[Array, " ages"]) -> Float[Array, " ages"]:

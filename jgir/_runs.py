@@ -1,7 +1,8 @@
 """Go through any number of runs in bounded memory."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,7 +19,8 @@ Simulator = Callable[[PRNGKeyArray], Simulation]
 _CHUNK_ENTRIES = 2**22
 
 
-class Chunk(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Chunk:
     """Runs from number `first` on. Only the first `count` are real.
 
     The rest repeat the last, so that every chunk has one shape and is compiled once.
@@ -45,7 +47,7 @@ class Runs:
         key: Any = 0,
         chunk: int | None = None,
     ) -> None:
-        self._simulator: Simulator | None = source if callable(source) else None
+        self._simulator: Any = source if callable(source) else None
         if us is not None and (callable(source) or isinstance(source, Simulation)):
             raise InputError("us must be None, since the simulation has its own inputs")
         if self._simulator is not None:
@@ -67,7 +69,6 @@ class Runs:
         self._size = -(-self.count // -(-self.count // as_count("chunk", most, least=1)))
 
     def _simulate(self, numbers: Any) -> Simulation:
-        assert self._simulator is not None
         made = self._simulator(run_keys(self._key, numbers))
         if not isinstance(made, Simulation):
             raise InputError(f"a simulator must return a Simulation, not {type(made).__name__}")

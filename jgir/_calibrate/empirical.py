@@ -153,7 +153,7 @@ def _split(chunks: Iterator[np.ndarray], runs: int) -> tuple[np.ndarray, Iterato
 
 
 def _common_scale(pilot: np.ndarray, target: Target, by_row: bool, names: list[str]) -> _Scale:
-    for name, seen in zip(names, pilot.any(axis=(0, 1)), strict=True):
+    for name, seen in zip(names, pilot.max(axis=(0, 1)), strict=True):
         if not seen:
             raise InputError(
                 f"the statistic{name and f' of the fault {name!r}'} is 0 on all the healthy data: "

@@ -27,7 +27,7 @@ def demo(
     """Simulate the paper's plant with a fault, find it, and leave files to start from."""
     monitor, log = output / "monitor.toml", output / "log.csv"
     figure, report = output / "figure.png", output / "report.html"
-    text = (importlib.resources.files(__package__) / "demo.toml").read_bytes()
+    text = (importlib.resources.files("jgir._cli") / "demo.toml").read_bytes()
     try:
         output.mkdir(parents=True, exist_ok=True)
         ours = monitor.read_bytes() == text if monitor.exists() else not log.exists()

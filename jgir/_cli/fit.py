@@ -28,6 +28,11 @@ def fit(
     window: Annotated[int | None, _text("How many rows back an onset is sought.")] = None,
     order: Annotated[int | None, _text("Past rows in the model. Default: chosen.")] = None,
     robust: Annotated[bool | None, _text("Clip outliers. Default: if the log has them.")] = None,
+    drift: Annotated[bool | None, _text("Let the operating point wander. Default: yes.")] = None,
+    feedthrough: Annotated[
+        bool | None, _text("Whether an input acts within its own row. Say no under feedback.")
+    ] = None,
+    margin: Annotated[float | None, _text("A factor on the thresholds. Default: 1.3.")] = None,
     period: Annotated[str | None, _text('The time between rows, such as "10 min".')] = None,
     date_format: Annotated[str | None, _text("strptime codes, such as %d/%m/%Y.")] = None,
     timezone: Annotated[str | None, _text("The zone of times with no offset.")] = None,
@@ -55,6 +60,7 @@ def fit(
         empty_rows=empty_rows,
     )
     given = {"mean_time": mean_time, "window": window, "order": order, "robust": robust}
+    given |= {"drift": drift, "feedthrough": feedthrough, "margin": margin}
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     with working("Reading") as show:
         healthy = read_whole(log, columns)

@@ -11,11 +11,12 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._checks import as_floats, check_finite, check_kind, check_shape
 from .._detector.batch import Tables, evidence
-from .._detector.detector import Detector, prepare, runs_alike
+from .._detector.detector import Detector, prepare
 from .._detector.gir import size
 from .._errors import FilterError, InputError
 from .._faults import fault_size
 from .._intervals import as_share
+from .._model import runs_alike
 from .._runs import Chunk, Runs
 from .._runtime import all_devices, cast, replicate
 from .._simulate import Simulation, as_key

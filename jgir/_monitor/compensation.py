@@ -178,7 +178,12 @@ def _fused(plan: Plan) -> bool:
 
 @eqx.filter_jit
 def search_rows(
-    plan: Plan, core: Core, bank: Bank, rows: Rows, thresholds: Float[Array, "T faults"], count: Any
+    plan: Plan,
+    core: Core,
+    bank: Bank,
+    rows: Rows,
+    thresholds: Float[np.ndarray, "T faults"],
+    count: Any,
 ) -> tuple[Array, Core, Bank, tuple[Array, Array], Array]:
     """Take up to `count` rows, stopping after one that alarms or fails.
 

@@ -59,8 +59,8 @@ class Diagnosis:
 
     `withdrawn` holds the ids of alarms that gave no event, because no fault was still over its
     threshold when they settled. `statistic` has one column per fault, in the monitor's order,
-    and `whitened` is the whitened innovation, NaN where y is. Both are as they stood when the row
-    arrived: compensated for the events settled by then.
+    and `whitened` is the whitened innovation after any clipping, NaN where y is. Both are as they
+    stood when the row arrived: compensated for the events settled by then.
     """
 
     events: tuple[Event, ...]

@@ -88,7 +88,7 @@ class Segment:
         for k in range(jump.row, len(G)):
             G[k], Gamma = self.H[k] @ Gamma, self.F[k] @ Gamma
         visible = np.diagonal(self._E[jump]) > self.tolerance * self._gross[jump]
-        return G.reshape(-1, G.shape[2]) * visible
+        return G.reshape(self.white.size, -1) * visible
 
     def _correlate(self, columns: np.ndarray) -> Float[np.ndarray, "T faults m columns"]:
         """Every candidate's signature times `columns`, by one backward pass."""

@@ -102,10 +102,10 @@ class Monitor(eqx.Module):
 
     def detect(self, y: Numbers, u: Numbers | None = None) -> Diagnosis:
         """The events in one log: y is (T, p), with NaN where a value is missing; u is (T, l)."""
-        y, u = as_log(self.model, y, u)
+        log = as_log(self.model, y, u)
         watcher = self.watch()
-        watcher._plan.schedule.length(len(y))
-        return joined([watcher.feed(y, u), watcher.finish()])
+        watcher._plan.schedule.length(len(log[0]))
+        return joined([watcher.feed(*log), watcher.finish()])
 
     def watch(self) -> Watcher:
         """Start on a log that arrives piece by piece. It gives the same events as `detect`."""

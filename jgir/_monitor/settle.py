@@ -37,14 +37,15 @@ def settle(
 ) -> tuple[list[Event], list[Injection], int]:
     """Judge the alarm on the rows before `stop`, and give the first row that may alarm again.
 
-    Jumps that begin after the alarm are left to raise their own.
+    The history must begin a window before the alarm. Jumps that begin after the alarm are left
+    to raise their own.
     """
     plan, filter = history.plan, history.plan.schedule.filter
-    first, thresholds = max(0, alarm - plan.window), rules.thresholds_at(alarm)
+    first, thresholds = history.first, rules.thresholds_at(alarm)
     # A threshold far above the chi-square's own says how much the healthy h is inflated.
     inflation = max(1.0, float((thresholds / special.chdtri(rules.sizes, 1e-7)).min()))
     question = Question(alarm - first, alarmed, thresholds, plan.min_age, inflation)
-    core = history.core_at(first)
+    core = history.marks[first]
 
     def judge(stages: Stage) -> tuple[Stage, Segment, list[Verdict]]:
         if isinstance(filter, Robust):

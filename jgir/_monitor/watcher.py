@@ -220,7 +220,15 @@ class Watcher:
         return h, white, alarm
 
     def _settle(self, pending: Pending) -> list[Event]:
-        events, injections, self._armed = settle(self._history, self._rules, *pending, self._row)
+        stop, first = self._row, max(0, pending.row - self._plan.window)
+        # The search's own program finds the window's first state, so that its rounding does not
+        # depend on where the rows happened to be split.
+        self._rewind()
+        while self._row < first:
+            self._search(first)
+        self._history.marks[first] = self._core
+        self._history.forget_before(first)
+        events, injections, self._armed = settle(self._history, self._rules, *pending, stop)
         self._history.inject(injections)
         self._pending = None
         self._rewind()

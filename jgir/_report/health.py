@@ -97,11 +97,18 @@ class HealthSums:
             disturbed=self._disturbed,
             problems=[],
         )
-        columns = (health.judged, health.missing, self._gap, health.variance, health.correlation)
+        low = (health.variance < 1 / VARIANCE_FACTOR) & (
+            special.chdtr(count, self._energy) < _CHANCE
+        )
+        # A fitted model expects too much of a constant, collinear or slowly sampled output by
+        # design, so a few quiet outputs among many are no reason for doubt.
+        low &= 2 * low.sum() >= len(low)
+        figures = (health.variance, low, health.correlation)
+        columns = (health.judged, health.missing, self._gap, *figures)
         return health._replace(problems=list(map(self._problems, *columns)))
 
     def _problems(
-        self, count: int, missing: float, gap: int, variance: float, correlation: float
+        self, count: int, missing: float, gap: int, variance: float, low: bool, correlation: float
     ) -> list[str]:
         if missing == 1:
             return ["has no values"]
@@ -115,7 +122,7 @@ class HealthSums:
         above = special.chdtrc(count, count * variance)
         if variance > VARIANCE_FACTOR and above < _CHANCE:
             found.append(f"has {variance:.3g} times the innovation variance that the model expects")
-        if variance < 1 / VARIANCE_FACTOR and 1 - above < _CHANCE:
+        if low:
             found.append(
                 f"has only {variance:.2g} times the innovation variance that the model expects, "
                 "so it is stuck or a fault could hide in the noise that the model allows"

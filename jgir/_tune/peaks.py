@@ -18,9 +18,10 @@ from jaxtyping import Array, Float, Int
 
 from .._checks import check_kind, is_traced
 from .._detector.batch import search_runs, weighted_ratio
-from .._detector.detector import Detector, prepare, runs_alike
+from .._detector.detector import Detector, prepare
 from .._evaluate.truth import as_labelled, as_onsets, between, detection_window
 from .._evaluate.winners import can_revisit, revisit
+from .._model import runs_alike
 from .._runtime import cast
 
 PEAKS = 4

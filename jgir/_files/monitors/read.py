@@ -164,9 +164,8 @@ def _filled(matrices: dict[str, Any], parameters: Parameters | None) -> dict[str
 
 def _filter(table: dict[str, Any]) -> AbstractFilter:
     weights = {key: value for key, value in table.items() if key not in ("clip", "patience")}
-    linear: AbstractFilter = HInfinity(**({"alpha": 0.0} | weights))
-    if weights in ({}, {"alpha": 0}):
-        linear = Kalman()
+    weights.setdefault("alpha", 0)
+    linear = Kalman() if weights == {"alpha": 0} else HInfinity(**weights)
     if "clip" in table:
         return Robust(linear, **{key: table[key] for key in table.keys() - weights.keys()})
     if "patience" in table:

@@ -1,0 +1,1 @@
+"""The jobs of the benchmark, and one module for each library that runs them."""

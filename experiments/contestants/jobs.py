@@ -1,0 +1,110 @@
+"""The jobs and their data, in NumPy alone.
+
+A contestant has one function per kind of job. It takes the data and returns the call to be timed,
+which gives a tuple whose first array is compared between contestants.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+WINDOW = 100
+Timed = Callable[[], tuple[Any, ...]]
+
+
+class Job(NamedTuple):
+    title: str
+    kind: str
+    peers: tuple[str, ...]
+    runs: int
+    rows: int
+    size: tuple[int, int] | None = None
+    """(n, p) of a random plant, or None for the paper's."""
+    varying: bool = False
+    all_cores: bool = False
+
+    @property
+    def unit(self) -> str:
+        return "candidate" if self.kind == "search" else "row"
+
+    @property
+    def units(self) -> int:
+        return self.runs * self.rows * (WINDOW if self.kind == "search" else 1)
+
+
+class Data(NamedTuple):
+    """The fault enters the state through Psi: an impulse, or else a step."""
+
+    A: np.ndarray
+    C: np.ndarray
+    Q: np.ndarray
+    R: np.ndarray
+    P0: np.ndarray
+    Psi: np.ndarray
+    impulse: bool
+    alpha: float
+    ys: np.ndarray
+
+
+JOBS = {
+    "batch": Job(
+        "batch, 4,096 x 400, window 100, one device per core",
+        "search",
+        ("plain_jax", "numba"),
+        4096,
+        400,
+        all_cores=True,
+    ),
+    "batch-one-device": Job("the same on one device", "search", ("plain_jax",), 4096, 400),
+    "batch-large": Job(
+        "batch, steps, (n, p, m) = (8, 4, 4), time-varying, 4,096 x 400",
+        "search",
+        ("plain_jax",),
+        4096,
+        400,
+        (8, 4),
+        True,
+        True,
+    ),
+    **{
+        f"filter-{n}-{p}{'-varying' * varying}": Job(
+            f"filter, 100,000 rows, (n, p) = ({n}, {p}), {'time-varying' if varying else 'constant'}",
+            "filter_one",
+            ("statsmodels", "dynamax") if varying else ("statsmodels",),
+            1,
+            100_000,
+            (n, p),
+            varying,
+        )
+        for varying in (False, True)
+        for n, p in ((2, 1), (5, 3), (8, 4))
+    },
+    "filter-batch": Job(
+        "filter, 4,096 x 400, (n, p) = (2, 1)", "filter_many", ("dynamax",), 4096, 400, (2, 1)
+    ),
+    "stream": Job(
+        "one step from Python: jgir's whole detector, filterpy's filter alone",
+        "stream",
+        ("filterpy",),
+        1,
+        2000,
+    ),
+}
+
+
+def data(job: Job) -> Data:
+    """The time that a filter takes does not depend on the values, so y is plain noise."""
+    random = np.random.default_rng(0)
+    if job.size is None:
+        A, C, Q = np.array([[0.5, 1], [0, 1.2]]), np.array([[1.0, 0]]), 0.0025 * np.eye(2)
+        ys = 0.05 * random.normal(size=(job.runs, job.rows, 1))
+        return Data(A, C, Q, Q[:1, :1], Q, np.eye(2), True, 60.0 * (job.kind == "search"), ys)
+    n, p = job.size
+    A, C = 0.9 * np.linalg.qr(random.normal(size=(n, n)))[0], random.normal(size=(p, n))
+    Q, R = 0.1 * np.eye(n), np.eye(p) + 0.2
+    if job.varying:
+        wave = np.sin(np.arange(job.rows) / 7)[:, None, None]
+        A, C = A * (1 + 0.05 * wave), C + 0.3 * wave * random.normal(size=(p, n))
+    ys = random.normal(size=(job.runs, job.rows, p))
+    return Data(A, C, Q, R, np.eye(n), random.normal(size=(n, p)), False, 0.0, ys)

@@ -1,0 +1,102 @@
+import json
+from pathlib import Path
+
+import pytest
+from statsmodels.datasets import nile
+
+NILE = """format = 1
+[columns]
+time = "year"
+outputs = ["volume"]
+inputs = []
+[model]
+A = [[1.0]]
+C = [[1.0]]
+Q = [[1469.1]]
+R = [[15099.0]]
+x0 = [1120.0]
+P0 = [[1e9]]
+[filter]
+alpha = 0.0
+[search]
+window = 100
+[faults.level]
+shape = "impulse"
+state = [[1.0]]
+threshold = 9.0
+"""
+
+
+@pytest.fixture
+def river(cli):
+    nile.load_pandas().data.assign(noise=15099.0).to_csv("nile.csv", index=False)
+    Path("nile.toml").write_text(NILE)
+
+
+def test_the_nile_falls_in_1899(cli, river):
+    found = json.loads(cli("detect nile.toml nile.csv --json").out)
+    (event,) = found["events"]
+    assert (found["rows"], event["fault"], event["onset"], event["onset_time"]) == (
+        100,
+        "level",
+        27,
+        1898,
+    )
+    assert event["theta"] == pytest.approx([-315.74], abs=0.02)
+    assert event["theta_std"] == pytest.approx([97.64], abs=0.01)
+    assert (
+        "row 27 (1898)" in (table := cli("detect nile.toml nile.csv").out) and "-316 +- 98" in table
+    )
+
+
+def test_a_matrix_entry_may_come_from_a_column(cli, river):
+    Path("varying.toml").write_text(NILE.replace("15099.0", '"noise"'))
+    fixed, varying = (
+        json.loads(cli(f"detect {m}.toml nile.csv --json").out) for m in ("nile", "varying")
+    )
+    assert varying["events"][0]["theta"] == pytest.approx(fixed["events"][0]["theta"])
+    assert "--like" in cli("check varying.toml", status=2).err
+    watched = cli("watch varying.toml", stdin=Path("nile.csv").read_bytes()).out.splitlines()
+    assert json.loads(watched[1])["theta"] == pytest.approx(fixed["events"][0]["theta"])
+
+
+def test_times_count_the_rows_that_are_absent(cli, files):
+    Path("gaps.csv").write_text("".join(files[:20] + files[30:]))
+    outcome = cli("detect timed.toml gaps.csv --json --report out.html")
+    found = json.loads(outcome.out)
+    assert found["rows"] == 400 and "10" in outcome.err
+    last = found["events"][-1]
+    assert (last["fault"], last["onset"], last["onset_time"]) == ("b", 390, "2024-03-01T06:30:00")
+    assert "06:30" in Path("out.html").read_text()
+
+
+def test_fail_on_alarm(cli, files):
+    cli("detect m.toml log.csv --fail-on-alarm", status=1)
+    Path("healthy.csv").write_text("".join(files[:50]))
+    assert "No fault" in cli("detect m.toml healthy.csv --fail-on-alarm").out
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("threshold = 9.0", "", "jgir calibrate"),
+        ("window", "widow", "'widow'"),
+        ('"volume"', '"flow"', "no column 'flow'"),
+        ("alpha = 0.0", "alpha = 1.0", "largest alpha that works"),
+        ("state = [[1.0]]", "state = [[0.0]]", "could have shown"),
+    ],
+)
+def test_a_failure_never_reads_as_no_fault(cli, river, old, new, message):
+    Path("bad.toml").write_text(NILE.replace(old, new))
+    outcome = cli("detect bad.toml nile.csv --json", status=2)
+    assert message in outcome.err and "Traceback" not in outcome.err and not outcome.out
+
+
+def test_absent_files_empty_logs_and_clobbered_inputs_are_refused(cli, river):
+    assert "absent.toml" in cli("detect absent.toml nile.csv", status=2).err
+    assert "absent.csv" in cli("detect nile.toml absent.csv", status=2).err
+    Path("empty.csv").write_text("year,volume\n1,NaN\n2,NaN\n")
+    assert not cli("detect nile.toml empty.csv", status=2).out
+    before = Path("nile.csv").read_bytes()
+    assert "is an input" in cli("detect nile.toml nile.csv --report nile.csv", status=2).err
+    assert Path("nile.csv").read_bytes() == before

@@ -1,0 +1,74 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+def events(text):
+    lines = [json.loads(line) for line in text.splitlines()]
+    return [line for line in lines if line.pop("type") == "event"]
+
+
+def detected(cli, monitor, log="log.csv"):
+    return json.loads(cli(f"detect {monitor} {log} --json").out)["events"]
+
+
+@pytest.mark.parametrize(
+    ("monitor", "encoding"), [("m.toml", "utf-16"), ("timed.toml", "utf-8-sig")]
+)
+def test_watch_gives_the_events_of_detect_each_after_its_alarm(cli, files, monitor, encoding):
+    out = cli(f"watch {monitor}", "".join(files).encode(encoding)).out
+    assert events(out) == detected(cli, monitor)
+    assert [json.loads(line)["type"] for line in out.splitlines()] == ["alarm", "event"] * 3
+
+
+def test_a_malformed_row_is_reported_and_counts_as_missing(cli, files):
+    time = files[65].split(",")[0]
+    Path("blank.csv").write_text("".join([*files[:65], f"{time},,,\n", *files[66:]]))
+    outcome = cli("watch m.toml", "".join([*files[:65], f"{time},oops\n", *files[66:]]).encode())
+    assert "line 66" in outcome.err
+    assert events(outcome.out) == detected(cli, "m.toml", "blank.csv")
+
+
+@pytest.mark.parametrize("monitor", ["m.toml", "timed.toml"])
+@pytest.mark.parametrize("again", ["whole", "rest", "header and rest"])
+def test_a_restart_loses_no_event(cli, files, monitor, again):
+    first = cli(f"watch {monitor} --state s", "".join(files[:158]).encode()).out
+    lines = {"whole": files, "rest": files[158:], "header and rest": files[:1] + files[158:]}[again]
+    second = cli(f"watch {monitor} --state s", "".join(lines).encode()).out
+    # The alarm that was open at the end of the input settles again, with the same id.
+    assert len(events(first)) == len(events(second)) == 2
+    assert list({e["id"]: e for e in events(first + second)}.values()) == detected(cli, monitor)
+
+
+def test_another_monitor_files_checkpoint_is_refused_and_kept(cli, files):
+    cli("watch m.toml --state s", "".join(files[:50]).encode())
+    saved = Path("s").read_bytes()
+    Path("other.toml").write_text(Path("m.toml").read_text().replace('"a", "b"', '"b", "a"'))
+    assert "another monitor" in cli("watch other.toml --state s", status=2).err
+    assert Path("s").read_bytes() == saved
+
+
+def test_no_input_is_an_error(cli, files):
+    assert not cli("watch m.toml", status=2).out
+
+
+def test_a_live_process_alarms_at_once_and_survives_a_kill(cli, files, tmp_path):
+    command = [sys.executable, "-m", "jgir", "watch", "m.toml", "--state", "s"]
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(command, env=environment, text=True, **pipes) as process:
+        printed = []
+        for lines in (files[:62], files[62:100], files[100:160]):
+            process.stdin.write("".join(lines))
+            process.stdin.flush()
+            printed.append(process.stdout.readline())
+        process.kill()
+    assert [json.loads(line)["type"] for line in printed] == ["alarm", "event", "alarm"]
+    assert any((tmp_path / "jgir").iterdir())
+    again = cli("watch m.toml --state s", "".join(files).encode())
+    assert "resuming" in again.err
+    assert events("".join(printed) + again.out) == detected(cli, "m.toml")
