@@ -54,7 +54,9 @@ def calibrated() -> None:
 
 def from_theory() -> None:
     print(
-        "\n| Fault | Threshold | False alarms, for 0.05 | Size | Power, for 0.9 |\n|---|---|---|---|---|"
+        "\n| Fault | Threshold | False alarms, for 0.05 | Size | Power, for 0.9 |\n"
+        + "|---" * 5
+        + "|"
     )
     model = jgir.Model(
         A=[[0.5, 1], [0, 0.8]], C=[[1, 0]], Q=1e-4 * np.eye(2), R=[[0.0025]], P0=1e-3 * np.eye(2)

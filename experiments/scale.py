@@ -1,4 +1,4 @@
-"""How time and memory grow: ten times the runs, rows and window; a million runs; 10 million rows."""
+"""Time and memory at ten times the runs, rows and window, a million runs and 10 million rows."""
 
 import argparse
 import functools
@@ -104,7 +104,8 @@ def main() -> None:
                 found = json.loads(measured("-m", "jgir", "detect", *paths, "--json"))
                 for event in found["events"]:
                     print(
-                        f"  of {found['rows']:,} rows: onset {event['onset']:,}, theta {event['theta'][0]:.4f} +- {event['theta_std'][0]:.4f}"
+                        f"  of {found['rows']:,} rows: onset {event['onset']:,}, "
+                        f"theta {event['theta'][0]:.4f} +- {event['theta_std'][0]:.4f}"
                     )
     if arguments.part in (None, "growth"):
         growth()

@@ -37,7 +37,7 @@ def one_kernel(function: Callable[..., Tree], enabled: bool) -> Callable[..., Tr
 
     With tiny matrices the calls cost more than the arithmetic. XLA does this itself only for
     the very smallest loops; the attribute is the one that it sets on those. `function` must
-    hold no LAPACK call, sort or scatter, and must not be differentiated.
+    hold no LAPACK call, sort, scatter or long reduction, and must not be differentiated.
     """
     if not (enabled and on_cpu()):
         return function
@@ -99,7 +99,8 @@ def map_blocks(
     count = len(jax.tree.leaves(runs)[0])
     devices = 1 if mesh is None else mesh.size
     blocks = -(-count // (devices * block))
-    block = -(-count // (devices * blocks))
+    even = -(-count // (devices * blocks))
+    block = min(block, even + -even % 16) if even > 16 else even
     padded = devices * blocks * block
     arrays, static = eqx.partition(shared, eqx.is_array)
 

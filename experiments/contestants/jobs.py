@@ -69,7 +69,7 @@ JOBS = {
     ),
     **{
         f"filter-{n}-{p}{'-varying' * varying}": Job(
-            f"filter, 100,000 rows, (n, p) = ({n}, {p}), {'time-varying' if varying else 'constant'}",
+            f"filter, 100,000 rows, ({n}, {p}), {'time-varying' if varying else 'constant'}",
             "filter_one",
             ("statsmodels", "dynamax") if varying else ("statsmodels",),
             1,
@@ -81,7 +81,13 @@ JOBS = {
         for n, p in ((2, 1), (5, 3), (8, 4))
     },
     "filter-batch": Job(
-        "filter, 4,096 x 400, (n, p) = (2, 1)", "filter_many", ("dynamax",), 4096, 400, (2, 1)
+        "filter, 4,096 x 400, (2, 1), one device per core",
+        "filter_many",
+        ("dynamax",),
+        4096,
+        400,
+        (2, 1),
+        all_cores=True,
     ),
     "stream": Job(
         "one step from Python: jgir's whole detector, filterpy's filter alone",

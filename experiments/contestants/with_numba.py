@@ -9,20 +9,27 @@ import numpy as np
 
 from .jobs import WINDOW, Data, Timed
 
-AGES = WINDOW + 1
+AGES, BLOCK = WINDOW + 1, 16
 
 
 @numba.njit
 def _tables(
     A: np.ndarray, C: np.ndarray, Q: np.ndarray, R: float, P: np.ndarray, alpha: float, rows: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's `A K` and whitener, and (G0, G1, U00, U10, U11) for its candidates, oldest first."""
+    """Each row's `A K` and whitener, and its candidates' G0, G1, U00, U10, U11, oldest first."""
     gains, table = np.zeros((rows, 3)), np.zeros((rows, 5, AGES))
+    a, b, c, d, c0, c1 = A[0, 0], A[0, 1], A[1, 0], A[1, 1], C[0], C[1]
+    p00, p01, p11 = P[0, 0], P[0, 1], P[1, 1]
     for k in range(rows):
-        gains[k, 2] = (C @ P @ C + R) ** -0.5
-        P = np.linalg.inv(np.linalg.inv(P) - alpha * np.eye(2) + np.outer(C, C) / R)
-        gains[k, :2] = A @ P @ C / R
-        P = A @ P @ A.T + Q
+        gains[k, 2] = (c0 * c0 * p00 + 2 * c0 * c1 * p01 + c1 * c1 * p11 + R) ** -0.5
+        det = p00 * p11 - p01 * p01
+        i00, i11 = p11 / det - alpha + c0 * c0 / R, p00 / det - alpha + c1 * c1 / R
+        i01 = c0 * c1 / R - p01 / det
+        det = i00 * i11 - i01 * i01
+        p00, p01, p11 = i11 / det, -i01 / det, i00 / det
+        e, f, g, h = a * p00 + b * p01, a * p01 + b * p11, c * p00 + d * p01, c * p01 + d * p11
+        gains[k, 0], gains[k, 1] = (e * c0 + f * c1) / R, (g * c0 + h * c1) / R
+        p00, p01, p11 = e * a + f * b + Q[0, 0], e * c + f * d + Q[0, 1], g * c + h * d + Q[1, 1]
     for onset in range(rows):
         a, b, c, d, e00, e01, e11 = 1.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0
         for k in range(onset + 1, min(onset + AGES, rows)):
@@ -45,32 +52,45 @@ def _tables(
 
 
 @numba.njit(fastmath=True)
-def _row(table: np.ndarray, d0: np.ndarray, d1: np.ndarray, e: float) -> int:
-    best = 0
-    for j in range(AGES):
-        a, b = d0[j] + table[0, j] * e, d1[j] + table[1, j] * e
-        d0[j], d1[j] = a, b
-        h = (table[2, j] * a) ** 2 + (table[3, j] * a + table[4, j] * b) ** 2
-        best = max(best, np.float64(h).view(np.int64) & -128 | j)
+def _block(
+    A: np.ndarray, C: np.ndarray, gains: np.ndarray, table: np.ndarray, ys: np.ndarray
+) -> np.ndarray:
+    """The packed maxima, (rows, BLOCK), of a block of runs. Runs are the vectorised axis."""
+    rows = ys.shape[1]
+    d0, d1 = np.zeros((rows + AGES, BLOCK)), np.zeros((rows + AGES, BLOCK))
+    x0, x1, white = np.zeros(BLOCK), np.zeros(BLOCK), np.zeros(BLOCK)
+    best = np.zeros((rows, BLOCK), np.int64)
+    for k in range(rows):
+        for i in range(BLOCK):
+            a, b = x0[i], x1[i]
+            e = ys[i, k] - C[0] * a - C[1] * b
+            x0[i] = A[0, 0] * a + A[0, 1] * b + gains[k, 0] * e
+            x1[i] = A[1, 0] * a + A[1, 1] * b + gains[k, 1] * e
+            white[i] = e * gains[k, 2]
+        for j in range(max(WINDOW - k, 0), AGES):
+            g0, g1, u00 = table[k, 0, j], table[k, 1, j], table[k, 2, j]
+            u10, u11 = table[k, 3, j], table[k, 4, j]
+            for i in range(BLOCK):
+                a, b = d0[k + j, i] + g0 * white[i], d1[k + j, i] + g1 * white[i]
+                d0[k + j, i], d1[k + j, i] = a, b
+                h = (u00 * a) ** 2 + (u10 * a + u11 * b) ** 2
+                best[k, i] = max(best[k, i], np.float64(h).view(np.int64) & -128 | j)
     return best
 
 
-@numba.njit(parallel=True, fastmath=True)
+@numba.njit(parallel=True)
 def _search(
     A: np.ndarray, C: np.ndarray, gains: np.ndarray, table: np.ndarray, ys: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     runs, rows = ys.shape
     bits, onset = np.empty((runs, rows), np.int64), np.empty((runs, rows), np.int32)
-    for run in numba.prange(runs):
-        d0, d1, x0, x1 = np.zeros(rows + AGES), np.zeros(rows + AGES), 0.0, 0.0
-        for k in range(rows):
-            e = ys[run, k] - C[0] * x0 - C[1] * x1
-            x0, x1 = (
-                A[0, 0] * x0 + A[0, 1] * x1 + gains[k, 0] * e,
-                A[1, 0] * x0 + A[1, 1] * x1 + gains[k, 1] * e,
-            )
-            best = _row(table[k], d0[k:], d1[k:], e * gains[k, 2])
-            bits[run, k], onset[run, k] = best & -128, k - WINDOW + (best & 127)
+    for block in numba.prange(runs // BLOCK):
+        first = block * BLOCK
+        best = _block(A, C, gains, table, ys[first : first + BLOCK])
+        for i in range(BLOCK):
+            for k in range(rows):
+                bits[first + i, k] = best[k, i] & -128
+                onset[first + i, k] = k - WINDOW + (best[k, i] & 127)
     return bits, onset
 
 

@@ -1,9 +1,7 @@
 """Many runs at once.
 
 Gains, signatures and the factors of E do not depend on the data, so runs with one pattern of
-missing values share them as tables. Only d is per run. The search then scans over the candidate's
-age, with all onsets and a block of runs vectorised, which leaves a few multiplications per
-(run, row, onset) on arrays that fit in the cache.
+missing values share them as tables. Only d is per run, and `kernel` searches it.
 """
 
 import functools
@@ -15,13 +13,13 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
-from .._filter.recursion import Gains, Mean, advance_mean, start_mean
-from .._filter.schedule import Schedule
-from .._filter.status import Status, record
+from .._filter.recursion import Gains
+from .._filter.schedule import Schedule, scan_means
+from .._filter.status import Status, record_first
 from .._linalg import SMALL, dot, total
 from .._runtime import map_blocks, on_cpu, one_kernel
-from .._types import Row
-from .gir import Response, advance_signature, factor, new_signature, response, tie_weights
+from .gir import Response, advance_signature, factor, new_signature, response, tie_weight
+from .kernel import STRIP, as_strips, scan_ages
 from .search import Detection, Search, as_detection, scan_log, size_fields
 
 _MOST_TABLE_ENTRIES = 2**25
@@ -42,11 +40,11 @@ def _tile_rows(search: Search, rows: int) -> int:
 
 
 def _block_runs(search: Search, rows: int) -> int:
-    """Enough runs to fill a CPU core's cache, or to keep a GPU busy."""
+    """Enough runs for LLVM to vectorise over them on a CPU, or to keep a GPU busy."""
+    if on_cpu():
+        return 64
     model = search.schedule.model
     entries = _tile_rows(search, rows) * (search.m + model.outputs + 1)
-    if on_cpu():
-        return 32 if entries < 4096 else 16
     return max(32, 2**25 // max(entries, rows * model.outputs))
 
 
@@ -71,7 +69,7 @@ def build_tables(search: Search, responses: Response) -> Tables:
     rows, n, m = responses.drive.shape
     ahead = jax.tree.map(lambda x: _pad(jnp.moveaxis(x, 0, -1), 0, search.ages, -1), responses)
     ages = jnp.arange(search.ages)
-    weight = jnp.sqrt(tie_weights(search.ages, search.shape.dtype))
+    weight = jnp.sqrt(tie_weight(ages, search.shape.dtype))
 
     def step(signatures: Any, at: tuple[Array, Array, Array]) -> tuple[Any, Tables]:
         age, f, weight = at
@@ -92,59 +90,14 @@ def whiten_runs(
     schedule: Schedule, gains: Gains, seen: Array, ys: Array, us: Array | None
 ) -> Float[Array, "p T runs"]:
     """The mean half of the filter for a block of runs. NaN marks a row that is not finite."""
-
-    def step(means: Mean, row: Row, data: Any) -> tuple[Mean, Array]:
-        gains, seen, y, u = data
-
-        def advance(mean: Mean, y: Array, u: Array | None) -> tuple[Mean, Array]:
-            mean, innovation = advance_mean(schedule.filter, mean, gains, row, seen, y, u)
-            return mean, innovation.white + 0 * total(mean.x)
-
-        return jax.vmap(advance, in_axes=-1, out_axes=-1)(means, y, u)
-
-    start = jax.tree.map(lambda x: jnp.tile(x[:, None], len(ys)), start_mean(schedule.model))
-    ys, us = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (ys, us))
-    return jnp.moveaxis(schedule.scan(step, start, (gains, seen, ys, us), len(ys))[1], 1, 0)
+    white = scan_means(lambda _, innovation, __: innovation.white, schedule, (gains, seen), ys, us)
+    return jnp.moveaxis(white, 1, 0)
 
 
 def _pad(array: Array, before: int, after: int, axis: int) -> Array:
     widths = [(0, 0)] * array.ndim
     widths[axis] = (before, after)
     return jnp.pad(array, widths)
-
-
-def _scan_ages(
-    G: Array, U: Array, white: Float[Array, "p T runs"], min_age: int
-) -> tuple[Float[Array, "T runs"], Int[Array, "T runs"]]:
-    """Each row's largest weighted h, and its age or -1.
-
-    The age rides in the low bits of h, so one integer maximum does the work of an argmax.
-    """
-    ages, p, m, rows = G.shape
-    integer = jnp.int64 if white.dtype == jnp.float64 else jnp.int32
-    low = 2 ** (ages - 1).bit_length() - 1
-    ahead = [_pad(channel, 0, ages, 0) for channel in white]
-
-    def step(carry: tuple[list[Array], Array], at: Any) -> tuple[Any, None]:
-        (d, best), (age, G, U) = carry, at
-        now = [lax.dynamic_slice_in_dim(channel, age, rows) for channel in ahead]
-        d = [sum((G[i, j, :, None] * now[i] for i in range(p)), d[j]) for j in range(m)]
-        z = [_add([U[i, j, :, None] * d[j] for j in range(i + 1)]) for i in range(m)]
-        bits = lax.bitcast_convert_type(_add([entry * entry for entry in z]), integer)
-        key = (bits & ~low) | (low - age)
-        if min_age:
-            key = jnp.where(age >= min_age, key, -1)
-        key = jnp.maximum(key, lax.dynamic_slice_in_dim(best, age, rows))
-        return (d, lax.dynamic_update_slice_in_dim(best, key, age, 0)), None
-
-    start = ([jnp.zeros_like(white[0])] * m, jnp.full(ahead[0].shape, -1, integer))
-    best = lax.scan(step, start, (jnp.arange(ages, dtype=integer), G, U))[0][1][:rows]
-    h = lax.bitcast_convert_type(jnp.maximum(best, 0) & ~low, white.dtype)
-    return h, jnp.where(best < 0, -1, low - (best & low)).astype(jnp.int32)
-
-
-def _add(terms: list[Array]) -> Array:
-    return sum(terms[1:], terms[0])
 
 
 def evidence(
@@ -176,31 +129,51 @@ def _rescore(tables: Tables, white: Array, age: Array) -> Float[Array, "T runs"]
     return lax.map(each, (jnp.moveaxis(white, -1, 0), age.T)).T
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _winners(tables: Tables, white: Array, min_age: int) -> tuple[Array, Array]:
-    h, age = _scan_ages(tables.G, tables.U, white, min_age)
+class _Ready(NamedTuple):
+    tables: Tables
+    strips: Array
+
+
+def _get_ready(search: Search, responses: Response, eager: bool) -> _Ready:
+    tables = build_tables(search, responses)
+    # Unless the loop is one kernel, each operation is a call, and they had better be few.
+    strip = STRIP if eager and on_cpu() else len(responses.F)
+    return _Ready(tables, lax.stop_gradient(as_strips(tables.G, tables.U, strip)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def _winners(ready: _Ready, white: Array, min_age: int, fused: bool) -> tuple[Array, Array]:
+    tables, strips = ready
+    scan = functools.partial(scan_ages, m=tables.U.shape[1], min_age=min_age)
+    h, age = one_kernel(scan, fused)(strips, white)
     # In float32 a long window would take too many of h's bits.
     crowded = white.dtype == jnp.float32 and len(tables.G) > 256
     return (_rescore(tables, white, age) if crowded else h), age
 
 
 @_winners.defjvp
-def _winners_jvp(min_age: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _winners_jvp(min_age: int, _: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
     """The derivative of a maximum is that of its winner."""
-    age = _winners(*lax.stop_gradient(primals), min_age)[1]
-    h, dh = jax.jvp(lambda tables, white: _rescore(tables, white, age), primals, tangents)
+    age = _winners(*lax.stop_gradient(primals), min_age, False)[1]
+    h, dh = jax.jvp(lambda ready, white: _rescore(ready.tables, white, age), primals, tangents)
     return (h, age), (dh, jnp.zeros(age.shape, jax.dtypes.float0))
 
 
 def _search_tile(
-    search: Search, tables: Tables, white: Array, first: Array | int, theta: bool
+    search: Search,
+    ready: _Ready,
+    white: Array,
+    first: Array | int,
+    theta: bool,
+    eager: bool,
 ) -> dict[str, Array]:
     """The fields of a `Detection`, runs first, for a tile that starts at row `first`."""
-    h, age = (x.T for x in _winners(tables, white, search.min_age))
+    tables = ready.tables
+    h, age = (x.T for x in _winners(ready, white, search.min_age, eager))
     known, exists = jnp.maximum(age, 0), age >= 0
     onset = jnp.arange(age.shape[1], dtype=age.dtype)[None, :] - known
-    weight = tie_weights(search.ages, h.dtype)
-    found = {"statistic": h / weight[known], "onset": jnp.where(exists, onset + first, -1)}
+    statistic = h / tie_weight(known, h.dtype)
+    found = {"statistic": statistic, "onset": jnp.where(exists, onset + first, -1)}
 
     def sizes(run: Any) -> dict[str, Array]:
         white, onset, age, exists = run
@@ -215,8 +188,7 @@ def _search_tile(
 
 def _finish_run(found: dict[str, Array], finite: Bool[Array, " T"], status: Status) -> Detection:
     bad = ~(finite & jnp.isfinite(found["statistic"]))
-    first = jnp.where(bad, jnp.arange(len(bad), dtype=jnp.int32), len(bad)).min()
-    return as_detection(found, record(status, first < len(bad), Status.NOT_FINITE, first))
+    return as_detection(found, record_first(status, bad, Status.NOT_FINITE))
 
 
 def _with_tables(
@@ -233,12 +205,12 @@ def _with_tables(
     if tile == rows:
 
         def whole(shared: Any, runs: Any) -> Detection:
-            search, gains, seen, tables, status = shared
+            search, gains, seen, ready, status = shared
             white = whiten_block((search.schedule, gains, seen), runs)
-            found = _search_tile(search, tables, white, 0, theta)
+            found = _search_tile(search, ready, white, 0, theta, eager)
             return jax.vmap(_finish_run, (0, 1, None))(found, jnp.isfinite(total(white)), status)
 
-        shared = (search, gains, seen, build_tables(search, responses), status)
+        shared = (search, gains, seen, _get_ready(search, responses, eager), status)
         return map_blocks(whole, shared, (ys, us), block, mesh)
 
     def runs_first(shared: Any, runs: Any) -> Array:
@@ -247,7 +219,9 @@ def _with_tables(
     white = map_blocks(runs_first, (search.schedule, gains, seen), (ys, us), block, mesh)
 
     def part(shared: Any, white: Array) -> dict[str, Array]:
-        return _search_tile(shared[0], shared[1], jnp.moveaxis(white, 0, -1), shared[2], theta)
+        return _search_tile(
+            shared[0], shared[1], jnp.moveaxis(white, 0, -1), shared[2], theta, eager
+        )
 
     # Each tile repeats a window of rows, and its answers for those are dropped.
     overlap = search.ages - 1
@@ -259,7 +233,7 @@ def _with_tables(
 
     def one_tile(first: Array) -> dict[str, Array]:
         own = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, tile), responses)
-        shared = (search, build_tables(search, own), first)
+        shared = (search, _get_ready(search, own, eager), first)
         return map_blocks(
             part, shared, lax.dynamic_slice_in_dim(padded, first, tile, 2), block, mesh
         )

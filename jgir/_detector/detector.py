@@ -203,7 +203,7 @@ def _search_log(detector: Detector, y: Array, u: Array | None, eager: bool) -> D
         return scan_log(search, ~jnp.isnan(y), y, u, "theta")
 
     search = prepare(detector, y)
-    fused = one_kernel(scan, eager and search.schedule.elementwise)
+    fused = one_kernel(scan, eager and search.elementwise)
     found, spread = fused(search, *cast((y, u), search.schedule.dtype))
     return as_detection(found, search.schedule.finish(spread))
 

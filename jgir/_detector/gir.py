@@ -105,7 +105,7 @@ def size(E: Float[Array, "m m"], gross: Float[Array, " m"], d: Float[Array, " m"
     return Size(dot(root.T, U, d), dot(root.T, root), kept & ~(mixed & seen[None, :]).any(axis=1))
 
 
-def tie_weights(ages: int, dtype: Any) -> Float[Array, " ages"]:
-    """Factors just under 1 that make the latest onset win a tie within rounding."""
+def tie_weight(age: Any, dtype: Any) -> Any:
+    """A factor on h, just under 1, that makes the latest onset win a tie within rounding."""
     step = 2.0**-33 if dtype == jnp.float64 else 2.0**-20
-    return 1 - step * jnp.arange(ages, dtype=dtype)
+    return 1 - step * age.astype(dtype)

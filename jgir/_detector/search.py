@@ -29,8 +29,11 @@ from .gir import (
     ratio,
     response,
     size,
-    tie_weights,
+    tie_weight,
 )
+
+FEW_CANDIDATES = 1024
+"""Past this, XLA hands reductions over the candidates to a library, which `one_kernel` cannot."""
 
 
 class Detection(eqx.Module):
@@ -73,6 +76,10 @@ class Search(eqx.Module):
     @property
     def ages(self) -> int:
         return len(self.shape)
+
+    @property
+    def elementwise(self) -> bool:
+        return self.schedule.elementwise and self.ages <= FEW_CANDIDATES
 
     @property
     def m(self) -> int:
@@ -146,7 +153,7 @@ def best_candidate(
     """The fields of a `Detection` for the row that has just been taken."""
     k = tracker.spread.row - 1
     allowed = allowed_ages(search.ages, search.min_age, k)
-    age = jnp.argmax(jnp.where(allowed, h * tie_weights(search.ages, h.dtype), -1))
+    age = jnp.argmax(jnp.where(allowed, h * tie_weight(jnp.arange(len(h)), h.dtype), -1))
     exists = (k >= search.min_age) & (search.min_age < search.ages)
 
     def pick(array: Array) -> Array:

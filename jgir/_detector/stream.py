@@ -178,7 +178,7 @@ def _program(layout: _Layout, structure: Any, static: tuple[Any, ...]) -> Callab
         sizes = (found.theta, found.identifiable, found.theta_covariance)
         return _pack((found.onset, found.status, found.statistic, sizes, state), state.dtype)
 
-    return jax.jit(lambda *args: one_kernel(step, unpack(args[0]).schedule.elementwise)(*args))
+    return jax.jit(lambda *args: one_kernel(step, unpack(args[0]).elementwise)(*args))
 
 
 def quick_method(function: Method) -> Method:

@@ -1,5 +1,6 @@
 """Run a filter over a log."""
 
+import functools
 import math
 import warnings
 from typing import Any
@@ -21,18 +22,22 @@ from .._types import Numbers, Row
 from .kinds import AbstractFilter, HInfinity, Kalman, bridges_gaps, linear_part
 from .limits import raise_on_failure
 from .recursion import (
+    Gains,
+    Innovation,
+    Mean,
     Riccati,
     Spread,
     accept,
     advance_mean,
+    advance_spread,
     check_numbers,
     next_step,
     rows_since_gap,
     start_mean,
     start_spread,
 )
-from .schedule import Schedule
-from .status import Status, blank, failed_rows
+from .schedule import Schedule, scan_means
+from .status import Status, blank, failed_rows, record_first
 
 
 class FilterResult(eqx.Module):
@@ -117,15 +122,46 @@ def _run(
     model: Model, filter: AbstractFilter, y: Array, u: Array | None, covariances: bool, eager: bool
 ) -> FilterResult:
     schedule = Schedule(model, filter, dtype=y.dtype)
+    return _one_run(schedule, *cast((y, u), schedule.dtype), covariances, eager)
+
+
+def _one_run(
+    schedule: Schedule, y: Array, u: Array | None, covariances: bool, eager: bool = False
+) -> FilterResult:
     # A settled gain is reused only outside transformations: its derivative may not have settled.
-    plain = type(linear_part(filter)) in (Kalman, HInfinity) and not bridges_gaps(filter)
-    reuse = eager and schedule.constant and plain
+    plain = type(linear_part(schedule.filter)) in (Kalman, HInfinity)
+    reuse = eager and schedule.constant and plain and not bridges_gaps(schedule.filter)
+    scan = functools.partial(_scan, covariances=covariances, reuse=reuse)
+    spread, rows = one_kernel(scan, eager and schedule.elementwise)(schedule, y, u)
+    return _result(rows, schedule.finish(spread))
 
-    def scan(schedule: Schedule, y: Array, u: Array | None) -> tuple[Spread, dict[str, Array]]:
-        return _scan(schedule, ~jnp.isnan(y), y, u, covariances, reuse)
 
-    fused = one_kernel(scan, eager and schedule.elementwise)
-    return _result(schedule, *fused(schedule, *cast((y, u), schedule.dtype)))
+def _scan(
+    schedule: Schedule, y: Array, u: Array | None, covariances: bool, reuse: bool
+) -> tuple[Spread, dict[str, Array]]:
+    filter = schedule.filter
+
+    def factor(spread: Spread, row: Row, seen: Array) -> tuple[Riccati, Array]:
+        taken = next_step(filter, spread, row, seen)
+        return taken, _log_scale(taken.gains, seen)
+
+    def step(carry: Any, row: Row, data: Any) -> tuple[Any, Any]:
+        (before, mean, last), seen = carry, ~jnp.isnan(data[0])
+        if reuse:
+            settled = (last[0].change < 8 * eps(y)) & (rows_since_gap(before, seen) > 1)
+            last = lax.cond(settled, lambda: last, lambda: factor(before, row, seen))
+        taken, log_scale = last or factor(before, row, seen)
+        following, innovation = advance_mean(filter, mean, taken.gains, row, seen, *data)
+        spread = check_numbers(accept(before, taken, row, seen), innovation.white, following.x)
+        kept = _mean_fields(mean, innovation, taken.gains, seen, log_scale)
+        return (spread, following, last), kept | _spread_fields(before, taken, covariances)
+
+    spread, last = start_spread(schedule.model, filter), None
+    if reuse:
+        shapes = jax.eval_shape(factor, spread, schedule.at(0), jnp.isnan(y[0]))
+        last = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes)
+    carry, rows = schedule.scan(step, (spread, start_mean(schedule.model), last), (y, u), len(y))
+    return carry[0], rows
 
 
 @eqx.filter_jit
@@ -139,67 +175,68 @@ def _run_many(
     mesh: Mesh | None,
     eager: bool,
 ) -> FilterResult:
-    def block(schedule: Schedule, runs: Any) -> FilterResult:
-        def one(seen: Array, y: Array, u: Array | None) -> FilterResult:
-            return _result(schedule, *_scan(schedule, seen, y, u, covariances, False))
-
-        seen = ~jnp.isnan(runs[0])
-        return jax.vmap(one, (None if alike else 0, 0, 0))(seen[0] if alike else seen, *runs)
-
     schedule = Schedule(model, filter, dtype=ys.dtype)
-    fused = one_kernel(block, eager and schedule.elementwise)
-    return map_blocks(
-        fused, schedule, cast((ys, us), schedule.dtype), 128 if on_cpu() else 2**16, mesh
-    )
+    runs, size = cast((ys, us), schedule.dtype), 64 if on_cpu() else 2**16
+    fused = eager and schedule.elementwise
+
+    def apart(schedule: Schedule, runs: Any) -> FilterResult:
+        return jax.vmap(lambda y, u: _one_run(schedule, y, u, covariances))(*runs)
+
+    if not alike:
+        return map_blocks(apart, schedule, runs, size, mesh)
+
+    def step(before: Spread, row: Row, seen: Array) -> tuple[Spread, Any]:
+        spread, taken = advance_spread(schedule.filter, before, row, seen)
+        shared = (taken.gains, seen, _log_scale(taken.gains, seen))
+        return spread, (shared, _spread_fields(before, taken, covariances))
+
+    def keep(mean: Mean, innovation: Innovation, shared: Any) -> dict[str, Array]:
+        return _mean_fields(mean, innovation, *shared)
+
+    def together(arguments: Any, runs: Any) -> FilterResult:
+        schedule, shared, common, status = arguments
+        rows = one_kernel(functools.partial(scan_means, keep), fused)(schedule, shared, *runs)
+
+        def one(rows: dict[str, Array]) -> FilterResult:
+            finite = jnp.isfinite(rows["log_density"])
+            return _result(rows | common, record_first(status, ~finite, Status.NOT_FINITE))
+
+        return jax.vmap(one, in_axes=-1)(rows)
+
+    start, seen = start_spread(schedule.model, schedule.filter), ~jnp.isnan(ys[0])
+    spread, (shared, common) = schedule.scan(step, start, seen, len(seen))
+    arguments = (schedule, shared, common, schedule.finish(spread))
+    return map_blocks(together, arguments, runs, size, mesh)
 
 
-def _result(schedule: Schedule, spread: Spread, rows: dict[str, Array]) -> FilterResult:
-    status = schedule.finish(spread)
+def _log_scale(gains: Gains, seen: Array) -> Array:
+    """The log of the Gaussian density's factor in front."""
+    return total(jnp.log(jnp.where(seen, diagonal(gains.W) / math.sqrt(2 * math.pi), 1)))
+
+
+def _mean_fields(
+    mean: Mean, innovation: Innovation, gains: Gains, seen: Array, log_scale: Array
+) -> dict[str, Array]:
+    return {
+        "innovation": jnp.where(seen, innovation.raw, jnp.nan),
+        "whitened": jnp.where(seen, innovation.white, jnp.nan),
+        "predicted_state": mean.x,
+        "filtered_state": mean.x + dot(gains.K, innovation.used),
+        "log_density": log_scale - total(innovation.white**2) / 2,
+    }
+
+
+def _spread_fields(before: Spread, taken: Riccati, covariances: bool) -> dict[str, Array]:
+    fields = {"innovation_covariance": taken.gains.Sigma}
+    if covariances:
+        P = before.P if before.gap_error is None else before.P + before.gap_error
+        fields |= {"predicted_covariance": P, "filtered_covariance": taken.filtered}
+        fields["gain"] = taken.gains.K
+    return fields
+
+
+def _result(rows: dict[str, Array], status: Status) -> FilterResult:
     failed = failed_rows(status, len(rows["innovation"]))
     rows = {name: blank(array, failed, jnp.nan) for name, array in rows.items()}
     log_likelihood = rows.pop("log_density").sum()
     return FilterResult(log_likelihood=log_likelihood, status=status, **rows)
-
-
-def _scan(
-    schedule: Schedule, seen: Array, y: Array, u: Array | None, covariances: bool, reuse: bool
-) -> tuple[Spread, dict[str, Array]]:
-    filter = schedule.filter
-
-    def factor(spread: Spread, row: Row, seen: Array) -> tuple[Riccati, Array]:
-        taken = next_step(filter, spread, row, seen)
-        scale = jnp.where(seen, diagonal(taken.gains.W) / math.sqrt(2 * math.pi), 1)
-        return taken, total(jnp.log(scale))
-
-    def step(carry: Any, row: Row, data: Any) -> tuple[Any, Any]:
-        (before, mean, last), seen = carry, data[0]
-        if reuse:
-            settled = (last[0].change < 8 * eps(y)) & (rows_since_gap(before, seen) > 1)
-            last = lax.cond(settled, lambda: last, lambda: factor(before, row, seen))
-        taken, log_scale = last or factor(before, row, seen)
-        following, innovation = advance_mean(filter, mean, taken.gains, row, *data)
-        spread = check_numbers(accept(before, taken, row, seen), innovation.white, following.x)
-        kept = {
-            "innovation": jnp.where(seen, innovation.raw, jnp.nan),
-            "innovation_covariance": taken.gains.Sigma,
-            "whitened": jnp.where(seen, innovation.white, jnp.nan),
-            "predicted_state": mean.x,
-            "filtered_state": mean.x + dot(taken.gains.K, innovation.used),
-            "log_density": log_scale - total(innovation.white**2) / 2,
-        }
-        if covariances:
-            kept["predicted_covariance"] = before.P + (
-                0 if before.gap_error is None else before.gap_error
-            )
-            kept["filtered_covariance"] = taken.filtered
-            kept["gain"] = taken.gains.K
-        return (spread, following, last), kept
-
-    spread, last = start_spread(schedule.model, filter), None
-    if reuse:
-        shapes = jax.eval_shape(factor, spread, schedule.at(0), seen[0])
-        last = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes)
-    carry, rows = schedule.scan(
-        step, (spread, start_mean(schedule.model), last), (seen, y, u), len(y)
-    )
-    return carry[0], rows

@@ -4,16 +4,27 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._linalg import SMALL
+from .._linalg import SMALL, total
 from .._model import Model, common_length, model_matrices
 from .._runtime import cast
 from .._types import Matrix, Row
 from .kinds import AbstractFilter, HInfinity, Kalman, linear_part
-from .recursion import Gains, Spread, advance_spread, final_status, start_spread
+from .recursion import (
+    Gains,
+    Innovation,
+    Mean,
+    Spread,
+    advance_mean,
+    advance_spread,
+    final_status,
+    start_mean,
+    start_spread,
+)
 from .status import Status
 
 Carry = TypeVar("Carry")
@@ -102,3 +113,32 @@ class Schedule(eqx.Module):
 
         spread, kept = self.scan(step, start_spread(self.model, self.filter), seen, len(seen))
         return kept, self.finish(spread)
+
+
+def scan_means(
+    keep: Callable[[Mean, Innovation, Any], Any],
+    schedule: Schedule,
+    shared: tuple[Any, ...],
+    ys: Array,
+    us: Array | None,
+) -> Any:
+    """The mean half alone, for runs that share `(gains, seen, ...)` with rows first.
+
+    Gives `keep(mean, innovation, the row's share)`, with rows first and runs last, where they are
+    vectorised.
+    """
+
+    def step(means: Mean, row: Row, data: Any) -> tuple[Mean, Any]:
+        shared, y, u = data
+
+        def advance(mean: Mean, y: Array, u: Array | None) -> tuple[Mean, Any]:
+            following, new = advance_mean(schedule.filter, mean, shared[0], row, shared[1], y, u)
+            # An input that is not finite fails its own row, not the next.
+            new = new._replace(white=new.white + 0 * total(following.x))
+            return following, keep(mean, new, shared)
+
+        return jax.vmap(advance, in_axes=-1, out_axes=-1)(means, y, u)
+
+    start = jax.tree.map(lambda x: jnp.tile(x[:, None], len(ys)), start_mean(schedule.model))
+    ys, us = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (ys, us))
+    return schedule.scan(step, start, (shared, ys, us), len(ys))[1]

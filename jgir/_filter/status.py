@@ -51,6 +51,13 @@ def record(status: Status, failed: Array | bool, cause: int, row: Array) -> Stat
     )
 
 
+def record_first(status: Status, failed: Bool[Array, " T"], cause: int) -> Status:
+    """`record` for the first of the rows that failed."""
+    rows = len(failed)
+    first = jnp.where(failed, jnp.arange(rows, dtype=jnp.int32), rows).min()
+    return record(status, first < rows, cause, first)
+
+
 def record_bound(status: Status, holds: Array | bool, row: Array) -> Status:
     first = status.bound_holds & jnp.logical_not(holds)
     return Status(status.cause, status.row, jnp.where(first, row, status.bound_row))

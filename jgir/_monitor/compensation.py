@@ -24,7 +24,7 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.linalg import block_diag
 
 from .._detector.gir import Response, response
-from .._detector.search import Bank, advance_bank, allowed_ages, start_bank
+from .._detector.search import FEW_CANDIDATES, Bank, advance_bank, allowed_ages, start_bank
 from .._faults import AbstractFault, fault_matrices, fault_size
 from .._filter.kinds import AbstractFilter, Kalman, Robust
 from .._filter.recursion import (
@@ -169,7 +169,9 @@ def _put(arrays: Any, values: Any, i: Array) -> Any:
 
 
 def _fused(plan: Plan) -> bool:
-    return plan.schedule.elementwise and plan.entry.shape[1] <= SMALL
+    faults, size, _ = plan.entry.shape
+    few = size <= SMALL and faults * (plan.window + 1) <= FEW_CANDIDATES
+    return few and plan.schedule.elementwise
 
 
 # These two loop to a count that is data, so that one compiled program serves a single live row
@@ -182,7 +184,7 @@ def search_rows(
     core: Core,
     bank: Bank,
     rows: Rows,
-    thresholds: Float[np.ndarray, "T faults"],
+    thresholds: np.ndarray,
     count: Any,
 ) -> tuple[Array, Core, Bank, tuple[Array, Array], Array]:
     """Take up to `count` rows, stopping after one that alarms or fails.

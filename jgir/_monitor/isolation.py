@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from .._detector.gir import size, tie_weights
+from .._detector.gir import size, tie_weight
 from .._linalg import rank_tolerance
 
 _MOST_JUMPS = 6
@@ -113,7 +113,7 @@ class Segment:
         seen = energy > self.tolerance
         along = np.einsum("...ij,...i->...j", axes, d * scale)
         h = (along**2 / np.where(seen, energy, np.inf)).sum(axis=-1)
-        weight = np.asarray(tie_weights(len(h), self._dtype), float)[::-1, None]
+        weight = tie_weight(np.arange(len(h))[::-1, None], self._dtype)
         return _Field(E, d, h, surprise(h * weight / inflation, seen.sum(axis=-1)))
 
     def size(self, field: _Field, jump: Jump) -> tuple[np.ndarray, ...]:

@@ -47,7 +47,8 @@ def test_the_demo_finds_the_fault_and_leaves_files_that_work(cli):
 
 
 def test_check_shows_unseen_faults_and_twins(cli):
-    more = '[faults.twin]\nshape = "step"\nsensor = [[2.0]]\n[faults.ghost]\nshape = "step"\nstate = [[0.0]]\n'
+    more = '[faults.twin]\nshape = "step"\nsensor = [[2.0]]\n'
+    more += '[faults.ghost]\nshape = "step"\nstate = [[0.0]]\n'
     Path("m.toml").write_text(SMALL + more)
     out = cli("check m.toml").out
     assert "bias and twin cannot be told apart" in out
@@ -59,7 +60,8 @@ def test_check_shows_unseen_faults_and_twins(cli):
     [
         'outputs = ["=y"]\ntime = "t"\nperiod = "1 month"',
         'outputs = ["2"]',
-        'outputs = ["°y"]\ntime = "t"\ndate_format = "%d/%m/%Y"\ndecimal = ","\nencoding = "cp1252"',
+        'outputs = ["°y"]\ntime = "t"\ndate_format = "%d/%m/%Y"\n'
+        'decimal = ","\nencoding = "cp1252"',
     ],
 )
 def test_a_simulated_log_is_read_by_the_same_monitor_file(cli, columns):
