@@ -22,6 +22,8 @@ def is_traced(*trees: Any) -> bool:
 
 def as_floats(name: str, value: Any) -> Any:
     """A floating array. It stays NumPy if it can, so that checks see the caller's precision."""
+    if hasattr(value, "y") and hasattr(value, "u") and not hasattr(value, "__array__"):
+        raise InputError(f"{name} must be an array: pass this {type(value).__name__}'s .y and .u")
     try:
         if isinstance(value, jax.Array):
             array = value

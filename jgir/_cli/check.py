@@ -86,7 +86,10 @@ def _alike(monitor: Monitor) -> list[dict[str, Any]]:
 def _print_limits(found: dict[str, Any]) -> None:
     print("States: {states}. Outputs: {outputs}. Inputs: {inputs}.\n".format(**found))
     alpha = found["alpha"]
-    print(f"alpha is {alpha:g}" + (", which is Kalman's filter." if alpha == 0 else "."))
+    print(
+        f"alpha is {alpha:g}"
+        + (", which is Kalman's filter. If you raise it:" if alpha == 0 else ".")
+    )
     meanings = {
         "bound": ("the H-infinity bound holds", "passed: the filter runs without that guarantee"),
         "stable": ("the filter is stable", "PASSED: the filter fails"),
@@ -130,6 +133,10 @@ def _print_faults(found: dict[str, Any], monitor: Monitor) -> None:
         )
     print()
     print_table(lines)
+    print(
+        "\nsized after: the rows from its onset until every entry of theta can be estimated.\n"
+        "excitation: the h of a unit fault in its hardest direction, over the window."
+    )
     if len(found["faults"]) > 1:
         print("\nFaults that look alike:" if found["alike"] else "\nNo two faults look alike.")
     for pair in found["alike"]:

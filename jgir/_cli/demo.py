@@ -40,7 +40,7 @@ def demo(
     write_atomically(monitor, text)
     with working("Simulating and searching") as show:
         file = MonitorFile(monitor)
-        write_run(log, file.columns, paper.simulate(seed, theta=_THETA, onset=_ONSET))
+        write_run(log, file, paper.simulate(seed, theta=_THETA, onset=_ONSET))
         search = LogSearch(file, log, reported=True)
         search.run(show)
         search.write_report(report)
@@ -59,6 +59,10 @@ def demo(
         size = size_text(event["theta"], event["theta_std"])
         lines.append(("found", event["onset"], event["alarm"], size))
     print_table(lines)
-    print("\nThe error bars are nominal." if search.events else "\nNo fault was found.")
+    print(
+        "\nThe error bars are only a guide: this plant's noise is not the model's."
+        if search.events
+        else "\nNo fault was found."
+    )
     print(f"Wrote {monitor}, {log}, {figure} and {report}. Next:\n")
     print(f"  jgir check {monitor}\n  jgir detect {monitor} {log}")

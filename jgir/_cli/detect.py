@@ -1,6 +1,7 @@
 """jgir detect: the events in a log of any length."""
 
 import collections
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -17,6 +18,8 @@ from .events import event_record, print_events
 
 if TYPE_CHECKING:
     from .._report import Report
+
+_FEW_ROWS = 20
 
 
 def detect(
@@ -56,7 +59,7 @@ class LogSearch:
         self._present = np.zeros(len(file.columns.outputs), int)
         self._seen = np.zeros(len(file.template.faults), bool)
         self._times: dict[int, Any] = {}
-        self._withdrawn = 0
+        self._withdrawn = self._filled = self._pairs = 0
         self.events: list[dict[str, Any]] = []
         self.notes: list[str] = []
         self.report: Report | None = None
@@ -74,6 +77,9 @@ class LogSearch:
             for log in iter_log(self._path, self._file.columns):
                 self._recent.append(log)
                 self._present += (~np.isnan(log.y)).sum(axis=0)
+                filled = ~np.isnan(log.y).all(axis=1)
+                self._filled += int(filled.sum())
+                self._pairs += int((filled[1:] & filled[:-1]).sum())
                 brought = self._file.brought_by(log.parameters, log.start)
                 self._take(log, self._watcher.feed(log.y, log.u, **brought))
                 show(f"{self.rows:,} rows, {len(self.events):,} events")
@@ -109,11 +115,28 @@ class LogSearch:
                 f"{self._path}: no fault of {self._file.path} could have shown in these "
                 f"{self.rows:,} rows. jgir check says which faults can be seen"
             )
+        period, sampled = self._recent[-1].period, self._file.model_period
+        if self._file.columns.period and self._filled > _FEW_ROWS and not self._pairs:
+            raise InputError(
+                f"{self._path}: no two rows are one period, {period}, apart, so it is sampled more "
+                f"slowly than {self._file.path} expects. Fit or build a monitor for its own rate"
+            )
+        if (
+            sampled
+            and isinstance(period, float)
+            and not math.isclose(period, sampled, rel_tol=0.01)
+        ):
+            self.notes.append(
+                f"The log's time steps by {period:g}, but the model's period is {sampled:g}. Unless "
+                "those are one time in two units, the events mean nothing."
+            )
+        if self._filled < _FEW_ROWS:
+            self.notes.append(f"Only {self._filled} row(s) have values: too few to show health.")
         self.notes += self._recent[-1].notes
         for name, count in zip(self._file.columns.outputs, self._present, strict=True):
             if count < self.rows / 2:
                 self.notes.append(
-                    f"{name} is missing in {self.rows - count:,} of {self.rows:,} rows."
+                    f"{name} is missing in {self.rows - count:,} of {self.rows:,} rows, gaps included."
                 )
         for name, seen in zip(self._file.template.faults, self._seen, strict=True):
             if not seen:

@@ -1,10 +1,10 @@
 """Events as the command line prints them."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from .._intervals import with_error
 from .._monitor.events import Event
 from .console import print_table
 
@@ -21,18 +21,7 @@ def event_record(event: Event, clock: Clock) -> dict[str, Any]:
 
 
 def size_text(theta: Sequence[float], std: Sequence[float]) -> str:
-    """Each entry to the second digit of its error."""
-    parts = []
-    for value, error in zip(theta, std, strict=True):
-        if not 0 < error < math.inf:
-            parts.append("unknown")
-            continue
-        places = 1 - math.floor(math.log10(error))
-        if -6 < places < 8:
-            parts.append(f"{value:+.{max(places, 0)}f} +- {error:.{max(places, 0)}f}")
-        else:
-            parts.append(f"{value:+.4g} +- {error:.2g}")
-    return ", ".join(parts)
+    return ", ".join(map(with_error, theta, std)).replace("±", "+-")
 
 
 def print_events(records: Sequence[dict[str, Any]], rows: int) -> None:
@@ -40,8 +29,10 @@ def print_events(records: Sequence[dict[str, Any]], rows: int) -> None:
         print(f"No fault found in {rows:,} rows.")
         return
     print(f"{len(records):,} {'event' if len(records) == 1 else 'events'} in {rows:,} rows.\n")
-    header = ("fault", "onset", "plausible onsets", "alarm", "size", "statistic", "remarks")
+    header = ("fault", "onset", "plausible rows", "alarm", "size", "statistic", "remarks")
     print_table([header, *map(_line, records)])
+    if any(event["nominal"] for event in records):
+        print("\n* Nominal error: only a guide, as the filter or the noise is not the ideal one.")
 
 
 def _line(event: dict[str, Any]) -> tuple[str, ...]:
@@ -49,19 +40,17 @@ def _line(event: dict[str, Any]) -> tuple[str, ...]:
         time = event[f"{name}_time"]
         return f"row {event[name]}" + ("" if time in (None, event[name]) else f" ({time})")
 
-    timed = event["onset_time"] is not None
-    first, last = event["onset_range_time" if timed else "onset_range"]
+    first, last = event["onset_range"]
     remarks = {
         "the earlier fault ends": event["ended"],
         f"cannot be told from {event['runner_up']}": event["ambiguous"],
-        "error bars are nominal": event["nominal"],
     }
     return (
         event["fault"],
         when("onset"),
         f"{first} to {last}" if first != last else str(first),
         when("alarm"),
-        size_text(event["theta"], event["theta_std"]),
+        size_text(event["theta"], event["theta_std"]) + " *" * event["nominal"],
         f"{event['statistic']:.4g} > {event['threshold']:.4g}",
         "; ".join(remark for remark, holds in remarks.items() if holds),
     )

@@ -48,7 +48,7 @@ def simulate(
         truth = {"fault": chosen, "onset": onset, "theta": numbers("--theta", theta)}
     elif fault is not None or onset is not None:
         raise InputError("--fault and --onset need --theta, the size of the fault")
-    write_run(output, file.columns, run(seed, **truth), log)
+    write_run(output, file, run(seed, **truth), log)
     what = f"a fault from row {onset}" if truth else "no fault"
     note(f"wrote {run.keywords['rows']:,} rows with {what} to {output}")
 
@@ -75,11 +75,12 @@ def pick_fault(monitor: Monitor, name: str | None) -> str:
     return name
 
 
-def write_run(path: Path, columns: Columns, run: Simulation, like: Log | None = None) -> None:
+def write_run(path: Path, file: MonitorFile, run: Simulation, like: Log | None = None) -> None:
     """Write a run so that the same monitor file reads it back."""
     table: dict[str, Any] = {}
+    columns = file.columns
     if columns.time is not None:
-        table[columns.time] = _times(columns, len(run.y))
+        table[columns.time] = _times(columns, len(run.y), file.model_period or 1)
     table |= {} if like is None else like.parameters
     table |= dict(zip(columns.outputs, np.asarray(run.y).T, strict=True))
     if run.u is not None:
@@ -87,9 +88,9 @@ def write_run(path: Path, columns: Columns, run: Simulation, like: Log | None = 
     write_log(path, table, columns)
 
 
-def _times(columns: Columns, rows: int) -> np.ndarray:
+def _times(columns: Columns, rows: int, default: float) -> np.ndarray:
     """Numbers from 0, or dates from the year 2000 if the monitor file expects dates."""
-    period, row = Period.parse(columns.period or 1), np.arange(rows)
+    period, row = Period.parse(columns.period or default), np.arange(rows)
     spelt = columns.date_format not in (None, "number")
     if period.months:
         times = (np.datetime64("2000-01") + period.months * row).astype("datetime64[D]")

@@ -76,7 +76,7 @@ class _Session:
         )
         self._undecided: tuple[Any, list[str]] | None = None
         """The reader's snapshot and the lines so far, until it is known whether they replay."""
-        self._any_value = False
+        self._any_value, self._resumed = False, 0
         if state is None or not state.exists():
             self._watcher, self._reader = monitor.watch(), RowReader(file.columns)
             return
@@ -87,7 +87,7 @@ class _Session:
             raise another_monitor(state)
         self._reader = RowReader.restore(file.columns, saved["rows"], replay=replay is not False)
         self._times.extend(saved["times"])
-        self._any_value = True
+        self._any_value, self._resumed = True, self._watcher.rows
         if replay is None and file.columns.time is None:
             self._undecided = (saved["rows"], [])
         note(f"resuming after {self._watcher.rows:,} rows")
@@ -114,8 +114,13 @@ class _Session:
             self._reader.finish()
         if not self._any_value:
             raise InputError("the input held no value of any output")
+        if self._reader.skipped > self._resumed == self._watcher.rows:
+            raise InputError(
+                f"none of the {self._reader.skipped:,} rows is later than the checkpoint, which has "
+                f"seen only {self._resumed:,}. Monitor another log with another --state"
+            )
         if self._reader.skipped:
-            note(f"skipped {self._reader.skipped:,} rows that were read before")
+            note(f"skipped {self._reader.skipped:,} rows that are no later than the checkpoint")
         self._print(self._watcher.finish())
 
     def _read(self, line: str) -> list[Row]:

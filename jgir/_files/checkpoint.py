@@ -19,7 +19,7 @@ from .._errors import InputError
 from .._filter.recursion import Mean, Spread
 from .._filter.stability import Probe
 from .._filter.status import Status
-from .._monitor.compensation import Core, Rows
+from .._monitor.compensation import Core, Inputs, Rows
 from .._monitor.history import Injection
 from .._monitor.monitor import Monitor
 from .._monitor.watcher import Memory, Pending, Watcher
@@ -51,6 +51,7 @@ _NAMES = Core(
     mean=Mean(x=_text("x"), clipped=_text("clipped")),
     xi=_text("xi"),
     xi_covariance=_text("xi_covariance"),
+    inputs=Inputs(last=_text("input_last"), least=_text("input_least"), most=_text("input_most")),
 )
 
 

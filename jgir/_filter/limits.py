@@ -122,8 +122,9 @@ _CAUSES = {
     Status.UNDEFINED: "the recursion is undefined, since P^-1 - alpha L'SL + C'R^-1 C is not "
     "positive definite",
     Status.UNSTABLE: "it is unstable, since the products of A (I - K C) keep growing",
-    Status.SINGULAR: "the innovation's covariance C P C' + R is singular. Give R a positive "
-    "variance for each output; in float32, also try float64 or a smaller P0",
+    Status.SINGULAR: "the innovation's covariance C P C' + R is singular. In float32, turn "
+    'on float64 with jax.config.update("jax_enable_x64", True). Otherwise give R a positive '
+    "variance for each output",
     Status.NOT_FINITE: "a number is not finite. An input was inf or NaN, or a value overflowed",
     Status.EXHAUSTED: "the time-varying matrices end before this row. Pass the row's own",
 }

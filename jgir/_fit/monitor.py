@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
 
 from .._checks import as_count, as_scalar
@@ -121,12 +120,10 @@ def _names(argument: str, given: Sequence[str] | None, letter: str, table: np.nd
 
 def _step_monitor(model: Model, filter: AbstractFilter, names: list[str], window: int) -> Monitor:
     """A monitor with a step on each sensor and each input, and thresholds that it never reaches."""
-    faults = [Step(None, jnp.asarray(column[:, None])) for column in np.eye(model.outputs)]
+    faults = [Step(sensor=column[:, None]) for column in np.eye(model.outputs)]
     if model.B is not None and model.D is not None:
         B, D = np.asarray(model.B), np.asarray(model.D)
-        faults += [
-            Step(jnp.asarray(B[:, [j]]), jnp.asarray(D[:, [j]])) for j in range(model.inputs)
-        ]
+        faults += [Step(state=B[:, [j]], sensor=D[:, [j]]) for j in range(model.inputs)]
     named = dict(zip(names, faults, strict=True))
     return Monitor(model, filter, named, dict.fromkeys(names, _NEVER), window=window)
 

@@ -9,7 +9,7 @@ That is a linear model with unit noise and no process noise, so a Kalman filter 
 uncertainty, in a fixed size however many events there are. A new fault is an impulse in xi, and
 the search for one runs on the second stage's innovations. Before the first event xi is known to
 be 0 and the second stage changes nothing. The first stage is never touched, so an event cannot
-push an H-infinity filter past its limits.
+push an H-infinity filter past its limits. Inputs that a gap hid enter xi in the same way.
 """
 
 from collections.abc import Sequence
@@ -57,6 +57,14 @@ class Plan(eqx.Module):
     min_age: int = eqx.field(static=True)
 
 
+class Inputs(NamedTuple):
+    """The last value of each input and its extremes so far. NaN before the first row."""
+
+    last: Float[Array, " l"]
+    least: Float[Array, " l"]
+    most: Float[Array, " l"]
+
+
 class Core(NamedTuple):
     """Both stages before row `spread.row`."""
 
@@ -64,6 +72,7 @@ class Core(NamedTuple):
     mean: Mean
     xi: Float[Array, " xi"]
     xi_covariance: Float[Array, "xi xi"]
+    inputs: Inputs
 
 
 class Rows(NamedTuple):
@@ -125,7 +134,23 @@ def start(plan: Plan) -> tuple[Core, Bank]:
     faults, size, m = plan.entry.shape
     zeros = jnp.zeros((size, size), dtype)
     bank = jax.vmap(lambda _: start_bank(size, m, plan.window + 1, dtype))(jnp.arange(faults))
-    return Core(start_spread(model, plan.schedule.filter), start_mean(model), zeros[0], zeros), bank
+    inputs = Inputs(*jnp.full((3, model.inputs or 1), jnp.nan, dtype))
+    spread = start_spread(model, plan.schedule.filter)
+    return Core(spread, start_mean(model), zeros[0], zeros, inputs), bank
+
+
+def _input_doubt(core: Core, row: Row, seen: Array, u: Array | None) -> tuple[Inputs, Array]:
+    """The process noise of xi for inputs that were only held while the log had a gap.
+
+    A row with no output whose input repeats the last is such a row. The true input is taken to
+    be anywhere in ten times its range so far, which is as good as unknown.
+    """
+    if u is None or "B" not in row:
+        return core.inputs, jnp.zeros_like(core.xi_covariance)
+    inputs = Inputs(u, jnp.fmin(core.inputs.least, u), jnp.fmax(core.inputs.most, u))
+    doubt = jnp.where(~seen.any() & (u == core.inputs.last), 10 * (inputs.most - inputs.least), 0)
+    effect = jnp.pad(row["B"] * doubt[None, :], ((0, len(core.xi) - len(row["B"])), (0, 0)))
+    return inputs, dot(effect, effect.T)
 
 
 def advance_core(
@@ -134,10 +159,11 @@ def advance_core(
     filter, seen, n = plan.schedule.filter, ~jnp.isnan(y), len(core.mean.x)
     spread, first = advance_spread(filter, core.spread, row, seen)
     raw, effect = innovate(core.mean.x, row, seen, y, u), response(first.gains, row)
+    inputs, doubt = _input_doubt(core, row, seen, u)
     model = {
         "A": jnp.block([[effect.F, effect.drive], [jnp.zeros((len(plan.J), n), y.dtype), plan.J]]),
         "C": jnp.concatenate([effect.H, effect.direct], axis=1),
-        "Q": jnp.zeros_like(core.xi_covariance),
+        "Q": doubt,
         "R": identity(y),
     }
     second = riccati(Kalman(), core.xi_covariance, model, jnp.ones_like(seen))
@@ -156,7 +182,7 @@ def advance_core(
     xi = predict(core.xi, second.gains, model, left, None)
     H = dot(second.gains.W, model["C"])
     stage = Stage(second.gains.F, H, white, cleaned, clipped, core.xi, diagonal(core.xi_covariance))
-    return Core(check_numbers(spread, x), Mean(x, clipped), xi, second.following), stage
+    return Core(check_numbers(spread, x), Mean(x, clipped), xi, second.following, inputs), stage
 
 
 def _take(plan: Plan, core: Core, rows: Rows, i: Array, clip: Any) -> tuple[Core, Stage]:

@@ -103,6 +103,8 @@ class Monitor(eqx.Module):
     def detect(self, y: Numbers, u: Numbers | None = None) -> Diagnosis:
         """The events in one log: y is (T, p), with NaN where a value is missing; u is (T, l)."""
         log = as_log(self.model, y, u)
+        if np.isnan(log[0]).all():
+            raise InputError("y is missing in every row, so no fault could show")
         watcher = self.watch()
         watcher._plan.schedule.length(len(log[0]))
         return joined([watcher.feed(*log), watcher.finish()])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from .._files.logs._grid import Label
 from .._filter.kinds import is_kalman
+from .._intervals import with_error
 from .health import ChannelHealth
 from .record import Entry, Record, Tally
 
@@ -44,22 +45,8 @@ def when(entry: Entry, row: int, times: Mapping[int, Label]) -> str:
     return f"row {row:,}" if label is None else moment(label)
 
 
-def size(theta: float, std: float) -> str:
-    """An estimate and its standard error, both to the error's second digit."""
-    if not math.isfinite(std):
-        return "not identifiable"
-    if std <= 0 or not math.isfinite(theta):
-        return f"{theta:+.4g}"
-    place = math.floor(math.log10(std)) - 1
-    if place >= -7 and max(abs(theta), std) < 1e9:
-        decimals = max(0, -place)
-        return f"{round(theta, -place):+,.{decimals}f} ± {round(std, -place):,.{decimals}f}"
-    digits = math.floor(math.log10(max(abs(theta), std))) - place
-    return f"{theta:+.{min(digits, 12)}e} ± {std:.1e}"
-
-
 def sizes(entry: Entry, most: int = 8) -> list[str]:
-    parts = list(map(size, entry.event.theta, entry.event.theta_std))
+    parts = list(map(with_error, entry.event.theta, entry.event.theta_std))
     return parts if len(parts) <= most else [*parts[:most], f"and {len(parts) - most} more entries"]
 
 

@@ -70,6 +70,13 @@ def test_times_count_the_rows_that_are_absent(cli, files):
     assert "06:30" in Path("out.html").read_text()
 
 
+def test_a_log_at_a_slower_rate_is_refused(cli, files):
+    text = Path("timed.toml").read_text().replace('time = "t"', 'time = "t"\nperiod = 60')
+    Path("timed.toml").write_text(text)
+    Path("slow.csv").write_text("".join(files[::2]))
+    assert "more slowly" in cli("detect timed.toml slow.csv", status=2).err
+
+
 def test_fail_on_alarm(cli, files):
     cli("detect m.toml log.csv --fail-on-alarm", status=1)
     Path("healthy.csv").write_text("".join(files[:50]))

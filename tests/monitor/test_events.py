@@ -129,6 +129,17 @@ def test_a_robust_monitor_ignores_outliers_and_sizes_a_large_jump():
     assert len(plants.monitor().detect(y, u).events) > 4
 
 
+def test_an_input_that_moved_during_a_gap_raises_no_event():
+    y, u = plants.log(("a", 300, 1.5))
+    y[200:215] = np.nan
+    held = np.where(np.isnan(y[:, :1]), u[199], u)
+    monitor = plants.monitor()
+    assert monitor.detector("valve")(y, held).statistic[215:230].max() > 100
+    assert_matches(monitor.detect(y, held).events, [("a", 300, 1.5)])
+    with pytest.raises(jgir.InputError, match="missing in every row"):
+        monitor.detect(y * np.nan, u)
+
+
 def test_a_threshold_per_row_holds_its_last_value():
     thresholds = dict.fromkeys(plants.faults(), np.r_[np.full(110, 1e9), 32.0])
     (event,) = (

@@ -9,6 +9,7 @@ from scipy import signal
 
 import jgir
 from jgir._files.logs import Columns, iter_log
+from jgir._intervals import with_error
 from jgir._monitor.events import Alarm
 from jgir._report import Report, wording, write_report
 from jgir._report.record import Record
@@ -158,7 +159,7 @@ def test_a_statistic_that_says_nothing_is_never_clear(changes, reason):
     ],
 )
 def test_sizes_are_rounded_to_their_error(theta, std, text):
-    assert wording.size(theta, std) == text
+    assert with_error(theta, std) == text
 
 
 @pytest.mark.parametrize(

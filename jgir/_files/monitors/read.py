@@ -58,6 +58,12 @@ class MonitorFile:
         self.template = self.monitor(None)
         """The monitor, with stand-ins for any matrices that depend on the log."""
 
+    @property
+    def model_period(self) -> float | None:
+        """The time per row at which a continuous model is sampled, if it is one number."""
+        period = self.tables["model"].get("period")
+        return period if isinstance(period, int | float) else None
+
     @contextlib.contextmanager
     def place(self, table: str = "") -> Iterator[None]:
         try:

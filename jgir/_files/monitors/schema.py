@@ -55,7 +55,7 @@ def parse(text: str) -> dict[str, Any]:
     try:
         tables = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"expected a monitor file in TOML: {error}") from None
+        raise InputError(f"expected a monitor file in TOML, before any log: {error}") from None
     version = tables.get("format")
     if type(version) is int and version > FORMAT:
         raise InputError(f"it has format {version}; this jgir reads up to {FORMAT}. Upgrade jgir")
