@@ -133,7 +133,11 @@ def compare(case: Case) -> tuple[float, dict[str, str]]:
     }
     size, onsets = pilot_size(case, statistics), np.random.default_rng(4).integers(100, 340, 512)
     tuned = jgir.tune(
-        gir, healthy=case.runs(5, 512), faulty=case.runs(6, 512, size, onsets), within=case.within
+        gir,
+        healthy=case.runs(5, 512),
+        faulty=case.runs(6, 512, size, onsets),
+        within=case.within,
+        steps=30,
     )
     statistics["Tuned GIR"] = searched(tuned.detector)
     healthy, faulty = case.runs(7, 2 * RUNS), case.runs(8, RUNS, size)

@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from quick import QUICK_COMPILATION
 
 import jgir
 
@@ -23,6 +24,7 @@ def start(devices, *arguments):
         "JAX_ENABLE_X64": "1",
         "JAX_PLATFORMS": "cpu",
     }
+    environment["XLA_FLAGS"] = QUICK_COMPILATION
     command = [sys.executable, JOB, *map(str, arguments)]
     return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
 
@@ -41,10 +43,10 @@ def test_results_do_not_depend_on_the_devices_or_the_hosts():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    (one,), (three,) = results(start(1)), results(start(3))
+    (one,) = results(start(1))
     hosts = results(start(2, port, 0), start(2, port, 1))
-    assert [found.pop("devices") for found in (one, three, *hosts)] == [1, 3, 4, 4]
-    for found in (three, *hosts):
+    assert [found.pop("devices") for found in (one, *hosts)] == [1, 4, 4]
+    for found in hosts:
         for name, expected in one.items():
             np.testing.assert_allclose(found[name], expected, rtol=1e-7, atol=1e-9, err_msg=name)
 

@@ -64,6 +64,7 @@ def test_figures_match_a_count_by_hand(data, threshold):
     assert found.early_alarm.value == np.mean(early)
 
 
+@pytest.mark.slow
 def test_runs_with_their_own_gaps(data):
     ys, onsets = np.array(data["faulty"].y), data["faulty"].onset
     ys[np.random.default_rng(0).random(ys.shape) < 0.1] = np.nan

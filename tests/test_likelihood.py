@@ -51,6 +51,7 @@ def test_dynamics_with_missing_values_match_statsmodels():
     np.testing.assert_allclose([found.Q[0, 0], found.R[0, 0], found.A[0, 0]], expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_float32_models_are_searched_in_float64():
     with jax.enable_x64(False):
         found = jgir.refine(level(1, 1), NILE.astype(np.float32))
@@ -64,6 +65,7 @@ def test_no_maximum_is_reported(y, steps):
         assert not jgir.refine(level(1, 1), y, steps=steps).converged
 
 
+@pytest.mark.slow
 def test_many_unknowns_use_limited_memory(monkeypatch):
     monkeypatch.setattr(search, "_MOST_DENSE", 0)
     found = jgir.refine(level(1, 1), NILE)
@@ -71,6 +73,7 @@ def test_many_unknowns_use_limited_memory(monkeypatch):
     np.testing.assert_allclose(found.model.Q, [[1469.1]], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_runs_with_unlike_gaps_add_up():
     ys = np.stack([NILE, NILE[::-1]])
     ys[0, 3] = ys[1, 50:60] = np.nan

@@ -127,8 +127,8 @@ class LogSearch:
             and not math.isclose(period, sampled, rel_tol=0.01)
         ):
             self.notes.append(
-                f"The log's time steps by {period:g}, but the model's period is {sampled:g}. Unless "
-                "those are one time in two units, the events mean nothing."
+                f"The log's time steps by {period:g}, but the model's period is {sampled:g}. "
+                "Unless those are one time in two units, the events mean nothing."
             )
         if self._filled < _FEW_ROWS:
             self.notes.append(f"Only {self._filled} row(s) have values: too few to show health.")
@@ -136,7 +136,7 @@ class LogSearch:
         for name, count in zip(self._file.columns.outputs, self._present, strict=True):
             if count < self.rows / 2:
                 self.notes.append(
-                    f"{name} is missing in {self.rows - count:,} of {self.rows:,} rows, gaps included."
+                    f"With gaps, {name} lacks {self.rows - count:,} of {self.rows:,} rows."
                 )
         for name, seen in zip(self._file.template.faults, self._seen, strict=True):
             if not seen:

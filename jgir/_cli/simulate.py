@@ -10,7 +10,7 @@ import typer
 
 from .._errors import InputError
 from .._files.logs import Columns, Log, write_log
-from .._files.logs._grid import Period
+from .._files.logs.grid import Period
 from .._files.monitors.read import MonitorFile
 from .._files.monitors.scenario import simulator
 from .._monitor.monitor import Monitor

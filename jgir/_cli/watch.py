@@ -116,8 +116,8 @@ class _Session:
             raise InputError("the input held no value of any output")
         if self._reader.skipped > self._resumed == self._watcher.rows:
             raise InputError(
-                f"none of the {self._reader.skipped:,} rows is later than the checkpoint, which has "
-                f"seen only {self._resumed:,}. Monitor another log with another --state"
+                f"none of the {self._reader.skipped:,} rows is later than the checkpoint, which "
+                f"has seen only {self._resumed:,}. Monitor another log with another --state"
             )
         if self._reader.skipped:
             note(f"skipped {self._reader.skipped:,} rows that are no later than the checkpoint")

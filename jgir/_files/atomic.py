@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from jgir._errors import InputError
+from .._errors import InputError
 
 
 def write_atomically(path: str | os.PathLike[str], data: str | bytes) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from .._checks import check_kind, check_shape
 from .._errors import InputError
 from .._files.logs import Log
-from .._files.logs._grid import Label
+from .._files.logs.grid import Label
 from .._model import as_log
 from .._monitor.events import Alarm, Diagnosis, Event
 from .._monitor.monitor import Monitor

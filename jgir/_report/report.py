@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from .._errors import InputError
 from .._files.atomic import write_atomically
 from .._files.logs import Log
-from .._files.logs._grid import Label
+from .._files.logs.grid import Label
 from .._filter.kinds import Robust, alpha_of, linear_part
 from .._fit.health import OUTLIER
 from .._monitor.events import Diagnosis

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from .._files.logs._grid import Label
+from .._files.logs.grid import Label
 from .._filter.kinds import is_kalman
 from .._intervals import with_error
 from .health import ChannelHealth

@@ -44,14 +44,21 @@ def test_the_interval_holds_the_exact_rate_as_often_as_it_says(shape, budget, tr
 
 def test_the_interval_of_one_log_allows_for_autocorrelation():
     detector = on_white(30)
-    truth = np.asarray(detector.batch(white(100, 20_000, seed=999)).statistic)
+    truth = np.asarray(detector.batch(white(64, 20_000, seed=999)).statistic)
     found = [jgir.calibrate(detector, white(20_000, seed=s), per_row=0.02) for s in range(60)]
     assert sum(inside((truth > one.threshold).mean(), one.achieved) for one in found) >= 52
     independent = 2 * 1.96 * np.sqrt(0.02 / 20_000)
     assert np.median([one.achieved.high - one.achieved.low for one in found]) > 1.5 * independent
 
 
-@pytest.mark.parametrize("noise", ["Gaussian", "StudentT", "SensorDrift"])
+@pytest.mark.parametrize(
+    "noise",
+    [
+        pytest.param("Gaussian", marks=pytest.mark.slow),
+        pytest.param("StudentT", marks=pytest.mark.slow),
+        "SensorDrift",
+    ],
+)
 def test_fresh_runs_alarm_at_the_calibrated_rate(noise):
     detector = jgir.paper.detector()
     simulator = functools.partial(

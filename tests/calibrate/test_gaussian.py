@@ -26,7 +26,12 @@ def test_the_size_for_white_noise_is_the_textbook_one():
 
 
 @pytest.mark.parametrize(
-    "fault", [jgir.Impulse(), jgir.Step(sensor=np.eye(2)), jgir.Ramp(sensor=np.eye(2))]
+    "fault",
+    [
+        jgir.Step(sensor=np.eye(2)),
+        pytest.param(jgir.Impulse(), marks=pytest.mark.slow),
+        pytest.param(jgir.Ramp(sensor=np.eye(2)), marks=pytest.mark.slow),
+    ],
 )
 def test_theory_agrees_with_monte_carlo(fault):
     model = plants.model()

@@ -93,7 +93,9 @@ def test_calibration_by_scenario_log_and_theory_agree_and_keep_comments(cli):
     assert thresholds == pytest.approx([thresholds[0]] * 3, rel=0.08)
 
 
-@pytest.mark.parametrize("source", ["--runs 240", "long.csv --rows 60"])
+@pytest.mark.parametrize(
+    "source", [pytest.param("--runs 240", marks=pytest.mark.slow), "long.csv --rows 60"]
+)
 def test_tune_writes_a_filter_with_new_thresholds(cli, source):
     drifting = 'noise = { kind = "random-walk", sensor = [[0.15]] }\n'
     Path("m.toml").write_text(SMALL + drifting)

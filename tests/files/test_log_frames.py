@@ -11,7 +11,7 @@ import xlsxwriter
 from numpy.testing import assert_array_equal
 
 from jgir._errors import InputError
-from jgir._files.logs import _sources, read_log, write_log
+from jgir._files.logs import read_log, write_log
 
 DAYS = [datetime.date(2024, 1, day) for day in (1, 2, 4)]
 VALUES = [1.2345678901234e-11, None, 1 / 4]
@@ -48,7 +48,7 @@ def test_pandas_zone_becomes_utc_and_the_frame_is_unchanged():
 
 
 def test_error_in_a_later_block_names_its_row(monkeypatch):
-    monkeypatch.setattr(_sources, "BLOCK_VALUES", 1)
+    monkeypatch.setattr("jgir._files.logs.sources.BLOCK_VALUES", 1)
     with pytest.raises(InputError, match="row 2500, column 'y'"):
         read_log(pl.DataFrame({"y": [0.0] * 2500 + [np.inf]}), "y")
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jgir._errors import InputError
-from jgir._files.logs import Columns, RowReader, _text, iter_log, read_log
+from jgir._files.logs import Columns, RowReader, iter_log, read_log
 
 NAN = np.nan
 Y = [[1.5, -2], [NAN, 2001.25], [3, 4]]
@@ -42,7 +42,7 @@ def test_spellings_of_one_table(saved, monkeypatch, text):
     assert_array_equal(read_log(saved(text), ["a", "b"]).y, Y)
     reader = RowReader(Columns(("a", "b")))
     assert_array_equal([row.y for line in text.splitlines() for row in reader.feed(line)], Y)
-    monkeypatch.setattr(_text, "BLOCK_CHARACTERS", 1)
+    monkeypatch.setattr("jgir._files.logs.text.BLOCK_CHARACTERS", 1)
     assert_array_equal(read_log(saved(text), ["a", "b"]).y, Y)
 
 
@@ -79,7 +79,7 @@ def test_header_of_numbers_needs_the_option(saved):
 
 
 def test_line_breaks_in_quotes_keep_line_numbers_right(saved, monkeypatch):
-    monkeypatch.setattr(_text, "BLOCK_CHARACTERS", 1)
+    monkeypatch.setattr("jgir._files.logs.text.BLOCK_CHARACTERS", 1)
     text = '"flow\nrate",note\n1,\n2,"two\nlines"\n3,\n'
     assert_array_equal(read_log(saved(text), "flow rate").y, [[1], [2], [3]])
     with pytest.raises(InputError, match="line 7, column 'flow rate'"):
@@ -173,7 +173,7 @@ def test_bad_option_is_named(options):
 
 @pytest.mark.parametrize("chunk_rows", [1, 7, 1000])
 def test_chunks_add_up_to_the_log(saved, monkeypatch, chunk_rows):
-    monkeypatch.setattr(_text, "BLOCK_CHARACTERS", 100)
+    monkeypatch.setattr("jgir._files.logs.text.BLOCK_CHARACTERS", 100)
     rows = np.flatnonzero(np.random.default_rng(0).random(200) < 0.8)
     path = saved("t,u,y\n" + "".join(f"{t},{t},{-t}\n" for t in rows))
     chunks = list(iter_log(path, Columns(("y",), ("u",), "t", ("u",)), chunk_rows))

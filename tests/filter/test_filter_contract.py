@@ -54,23 +54,29 @@ class TestContract:
         result = run(filter, Y * np.diag(T), PLANT | scaled | {"N": PLANT["N"] @ T})
         assert_allclose(result.whitened, run(filter).whitened, atol=1e-9)
 
-    def test_jit_vmap_and_grad(self, filter):
-        def likelihood(arguments):
-            plant = {name: arguments[name] for name in PLANT}
-            result = run(filter, arguments["y"], plant)
-            return result.log_likelihood, result.status
 
-        arguments, overflowing = PLANT | {"y": Y}, Y.copy()
-        overflowing[9, 0] = np.inf
-        axes = dict.fromkeys(PLANT) | {"y": 0}
-        mapped = jax.jit(jax.vmap(jax.value_and_grad(likelihood, has_aux=True), (axes,)))
-        (values, status), gradient = mapped(PLANT | {"y": np.stack([Y, overflowing])})
-        assert_allclose(values[0], run(filter).log_likelihood, rtol=1e-12)
-        assert (status.cause[1], status.row[1]) == (jgir.Status.NOT_FINITE, 9)
-        for name, direction in oracles.directions(0, arguments).items():
-            expected = oracles.slope(lambda a: likelihood(a)[0], arguments, {name: direction})
-            actual = np.vdot(np.asarray(gradient[name])[0], direction)
-            assert_allclose(actual, expected, rtol=1e-5, err_msg=name)
+@pytest.mark.parametrize(
+    "name", [n if n == "Robust" else pytest.param(n, marks=pytest.mark.slow) for n in FILTERS]
+)
+def test_jit_vmap_and_grad(name):
+    filter = FILTERS[name]
+
+    def likelihood(arguments):
+        plant = {name: arguments[name] for name in PLANT}
+        result = run(filter, arguments["y"], plant)
+        return result.log_likelihood, result.status
+
+    arguments, overflowing = PLANT | {"y": Y}, Y.copy()
+    overflowing[9, 0] = np.inf
+    axes = dict.fromkeys(PLANT) | {"y": 0}
+    mapped = jax.jit(jax.vmap(jax.value_and_grad(likelihood, has_aux=True), (axes,)))
+    (values, status), gradient = mapped(PLANT | {"y": np.stack([Y, overflowing])})
+    assert_allclose(values[0], run(filter).log_likelihood, rtol=1e-12)
+    assert (status.cause[1], status.row[1]) == (jgir.Status.NOT_FINITE, 9)
+    for name, direction in oracles.directions(0, arguments).items():
+        expected = oracles.slope(lambda a: likelihood(a)[0], arguments, {name: direction})
+        actual = np.vdot(np.asarray(gradient[name])[0], direction)
+        assert_allclose(actual, expected, rtol=1e-5, err_msg=name)
 
 
 class TestRobust:

@@ -38,6 +38,7 @@ def test_limits_of_the_papers_example():
         assert reference(defined * factor).defined.all() == inside
 
 
+@pytest.mark.slow
 def test_limits_follow_p0_and_missing_values():
     wide = PAPER | {"P0": np.eye(2)}
     limits = jgir.alpha_limits(jgir.Model(**wide), rows=ROWS)

@@ -1,8 +1,6 @@
 """Tuning from end to end, on a short version of the paper's example."""
 
 import functools
-import subprocess
-import sys
 
 import jax
 import numpy as np
@@ -102,6 +100,7 @@ def tune_scalar(alpha, **options):
     return jgir.tune(start, **scalar_data(), **options)
 
 
+@pytest.mark.slow
 def test_a_step_out_of_the_region_is_taken_back():
     # A smaller healthy statistic wants a larger Q, which at a fixed alpha breaks the bound.
     found = tune_scalar(
@@ -118,6 +117,7 @@ def test_a_step_out_of_the_region_is_taken_back():
     assert found.detector(np.zeros((30, 1))).status.bound_holds
 
 
+@pytest.mark.slow
 def test_a_robust_kalman_filter_in_float32():
     with jax.enable_x64(False):
         model = jgir.Model(A=[[0.8]], C=[[1.0]], Q=[[0.1]], R=[[1.0]], P0=[[0.3]])
@@ -128,25 +128,13 @@ def test_a_robust_kalman_filter_in_float32():
     assert found.history.loss.min() < found.history.loss[0]
 
 
+@pytest.mark.slow
 def test_a_periodic_weight_within_the_bound():
     with pytest.warns(jgir.ModelWarning, match="same onset"):
         found = tune_scalar(0.5, parameters="S", period=3, bound=True, steps=5)
     filter = found.detector.filter
     assert (filter.alpha, filter.S.shape, filter.periodic) == (0.5, (3, 1, 1), True)
     assert jgir.run_filter(SCALAR, filter, np.zeros((3000, 1))).status.bound_holds
-
-
-def test_devices_do_not_change_the_result():
-    script = f"""
-import jax, runpy
-jax.config.update("jax_num_cpu_devices", 3)
-jax.config.update("jax_enable_x64", True)
-print(*runpy.run_path({__file__!r})["tune_scalar"](0.5, parameters="alpha", steps=3).history.loss)
-"""
-    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert printed.returncode == 0, printed.stderr
-    expected = tune_scalar(0.5, parameters="alpha", steps=3).history.loss
-    np.testing.assert_allclose(np.array(printed.stdout.split(), float), expected, rtol=1e-7)
 
 
 def test_a_step_that_learnt_the_training_runs_is_not_chosen():

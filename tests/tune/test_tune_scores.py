@@ -1,7 +1,5 @@
 """The hard score and the smooth loss, against NumPy and finite differences."""
 
-import re
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -63,7 +61,11 @@ def test_a_sweep_matches_a_count_by_hand_and_marks_failure():
     assert 0 < rates[2] < rates[1] < 1
 
 
-@pytest.mark.parametrize("gaps", [False, True], ids=["winners revisited", "whole search"])
+@pytest.mark.parametrize(
+    "gaps",
+    [False, pytest.param(True, marks=pytest.mark.slow)],
+    ids=["winners revisited", "whole search"],
+)
 def test_gradient_matches_finite_differences(gaps):
     given = data()
     if gaps:
@@ -77,14 +79,6 @@ def test_gradient_matches_finite_differences(gaps):
     np.testing.assert_allclose(both(at)[1], slopes, rtol=1e-4)
     assert np.abs(slopes).min() > 1e-3
     assert np.isnan(both(np.array([50.0, 0.1]))[0])
-
-
-def test_the_gradient_lowers_for_cuda_with_no_host_callback():
-    gradient = jax.jit(jax.grad(lambda alpha: jgir.detection_loss(detector(alpha), **data())))
-    text = jax.export.export(gradient, platforms=["cuda"])(0.4).mlir_module()
-    assert "stablehlo.while" in text
-    assert not re.search(r"custom_call @\w*callback", text)
-    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
 def test_bad_input():

@@ -16,7 +16,7 @@ from ..._filter.kinds import AbstractFilter, HInfinity, Kalman, Robust
 from ..._model import Model
 from ..._monitor.monitor import Monitor
 from ..logs import Columns, Log
-from ..logs._columns import name_key
+from ..logs.columns import name_key
 from ..matrices import read_matrices
 from . import schema
 

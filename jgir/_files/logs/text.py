@@ -12,11 +12,11 @@ from typing import TextIO
 import charset_normalizer
 import polars as pl
 
-from jgir._errors import InputError
-from jgir._files.logs import _limits
-from jgir._files.logs._block import Block, Source
-from jgir._files.logs._columns import Columns, name_key
-from jgir._files.logs._layout import COMMENT, NOT_COMMENT, Head, Layout, filled_width, is_comment
+from ..._errors import InputError
+from . import limits
+from .block import Block, Source
+from .columns import Columns, name_key
+from .layout import COMMENT, NOT_COMMENT, Head, Layout, filled_width, is_comment
 
 BLOCK_CHARACTERS = 4_000_000
 _UNNAMED_ROWS = 100  # of numbers, after which the header is taken not to come
@@ -126,10 +126,10 @@ def _read_head(file: TextIO, columns: Columns, source: Source) -> tuple[Layout, 
 
 
 def _read_line(file: TextIO, source: Source) -> str:
-    line = file.readline(_limits.LINE_CHARACTERS + 1)
-    if len(line) > _limits.LINE_CHARACTERS:
+    line = file.readline(limits.LINE_CHARACTERS + 1)
+    if len(line) > limits.LINE_CHARACTERS:
         raise InputError(
-            f"{source.name} has a line of over {_limits.LINE_CHARACTERS:,} characters. A log has "
+            f"{source.name} has a line of over {limits.LINE_CHARACTERS:,} characters. A log has "
             "one line per sample and one column per signal."
         )
     return line

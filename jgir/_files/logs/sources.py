@@ -12,11 +12,11 @@ import fastexcel
 import numpy as np
 import polars as pl
 
-from jgir._errors import InputError
-from jgir._files.logs import _limits
-from jgir._files.logs._block import Block, Source
-from jgir._files.logs._columns import Columns, locate, name_key
-from jgir._files.logs._text import find_encoding, read_text
+from ..._errors import InputError
+from . import limits
+from .block import Block, Source
+from .columns import Columns, locate, name_key
+from .text import find_encoding, read_text
 
 BLOCK_VALUES = 1_000_000
 _SAMPLE_BYTES = 65_536
@@ -51,7 +51,7 @@ def _read_file(columns: Columns, source: Source) -> Iterator[Block]:
                 yield from _read_frame(pl.scan_parquet(file), columns, source)
             elif sample.startswith(_WORKBOOK_MARKS):
                 source.unit = "row"
-                text = _sheet_as_text(file.read(_limits.WORKBOOK_BYTES + 1), columns, source)
+                text = _sheet_as_text(file.read(limits.WORKBOOK_BYTES + 1), columns, source)
                 yield from read_text(text, dataclasses.replace(columns, separator="\t"), source)
             else:
                 encoding = find_encoding(sample, columns, source)
@@ -78,7 +78,7 @@ def _read_frame(frame: pl.LazyFrame, columns: Columns, source: Source) -> Iterat
         coded = schema[present[at]] in (pl.Categorical, pl.Enum)
         cells.append(cell.cast(pl.String) if coded else cell)
     frame = frame.select(cells)
-    size, start = max(BLOCK_VALUES // len(cells), _limits.WAITING_ROWS), 0
+    size, start = max(BLOCK_VALUES // len(cells), limits.WAITING_ROWS), 0
     while len(rows := frame.slice(start, size).collect()):
         yield Block(rows.get_columns(), np.arange(start, start + len(rows)))
         start += len(rows)
@@ -113,9 +113,9 @@ def _from_pandas_series(series: Any) -> pl.Series:
 
 def _sheet_as_text(content: bytes, columns: Columns, source: Source) -> io.StringIO:
     """Give a sheet as tab-separated text, so that titles and units follow the rules for text."""
-    if len(content) > _limits.WORKBOOK_BYTES:
+    if len(content) > limits.WORKBOOK_BYTES:
         raise InputError(
-            f"{source.name} is a workbook of over {_limits.WORKBOOK_BYTES // 10**6} MB. Export "
+            f"{source.name} is a workbook of over {limits.WORKBOOK_BYTES // 10**6} MB. Export "
             "the log as CSV or Parquet."
         )
     book = fastexcel.read_excel(content)

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 import polars as pl
 
-from jgir._errors import InputError
-from jgir._files.logs import _limits
+from ..._errors import InputError
+from . import limits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,5 +34,5 @@ class Source:
         """Make the error for an input or parameter that has no value to hold."""
         return InputError(
             f"{self.name}: column {column!r} has no value, or none in the first "
-            f"{_limits.WAITING_ROWS:,} rows. Fill it in, or start the log where it has one."
+            f"{limits.WAITING_ROWS:,} rows. Fill it in, or start the log where it has one."
         )

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jgir._errors import InputError
-from jgir._files.atomic import open_atomically
-from jgir._files.logs._columns import FORMULA_START, Columns
+from ..._errors import InputError
+from ..atomic import open_atomically
+from .columns import FORMULA_START, Columns
 
 
 def write_log(

@@ -10,8 +10,8 @@ import zoneinfo
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from jgir._errors import InputError
-from jgir._files.logs._grid import Period
+from ..._errors import InputError
+from .grid import Period
 
 FORMULA_START = r"[=+\-@\t\r]"
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "blank": " ", "space": " "}

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jgir._errors import InputError
-from jgir._files.logs import _limits
-from jgir._files.logs._block import Block, Source
-from jgir._files.logs._columns import Columns
-from jgir._files.logs._grid import Grid, Period
-from jgir._files.logs._log import Log, split_roles
-from jgir._files.logs._numbers import CellError, find_decimal, is_two_way, parse_numbers
-from jgir._files.logs._sources import BLOCK_VALUES, open_source
-from jgir._files.logs._times import TimeFormat
+from ..._errors import InputError
+from . import limits
+from .block import Block, Source
+from .columns import Columns
+from .grid import Grid, Period
+from .log import Log, split_roles
+from .numbers import CellError, find_decimal, is_two_way, parse_numbers
+from .sources import BLOCK_VALUES, open_source
+from .times import TimeFormat
 
 # Values (rows, len(columns.numbers)), and their ticks if the log has a time column.
 _Piece = tuple[np.ndarray, np.ndarray | None]
@@ -42,7 +42,7 @@ def read_log(
         raise InputError(f"`{unknown[0]}` is no option of read_log. Choose from {known[3:]}.")
     roles: dict[str, Any] = {"outputs": outputs, "inputs": inputs, "time": time}
     columns = Columns(**roles, **options)
-    most = _limits.VALUES_AT_ONCE // len(columns.names)
+    most = limits.VALUES_AT_ONCE // len(columns.names)
     chunks = []
     for chunk in iter_log(source, columns):
         if chunk.start + len(chunk.y) > most:
@@ -171,7 +171,7 @@ class _Reader:
         widest = steps.argmax()
         if steps[widest] - 1 > self._longest[0]:
             self._longest = (int(steps[widest]) - 1, block.lines[widest])
-        if self._filled > _limits.GAP_ROWS + _limits.FILLED_PER_ROW * self._rows:
+        if self._filled > limits.GAP_ROWS + limits.FILLED_PER_ROW * self._rows:
             raise self._source.error(
                 block.lines[widest],
                 name,
@@ -182,7 +182,7 @@ class _Reader:
         rows = np.concatenate([[-1], np.cumsum(steps) - 1])
         known = np.concatenate([[ticks[0] if self._tick is None else self._tick], ticks])
         self._tick = ticks[-1]
-        size = max(BLOCK_VALUES // values.shape[1], _limits.WAITING_ROWS)
+        size = max(BLOCK_VALUES // values.shape[1], limits.WAITING_ROWS)
         for first in range(0, rows[-1] + 1, size):
             wanted = np.arange(first, min(first + size, rows[-1] + 1))
             above = np.searchsorted(rows, wanted, side="right") - 1
@@ -228,7 +228,7 @@ class _Reader:
         for i, column in enumerate(values.T[p:]):
             absent = np.isnan(column)
             if np.isnan(self._held[i]):
-                if absent[: _limits.WAITING_ROWS].all():
+                if absent[: limits.WAITING_ROWS].all():
                     raise self._source.no_input(self._columns.numbers[p + i])
                 self._held[i] = column[absent.argmin()]
             if absent.any():

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from jgir._errors import InputError
-from jgir._files.logs import _limits
-from jgir._files.logs._block import Source
-from jgir._files.logs._columns import Columns
-from jgir._files.logs._grid import Label
-from jgir._files.logs._layout import Head, Layout, filled_width, is_comment, split
-from jgir._files.logs._live_clock import LiveClock
-from jgir._files.logs._log import split_roles
-from jgir._files.logs._numbers import CellError, find_decimal, parse_number
+from ..._errors import InputError
+from . import limits
+from .block import Source
+from .columns import Columns
+from .grid import Label
+from .layout import Head, Layout, filled_width, is_comment, split
+from .live_clock import LiveClock
+from .log import split_roles
+from .numbers import CellError, find_decimal, parse_number
 
 _UNNAMED_ROWS = 5  # of numbers, after which the header is taken not to come
 
@@ -246,7 +246,7 @@ class RowReader:
             waiting[p:] = [new if old is None else old for old, new in known]
         state.waiting.append([outputs + state.held, label, problem])
         if None in state.held:
-            if len(state.waiting) >= _limits.WAITING_ROWS:
+            if len(state.waiting) >= limits.WAITING_ROWS:
                 raise self._no_input()
             return []
         ready, state.waiting = state.waiting, []

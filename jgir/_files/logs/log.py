@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from jgir._files.logs._columns import Columns
-from jgir._files.logs._grid import Grid, Label
+from .columns import Columns
+from .grid import Grid, Label
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

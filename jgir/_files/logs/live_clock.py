@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jgir._files.logs import _limits
-from jgir._files.logs._columns import Columns
-from jgir._files.logs._grid import Grid, Label, Period
-from jgir._files.logs._numbers import CellError
-from jgir._files.logs._times import AmbiguousDateError, TimeFormat
+from . import limits
+from .columns import Columns
+from .grid import Grid, Label, Period
+from .numbers import CellError
+from .times import AmbiguousDateError, TimeFormat
 
 _MISPLACED_ROWS = 10  # in a run, after which the clock and not the row is at fault
 
@@ -66,7 +66,7 @@ class LiveClock:
             if allowed:
                 self._refine(grid, tick - self._last, int(steps))
                 return self._accept(grid, tick, int(steps))
-            if self._columns.period is None and steps <= _limits.GAP_ROWS and not self.behind:
+            if self._columns.period is None and steps <= limits.GAP_ROWS and not self.behind:
                 raise CellError(
                     f"{grid.objection(self._last, tick)} The first rows set the period."
                 )

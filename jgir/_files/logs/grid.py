@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jgir._errors import InputError
-from jgir._files.logs import _limits
+from ..._errors import InputError
+from . import limits
 
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
@@ -112,7 +112,7 @@ class Grid:
         periods = elapsed / self.step
         steps = np.rint(periods)
         on_grid = np.abs(periods - steps) <= JITTER
-        return steps, on_grid & (steps >= 1) & (steps <= _limits.GAP_ROWS + 1)
+        return steps, on_grid & (steps >= 1) & (steps <= limits.GAP_ROWS + 1)
 
     def find_drift(self, elapsed: np.ndarray, steps: np.ndarray) -> int | None:
         """Find the first run of steps that each pass for jitter but add up to another period."""
@@ -132,10 +132,10 @@ class Grid:
                 f"and remove duplicates.{clocks}"
             )
         periods = (tick - before) / self.step
-        if periods > _limits.GAP_ROWS + 1:
+        if periods > limits.GAP_ROWS + 1:
             return (
                 f"{this} leaves a gap of {periods - 1:,.0f} rows after {last}; the limit is "
-                f"{_limits.GAP_ROWS:,}. Correct the time if it is mistyped, or split the log."
+                f"{limits.GAP_ROWS:,}. Correct the time if it is mistyped, or split the log."
             )
         return (
             f"{this} is {periods:.3g} periods of {self.describe()} after {last}, so the sampling "

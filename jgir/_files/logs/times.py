@@ -8,9 +8,9 @@ import zoneinfo
 import numpy as np
 import polars as pl
 
-from jgir._files.logs._columns import Columns
-from jgir._files.logs._grid import DAY, EPOCH
-from jgir._files.logs._numbers import CellError, is_missing, is_number, parse_number, parse_numbers
+from .columns import Columns
+from .grid import DAY, EPOCH
+from .numbers import CellError, is_missing, is_number, parse_number, parse_numbers
 
 _CLOCK = re.compile(
     r"(?P<lead>[T_]|,? +)\d{1,2}:\d\d(?P<seconds>:\d\d(?:(?P<mark>[.,])\d+)?)?"

@@ -7,11 +7,11 @@ import csv
 import dataclasses
 import re
 
-from jgir._errors import InputError
-from jgir._files.logs import _limits
-from jgir._files.logs._columns import Columns, locate, name_key
-from jgir._files.logs._numbers import SPREADSHEET_ERROR, is_missing, is_number
-from jgir._files.logs._times import is_time
+from ..._errors import InputError
+from . import limits
+from .columns import Columns, locate, name_key
+from .numbers import SPREADSHEET_ERROR, is_missing, is_number
+from .times import is_time
 
 COMMENT = r"^\s*(?:#|%|//|```)"
 NOT_COMMENT = rf"^\s*{SPREADSHEET_ERROR}"
@@ -93,7 +93,7 @@ class Head:
     def is_data(self, line: str) -> bool:
         """Take the next line, and tell whether it is the first row of data."""
         self._lines.append(line)
-        if len(self._lines) > _limits.HEAD_LINES:
+        if len(self._lines) > limits.HEAD_LINES:
             raise self.failure()
         if declared := re.fullmatch(r'"?sep=([\t ,;|:])"?[,;]*', line, re.IGNORECASE):
             self._separators = (self._columns.separator or declared[1],)
