@@ -43,9 +43,15 @@ def one_kernel(function: Callable[..., Tree], enabled: bool) -> Callable[..., Tr
         return function
 
     def marked(*args: Any) -> Tree:
-        leaves, structure = jax.tree.flatten(jax.jit(function)(*args))
-        leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.unflatten(structure, leaves)
+        given = {id(leaf) for leaf in jax.tree.leaves(args)}
+
+        # The mark goes on whatever made the value. Any output may turn out to be the only one used.
+        def mark(leaf: Any) -> Any:
+            if id(leaf) in given:
+                return leaf
+            return set_xla_metadata(leaf, xla_cpu_small_call="true", inlineable="false")
+
+        return jax.tree.map(mark, jax.jit(function)(*args))
 
     return marked
 
