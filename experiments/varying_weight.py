@@ -44,10 +44,9 @@ def main() -> None:
     constant = tune(jgir.Detector(model, jgir.HInfinity(1.0), jgir.Impulse())).detector
     detectors = {
         "constant": constant,
-        # As many steps again as the varying ones get, so that they gain nothing by that alone.
+        # As many steps again as the varying one gets, so that it gains nothing by that alone.
         "constant, tuned again": tune(constant).detector,
         "periodic, 8 knots": tune(constant, period=PERIOD, knots=8).detector,
-        "free at each row": tune(constant, knots=ROWS).detector,
     }
     test = {"healthy": healthy(202, runs=4000), "faulty": faulty(203, runs=4000)}
     print("| S | Detection rate at 5% false alarms |\n|---|---|")
