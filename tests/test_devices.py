@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -31,7 +32,9 @@ def start(devices, *arguments):
 
 def results(*processes):
     try:
-        outputs = [process.communicate(timeout=600)[0] for process in processes]
+        # Hosts leave together, so neither may be kept waiting on a full pipe.
+        with ThreadPoolExecutor(len(processes)) as readers:
+            outputs = list(readers.map(lambda p: p.communicate(timeout=600)[0], processes))
     finally:
         for process in processes:
             process.kill()

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from .._errors import InputError, ModelWarning
 from .._model import Model
@@ -91,7 +92,9 @@ def identify(
                 "point, so the log cannot separate the plant from its controller. If it is the "
                 "output that follows the input, pass feedthrough=True"
             )
-    equations = fit_equations(series, search_order=order is None, feedthrough=feedthrough)
+    # These are thousands of small solves, which BLAS threads stall on a busy machine.
+    with threadpool_limits(1, user_api="blas"):
+        equations = fit_equations(series, search_order=order is None, feedthrough=feedthrough)
     drift = series.wanders if drift is None else bool(drift)
     memory = min(DRIFT_MEMORY, len(series.rows) / 10) if drift else None
     # An exact relation between channels gets the least noise that the precision can carry.
