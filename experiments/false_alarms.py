@@ -52,6 +52,25 @@ def calibrated() -> None:
     print(f"| Gaussian, from one log of 400,000 rows | {found.achieved} | {delivered} |")
 
 
+def coverage() -> None:
+    """One calibration in twenty should miss. Is it no more than that?"""
+    detector = jgir.paper.detector()
+    healthy = functools.partial(
+        jgir.simulate, detector.model, rows=400, controller=jgir.paper.controller()
+    )
+    peaks = jgir.evaluate(detector, 1.0, healthy=healthy, runs=40_000, key=78).healthy_peaks
+    found = [
+        jgir.calibrate(detector, healthy, runs=500, false_alarm=0.05, key=key)
+        for key in range(100, 200)
+    ]
+    rates = [np.mean(peaks > one.threshold) for one in found]
+    inside = sum(
+        one.achieved.low <= rate <= one.achieved.high
+        for one, rate in zip(found, rates, strict=True)
+    )
+    print(f"\n100 Gaussian calibrations: {inside} inside their interval, mean {np.mean(rates):.4f}")
+
+
 def from_theory() -> None:
     print(
         "\n| Fault | Threshold | False alarms, for 0.05 | Size | Power, for 0.9 |\n"
@@ -84,4 +103,5 @@ def from_theory() -> None:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     calibrated()
+    coverage()
     from_theory()
