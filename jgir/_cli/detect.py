@@ -77,7 +77,7 @@ class LogSearch:
             for log in iter_log(self._path, self._file.columns):
                 self._recent.append(log)
                 self._present += (~np.isnan(log.y)).sum(axis=0)
-                filled = ~np.isnan(log.y).all(axis=1)
+                filled = np.isfinite(log.y).sum(axis=1) > 0
                 self._filled += int(filled.sum())
                 self._pairs += int((filled[1:] & filled[:-1]).sum())
                 brought = self._file.brought_by(log.parameters, log.start)
