@@ -14,6 +14,7 @@ from jax.core import Tracer
 from jaxtyping import Array
 
 from ._errors import InputError
+from ._runtime import is_eager
 
 
 def is_traced(*trees: Any) -> bool:
@@ -25,7 +26,8 @@ def as_floats(name: str, value: Any) -> Any:
     if hasattr(value, "y") and hasattr(value, "u") and not hasattr(value, "__array__"):
         raise InputError(f"{name} must be an array: pass this {type(value).__name__}'s .y and .u")
     try:
-        if isinstance(value, jax.Array):
+        # Under `jit`, comparing even a known JAX array gives a tracer, so that becomes NumPy.
+        if isinstance(value, Tracer) or (isinstance(value, jax.Array) and is_eager()):
             array = value
         elif isinstance(value, list | tuple) and is_traced(value):
             array = jnp.asarray(value)
@@ -128,7 +130,7 @@ def check_kind(name: str, value: Any, kind: type, example: str) -> None:
 
 def as_rows(name: str, value: Any, rows: int) -> Any:
     """Row numbers within a log of `rows` rows, which may be traced."""
-    array = value if isinstance(value, jax.Array) else np.asarray(value)
+    array = value if isinstance(value, Tracer) else np.asarray(value)
     if array.dtype.kind not in "iu":
         raise InputError(f"{name} must be whole row numbers, but has type {array.dtype}")
     if not is_traced(array) and ((array < 0) | (array >= rows)).any():

@@ -57,7 +57,7 @@ class StudentT(eqx.Module):
 
     def __init__(self, dof: Numbers = 4.0) -> None:
         self.dof = as_scalar("dof", dof)
-        if not is_traced(self.dof) and self.dof <= 2:
+        if not is_traced(self.dof) and float(self.dof) <= 2:
             raise InputError(f"dof must be above 2 for the variance to exist, but is {dof}")
 
     def __call__(self, key: PRNGKeyArray, model: Model, rows: int) -> _Pair:
@@ -89,7 +89,7 @@ class Outliers(eqx.Module):
 
     def __init__(self, rate: Numbers = 0.02, scale: Numbers = 20.0) -> None:
         self.rate, self.scale = as_scalar("rate", rate), as_scalar("scale", scale)
-        if not is_traced(self.rate) and self.rate > 1:
+        if not is_traced(self.rate) and float(self.rate) > 1:
             raise InputError(f"rate must be a share from 0 to 1, but is {rate}")
 
     def __call__(self, key: PRNGKeyArray, model: Model, rows: int) -> _Pair:

@@ -7,8 +7,8 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "jgir"
 LAYERS = [
-    "_errors _types",
-    "_checks _linalg _runtime _intervals",
+    "_errors _types _runtime",
+    "_checks _linalg _intervals",
     "_model",
     "_faults _disturbance _convert noise",
     "_filter",

@@ -101,3 +101,15 @@ STEP = {"fault": jgir.Step(), "onset": 3, "theta": np.ones(3)}
 def test_bad_input(arguments, message):
     with pytest.raises(jgir.InputError, match=message):
         jgir.simulate(**{"model": MODEL, "key": 0} | arguments)
+
+
+def test_known_jax_arrays_may_be_closed_over_under_jit():
+    onset, alpha, dof = jax.numpy.array([1, 2]), jax.numpy.asarray(0.5), jax.numpy.asarray(3.0)
+    model = jgir.Model(A=[[0.5]], C=[[1.0]], Q=[[1.0]], R=[[1.0]], P0=[[1.0]])
+
+    def build(key):
+        fault = {"fault": jgir.Step(), "onset": onset, "theta": [1.0]}
+        runs = jgir.simulate(model, key, rows=4, runs=2, noise=jgir.noise.StudentT(dof), **fault)
+        return runs.y, jgir.HInfinity(alpha).alpha
+
+    assert jax.eval_shape(build, jax.random.key(0))[0].shape == (2, 4, 1)
