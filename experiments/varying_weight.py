@@ -14,7 +14,7 @@ from jgir import paper
 
 jax.config.update("jax_enable_x64", True)
 
-ROWS, PERIOD, THETA = 400, 100, [0.6, 0]
+ROWS, PERIOD, SIZES = 400, 100, (0.6, 1.0)
 
 
 def plant() -> jgir.Model:
@@ -25,7 +25,7 @@ def plant() -> jgir.Model:
     return paper.model().replace(A=A, C=C)
 
 
-def main() -> None:
+def compare(size: float) -> None:
     model = plant()
     healthy = functools.partial(
         jgir.simulate,
@@ -37,7 +37,7 @@ def main() -> None:
     faulty = functools.partial(
         healthy,
         fault=jgir.Impulse(),
-        theta=THETA,
+        theta=[size, 0],
         onset=lambda key: jax.random.randint(key, (), 50, 350),
     )
     tune = functools.partial(jgir.tune, healthy=healthy, faulty=faulty, key=201)
@@ -49,10 +49,11 @@ def main() -> None:
         "periodic, 8 knots": tune(constant, period=PERIOD, knots=8).detector,
     }
     test = {"healthy": healthy(202, runs=4000), "faulty": faulty(203, runs=4000)}
-    print("| S | Detection rate at 5% false alarms |\n|---|---|")
+    print(f"theta = [{size}, 0], detection rate at 5% false alarms")
     for name, detector in detectors.items():
-        print(f"| {name} | {jgir.evaluate(detector, 1.0, **test).roc(0.05)} |")
+        print(f"  S {name}: {jgir.evaluate(detector, 1.0, **test).roc(0.05)}")
 
 
 if __name__ == "__main__":
-    main()
+    for size in SIZES:
+        compare(size)

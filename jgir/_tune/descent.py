@@ -23,6 +23,7 @@ from .peaks import PEAKS, Trial, has_shortcut, search_best, smooth_peaks
 from .scores import Objective, apply_objective, hard_rate
 
 _LEAST_SHARE, _MOST_SHARE = 1e-4, 0.999
+_PATIENCE, _RETREAT = 6, 0.25
 
 
 class Problem(eqx.Module):
@@ -138,7 +139,8 @@ def descend(
 ) -> Iterator[Point]:
     """The start, alpha at each share of its limit, then `steps` steps from the best of those.
 
-    A step that fails is halved until it does not.
+    A step that fails is halved until it does not. The loss has narrow valleys between plateaus, so
+    after `_PATIENCE` steps with no gain the descent goes back to its best point, in shorter steps.
     """
     space, dtype = problem.space, problem.trial.dtype
     shortcuts = [has_shortcut(space.start, runs) for runs in problem.trial.groups]
@@ -164,17 +166,22 @@ def descend(
     point = min(working, key=lambda point: point.loss)
 
     state, step = jax.device_get(optimiser.init(point.free)), None
+    best, waited, scale = (point, state), 0, 1.0
     for _ in range(steps):
         if step is None:
             at = (point.free, point.edge, point.loss, point.gradient)
             step, state = jax.device_get(_propose(optimiser, state, at, problem))
-        free = {name: np.asarray(x + step[name], dtype) for name, x in point.free.items()}
+        free = {name: np.asarray(x + scale * step[name], dtype) for name, x in point.free.items()}
         moved = _try(problem, free, _find_edge(problem, free, point.edge), shortcuts)
         yield moved
         if moved.gradient is None:
             step = {name: x / 2 for name, x in step.items()}
-        else:
-            point, step = moved, None
+            continue
+        point, step, waited = moved, None, waited + 1
+        if point.loss <= best[0].loss:
+            best, waited = (point, state), 0
+        elif waited == _PATIENCE:
+            (point, state), waited, scale = best, 0, scale * _RETREAT
 
 
 def _cannot_start(problem: Problem, detector: Detector, outside: bool) -> Exception:

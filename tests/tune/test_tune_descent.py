@@ -80,6 +80,11 @@ def test_the_gradient_alone_climbs_out_of_the_flat(result, capsys):
     assert "held-out detection" in capsys.readouterr().err
 
 
+def test_a_descent_that_overshoots_its_valley_comes_back(result):
+    loss = tune(1.0, optimiser=optax.sign_sgd(4.0), steps=40).history.loss
+    assert np.nanmin(loss[7:13]) > loss[:7].min() > np.nanmin(loss[13:])
+
+
 def test_a_start_past_the_limit_is_pulled_inside(result):
     history = tune(500.0, survey=False).history
     assert history.alpha[0] < history.limit[0]
