@@ -110,13 +110,11 @@ def map_blocks(
     padded = devices * blocks * block
     arrays, static = eqx.partition(shared, eqx.is_array)
 
-    def split(array: Any) -> Any:
-        if padded > count:
-            array = array[jnp.minimum(jnp.arange(padded), count - 1)]
-        return array.reshape(devices * blocks, block, *array.shape[1:])
+    def pad(array: Any) -> Any:
+        return array[jnp.minimum(jnp.arange(padded), count - 1)] if padded > count else array
 
     def local(arrays: Any, runs: Any) -> Tree:
-        return lax.map(functools.partial(function, eqx.combine(arrays, static)), runs)
+        return _fill(functools.partial(function, eqx.combine(arrays, static)), runs, block)
 
     mapped = local
     if mesh is not None:
@@ -124,9 +122,29 @@ def map_blocks(
         mapped = jax.shard_map(
             local, mesh=mesh, in_specs=(whole, by_run), out_specs=by_run, check_vma=False
         )
-    result = mapped(arrays, jax.tree.map(split, runs))
-    result = jax.tree.map(lambda x: x.reshape(padded, *x.shape[2:])[:count], result)
+    result = jax.tree.map(lambda x: x[:count], mapped(arrays, jax.tree.map(pad, runs)))
     if mesh is not None and jax.process_count() > 1:
         # Every host gets the whole result, so the same Python runs on each.
         return lax.with_sharding_constraint(result, NamedSharding(mesh, PartitionSpec()))
     return result
+
+
+def _fill(function: Callable[[Any], Tree], runs: Any, block: int) -> Tree:
+    """`function` on each `block` runs in turn, written straight into the result.
+
+    After `lax.map` and a reshape, XLA would copy each array that has an axis of length 1.
+    """
+    count, function = len(jax.tree.leaves(runs)[0]), jax.jit(function)
+    blocks = count // block
+
+    def take(flat: Any) -> Any:
+        return jax.tree.map(lambda x, whole: x.reshape(block, *whole.shape[1:]), flat, runs)
+
+    def step(result: Tree, given: Any) -> tuple[Tree, None]:
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=given[0], axis=0)
+        return jax.tree.map(put, result, function(take(given[1]))), None
+
+    flat = jax.tree.map(lambda x: x.reshape(blocks, x.size // blocks), runs)
+    shapes = jax.eval_shape(function, take(jax.tree.map(lambda x: x[0], flat)))
+    empty = jax.tree.map(lambda x: jnp.empty((count, *x.shape[1:]), x.dtype), shapes)
+    return lax.scan(step, empty, (block * jnp.arange(blocks), flat))[0]
