@@ -133,7 +133,8 @@ def _one_run(
     reuse = eager and schedule.constant and plain and not bridges_gaps(schedule.filter)
     scan = functools.partial(_scan, covariances=covariances, reuse=reuse)
     spread, rows = one_kernel(scan, eager and schedule.elementwise)(schedule, y, u)
-    return _result(rows, schedule.finish(spread))
+    log_likelihood = rows.pop("log_density").sum()
+    return _result(rows, log_likelihood, schedule.finish(spread))
 
 
 def _scan(
@@ -197,11 +198,12 @@ def _run_many(
         schedule, shared, common, status = arguments
         rows = one_kernel(functools.partial(scan_means, keep), fused)(schedule, shared, *runs)
 
-        def one(rows: dict[str, Array]) -> FilterResult:
-            finite = jnp.isfinite(rows["log_density"])
-            return _result(rows | common, record_first(status, ~finite, Status.NOT_FINITE))
-
-        return jax.vmap(one, in_axes=-1)(rows)
+        # Reduced while runs are still last, since each array that is turned round costs a pass.
+        density = rows.pop("log_density")
+        failures = record_first(status, ~jnp.isfinite(density), Status.NOT_FINITE)
+        status = jax.tree.map(lambda x: jnp.broadcast_to(x, density.shape[1:]), failures)
+        each = jax.vmap(lambda rows, *rest: _result(rows | common, *rest), in_axes=-1)
+        return each(rows, density.sum(axis=0), status)
 
     start, seen = start_spread(schedule.model, schedule.filter), ~jnp.isnan(ys[0])
     spread, (shared, common) = schedule.scan(step, start, seen, len(seen))
@@ -235,8 +237,8 @@ def _spread_fields(before: Spread, taken: Riccati, covariances: bool) -> dict[st
     return fields
 
 
-def _result(rows: dict[str, Array], status: Status) -> FilterResult:
+def _result(rows: dict[str, Array], log_likelihood: Array, status: Status) -> FilterResult:
     failed = failed_rows(status, len(rows["innovation"]))
     rows = {name: blank(array, failed, jnp.nan) for name, array in rows.items()}
-    log_likelihood = rows.pop("log_density").sum()
+    log_likelihood = jnp.where(status.ok, log_likelihood, jnp.nan)
     return FilterResult(log_likelihood=log_likelihood, status=status, **rows)

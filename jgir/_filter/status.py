@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Int
 
 
@@ -51,10 +52,10 @@ def record(status: Status, failed: Array | bool, cause: int, row: Array) -> Stat
     )
 
 
-def record_first(status: Status, failed: Bool[Array, " T"], cause: int) -> Status:
+def record_first(status: Status, failed: Bool[Array, "T *runs"], cause: int) -> Status:
     """`record` for the first of the rows that failed."""
     rows = len(failed)
-    first = jnp.where(failed, jnp.arange(rows, dtype=jnp.int32), rows).min()
+    first = jnp.where(failed, lax.broadcasted_iota(jnp.int32, failed.shape, 0), rows).min(axis=0)
     return record(status, first < rows, cause, first)
 
 
