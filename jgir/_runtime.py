@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -43,15 +43,22 @@ def one_kernel(function: Callable[..., Tree], enabled: bool) -> Callable[..., Tr
         return function
 
     def marked(*args: Any) -> Tree:
-        given = {id(leaf) for leaf in jax.tree.leaves(args)}
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
 
-        # The mark goes on whatever made the value. Any output may turn out to be the only one used.
-        def mark(leaf: Any) -> Any:
-            if id(leaf) in given:
-                return leaf
-            return set_xla_metadata(leaf, xla_cpu_small_call="true", inlineable="false")
+        # XLA aborts the process if it simplifies a kernel's argument away, as it may for a log of
+        # one row. So one entry of each goes into a further result, which a barrier keeps alive.
+        @jax.jit
+        def kernel(consts: list[Array], leaves: list[Array]) -> tuple[list[Any], Any]:
+            touched = sum(x[(0,) * x.ndim].astype(jnp.float32) for x in consts + leaves if x.size)
+            consts, leaves = jax.tree.map(
+                lambda x: x if x.size else jnp.zeros(x.shape, x.dtype), (consts, leaves)
+            )
+            return jax.core.eval_jaxpr(traced.jaxpr, consts, *leaves), touched
 
-        return jax.tree.map(mark, jax.jit(function)(*args))
+        results, touched = kernel(list(traced.consts), jax.tree.leaves(args))
+        touched = set_xla_metadata(touched, xla_cpu_small_call="true", inlineable="false")
+        kept = (lax.optimization_barrier((result, touched))[0] for result in results)
+        return jax.tree.structure(shapes).unflatten(kept)
 
     return marked
 

@@ -1,0 +1,35 @@
+"""What makes programs fast must not change what they compute."""
+
+import jax
+import numpy as np
+import pytest
+
+import jgir
+from jgir._runtime import map_blocks, one_kernel
+
+
+def test_a_kernel_survives_arguments_that_the_compiler_simplifies_away():
+    def program(x, given, captured, empty):
+        def kernel(x, given, empty):
+            return jax.numpy.sin(x) + empty.sum(), 0 * given + 0 * captured
+
+        return one_kernel(kernel, True)(x, given, empty)
+
+    x, counts = np.linspace(0, 1, 5), np.arange(5)
+    sines, zeros = jax.jit(program)(x, counts, counts, np.zeros(0))
+    np.testing.assert_allclose(sines, np.sin(x))
+    assert not zeros.any()
+
+
+def test_a_log_too_short_for_any_candidate():
+    model = jgir.Model(A=[[0.5]], C=[[1.0]], Q=[[1.0]], R=[[1.0]], P0=[[1.0]])
+    found = jgir.Detector(model, jgir.Kalman(), jgir.Step(sensor=[[1.0]]), min_age=2)([[3.0]])
+    assert (found.statistic[0], found.onset[0]) == (0, -1)
+
+
+@pytest.mark.parametrize("runs", [1, 7, 8, 9, 50])
+def test_blocks_give_every_run_once_and_in_order(runs):
+    x = np.arange(3.0 * runs).reshape(runs, 3, 1)
+    found = map_blocks(lambda k, x: {"all": k * x, "sum": x.sum((1, 2))}, 2.0, x, 8, None)
+    np.testing.assert_array_equal(found["all"], 2 * x)
+    np.testing.assert_array_equal(found["sum"], x.sum((1, 2)))
