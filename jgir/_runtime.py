@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import eval_context, eval_jaxpr
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 Tree = TypeVar("Tree")
 
-with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+with eval_context():
     _TOP_LEVEL = get_opaque_trace_state()
 
 
@@ -53,7 +54,7 @@ def one_kernel(function: Callable[..., Tree], enabled: bool) -> Callable[..., Tr
             consts, leaves = jax.tree.map(
                 lambda x: x if x.size else jnp.zeros(x.shape, x.dtype), (consts, leaves)
             )
-            return jax.core.eval_jaxpr(traced.jaxpr, consts, *leaves), touched
+            return eval_jaxpr(traced.jaxpr, consts, *leaves), touched
 
         results, touched = kernel(list(traced.consts), jax.tree.leaves(args))
         touched = set_xla_metadata(touched, xla_cpu_small_call="true", inlineable="false")
