@@ -5,6 +5,7 @@ import collections
 import dataclasses
 import hashlib
 import json
+import re
 import sys
 from collections.abc import Iterator
 from io import BufferedReader
@@ -52,9 +53,13 @@ def _arrivals(stream: BufferedReader, encoding: str | None) -> Iterator[list[str
     data = stream.read1(2**16)
     if data[:1] in (b"\xff", b"\xfe"):
         data, encoding = data + stream.read(len(data) % 2), "utf-16"
-    decoder, rest = codecs.getincrementaldecoder(encoding or "utf-8")(errors="replace"), ""
+    decoder = codecs.getincrementaldecoder(encoding or "utf-8")(errors="replace")
+    rest = last = ""
     while data:
-        *lines, rest = (rest + decoder.decode(data)).split("\n")
+        text = decoder.decode(data)
+        # A line ends at its CR, so the LF that follows in the next piece ends no other.
+        fresh, last = text.removeprefix("\n") if last == "\r" else text, text[-1:] or last
+        *lines, rest = re.split(r"\r\n?|\n", rest + fresh)
         if len(rest) > _LONGEST_LINE:
             raise InputError(f"a line of the input is over {_LONGEST_LINE:,} characters long")
         yield lines

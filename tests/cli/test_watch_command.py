@@ -1,10 +1,14 @@
+import io
 import json
 import os
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import pytest
+
+from jgir._cli.watch import _arrivals
 
 
 def events(text):
@@ -23,6 +27,16 @@ def test_watch_gives_the_events_of_detect_each_after_its_alarm(cli, files, monit
     out = cli(f"watch {monitor}", "".join(files).encode(encoding)).out
     assert events(out) == detected(cli, monitor)
     assert [json.loads(line)["type"] for line in out.splitlines()] == ["alarm", "event"] * 3
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("piece", [1, 100])
+def test_a_line_is_taken_as_soon_as_it_ends_however_the_bytes_arrive(end, piece):
+    source = io.BytesIO(f"1{end}{end}2{end}3".encode())
+    stream = types.SimpleNamespace(read1=lambda _: source.read(piece))
+    arrivals = [(source.tell(), lines) for lines in _arrivals(stream, None) if lines]
+    assert [line for _, lines in arrivals for line in lines] == ["1", "", "2", "3"]
+    assert piece > 1 or arrivals[0][0] == 2
 
 
 def test_a_malformed_row_is_reported_and_counts_as_missing(cli, files):
