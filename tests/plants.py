@@ -55,3 +55,10 @@ def log(*jumps, seed=0, rows=ROWS):
         else:
             y[onset:, "ab".index(name)] += size
     return y, u
+
+
+def upset(*jumps):
+    """A log whose sensor a oscillates over rows 50 to 249, which no listed fault explains."""
+    y, u = log(*jumps)
+    y[50:250, 0] += 2 * np.sin(np.arange(200) / 2)
+    return y, u

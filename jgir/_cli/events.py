@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._intervals import with_error
-from .._monitor.events import Event
+from .._monitor.events import FLOOD, Event
 from .console import print_table
 
 Clock = Callable[[int], Any]
@@ -33,6 +33,8 @@ def print_events(records: Sequence[dict[str, Any]], rows: int) -> None:
     print_table([header, *map(_line, records)])
     if any(event["nominal"] for event in records):
         print("\n* Nominal error: only a guide, as the filter or the noise is not the ideal one.")
+    if flood := next((event for event in records if event["flood"]), None):
+        print(f"\nA flood from row {flood['alarm']}: {FLOOD}.")
 
 
 def _line(event: dict[str, Any]) -> tuple[str, ...]:
@@ -42,6 +44,7 @@ def _line(event: dict[str, Any]) -> tuple[str, ...]:
 
     first, last = event["onset_range"]
     remarks = {
+        "flood": event["flood"],
         "the earlier fault ends": event["ended"],
         f"cannot be told from {event['runner_up']}": event["ambiguous"],
     }

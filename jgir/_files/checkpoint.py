@@ -22,6 +22,7 @@ from .._filter.status import Status
 from .._monitor.compensation import Core, Inputs, Rows
 from .._monitor.history import Injection
 from .._monitor.monitor import Monitor
+from .._monitor.settle import Arming
 from .._monitor.watcher import Memory, Pending, Watcher
 from .atomic import open_atomically
 
@@ -77,7 +78,8 @@ def write_checkpoint(path: str | os.PathLike[str], watcher: Watcher, reader: Any
         "kind": _KIND,
         "format": FORMAT,
         "monitor": watcher._fingerprint,
-        "armed": memory.armed,
+        "armed": memory.arming.row,
+        "unexplained": memory.arming.unexplained,
         "alarm": memory.pending and memory.pending.row,
         "alarmed": memory.pending and memory.pending.alarmed.tolist(),
         "event_rows": [item.row for item in memory.injections],
@@ -151,5 +153,5 @@ def _memory(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Memory:
         rows=Rows(arrays["y"], arrays.get("u"), own) if "y" in arrays else None,
         injections=[Injection(*event) for event in zip(*events, strict=True)],
         pending=Pending(header["alarm"], np.array(header["alarmed"])) if waiting else None,
-        armed=header["armed"],
+        arming=Arming(header["armed"], header.get("unexplained", 0)),
     )

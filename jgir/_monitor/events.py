@@ -6,6 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+FLOOD = (
+    "alarms keep coming that the listed faults do not explain, so the plant has probably changed "
+    "in another way. The events near it are only symptoms"
+)
+"""What a flood means, as the command line and the report say it."""
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Alarm:
@@ -34,6 +40,8 @@ class Event:
     runner_up:    the next best explanation, or None if the monitor has no other.
     ambiguous:    True if the data cannot tell `fault` from `runner_up`.
     ended:        True if this step takes an earlier one of the same name back to zero.
+    flood:        True if alarms keep coming that the listed faults do not explain. The event is
+                  then only a symptom, and the next alarm waits for a window.
     """
 
     id: str
@@ -51,6 +59,7 @@ class Event:
     runner_up_statistic: float | None
     ambiguous: bool
     ended: bool
+    flood: bool
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

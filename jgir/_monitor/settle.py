@@ -13,6 +13,8 @@ from .isolation import Question, Segment, Verdict, explain
 
 _LOOSE = 1e4
 """The rows that gave theta are taken again, so it goes in as a prior too loose to count twice."""
+_FLOOD = 10
+"""This many unexplained alarms, each within a window of the last, are a flood."""
 
 
 class Rules(NamedTuple):
@@ -28,14 +30,23 @@ class Rules(NamedTuple):
         return np.stack([np.take(limit, rows, mode="clip") for limit in self.thresholds], axis=-1)
 
 
+class Arming(NamedTuple):
+    """What the alarms so far leave to the next."""
+
+    row: int = 0
+    """The first row that may raise an alarm."""
+    unexplained: int = 0
+    """How many alarms on end have left more than noise behind."""
+
+
 def event_id(alarm: int, number: int = 1) -> str:
     return f"{alarm}-{number}"
 
 
 def settle(
-    history: History, rules: Rules, alarm: int, alarmed: np.ndarray, stop: int
-) -> tuple[list[Event], list[Injection], int]:
-    """Judge the alarm on the rows before `stop`, and give the first row that may alarm again.
+    history: History, rules: Rules, arming: Arming, alarm: int, alarmed: np.ndarray, stop: int
+) -> tuple[list[Event], list[Injection], Arming]:
+    """Judge the alarm on the rows before `stop`.
 
     The history must begin a window before the alarm. Jumps that begin after the alarm are left
     to raise their own.
@@ -59,10 +70,18 @@ def settle(
         # The fault itself was clipped too. Outliers are found again with the fault removed.
         fitted = tuple(_injection(plan, verdict, first, 1.0) for verdict in verdicts)
         stages, segment, verdicts = judge(history.record(core, stop, extra=fitted))
-    exact = is_kalman(filter) and inflation < 1.5 and _fits(segment, verdicts, stages)
+    energy, values, free = _leftover(segment, verdicts, stages)
+    exact = is_kalman(filter) and inflation < 1.5 and _fits(energy.sum(), values.sum() - free)
+    before = arming.unexplained if alarm <= arming.row + plan.window else 0
+    excess = energy > inflation * special.chdtri(np.maximum(values, 1), 1e-6)
+    unexplained = before + 1 if excess.any() else 0
     verdicts = [verdict for verdict in verdicts if verdict.h > thresholds[verdict.jump.fault]]
     armed = max(alarm + 1, min((first + verdict.jump.row for verdict in verdicts), default=stop))
     verdicts = [verdict for verdict in verdicts if verdict.jump.row <= question.alarm]
+    flood = unexplained >= _FLOOD and bool(verdicts)
+    if flood:
+        # The next window begins where this one ends, so every onset is still judged once.
+        armed = alarm + plan.window + 1
 
     def event(number: int, verdict: Verdict) -> Event:
         fault, m = verdict.jump.fault, rules.sizes[verdict.jump.fault]
@@ -83,10 +102,12 @@ def settle(
             runner_up_statistic=verdict.runner_up_h,
             ambiguous=verdict.ambiguous,
             ended=_ends(plan, verdict, verdicts, stages, inflation),
+            flood=flood,
         )
 
     events = [event(number, verdict) for number, verdict in enumerate(verdicts, 1)]
-    return events, [_injection(plan, verdict, first, _LOOSE) for verdict in verdicts], armed
+    injections = [_injection(plan, verdict, first, _LOOSE) for verdict in verdicts]
+    return events, injections, Arming(armed, unexplained)
 
 
 def _without_outliers(raw: np.ndarray, stages: Stage, patience: int) -> np.ndarray:
@@ -112,11 +133,18 @@ def _injection(plan: Plan, verdict: Verdict, first: int, looseness: float) -> In
     return Injection(first + verdict.jump.row, entry @ verdict.theta, covariance)
 
 
-def _fits(segment: Segment, verdicts: list[Verdict], stages: Stage) -> bool:
-    """Whether what the jumps leave is as large as the model's noise."""
+def _leftover(
+    segment: Segment, verdicts: list[Verdict], stages: Stage
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """The energy that the jumps leave in each channel, its count of values, and the free sizes."""
     left, explained = segment.residual([verdict.jump for verdict in verdicts])
-    freedom = int((~np.isnan(stages.cleaned)).sum()) - explained.shape[1]
-    return freedom > 0 and bool(1e-4 < special.chdtrc(freedom, (left**2).sum()) < 1 - 1e-4)
+    energy = (left.reshape(segment.white.shape) ** 2).sum(axis=0)
+    return energy, (~np.isnan(stages.cleaned)).sum(axis=0), explained.shape[1]
+
+
+def _fits(energy: float, freedom: int) -> bool:
+    """Whether what is left is as large as the model's noise."""
+    return bool(freedom > 0 and 1e-4 < special.chdtrc(freedom, energy) < 1 - 1e-4)
 
 
 def _ends(

@@ -21,7 +21,7 @@ from .._types import Numbers
 from .compensation import Core, Plan, Rows, generator_profiles, search_rows, start
 from .events import Alarm, Diagnosis, Event
 from .history import History, Injection, padded
-from .settle import Rules, event_id, settle
+from .settle import Arming, Rules, event_id, settle
 
 _CHUNK_ENTRIES = 2**14
 
@@ -40,7 +40,7 @@ class Memory(NamedTuple):
     rows: Rows | None
     injections: list[Injection]
     pending: Pending | None
-    armed: int
+    arming: Arming
 
 
 class Watcher:
@@ -51,8 +51,7 @@ class Watcher:
         core, self._empty_bank = start(plan)
         self._history = History(plan, core)
         self._pending: Pending | None = None
-        self._armed = 0
-        """The first row that may raise an alarm. Those before it are only being taken again."""
+        self._arming = Arming()
         self._finished = False
         self._rewind()
 
@@ -99,7 +98,7 @@ class Watcher:
             raise InputError("this watcher has finished; save it before finish()")
         history = self._history
         core = history.marks[history.first]
-        return Memory(core, history.rows, history.injections, self._pending, self._armed)
+        return Memory(core, history.rows, history.injections, self._pending, self._arming)
 
     def _resume(self, memory: Memory) -> None:
         def like(fresh: Any, saved: np.ndarray) -> Any:
@@ -109,7 +108,7 @@ class Watcher:
         self._history.injections = memory.injections
         if memory.rows is not None:
             self._history.append(cast(memory.rows, self._plan.schedule.dtype))
-        self._pending, self._armed = memory.pending, memory.armed
+        self._pending, self._arming = memory.pending, memory.arming
         self._rewind()
 
     def _as_rows(self, y: Any, u: Any, model: Model | None, faults: Any) -> Rows:
@@ -194,7 +193,7 @@ class Watcher:
         size = int(np.clip(_CHUNK_ENTRIES // width, 16, 2048))
         core, rows, count = history.piece(self._core, first, stop, size)
         numbers = np.arange(first, first + count)
-        quiet = (numbers < self._armed) | (self._pending is not None)
+        quiet = (numbers < self._arming.row) | (self._pending is not None)
         limits = np.where(quiet[:, None], np.inf, rules.thresholds_at(numbers)).astype(rows.y.dtype)
         taken, core, bank, (h, white), alarmed = search_rows(
             self._plan, core, self._bank, rows, padded(limits, size), np.int32(count)
@@ -228,7 +227,9 @@ class Watcher:
             self._search(first)
         self._history.marks[first] = self._core
         self._history.forget_before(first)
-        events, injections, self._armed = settle(self._history, self._rules, *pending, stop)
+        events, injections, self._arming = settle(
+            self._history, self._rules, self._arming, *pending, stop
+        )
         self._history.inject(injections)
         self._pending = None
         self._rewind()

@@ -63,6 +63,7 @@ class Record:
         self.onsets = np.zeros(0, int)
         """At least one onset in each bin that has any."""
         self.open_alarm: Alarm | None = None
+        self.first_flood: Entry | None = None
         self._log: Log | None = None
 
     @property
@@ -127,6 +128,8 @@ class Record:
             strongest = max(old.strongest, entry, key=lambda e: (not e.event.ended, e.strength))
             self.tallies[event.fault] = Tally(old.events + 1, old.first, strongest, entry)
             self.entries.append(entry)
+            if event.flood and self.first_flood is None:
+                self.first_flood = entry
             self.health.leave_out(min(rows), event.settled)
         later = sorted(self.entries[EVENTS_FIRST:], key=lambda entry: -entry.strength)
         self.entries[EVENTS_FIRST:] = sorted(later[:EVENTS_STRONGEST], key=lambda e: e.number)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from .._files.logs.grid import Label
 from .._filter.kinds import is_kalman
 from .._intervals import with_error
+from .._monitor.events import FLOOD
 from .health import ChannelHealth
 from .record import Entry, Record, Tally
 
@@ -60,6 +61,8 @@ def verdict(record: Record, health: ChannelHealth, times: Mapping[int, Label]) -
             first = min((tally.first for _, tally in ranked), key=lambda entry: entry.event.onset)
             summary += f" The first is {first.event.fault}, from "
             summary += f"{when(first, first.event.onset, times)}. The {_LISTED} strongest faults:"
+        if flood := record.first_flood:
+            doubts.insert(0, f"A flood from {when(flood, flood.event.alarm, times)}: {FLOOD}.")
         findings = [(name, _finding(record, name, tally, times)) for name, tally in listed]
         return Verdict("fault", f"{counted(len(ranked), 'fault')} found", summary, findings, doubts)
     if doubts:

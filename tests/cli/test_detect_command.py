@@ -1,6 +1,8 @@
 import json
 from pathlib import Path
 
+import numpy as np
+import plants
 import pytest
 from statsmodels.datasets import nile
 
@@ -58,6 +60,15 @@ def test_a_matrix_entry_may_come_from_a_column(cli, river):
     assert "--like" in cli("check varying.toml", status=2).err
     watched = cli("watch varying.toml", stdin=Path("nile.csv").read_bytes()).out.splitlines()
     assert json.loads(watched[1])["theta"] == pytest.approx(fixed["events"][0]["theta"])
+
+
+def test_the_table_and_the_report_name_a_flood(cli, files):
+    assert "flood" not in cli("detect m.toml log.csv").out
+    y, u = plants.upset()
+    np.savetxt("upset.csv", np.hstack([y, u]), delimiter=",", header="a,b,valve", comments="")
+    first = next(event.alarm for event in plants.monitor().detect(y, u).events if event.flood)
+    assert f"A flood from row {first}:" in cli("detect m.toml upset.csv --report out.html").out
+    assert f"A flood from row {first}:" in Path("out.html").read_text()
 
 
 def test_times_count_the_rows_that_are_absent(cli, files):

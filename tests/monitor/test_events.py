@@ -80,6 +80,25 @@ def test_a_lasting_fault_stays_quiet_and_a_later_one_is_found():
     assert_matches(plants.monitor(threshold=45.0).detect(y, u).events, jumps)
 
 
+def test_a_change_that_is_not_listed_is_a_flood_and_the_monitor_recovers():
+    monitor = plants.monitor()
+    diagnosis = monitor.detect(*plants.upset(("b", 150, 9.0), ("b", 360, 2.0)))
+    rows = [alarm.row for alarm in diagnosis.alarms]
+    flooded = sorted({event.alarm for event in diagnosis.events if event.flood})
+    assert flooded[0] == rows[9] and len(rows) < 20
+    assert set(np.diff(flooded)) == {monitor.window + 1}
+    assert any((e.fault, e.onset, e.flood) == ("b", 150, True) for e in diagnosis.events)
+    assert_matches(diagnosis.events[-1:], [("b", 360, 2.0)])
+    assert not diagnosis.events[-1].flood
+
+
+def test_many_listed_faults_in_quick_succession_are_no_flood():
+    jumps = [("a", 100 + 6 * i, 2.0 * (-1) ** i) for i in range(16)]
+    events = found(*jumps)
+    assert_matches(events, jumps)
+    assert not any(event.flood for event in events)
+
+
 def test_compensation_works_behind_an_h_infinity_filter():
     jumps = [("a", 60, 2.0), ("valve", 200, -1.5)]
     events = found(*jumps, filter=jgir.HInfinity(40.0))

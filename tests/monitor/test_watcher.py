@@ -31,6 +31,18 @@ def test_the_alarm_comes_at_once_and_the_event_when_it_has_settled():
     assert parts[60].alarms[0].id == parts[80].events[0].id
 
 
+@pytest.mark.parametrize("row", [77, 130])
+def test_a_checkpoint_keeps_a_flood_that_is_building_or_on(row, tmp_path):
+    monitor, (y, u) = plants.monitor(), plants.upset()
+    watcher = monitor.watch()
+    early = watcher.feed(y[:row], u[:row]).events
+    assert early and early[-1].flood == (row > 100)
+    jgir.save_checkpoint(tmp_path / "state", watcher)
+    watcher = jgir.load_checkpoint(tmp_path / "state", monitor)
+    late = watcher.feed(y[row:], u[row:]).events + watcher.finish().events
+    assert early + late == monitor.detect(y, u).events
+
+
 def test_memory_does_not_grow_with_rows_or_events():
     watcher, (y, u), sizes = plants.monitor().watch(), plants.log(("a", 60, 3), ("a", 200, -3)), []
     for _ in range(12):

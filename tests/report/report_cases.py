@@ -34,6 +34,7 @@ def event(onset, fault="a", **changes):
         runner_up_statistic=None,
         ambiguous=False,
         ended=False,
+        flood=False,
     )
     return dataclasses.replace(plain, **changes)
 
