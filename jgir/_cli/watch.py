@@ -54,11 +54,13 @@ def _arrivals(stream: BufferedReader, encoding: str | None) -> Iterator[list[str
     if data[:1] in (b"\xff", b"\xfe"):
         data, encoding = data + stream.read(len(data) % 2), "utf-16"
     decoder = codecs.getincrementaldecoder(encoding or "utf-8")(errors="replace")
-    rest = last = ""
+    rest, after_cr = "", False
     while data:
         text = decoder.decode(data)
         # A line ends at its CR, so the LF that follows in the next piece ends no other.
-        fresh, last = text.removeprefix("\n") if last == "\r" else text, text[-1:] or last
+        fresh = text.removeprefix("\n") if after_cr else text
+        if text:  # Part of a character decodes to nothing.
+            after_cr = text.endswith("\r")
         *lines, rest = re.split(r"\r\n?|\n", rest + fresh)
         if len(rest) > _LONGEST_LINE:
             raise InputError(f"a line of the input is over {_LONGEST_LINE:,} characters long")
