@@ -1,23 +1,78 @@
-"""Files written in each format must keep opening. Never regenerate them; add a folder instead.
+"""Files that a release wrote must keep opening, and keep giving the events that it gave.
 
-Each checkpoint was saved after row 61 of its log: one event is settled and an alarm is open.
+Never regenerate them; add a folder instead. Each holds a monitor, a log with absent rows, and
+checkpoints in which one event is settled and an alarm is open: `watch.state` from `jgir watch`, and
+`python.state` from `save_checkpoint`. `events.json` has what the release gave for each use.
+
+In the fitted and H-infinity logs the input moves during every gap, so a monitor that trusts the
+held input raises false alarms. The second gap is among the rows that their checkpoints hold.
 """
 
+import dataclasses
 import json
 import shutil
+import tomllib
 from pathlib import Path
 
 import pytest
 
+import jgir
+
 FOLDERS = sorted((Path(__file__).parents[1] / "files" / "stored").iterdir())
 
 
-@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
-def test_a_stored_monitor_and_checkpoint_go_on_where_they_stopped(cli, folder, tmp_path):
-    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+def each_folder_with(name):
+    folders = [folder for folder in FOLDERS if (folder / name).exists()]
+    return pytest.mark.parametrize("stored", folders, indirect=True, ids=lambda path: path.name)
+
+
+@pytest.fixture
+def stored(request, tmp_path, monkeypatch):
+    """The stored events, with a copy of their folder as the working directory."""
+    shutil.copytree(request.param, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    return json.loads(Path("events.json").read_text("utf-8"))
+
+
+def assert_same(events, expected):
+    """Sizes and statistics agree to six digits, and all else exactly. New fields are fine."""
+    assert [event["id"] for event in events] == [event["id"] for event in expected]
+    for event, old in zip(json.loads(json.dumps(events)), expected, strict=True):
+        for name, value in old.items():
+            inexact = isinstance(value, float) or name.startswith("theta")
+            assert event[name] == (pytest.approx(value, rel=1e-6) if inexact else value), name
+
+
+def monitor_and_log():
+    columns = tomllib.loads(Path("monitor.toml").read_text("utf-8"))["columns"]
+    return jgir.load_monitor("monitor.toml"), jgir.read_log("log.csv", **columns)
+
+
+@each_folder_with("monitor.toml")
+def test_the_detect_command_gives_the_stored_events(cli, stored):
+    found = json.loads(cli("detect monitor.toml log.csv --json").out)
+    assert_same(found["events"], stored["detect"])
+
+
+@each_folder_with("monitor.toml")
+def test_a_loaded_monitor_gives_the_stored_events(stored):
+    monitor, log = monitor_and_log()
+    events = monitor.detect(log.y, log.u).events
+    assert_same([dataclasses.asdict(event) for event in events], stored["Monitor.detect"])
+
+
+@each_folder_with("watch.state")
+def test_the_watch_command_goes_on_where_it_stopped(cli, stored):
     outcome = cli("watch monitor.toml --state watch.state", Path("log.csv").read_bytes())
-    (event,) = map(json.loads, outcome.out.splitlines())
-    assert "after 62 rows" in outcome.err
-    assert (event["onset"], event["onset_time"], event["ended"]) == (56, "2024-02-26", True)
-    expected = json.loads(cli("detect monitor.toml log.csv --json").out)["events"][1]
-    assert event["id"] == expected["id"] and event["theta"] == pytest.approx(expected["theta"])
+    assert "resuming after" in outcome.err
+    assert_same([json.loads(line) for line in outcome.out.splitlines()], stored["watch"])
+
+
+@each_folder_with("python.state")
+@pytest.mark.parametrize("checkpoint", ["python.state", "watch.state"])
+def test_a_loaded_checkpoint_goes_on_where_it_stopped(stored, checkpoint):
+    monitor, log = monitor_and_log()
+    watcher = jgir.load_checkpoint(checkpoint, monitor)
+    rest = slice(watcher.rows, None)
+    events = (*watcher.feed(log.y[rest], log.u[rest]).events, *watcher.finish().events)
+    assert_same([dataclasses.asdict(event) for event in events], stored["load_checkpoint"])
