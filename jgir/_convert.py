@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import expm
 from jaxtyping import Array
 
 from ._checks import as_floats, as_scalar, check_finite, check_shape, is_traced
@@ -16,7 +15,13 @@ from ._linalg import dot, identity, symmetric
 from ._model import Model, common_length, model_matrices
 from ._types import Numbers
 
-_MOST_DOUBLINGS = 64
+# At a norm of 2^-8, eight terms are exact in float64. So short a step also gets the tiny entries
+# of a chain of integrators right, though their own series start at a higher power.
+_TERMS = 8
+_LEAST_DOUBLINGS = 8
+_MOST_DOUBLINGS = 80
+# Units that are 2^32 apart cost one doubling more than the same plant balanced.
+_PATH = 32
 
 
 def discretize(
@@ -67,30 +72,62 @@ def _as_periods(period: Numbers) -> Array:
 
 @jax.jit
 def _sample(A: Array, B: Array | None, Q: Array, period: Array) -> dict[str, Array]:
-    """Van Loan's exponentials over a short step, which is then doubled up to the period.
+    """Taylor series over a short step t, which is then doubled up to the period.
 
-    Over the whole period they would hold `exp(-A period)`, which overflows for a stiff A.
+    With F = exp(A t), the integrals for B and Q double as
+
+        B(2t) = B(t) + F B(t)        Q(2t) = Q(t) + F Q(t) F'
+
+    Van Loan's block exponential would hold `exp(-A period)`, which overflows for a stiff A. And
+    `expm` solves with LAPACK, whose batched calls can deadlock jaxlib's thread pool.
     """
-    n, one, zero = len(A), identity(A), jnp.zeros_like(A)
-    reach = lax.stop_gradient(jnp.abs(A * period).sum())
-    doublings = jnp.clip(jnp.ceil(jnp.log2(reach)), 0, _MOST_DOUBLINGS)
-    step = period / 2**doublings
-    # Q is scaled so that its units have no say in the exponential's accuracy.
-    unit = lax.stop_gradient(jnp.where(Q.any(), jnp.abs(Q).max(), 1))
-    with jax.default_matmul_precision("highest"):
-        mean = expm(jnp.block([[A * step, one], [zero, zero]]))[:n, n:]
-        loan = expm(jnp.block([[-A * step, Q / unit], [zero, A.T * step]]))
+    doublings = _doublings(lax.stop_gradient(A * period))
+    X = A * period * jnp.ldexp(jnp.ones((), A.dtype), -doublings)
+    one = identity(A)
 
-    def double(now: tuple[Array, Array, Array], count: Array) -> tuple[Any, None]:
+    # The integrals are carried as their means over the step, so a tiny step cannot underflow.
+    def add_term(sums: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
+        mean, noise = sums
+        flow = dot(X, noise)
+        return (one + dot(X, mean) / k, Q + (flow + flow.T) / k), None
+
+    Q = symmetric(Q)
+    mean, noise = lax.scan(add_term, (one, Q), jnp.arange(_TERMS, 1, -1, dtype=A.dtype))[0]
+
+    def double(now: tuple[Array, Any, Array], left: Array) -> tuple[Any, None]:
         # E is exp(A t) - I, which keeps the digits of slow modes beside fast ones.
         E, held, noise = now
         F = one + E
-        after = (2 * E + dot(E, E), held + dot(F, held), noise + dot(F, noise, F.T))
-        return jax.tree.map(lambda a, b: jnp.where(count < doublings, a, b), after, now), None
+        held = None if held is None else held + dot(E, held) / 2
+        after = (2 * E + dot(E, E), held, (noise + dot(F, noise, F.T)) / 2)
+        # The idle passes come first: at the end, their overflow would spoil the gradient.
+        return jax.tree.map(lambda a, b: jnp.where(left <= doublings, a, b), after, now), None
 
-    start = (dot(A * step, mean), mean * step, dot(loan[n:, n:].T, loan[:n, n:]) * step * unit)
-    E, held, noise = lax.scan(double, start, jnp.arange(_MOST_DOUBLINGS))[0]
-    return {"A": one + E, "Q": symmetric(noise)} | ({} if B is None else {"B": dot(held, B)})
+    start = (dot(X, mean), None if B is None else dot(mean, B), noise)
+    countdown = jnp.arange(_MOST_DOUBLINGS, 0, -1, dtype=doublings.dtype)
+    E, held, noise = lax.scan(double, start, countdown)[0]
+    sampled = {"A": one + E, "Q": symmetric(noise) * period}
+    sampled |= {} if held is None else {"B": held * period}
+    # An overflow is inf and never NaN, so that `jax.debug_nans` lets its message through.
+    too_fast = doublings > _MOST_DOUBLINGS
+    return {name: jnp.where(too_fast | jnp.isnan(M), jnp.inf, M) for name, M in sampled.items()}
+
+
+def _doublings(X: Array) -> Array:
+    """How often to halve X for its series to converge fast, whatever the units of the states.
+
+    Scaling the states by powers of two changes no rounding in sums and products, so X need not be
+    balanced: only its norm when balanced matters. The best balance brings the largest entry down
+    to the largest geometric mean of |X| around a cycle, which that along a long path bounds.
+    """
+    weights = jnp.log2(jnp.abs(X))
+
+    def extend(heaviest: Array, _: None) -> tuple[Array, None]:
+        return (weights + heaviest[None, :]).max(axis=1), None
+
+    heaviest = lax.scan(extend, jnp.zeros(len(X), X.dtype), length=_PATH)[0]
+    log_norm = heaviest.max() / _PATH + math.log2(len(X))
+    return jnp.ceil(jnp.clip(log_norm, 0, _MOST_DOUBLINGS)).astype(jnp.int32) + _LEAST_DOUBLINGS
 
 
 def from_state_space(

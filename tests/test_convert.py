@@ -1,3 +1,6 @@
+import decimal
+import math
+
 import control
 import jax
 import numpy as np
@@ -42,6 +45,98 @@ def test_units_do_not_matter():
     S = np.diag([1e8, 1e-6])
     scaled = sample(S @ A @ np.linalg.inv(S), 0.7, Q=S @ NOISE["Q"] @ S)
     np.testing.assert_allclose(scaled.Q, S @ sample(A, 0.7).Q @ S, rtol=1e-10)
+
+
+def in_100_digits(A, B, Q, period):
+    """The sampled A, B and Q from Van Loan's block exponential, summed as one long series."""
+    n, inputs = B.shape
+    block = linalg.block_diag(-A, np.block([[A.T, np.zeros((n, inputs))], [B.T, 0 * B.T @ B]]))
+    block[:n, n : 2 * n] = Q
+    with decimal.localcontext(prec=100):
+        exact = np.vectorize(decimal.Decimal, otypes=[object])
+        X = exact(block) * decimal.Decimal(period)
+        total = term = exact(np.eye(len(block)))
+        for k in range(1, 200):
+            term = term @ X / k
+            total = total + term
+        F = total[n : 2 * n, n : 2 * n].T
+        parts = (F, total[2 * n :, n : 2 * n].T, F @ total[:n, n : 2 * n])
+    return [part.astype(float) for part in parts]
+
+
+def delayed_lag(delay, order):
+    """A Pade delay and a lag in companion form, whose entries span up to 30 decades."""
+    return control.ss(control.tf(*control.pade(delay, order)) * control.tf(1, [10 * delay, 1]))
+
+
+@pytest.mark.parametrize(
+    ("delay", "order", "dtype", "tolerance"),
+    [(1e-3, 7, np.float64, 1e-12), (1e3, 7, np.float64, 1e-12), (1e-2, 4, np.float32, 1e-4)],
+)
+def test_a_badly_scaled_plant_is_right_in_every_entry(delay, order, dtype, tolerance):
+    plant = delayed_lag(delay, order)
+    given = {"A": plant.A, "B": plant.B, "C": plant.C, "Q": plant.B @ plant.B.T, "R": np.eye(1)}
+    given = {name: M.astype(dtype) for name, M in given.items()}
+    with jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):
+        model = jgir.discretize(**given, P0=0 * given["A"], period=delay / 2)
+    F, held, Q = in_100_digits(*(given[name].astype(float) for name in "ABQ"), delay / 2)
+    assert model.A.dtype == model.Q.dtype == dtype
+    np.testing.assert_allclose(model.A, F, rtol=tolerance)
+    np.testing.assert_allclose(model.B, held, rtol=tolerance)
+    spread = np.sqrt(np.outer(np.diag(Q), np.diag(Q)))
+    np.testing.assert_allclose(model.Q / spread, Q / spread, rtol=0, atol=tolerance)
+
+
+def test_a_delayed_lag_has_the_step_response_of_its_formula():
+    plant = delayed_lag(1e-3, 7)
+    none = np.zeros_like(plant.A)
+    model = jgir.from_state_space(plant, Q=none, R=[[1.0]], P0=none, period=5e-4)
+    y = signal.dstep((model.A, model.B, model.C, model.D, 5e-4), n=60)[1][0]
+    assert y[-1, 0] == pytest.approx(1 - np.exp(-(59 * 5e-4 - 1e-3) / 1e-2), rel=1e-9)
+
+
+@pytest.mark.parametrize("n", [6, 14])
+def test_the_tiny_entries_of_a_chain_of_integrators(n):
+    last, h = np.eye(n)[-1:], 0.01
+    model = jgir.discretize(
+        A=np.eye(n, k=1), C=last, Q=last.T @ last, R=[[1.0]], P0=np.eye(n), period=h
+    )
+    power = np.arange(n)[::-1]
+    response = h**power / [math.factorial(k) for k in power]
+    expected = h * np.outer(response, response) / (power[:, None] + power + 1)
+    np.testing.assert_allclose(model.A[:, -1], response, rtol=1e-12)
+    np.testing.assert_allclose(model.Q, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("n", [3, 20])
+def test_no_transformation_calls_lapack(n):
+    """Batched LAPACK calls can deadlock jaxlib's thread pool."""
+
+    def size(A):
+        one = np.eye(n)
+        model = jgir.discretize(A=A, B=one, C=one, Q=one, R=one, P0=one, period=0.1)
+        return model.A.sum() + model.B.sum() + model.Q.sum()
+
+    def calls_lapack(function):
+        return "lapack" in jax.jit(function).lower(np.ones((2, 5, n, n))).as_text()
+
+    assert calls_lapack(jax.scipy.linalg.expm) or jax.default_backend() != "cpu"
+    assert not calls_lapack(jax.vmap(jax.value_and_grad(size)))
+
+
+@pytest.mark.parametrize("A", [A, np.zeros((2, 2)), np.diag([300.0, -1])])
+def test_gradient_in_A_is_the_frechet_derivative(A):
+    weights = np.array([[1.0, -2], [0.5, 3]])
+    with jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):
+        found = jax.grad(lambda A: (weights * sample(A, 0.7).A).sum())(A)
+    expected = 0.7 * linalg.expm_frechet(0.7 * A.T, weights)[1]
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("A", [-1e5 * A, -1e30 * np.eye(2)])
+def test_what_cannot_be_sampled_is_explained_under_debug_nans(A):
+    with jax.debug_nans(True), pytest.raises(jgir.InputError, match="same unit of time"):
+        sample(A, 1.0)
 
 
 @pytest.mark.parametrize("A", [A, np.zeros((2, 2))])
