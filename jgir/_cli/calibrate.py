@@ -12,8 +12,9 @@ from .._calibrate import empirical
 from .._calibrate.gaussian import gaussian_threshold
 from .._errors import InputError
 from .._files.logs import Log
-from .._files.monitors.read import MonitorFile
+from .._files.monitors.read import MonitorFile, Parameters
 from .._files.monitors.scenario import simulator
+from .._files.monitors.schema import NOISE
 from .._files.monitors.write import rewrite
 from .console import MonitorPath, Output, Seed, check_output, note, print_table, read_whole, working
 from .simulate import Like, Rows, monitor_for
@@ -66,7 +67,8 @@ def calibrate(
         if false_alarm is None or per_row or mean_time or by_row:
             raise InputError("--theory takes --false-alarm as its only budget")
         built, log = monitor_for(file, like)
-        length = simulator(file, built.model, rows, log).keywords["rows"]
+        _check_same_noise(file, None if log is None else log.parameters)
+        length = simulator(file, rows, log).keywords["rows"]
         share = false_alarm / len(built.faults)
         thresholds = {
             name: gaussian_threshold(built.detector(name), false_alarm=share, rows=length)
@@ -76,7 +78,8 @@ def calibrate(
     else:
         with working("Calibrating"):
             if logs:
-                built, ys, us = healthy_runs(file, logs)
+                parameters, ys, us = healthy_runs(file, logs)
+                built = file.monitor(parameters)
                 if len(logs) == 1 and false_alarm and rows is None:
                     raise InputError(
                         "with one log, give --mean-time or --per-row, or the --rows of a run"
@@ -84,7 +87,7 @@ def calibrate(
                 found = empirical.calibrate(built, ys, us, rows=rows, by_row=by_row, **budget)
             else:
                 built, log = monitor_for(file, like)
-                source = simulator(file, built.model, rows, log)
+                source = simulator(file, rows, log)
                 found = empirical.calibrate(
                     built,
                     source,
@@ -99,10 +102,23 @@ def calibrate(
     note(f"wrote {output}")
 
 
+def _check_same_noise(file: MonitorFile, parameters: Parameters | None) -> None:
+    """The statistic is chi-square only if the filter assumes the noise that the plant has."""
+    both = (file.model(parameters), file.plant(parameters))
+    for name in NOISE:
+        assumed, true = (0 if (M := getattr(x, name)) is None else np.asarray(M) for x in both)
+        if np.any(assumed != true):
+            raise InputError(
+                f"--theory needs a filter that assumes the plant's true noise, but {file.path} has "
+                f"one {name} in [model] and another in [scenario], as it does after jgir tune. "
+                "Leave out --theory to simulate the scenario, or give healthy logs"
+            )
+
+
 def healthy_runs(
     file: MonitorFile, paths: Sequence[Path], rows: int | None = None
-) -> tuple[Any, np.ndarray, np.ndarray | None]:
-    """The monitor, and the logs cut into runs of `rows` rows, by default the shortest log's."""
+) -> tuple[Parameters, np.ndarray, np.ndarray | None]:
+    """The logs' parameters, and the logs cut into runs of `rows` rows, by default the shortest."""
     logs: list[Log] = [read_whole(path, file.columns) for path in paths]
     shortest = min(len(log.y) for log in logs)
     rows = shortest if rows is None else rows
@@ -124,7 +140,7 @@ def healthy_runs(
         )
 
     us = cut([log.u for log in logs]) if file.columns.inputs else None
-    return file.monitor(first), cut([log.y for log in logs]), us
+    return first, cut([log.y for log in logs]), us
 
 
 def achieved(found: empirical.Calibration) -> str:

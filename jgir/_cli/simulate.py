@@ -41,7 +41,7 @@ def simulate(
     check_output(output, monitor, like)
     file = MonitorFile(monitor)
     built, log = monitor_for(file, like)
-    run, truth = simulator(file, built.model, rows, log), {}
+    run, truth = simulator(file, rows, log), {}
     if theta is not None:
         onset = run.keywords["rows"] // 2 if onset is None else onset
         chosen = built.faults[pick_fault(built, fault)]

@@ -13,9 +13,9 @@ from .._detector.detector import Detector
 from .._errors import InputError
 from .._files.monitors.read import MonitorFile
 from .._files.monitors.scenario import DEFAULT_ROWS, simulator
-from .._files.monitors.write import filter_table, rewrite
+from .._files.monitors.schema import NOISE
+from .._files.monitors.write import filter_table, revised_text, rewrite
 from .._filter.kinds import HInfinity, Kalman, alpha_of, linear_part, with_linear_part
-from .._monitor.monitor import Monitor
 from .._simulate import simulate
 from .._tune.tune import tune as tune_detector
 from .calibrate import (
@@ -64,7 +64,9 @@ def tune(
     if logs:
         if like or runs:
             raise InputError("--like and --runs are for use without logs")
-        built, ys, us = healthy_runs(file, logs, rows or (DEFAULT_ROWS if len(logs) == 1 else None))
+        length = rows or (DEFAULT_ROWS if len(logs) == 1 else None)
+        columns, ys, us = healthy_runs(file, logs, length)
+        built = file.monitor(columns)
         detector = built.detector(pick_fault(built, fault))
         # A threshold from the runs that were tuned on would be too low.
         (ys, us), spare = (jax.tree.map(lambda x, i=i: x[i::2], (ys, us)) for i in (0, 1))
@@ -73,8 +75,9 @@ def tune(
         fresh: dict[str, Any] = {"ys": spare[0], "us": spare[1]}
     else:
         built, log = monitor_for(file, like)
+        columns = None if log is None else log.parameters
         detector = built.detector(pick_fault(built, fault))
-        healthy = simulator(file, built.model, rows, log)
+        healthy = simulator(file, rows, log)
         draw = _onsets(healthy.keywords["rows"], within)
         faulty = functools.partial(healthy, fault=detector.fault, onset=draw, theta=size)
         data = {"healthy": healthy, "faulty": faulty, "runs": runs}
@@ -95,18 +98,11 @@ def tune(
     print(f"alpha: {float(alpha_of(detector.filter)):.4g} -> {float(alpha_of(tuned.filter)):.4g}")
     before, after = scores[0], scores[result.chosen]
     print(f"Found within {within} rows, on held-out runs: {before:.2f} -> {after:.2f}\n")
-    changes: dict[tuple[str, ...], Any] = {
-        ("model", n): getattr(tuned.model, n) for n in "QR" if n in names
-    }
-    table = filter_table(tuned.filter)
-    if {"alpha", "S"} & set(names):
-        changes[("filter", "alpha")] = table["alpha"]
-    if "S" in names:
-        changes |= {("filter", key): table[key] for key in ("S", "periodic")}
-    search = {"window": built.window, "min_age": built.min_age}
+    changes = _changes(file, detector, tuned)
+    # The thresholds are for the monitor that the new file gives, so it is read back from its text.
+    candidate = MonitorFile(output, revised_text(file, changes, output)).monitor(columns)
     try:
         with working("Calibrating"):
-            candidate = Monitor(tuned.model, tuned.filter, built.faults, None, **search)
             found = calibrate(candidate, false_alarm=false_alarm, **fresh)
         thresholds = found.threshold
         print_thresholds(thresholds, achieved(found))
@@ -117,6 +113,24 @@ def tune(
         )
     rewrite(file, changes | threshold_changes(thresholds), output)
     note(f"wrote {output}")
+
+
+def _changes(file: MonitorFile, start: Detector, tuned: Detector) -> dict[tuple[str, ...], Any]:
+    """Every key that tuning moved, asked for or not: N follows Q and R, and L may follow S."""
+    before = filter_table(start.filter)
+    changes: dict[tuple[str, ...], Any] = {
+        ("filter", key): value
+        for key, value in filter_table(tuned.filter).items()
+        if not np.array_equal(value, before.get(key))  # pyright: ignore[reportArgumentType]
+    }
+    for name in NOISE:
+        old, new = getattr(start.model, name), getattr(tuned.model, name)
+        if not np.array_equal(old, new):
+            changes["model", name] = new
+            # A tuned covariance is a setting of the filter. The plant's noise is what it was.
+            if name not in file.tables.get("scenario", {}):
+                changes["scenario", name] = old
+    return changes
 
 
 def _check_writable(file: MonitorFile, names: tuple[str, ...]) -> None:

@@ -59,7 +59,7 @@ def test_a_file_saved_on_windows_reads_the_same(written, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format = 1", "format = 2", "format 2.*Upgrade"),
+        ("format = 1", "format = 3", "format 3.*Upgrade"),
         ("format = 1", "", "format = 1"),
         ("format = 1", "format = [", "TOML"),
         ("threshold =", "treshold =", r"\[faults.leak\].*'treshold'.*Did you mean threshold"),
@@ -122,3 +122,13 @@ def test_a_rewrite_keeps_every_comment(written):
         assert kept in path.read_text()
     monitor = jgir.load_monitor(path)
     assert (monitor.model.Q[0, 0], monitor.filter.alpha) == (0.2, 0.1)
+
+
+def test_a_subclass_of_robust_is_not_saved_as_robust(tmp_path):
+    class Mine(jgir.Robust):
+        pass
+
+    model = jgir.Model(A=[[0.5]], C=[[1.0]], Q=[[1.0]], R=[[1.0]], P0=[[1.0]])
+    monitor = jgir.Monitor(model, Mine(jgir.Kalman()), {"bias": jgir.Step()})
+    with pytest.raises(jgir.InputError, match="Mine is your own"):
+        jgir.save_monitor(tmp_path / "m.toml", monitor, "y")

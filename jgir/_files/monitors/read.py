@@ -40,12 +40,12 @@ def load_monitor(path: str | os.PathLike[str], log: Log | None = None) -> Monito
 
 
 class MonitorFile:
-    """A checked monitor file. Every error names the file and the table."""
+    """A checked monitor file, or the `text` that is to become it. Errors name file and table."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], text: str | None = None) -> None:
         self.path = Path(path)
         with self.place():
-            self.text = schema.read_text(self.path)
+            self.text = schema.read_text(self.path) if text is None else text
             self.tables = schema.parse(self.text)
         model, faults = self.tables["model"], self.tables["faults"].values()
         varying = [model.get(name) for name in schema.VARYING]
@@ -99,8 +99,20 @@ class MonitorFile:
             raise InputError(f"{error} (counting from row {start:,})" if start else error) from None
 
     def model(self, parameters: Parameters | None) -> Model:
-        table = self.tables["model"]
-        with self.place("[model]"):
+        """What the filter assumes."""
+        return self._model(self.tables["model"], parameters, "[model]")
+
+    def plant(self, parameters: Parameters | None) -> Model:
+        """What is simulated: the model, with any Q, R and N of the scenario in place of its own."""
+        scenario = self.tables.get("scenario", {})
+        noise = {name: scenario[name] for name in schema.NOISE if name in scenario}
+        with self.place("[scenario]"):
+            if named := [name for name, M in noise.items() if schema.column_names(M)]:
+                raise InputError(f"{named[0]} must hold numbers; only [model] may name columns")
+        return self._model(self.tables["model"] | noise, parameters, "[scenario]")
+
+    def _model(self, table: dict[str, Any], parameters: Parameters | None, place: str) -> Model:
+        with self.place(place):
             names = (*schema.VARYING, "x0", "P0")
             given = self._stored | {name: table[name] for name in names if name in table}
             sample_time = given.pop("Ts", None)

@@ -10,7 +10,7 @@ import numpy as np
 from ... import noise
 from ..._checks import as_count, as_floats, check_shape
 from ..._errors import InputError
-from ..._model import Model, common_length, model_matrices
+from ..._model import common_length, model_matrices
 from ..._simulate import PI, Simulation, simulate
 from ..logs import Log
 from . import schema
@@ -30,10 +30,11 @@ _NOISES = {
 
 
 def simulator(
-    file: MonitorFile, model: Model, rows: int | None, log: Log | None = None
+    file: MonitorFile, rows: int | None, log: Log | None = None
 ) -> "functools.partial[Simulation]":
     """`simulate` for the file's scenario, all but its key. `log` lends its inputs and length."""
     table = file.tables.get("scenario", {})
+    model = file.plant(None if log is None else log.parameters)
     with file.place("[scenario]"):
         if log is not None:
             if rows not in (None, len(log.y)):

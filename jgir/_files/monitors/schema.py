@@ -12,10 +12,13 @@ from ..._errors import InputError
 from ..._faults import Impulse, Ramp, Step
 from ..logs import Columns
 
-FORMAT = 1
+FORMAT = 2
+"""The latest format. A file is written in the earliest that can hold it."""
 SHAPES = {"impulse": Impulse, "step": Step, "ramp": Ramp}
 VARYING = tuple("ABCDQRN")
 """The model's matrices whose entries may be columns of the log."""
+NOISE = tuple("QRN")
+"""The matrices in which the simulated plant may differ from the filter's model."""
 
 MOST_BYTES = 2**28
 MOST_STATES = 2000
@@ -31,7 +34,7 @@ _KEYS = {
     "filter": ["alpha", "S", "L", "periodic", "bridge_gaps", "clip", "patience"],
     "search": ["window", "min_age", "settle"],
     "faults": ["shape", "state", "sensor", "threshold"],
-    "scenario": ["rows", "x0", "u", "noise", "controller"],
+    "scenario": ["rows", "x0", "u", "noise", "controller", *NOISE],
 }
 _FLAGS = ("continuous", "periodic", "bridge_gaps", "header")
 
@@ -60,8 +63,10 @@ def parse(text: str) -> dict[str, Any]:
     if type(version) is int and version > FORMAT:
         raise InputError(f"it has format {version}; this jgir reads up to {FORMAT}. Upgrade jgir")
     check_keys(tables, ["format", *_KEYS], "the file")
-    if type(version) is not int or version < 1:
-        raise InputError(f"its first line must be: format = {FORMAT}")
+    needed = format_needed(tables)
+    if type(version) is not int or version < needed:
+        reason = ", since [scenario] has Q, R or N" if needed > 1 else ""
+        raise InputError(f"its first line must be: format = {needed}{reason}")
     for name in ("columns", "model", "faults"):
         if not tables.get(name):
             raise InputError(f"it needs a [{'faults.NAME' if name == 'faults' else name}] table")
@@ -79,6 +84,11 @@ def parse(text: str) -> dict[str, Any]:
     if "outputs" not in tables["columns"]:
         raise InputError('[columns] needs outputs, such as outputs = ["level"]')
     return tables
+
+
+def format_needed(tables: dict[str, Any]) -> int:
+    scenario = tables.get("scenario")
+    return 2 if isinstance(scenario, dict) and scenario.keys() & set(NOISE) else 1
 
 
 def check_keys(table: Any, known: Iterable[str], place: str) -> None:

@@ -56,7 +56,7 @@ def monitor_text(monitor: Monitor, columns: Columns, comments: Iterable[str] = (
         }
     tables["model"] = {"disturbances": model.disturbances or None} | model_matrices(model)
     tables["model"] |= {"x0": model.x0, "P0": model.P0}
-    lines = [f"format = {schema.FORMAT}"]
+    lines = [f"format = {schema.format_needed(tables)}"]
     lines += ["# " + "".join(c if c.isprintable() else " " for c in line) for line in comments]
     for name, table in tables.items():
         lines += ["", f"[{name}]"]
@@ -67,8 +67,9 @@ def monitor_text(monitor: Monitor, columns: Columns, comments: Iterable[str] = (
 def filter_table(filter: AbstractFilter) -> dict[str, Any]:
     """The keys of [filter], with None for those to leave out."""
     linear = linear_part(filter)
-    if type(linear) not in (Kalman, HInfinity):
-        raise InputError(f"the filter {type(linear).__name__} is your own, so no file can hold it")
+    for kind in (type(linear), type(filter)):
+        if kind not in (Kalman, HInfinity, Robust):
+            raise InputError(f"the filter {kind.__name__} is your own, so no file can hold it")
     table: dict[str, Any] = {"alpha": 0.0}
     if isinstance(linear, HInfinity):
         table = {"alpha": linear.alpha, "S": linear.S, "L": linear.L}
@@ -79,11 +80,16 @@ def filter_table(filter: AbstractFilter) -> dict[str, Any]:
 
 
 def rewrite(file: MonitorFile, changes: Mapping[tuple[str, ...], Any], path: Path) -> None:
-    """Write `file` to `path` with new values at some keys. None removes a key."""
+    write_atomically(path, revised_text(file, changes, path))
+
+
+def revised_text(file: MonitorFile, changes: Mapping[tuple[str, ...], Any], path: Path) -> str:
+    """The text of `file` for a copy at `path`, with new values at some keys. None removes a key."""
     document = tomlkit.parse(file.text)
     stored = file.tables["model"].get("file")
     if stored and path.resolve().parent != file.path.resolve().parent:
-        moved = os.path.relpath(file.path.parent / stored, path.parent)
+        # The system follows a link to a folder before it takes the ".." after it.
+        moved = os.path.relpath(file.path.parent.resolve() / stored, path.parent.resolve())
         changes = {**changes, ("model", "file"): stored if os.path.isabs(stored) else moved}
     for (*parents, key), value in changes.items():
         table: Any = document
@@ -102,7 +108,9 @@ def rewrite(file: MonitorFile, changes: Mapping[tuple[str, ...], Any], path: Pat
         ):
             trivia = table[key].trivia
             trivia.comment_ws, trivia.comment = "  ", " ".join([*inner, trivia.comment]).strip()
-    write_atomically(path, tomlkit.dumps(document))
+    if (needed := schema.format_needed(document.unwrap())) > file.tables["format"]:
+        document["format"] = needed
+    return tomlkit.dumps(document)
 
 
 def _spelt(value: Any) -> str:
