@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from .._fit.health import LAGS, OUTLIER
+from .._fit.health import LAGS, InnovationSums
 
 FEWEST_VALUES = 20
 MOST_MISSING = 0.5
@@ -44,11 +44,9 @@ class HealthSums:
     def __init__(self, outputs: int, delay: int) -> None:
         self._delay, self._counted = delay, 0
         self._waiting = np.zeros((0, outputs))
-        self._recent = np.zeros((LAGS, outputs))
         self._spans: list[tuple[int, int]] = []
-        self._present, self._count, self._outliers, self._gap = np.zeros((4, outputs), int)
-        self._energy, self._disturbed = np.zeros((2, outputs))
-        self._products = np.zeros((LAGS, outputs))
+        self._present, self._gap = np.zeros((2, outputs), int)
+        self._quiet, self._disturbed = InnovationSums(outputs), np.zeros(outputs)
 
     def leave_out(self, first: int, last: int) -> None:
         self._spans.append((first, last + 1))
@@ -68,16 +66,9 @@ class HealthSums:
         self._spans = [span for span in self._spans if span[1] > self._counted]
         self._present += seen.sum(axis=0)
         self._gap = np.where(seen.any(axis=0), seen[::-1].argmax(axis=0), self._gap + rows)
-        self._count += (seen & quiet).sum(axis=0)
         left_out = np.nan_to_num(values[~quiet[:, 0]])
         self._disturbed += np.einsum("kp,kp->p", left_out, left_out)
-        values = np.where(seen & quiet, values, 0.0)
-        self._energy += np.einsum("kp,kp->p", values, values)
-        self._outliers += (np.abs(values) > OUTLIER).sum(axis=0)
-        joined = np.concatenate([self._recent, values])
-        for lag in range(1, LAGS + 1):
-            self._products[lag - 1] += np.einsum("kp,kp->p", values, joined[LAGS - lag : -lag])
-        self._recent = joined[-LAGS:].copy()
+        self._quiet.add(np.where(quiet, values, np.nan))
 
     def result(self) -> ChannelHealth:
         """The health of all rows so far. More may be added afterwards."""
@@ -86,20 +77,10 @@ class HealthSums:
         return final._judge()
 
     def _judge(self) -> ChannelHealth:
-        count = np.where(self._count > 0, self._count, np.nan)
-        scale = np.where(self._count > 0, np.where(self._energy > 0, self._energy, 1), np.nan)
-        health = ChannelHealth(
-            judged=self._count,
-            missing=1 - self._present / self._counted,
-            variance=self._energy / count,
-            autocorrelation=self._products / scale,
-            outliers=self._outliers / count,
-            disturbed=self._disturbed,
-            problems=[],
-        )
-        low = (health.variance < 1 / VARIANCE_FACTOR) & (
-            special.chdtr(count, self._energy) < _CHANCE
-        )
+        count, missing = self._quiet.count, 1 - self._present / self._counted
+        health = ChannelHealth(count, missing, *self._quiet.figures(), self._disturbed, [])
+        below = special.chdtr(count, count * health.variance)
+        low = (health.variance < 1 / VARIANCE_FACTOR) & (below < _CHANCE)
         # A fitted model expects too much of a constant, collinear or slowly sampled output by
         # design, so a few quiet outputs among many are no reason for doubt.
         low &= 2 * low.sum() >= len(low)
