@@ -51,6 +51,14 @@ def test_dynamics_with_missing_values_match_statsmodels():
     np.testing.assert_allclose([found.Q[0, 0], found.R[0, 0], found.A[0, 0]], expected, rtol=1e-3)
 
 
+def test_a_float32_model_is_refined_under_strict_promotion():
+    guess = jax.tree.map(lambda M: M.astype(np.float32), level(1, 1))
+    with jax.numpy_dtype_promotion("strict"):
+        found = jgir.refine(guess, NILE.astype(np.float32))
+    assert found.model.Q.dtype == np.float32
+    np.testing.assert_allclose(found.model.Q, [[1469.1]], rtol=1e-3)
+
+
 @pytest.mark.slow
 def test_float32_models_are_searched_in_float64():
     with jax.enable_x64(False):

@@ -17,8 +17,8 @@ from .._linalg import diagonal, dot, inverse_root, square_root, whiten
 from .._model import Model, as_log, common_length, model_matrices
 from .._runtime import cast, is_eager
 from .._types import Numbers
-from .search import Summit, maximize
-from .unknowns import Free, Point, Unknowns, as_masks, natural_units, parametrize
+from .search import Optimum, maximize
+from .unknowns import Free, Parameters, Unknowns, as_masks, natural_units, parametrize
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,22 +60,22 @@ def refine(
     with jax.enable_x64(True):
         guess = cast(model, jnp.float64)
         unknowns, own, neutral = parametrize(guess, masks, natural_units(guess, ys, us))
-        summit = maximize(unknowns, [own, neutral] if own.levels else [own], ys, us, steps)
-        found = cast(unknowns(summit.point), model.A.dtype)
-    _warn_unless_converged(summit)
-    return Refinement(found, summit.log_likelihood, summit.converged)
+        optimum = maximize(unknowns, [own, neutral] if own.log_scales else [own], ys, us, steps)
+        found = cast(unknowns(optimum.parameters), model.A.dtype)
+    _warn_unless_converged(optimum)
+    return Refinement(found, optimum.log_likelihood, optimum.converged)
 
 
 class _Drifting(eqx.Module):
-    """The map from a `Point`, whose parts are pairs for plant and disturbance, to a model."""
+    """The map from `Parameters`, whose parts are pairs for plant and disturbance, to a model."""
 
     plant: Unknowns
     units: dict[str, np.ndarray]
     pole: Array
 
-    def parts(self, point: Point) -> tuple[Model, dict[str, Array]]:
-        plant = self.plant(Point(point.levels[0], point.others[0]))
-        size, numbers = jnp.exp(point.levels[1]), point.others[1]
+    def parts(self, parameters: Parameters) -> tuple[Model, dict[str, Array]]:
+        plant = self.plant(Parameters(parameters.log_scales[0], parameters.others[0]))
+        size, numbers = jnp.exp(parameters.log_scales[1]), parameters.others[1]
         found = {name: jnp.outer(unit, size) * numbers[name] for name, unit in self.units.items()}
         # Unlike tanh, the cosine reaches a random walk at a finite angle.
         found["pole"] = jnp.cos(numbers["pole"]) if "pole" in numbers else self.pole
@@ -86,8 +86,8 @@ class _Drifting(eqx.Module):
             found["correlation"] = dot(whiten(dot(mix, mix.T))[0], mix[:, : plant.outputs], root.T)
         return plant, found
 
-    def __call__(self, point: Point) -> Model:
-        plant, disturbance = self.parts(point)
+    def __call__(self, parameters: Parameters) -> Model:
+        plant, disturbance = self.parts(parameters)
         return add_disturbance(plant, **disturbance)
 
 
@@ -123,21 +123,21 @@ def learn_disturbance(
         sides = {name: unit for name, unit in sides.items() if acts_on in (name, "both")}
         drifting = _Drifting(unknowns, sides, as_poles(1.0 if pole is None else pole, q))
 
-        def start(index: int) -> Point:
+        def start(index: int) -> Parameters:
             rng, plant = np.random.default_rng(index), own if index == 1 else neutral
             numbers = {name: rng.normal(size=(len(unit), q)) / 3 for name, unit in sides.items()}
             if pole is None:
                 numbers["pole"] = rng.uniform(0.1, 0.8, q)
             if "N" in masks:
                 numbers["correlation"] = np.eye(q, model.outputs + q, model.outputs)
-            return Point((plant.levels, np.zeros(q)), (plant.others, numbers))
+            return Parameters((plant.log_scales, np.zeros(q)), (plant.others, numbers))
 
-        summit = maximize(drifting, [start(index) for index in range(starts)], ys, us, steps)
-        plant, found = drifting.parts(summit.point)
+        optimum = maximize(drifting, [start(index) for index in range(starts)], ys, us, steps)
+        plant, found = drifting.parts(optimum.parameters)
         whole, plant = cast((add_disturbance(plant, **found), plant), model.A.dtype)
-    _warn_unless_converged(summit)
+    _warn_unless_converged(optimum)
     disturbance = {name: value.tolist() for name, value in found.items()}
-    return LearnedDisturbance(whole, summit.log_likelihood, summit.converged, plant, disturbance)
+    return LearnedDisturbance(whole, optimum.log_likelihood, optimum.converged, plant, disturbance)
 
 
 def _as_runs(model: Model, y: Any, u: Any, suffix: str) -> tuple[np.ndarray, np.ndarray | None]:
@@ -158,8 +158,8 @@ def _as_runs(model: Model, y: Any, u: Any, suffix: str) -> tuple[np.ndarray, np.
     return ys, us
 
 
-def _warn_unless_converged(summit: Summit) -> None:
-    if not summit.converged:
+def _warn_unless_converged(optimum: Optimum) -> None:
+    if not optimum.converged:
         warnings.warn(
             "the likelihood search did not converge, so the model is only the best one seen. "
             "Raise steps or free fewer entries, and check for an output that has no noise.",

@@ -1,4 +1,4 @@
-"""Climb the likelihood by quasi-Newton steps, from guesses that may be wrong by many decades."""
+"""Maximize the likelihood by quasi-Newton steps, from guesses that may be wrong by many decades."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from .._filter.kinds import Kalman
 from .._filter.run import run_filter
 from .._model import Model
 from .density import log_likelihood_and_gradient
-from .unknowns import Point
+from .unknowns import Parameters
 
 _NEGLIGIBLE = 1e-3
 """A gain in log-likelihood that amounts to a move of under 0.05 standard errors."""
@@ -24,46 +24,38 @@ _PATIENCE = 15
 _MOST_DENSE = 400
 _DECADES = np.log(10) * np.array([0.5, 1, 1.5, 2, 3, 4, 5, 6, 8, 10])
 
+_Build = Callable[[Parameters], Model]
 _Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
-class Summit(NamedTuple):
-    point: Any
+class Optimum(NamedTuple):
+    parameters: Parameters
     log_likelihood: float
     converged: bool
 
 
 @eqx.filter_jit
-def _build(build: Callable[[Point], Model], point: Point) -> Model:
-    return build(point)
-
-
-@eqx.filter_jit
-def _pull_back(build: Callable[[Point], Model], point: Point, gradient: Model) -> Array:
-    return ravel_pytree(jax.vjp(build, point)[1](gradient))[0]
+def _pull_back(build: _Build, parameters: Parameters, gradient: Model) -> Array:
+    return ravel_pytree(jax.vjp(build, parameters)[1](gradient))[0]
 
 
 def maximize(
-    build: Callable[[Point], Model],
-    starts: Sequence[Point],
-    ys: np.ndarray,
-    us: np.ndarray | None,
-    steps: int,
-) -> Summit:
-    """The best summit reached from `starts`, each within `steps`; the earliest wins a tie."""
+    build: _Build, starts: Sequence[Parameters], ys: np.ndarray, us: np.ndarray | None, steps: int
+) -> Optimum:
+    """The best optimum reached from `starts`, each within `steps`; the earliest wins a tie."""
     missing = np.isnan(ys)
     count = int((~missing).sum())
     grouped = jax.tree.map(
         lambda x: jax.device_put(x[None] if (missing == missing[0]).all() else x[:, None]), (ys, us)
     )
-    unravel = jax.jit(ravel_pytree(starts[0])[1])
-    levels = len(ravel_pytree(starts[0].levels)[0])
+    unravel, model_at = jax.jit(ravel_pytree(starts[0])[1]), eqx.filter_jit(build)
+    scales = len(ravel_pytree(starts[0].log_scales)[0])
 
     def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
         # Compiled apart from `build`, the filter is shared by every choice of unknowns.
-        point = unravel(x)
-        value, gradient = log_likelihood_and_gradient(_build(build, point), *grouped)
-        slope = np.asarray(_pull_back(build, point, gradient))
+        parameters = unravel(x)
+        value, gradient = log_likelihood_and_gradient(model_at(parameters), *grouped)
+        slope = np.asarray(_pull_back(build, parameters, gradient))
         if np.isfinite(float(value)) and np.isfinite(slope).all():
             return -float(value) / count, -slope / count
         return np.inf, np.zeros_like(x)
@@ -71,8 +63,8 @@ def maximize(
     best = None
     for start in starts:
         x = np.asarray(ravel_pytree(start)[0])
-        x, value, converged = _descend(loss, x, levels, steps, _NEGLIGIBLE / count)
-        found = Summit(unravel(x), -value * count, converged)
+        x, value, converged = _minimize(loss, x, scales, steps, _NEGLIGIBLE / count)
+        found = Optimum(unravel(x), -value * count, converged)
         margin = _NEGLIGIBLE * (-10 if best and converged > best.converged else 10)
         if best is None or found.log_likelihood > best.log_likelihood + margin:
             best = found
@@ -84,34 +76,34 @@ def maximize(
     return best
 
 
-def _descend(
-    loss: _Loss, x: np.ndarray, levels: int, steps: int, negligible: float
+def _minimize(
+    loss: _Loss, x: np.ndarray, scales: int, steps: int, negligible: float
 ) -> tuple[np.ndarray, float, bool]:
-    """Alternate BFGS and probes of the first `levels` numbers until neither gains anything."""
-    axes = np.eye(levels, len(x))
+    """Alternate BFGS and line searches along the first `scales` axes until neither gains."""
+    axes = np.eye(scales, len(x))
     value = loss(x)[0]
-    if levels:
-        x, value = _probe(loss, x, value, axes.sum(axis=0), np.r_[_DECADES, -_DECADES], negligible)
+    if scales:
+        moves = np.r_[_DECADES, -_DECADES]
+        x, value = _line_search(loss, x, value, axes.sum(axis=0), moves, negligible)
     while steps > 0 and np.isfinite(value):
         before = value
         x, value, taken = _quasi_newton(loss, x, value, steps, negligible)
         steps -= max(taken, 1)
         # A variance that is far too small has no gradient to speak of.
         for axis in axes:
-            x, value = _probe(loss, x, value, axis, _DECADES, negligible)
+            x, value = _line_search(loss, x, value, axis, _DECADES, negligible)
         if before - value < negligible:
-            return x, value, steps > 0 and _is_level(loss, x, levels)
+            return x, value, steps > 0 and _is_stationary(loss, x, scales)
     return x, value, False
 
 
-def _probe(
+def _line_search(
     loss: _Loss, x: np.ndarray, value: float, axis: np.ndarray, moves: np.ndarray, negligible: float
 ) -> tuple[np.ndarray, float]:
     values = [loss(x + move * axis)[0] for move in moves]
     best = int(np.argmin(values))
-    return (
-        (x + moves[best] * axis, values[best]) if values[best] < value - negligible else (x, value)
-    )
+    gains = values[best] < value - negligible
+    return (x + moves[best] * axis, values[best]) if gains else (x, value)
 
 
 def _quasi_newton(
@@ -129,11 +121,9 @@ def _quasi_newton(
         if len(history) > _PATIENCE and history[-_PATIENCE] - history[-1] < negligible / 2:
             raise StopIteration
 
-    options = {"maxiter": steps, "gtol": 1e-9}
+    method, options = "BFGS", {"maxiter": steps, "gtol": 1e-9}
     if len(x) > _MOST_DENSE:
         method, options = "L-BFGS-B", options | {"maxcor": 50, "ftol": 0, "maxfun": 20 * steps}
-    else:
-        method = "BFGS"
     with np.errstate(all="ignore"):
         found = scipy.optimize.minimize(
             bounded, x, jac=True, method=method, callback=stop_on_a_plateau, options=options
@@ -141,8 +131,8 @@ def _quasi_newton(
     return (found.x, found.fun, found.nit) if found.fun < value else (x, value, found.nit)
 
 
-def _is_level(loss: _Loss, x: np.ndarray, levels: int) -> bool:
+def _is_stationary(loss: _Loss, x: np.ndarray, scales: int) -> bool:
     """False if the search has merely stalled, as it does where the filter is about to fail."""
     slope = loss(x)[1]
     ahead = loss(x - 1e-6 * slope / (np.linalg.norm(slope) or 1))[0]
-    return bool(np.isfinite(ahead) and (np.abs(slope[:levels]) < 1e-2).all())
+    return bool(np.isfinite(ahead) and (np.abs(slope[:scales]) < 1e-2).all())

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._covariance import triangle
 from .._errors import InputError
 from .._linalg import dot, symmetric, whiten
 from .._model import Model
@@ -18,10 +19,10 @@ _MEANS = ("A", "B", "C", "D", "x0")
 _COVARIANCES = ("Q", "R", "N", "P0")
 
 
-class Point(NamedTuple):
-    """A place in the search. `levels` are logarithms of standard deviations, less their guesses."""
+class Parameters(NamedTuple):
+    """The free numbers. `log_scales` are logarithms of standard deviations over their guesses."""
 
-    levels: Any
+    log_scales: Any
     others: Any
 
 
@@ -35,8 +36,8 @@ class Units(NamedTuple):
 
 def natural_units(model: Model, ys: np.ndarray, us: np.ndarray | None) -> Units:
     """A state's unit is the amount of it that moves the outputs by theirs."""
-    output = np.array([_spread(np.diff(y[~np.isnan(y)]), y) for y in np.moveaxis(ys, -1, 0)])
-    inputs = np.array([] if us is None else [_spread(u) for u in np.moveaxis(us, -1, 0)])
+    output = np.array([_rms(np.diff(y[~np.isnan(y)]), y) for y in np.moveaxis(ys, -1, 0)])
+    inputs = np.array([] if us is None else [_rms(u) for u in np.moveaxis(us, -1, 0)])
     A, C, Q = (_some_rows(M) for M in (model.A, model.C, model.Q))
     A = A / max(1, np.abs(np.linalg.eigvals(A)).max(axis=1).mean())
     C = C / output[:, None]
@@ -49,7 +50,7 @@ def natural_units(model: Model, ys: np.ndarray, us: np.ndarray | None) -> Units:
     return Units(np.sqrt(np.where(variance > 0, variance, 1)), output, inputs)
 
 
-def _spread(*candidates: np.ndarray) -> float:
+def _rms(*candidates: np.ndarray) -> float:
     """The root mean square of the first candidate that is not all zero or missing."""
     for values in candidates:
         if (energy := np.nansum(values**2)) > 0:
@@ -105,8 +106,8 @@ class _Block(eqx.Module):
     before: Int[np.ndarray, " j"]
     deviation: Float[np.ndarray, " k"]
 
-    def fill(self, covariance: Array, level: Array, factor: Array) -> Array:
-        F = jnp.tril(factor) * (jnp.exp(level) * self.deviation)[:, None]
+    def fill(self, covariance: Array, log_scale: Array, mix: Array) -> Array:
+        F = triangle(log_scale, mix, jnp.asarray(self.deviation))
         if len(self.before):
             W = whiten(covariance[jnp.ix_(self.before, self.before)])[0]
             F = jnp.hstack([F, dot(covariance[jnp.ix_(self.rows, self.before)], W.T)])
@@ -114,22 +115,22 @@ class _Block(eqx.Module):
 
 
 class Unknowns(eqx.Module):
-    """The map from a `Point` to a model. "QRN" stands for the joint `[[Q, N], [N', R]]`."""
+    """The map from `Parameters` to a model. "QRN" stands for the joint `[[Q, N], [N', R]]`."""
 
     guess: Model
     entries: dict[str, tuple[tuple[np.ndarray, ...], np.ndarray]]
     """For the matrices that are not covariances, the free entries' indices and units."""
     blocks: dict[str, list[_Block]]
 
-    def __call__(self, point: Point) -> Model:
-        changes = {}
+    def __call__(self, parameters: Parameters) -> Model:
+        changes, (log_scales, others) = {}, parameters
         for name, (where, unit) in self.entries.items():
             matrix = getattr(self.guess, name)
-            step = jnp.zeros(matrix.shape[-2:]).at[where].set(unit * point.others[name])
+            step = jnp.zeros(matrix.shape[-2:]).at[where].set(unit * others[name])
             changes[name] = matrix + jnp.broadcast_to(step, matrix.shape)
         for name, blocks in self.blocks.items():
             changes[name] = _covariance(self.guess, name)
-            for block, *numbers in zip(blocks, point.levels[name], point.others[name], strict=True):
+            for block, *numbers in zip(blocks, log_scales[name], others[name], strict=True):
                 changes[name] = block.fill(changes[name], *numbers)
         if "QRN" in changes:
             joint, n = changes.pop("QRN"), self.guess.states
@@ -146,8 +147,8 @@ def _covariance(model: Model, name: str) -> Array:
 
 def parametrize(
     model: Model, masks: dict[str, np.ndarray], units: Units
-) -> tuple[Unknowns, Point, Point]:
-    """The map, the point of the model's own guesses, and one with noise levels from the data."""
+) -> tuple[Unknowns, Parameters, Parameters]:
+    """The map, the parameters of the model's own guesses, and those with noise from the data."""
     state, output, inputs = units
     sides = {"A": (state, state), "B": (state, inputs), "C": (output, state), "D": (output, inputs)}
     entries, others = {}, {}
@@ -157,13 +158,13 @@ def parametrize(
         others[name] = np.zeros(masks[name].sum())
 
     noise_units = {"Q": state, "R": output, "P0": state, "QRN": np.concatenate([state, output])}
-    blocks, levels, neutral = {}, {}, {}
+    blocks, own, neutral = {}, {}, {}
     for name, mask in _covariance_masks(model, masks).items():
         found = _split(name, np.asarray(_covariance(model, name)), mask, noise_units[name])
         blocks[name], others[name] = map(list, zip(*found, strict=True))
-        levels[name] = [np.zeros(len(block.rows)) for block in blocks[name]]
+        own[name] = [np.zeros(len(block.rows)) for block in blocks[name]]
         neutral[name] = [np.log(noise_units[name][b.rows] / b.deviation) for b in blocks[name]]
-    return Unknowns(model, entries, blocks), Point(levels, others), Point(neutral, others)
+    return Unknowns(model, entries, blocks), Parameters(own, others), Parameters(neutral, others)
 
 
 def _covariance_masks(model: Model, masks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks import as_count
+from .._covariance import congruent, triangle
 from .._detector.detector import Detector
 from .._errors import InputError
 from .._filter.kinds import HInfinity, Kalman, linear_part, with_linear_part
@@ -62,9 +63,10 @@ class Space(eqx.Module):
         for name in "QR":
             if name in free:
                 T = self._factor(free[name], getattr(model, name))
-                changes = {name: _congruent(T, getattr(model, name))}
+                changes = {name: congruent(T, getattr(model, name))}
                 if model.N is not None:
-                    changes["N"] = _product(T, model.N) if name == "Q" else _product(model.N, T.T)
+                    side = "ij,...jk->...ik" if name == "Q" else "kj,...ij->...ik"
+                    changes["N"] = jnp.einsum(side, T, model.N, precision="highest")
                 model = _replace(model, changes)
         if "S" in free:
             filter = _replace(filter, {"S": self._weight(free, filter.S)})
@@ -72,39 +74,28 @@ class Space(eqx.Module):
 
     def _weight(self, free: Free, start: Array) -> Array:
         if self.left is None or self.weight is None:
-            S = _congruent(self._factor(free["S"], start), start)
+            S = congruent(self._factor(free["S"], start), start)
         else:
-            knots, weight = free["knots"], self.weight[:, None, None]
+            knots, weight = free["knots"], self.weight.astype(free["S"].dtype)[:, None, None]
             rows = (1 - weight) * knots[self.left] + weight * knots[(self.left + 1) % self.knots]
             factors = jax.vmap(self._factor, (0, None))(free["S"][None] + _KNOT_PACE * rows, start)
-            S = _congruent(factors, start)
+            S = congruent(factors, start)
         return S * (_variances(start).sum() / _variances(S).sum())
 
     def _factor(self, free: Float[Array, "n+1 n"], start: Array) -> Float[Array, "n n"]:
         """The last row of `free` scales each channel, and the rest turns their correlation."""
-        scale = jnp.exp(_MOST_SCALE * jnp.tanh(free[-1] / _MOST_SCALE) / 2)
+        free, deviation = free.astype(start.dtype), jnp.sqrt(_variances(start))
+        log_scale = _MOST_SCALE * jnp.tanh(free[-1] / _MOST_SCALE) / 2
         if self.diagonal:
-            return jnp.diag(scale)
+            return jnp.diag(jnp.exp(log_scale))
         own = jnp.exp(_MOST_SKEW * jnp.tanh(jnp.diag(free[:-1]) / _MOST_SKEW))
         mix = jnp.tril(free[:-1], -1) + jnp.diag(own)
         mix /= jnp.linalg.norm(mix, axis=1, keepdims=True)
-        deviation = jnp.sqrt(_variances(start))
-        return (scale * deviation)[:, None] * mix / jnp.where(deviation > 0, deviation, 1)[None, :]
+        return triangle(log_scale, mix, deviation) / jnp.where(deviation > 0, deviation, 1)[None, :]
 
 
 def _variances(matrix: Array) -> Float[Array, " n"]:
     return jnp.diagonal(matrix, axis1=-2, axis2=-1).reshape(-1, matrix.shape[-1]).mean(axis=0)
-
-
-def _product(left: Array, right: Array) -> Array:
-    rank = max(left.ndim, right.ndim)
-    left, right = (M if M.ndim == rank else M[None] for M in (left, right))
-    return jnp.matmul(left, right, precision="highest")
-
-
-def _congruent(T: Array, matrix: Array) -> Array:
-    changed = _product(_product(T, matrix), T.mT)
-    return (changed + changed.mT) / 2
 
 
 def _filter(detector: Detector) -> Any:
@@ -126,8 +117,8 @@ def with_alpha(detector: Detector, alpha: Array) -> Detector:
 def keep_alpha(tuned: Detector, alpha: Array) -> Detector:
     """The same filter with this alpha, and the scale moved into S."""
     filter = _filter(tuned)
-    changes = {"alpha": alpha, "S": filter.S * (filter.alpha / alpha)}
-    return with_filter(tuned, _replace(filter, changes))
+    S = filter.S * (filter.alpha.astype(filter.S.dtype) / alpha.astype(filter.S.dtype))
+    return with_filter(tuned, _replace(filter, {"alpha": alpha, "S": S}))
 
 
 def as_space(

@@ -1,11 +1,12 @@
 """Any free numbers give a valid detector of the form that was asked for."""
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 
 import jgir
-from jgir._tune.parameters import Space, as_space
+from jgir._tune.parameters import Space, as_space, keep_alpha
 
 ROWS = 12
 MODEL = jgir.Model(
@@ -42,6 +43,30 @@ def test_matrices_stay_valid_and_the_rest_is_kept(spread):
         model.disturbances,
     )
     assert kept == (4.0, 2, True, 1)
+
+
+def test_N_keeps_the_correlation_of_rescaled_noise():
+    def correlation(model):
+        return model.N[1, 0] / np.sqrt(model.Q[1, 1] * model.R[:, 0, 0])
+
+    found = reach(jgir.Kalman(), ("Q", "R"), diagonal=True).model
+    assert not np.allclose(found.N, MODEL.N)
+    np.testing.assert_allclose(correlation(found), correlation(MODEL))
+
+
+@pytest.mark.parametrize("knots", [None, 3])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_strict_promotion_with_a_float32_model(dtype, knots):
+    model = jax.tree.map(lambda M: M.astype(np.float32), MODEL)
+    start = jgir.Detector(model, jgir.HInfinity(0.1, np.ones((2, 2))), jgir.Step())
+    with jax.numpy_dtype_promotion("strict"):
+        space = as_space(start, ("S", "Q", "R"), False, knots, None, {ROWS})
+        found = keep_alpha(
+            eqx.filter_jit(Space.detector)(space, space.origin(dtype)), np.float32(1)
+        )
+    assert found.model.Q.dtype == found.model.N.dtype == np.float32
+    np.testing.assert_allclose(found.model.Q, MODEL.Q, rtol=1e-6)
+    np.testing.assert_allclose(found.filter.S, np.full(found.filter.S.shape, 0.1), rtol=2e-3)
 
 
 def test_diagonal():
