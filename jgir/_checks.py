@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from ._errors import InputError
 from ._runtime import is_eager
+from ._tables import with_nan
 
 
 def is_traced(*trees: Any) -> bool:
@@ -31,10 +32,8 @@ def as_floats(name: str, value: Any) -> Any:
             array = value
         elif isinstance(value, list | tuple) and is_traced(value):
             array = jnp.asarray(value)
-        elif isinstance(value, np.ma.MaskedArray):
-            array = np.ma.filled(value.astype(float), np.nan)
         else:
-            array = np.asarray(value)
+            array = with_nan(value)
         if value is None or array.dtype.kind in "cUSMm":
             raise TypeError(f"got {'None' if value is None else array.dtype}")
         return array if array.dtype in (np.float32, np.float64) else array.astype(float)

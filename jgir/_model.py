@@ -1,5 +1,6 @@
 """The plant and its noise."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from ._checks import (
     is_traced,
 )
 from ._errors import InputError
+from ._tables import by_label
 from ._types import Matrix, Numbers
 
 
@@ -31,6 +33,8 @@ class Model(eqx.Module):
 
     The last `disturbances` states describe noise or an operating point rather than the plant.
     Faults and the H-infinity filter's L leave them out unless they have entries for them.
+
+    With `output_names` and `input_names`, a DataFrame's columns are found by label.
     """
 
     A: Float[Array, "*T n n"]
@@ -43,6 +47,8 @@ class Model(eqx.Module):
     x0: Float[Array, " n"]
     P0: Float[Array, "n n"]
     disturbances: int = eqx.field(static=True)
+    output_names: tuple[str, ...] | None = eqx.field(static=True)
+    input_names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -57,6 +63,8 @@ class Model(eqx.Module):
         N: Numbers | None = None,
         x0: Numbers | None = None,
         disturbances: int = 0,
+        output_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
     ) -> None:
         n = as_matrix("A", A, "n", "n").shape[-2]
         given = {"A": as_matrix("A", A, n, n), "C": as_matrix("C", C, "p", n)}
@@ -84,6 +92,8 @@ class Model(eqx.Module):
         dtype = jnp.result_type(*given.values())
         for name in ("A", "B", "C", "D", "Q", "R", "N", "x0", "P0"):
             setattr(self, name, jnp.asarray(given[name], dtype) if name in given else None)
+        self.output_names = as_names("output_names", output_names, self.outputs)
+        self.input_names = as_names("input_names", input_names, self.inputs)
 
     @property
     def states(self) -> int:
@@ -101,7 +111,23 @@ class Model(eqx.Module):
         """A checked copy with some of the constructor's arguments changed."""
         kept: dict[str, Any] = {"x0": self.x0, "P0": self.P0, "disturbances": self.disturbances}
         kept |= model_matrices(self)
+        # Names are kept only while there are as many channels as before.
+        for name, letters, axis in (("output_names", "C", -2), ("input_names", "BD", -1)):
+            names, matrices = getattr(self, name), ((kept | changes).get(x) for x in letters)
+            sizes = {np.shape(M)[axis:][:1] for M in matrices if M is not None} if names else None
+            kept[name] = names if sizes == {(len(names or ()),)} else None
         return Model(**(kept | changes))
+
+
+def as_names(argument: str, given: Any, count: int) -> tuple[str, ...] | None:
+    if given is None:
+        return None
+    names = tuple(given) if isinstance(given, Sequence) and not isinstance(given, str) else None
+    if names is None or len(names) != count or not all(isinstance(n, str) and n for n in names):
+        raise InputError(
+            f"{argument} must be a list of {count} names, one per column, but is {given!r}"
+        )
+    return names or None
 
 
 def model_matrices(model: Model) -> dict[str, Matrix]:
@@ -144,7 +170,7 @@ def as_log(
     model: Model, y: Any, u: Any, leading: tuple[str, ...] = ("T",), suffix: str = ""
 ) -> tuple[Any, Any]:
     """Outputs and inputs checked against the model. `leading` names the axes before channels."""
-    y = as_floats("y" + suffix, y)
+    y = as_floats("y" + suffix, by_label("y" + suffix, y, model.output_names))
     check_shape("y" + suffix, y, (*leading, model.outputs), ", one column per row of C")
     check_finite("y" + suffix, y, missing=True)
     if not model.inputs:
@@ -154,7 +180,7 @@ def as_log(
     shape = (*y.shape[:-1], model.inputs)
     if u is None:
         raise InputError(f"u{suffix} must have shape {shape}, since the model has inputs")
-    u = as_floats("u" + suffix, u)
+    u = as_floats("u" + suffix, by_label("u" + suffix, u, model.input_names))
     check_shape("u" + suffix, u, shape, ", one column per column of B and D")
     check_finite("u" + suffix, u)
     return y, u

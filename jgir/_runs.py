@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ._checks import as_count, as_floats, check_shape
+from ._checks import as_count, check_shape
 from ._errors import InputError
 from ._model import Model, as_log
 from ._simulate import Simulation, as_key, run_keys
@@ -61,7 +61,7 @@ class Runs:
             truth = (None, None)
             if isinstance(source, Simulation):
                 source, us, truth = source.y, source.u, (source.onset, source.theta)
-            ys, us = as_log(model, as_floats("ys", source), us, ("runs", "T"), "s")
+            ys, us = as_log(model, source, us, ("runs", "T"), "s")
             self._arrays = jax.tree.map(np.asarray, (ys, us, *truth))
             self.count, self.rows = ys.shape[:2]
         width = model.states + model.outputs + model.inputs

@@ -19,6 +19,7 @@ from ._filter.schedule import Schedule
 from ._linalg import dot, square_root
 from ._model import Model
 from ._runtime import all_devices, cast, map_blocks, on_cpu, replicate
+from ._tables import by_label
 from ._types import Numbers, Row
 from .noise import Gaussian
 
@@ -126,7 +127,7 @@ def simulate(
         raise InputError(f"noise must be such as jgir.noise.Gaussian(), but is {noise!r}")
 
     schedule = Schedule(model, Kalman(), None if fault is None else fault_matrices(fault, model))
-    inputs = None if u is None else as_floats("u", u)
+    inputs = None if u is None else as_floats("u", by_label("u", u, model.input_names))
     start = None if x0 is None else as_floats("x0", x0)
     if rows is None and inputs is not None and inputs.ndim > 1:
         rows = inputs.shape[-2]

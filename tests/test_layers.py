@@ -8,6 +8,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "jgir"
 LAYERS = [
     "_errors _types _runtime",
+    "_tables",
     "_checks _linalg _intervals",
     "_model",
     "_faults _disturbance _convert noise",

@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from .._errors import InputError, ModelWarning
 from .._model import Model
+from .._tables import labels_of
 from .._types import Numbers
 from .equations import Equations, fit_equations, has_feedback_law
 from .noise import Noise, fit_noise
@@ -63,7 +64,7 @@ def fit(
     found = identify(outputs, inputs, labels, order, drift, feedthrough)
     for doubt in found.doubts:
         warnings.warn(doubt, ModelWarning, stacklevel=2)
-    return found.model()
+    return found.model().replace(output_names=labels_of(y), input_names=labels_of(u))
 
 
 def identify(

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from .._checks import as_count, as_scalar
 from .._errors import InputError, ModelWarning
 from .._faults import Step
 from .._filter.kinds import AbstractFilter, Kalman, Robust
-from .._model import Model
+from .._model import Model, as_names
 from .._monitor.monitor import Monitor
+from .._tables import by_label, labels_of
 from .._types import Numbers
 from .assess import doubts, fault_thresholds, output_fits
 from .identify import Identified, identify
@@ -49,6 +51,7 @@ def fit_monitor(
     """Fit a model as `fit` does, with a calibrated step fault on each output and each input.
 
     `outputs` and `inputs` name the columns, and so the faults: by default y0, y1, ... and u0, ...
+    A DataFrame's columns are found by those labels, here and in later logs.
     An output's theta is what its sensor adds; an input's is what the plant gets beyond the logged
     value. Both are in the log's units.
 
@@ -57,6 +60,8 @@ def fit_monitor(
     are then multiplied by `margin`, for what a later log holds that this one does not. `robust`
     clips outliers; by default it does if the log has them. Doubts are raised as `ModelWarning`.
     """
+    y, u = _named_columns("y", y, outputs), _named_columns("u", u, inputs)
+    labels = {"output_names": labels_of(y) or outputs, "input_names": labels_of(u) or inputs}
     y, u = as_tables(y, u)
     names = _names("outputs", outputs, "y", y) + _names("inputs", inputs, "u", u)
     if len(set(names)) < len(names):
@@ -101,21 +106,19 @@ def fit_monitor(
     for doubt in summary.warnings:
         warnings.warn(doubt, ModelWarning, stacklevel=2)
     thresholds = {fault.name: fault.threshold for fault in faults}
-    monitor = _step_monitor(model, filter, names, window).with_thresholds(thresholds)
+    monitor = _step_monitor(model.replace(**labels), filter, names, window).with_thresholds(
+        thresholds
+    )
     return FittedMonitor(monitor, summary)
+
+
+def _named_columns(letter: str, table: Any, names: Any) -> Any:
+    return by_label(letter, table, names if isinstance(names, list | tuple) else None)
 
 
 def _names(argument: str, given: Sequence[str] | None, letter: str, table: np.ndarray) -> list[str]:
     count = table.shape[1]
-    if given is None:
-        return [f"{letter}{i}" for i in range(count)]
-    names = list(given) if isinstance(given, Sequence) and not isinstance(given, str) else None
-    if names is None or len(names) != count or not all(isinstance(n, str) and n for n in names):
-        raise InputError(
-            f"{argument} must be a list of {count} names, one per column of {letter}, "
-            f"but is {given!r}"
-        )
-    return names
+    return list(as_names(argument, given, count) or (f"{letter}{i}" for i in range(count)))
 
 
 def _step_monitor(model: Model, filter: AbstractFilter, names: list[str], window: int) -> Monitor:

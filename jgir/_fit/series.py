@@ -58,7 +58,8 @@ def as_tables(y: Any, u: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def _as_table(name: str, value: Any) -> np.ndarray:
     table = np.asarray(as_floats(name, value), dtype=np.float64)
-    check_shape(name, table, ("T", "channels"), f"; for one channel, pass {name}[:, None]")
+    column = ".to_frame()" if hasattr(value, "to_frame") else "[:, None]"
+    check_shape(name, table, ("T", "channels"), f"; for one channel, pass {name}{column}")
     check_finite(name, table, missing=True)
     return table
 
