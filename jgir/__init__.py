@@ -4,60 +4,100 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import noise, paper
-from ._calibrate.empirical import calibrate
+from ._calibrate.empirical import Calibration, calibrate
 from ._calibrate.gaussian import detectable_size, gaussian_threshold
 from ._convert import discretize, from_state_space
-from ._detector.detector import Detector
-from ._detector.search import Detection
+from ._detector.detector import Detector, Surface
 from ._disturbance import add_disturbance
 from ._errors import FilterError, InputError, ModelWarning
 from ._evaluate.measure import evaluate
+from ._evaluate.result import Evaluation
+from ._fast.stream import StreamState
+from ._fast.switch import fast_paths
 from ._faults import AbstractFault, Impulse, Ramp, Step
-from ._filter.kinds import AbstractFilter, HInfinity, Kalman, Robust
-from ._filter.limits import alpha_limits
+from ._filter.limits import AlphaLimits, alpha_limits
 from ._filter.regression import regression_update
 from ._filter.run import run_filter, run_filter_batch
-from ._filter.status import Status
 from ._fit.identify import fit
-from ._fit.monitor import fit_monitor
-from ._likelihood.learn import learn_disturbance, refine
-from ._model import Model
-from ._monitor.events import Event
+from ._fit.monitor import FittedMonitor, fit_monitor
+from ._fit.summary import FaultThreshold, FitSummary, OutputFit
+from ._held import HeldInputs
+from ._intervals import Estimate
+from ._likelihood.learn import LearnedDisturbance, Refinement, learn_disturbance, refine
+from ._model import AbstractPlant, Model
+from ._monitor.events import Alarm, Diagnosis, Event
 from ._monitor.monitor import Monitor
+from ._monitor.watcher import Watcher
+from ._sample import Sample
 from ._simulate import PI, AbstractController, Simulation, simulate
+from ._step.filter import Innovation
+from ._step.filtering import FilterResult
+from ._step.filters import AbstractFilter, HInfinity, Kalman, Robust, Update
+from ._step.gir import GIR
+from ._step.pipeline import AbstractTest, Pipeline, PipelineState
+from ._step.search import Detection
+from ._step.status import Status
 from ._tune.scores import SoftDetection, detection_loss, detection_rate
-from ._tune.tune import tune
+from ._tune.tune import Tuning, TuningHistory, tune
 
 if TYPE_CHECKING:
     from ._files.checkpoint import load_checkpoint, save_checkpoint
-    from ._files.logs import read_log
+    from ._files.logs import Log, read_log
     from ._files.matrices import load_model
     from ._files.monitors.read import load_monitor
     from ._files.monitors.write import save_monitor
     from ._report import write_report
 
 __all__ = [
+    "GIR",
     "PI",
     "AbstractController",
     "AbstractFault",
     "AbstractFilter",
+    "AbstractPlant",
+    "AbstractTest",
+    "Alarm",
+    "AlphaLimits",
+    "Calibration",
     "Detection",
     "Detector",
+    "Diagnosis",
+    "Estimate",
+    "Evaluation",
     "Event",
+    "FaultThreshold",
     "FilterError",
+    "FilterResult",
+    "FitSummary",
+    "FittedMonitor",
     "HInfinity",
+    "HeldInputs",
     "Impulse",
+    "Innovation",
     "InputError",
     "Kalman",
+    "LearnedDisturbance",
+    "Log",
     "Model",
     "ModelWarning",
     "Monitor",
+    "OutputFit",
+    "Pipeline",
+    "PipelineState",
     "Ramp",
+    "Refinement",
     "Robust",
+    "Sample",
     "Simulation",
     "SoftDetection",
     "Status",
     "Step",
+    "StreamState",
+    "Surface",
+    "Tuning",
+    "TuningHistory",
+    "Update",
+    "Watcher",
     "add_disturbance",
     "alpha_limits",
     "calibrate",
@@ -66,6 +106,7 @@ __all__ = [
     "detection_rate",
     "discretize",
     "evaluate",
+    "fast_paths",
     "fit",
     "fit_monitor",
     "from_state_space",
@@ -92,6 +133,7 @@ __all__ = [
 _LAZY = {
     "load_checkpoint": "._files.checkpoint",
     "save_checkpoint": "._files.checkpoint",
+    "Log": "._files.logs",
     "read_log": "._files.logs",
     "load_model": "._files.matrices",
     "load_monitor": "._files.monitors.read",

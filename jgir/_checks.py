@@ -14,12 +14,8 @@ from jax.core import Tracer
 from jaxtyping import Array
 
 from ._errors import InputError
-from ._runtime import is_eager
+from ._fast.hooks import is_eager, is_traced
 from ._tables import with_nan
-
-
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def as_floats(name: str, value: Any) -> Any:

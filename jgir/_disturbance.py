@@ -12,14 +12,12 @@ from ._checks import (
     as_matrix,
     check_covariance,
     check_finite,
-    check_kind,
     check_shape,
     is_traced,
 )
 from ._errors import InputError
-from ._linalg import diagonal, dot, inverse_root, symmetric, whiten
-from ._model import Model, common_length, model_matrices, over_all_states
-from ._runtime import cast
+from ._linalg import cast, diagonal, dot, inverse_root, symmetric, whiten
+from ._model import Model, check_model, common_length, model_matrices, over_all_states
 from ._types import Numbers, Row
 
 _ROWS_BEFORE = 1000
@@ -50,14 +48,14 @@ def add_disturbance(
     The new states come last and count in `model.disturbances`, so faults and L need no change.
     They are d[k], or with `correlation` its predictable part `pole d[k-1]`.
     """
-    check_kind("model", model, Model, "Model(...)")
+    check_model(model)
     given = _directions(model, state, sensor)
     q = given["state"].shape[-1]
     common_length(model_matrices(model) | given)
     given["pole"] = as_poles(pole, q)
     given["size"] = _one_each("size", size, q, 0, np.inf)
     if initial_variance is None:
-        rows = np.arange(1, _ROWS_BEFORE + 1)[:, None]
+        rows = np.arange(1.0, _ROWS_BEFORE + 1)[:, None]
         before = given["size"] ** 2 * (given["pole"][None, :] ** (2 * rows)).sum(axis=0)
     else:
         before = _one_each("initial_variance", initial_variance, q, 0, np.inf)

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from ._checks import as_matrix, check_shape
 from ._errors import InputError
-from ._model import Model, over_all_states
+from ._fast.hooks import is_eager
+from ._model import AbstractPlant, over_all_states, plant_states
 from ._types import Matrix, Numbers
 
 
@@ -55,7 +56,7 @@ class AbstractFault(eqx.Module):
 
 
 class Impulse(AbstractFault):
-    """A fault that acts for one row: f = 1 at the onset and 0 after it."""
+    """A fault that acts for one row: f = 1 at the onset and 0 after it (6)."""
 
     def shape(self, age: Float[Array, " ages"]) -> Float[Array, " ages"]:
         return (age == 0).astype(age.dtype)
@@ -65,7 +66,7 @@ class Impulse(AbstractFault):
 
 
 class Step(AbstractFault):
-    """A fault that stays: f = 1 from the onset on."""
+    """A fault that stays: f = 1 from the onset on (5)."""
 
     def shape(self, age: Float[Array, " ages"]) -> Float[Array, " ages"]:
         return jnp.ones_like(age)
@@ -84,9 +85,9 @@ class Ramp(AbstractFault):
         return np.array([[1.0, 1.0], [0.0, 1.0]]), np.ones(2)
 
 
-def fault_matrices(fault: AbstractFault, model: Model) -> dict[str, Matrix]:
+def fault_matrices(fault: AbstractFault, model: AbstractPlant) -> dict[str, Matrix]:
     """Psi and Phi, checked against the model, with zeros for the one that is absent."""
-    Phi, dtype = fault.sensor, model.A.dtype
+    Phi, dtype = fault.sensor, model.x0.dtype
     if Phi is not None and Phi.shape[-2] != model.outputs:
         raise InputError(
             f"the fault's sensor must have one row for each of the model's {model.outputs} "
@@ -100,15 +101,35 @@ def fault_matrices(fault: AbstractFault, model: Model) -> dict[str, Matrix]:
     return {"Psi": Psi, "Phi": Phi}
 
 
-def fault_size(fault: AbstractFault, model: Model) -> int:
+def fault_size(fault: AbstractFault, model: AbstractPlant) -> int:
     """m, the number of entries of theta."""
     profiles = (M.shape[-1] for M in (fault.state, fault.sensor) if M is not None)
-    return next(profiles, model.states - model.disturbances)
+    return next(profiles, plant_states(model))
+
+
+def check_generator(fault: AbstractFault, ages: int) -> None:
+    """Refuse a generator that does not give the fault's shape over the first `ages` ages."""
+    J, g = (np.asarray(part, float) for part in fault.generator())
+    name = type(fault).__name__
+    check_shape(f"g of {name}.generator", g, ("q",))
+    check_shape(f"J of {name}.generator", J, (len(g), len(g)))
+    if type(fault) in (Impulse, Step, Ramp) or not is_eager(fault):
+        return
+    shape, generated = np.asarray(shape_from(fault, 0, ages, float)), np.empty(ages)
+    for age in range(ages):
+        generated[age], g = g[0], J @ g
+    wrong = ~(np.abs(generated - shape) <= 1e-3 * np.abs(shape).max())
+    if wrong.any():
+        age = int(wrong.argmax())
+        raise InputError(
+            f"{name}.shape and {name}.generator must describe the same fault, but at age {age} "
+            f"they give {shape[age]:.6g} and {generated[age]:.6g}"
+        )
 
 
 def shape_from(fault: AbstractFault, onset: Array | int, rows: int, dtype: Any) -> Array:
     """`f(k - onset)` for the first `rows` rows."""
-    age = jnp.arange(rows) - onset
+    age = jnp.arange(rows, dtype=jnp.int32) - onset
     f = jnp.asarray(fault.shape(jnp.maximum(age, 0).astype(dtype)), dtype)
     check_shape(f"the result of {type(fault).__name__}.shape", f, (rows,), ", that of its ages")
     return jnp.where(age >= 0, f, 0)

@@ -5,12 +5,20 @@ Every tolerance is relative to a matrix's own diagonal, so no result depends on 
 
 import functools
 import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
+
+from ._devices import on_cpu
+
+Tree = TypeVar("Tree")
 
 SMALL = 12
 """Up to this size, elementwise code that XLA can fuse beats a call to BLAS or LAPACK."""
@@ -18,6 +26,15 @@ SMALL = 12
 
 def eps(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps)
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def widest(*arrays: Any) -> Any:
+    """The widest floating type of these arrays that JAX is set to hold."""
+    return jax.dtypes.canonicalize_dtype(max((x.dtype for x in arrays), key=lambda t: t.itemsize))
 
 
 def total(array: Array) -> Array:
@@ -62,52 +79,122 @@ def symmetric(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return (matrix + matrix.T) / 2
 
 
+def reciprocal(value: Array, keep: Array) -> Array:
+    """`1 / value` where `keep`, else 0, with a finite gradient in both cases."""
+    return jnp.where(keep, 1 / jnp.where(keep, value, 1), 0)
+
+
 def inverse_root(value: Array, keep: Array) -> Array:
     """`value ** -0.5` where `keep`, else 0, with a finite gradient in both cases."""
     return jnp.where(keep, 1 / jnp.sqrt(jnp.where(keep, value, 1)), 0)
 
 
+def pad_rows(matrix: Array, rows: int) -> Array:
+    """`matrix` with zeros below it, to make up `rows` rows."""
+    return jnp.pad(matrix, ((0, rows - len(matrix)), (0, 0))) if rows > len(matrix) else matrix
+
+
 def rank_tolerance(array: Array) -> float:
-    """The share of a column's energy below which it counts as a mix of the columns before it."""
     return eps(array) ** (2 / 3)
 
 
+def adds_rank(pivot: Any, scale: Any, tolerance: float) -> Any:
+    """The rank rule: whether a column is more than a mix of those before it, and rounding error.
+
+    `pivot` is the energy that is new in it, and `scale` that of the terms which were summed for it.
+    Both are in the column's own units.
+    """
+    return (pivot > tolerance * scale) & (pivot > 0)
+
+
+def _eliminate(
+    matrix: Array, right: Array, scale: Array, tolerance: float, read: Callable[..., Any]
+) -> Any:
+    """Gauss's elimination of a semidefinite matrix, skipping the columns that add no rank.
+
+    Gives `read(the reduced row of right, pivot, kept)` for each column.
+    """
+
+    def step(work: tuple[Array, Array], j: Array | int) -> tuple[tuple[Array, Array], Any]:
+        (matrix, right), pivot = work, work[0][j, j]
+        keep = adds_rank(pivot, scale[j], tolerance)
+        factor = matrix[j] * reciprocal(pivot, keep)
+        work = tuple(x - factor[:, None] * x[j][None, :] for x in work)  # pyright: ignore[reportAssignmentType]
+        return work, read(right[j], pivot, keep)
+
+    work, found = (matrix, right), []
+    if len(matrix) > SMALL:
+        return lax.scan(step, work, jnp.arange(len(matrix)))[1]
+    for j in range(len(matrix)):
+        work, part = step(work, j)
+        found.append(part)
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *found)
+
+
+def _unit_row(row: Array, pivot: Array, keep: Array) -> tuple[Array, Array]:
+    return row * inverse_root(pivot, keep), keep
+
+
 def whiten(
-    matrix: Float[Array, "n n"], floor: Float[Array, " n"] | None = None
+    matrix: Float[Array, "n n"], scale: Float[Array, " n"] | None = None
 ) -> tuple[Float[Array, "n n"], Bool[Array, " n"]]:
     """The lower triangle W with `W matrix W' = diag(kept)`, for a semidefinite matrix.
 
-    This is Cholesky's elimination, skipping each pivot at or below `floor`. `W'W` is a
-    generalized inverse, and the gradient is finite at any rank.
+    `W'W` is a generalized inverse, and the gradient is finite at any rank. `scale` is that of
+    `adds_rank`, by default the diagonal.
     """
-    size = len(matrix)
-    if floor is None:
-        floor = rank_tolerance(matrix) * diagonal(matrix)
+    scale = diagonal(matrix) if scale is None else scale
+    return _eliminate(matrix, identity(matrix), scale, rank_tolerance(matrix), _unit_row)
 
-    def eliminate(work: Array, j: Array | int) -> tuple[Array, tuple[Array, Array]]:
-        keep = work[j, j] > jnp.maximum(floor[j], 0)
-        row = work[j] * inverse_root(work[j, j], keep)
-        return work - row[:size, None] * row[None, :], (row[size:], keep)
 
-    work = jnp.concatenate([matrix, identity(matrix)], axis=1)
-    if size > SMALL:
-        return lax.scan(eliminate, work, jnp.arange(size))[1]
-    found = []
-    for j in range(size):
-        work, pair = eliminate(work, j)
-        found.append(pair)
-    return jnp.stack([row for row, _ in found]), jnp.stack([keep for _, keep in found])
+def inverse_form(matrix: Array, vector: Array, scale: Float[Array, " n"]) -> Float[Array, ""]:
+    """`|W vector|^2` for the W of `whiten`, with less work."""
+
+    def term(row: Array, pivot: Array, keep: Array) -> Array:
+        return row[0] * (row[0] * reciprocal(pivot, keep))
+
+    return total(_eliminate(matrix, vector[:, None], scale, rank_tolerance(matrix), term))
 
 
 def whiten_definite(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Bool[Array, ""]]:
     """`whiten` for a matrix that should be positive definite, and whether it is."""
-    floor = 4 * eps(matrix) * diagonal(matrix)
+    scale, tolerance = diagonal(matrix), 4 * eps(matrix)
     if len(matrix) <= SMALL:
-        W, kept = whiten(matrix, floor)
+        W, kept = _eliminate(matrix, identity(matrix), scale, tolerance, _unit_row)
         return W, kept.all()
-    lower = jnp.linalg.cholesky(matrix)
-    definite = (diagonal(lower) ** 2 > floor).all()
-    return solve_triangular(lower, identity(matrix), lower=True), definite
+    W = _inverse_cholesky(matrix)
+    return W, adds_rank(diagonal(W) ** -2, scale, tolerance).all()
+
+
+def _one_at_a_time(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Under `vmap` on a CPU, loop over the matrices. Every LAPACK call must go through here.
+
+    jaxlib splits a batch of LAPACK calls over its thread pool, and waits for them on a thread of
+    that pool. If as many such calls run at once as there are threads, all wait for ever.
+    """
+    return lambda matrix: (sequential_vmap(function) if on_cpu() else function)(matrix)
+
+
+@jax.custom_jvp
+@_one_at_a_time
+def _inverse_cholesky(matrix: Array) -> Array:
+    return solve_triangular(jnp.linalg.cholesky(matrix), identity(matrix), lower=True)
+
+
+@_inverse_cholesky.defjvp
+def _inverse_cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    W = _inverse_cholesky(*primals)
+    change = dot(W, symmetric(*tangents), W.T)
+    return W, -dot(jnp.tril(change) - identity(W) * change / 2, W)
+
+
+def smallest_eigenvalue(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
+    """Of a positive definite matrix, however unlike its units: the inverse's largest is exact."""
+    W = whiten(matrix)[0]
+    inverse = dot(W.T, W)
+    vector = _one_at_a_time(lambda x: jnp.linalg.eigh(x)[1][:, -1])(lax.stop_gradient(inverse))
+    largest = total(vector * dot(inverse, vector))
+    return reciprocal(largest, largest > 0)
 
 
 def square_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -124,4 +211,4 @@ def log_spectral_radius(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
 
     squarings = 26
     logs = lax.scan(square, matrix, length=squarings)[1]
-    return (logs * 0.5 ** jnp.arange(squarings, dtype=matrix.dtype)).sum()
+    return (logs * jnp.exp2(-jnp.arange(squarings, dtype=matrix.dtype))).sum()

@@ -1,5 +1,6 @@
 """The plant and its noise."""
 
+import abc
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,15 +15,46 @@ from ._checks import (
     as_matrix,
     check_covariance,
     check_finite,
+    check_kind,
     check_shape,
     is_traced,
 )
 from ._errors import InputError
+from ._linalg import dot, widest
+from ._precision import warn_of_offset
+from ._sample import Sample
 from ._tables import by_label
-from ._types import Matrix, Numbers
+from ._types import Matrix, Numbers, Row
 
 
-class Model(eqx.Module):
+class AbstractPlant(eqx.Module):
+    """What the step needs of a plant: its predictions, and its matrices at the estimate.
+
+    Both methods get the row's matrices so far, by letter, and hand them back with their own added.
+    """
+
+    x0: eqx.AbstractVar[Float[Array, " n"]]
+    P0: eqx.AbstractVar[Float[Array, "n n"]]
+    outputs: eqx.AbstractVar[int]
+
+    @property
+    def states(self) -> int:
+        return self.x0.shape[-1]
+
+    def matrices(self) -> dict[str, Matrix]:
+        """Those that are known in advance: 2-D if constant, or 3-D with time first."""
+        return {}
+
+    @abc.abstractmethod
+    def observe(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
+        """The output that the predicted state x gives, and the row with C and R."""
+
+    @abc.abstractmethod
+    def predict(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
+        """The state that follows the filtered state x, and the row with A and Q."""
+
+
+class Model(AbstractPlant):
     """A linear plant with n states, p outputs and l inputs.
 
         x[k+1] = A x[k] + B u[k] + w[k]        cov w = Q
@@ -89,23 +121,28 @@ class Model(eqx.Module):
         self.disturbances = as_count("disturbances", disturbances)
         if self.disturbances >= n:
             raise InputError(f"disturbances must be below the {n} states, but is {disturbances}")
-        dtype = jnp.result_type(*given.values())
+        dtype = widest(*given.values())
         for name in ("A", "B", "C", "D", "Q", "R", "N", "x0", "P0"):
             setattr(self, name, jnp.asarray(given[name], dtype) if name in given else None)
         self.output_names = as_names("output_names", output_names, self.outputs)
         self.input_names = as_names("input_names", input_names, self.inputs)
 
     @property
-    def states(self) -> int:
-        return self.A.shape[-1]
-
-    @property
-    def outputs(self) -> int:
+    def outputs(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.C.shape[-2]
 
     @property
     def inputs(self) -> int:
         return next((M.shape[-1] for M in (self.B, self.D) if M is not None), 0)
+
+    def matrices(self) -> dict[str, Matrix]:
+        return model_matrices(self)
+
+    def observe(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
+        return _affine(row["C"], x, row.get("D"), sample.u), row  # (2)
+
+    def predict(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
+        return _affine(row["A"], x, row.get("B"), sample.u), row  # (1)
 
     def replace(self, **changes: Any) -> "Model":
         """A checked copy with some of the constructor's arguments changed."""
@@ -117,6 +154,24 @@ class Model(eqx.Module):
             sizes = {np.shape(M)[axis:][:1] for M in matrices if M is not None} if names else None
             kept[name] = names if sizes == {(len(names or ()),)} else None
         return Model(**(kept | changes))
+
+
+def _affine(A: Array, x: Array, B: Array | None, u: Array | None) -> Array:
+    return dot(A, x) if B is None or u is None else dot(A, x) + dot(B, u)
+
+
+def check_model(model: Any) -> None:
+    check_kind("model", model, Model, "Model(...)")
+    if model.x0.ndim > 1:
+        raise InputError(
+            f"model is a batch of {len(model.x0)} models, as jax.vmap builds it. Put this call "
+            "inside jax.vmap too, so that it takes one at a time"
+        )
+
+
+def plant_states(plant: AbstractPlant) -> int:
+    """The states that describe the plant itself, and no disturbance."""
+    return plant.states - getattr(plant, "disturbances", 0)
 
 
 def as_names(argument: str, given: Any, count: int) -> tuple[str, ...] | None:
@@ -135,11 +190,11 @@ def model_matrices(model: Model) -> dict[str, Matrix]:
     return {name: M for name in "ABCDQRN" if (M := getattr(model, name)) is not None}
 
 
-def over_all_states(name: str, matrix: Matrix | None, model: Model, axis: int) -> Matrix:
+def over_all_states(name: str, matrix: Matrix | None, model: AbstractPlant, axis: int) -> Matrix:
     """`matrix` with zeros for the disturbance states along `axis`; by default, the identity."""
-    plant = model.states - model.disturbances
+    plant = plant_states(model)
     if matrix is None:
-        matrix = jnp.eye(plant, dtype=model.A.dtype)
+        matrix = jnp.eye(plant, dtype=model.x0.dtype)
     if matrix.shape[axis] not in (plant, model.states):
         side = "row" if axis == -2 else "column"
         raise InputError(
@@ -173,6 +228,8 @@ def as_log(
     y = as_floats("y" + suffix, by_label("y" + suffix, y, model.output_names))
     check_shape("y" + suffix, y, (*leading, model.outputs), ", one column per row of C")
     check_finite("y" + suffix, y, missing=True)
+    if leading:
+        warn_of_offset(model, y)
     if not model.inputs:
         if u is not None and np.size(u):
             raise InputError(f"u{suffix} must be None, since the model has neither B nor D")
@@ -186,7 +243,7 @@ def as_log(
     return y, u
 
 
-def runs_alike(ys: Any) -> bool | None:
+def have_same_gaps(ys: Any) -> bool | None:
     """Whether all runs miss the same values, or None if that cannot be known yet."""
     if is_traced(ys):
         return None

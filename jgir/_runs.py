@@ -62,7 +62,7 @@ class Runs:
             if isinstance(source, Simulation):
                 source, us, truth = source.y, source.u, (source.onset, source.theta)
             ys, us = as_log(model, source, us, ("runs", "T"), "s")
-            self._arrays = jax.tree.map(np.asarray, (ys, us, *truth))
+            self._arrays = jax.tree.map(np.asanyarray, (ys, us, *truth))
             self.count, self.rows = ys.shape[:2]
         width = model.states + model.outputs + model.inputs
         most = chunk or max(1, _CHUNK_ENTRIES // (self.rows * width))

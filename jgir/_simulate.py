@@ -8,17 +8,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ._checks import as_count, as_floats, as_rows, check_finite, check_kind, check_shape, is_traced
+from ._devices import map_blocks
 from ._errors import InputError
-from ._faults import AbstractFault, fault_matrices, fault_size, shape_from
-from ._filter.kinds import Kalman
-from ._filter.schedule import Schedule
-from ._linalg import dot, square_root
-from ._model import Model
-from ._runtime import all_devices, cast, map_blocks, on_cpu, replicate
+from ._fast.switch import Execution, launch
+from ._faults import AbstractFault, fault_size, shape_from
+from ._linalg import cast, dot, square_root
+from ._model import Model, check_model
+from ._results import Result
+from ._step.filters import Kalman
+from ._step.gir import GIR
+from ._step.pipeline import Pipeline
 from ._tables import by_label
 from ._types import Numbers, Row
 from .noise import Gaussian
@@ -59,7 +61,7 @@ class PI(AbstractController):
         return state + y, -dot(self.proportional, y) - dot(self.integral, state)
 
 
-class Simulation(eqx.Module):
+class Simulation(Result):
     """Simulated runs and their truth. `onset` and `theta` are None for healthy ones."""
 
     y: Float[Array, "*runs T p"]
@@ -109,7 +111,7 @@ def simulate(
     and P0. `u`, `x0`, `onset` and `theta` are shared, or have one more axis in front for runs;
     `onset` and `theta` may also be functions that draw one run's value from a key.
     """
-    check_kind("model", model, Model, "Model(...)")
+    check_model(model)
     keys = as_key(key)
     if keys.ndim > (1 if runs is None else 0):
         raise InputError(f"key must be one key, or a 1-D batch without runs, but is {keys.shape}")
@@ -126,12 +128,12 @@ def simulate(
     if noise is not None and (isinstance(noise, type) or not callable(noise)):
         raise InputError(f"noise must be such as jgir.noise.Gaussian(), but is {noise!r}")
 
-    schedule = Schedule(model, Kalman(), None if fault is None else fault_matrices(fault, model))
+    pipeline = Pipeline(model, Kalman(), None if fault is None else GIR(fault, 0))
     inputs = None if u is None else as_floats("u", by_label("u", u, model.input_names))
     start = None if x0 is None else as_floats("x0", x0)
     if rows is None and inputs is not None and inputs.ndim > 1:
         rows = inputs.shape[-2]
-    rows = schedule.length(None if rows is None else as_count("rows", rows, least=1))
+    rows = pipeline._length(None if rows is None else as_count("rows", rows, least=1))
     if rows is None:
         raise InputError("rows must be given, since neither u nor the model fixes it")
 
@@ -148,9 +150,8 @@ def simulate(
         check_finite(name, array)
         (own if per_run else shared)[name] = jnp.asarray(array)
 
-    mesh = all_devices() if keys.ndim else None
-    plant = (schedule, fault, controller, noise or Gaussian(), rows, shared)
-    result = _simulate(*replicate((plant, own), mesh), mesh)
+    plant = (pipeline, fault, controller, noise or Gaussian(), rows, shared)
+    result = launch(_simulate, plant, own, spread=keys.ndim > 0)
     if not is_traced(result):
         _check_result(result, rows)
     return result
@@ -168,19 +169,19 @@ def _check_result(result: Simulation, rows: int) -> None:
 
 
 @eqx.filter_jit
-def _simulate(plant: Any, own: dict[str, Array], mesh: Mesh | None) -> Simulation:
+def _simulate(plant: Any, own: dict[str, Array], execution: Execution) -> Simulation:
     if own["key"].ndim == 0:
         return _one_run(plant, own)
 
     def block(plant: Any, own: dict[str, Array]) -> Simulation:
         return jax.vmap(lambda own: _one_run(plant, own))(own)
 
-    return map_blocks(block, plant, own, 128 if on_cpu() else 2**16, mesh)
+    return map_blocks(block, plant, own, 128 if execution.cpu else 2**16, execution.mesh)
 
 
 def _one_run(plant: Any, own: dict[str, Array]) -> Simulation:
-    schedule, fault, controller, noise, rows, shared = plant
-    model, dtype = schedule.model, schedule.dtype
+    pipeline, fault, controller, noise, rows, shared = plant
+    model, dtype = pipeline.plant, pipeline._dtype
     given, controller = cast((shared | own, controller), dtype)
     for_noise, for_start, for_onset, for_theta = jax.random.split(given["key"], 4)
     w, v = (jnp.asarray(part, dtype) for part in noise(for_noise, model, rows))
@@ -214,5 +215,5 @@ def _one_run(plant: Any, own: dict[str, Array]) -> Simulation:
         return (following, memory), (y, u, x)
 
     start = (x0, None if controller is None else controller.init(model))
-    y, u, x = schedule.scan(step, start, (w, v, u, effect), rows)[1]
+    y, u, x = pipeline._scan(step, start, (w, v, u, effect), rows)[1]
     return Simulation(y, u, x, onset, theta)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ._errors import InputError
+from ._held import HeldInputs
 
 
 def with_nan(value: Any) -> np.ndarray:
@@ -18,7 +19,10 @@ def with_nan(value: Any) -> np.ndarray:
         floating = value if value.dtype.kind in "fcUSMm" else value.astype(float)
         return np.ma.filled(floating, np.nan) if floating.dtype.kind == "f" else floating.data
     if isinstance(value, list | tuple) and not set(map(type, value)) <= {float, int}:
-        return np.array([with_nan(part) for part in value])
+        parts = [with_nan(part) for part in value]
+        return np.stack(parts) if any(isinstance(x, HeldInputs) for x in parts) else np.array(parts)
+    if isinstance(value, HeldInputs):
+        return value
     array, pandas = np.asarray(value), sys.modules.get("pandas")
     if array.dtype == object and pandas is not None:
         return np.where(pandas.isna(array), np.nan, array)

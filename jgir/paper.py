@@ -12,8 +12,8 @@ from jaxtyping import Array, PRNGKeyArray
 from . import _simulate
 from ._detector.detector import Detector
 from ._faults import Impulse
-from ._filter.kinds import HInfinity
 from ._model import Model
+from ._step.filters import HInfinity
 from ._types import Numbers
 from .noise import SensorDrift
 

@@ -84,7 +84,7 @@ def test_a_badly_scaled_plant_is_right_in_every_entry(delay, order, dtype, toler
     np.testing.assert_allclose(model.A, F, rtol=tolerance)
     np.testing.assert_allclose(model.B, held, rtol=tolerance)
     spread = np.sqrt(np.outer(np.diag(Q), np.diag(Q)))
-    np.testing.assert_allclose(model.Q / spread, Q / spread, rtol=0, atol=tolerance)
+    np.testing.assert_allclose(np.asarray(model.Q) / spread, Q / spread, rtol=0, atol=tolerance)
 
 
 def test_a_delayed_lag_has_the_step_response_of_its_formula():

@@ -6,12 +6,18 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "jgir"
+# These two modules of `_fast` know nothing of the step, and every stage may use them.
+BELOW_ALL = [["_fast", "hooks"], ["_fast", "switch"]]
 LAYERS = [
-    "_errors _types _runtime",
+    "_errors _types _devices _roots",
+    "_held _results _precision",
     "_tables",
     "_checks _linalg _intervals",
+    "_sample _covariance",
     "_model",
     "_faults _disturbance _convert noise",
+    "_step",
+    "_fast",
     "_filter",
     "_detector _simulate",
     "paper _runs _monitor _likelihood",
@@ -34,7 +40,7 @@ def imported(path):
             base = package[: len(package) + 1 - node.level] if node.level else []
             for alias in node.names:
                 parts = [*base, *filter(None, (node.module or "").split(".")), alias.name]
-                if parts[0] == "jgir":
+                if parts[0] == "jgir" and parts[1:3] not in BELOW_ALL:
                     yield parts[1]
 
 

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import jgir
-from jgir._runtime import map_blocks, one_kernel
+from jgir._devices import map_blocks
+from jgir._fast.hooks import one_kernel
 
 
 def test_a_kernel_survives_arguments_that_the_compiler_simplifies_away():

@@ -23,14 +23,16 @@ class Job(NamedTuple):
     """(n, p) of a random plant, or None for the paper's."""
     varying: bool = False
     all_cores: bool = False
+    missing: float = 0.0
+    """The share of readings that each run lacks, at rows of its own."""
 
     @property
     def unit(self) -> str:
-        return "candidate" if self.kind == "search" else "row"
+        return "candidate" if "search" in self.kind else "row"
 
     @property
     def units(self) -> int:
-        return self.runs * self.rows * (WINDOW if self.kind == "search" else 1)
+        return self.runs * self.rows * (WINDOW if "search" in self.kind else 1)
 
 
 class Data(NamedTuple):
@@ -57,6 +59,19 @@ JOBS = {
         all_cores=True,
     ),
     "batch-one-device": Job("the same on one device", "search", ("plain_jax",), 4096, 400),
+    "vmap": Job("the same as jit(vmap(detector))", "mapped_search", ("plain_jax",), 4096, 400),
+    **{
+        f"batch-gaps{name}": Job(
+            f"batch, Kalman, each run with gaps of its own, {devices}",
+            "search",
+            ("plain_jax",),
+            4096,
+            400,
+            all_cores=not name,
+            missing=0.02,
+        )
+        for name, devices in (("", "one device per core"), ("-one-device", "one device"))
+    },
     "batch-large": Job(
         "batch, steps, (n, p, m) = (8, 4, 4), time-varying, 4,096 x 400",
         "search",
@@ -105,7 +120,10 @@ def data(job: Job) -> Data:
     if job.size is None:
         A, C, Q = np.array([[0.5, 1], [0, 1.2]]), np.array([[1.0, 0]]), 0.0025 * np.eye(2)
         ys = 0.05 * random.normal(size=(job.runs, job.rows, 1))
-        return Data(A, C, Q, Q[:1, :1], Q, np.eye(2), True, 60.0 * (job.kind == "search"), ys)
+        # At alpha = 60 one missing value is fatal, unless gaps are bridged, which no peer does.
+        alpha = 60.0 * ("search" in job.kind and not job.missing)
+        ys[random.random(ys.shape) < job.missing] = np.nan
+        return Data(A, C, Q, Q[:1, :1], Q, np.eye(2), True, alpha, ys)
     n, p = job.size
     A, C = 0.9 * np.linalg.qr(random.normal(size=(n, n)))[0], random.normal(size=(p, n))
     Q, R = 0.1 * np.eye(n), np.eye(p) + 0.2

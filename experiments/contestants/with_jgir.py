@@ -1,4 +1,4 @@
-"""jgir's public calls on NumPy arrays, with no `jit` of the caller's."""
+"""jgir's public calls on NumPy arrays, with no `jit` of the caller's unless the job is that."""
 
 from collections.abc import Callable
 
@@ -22,6 +22,12 @@ def _detector(data: Data) -> jgir.Detector:
 def search(data: Data) -> Timed:
     detector = _detector(data)
     return lambda: (jax.block_until_ready(detector.batch(data.ys)).statistic,)
+
+
+def mapped_search(data: Data) -> Timed:
+    detector = _detector(data)
+    program = jax.jit(jax.vmap(lambda y: detector(y).statistic))
+    return lambda: (jax.block_until_ready(program(data.ys)),)
 
 
 def _filter(run: Callable, data: Data, y: np.ndarray) -> Timed:

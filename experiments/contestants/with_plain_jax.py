@@ -12,10 +12,12 @@ def search(data: Data) -> Timed:
     (n, m), rows, ages = data.Psi.shape, data.ys.shape[1], jnp.arange(WINDOW + 1)
     As, Cs = (jnp.broadcast_to(M, (rows, *M.shape[-2:])) for M in (data.A, data.C))
     shape = (ages == 0) * 1.0 if data.impulse else jnp.ones(WINDOW + 1)
-    inverse = jnp.linalg.inv
+    inverse, gaps = jnp.linalg.inv, bool(jnp.isnan(data.ys).any())
 
     def step(carry: Any, row: Any) -> tuple[Any, Any]:
         (x, P, bank), (k, A, C, y) = carry, row
+        if gaps:
+            C, y = jnp.where(jnp.isnan(y)[:, None], 0, C), jnp.nan_to_num(y)
         weight, innovation = inverse(C @ P @ C.T + data.R), y - C @ x
         P = inverse(inverse(P) - data.alpha * jnp.eye(n) + C.T @ inverse(data.R) @ C)
         K = P @ C.T @ inverse(data.R)
@@ -38,3 +40,6 @@ def search(data: Data) -> Timed:
 
     program = jax.jit(jax.vmap(one_run))
     return lambda: jax.block_until_ready(program(data.ys))
+
+
+mapped_search = search

@@ -15,14 +15,16 @@ from jaxtyping import Array
 from scipy import optimize, special
 
 from .._checks import as_count, as_floats, as_scalar, check_finite, check_kind, check_shape
-from .._detector.batch import build_tables, shared_gains
 from .._detector.detector import Detector, prepare
-from .._detector.search import Search
 from .._errors import InputError
-from .._filter.kinds import is_kalman
-from .._filter.limits import SETTLED_ROWS, raise_on_failure
+from .._fast.switch import Execution, launch
+from .._fast.tables import build_tables, gir_of, shared_gains
+from .._filter.failure import raise_on_failure
+from .._filter.limits import SETTLED_ROWS
 from .._intervals import as_share
-from .._linalg import dot, rank_tolerance
+from .._linalg import adds_rank, dot, rank_tolerance, smallest_eigenvalue, whiten
+from .._step.filters import is_kalman
+from .._step.pipeline import Pipeline
 from .._types import Numbers
 
 
@@ -35,12 +37,12 @@ def gaussian_threshold(detector: Detector, *, false_alarm: float, rows: int) -> 
     _check_kalman(detector)
     expected = -math.log1p(-as_share("false_alarm", false_alarm))
     rows = as_count("rows", rows, least=1)
-    search = prepare(detector, jnp.zeros((rows, 1), detector.model.A.dtype))
+    pipeline = prepare(detector, jnp.zeros((rows, 1), detector.model.A.dtype))
     # The rows of a constant model are alike once the filter has settled.
-    constant = search.schedule.length(rows) is None and not search.schedule.periodic
-    worked = min(rows, SETTLED_ROWS + search.ages) if constant else rows
-    status, *tables = _neighbours(search, jnp.ones((worked, detector.model.outputs), bool))
-    raise_on_failure(status, lambda: search.schedule)
+    constant = pipeline._length(rows) is None and not pipeline._periodic
+    worked = min(rows, SETTLED_ROWS + detector.window + 1) if constant else rows
+    status, *tables = launch(_neighbours, pipeline, np.ones((worked, detector.model.outputs), bool))
+    raise_on_failure(status, lambda: pipeline)
     rank, along_rows, along_onsets = (np.array(table, np.float64) for table in tables)
     age, onset = np.indices(rank.shape)
     weight = np.where(onset + age == worked - 1, 1.0 + rows - worked, onset + age < worked)
@@ -63,11 +65,11 @@ def gaussian_threshold(detector: Detector, *, false_alarm: float, rows: int) -> 
 
 
 @eqx.filter_jit
-def _neighbours(search: Search, seen: Array) -> tuple[Any, Array, Array, Array]:
+def _neighbours(pipeline: Pipeline, seen: Array, _: Execution) -> tuple[Any, Array, Array, Array]:
     """For each (age, onset): E's rank, and the mean squared canonical correlation with the same
     onset one row earlier, and with the onset before it at the same row."""
-    (_, responses), status = shared_gains(search, seen)
-    tables = build_tables(search, responses)
+    (_, responses), status = shared_gains(pipeline, seen)
+    tables = build_tables(gir_of(pipeline)._shape, responses)
     G, U, E = (jnp.moveaxis(x, -1, 1) for x in (tables.G, tables.U, tables.E))
 
     def each(function: Any, *arrays: Array) -> Array:
@@ -81,7 +83,8 @@ def _neighbours(search: Search, seen: Array) -> tuple[Any, Array, Array, Array]:
     cross = jnp.cumsum(each(lambda G, other: dot(G.T, other), G, earlier_onset(G)), axis=0)
     along_rows = each(lambda U, E: jnp.trace(dot(U, E, U.T)), U, shorter)
     along_onsets = each(lambda U, X, V: (dot(U, X, V.T) ** 2).sum(), U, cross, earlier_onset(U))
-    return status, rank, along_rows / jnp.maximum(rank, 1), along_onsets / jnp.maximum(rank, 1)
+    count = jnp.maximum(rank, 1).astype(E.dtype)
+    return status, rank, along_rows / count, along_onsets / count
 
 
 def detectable_size(
@@ -104,31 +107,37 @@ def detectable_size(
     age = min(as_count("within", within), detector.window)
     if age < detector.min_age:
         raise InputError(f"within must be at least min_age, {detector.min_age}, but is {within}")
-    length = prepare(detector).schedule.length()
+    length = detector.pipeline()._length()
     onset = (length or SETTLED_ROWS) // 2 if onset is None else as_count("onset", onset)
     G = detector.signature(onset=onset, rows=length or onset + age + 1)
-    tolerance, G = rank_tolerance(G), np.asarray(G[: onset + age + 1], np.float64)
+    dtype, tolerance, G = G.dtype, rank_tolerance(G), np.asarray(G[: onset + age + 1], np.float64)
     E = np.einsum("kpi,kpj->ij", G, G)
-    energies = np.linalg.eigvalsh(E)
-    energy, rank = energies[0], int((energies > tolerance * energies[-1]).sum())
+    rank, least = _rank_and_least(E.astype(dtype))
+    energy, rank = float(least) * (int(rank) == len(E)), int(rank)
     if direction is not None:
         along = np.asarray(as_floats("direction", direction), np.float64)
         check_shape("direction", along, (len(E),))
         check_finite("direction", along)
         if not along.any():
             raise InputError("direction must not be zero")
-        energy = along @ E @ along / (along @ along)
-    if energy <= tolerance * energies[-1]:
+        energy = along @ E @ along
+        energy *= adds_rank(energy, along**2 @ np.diag(E), tolerance) / (along @ along)
+    if energy == 0:
         return math.inf
     if special.chdtrc(rank, threshold) >= power:
         return 0.0
     return math.sqrt(special.chndtrinc(threshold, rank, 1 - power) / energy)
 
 
+@jax.jit
+def _rank_and_least(E: Array) -> tuple[Array, Array]:
+    return whiten(E)[1].sum(), smallest_eigenvalue(E)
+
+
 def _check_kalman(detector: Detector) -> None:
     check_kind("detector", detector, Detector, "Detector(...)")
-    if not is_kalman(detector.filter):
+    if not is_kalman(detector.filter) or detector.score is not None:
         raise InputError(
-            "detector must use the plain Kalman filter, since only then is h chi-square. "
+            "detector must use the plain Kalman filter and no score, since only then is h chi-square. "
             "For any other, use calibrate and evaluate"
         )

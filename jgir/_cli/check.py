@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from .._calibrate.gaussian import detectable_size
-from .._detector.detector import prepare
 from .._errors import FilterError
 from .._files.monitors.read import MonitorFile
-from .._filter.kinds import alpha_of, is_kalman
 from .._filter.limits import SETTLED_ROWS, alpha_limits
 from .._monitor.isolation import CLEAR_LEAD
 from .._monitor.monitor import Monitor
+from .._step.filters import alpha_of, is_kalman
 from .console import AsJson, MonitorPath, print_json, print_table, working
 from .simulate import Like, monitor_for
 
@@ -52,7 +51,7 @@ def check(monitor: MonitorPath, like: Like = None, as_json: AsJson = False) -> N
 
 def _visibility(monitor: Monitor, name: str) -> dict[str, Any]:
     detector = monitor.detector(name)
-    length = prepare(detector).schedule.length()
+    length = detector.pipeline()._length()
     onset, span = (length or SETTLED_ROWS) // 2, monitor.window + 1
     rows = length or onset + span
     G = np.asarray(detector.signature(onset=onset, rows=rows))[onset : onset + span]

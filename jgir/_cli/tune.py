@@ -15,8 +15,8 @@ from .._files.monitors.read import MonitorFile
 from .._files.monitors.scenario import DEFAULT_ROWS, simulator
 from .._files.monitors.schema import NOISE
 from .._files.monitors.write import filter_table, revised_text, rewrite
-from .._filter.kinds import HInfinity, Kalman, alpha_of, linear_part, with_linear_part
 from .._simulate import simulate
+from .._step.filters import HInfinity, Kalman, alpha_of, linear_part, with_linear_part
 from .._tune.tune import tune as tune_detector
 from .calibrate import (
     RUNS,

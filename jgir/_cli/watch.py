@@ -17,7 +17,7 @@ import typer
 
 from .._errors import FilterError, InputError
 from .._files.checkpoint import another_monitor, read_checkpoint, write_checkpoint
-from .._files.logs import Row, RowReader
+from .._files.logs import LogRow, RowReader
 from .._files.monitors.read import MonitorFile
 from .._monitor.events import Diagnosis
 from .console import MonitorPath, check_output, note, print_json
@@ -100,7 +100,7 @@ class _Session:
         note(f"resuming after {self._watcher.rows:,} rows")
 
     def take(self, lines: list[str]) -> None:
-        rows: list[Row] = []
+        rows: list[LogRow] = []
         before = self._watcher.rows
         try:
             for line in lines:
@@ -130,7 +130,7 @@ class _Session:
             note(f"skipped {self._reader.skipped:,} rows that are no later than the checkpoint")
         self._print(self._watcher.finish())
 
-    def _read(self, line: str) -> list[Row]:
+    def _read(self, line: str) -> list[LogRow]:
         if self._undecided is None:
             return self._reader.feed(line)
         snapshot, lines = self._undecided
@@ -144,14 +144,18 @@ class _Session:
             self._undecided = None
         return rows
 
-    def _feed(self, rows: list[Row]) -> None:
+    def _feed(self, rows: list[LogRow]) -> None:
         for first in range(0, len(rows), _MOST_ROWS_AT_ONCE):
             part, start = rows[first : first + _MOST_ROWS_AT_ONCE], self._watcher.rows
             for number, row in enumerate(part, start):
                 if row.problem:
                     note(f"{row.problem}; row {number} counts as missing", "warning")
             y = np.stack([row.y for row in part])
-            u = np.array([row.u for row in part]) if self.file.columns.inputs else None
+            u = (
+                np.stack([row.u for row in part if row.u is not None])
+                if self.file.columns.inputs
+                else None
+            )
             parameters = {
                 name: np.array([r.parameters[name] for r in part]) for name in part[0].parameters
             }

@@ -3,29 +3,46 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from .._checks import as_count, as_rows, check_kind, check_shape
+from .._checks import (
+    as_count,
+    as_floats,
+    as_rows,
+    check_covariance,
+    check_finite,
+    check_kind,
+    check_shape,
+)
+from .._devices import has_mesh_context
 from .._errors import InputError
-from .._faults import AbstractFault, fault_matrices, shape_from
-from .._filter.kinds import AbstractFilter
-from .._filter.limits import channels_seen, raise_on_failure
+from .._fast import switch
+from .._fast.hooks import is_eager, is_traced
+from .._fast.search import search_one, search_runs
+from .._fast.stream import StreamState, advance_stream, quick_method, start_stream, stepper_for
+from .._fast.switch import Execution, launch
+from .._faults import AbstractFault
+from .._filter.failure import raise_on_failure
+from .._filter.limits import channels_seen
 from .._filter.run import check_parts
-from .._filter.schedule import Schedule
-from .._filter.status import Status, blank, failed_rows
-from .._model import Model, as_log, runs_alike
-from .._runtime import all_devices, cast, is_eager, one_kernel, replicate
-from .._types import Numbers
-from .batch import search_runs
+from .._linalg import cast
+from .._model import Model, as_log, have_same_gaps
+from .._precision import warn_of_offset
+from .._results import Result
+from .._sample import Sample
+from .._step.filters import AbstractFilter
+from .._step.gir import GIR, Score
+from .._step.pipeline import Pipeline
+from .._step.search import Detection
+from .._step.status import Status, blank, failed_rows
+from .._types import Numbers, Row
 from .onset import at_onset, excitation, follow_onset
-from .search import Detection, Search, as_detection, scan_log
-from .stream import StreamState, advance_stream, as_row, quick_method, start_stream, stepper_for
 
 
-class Surface(eqx.Module):
+class Surface(Result):
     """h for every row and candidate: `statistic[k, age]` is for the onset `k - age`.
 
     Where there is no candidate, the statistic is NaN and the onset is -1.
@@ -43,6 +60,7 @@ class Detector(eqx.Module):
 
     G is what a unit fault adds to the innovation. The statistic at row k is the largest h over
     the onsets `max(0, k - window) <= r <= k - min_age`. On a tie the latest wins.
+    `score(E, d)`, a number that is 0 or more, takes the place of h.
 
     A failed filter raises `FilterError`; under `jit` and `vmap` it is in the result's `status`.
     """
@@ -52,6 +70,7 @@ class Detector(eqx.Module):
     fault: AbstractFault
     window: int = eqx.field(static=True)
     min_age: int = eqx.field(static=True)
+    score: Score | None
 
     def __init__(
         self,
@@ -60,20 +79,23 @@ class Detector(eqx.Module):
         fault: AbstractFault,
         window: int = 100,
         min_age: int = 0,
+        *,
+        score: Score | None = None,
     ) -> None:
         check_parts(model, filter)
-        check_kind("fault", fault, AbstractFault, "Impulse(), Step() or Ramp()")
-        self.model, self.filter, self.fault = model, filter, fault
+        self.model, self.filter, self.fault, self.score = model, filter, fault, score
         self.window, self.min_age = as_count("window", window), as_count("min_age", min_age)
-        if self.min_age > self.window:
-            raise InputError(f"min_age must be at most window, {window}, but is {min_age}")
-        Schedule(model, filter, fault_matrices(fault, model)).length()
+        self.pipeline()._length()
+
+    def pipeline(self) -> Pipeline:
+        """The pure step that every other method scans."""
+        return prepare(self)
 
     def __call__(self, y: Numbers, u: Numbers | None = None) -> Detection:
         """Search one log: y is (T, p), with NaN where a value is missing, and u is (T, l)."""
         log = as_log(self.model, y, u)
-        found = _search_log(self, *log, is_eager())
-        self._raise(found.status, log[0])
+        found = launch(_search_log, self, *log)
+        self._raise(found.status, *log)
         return found
 
     def batch(self, ys: Numbers, us: Numbers | None = None, *, theta: bool = False) -> Detection:
@@ -82,15 +104,14 @@ class Detector(eqx.Module):
         It is fastest when all runs miss the same values, or none.
         """
         outputs, inputs = as_log(self.model, ys, us, ("runs", "T"), "s")
-        mesh = all_devices()
-        arrays = replicate((self, outputs, inputs), mesh)
-        found = _search_runs(*arrays, bool(theta), runs_alike(outputs), mesh, is_eager())
-        self._raise(found.status, outputs)
+        runs = (outputs, inputs)
+        found = launch(_search_runs, self, runs, bool(theta), have_same_gaps(outputs), spread=True)
+        self._raise(found.status, *runs)
         return found
 
     def init(self) -> StreamState:
         """The state before row 0, for `step`."""
-        return _start_stream(self)
+        return launch(_start_stream, self)
 
     @quick_method
     def step(
@@ -103,33 +124,42 @@ class Detector(eqx.Module):
         """
         if type(state) is not StreamState:
             check_kind("state", state, StreamState, "detector.init()")
-        if not is_eager():
-            search = prepare(self)
-            row = as_log(self.model, y, u, ())
-            packed, found = advance_stream(search, state.packed, *row, as_row(search, matrices))
-            return StreamState(packed), found
+        if not is_eager(self, state, y, u, matrices) or not switch.enabled() or has_mesh_context():
+            return self._step_plainly(state, *as_log(self.model, y, u, ()), matrices)
         stepper = stepper_for(self, lambda: _prepare(self))
         if (_ready_shape(y), _ready_shape(u)) != stepper.shapes:
             y, u = as_log(self.model, y, u, ())
-        state, found = stepper(state, y, u, as_row(stepper.search, matrices) if matrices else {})
+        if type(state.packed) is not np.ndarray:
+            # Only a state fresh from `init` is a JAX array, so a stream is checked once.
+            warn_of_offset(self.model, y)
+        own = jax.device_get(_as_row(stepper.pipeline, matrices)) if matrices else {}
+        state, found = stepper(state, y, u, own)
         if found.status.cause:
             # Values are checked only now, since a bad one always fails the row.
             as_log(self.model, y, u, ())
-            self._raise(found.status, None)
+            self._raise(found.status)
         return state, found
+
+    def _step_plainly(self, state: StreamState, y: Any, u: Any, matrices: Any) -> Any:
+        own = _as_row(self.pipeline(), matrices) if matrices else {}
+        packed, found = launch(_step, self, state.packed, y, u, own)
+        if is_traced(found):
+            return StreamState(packed), found
+        self._raise(found.status)
+        return StreamState(packed), jax.device_get(found)
 
     def at_onset(self, y: Numbers, u: Numbers | None = None, *, onset: Numbers) -> Detection:
         """h and theta at every row for a known onset, with no search and no window."""
         log = as_log(self.model, y, u)
-        found = _at_onset(self, *log, _as_onset(onset, len(log[0])))
-        self._raise(found.status, log[0])
+        found = launch(_at_onset, self, *log, _as_onset(onset, len(log[0])))
+        self._raise(found.status, *log)
         return found
 
     def surface(self, y: Numbers, u: Numbers | None = None) -> Surface:
         """h for every row and every candidate onset in the window."""
         log = as_log(self.model, y, u)
-        found = _surface(self, *log)
-        self._raise(found.status, log[0])
+        found = launch(_surface, self, *log)
+        self._raise(found.status, *log)
         return found
 
     def signature(
@@ -145,34 +175,50 @@ class Detector(eqx.Module):
     def excitation(
         self, span: int, *, onset: Numbers = 0, rows: int | None = None, y: Numbers | None = None
     ) -> Float[Array, " T"]:
-        """The paper's check of persistent excitation, with `span` as its s.
+        """The paper's check of persistent excitation (35), with `span` as its s.
 
         At each row, the smallest eigenvalue of `sum G' Sigma^-1 G` over the last `span` rows. If
         it is 0 throughout, some theta leaves no trace, and silence says nothing about it. The
         other arguments are those of `signature`.
         """
-        G, gross = self._follow(onset, rows, y)
-        smallest = _excitation(G, gross, as_count("span", span, least=1))
-        return jnp.where(jnp.isnan(G[:, 0, 0]), jnp.nan, smallest)
+        G, uncancelled = self._follow(onset, rows, y)
+        return launch(_excitation, G, uncancelled, as_count("span", span, least=1))
 
     def _follow(self, onset: Numbers, rows: int | None, y: Numbers | None) -> tuple[Array, Array]:
-        quiet = jnp.where(channels_seen(self._schedule(), rows, y), 0, jnp.nan)
-        G, gross, status = _signature(self, quiet, _as_onset(onset, len(quiet)))
-        self._raise(status, quiet)
-        return G, gross
+        seen = channels_seen(self.pipeline(), rows, y)
+        G, uncancelled, status = launch(_signature, self, seen, _as_onset(onset, len(seen)))
+        self._raise(status, None if is_traced(seen) else np.where(seen, 0, np.nan))
+        return G, uncancelled
 
-    def _schedule(self, dtype: Any = None) -> Schedule:
-        return Schedule(self.model, self.filter, fault_matrices(self.fault, self.model), dtype)
-
-    def _raise(self, status: Status, y: Any) -> None:
-        raise_on_failure(status, self._schedule, y)
+    def _raise(self, status: Status, y: Any = None, u: Any = None) -> None:
+        raise_on_failure(status, self.pipeline, y, u)
 
 
-def prepare(detector: Detector, y: Array | None = None) -> Search:
-    """Ready a detector for the log or runs `y`, or for a stream."""
-    schedule = detector._schedule(None if y is None else y.dtype)
-    ages = detector.window + 1 if y is None else min(detector.window + 1, y.shape[-2])
-    return Search(schedule, shape_from(detector.fault, 0, ages, schedule.dtype), detector.min_age)
+def prepare(detector: Detector, y: Any = None) -> Pipeline:
+    """The pipeline for a stream, or in the precision of the log or runs `y` and no longer."""
+    gir = GIR(detector.fault, detector.window, detector.min_age, score=detector.score)
+    if y is not None:
+        gir = eqx.tree_at(lambda gir: gir._shape, gir, gir._shape[: y.shape[-2]])
+    return Pipeline(detector.model, detector.filter, gir, dtype=None if y is None else y.dtype)
+
+
+def _as_row(pipeline: Pipeline, given: dict[str, Any]) -> Row:
+    """A row's own matrices, checked against those that they replace."""
+    model: Any = pipeline.plant
+    shapes = {name: M.shape[-2:] for name, M in pipeline._matrices.items()}
+    shapes["N"] = (model.states, model.outputs)
+    if model.inputs:
+        shapes |= {"B": (model.states, model.inputs), "D": (model.outputs, model.inputs)}
+    row = {}
+    for name, value in given.items():
+        if name not in shapes:
+            raise InputError(f"a row may bring {', '.join(sorted(shapes))}, but not {name}")
+        row[name] = as_floats(name, value)
+        check_shape(name, row[name], shapes[name])
+        check_finite(name, row[name])
+        if name in ("Q", "R", "S"):
+            check_covariance(name, row[name])
+    return row
 
 
 def _ready_shape(value: Any) -> Any:
@@ -189,59 +235,55 @@ def _as_onset(onset: Numbers, rows: int) -> Array:
 
 
 _prepare = eqx.filter_jit(prepare)
-_excitation = eqx.filter_jit(excitation)
 
 
 @eqx.filter_jit
-def _start_stream(detector: Detector) -> StreamState:
+def _excitation(G: Array, uncancelled: Array, span: int, _: Execution) -> Array:
+    return jnp.where(jnp.isnan(G[:, 0, 0]), jnp.nan, excitation(G, uncancelled, span))
+
+
+@eqx.filter_jit
+def _start_stream(detector: Detector, _: Execution) -> StreamState:
     return start_stream(prepare(detector))
 
 
 @eqx.filter_jit
-def _search_log(detector: Detector, y: Array, u: Array | None, eager: bool) -> Detection:
-    def scan(search: Search, y: Array, u: Array | None) -> Any:
-        return scan_log(search, ~jnp.isnan(y), y, u, "theta")
+def _step(detector: Detector, packed: Array, y: Array, u: Any, own: Row, _: Execution) -> Any:
+    return advance_stream(prepare(detector), packed, y, u, own)
 
-    search = prepare(detector, y)
-    fused = one_kernel(scan, eager and search.elementwise)
-    found, spread = fused(search, *cast((y, u), search.schedule.dtype))
-    return as_detection(found, search.schedule.finish(spread))
+
+@eqx.filter_jit
+def _search_log(detector: Detector, y: Array, u: Array | None, execution: Execution) -> Detection:
+    pipeline = prepare(detector, y)
+    return search_one(pipeline, *cast((y, u), pipeline._dtype), execution)
 
 
 @eqx.filter_jit
 def _search_runs(
-    detector: Detector,
-    ys: Array,
-    us: Array | None,
-    theta: bool,
-    alike: bool | None,
-    mesh: Mesh | None,
-    eager: bool,
+    detector: Detector, runs: Any, theta: bool, same_gaps: bool | None, execution: Execution
 ) -> Detection:
-    search = prepare(detector, ys)
-    return search_runs(search, *cast((ys, us), search.schedule.dtype), theta, alike, mesh, eager)
+    pipeline = prepare(detector, runs[0])
+    return search_runs(pipeline, cast(runs, pipeline._dtype), theta, same_gaps, execution)
 
 
 @eqx.filter_jit
-def _surface(detector: Detector, y: Array, u: Array | None) -> Surface:
-    search = prepare(detector, y)
-    h, spread = scan_log(search, ~jnp.isnan(y), *cast((y, u), search.schedule.dtype), "surface")
-    status = search.schedule.finish(spread)
-    onset = jnp.arange(len(y))[:, None] - jnp.arange(search.ages)[None, :]
-    failed = failed_rows(status, len(y))
-    onset = blank(jnp.where(jnp.isnan(h), -1, onset), failed, -1)
-    return Surface(blank(h, failed, jnp.inf), onset, status)
+def _surface(detector: Detector, y: Array, u: Array | None, _: Execution) -> Surface:
+    pipeline = prepare(detector, y)
+    each = jax.vmap(pipeline.test._score, -1)  # pyright: ignore
+    state, h = pipeline.run(Sample(y, u), lambda state, *_: each(state.test.candidates))
+    row, age = jnp.indices(h.shape)
+    exists, failed = (age >= detector.min_age) & (age <= row), failed_rows(state.status, len(y))
+    h, onset = jnp.where(exists, h, jnp.nan), jnp.where(exists, row - age, -1)
+    return Surface(blank(h, failed, jnp.inf), blank(onset, failed, -1), state.status)
 
 
 @eqx.filter_jit
-def _at_onset(detector: Detector, y: Array, u: Array | None, onset: Array) -> Detection:
-    schedule = detector._schedule(y.dtype)
-    _, sums, status = follow_onset(schedule, detector.fault, onset, *cast((y, u), schedule.dtype))
-    return at_onset(sums, onset, status)
+def _at_onset(detector: Detector, y: Array, u: Any, onset: Array, _: Execution) -> Detection:
+    return at_onset(prepare(detector, y), onset, Sample(y, u))
 
 
 @eqx.filter_jit
-def _signature(detector: Detector, y: Array, onset: Array) -> tuple[Array, Array, Status]:
-    schedule = detector._schedule()
-    G, sums, status = follow_onset(schedule, detector.fault, onset, y.astype(schedule.dtype), None)
-    return blank(G, failed_rows(status, len(y)), jnp.nan), sums[1], status
+def _signature(detector: Detector, seen: Array, onset: Array, _: Execution) -> Any:
+    y, u = (jnp.zeros((len(seen), size)) for size in (seen.shape[1], detector.model.inputs))
+    G, candidates, status = follow_onset(prepare(detector), onset, Sample(y, u, seen=seen))
+    return blank(G, failed_rows(status, len(y)), jnp.nan), candidates.signature.uncancelled, status

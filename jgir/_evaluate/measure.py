@@ -6,24 +6,22 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
 from .._checks import as_floats, check_finite, check_kind, check_shape
-from .._detector.batch import Tables, evidence
 from .._detector.detector import Detector, prepare
-from .._detector.gir import size
 from .._errors import FilterError, InputError
+from .._fast.switch import Execution, launch
+from .._fast.tables import can_revisit, chosen_sizes, revisit
 from .._faults import fault_size
 from .._intervals import as_share
-from .._model import runs_alike
+from .._linalg import cast
+from .._model import have_same_gaps
 from .._runs import Chunk, Runs
-from .._runtime import all_devices, cast, replicate
 from .._simulate import Simulation, as_key
 from .._types import Numbers
 from .result import Evaluation, clustered_share, mean, share
 from .truth import as_labelled, as_onsets, between, check_healthy, detection_window
-from .winners import can_revisit, revisit
 
 PerRun = dict[str, np.ndarray]
 
@@ -190,9 +188,9 @@ def _ratio(statistic: np.ndarray, threshold: np.ndarray) -> np.ndarray:
 
 def _sizes(detector: Detector, chunk: Chunk, row: np.ndarray, age: np.ndarray) -> np.ndarray:
     """theta for one candidate of each run, which costs far less than theta for every row."""
-    if runs_alike(chunk.y):
-        mesh = all_devices()
-        sizes = _revisit_sizes(*replicate((detector, chunk.y, chunk.u, row, age), mesh), mesh)
+    if have_same_gaps(chunk.y):
+        chosen = (x[:, None].astype(np.int32) for x in (row, age))
+        sizes = launch(_revisit_sizes, detector, (chunk.y, chunk.u), *chosen, spread=True)
         if sizes is not None:
             return np.asarray(sizes)
     every = detector.batch(chunk.y, chunk.u, theta=True).theta
@@ -201,14 +199,10 @@ def _sizes(detector: Detector, chunk: Chunk, row: np.ndarray, age: np.ndarray) -
 
 @eqx.filter_jit
 def _revisit_sizes(
-    detector: Detector, ys: Array, us: Array | None, row: Any, age: Any, mesh: Mesh | None
+    detector: Detector, runs: Any, row: Array, age: Array, execution: Execution
 ) -> Array | None:
-    def theta(tables: Tables, white: Array, row: Array, age: Array) -> Array:
-        onset = row - age
-        d = evidence(tables.G, white, onset[None], age[None])[0]
-        return size(tables.E[age, :, :, onset], tables.gross[age, :, onset], d).theta
-
-    search = prepare(detector, ys)
-    if not can_revisit(search, ys.shape[1]):
+    pipeline = prepare(detector, runs[0])
+    if not can_revisit(pipeline, runs[0].shape[1], execution):
         return None
-    return revisit(theta, search, cast((ys, us), search.schedule.dtype), row, age, mesh)
+    runs = cast(runs, pipeline._dtype)
+    return revisit(chosen_sizes, pipeline, runs, row, age, execution)["theta"][:, 0]

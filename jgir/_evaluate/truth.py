@@ -69,9 +69,9 @@ def detection_window(detector: Detector, onsets: Any, within: int, rows: int) ->
     A fault with no sensor part cannot show at its onset, so an alarm there is no detection.
     """
     Phi = detector.fault.sensor
-    hidden = Phi is None or (Phi == 0).all()
+    hidden = np.True_ if Phi is None else (Phi == 0).all()
     within = as_count("within", within, least=1 if Phi is None else 0)
-    first, last = onsets + hidden * np.int32(1), onsets + min(within, rows)
+    first, last = onsets + hidden.astype(np.int32), onsets + min(within, rows)
     if not is_traced(last) and np.max(np.asarray(last)) >= rows:
         warnings.warn(
             f"onset + within passes the last row, {rows - 1}, so some faults have less time to "
@@ -83,7 +83,7 @@ def detection_window(detector: Detector, onsets: Any, within: int, rows: int) ->
 
 
 def between(first: Int[Array, " runs"], last: Int[Array, " runs"], rows: int) -> Bool[Array, "..."]:
-    row = np.arange(rows)[None, :]
+    row = np.arange(rows, dtype=np.int32)[None, :]
     return (first[:, None] <= row) & (last[:, None] >= row)
 
 

@@ -16,44 +16,44 @@ import numpy as np
 
 from .._checks import check_kind
 from .._errors import InputError
-from .._filter.recursion import Mean, Spread
-from .._filter.stability import Probe
-from .._filter.status import Status
-from .._monitor.compensation import Core, Inputs, Rows
 from .._monitor.history import Injection
+from .._monitor.loops import Rows
 from .._monitor.monitor import Monitor
-from .._monitor.settle import Arming
-from .._monitor.watcher import Memory, Pending, Watcher
+from .._monitor.pipeline import FilterState, Inputs
+from .._monitor.settle import Holdoff
+from .._monitor.watcher import Pending, Snapshot, Watcher
+from .._step.covariance import Covariance
+from .._step.filter import Mean
+from .._step.outage import Outage
+from .._step.stability import Probe
+from .._step.status import Status
 from .atomic import open_atomically
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "jgir checkpoint"
 _MOST_BYTES = 2**32
 
-# The state, with each array's name in the file in the array's place.
-_text: Any = str
-_NAMES = Core(
-    spread=Spread(
-        row=_text("row"),
-        P=_text("P"),
-        since_gap=_text("since_gap"),
-        probe=Probe(
-            vector=_text("probe_vector"),
-            streak=_text("probe_streak"),
-            peak=_text("probe_peak"),
-            noted_peak=_text("probe_noted_peak"),
-            noted_variance=_text("probe_noted_variance"),
-            variance_growth=_text("probe_variance_growth"),
-            blind_rows=_text("probe_blind_rows"),
-        ),
-        status=Status(_text("failure"), _text("failure_row"), _text("bound_row")),
-        gap_error=_text("gap_error"),
-    ),
-    mean=Mean(x=_text("x"), clipped=_text("clipped")),
-    xi=_text("xi"),
-    xi_covariance=_text("xi_covariance"),
-    inputs=Inputs(last=_text("input_last"), least=_text("input_least"), most=_text("input_most")),
-)
+
+def _names(state: FilterState) -> Any:
+    """The state, with each array's name in the file in the array's place."""
+
+    def named(kind: Any, names: str, prefix: str = "") -> Any:
+        return kind(*(prefix + name for name in names.split()))
+
+    probe = "vector streak peak noted_peak noted_variance variance_growth blind_rows since_gap"
+    covariance = named(lambda *names: names, "row P excess")
+    outage = named(Outage, "rows when_seen latest runaway", "outage_")
+    status = named(Status, "failure failure_row bound_row")
+    inputs, memory = state[1].memory
+    structure = jax.tree.structure(memory)
+    memory = structure.unflatten(f"memory_{i}" for i in range(structure.num_leaves))
+    inputs = inputs and named(Inputs, "least most limit rejected", "input_")
+    mean: Any = ("x", (inputs, memory), "last_reading")
+    return Covariance(*covariance, outage, named(Probe, probe, "probe_"), status), Mean(*mean)
+
+
+def _by_name(state: FilterState) -> dict[str, Any]:
+    return dict(zip(jax.tree.leaves(_names(state)), jax.tree.leaves(state), strict=True))
 
 
 def save_checkpoint(path: str | os.PathLike[str], watcher: Watcher) -> None:
@@ -78,24 +78,21 @@ def write_checkpoint(path: str | os.PathLike[str], watcher: Watcher, reader: Any
         "kind": _KIND,
         "format": FORMAT,
         "monitor": watcher._fingerprint,
-        "armed": memory.arming.row,
-        "unexplained": memory.arming.unexplained,
+        "armed": memory.holdoff.row,
+        "unexplained": memory.holdoff.unexplained,
         "alarm": memory.pending and memory.pending.row,
         "alarmed": memory.pending and memory.pending.alarmed.tolist(),
         "event_rows": [item.row for item in memory.injections],
         "reader": reader,
     }
-    named = zip(
-        jax.tree.leaves(_NAMES), jax.tree.structure(_NAMES).flatten_up_to(memory.core), strict=True
-    )
-    arrays = {name: array for name, array in named if array is not None}
+    arrays = _by_name(memory.state)
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     arrays["event_means"] = np.array([item.mean for item in memory.injections])
     arrays["event_covariances"] = np.array([item.covariance for item in memory.injections])
     if memory.rows is not None:
-        rows = {"y": memory.rows.y, "u": memory.rows.u}
+        rows = {"y": memory.rows.y, "u": memory.rows.u, "held": memory.rows.held}
         arrays |= {name: array for name, array in rows.items() if array is not None}
-        arrays |= {f"matrix_{name}": array for name, array in memory.rows.own.items()}
+        arrays |= {f"matrix_{name}": array for name, array in memory.rows.matrices.items()}
     with open_atomically(path) as file:
         np.savez(file, allow_pickle=False, **arrays)
 
@@ -117,7 +114,10 @@ def read_checkpoint(path: str | os.PathLike[str], monitor: Monitor) -> tuple[Wat
             )
         if header["monitor"] != watcher._fingerprint:
             raise another_monitor(path)
-        watcher._resume(_memory(header, arrays))
+        fresh = watcher._filter_state
+        if header["format"] == 1:
+            arrays = _from_format_1(arrays, _by_name(fresh))
+        watcher._resume(_snapshot(header, arrays, _names(fresh)))
         return watcher, header["reader"]
     except InputError:
         raise
@@ -144,14 +144,32 @@ def another_monitor(path: str | os.PathLike[str]) -> InputError:
     )
 
 
-def _memory(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Memory:
+def _from_format_1(old: dict[str, Any], fresh: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 kept the faults' effect and a gap's error apart, and had no mask of held inputs."""
+    new = {name: np.asarray(array) for name, array in fresh.items()} | old
+    n, z = len(old["x"]), len(old["xi"])
+    new["x"] = np.pad(old["x"], (0, z - n)) + old["xi"]
+    new["excess"] = np.pad(old.get("gap_error", 0 * old["P"]), (0, z - n)) + old["xi_covariance"]
+    new["probe_since_gap"] = old["since_gap"]
+    if "memory_0" in fresh:
+        new["memory_0"] = old["clipped"]
+    new["input_least"] = np.nan_to_num(old["input_least"], nan=np.inf)
+    new["input_most"] = np.nan_to_num(old["input_most"], nan=-np.inf)
+    if "u" in old:
+        # Its rows were monitored by this rule: an input that repeats in a row with no output.
+        repeats = old["u"] == np.vstack([old["input_last"], old["u"][:-1]])
+        new["held"] = repeats & np.isnan(old["y"]).all(axis=1, keepdims=True)
+    return new
+
+
+def _snapshot(header: dict[str, Any], arrays: dict[str, np.ndarray], names: Any) -> Snapshot:
     own = {name.removeprefix("matrix_"): x for name, x in arrays.items() if name[:7] == "matrix_"}
     events = (header["event_rows"], arrays["event_means"], arrays["event_covariances"])
     waiting = header["alarm"] is not None
-    return Memory(
-        core=jax.tree.map(arrays.get, _NAMES),
-        rows=Rows(arrays["y"], arrays.get("u"), own) if "y" in arrays else None,
+    return Snapshot(
+        state=jax.tree.map(arrays.__getitem__, names),
+        rows=Rows(arrays["y"], arrays.get("u"), arrays.get("held"), own) if "y" in arrays else None,
         injections=[Injection(*event) for event in zip(*events, strict=True)],
         pending=Pending(header["alarm"], np.array(header["alarmed"])) if waiting else None,
-        arming=Arming(header["armed"], header.get("unexplained", 0)),
+        holdoff=Holdoff(header["armed"], header.get("unexplained", 0)),
     )

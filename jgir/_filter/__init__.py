@@ -1,1 +1,1 @@
-"""Filters: from a log to innovations."""
+"""Running a filter alone, and the limits on alpha."""

@@ -1,7 +1,5 @@
-"""The three limits on alpha, and the error for a filter that has failed."""
+"""The three limits on alpha, and the search for them."""
 
-import math
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,20 +9,26 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._checks import as_count, as_floats, check_kind, check_shape, is_traced
-from .._errors import FilterError, InputError
-from .._model import Model
-from .._runtime import is_eager, one_kernel
+from .._errors import InputError
+from .._fast.gains import can_fuse
+from .._fast.hooks import one_kernel
+from .._fast.switch import Execution, launch
+from .._model import Model, check_model
+from .._results import Result
+from .._roots import last_true
+from .._step.covariance import Covariance, measurement_update, time_update
+from .._step.filters import AbstractFilter, HInfinity, Kalman, linear_part
+from .._step.pipeline import Pipeline
+from .._step.stability import late_growth
 from .._types import Numbers, Row
-from .kinds import AbstractFilter, HInfinity, Kalman, alpha_of, linear_part
-from .recursion import Spread, advance_spread, start_spread
-from .schedule import Schedule
-from .status import Status
 
+WIDEST = np.array([1e-30, 1e30])
+"""The ends between which a limit is sought."""
 SETTLED_ROWS = 1000
 """The horizon for a constant model when the caller gives none."""
 
 
-class AlphaLimits(eqx.Module):
+class AlphaLimits(Result):
     """The largest alpha for which each condition holds at every row; inf if there is no limit.
 
     bound:    `P^-1 - alpha L'SL > 0`. Past it the filter runs, without its guarantee.
@@ -49,120 +53,86 @@ def alpha_limits(
     The horizon is that of `y`, whose missing values count, or else `rows`, the length of the
     varying matrices, or 1,000 rows for a constant model. The limits have no gradient.
     """
-    check_kind("model", model, Model, "Model(...)")
+    check_model(model)
     linear = None if filter is None else linear_part(filter)
     if linear is None or isinstance(linear, Kalman):
         linear = HInfinity(0.0)
     check_kind("filter", linear, HInfinity, "HInfinity(alpha, S, L)")
-    schedule = Schedule(model, linear)
-    return _limits(schedule, channels_seen(schedule, rows, y), is_eager())
+    pipeline = Pipeline(model, linear)
+    return launch(_limits, pipeline, channels_seen(pipeline, rows, y)[None])
 
 
-def channels_seen(schedule: Schedule, rows: int | None, y: Numbers | None) -> Bool[Array, "T p"]:
+def channels_seen(pipeline: Pipeline, rows: int | None, y: Numbers | None) -> Any:
     """The pattern of `y`, or complete rows over the default horizon."""
-    outputs = schedule.model.outputs
+    outputs = pipeline.plant.outputs
     if y is None:
-        length = schedule.length(None if rows is None else as_count("rows", rows, least=1))
-        return jnp.ones((length or SETTLED_ROWS, outputs), bool)
+        length = pipeline._length(None if rows is None else as_count("rows", rows, least=1))
+        return np.ones((length or SETTLED_ROWS, outputs), bool)
     if rows is not None:
         raise InputError("give rows or y, not both")
     log = as_floats("y", y)
     check_shape("y", log, ("T", outputs))
-    return ~jnp.isnan(log)
+    return ~(jnp if is_traced(log) else np).isnan(log)
 
 
-def _conditions(schedule: Schedule, seen: Array, alpha: Array) -> Bool[Array, " 3"]:
-    filter = eqx.tree_at(lambda f: f.alpha, linear_part(schedule.filter), alpha)
-    schedule = eqx.tree_at(lambda s: s.filter, schedule, filter)
-
-    def step(carry: tuple[Spread, Array], row: Row, seen: Array) -> tuple[Any, None]:
-        spread, taken = advance_spread(filter, carry[0], row, seen)
-        return (spread, carry[1] & taken.defined), None
-
-    start = (start_spread(schedule.model, filter), jnp.asarray(True))
-    (spread, defined), _ = schedule.scan(step, start, seen, len(seen))
-    status = schedule.finish(spread)
-    return jnp.stack([status.bound_holds & defined, status.ok, defined])
+def with_alpha(pipeline: Pipeline, alpha: Any) -> Pipeline:
+    linear = eqx.tree_at(lambda filter: filter.alpha, linear_part(pipeline.filter), alpha)
+    return eqx.tree_at(lambda x: x.filter, pipeline, linear)
 
 
-def _bisect(holds: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
-    """The largest value, on a log scale, at which `holds`; `low` if there is none."""
+def judge(
+    pipeline: Pipeline, seen: Bool[Array, "patterns T p"], growth: bool, fused: bool
+) -> tuple[Bool[Array, " 3"], Any]:
+    """Which conditions of `AlphaLimits` hold on all patterns; and their `late_growth` if asked."""
 
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
-        good = holds(middle)
-        return jnp.where(good, middle, ends[0]), jnp.where(good, ends[1], middle)
+    def step(carry: tuple[Covariance, Array], row: Row, seen: Array) -> tuple[Any, Any]:
+        measured = measurement_update(pipeline.filter, carry[0], row, seen)
+        state, gains = time_update(carry[0], measured, row)
+        return (state, carry[1] & measured.own.defined), gains.F if growth else None
 
-    return lax.fori_loop(0, steps, halve, (low, high))[0]
+    def one(seen: Array) -> tuple[Array, Any]:
+        start = (pipeline._start_filter()[0], jnp.asarray(True))
+        (state, defined), F = pipeline._scan(step, start, seen, len(seen))
+        status = pipeline._final_status(state)
+        periods = [len(M) for x in pipeline._periodic if (M := pipeline._matrices[x]).ndim == 3]
+        holds = jnp.stack([status.bound_holds & defined, status.ok, defined])
+        return holds, late_growth(F, periods) if growth else None
 
-
-@eqx.filter_jit
-def _limits(schedule: Schedule, seen: Array, eager: bool) -> AlphaLimits:
-    schedule = lax.stop_gradient(schedule)
-    low, high = (jnp.asarray(end, schedule.dtype) for end in (1e-30, 1e30))
-
-    def search(schedule: Schedule, seen: Array) -> Array:
-        def limit(which: Array) -> Array:
-            return _bisect(lambda alpha: _conditions(schedule, seen, alpha)[which], low, high, 28)
-
-        return lax.map(limit, jnp.arange(3))
-
-    found = one_kernel(search, eager and schedule.elementwise)(schedule, seen)
-    return AlphaLimits(*jnp.where(found <= low, 0, jnp.where(found > high / 2, jnp.inf, found)))
+    holds, rates = one_kernel(lambda seen: lax.map(one, seen), fused)(seen)
+    return holds.all(axis=0), rates
 
 
-@eqx.filter_jit
-def _largest_alpha(schedule: Schedule, seen: Array) -> Array:
-    alpha = jnp.asarray(alpha_of(schedule.filter))
-    found = _bisect(lambda a: _conditions(schedule, seen, a)[1], alpha * 1e-20, alpha, 22)
-    return jnp.where(found > alpha * 1e-20, found, 0)
+def _largest(
+    pipeline: Pipeline, seen: Array, ends: Array, needed: Array, growth: Any, execution: Execution
+) -> Array:
+    """The largest alpha between `ends` that meets the `needed` conditions, with no more `growth`.
 
-
-_CAUSES = {
-    Status.UNDEFINED: "the recursion is undefined, since P^-1 - alpha L'SL + C'R^-1 C is not "
-    "positive definite",
-    Status.UNSTABLE: "it is unstable, since the products of A (I - K C) keep growing",
-    Status.SINGULAR: "the innovation's covariance C P C' + R is singular. In float32, turn "
-    'on float64 with jax.config.update("jax_enable_x64", True). Otherwise give R a positive '
-    "variance for each output",
-    Status.NOT_FINITE: "a number is not finite. An input was inf or NaN, or a value overflowed",
-    Status.EXHAUSTED: "the time-varying matrices end before this row. Pass the row's own",
-}
-
-
-def raise_on_failure(status: Status, schedule: Callable[[], Schedule], y: Any = None) -> None:
-    """Raise `FilterError` if `status` is known and holds a failure.
-
-    `y` is the log, or the runs, whose missing values the largest working alpha must survive.
+    It is 0 if none does, and inf if all do.
     """
-    if is_traced(status) or not np.asarray(status.cause).any():
-        return
-    run = tuple(int(i) for i in np.argwhere(np.atleast_1d(status.cause))[0])[: np.ndim(status.row)]
-    cause, row = int(np.asarray(status.cause)[run]), int(np.asarray(status.row)[run])
-    place = f"row {row}" + (f" of run {run[0]}" if run else "")
-    message, largest = f"the filter failed at {place}: {_CAUSES[cause]}.", None
-    if cause in (Status.UNDEFINED, Status.UNSTABLE):
-        advice, largest = _advice(schedule(), None if y is None else y[run], row)
-        message += advice
-    raise FilterError(message, row, largest)
+    pipeline, fused = lax.stop_gradient(pipeline), can_fuse(pipeline, execution)
+
+    def works(log_alpha: Array) -> Array:
+        holds, rates = judge(
+            with_alpha(pipeline, jnp.exp(log_alpha)), seen, growth is not None, fused
+        )
+        return (holds | ~needed).all() & (growth is None or (rates <= growth).all())
+
+    low, high = jnp.log(ends.astype(pipeline._dtype))
+    below, above = last_true(works, low, high, 1e-6)
+    return jnp.where(below == low, 0, jnp.where(above == high, jnp.inf, jnp.exp(below)))
 
 
-def _advice(schedule: Schedule, y: Any, row: int) -> tuple[str, float | None]:
-    if is_traced(schedule, y) or not is_eager():
-        return "", None
-    alpha = float(alpha_of(schedule.filter))
-    seen = channels_seen(schedule, None, y)
-    largest = float(_largest_alpha(schedule, seen)) if alpha > 0 else 0.0
-    if largest == 0:
-        return " Check that the sensors see every unstable mode of A, and that Q excites it.", None
-    if largest > alpha * (1 - 1e-4):
-        # A stream's own gaps or matrices did it, and they are not kept.
-        return f" Lower alpha from {alpha:g}, or set bridge_gaps if values are missing.", None
-    unit = 10.0 ** (math.floor(math.log10(largest)) - 3)
-    largest = float(f"{math.floor(largest / unit) * unit:.4g}")
-    advice = f" alpha is {alpha:g}; the largest alpha that works is {largest:g}."
-    if row == 0:
-        advice += " A smaller P0 would allow more."
-    elif not seen[: row + 1].all():
-        advice += " Missing values lower this limit: set bridge_gaps to lift that."
-    return advice, largest
+@eqx.filter_jit
+def _limits(pipeline: Pipeline, seen: Array, execution: Execution) -> AlphaLimits:
+    def limit(needed: Array) -> Array:
+        return _largest(pipeline, seen, jnp.asarray(WIDEST), needed, None, execution)
+
+    return AlphaLimits(*lax.map(limit, jnp.eye(3, dtype=bool)))
+
+
+@eqx.filter_jit
+def largest_alpha(
+    pipeline: Pipeline, seen: Array, ends: Array, bound: bool, growth: Any, execution: Execution
+) -> Array:
+    """The limit of stability, and of the H-infinity bound too if `bound`."""
+    return _largest(pipeline, seen, ends, jnp.array([bound, True, True]), growth, execution)

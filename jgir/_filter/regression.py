@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from .._checks import as_floats, as_scalar, check_covariance, check_finite, check_shape, is_traced
 from .._errors import FilterError
-from .._linalg import dot, whiten_definite
+from .._linalg import cast, dot, whiten_definite, widest
 from .._types import Numbers
 
 
@@ -21,7 +21,7 @@ def regression_update(
     S: Numbers | None = None,
     L: Numbers | None = None,
 ) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
-    """`x[k|k]` and `P[k|k]` as one weighted least-squares fit.
+    """`x[k|k]` and `P[k|k]` as one weighted least-squares fit, (22) to (25).
 
         m = [x; L x; y]      H = [I; L; C]      W = blockdiag(P, -S^-1 / alpha, R)
         P[k|k] = (H'W^-1 H)^-1                  x[k|k] = P[k|k] H'W^-1 m
@@ -39,13 +39,20 @@ def regression_update(
     check_covariance("P", P, definite=True)
     check_covariance("R", R, definite=True)
     check_covariance("S", S)
+    alpha = as_scalar("alpha", alpha)
+    x, P, y, C, R, alpha, S, L, eye = cast((x, P, y, C, R, alpha, S, L, eye), widest(x, P, y, C, R))
     H = jnp.concatenate([eye, L, C])
-    weight = block_diag(jnp.linalg.inv(P), -as_scalar("alpha", alpha) * S, jnp.linalg.inv(R))
+    weight = block_diag(_inverse(P), -alpha * S, _inverse(R))
     root, defined = whiten_definite(dot(H.T, weight, H))
     if not is_traced(defined) and not defined:
         raise FilterError("the update is undefined: H'W^-1 H is not positive definite. Lower alpha")
     updated = jnp.where(defined, dot(root.T, root), jnp.nan)
     return dot(updated, H.T, weight, jnp.concatenate([x, dot(L, x), y])), updated
+
+
+def _inverse(matrix: Array) -> Array:
+    W = whiten_definite(matrix)[0]
+    return dot(W.T, W)
 
 
 def _array(name: str, value: Numbers, *shape: int | str) -> Array:

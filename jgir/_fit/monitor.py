@@ -10,9 +10,9 @@ import numpy as np
 from .._checks import as_count, as_scalar
 from .._errors import InputError, ModelWarning
 from .._faults import Step
-from .._filter.kinds import AbstractFilter, Kalman, Robust
 from .._model import Model, as_names
 from .._monitor.monitor import Monitor
+from .._step.filters import AbstractFilter, Kalman, Robust
 from .._tables import by_label, labels_of
 from .._types import Numbers
 from .assess import doubts, fault_thresholds, output_fits

@@ -1,6 +1,5 @@
 """The Gaussian log-likelihood of runs, with its gradient."""
 
-import math
 from typing import Any
 
 import equinox as eqx
@@ -8,36 +7,37 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._filter.kinds import Kalman
-from .._filter.recursion import innovate, predict, riccati
-from .._filter.schedule import Schedule
-from .._linalg import diagonal, dot, total
 from .._model import Model
+from .._sample import Sample
+from .._step.filter import Mean
+from .._step.filtering import log_scale
+from .._step.filters import Kalman
+from .._step.pipeline import Pipeline
 from .._types import Row
 
 
 def _sharing_gains(model: Model, ys: Array, us: Array | None) -> Float[Array, ""]:
-    """One covariance recursion for all runs, without the driver's costly watch for instability."""
+    """`vmap` finds by itself that one covariance serves all runs."""
+    pipeline = Pipeline(model, Kalman())
 
     # Recomputing a row for the gradient is faster than storing its many small arrays.
     @eqx.filter_checkpoint
-    def step(carry: tuple[Array, Array], row: Row, data: Any) -> tuple[Any, Array]:
-        (P, xs), (y, u) = carry, data
-        seen = ~jnp.isnan(y[:, 0])
-        taken = riccati(Kalman(), P, row, seen)
+    def step(carry: Any, row: Row, data: Any) -> tuple[Any, Array]:
+        (covariance, means), seen = carry, ~jnp.isnan(data[0][:, 0])
 
-        def advance(x: Array, y: Array, u: Array | None) -> tuple[Array, Array]:
-            innovation = innovate(x, row, seen, y, u)
-            return predict(x, taken.gains, row, innovation, u), dot(taken.gains.W, innovation)
+        def advance(mean: Mean, y: Array, u: Array | None) -> Any:
+            state, new = pipeline._filter_step((covariance, mean), row, Sample(y, u, seen=seen))
+            return state, new.white, log_scale(new.W, seen)
 
-        xs, white = jax.vmap(advance, in_axes=-1, out_axes=-1)(xs, y, u)
-        scale = jnp.where(seen, diagonal(taken.gains.W) / math.sqrt(2 * math.pi), 1)
-        density = len(ys) * total(jnp.log(scale)) - (white**2).sum() / 2
-        return (taken.following, xs), jnp.where(taken.regular, density, jnp.nan)
+        carry, white, scale = jax.vmap(advance, -1, ((None, -1), -1, None))(means, *data)
+        return carry, len(ys) * scale - (white**2).sum() / 2
 
-    start = (model.P0, jnp.tile(model.x0[:, None], len(ys)))
+    covariance, mean = pipeline._start_filter()
+    start = (covariance, jax.tree.map(lambda x: jnp.tile(x[:, None], len(ys)), mean))
     data = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (ys, us))
-    return Schedule(model, Kalman()).scan(step, start, data, ys.shape[1])[1].sum()
+    density = pipeline._scan(step, start, data, ys.shape[1])[1].sum()
+    # A singular innovation has the density 0.
+    return jnp.where(jnp.isfinite(density), density, jnp.nan)
 
 
 @eqx.filter_jit

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._checks import as_count, as_floats, check_kind
+from .._checks import as_count, as_floats
+from .._devices import on_host
 from .._disturbance import add_disturbance, as_poles
 from .._errors import InputError, ModelWarning
-from .._linalg import diagonal, dot, inverse_root, square_root, whiten
-from .._model import Model, as_log, common_length, model_matrices
-from .._runtime import cast, is_eager
+from .._fast.hooks import is_eager
+from .._linalg import cast, diagonal, dot, inverse_root, square_root, whiten
+from .._model import Model, as_log, check_model, common_length, model_matrices
 from .._types import Numbers
 from .search import Optimum, maximize
 from .unknowns import Free, Parameters, Unknowns, as_masks, natural_units, parametrize
@@ -38,6 +39,7 @@ class LearnedDisturbance(Refinement):
     disturbance: dict[str, list[Any]]
 
 
+@on_host
 def refine(
     model: Model,
     y: Numbers,
@@ -91,6 +93,7 @@ class _Drifting(eqx.Module):
         return add_disturbance(plant, **disturbance)
 
 
+@on_host
 def learn_disturbance(
     model: Model,
     ys: Numbers,
@@ -141,8 +144,8 @@ def learn_disturbance(
 
 
 def _as_runs(model: Model, y: Any, u: Any, suffix: str) -> tuple[np.ndarray, np.ndarray | None]:
-    check_kind("model", model, Model, "Model(...)")
-    if not is_eager():
+    check_model(model)
+    if not is_eager(model, y, u):
         raise InputError("the search runs on the host, so call it outside jit, vmap and grad")
     leading = ("runs", "T") if as_floats("y" + suffix, y).ndim == 3 else ("T",)
     ys, us = jax.tree.map(

@@ -11,9 +11,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from .._errors import InputError
-from .._filter.kinds import Kalman
 from .._filter.run import run_filter
 from .._model import Model
+from .._step.filters import Kalman
 from .density import log_likelihood_and_gradient
 from .unknowns import Parameters
 

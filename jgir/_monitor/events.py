@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 FLOOD = (
     "alarms keep coming that the listed faults do not explain, so the plant has probably changed "
@@ -69,7 +69,8 @@ class Diagnosis:
     `withdrawn` holds the ids of alarms that gave no event, because no fault was still over its
     threshold when they settled. `statistic` has one column per fault, in the monitor's order,
     and `whitened` is the whitened innovation after any clipping, NaN where y is. Both are as they
-    stood when the row arrived: compensated for the events settled by then.
+    stood when the row arrived: compensated for the events settled by then. `rejected` marks
+    the outputs, and then the inputs, that were left out as too large for the arithmetic.
     """
 
     events: tuple[Event, ...]
@@ -77,6 +78,9 @@ class Diagnosis:
     withdrawn: tuple[str, ...]
     statistic: Float[np.ndarray, "T faults"]
     whitened: Float[np.ndarray, "T p"]
+    rejected: Bool[np.ndarray, "T channels"] = dataclasses.field(
+        default_factory=lambda: np.zeros((0, 0), bool)
+    )
 
 
 def joined(parts: Sequence[Diagnosis]) -> Diagnosis:
@@ -87,4 +91,5 @@ def joined(parts: Sequence[Diagnosis]) -> Diagnosis:
         withdrawn=tuple(name for part in parts for name in part.withdrawn),
         statistic=np.concatenate([part.statistic for part in parts]),
         whitened=np.concatenate([part.whitened for part in parts]),
+        rejected=np.concatenate([part.rejected for part in parts]),
     )

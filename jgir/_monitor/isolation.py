@@ -4,15 +4,19 @@ A jump is one fault at one onset. Each candidate is judged by its h given the ot
 sizes are left free, so that two faults close in time do not pass for one of another kind.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax import lax
+from jaxtyping import Array, Float
 from scipy import special
 
-from .._detector.gir import size, tie_weight
-from .._linalg import rank_tolerance
+from .._linalg import adds_rank, dot, inverse_form, rank_tolerance, whiten
+from .._step.gir import Response, advance_signature, new_candidate, size, tie_weight
+from .history import padded
 
 _MOST_JUMPS = 6
 _ONSET_DROP = 7.35
@@ -23,12 +27,29 @@ CLEAR_LEAD = 6.0
 _size = jax.jit(size)
 
 
+@jax.jit
+@functools.partial(jnp.vectorize, signature="(m,m),(m),(m)->(),()")
+def _ratio_and_rank(E: Array, scale: Array, d: Array) -> tuple[Array, Array]:
+    return inverse_form(E, d, scale), whiten(E, scale)[1].sum()
+
+
+@jax.jit
+def _signature(F: Array, H: Array, entry: Array, onset: Array) -> Float[Array, "T p m"]:
+    def step(signature: Any, row: Any) -> Any:
+        F, H, k = row
+        impulse = Response(F, H, dot(F, entry), dot(H, entry))
+        return advance_signature(signature, impulse, (k == onset).astype(F.dtype))
+
+    start = new_candidate(*entry.shape, F.dtype).signature
+    return lax.scan(step, start, (F, H, jnp.arange(len(F))))[1]
+
+
 class Jump(NamedTuple):
     row: int
     fault: int
 
 
-class Verdict(NamedTuple):
+class Finding(NamedTuple):
     """A jump as judged beside the others. Rows count from the segment's first."""
 
     jump: Jump
@@ -42,7 +63,7 @@ class Verdict(NamedTuple):
     ambiguous: bool
 
 
-class _Field(NamedTuple):
+class _Candidates(NamedTuple):
     """Every candidate, (row, fault), given some jumps."""
 
     E: np.ndarray
@@ -61,34 +82,46 @@ def surprise(h: np.ndarray, rank: np.ndarray) -> np.ndarray:
 
 def basis(columns: np.ndarray, tolerance: float) -> np.ndarray:
     """Orthonormal columns with the same span."""
-    lengths = np.linalg.norm(columns, axis=0)
-    U, s, _ = np.linalg.svd(columns[:, lengths > 0] / lengths[lengths > 0], full_matrices=False)
-    return U[:, s**2 > tolerance]
+    span = columns[:, :0]
+    for column in columns.T:
+        # Once leaves a rounding error that may be large beside what is new.
+        new = column - span @ (span.T @ column)
+        new -= span @ (span.T @ new)
+        if adds_rank(new @ new, column @ column, tolerance):
+            span = np.column_stack([span, new / np.linalg.norm(new)])
+    return span
 
 
 class Segment:
-    """Some rows of the second stage, in which every fault is an impulse."""
+    """Some rows of the monitor's filter, in whose state every fault is an impulse."""
 
     def __init__(self, F: np.ndarray, H: np.ndarray, white: np.ndarray, entry: np.ndarray) -> None:
         self.tolerance, self._dtype = rank_tolerance(F), F.dtype  # pyright: ignore[reportArgumentType]
         self.F, self.H, self.white, self.entry = (
             np.asarray(x, float) for x in (F, H, white, entry)
         )
+        self._on_device = jax.device_put((self._padded(F), self._padded(H)))
+        self._signatures: dict[Jump, np.ndarray] = {}
         faults, states, m = self.entry.shape
         self._E = np.zeros((len(F), faults, m, m))
-        self._gross = np.zeros((len(F), faults, m))
+        self._scale = np.zeros((len(F), faults, m))
         information = np.zeros((states, states))
         for k in reversed(range(len(F))):
             information = self.F[k].T @ information @ self.F[k] + self.H[k].T @ self.H[k]
             self._E[k] = self.entry.mT @ information @ self.entry
-            self._gross[k] = np.diag(information) @ self.entry**2
+            self._scale[k] = np.diag(information) @ self.entry**2
+
+    def _padded(self, rows: np.ndarray) -> np.ndarray:
+        """Few lengths, so that few programs are compiled."""
+        return padded(rows.astype(self._dtype), len(rows) + -len(rows) % 64)
 
     def signature(self, jump: Jump) -> Float[np.ndarray, "values m"]:
-        G, Gamma = np.zeros((*self.white.shape, self.entry.shape[2])), self.entry[jump.fault]
-        for k in range(jump.row, len(G)):
-            G[k], Gamma = self.H[k] @ Gamma, self.F[k] @ Gamma
-        visible = np.diagonal(self._E[jump]) > self.tolerance * self._gross[jump]
-        return G.reshape(self.white.size, -1) * visible
+        if jump not in self._signatures:
+            G = _signature(*self._on_device, self.entry[jump.fault].astype(self._dtype), jump.row)
+            visible = adds_rank(np.diagonal(self._E[jump]), self._scale[jump], self.tolerance)
+            G = np.asarray(G, float)[: len(self.white)]
+            self._signatures[jump] = G.reshape(self.white.size, -1) * visible
+        return self._signatures[jump]
 
     def _correlate(self, columns: np.ndarray) -> Float[np.ndarray, "T faults m columns"]:
         """Every candidate's signature times `columns`, by one backward pass."""
@@ -104,25 +137,23 @@ class Segment:
         span = basis(np.hstack([values[:, :0], *map(self.signature, jumps)]), self.tolerance)
         return values - span @ (span.T @ values), span
 
-    def field(self, given: list[Jump], inflation: float) -> _Field:
+    def candidates(self, given: list[Jump], inflation: float) -> _Candidates:
         products = self._correlate(np.hstack(self.residual(given)))
         d, shared = products[..., 0], products[..., 1:]
         E = self._E - shared @ shared.mT
-        scale = np.where(self._gross > 0, self._gross, np.inf) ** -0.5
-        energy, axes = np.linalg.eigh(E * scale[..., :, None] * scale[..., None, :])
-        seen = energy > self.tolerance
-        along = np.einsum("...ij,...i->...j", axes, d * scale)
-        h = (along**2 / np.where(seen, energy, np.inf)).sum(axis=-1)
+        found = _ratio_and_rank(*map(self._padded, (E, self._scale, d)))
+        h, rank = (np.asarray(x, float)[: len(E)] for x in found)
         weight = tie_weight(np.arange(len(h))[::-1, None], self._dtype)
-        return _Field(E, d, h, surprise(h * weight / inflation, seen.sum(axis=-1)))
+        return _Candidates(E, d, h, surprise(h * weight / inflation, rank))
 
-    def size(self, field: _Field, jump: Jump) -> tuple[np.ndarray, ...]:
-        visible = np.diagonal(field.E[jump]) > self.tolerance * self._gross[jump]
-        E, d = field.E[jump] * np.outer(visible, visible), field.d[jump] * visible
-        return tuple(map(np.asarray, _size(*(x.astype(self._dtype) for x in (E, 0 * d, d)))))
+    def size(self, candidates: _Candidates, jump: Jump) -> tuple[np.ndarray, ...]:
+        found = _size(
+            *(x[jump].astype(self._dtype) for x in (candidates.E, self._scale, candidates.d))
+        )
+        return tuple(np.asarray(found[x]) for x in ("theta", "theta_covariance", "identifiable"))
 
 
-class Question(NamedTuple):
+class Trigger(NamedTuple):
     """An alarm at row `alarm` of a segment, raised by the faults marked in `alarmed`."""
 
     alarm: int
@@ -133,24 +164,24 @@ class Question(NamedTuple):
     """How many times larger than chi-square the healthy h is."""
 
 
-def explain(segment: Segment, question: Question) -> list[Verdict]:
+def explain(segment: Segment, trigger: Trigger) -> list[Finding]:
     """The jumps in the segment, by onset. At least one starts no later than the alarm."""
     row = np.arange(len(segment.white))[:, None]
-    old_enough = row <= len(row) - 1 - question.min_age
-    early = old_enough & (row <= question.alarm)
-    fields: dict[frozenset[Jump], _Field] = {}
+    old_enough = row <= len(row) - 1 - trigger.min_age
+    early = old_enough & (row <= trigger.alarm)
+    known: dict[frozenset[Jump], _Candidates] = {}
 
-    def field(given: list[Jump]) -> _Field:
-        if frozenset(given) not in fields:
-            fields[frozenset(given)] = segment.field(given, question.inflation)
-        return fields[frozenset(given)]
+    def given_these(given: list[Jump]) -> _Candidates:
+        if frozenset(given) not in known:
+            known[frozenset(given)] = segment.candidates(given, trigger.inflation)
+        return known[frozenset(given)]
 
     def best(given: list[Jump]) -> Jump | None:
         """The best jump to add. Until one explains the alarm, it is one that does."""
-        now, needed = field(given), all(jump.row > question.alarm for jump in given)
-        allowed = (now.h > question.thresholds) & (early if needed else old_enough)
+        now, needed = given_these(given), all(jump.row > trigger.alarm for jump in given)
+        allowed = (now.h > trigger.thresholds) & (early if needed else old_enough)
         if needed and not allowed.any():
-            allowed = early & question.alarmed
+            allowed = early & trigger.alarmed
         return _argmax(now.score, allowed)
 
     jumps: list[Jump] = []
@@ -168,16 +199,16 @@ def explain(segment: Segment, question: Question) -> list[Verdict]:
             if set(jumps) == before:
                 break
 
-    def verdict(jump: Jump) -> Verdict:
-        now = field([other for other in jumps if other != jump])
-        rows = early if jump.row <= question.alarm else old_enough
+    def finding(jump: Jump) -> Finding:
+        now = given_these([other for other in jumps if other != jump])
+        rows = early if jump.row <= trigger.alarm else old_enough
         h = now.h[:, jump.fault]
         plausible = np.flatnonzero(
-            rows[:, 0] & (h >= h[jump.row] - _ONSET_DROP * question.inflation)
+            rows[:, 0] & (h >= h[jump.row] - _ONSET_DROP * trigger.inflation)
         )
         rival = _argmax(now.score, rows & (np.arange(now.h.shape[1]) != jump.fault))
         theta, covariance, identifiable = segment.size(now, jump)
-        return Verdict(
+        return Finding(
             jump,
             (int(plausible[0]), int(plausible[-1])),
             float(h[jump.row]),
@@ -189,7 +220,7 @@ def explain(segment: Segment, question: Question) -> list[Verdict]:
             ambiguous=rival is not None and bool(now.score[jump] - now.score[rival] < CLEAR_LEAD),
         )
 
-    return [verdict(jump) for jump in sorted(jumps)]
+    return [finding(jump) for jump in sorted(jumps)]
 
 
 def _argmax(score: np.ndarray, allowed: np.ndarray) -> Jump | None:

@@ -1,5 +1,6 @@
 """Several named faults with their thresholds."""
 
+import contextlib
 import hashlib
 import json
 from collections.abc import Mapping
@@ -13,17 +14,26 @@ from jaxtyping import Array, Float
 
 from .._checks import as_count, as_floats, check_finite
 from .._detector.detector import Detector
-from .._detector.search import Detection
-from .._errors import InputError
-from .._faults import AbstractFault, Step, fault_size
-from .._filter.kinds import AbstractFilter, HInfinity, Robust, alpha_of, linear_part
-from .._filter.limits import SETTLED_ROWS, raise_on_failure
+from .._devices import map_blocks
+from .._errors import FilterError, InputError
+from .._fast import switch
+from .._fast.hooks import is_traced
+from .._fast.switch import Execution, launch
+from .._faults import AbstractFault, Step, check_generator, fault_size
+from .._filter.failure import raise_on_failure
+from .._filter.limits import SETTLED_ROWS
+from .._held import held_in
 from .._model import Model, as_log, model_matrices
+from .._sample import Sample
+from .._step.filters import AbstractFilter, HInfinity, Robust, alpha_of, linear_part
+from .._step.pipeline import Pipeline
+from .._step.search import Detection, as_detection
 from .._types import Numbers
-from .compensation import Plan, Rows, make_plan, start
 from .events import Diagnosis, joined
 from .history import History
 from .isolation import Segment, similarity
+from .loops import Rows, start
+from .pipeline import EveryGIR, MonitorPipeline, absurd
 from .settle import Rules
 from .watcher import Watcher
 
@@ -61,17 +71,17 @@ class Monitor(eqx.Module):
         if not named or not faults:
             raise InputError('faults must map one or more names to faults: {"name": Step(...)}')
         Detector(model, filter, Step(), window, min_age)
+        self.settle = as_count("settle", settle)
         for name, fault in faults.items():
             try:
                 Detector(model, filter, fault, window, min_age)
-                fault.generator()
+                check_generator(fault, window + self.settle + 1)
             except InputError as error:
                 raise InputError(f"fault {name!r}: {error}") from None
         self.model, self.filter = model, filter
         self._names, self._faults = tuple(faults), tuple(faults.values())
         self._thresholds = None if thresholds is None else _as_thresholds(thresholds, self._names)
         self.window, self.min_age = int(window), int(min_age)
-        self.settle = as_count("settle", settle)
 
     @property
     def faults(self) -> dict[str, AbstractFault]:
@@ -91,14 +101,27 @@ class Monitor(eqx.Module):
             raise InputError(f"name must be one of {', '.join(self._names)}, but is {name!r}")
         return Detector(self.model, self.filter, self.faults[name], self.window, self.min_age)
 
+    def pipeline(self) -> Pipeline:
+        """The pure step that `detect` runs until its first event, with one statistic per fault."""
+        return self._pipeline()
+
     def batch(self, ys: Numbers, us: Numbers | None = None) -> Detection:
-        """Every fault's `Detector.batch`, on a last axis of faults, with no compensation."""
-        found = [self.detector(name).batch(ys, us) for name in self._names]
-        statistic, onset = (
-            jnp.stack([getattr(one, field) for one in found], axis=-1)
-            for field in ("statistic", "onset")
-        )
-        return Detection(statistic, onset, found[0].status)
+        """For many runs, the statistics that `detect` gives until its first event.
+
+        Faults are on a last axis. As there, held inputs are allowed for.
+        """
+        ys, us = as_log(self.model, ys, us, ("runs", "T"), "s")
+        held = held_in(us)
+        if switch.enabled() and (held is None or not held.any()):
+            # Unless a value is absurd, the step is then each detector's, which has faster paths.
+            with contextlib.suppress(FilterError):
+                each = [self.detector(name).batch(ys, us) for name in self._names]
+                h = jnp.stack([one.statistic for one in each], axis=-1)
+                if is_traced(h) or np.asarray(h).max() < absurd(h):
+                    return Detection(h, jnp.stack([x.onset for x in each], -1), each[0].status)
+        found = launch(_batch, self._pipeline(ys.dtype), (ys, us, held), spread=True)
+        raise_on_failure(found.status, self.detector(self._names[0]).pipeline, ys, us)
+        return found
 
     def detect(self, y: Numbers, u: Numbers | None = None) -> Diagnosis:
         """The events in one log: y is (T, p), with NaN where a value is missing; u is (T, l)."""
@@ -106,7 +129,7 @@ class Monitor(eqx.Module):
         if np.isnan(log[0]).all():
             raise InputError("y is missing in every row, so no fault could show")
         watcher = self.watch()
-        watcher._plan.schedule.length(len(log[0]))
+        watcher._pipeline._length(len(log[0]))
         return joined([watcher.feed(*log), watcher.finish()])
 
     def watch(self) -> Watcher:
@@ -116,7 +139,7 @@ class Monitor(eqx.Module):
         sizes = tuple(fault_size(fault, self.model) for fault in self._faults)
         thresholds = tuple(np.array(limit, float, ndmin=1) for limit in self._thresholds)
         rules = Rules(self._names, sizes, thresholds, self.settle)
-        return Watcher(self._plan(), rules, _fingerprint(self))
+        return Watcher(self._pipeline(), rules, _fingerprint(self))
 
     def similarity(self) -> Float[np.ndarray, "faults faults"]:
         """The largest share of fault i's h, once settled, that fault j can explain instead.
@@ -124,20 +147,40 @@ class Monitor(eqx.Module):
         At 1 they cannot be told apart. Otherwise they can once `h (1 - share)` is above about 6.
         It is for an onset at which the filter has settled, or in the middle of varying matrices.
         """
-        plan, model = self._plan(), self.model
-        length = plan.schedule.length()
+        pipeline, model = self._pipeline(), self.model
+        length = pipeline._length()
         onset, reach = (length or SETTLED_ROWS) // 2, min(model.states + 1, 4)
         first, stop = max(0, onset - reach), min(onset + self.settle + 2, length or 2**31)
-        history = History(plan, start(plan)[0])
-        y, u = (np.zeros((stop, size), plan.J.dtype) for size in (model.outputs, model.inputs))
-        history.append(Rows(y, u if model.inputs else None, {}))
-        raise_on_failure(history.core_at(stop).spread.status, lambda: plan.schedule)
-        stages = history.record(history.core_at(first), stop)
-        segment = Segment(*map(np.asarray, (stages.F, stages.H, stages.white, plan.entry)))
+        state = launch(start, pipeline)
+        history = History(pipeline, (state._covariance, state._mean))
+        y, u = (np.zeros((stop, size), pipeline._dtype) for size in (model.outputs, model.inputs))
+        history.append(Rows(y, *((u, u > 0) if model.inputs else (None, None)), {}))
+        raise_on_failure(history.state_at(stop)[0].status, lambda: Pipeline(model, self.filter))
+        rows = history.record(history.state_at(first), stop)
+        segment = Segment(*map(np.asarray, (rows.F, rows.H, rows.white, pipeline.test.entry)))
         return similarity(segment, onset - first, reach)
 
-    def _plan(self) -> Plan:
-        return make_plan(self.model, self.filter, self._faults, self.window, self.min_age)
+    def _pipeline(self, dtype: Any = None) -> MonitorPipeline:
+        test = EveryGIR(self.model, self._faults, self.window, self.min_age)
+        return MonitorPipeline(self.model, self.filter, test, dtype=dtype)
+
+
+@eqx.filter_jit
+def _batch(pipeline: MonitorPipeline, runs: Any, execution: Execution) -> Detection:
+    def keep(state: Any, innovation: Any, statistic: Array) -> dict[str, Array]:
+        age = state.test.age
+        return {"statistic": statistic, "onset": jnp.where(age >= 0, innovation.row - age, -1)}
+
+    def block(pipeline: MonitorPipeline, runs: Any) -> Detection:
+        def one(y: Array, u: Array | None, held: Array | None) -> Detection:
+            state, found = pipeline.run(Sample(y, u, held=held), keep)
+            return as_detection(found, state.status)
+
+        return jax.vmap(one)(*runs)
+
+    entries = pipeline.test.entry.size * (pipeline._window + 1)
+    most = max(1, (2**15 if execution.cpu else 2**24) // entries)
+    return map_blocks(block, pipeline, runs, most, execution.mesh if len(runs[0]) > 1 else None)
 
 
 def _as_thresholds(given: Any, names: tuple[str, ...]) -> tuple[Array, ...]:

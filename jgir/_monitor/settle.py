@@ -1,15 +1,16 @@
-"""Turn an alarm into events, and into what the second stage needs to compensate for them."""
+"""Turn an alarm into events, and into what the filter needs to compensate for them."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, special
 
-from .._filter.kinds import Robust, is_kalman
-from .compensation import Plan, Stage
+from .._step.filters import Robust, is_kalman
 from .events import Event
 from .history import History, Injection
-from .isolation import Question, Segment, Verdict, explain
+from .isolation import Finding, Segment, Trigger, explain
+from .loops import Recorded
+from .pipeline import MonitorPipeline
 
 _LOOSE = 1e4
 """The rows that gave theta are taken again, so it goes in as a prior too loose to count twice."""
@@ -30,7 +31,7 @@ class Rules(NamedTuple):
         return np.stack([np.take(limit, rows, mode="clip") for limit in self.thresholds], axis=-1)
 
 
-class Arming(NamedTuple):
+class Holdoff(NamedTuple):
     """What the alarms so far leave to the next."""
 
     row: int = 0
@@ -44,102 +45,110 @@ def event_id(alarm: int, number: int = 1) -> str:
 
 
 def settle(
-    history: History, rules: Rules, arming: Arming, alarm: int, alarmed: np.ndarray, stop: int
-) -> tuple[list[Event], list[Injection], Arming]:
+    history: History, rules: Rules, holdoff: Holdoff, alarm: int, alarmed: np.ndarray, stop: int
+) -> tuple[list[Event], list[Injection], Holdoff]:
     """Judge the alarm on the rows before `stop`.
 
     The history must begin a window before the alarm. Jumps that begin after the alarm are left
     to raise their own.
     """
-    plan, filter = history.plan, history.plan.schedule.filter
+    pipeline, filter = history.pipeline, history.pipeline.filter
     first, thresholds = history.first, rules.thresholds_at(alarm)
     # A threshold far above the chi-square's own says how much the healthy h is inflated.
     inflation = max(1.0, float((thresholds / special.chdtri(rules.sizes, 1e-7)).min()))
-    question = Question(alarm - first, alarmed, thresholds, plan.min_age, inflation)
-    core = history.marks[first]
+    trigger = Trigger(alarm - first, alarmed, thresholds, pipeline.test.min_age, inflation)
+    state = history.marks[first]
 
-    def judge(stages: Stage) -> tuple[Stage, Segment, list[Verdict]]:
+    def judge(recorded: Recorded) -> tuple[Recorded, Segment, list[Finding]]:
         if isinstance(filter, Robust):
             raw = history.y(first, stop)
-            stages = history.record(core, stop, _without_outliers(raw, stages, filter.patience))
-        segment = Segment(*map(np.asarray, (stages.F, stages.H, stages.white, plan.entry)))
-        return stages, segment, explain(segment, question)
+            recorded = history.record(
+                state, stop, _without_outliers(raw, recorded, filter.patience)
+            )
+        segment = Segment(
+            *map(np.asarray, (recorded.F, recorded.H, recorded.white, pipeline.test.entry))
+        )
+        return recorded, segment, explain(segment, trigger)
 
-    stages, segment, verdicts = judge(history.record(core, stop))
+    recorded, segment, findings = judge(history.record(state, stop))
     if isinstance(filter, Robust):
         # The fault itself was clipped too. Outliers are found again with the fault removed.
-        fitted = tuple(_injection(plan, verdict, first, 1.0) for verdict in verdicts)
-        stages, segment, verdicts = judge(history.record(core, stop, extra=fitted))
-    energy, values, free = _leftover(segment, verdicts, stages)
+        fitted = tuple(_injection(pipeline, finding, first, 1.0) for finding in findings)
+        recorded, segment, findings = judge(history.record(state, stop, extra=fitted))
+    energy, values, free = _leftover(segment, findings, recorded)
     exact = is_kalman(filter) and inflation < 1.5 and _fits(energy.sum(), values.sum() - free)
-    before = arming.unexplained if alarm <= arming.row + plan.window else 0
+    before = holdoff.unexplained if alarm <= holdoff.row + pipeline._window else 0
     excess = energy > inflation * special.chdtri(np.maximum(values, 1), 1e-6)
     unexplained = before + 1 if excess.any() else 0
-    verdicts = [verdict for verdict in verdicts if verdict.h > thresholds[verdict.jump.fault]]
-    armed = max(alarm + 1, min((first + verdict.jump.row for verdict in verdicts), default=stop))
-    verdicts = [verdict for verdict in verdicts if verdict.jump.row <= question.alarm]
-    flood = unexplained >= _FLOOD and bool(verdicts)
+    findings = [finding for finding in findings if finding.h > thresholds[finding.jump.fault]]
+    armed = max(alarm + 1, min((first + finding.jump.row for finding in findings), default=stop))
+    findings = [finding for finding in findings if finding.jump.row <= trigger.alarm]
+    flood = unexplained >= _FLOOD and bool(findings)
     if flood:
         # The next window begins where this one ends, so every onset is still judged once.
-        armed = alarm + plan.window + 1
+        armed = alarm + pipeline._window + 1
 
-    def event(number: int, verdict: Verdict) -> Event:
-        fault, m = verdict.jump.fault, rules.sizes[verdict.jump.fault]
-        std = np.where(verdict.identifiable, np.sqrt(np.diag(verdict.covariance)), np.inf)
+    def event(number: int, finding: Finding) -> Event:
+        fault, m = finding.jump.fault, rules.sizes[finding.jump.fault]
+        std = np.where(finding.identifiable, np.sqrt(np.diag(finding.covariance)), np.inf)
         return Event(
             id=event_id(alarm, number),
             fault=rules.names[fault],
-            onset=first + verdict.jump.row,
-            onset_range=(first + verdict.rows[0], first + verdict.rows[1]),
+            onset=first + finding.jump.row,
+            onset_range=(first + finding.rows[0], first + finding.rows[1]),
             alarm=alarm,
             settled=stop - 1,
-            statistic=verdict.h,
+            statistic=finding.h,
             threshold=float(thresholds[fault]),
-            theta=tuple(verdict.theta[:m].tolist()),
+            theta=tuple(finding.theta[:m].tolist()),
             theta_std=tuple(std[:m].tolist()),
             nominal=not exact,
-            runner_up=None if verdict.runner_up is None else rules.names[verdict.runner_up],
-            runner_up_statistic=verdict.runner_up_h,
-            ambiguous=verdict.ambiguous,
-            ended=_ends(plan, verdict, verdicts, stages, inflation),
+            runner_up=None if finding.runner_up is None else rules.names[finding.runner_up],
+            runner_up_statistic=finding.runner_up_h,
+            ambiguous=finding.ambiguous,
+            ended=_ends(pipeline, finding, findings, recorded, inflation),
             flood=flood,
         )
 
-    events = [event(number, verdict) for number, verdict in enumerate(verdicts, 1)]
-    injections = [_injection(plan, verdict, first, _LOOSE) for verdict in verdicts]
-    return events, injections, Arming(armed, unexplained)
+    events = [event(number, finding) for number, finding in enumerate(findings, 1)]
+    injections = [_injection(pipeline, finding, first, _LOOSE) for finding in findings]
+    return events, injections, Holdoff(armed, unexplained)
 
 
-def _without_outliers(raw: np.ndarray, stages: Stage, patience: int) -> np.ndarray:
+def _without_outliers(raw: np.ndarray, recorded: Recorded, patience: int) -> np.ndarray:
     """The clipped y, except where hindsight shows that clipped rows began a real jump."""
-    believed = np.asarray(stages.clipped > patience).any(axis=1)
+    believed = np.asarray(recorded.memory[0] > patience).any(axis=1)
     believed = ndimage.maximum_filter1d(believed, patience + 1, origin=-((patience + 1) // 2))
-    return np.where(believed[:, None], raw, stages.cleaned)
+    return np.where(believed[:, None], raw, recorded.cleaned)
 
 
-def _drift(plan: Plan, fault: int) -> np.ndarray:
+def _drift(pipeline: MonitorPipeline, fault: int) -> np.ndarray:
     """How a unit fault's generator changes in its first row: 0 for a step."""
-    entry, J = np.asarray(plan.entry)[fault], np.asarray(plan.J)
+    entry, J = np.asarray(pipeline.test.entry)[fault], np.asarray(pipeline._matrices["J"])
     change = np.zeros_like(entry)
     change[-len(J) :] = J @ entry[-len(J) :] - entry[-len(J) :]
     return change
 
 
-def _injection(plan: Plan, verdict: Verdict, first: int, looseness: float) -> Injection:
-    entry = np.asarray(plan.entry)[verdict.jump.fault]
+def _injection(
+    pipeline: MonitorPipeline, finding: Finding, first: int, looseness: float
+) -> Injection:
+    entry = np.asarray(pipeline.test.entry)[finding.jump.fault]
     # A ramp dated a row late is off by one step for ever, so the onset's doubt goes in too.
-    slip = (verdict.rows[1] - verdict.rows[0]) * _drift(plan, verdict.jump.fault) @ verdict.theta
-    covariance = looseness * entry @ verdict.covariance @ entry.T + np.outer(slip, slip)
-    return Injection(first + verdict.jump.row, entry @ verdict.theta, covariance)
+    slip = (
+        (finding.rows[1] - finding.rows[0]) * _drift(pipeline, finding.jump.fault) @ finding.theta
+    )
+    covariance = looseness * entry @ finding.covariance @ entry.T + np.outer(slip, slip)
+    return Injection(first + finding.jump.row, entry @ finding.theta, covariance)
 
 
 def _leftover(
-    segment: Segment, verdicts: list[Verdict], stages: Stage
+    segment: Segment, findings: list[Finding], recorded: Recorded
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """The energy that the jumps leave in each channel, its count of values, and the free sizes."""
-    left, explained = segment.residual([verdict.jump for verdict in verdicts])
+    left, explained = segment.residual([finding.jump for finding in findings])
     energy = (left.reshape(segment.white.shape) ** 2).sum(axis=0)
-    return energy, (~np.isnan(stages.cleaned)).sum(axis=0), explained.shape[1]
+    return energy, recorded.seen.sum(axis=0), explained.shape[1]
 
 
 def _fits(energy: float, freedom: int) -> bool:
@@ -148,16 +157,20 @@ def _fits(energy: float, freedom: int) -> bool:
 
 
 def _ends(
-    plan: Plan, verdict: Verdict, verdicts: list[Verdict], stages: Stage, inflation: float
+    pipeline: MonitorPipeline,
+    finding: Finding,
+    findings: list[Finding],
+    recorded: Recorded,
+    inflation: float,
 ) -> bool:
-    row, fault = verdict.jump
-    if _drift(plan, fault).any():
+    row, fault = finding.jump
+    if _drift(pipeline, fault).any():
         return False
-    entry = np.asarray(plan.entry)[fault]
-    level, variance = stages.xi[row] @ entry, stages.xi_variance[row] @ entry**2
-    for other in verdicts:
+    entry = np.asarray(pipeline.test.entry)[fault]
+    level, variance = recorded.x[row] @ entry, recorded.variance[row] @ entry**2
+    for other in findings:
         if other.jump.fault == fault and other.jump.row < row:
             level, variance = level + other.theta, variance + np.diag(other.covariance)
-    slack = 3.5 * np.sqrt(inflation * (variance + np.diag(verdict.covariance)))
-    left = np.abs(level + verdict.theta)
+    slack = 3.5 * np.sqrt(inflation * (variance + np.diag(finding.covariance)))
+    left = np.abs(level + finding.theta)
     return bool((left <= slack).all() and left.max() < np.abs(level).max() / 2)

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from .._files.logs.grid import Label
-from .._filter.kinds import is_kalman
 from .._intervals import with_error
 from .._monitor.events import FLOOD
+from .._step.filters import is_kalman
 from .health import ChannelHealth
 from .record import Entry, Record, Tally
 

@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.sharding import Mesh
 from jaxtyping import Array, Int
 
 from .._detector.detector import Detector
 from .._errors import FilterError, InputError
-from .._filter.kinds import alpha_of
-from .._filter.schedule import Schedule
-from .margin import Region, limit_slope, schedule_of
+from .._fast.switch import Execution, launch
+from .._step.filters import alpha_of
+from .._step.pipeline import Pipeline
+from .margin import Region, limit_slope, pipeline_of
 from .parameters import Free, Space, with_alpha
 from .peaks import PEAKS, Trial, has_shortcut, search_best, smooth_peaks
 from .scores import Objective, apply_objective, hard_rate
@@ -36,10 +36,9 @@ class Problem(eqx.Module):
     held_out: tuple[Int[Array, " healthy"], Int[Array, " faulty"]]
     objective: Objective
     false_alarm: Array
-    mesh: Mesh | None = eqx.field(static=True)
 
 
-class Edge(NamedTuple):
+class Boundary(NamedTuple):
     """The limit on alpha at these `matrices`, and the derivative of its log in each."""
 
     limit: Any
@@ -47,33 +46,39 @@ class Edge(NamedTuple):
     slope: dict[str, Array]
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     """A detector that was tried. Outside the region its scores are NaN and it has no gradient."""
 
     free: Free
-    edge: Edge
+    boundary: Boundary
     detector: Detector
     loss: float = math.nan
     held_out: float = math.nan
     gradient: Free | None = None
 
 
-def _place(free: Free, edge: Edge | None, space: Space, dtype: Any) -> tuple[Detector, Schedule]:
+def _place(
+    free: Free, boundary: Boundary | None, space: Space, dtype: Any
+) -> tuple[Detector, Pipeline]:
     """The detector at `free`, with alpha as a share of the limit, which is taken as log-linear."""
     detector = space.detector(free)
-    if edge is not None and space.moves_alpha:
-        now = schedule_of(detector, dtype).matrices
-        moved = sum((slope * (now[x] - edge.matrices[x])).sum() for x, slope in edge.slope.items())
+    if boundary is not None and space.moves_alpha:
+        now = pipeline_of(detector, dtype)._matrices
+        moved = sum(
+            (slope * (now[x] - boundary.matrices[x])).sum() for x, slope in boundary.slope.items()
+        )
         share = _MOST_SHARE * jax.nn.sigmoid(free["share"])
-        detector = with_alpha(detector, share * edge.limit * jnp.exp(moved))
-    return detector, schedule_of(detector, dtype)
+        detector = with_alpha(detector, share * boundary.limit * jnp.exp(moved))
+    return detector, pipeline_of(detector, dtype)
 
 
-def _scores(free: Free, edge: Edge, problem: Problem, searched: list[Any]) -> tuple[Array, Array]:
+def _scores(
+    free: Free, boundary: Boundary, problem: Problem, searched: list[Any], execution: Execution
+) -> tuple[Array, Array]:
     trial = problem.trial
-    detector = _place(free, edge, problem.space, trial.dtype)[0]
+    detector = _place(free, boundary, problem.space, trial.dtype)[0]
     pairs = zip(trial.groups, searched, strict=True)
-    peaks = trial.split([smooth_peaks(detector, runs, problem.mesh, best) for runs, best in pairs])
+    peaks = trial.split([smooth_peaks(detector, runs, execution, best) for runs, best in pairs])
     training = (h[runs] for h, runs in zip(peaks, problem.training, strict=True))
     held_out = (h[runs, 0] for h, runs in zip(peaks, problem.held_out, strict=True))
     return apply_objective(problem.objective, *training), hard_rate(*held_out, problem.false_alarm)
@@ -84,12 +89,18 @@ _differentiate = eqx.filter_jit(eqx.filter_value_and_grad(_scores, has_aux=True)
 
 
 @eqx.filter_jit
-def _propose(optimiser: Any, state: Any, at: tuple[Free, Edge, Any, Any], problem: Problem) -> Any:
+def _propose(
+    optimiser: Any,
+    state: Any,
+    at: tuple[Free, Boundary, Any, Any],
+    problem: Problem,
+    execution: Execution,
+) -> Any:
     """The optimiser's step and next state. The extra arguments are for those with a line search."""
-    free, edge, loss, gradient = at
+    free, boundary, loss, gradient = at
 
     def value(free: Free) -> Array:
-        return _scores(free, edge, problem, [None] * len(problem.trial.groups))[0]
+        return _scores(free, boundary, problem, [None] * len(problem.trial.groups), execution)[0]
 
     update = optax.with_extra_args_support(optimiser).update
     return update(gradient, state, free, value=loss, grad=gradient, value_fn=value)
@@ -104,75 +115,77 @@ def default_optimiser(steps: int) -> optax.GradientTransformation:
     return optax.adam(optax.cosine_decay_schedule(0.4, steps, 0.02), b1=0.6, b2=0.8, eps=1e-12)
 
 
-def _find_edge(problem: Problem, free: Free, last: Edge | None) -> Edge:
+def _find_boundary(problem: Problem, free: Free, last: Boundary | None) -> Boundary:
     space, region, dtype = problem.space, problem.region, problem.trial.dtype
     if not space.moves_alpha:
-        return Edge(np.asarray(np.nan, dtype), {}, {})
+        return Boundary(np.asarray(np.nan, dtype), {}, {})
     if last is not None and space.names == ("alpha",):
         return last
-    schedule = jax.device_get(place(free, None, space, dtype)[1])
-    limit = np.asarray(region.largest_alpha(schedule, last.limit if last else 1.0), dtype)
+    pipeline = jax.device_get(place(free, None, space, dtype)[1])
+    limit = np.asarray(region.largest_alpha(pipeline, float(last.limit) if last else None), dtype)
     if space.names == ("alpha",):
-        return Edge(limit, {}, {})
-    return Edge(limit, schedule.matrices, jax.device_get(limit_slope(schedule, region, limit)))
+        return Boundary(limit, {}, {})
+    return Boundary(limit, pipeline._matrices, jax.device_get(limit_slope(pipeline, region, limit)))
 
 
-def _try(problem: Problem, free: Free, edge: Edge, shortcuts: list[bool]) -> Point:
+def _try(problem: Problem, free: Free, boundary: Boundary, shortcuts: list[bool]) -> Iterate:
     # Values come back to the host, so that each program always finds them in the same place.
-    detector, schedule = jax.device_get(place(free, edge, problem.space, problem.trial.dtype))
+    detector, pipeline = jax.device_get(place(free, boundary, problem.space, problem.trial.dtype))
     # Being under the limit is no proof: the alphas that work need not be one interval.
-    if edge.limit in (0, math.inf) or not problem.region.holds(schedule):
-        return Point(free, edge, detector)
+    if boundary.limit in (0, math.inf) or not problem.region.holds(pipeline):
+        return Iterate(free, boundary, detector)
     searched = [
-        search_best(detector, runs, PEAKS, problem.mesh, True) if shortcut else None
+        launch(search_best, detector, runs, PEAKS, spread=True) if shortcut else None
         for runs, shortcut in zip(problem.trial.groups, shortcuts, strict=True)
     ]
-    found = jax.device_get(_differentiate(free, edge, problem, searched))
+    found = jax.device_get(launch(_differentiate, free, boundary, problem, searched, spread=True))
     if not all(np.isfinite(x).all() for x in jax.tree.leaves(found)):
-        return Point(free, edge, detector)
+        return Iterate(free, boundary, detector)
     (loss, held_out), gradient = found
-    return Point(free, edge, detector, loss, held_out, gradient)
+    return Iterate(free, boundary, detector, loss, held_out, gradient)
 
 
 def descend(
     problem: Problem, shares: Sequence[float], optimiser: Any, steps: int
-) -> Iterator[Point]:
+) -> Iterator[Iterate]:
     """The start, alpha at each share of its limit, then `steps` steps from the best of those.
 
     A step that fails is halved until it does not. The loss has narrow valleys between plateaus, so
     after `_PATIENCE` steps with no gain the descent goes back to its best point, in shorter steps.
     """
     space, dtype = problem.space, problem.trial.dtype
-    shortcuts = [has_shortcut(space.start, runs) for runs in problem.trial.groups]
+    shortcuts = [launch(has_shortcut, space.start, runs) for runs in problem.trial.groups]
     starts = [space.origin(dtype)]
-    edge = _find_edge(problem, starts[0], None)
+    boundary = _find_boundary(problem, starts[0], None)
     if space.moves_alpha:
-        if edge.limit == math.inf:
+        if boundary.limit == math.inf:
             raise InputError("alpha has no effect, since S, L or the model's noise is 0")
-        if edge.limit == 0:
+        if boundary.limit == 0:
             raise _cannot_start(problem, with_alpha(space.start, jnp.zeros((), dtype)), True)
-        given = float(alpha_of(space.start.filter)) / float(edge.limit)
+        given = float(alpha_of(space.start.filter)) / float(boundary.limit)
         shares = (max(given, _LEAST_SHARE) if given < _MOST_SHARE else 0.9, *shares)
         odds = (math.log(share / (_MOST_SHARE - share)) for share in shares)
         starts = [starts[0] | {"share": np.asarray(x, dtype)} for x in odds]
     tried = []
     for free in starts:
-        tried.append(_try(problem, free, edge, shortcuts))
+        tried.append(_try(problem, free, boundary, shortcuts))
         yield tried[-1]
     working = [point for point in tried if point.gradient is not None]
     if not working:
         first = tried[0].detector
-        raise _cannot_start(problem, first, not problem.region.holds(schedule_of(first, dtype)))
+        raise _cannot_start(problem, first, not problem.region.holds(pipeline_of(first, dtype)))
     point = min(working, key=lambda point: point.loss)
 
     state, step = jax.device_get(optimiser.init(point.free)), None
     best, waited, scale = (point, state), 0, 1.0
     for _ in range(steps):
         if step is None:
-            at = (point.free, point.edge, point.loss, point.gradient)
-            step, state = jax.device_get(_propose(optimiser, state, at, problem))
+            at = (point.free, point.boundary, point.loss, point.gradient)
+            step, state = jax.device_get(
+                launch(_propose, optimiser, state, at, problem, spread=True)
+            )
         free = {name: np.asarray(x + scale * step[name], dtype) for name, x in point.free.items()}
-        moved = _try(problem, free, _find_edge(problem, free, point.edge), shortcuts)
+        moved = _try(problem, free, _find_boundary(problem, free, point.boundary), shortcuts)
         yield moved
         if moved.gradient is None:
             step = {name: x / 2 for name, x in step.items()}

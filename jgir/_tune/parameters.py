@@ -17,8 +17,8 @@ from .._checks import as_count
 from .._covariance import congruent, triangle
 from .._detector.detector import Detector
 from .._errors import InputError
-from .._filter.kinds import HInfinity, Kalman, linear_part, with_linear_part
 from .._linalg import eps
+from .._step.filters import HInfinity, Kalman, linear_part, with_linear_part
 
 Free = dict[str, Any]
 

@@ -13,16 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from .._checks import check_kind, is_traced
-from .._detector.batch import search_runs, weighted_ratio
 from .._detector.detector import Detector, prepare
 from .._evaluate.truth import as_labelled, as_onsets, between, detection_window
-from .._evaluate.winners import can_revisit, revisit
-from .._model import runs_alike
-from .._runtime import cast
+from .._fast.search import search_runs
+from .._fast.switch import Execution
+from .._fast.tables import can_revisit, revisit, weighted_ratio
+from .._linalg import cast, widest
+from .._model import have_same_gaps
 
 PEAKS = 4
 """How many of each run's largest statistics an objective is given."""
@@ -35,7 +35,7 @@ class Group(eqx.Module):
     us: Float[Array, "runs T l"] | None
     first: Int[Array, " runs"]
     last: Int[Array, " runs"]
-    alike: bool | None = eqx.field(static=True)
+    same_gaps: bool | None = eqx.field(static=True)
 
 
 class Trial(eqx.Module):
@@ -67,17 +67,17 @@ def as_trial(detector: Detector, healthy: Any, faulty: Any, onset: Any, within: 
     onsets = as_onsets(onset, bad.onset, *bad.ys.shape[:2])
     window = detection_window(detector, onsets, within, bad.ys.shape[1])
     parts = [(good.ys, good.us, *whole), (bad.ys, bad.us, *window)]
-    alike = [runs_alike(part[0]) for part in parts]
+    same_gaps = [have_same_gaps(part[0]) for part in parts]
     if bad.ys.shape[1] == rows:
         joined = jax.tree.map(_join, *parts)
-        together = runs_alike(joined[0])
-        if together is not False or not any(alike):
-            parts, alike = [joined], [together]
-    dtype = jnp.result_type(detector.model.A, good.ys, bad.ys)
+        together = have_same_gaps(joined[0])
+        if together is not False or not any(same_gaps):
+            parts, same_gaps = [joined], [together]
+    dtype = widest(detector.model.A, good.ys, bad.ys)
     parts = cast(jax.tree.map(jnp.asarray, parts), dtype)
     groups = (
         Group(ys, us, first, last, same)
-        for (ys, us, first, last), same in zip(parts, alike, strict=True)
+        for (ys, us, first, last), same in zip(parts, same_gaps, strict=True)
     )
     return Trial(tuple(groups), count)
 
@@ -99,12 +99,10 @@ class Best(NamedTuple):
 
 
 @eqx.filter_jit
-def search_best(
-    detector: Detector, runs: Group, count: int, mesh: Mesh | None, eager: bool = False
-) -> Best:
+def search_best(detector: Detector, runs: Group, count: int, execution: Execution) -> Best:
     search, rows = prepare(detector, runs.ys), runs.ys.shape[1]
-    logs = cast((runs.ys, runs.us), search.schedule.dtype)
-    found = search_runs(search, *logs, False, runs.alike, mesh, eager)
+    logs = cast((runs.ys, runs.us), search._dtype)
+    found = search_runs(search, logs, False, runs.same_gaps, execution)
     counted = jnp.where(between(runs.first, runs.last, rows), found.statistic, -1)
     row, exists = _largest(lax.stop_gradient(counted), count)
     h, onset = (jnp.take_along_axis(x, row, axis=1) for x in (found.statistic, found.onset))
@@ -113,31 +111,34 @@ def search_best(
 
 
 def smooth_peaks(
-    detector: Detector, runs: Group, mesh: Mesh | None, best: Best | None = None
+    detector: Detector, runs: Group, execution: Execution, best: Best | None = None
 ) -> Float[Array, "runs peaks"]:
     """`search_best(...).h` with a cheap gradient. `best` is that search, if it has been made."""
-    if runs.alike is None:
+    execution = execution.traced()
+    if runs.same_gaps is None:
         missing = jnp.isnan(runs.ys)
         same, mixed = (
-            functools.partial(smooth_peaks, detector, dataclasses.replace(runs, alike=alike), mesh)
-            for alike in (True, False)
+            functools.partial(
+                smooth_peaks, detector, dataclasses.replace(runs, same_gaps=same_gaps), execution
+            )
+            for same_gaps in (True, False)
         )
         return lax.cond((missing == missing[:1]).all(), same, mixed)
-    if not has_shortcut(detector, runs):
-        return search_best(detector, runs, PEAKS, mesh).h
+    if not has_shortcut(detector, runs, execution):
+        return search_best(detector, runs, PEAKS, execution).h
     if best is None:
-        best = search_best(*lax.stop_gradient((detector, runs)), PEAKS, mesh)
+        best = search_best(*lax.stop_gradient((detector, runs)), PEAKS, execution)
     search = prepare(detector, runs.ys)
-    logs = cast((runs.ys, runs.us), search.schedule.dtype)
-    h = revisit(weighted_ratio, search, logs, best.row, best.age, mesh)
+    logs = cast((runs.ys, runs.us), search._dtype)
+    h = revisit(weighted_ratio, search, logs, best.row, best.age, execution)
     # A product, so that a failure spoils the gradient as well as the value.
     return h * jnp.where(jnp.isnan(best.h), jnp.nan, 1)
 
 
-def has_shortcut(detector: Detector, runs: Group) -> bool:
+def has_shortcut(detector: Detector, runs: Group, execution: Execution) -> bool:
     """Whether the winners can be revisited. If not, the whole search is differentiated."""
     search = eqx.filter_eval_shape(prepare, detector, runs.ys)
-    return bool(runs.alike) and can_revisit(search, runs.ys.shape[1])
+    return bool(runs.same_gaps) and can_revisit(search, runs.ys.shape[1], execution)
 
 
 def _largest(values: Float[Array, "runs T"], count: int) -> tuple[Array, Array]:

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 from jax.nn import log_sigmoid, logsumexp, sigmoid
-from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from .._checks import as_scalar
 from .._detector.detector import Detector
 from .._errors import InputError
 from .._evaluate.truth import allowed_alarms, as_false_alarm
-from .._runtime import all_devices, is_eager, replicate
+from .._fast.switch import Execution, launch
+from .._roots import last_true
 from .._types import Numbers
 from .peaks import PEAKS, Trial, as_trial, search_best, smooth_peaks
 
@@ -49,7 +49,7 @@ class SoftDetection(eqx.Module):
         unit = healthy.max(axis=1).mean()
         least = jnp.finfo(healthy.dtype).eps ** 2
         good, bad = (jnp.log(jnp.maximum(h / unit, least)) for h in (healthy, faulty))
-        tau = self.temperature * jnp.sqrt(good.max(axis=1).var() + least)
+        tau = self.temperature.astype(good.dtype) * jnp.sqrt(good.max(axis=1).var() + least)
         good, bad = logsumexp(good / tau, axis=1), logsumexp(bad / tau, axis=1)
         margin = bad - _soft_quantile(good, self.false_alarm)
         return logsumexp(log_sigmoid(-margin)) - logsumexp(log_sigmoid(margin))
@@ -62,13 +62,8 @@ def _soft_quantile(scores: Float[Array, " runs"], rate: Array) -> Array:
         return sigmoid(scores - t).mean() - rate.astype(t.dtype)
 
     def bisect(excess: Callable[[Array], Array], middle: Array) -> Array:
-        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            low = excess(middle) > 0
-            return jnp.where(low, middle, ends[0]), jnp.where(low, ends[1], middle)
-
         reach = jnp.ptp(scores) + 50
-        return lax.fori_loop(0, 60, halve, (middle - reach, middle + reach))[0]
+        return last_true(lambda t: excess(t) > 0, middle - reach, middle + reach, 1e-15)[0]
 
     one = jnp.ones((), scores.dtype)
     return lax.custom_root(excess, scores.mean(), bisect, lambda slope, y: y / slope(one))
@@ -110,31 +105,20 @@ def detection_rate(
     the result is NaN.
     """
     trial = as_trial(detector, healthy, faulty, onset, within)
-    false_alarm, mesh = as_false_alarm(false_alarm, trial.healthy), all_devices()
-    if is_eager():
-        return _rate(*replicate((detector, trial, false_alarm), mesh), mesh, eager=True)
-    return _rate_in_turn(*lax.stop_gradient((detector, trial, false_alarm)))
+    return launch(_rate, detector, trial, as_false_alarm(false_alarm, trial.healthy), spread=True)
 
 
-def _rate(
-    detector: Detector,
-    trial: Trial,
-    false_alarm: Array,
-    mesh: Mesh | None = None,
-    eager: bool = False,
-) -> Array:
-    best = [search_best(detector, runs, PEAKS, mesh, eager).h[:, 0] for runs in trial.groups]
-    return hard_rate(*trial.split(best), false_alarm)
+def _rate(detector: Detector, trial: Trial, false_alarm: Array, execution: Execution) -> Array:
+    arrays, static = eqx.partition((detector, trial, false_alarm), eqx.is_array)
 
+    def rate(arrays: Any) -> Array:
+        detector, trial, false_alarm = eqx.combine(arrays, static)
+        best = [search_best(detector, runs, PEAKS, execution).h[:, 0] for runs in trial.groups]
+        return hard_rate(*trial.split(best), false_alarm)
 
-@eqx.filter_jit
-def _rate_in_turn(*arguments: Any) -> Array:
-    """A sweep takes its points in turn, in the memory of one.
-
-    Batched, the choice between the fast search and the general one would turn into running both.
-    """
-    arrays, static = eqx.partition(arguments, eqx.is_array)
-    return sequential_vmap(lambda arrays: _rate(*eqx.combine(arrays, static)))(arrays)
+    # A sweep takes its points in turn, in the memory of one. Batched, the choice between the fast
+    # search and the general one would turn into running both.
+    return rate(arrays) if execution.eager else sequential_vmap(rate)(lax.stop_gradient(arrays))
 
 
 def detection_loss(
@@ -152,15 +136,15 @@ def detection_loss(
     largest first: over all rows for healthy runs, and over the detection window for faulty ones.
     The other arguments are those of `detection_rate`. If the filter fails, the loss is NaN.
     """
-    trial, mesh = as_trial(detector, healthy, faulty, onset, within), all_devices()
+    trial = as_trial(detector, healthy, faulty, onset, within)
     objective = SoftDetection() if objective is None else objective
     check_objective(objective)
-    return _loss(*replicate((detector, trial, objective), mesh), mesh)
+    return launch(_loss, detector, trial, objective, spread=True)
 
 
 @eqx.filter_jit
-def _loss(detector: Detector, trial: Trial, objective: Objective, mesh: Mesh | None) -> Array:
-    peaks = [smooth_peaks(detector, runs, mesh) for runs in trial.groups]
+def _loss(detector: Detector, trial: Trial, objective: Objective, execution: Execution) -> Array:
+    peaks = [smooth_peaks(detector, runs, execution) for runs in trial.groups]
     return apply_objective(objective, *trial.split(peaks))
 
 

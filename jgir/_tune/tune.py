@@ -17,14 +17,15 @@ from jaxtyping import PRNGKeyArray
 
 from .._checks import as_count, check_kind
 from .._detector.detector import Detector
+from .._devices import on_host
 from .._errors import InputError, ModelWarning
 from .._evaluate.truth import allowed_alarms, as_false_alarm
-from .._filter.kinds import alpha_of
+from .._fast.hooks import is_eager
 from .._intervals import as_share
-from .._runtime import all_devices, is_eager, replicate
 from .._simulate import as_key, run_keys
+from .._step.filters import alpha_of
 from .._types import Numbers
-from .descent import Point, Problem, default_optimiser, descend, place
+from .descent import Iterate, Problem, default_optimiser, descend, place
 from .margin import find_region
 from .parameters import as_space, keep_alpha
 from .peaks import Trial, as_trial
@@ -36,7 +37,7 @@ Progress = Callable[[int, int, float, float], None]
 _SURVEY = (0.1, 0.5, 0.75, 0.9, 0.96, 0.99)
 
 
-class History(NamedTuple):
+class TuningHistory(NamedTuple):
     """One entry for each detector tried: the start, the survey, then each step of the descent.
 
     `held_out` is the hard detection rate, and `limit` is the largest alpha allowed with that
@@ -54,10 +55,11 @@ class Tuning:
     """The tuned `detector`, which is entry `chosen` of the `history`. It needs a new threshold."""
 
     detector: Detector
-    history: History
+    history: TuningHistory
     chosen: int
 
 
+@on_host
 def tune(
     detector: Detector,
     *,
@@ -97,7 +99,7 @@ def tune(
     progress    a bar, by default on a terminal only, or a function of (done, total, loss, score)
     """
     check_kind("detector", detector, Detector, "Detector(model, filter, fault)")
-    if not is_eager():
+    if not is_eager(detector, healthy, faulty):
         raise InputError("tune cannot run under jit, vmap or grad; detection_loss can")
     steps, false_alarm = as_count("steps", steps, least=1), as_share("false_alarm", false_alarm)
     objective = SoftDetection(false_alarm) if objective is None else objective
@@ -121,20 +123,19 @@ def tune(
             stacklevel=2,
         )
     splits = _split(trial, as_share("held_out", held_out), false_alarm, for_split)
-    schedule = jax.device_get(place(space.origin(trial.dtype), None, space, trial.dtype)[1])
-    region, mesh = find_region(schedule, trial, bool(bound)), all_devices()
-    problem = Problem(space, region, trial, *splits, objective, as_false_alarm(false_alarm), mesh)
-    problem = replicate(problem, mesh)
+    pipeline = jax.device_get(place(space.origin(trial.dtype), None, space, trial.dtype)[1])
+    region = find_region(pipeline, trial, bool(bound))
+    problem = Problem(space, region, trial, *splits, objective, as_false_alarm(false_alarm))
 
     shares = _SURVEY if survey and space.moves_alpha else ()
-    points: list[Point] = []
+    points: list[Iterate] = []
     with _reporter(progress) as report:
         for point in descend(problem, shares, optimiser, steps):
             points.append(point)
             report(len(points), 1 + len(shares) + steps, float(point.loss), float(point.held_out))
 
-    columns = [(p.loss, p.held_out, alpha_of(p.detector.filter), p.edge.limit) for p in points]
-    history = History(*np.array(columns, float).T)
+    columns = [(p.loss, p.held_out, alpha_of(p.detector.filter), p.boundary.limit) for p in points]
+    history = TuningHistory(*np.array(columns, float).T)
     chosen = _choose(history, len(problem.held_out[1]))
     tuned = jax.tree.map(
         lambda x: jnp.asarray(x) if eqx.is_array(x) else x, points[chosen].detector
@@ -169,7 +170,7 @@ def _split(trial: Trial, share: float, false_alarm: float, key: PRNGKeyArray) ->
     return jax.tree.map(jnp.asarray, (training, held_out))
 
 
-def _choose(history: History, faults: int) -> int:
+def _choose(history: TuningHistory, faults: int) -> int:
     """The lowest loss among the steps that the held-out runs cannot tell from their best.
 
     The best of many scores on few runs is mostly luck. Two standard errors of a count allow for

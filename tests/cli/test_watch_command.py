@@ -7,6 +7,7 @@ import types
 from pathlib import Path
 
 import pytest
+from quick import QUICK_COMPILATION
 
 from jgir._cli.watch import _arrivals
 
@@ -72,7 +73,8 @@ def test_no_input_is_an_error(cli, files):
 
 def test_a_live_process_alarms_at_once_and_survives_a_kill(cli, files, tmp_path):
     command = [sys.executable, "-m", "jgir", "watch", "m.toml", "--state", "s"]
-    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    # Compiled as this process is, so that the numbers agree to the last bit.
+    environment = {"XLA_FLAGS": QUICK_COMPILATION} | os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(command, env=environment, text=True, **pipes) as process:
         printed = []

@@ -68,7 +68,7 @@ def test_the_bound_holds_exactly_when_the_worst_case_gain_obeys_it(alpha):
 def test_past_the_bound_the_filter_runs_and_names_the_row(plant):
     result = run(plant, 65.0)
     assert result.status.ok
-    assert result.status.bound_row == np.argmin(reference(65.0).bound_holds)
+    assert int(result.status.bound_row) == np.argmin(reference(65.0).bound_holds)
 
 
 @both_kinds
@@ -100,7 +100,9 @@ def test_under_jit_and_vmap_failure_is_a_status(plant):
     for innovation, ok, row in zip(
         np.asarray(result.innovation), status.ok, status.row, strict=True
     ):
-        assert_array_equal(np.isnan(innovation[:, 0]), np.arange(ROWS) >= (ROWS if ok else row))
+        assert_array_equal(
+            np.isnan(innovation[:, 0]), np.arange(ROWS) >= (ROWS if ok else int(row))
+        )
 
 
 def test_instability_that_starts_late_is_caught():
@@ -118,7 +120,7 @@ def test_instability_that_starts_late_is_caught():
 @jax.jit
 def status_across_gaps(alpha, y):
     """S is 0 on the rows that are missing, or the recursion would be undefined there."""
-    filter = jgir.HInfinity(alpha, S=(y == y)[:, :, None] * np.eye(2)[None])
+    filter = jgir.HInfinity(alpha, S=(y == y).astype(float)[:, :, None] * np.eye(2)[None])
     return jgir.run_filter(jgir.Model(**VARYING), filter, y, QUIET).status
 
 

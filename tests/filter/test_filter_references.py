@@ -74,7 +74,7 @@ def test_periodic_weights_repeat_and_a_bridge_is_the_kalman_filter_of_the_comple
     expected = oracles.run_filter(plant | noise | {"P0": 0 * plant["P0"]}, y, u)
     bridged = run(plant, y, u, 0.02, **options)
     np.testing.assert_allclose(bridged.innovation, expected.innovation, atol=1e-9)
-    assert bridged.status.bound_row == np.argmax(np.isnan(y).any(axis=1))
+    assert int(bridged.status.bound_row) == np.argmax(np.isnan(y).any(axis=1))
     assert_matches(run(plant, y, u, 0.0, **options), oracles.run_filter(plant, y, u))
 
 

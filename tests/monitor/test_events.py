@@ -151,7 +151,8 @@ def test_a_robust_monitor_ignores_outliers_and_sizes_a_large_jump():
 def test_an_input_that_moved_during_a_gap_raises_no_event():
     y, u = plants.log(("a", 300, 1.5))
     y[200:215] = np.nan
-    held = np.where(np.isnan(y[:, :1]), u[199], u)
+    gap = np.isnan(y[:, :1])
+    held = jgir.HeldInputs(np.where(gap, u[199], u), gap)
     monitor = plants.monitor()
     assert monitor.detector("valve")(y, held).statistic[215:230].max() > 100
     assert_matches(monitor.detect(y, held).events, [("a", 300, 1.5)])

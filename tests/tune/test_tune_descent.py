@@ -9,7 +9,7 @@ import pytest
 
 import jgir
 from jgir import paper
-from jgir._tune.tune import History, _choose
+from jgir._tune.tune import TuningHistory, _choose
 
 RUNS, ROWS, STEPS = 120, 150, 20
 healthy_runs = functools.partial(paper.simulate, rows=ROWS)
@@ -144,7 +144,7 @@ def test_a_periodic_weight_within_the_bound():
 
 def test_a_step_that_learnt_the_training_runs_is_not_chosen():
     loss, held_out = np.array([[3, 1.5, 1, np.nan, 0], [0.1, 0.62, 0.6, np.nan, 0.3]])
-    assert _choose(History(loss, held_out, loss, loss), 128) == 2
+    assert _choose(TuningHistory(loss, held_out, loss, loss), 128) == 2
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 from .columns import Columns
 from .log import Log
 from .read import iter_log, read_log
-from .rows import Row, RowReader
+from .rows import LogRow, RowReader
 from .write import write_log
 
-__all__ = ["Columns", "Log", "Row", "RowReader", "iter_log", "read_log", "write_log"]
+__all__ = ["Columns", "Log", "LogRow", "RowReader", "iter_log", "read_log", "write_log"]

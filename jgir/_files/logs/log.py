@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from ..._held import with_held
 from .columns import Columns
 from .grid import Grid, Label
 
@@ -15,7 +16,7 @@ class Log:
     `y` is (T, p) with NaN for a missing sample, `u` is (T, l) or None, and each of `parameters`
     is (T,). `time` is (T,), of datetime64 (in UTC if the log has a zone) or numbers, or None.
     `period` is spelt as the option of that name. `notes` tell what was filled, held, skipped
-    or guessed.
+    or guessed. If inputs were held through rows with no output, `u` is a `HeldInputs`.
     """
 
     y: np.ndarray
@@ -45,10 +46,19 @@ class Log:
 
 
 def split_roles(
-    columns: Columns, values: np.ndarray
+    columns: Columns, values: np.ndarray, absent: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None, dict[str, np.ndarray]]:
-    """Split `values`, whose last axis follows `columns.numbers`, into y, u and parameters."""
+    """Split `values`, whose last axis follows `columns.numbers`, into y, u and parameters.
+
+    `absent` marks the values that the log lacked. An input that is blank beside an output is taken
+    to be logged only when it changes, so only one in a row with no output counts as unknown.
+    """
     p = len(columns.outputs)
     end = p + len(columns.inputs)
     parameters = {name: values[..., end + i] for i, name in enumerate(columns.parameters)}
-    return values[..., :p], values[..., p:end] if columns.inputs else None, parameters
+    held = absent[..., p:end] & absent[..., :p].all(axis=-1, keepdims=True)
+    return (
+        values[..., :p],
+        with_held(values[..., p:end], held) if columns.inputs else None,
+        parameters,
+    )

@@ -18,7 +18,7 @@ from .numbers import CellError, find_decimal, is_two_way, parse_numbers
 from .sources import BLOCK_VALUES, open_source
 from .times import TimeFormat
 
-# Values (rows, len(columns.numbers)), and their ticks if the log has a time column.
+# Values (rows, len(columns.numbers), 2), each beside a 1 if it was absent, and their ticks if the log has a time column.
 _Piece = tuple[np.ndarray, np.ndarray | None]
 
 
@@ -83,7 +83,7 @@ def iter_log(source: Any, columns: Columns, chunk_rows: int = 65_536) -> Iterato
         if ticks is not None and grid is not None and grid.kind != "number":
             ticks = ticks.astype("datetime64[us]")
         yield Log(
-            *split_roles(columns, values),
+            *split_roles(columns, values[..., 0].copy(), values[..., 1] > 0),
             outputs=columns.outputs,
             inputs=columns.inputs,
             start=start,
@@ -224,7 +224,7 @@ class _Reader:
 
     def _hold(self, values: np.ndarray) -> np.ndarray:
         """Give a missing input or parameter its last value, or at the start its first."""
-        p = len(self._columns.outputs)
+        p, missing = len(self._columns.outputs), np.isnan(values)
         for i, column in enumerate(values.T[p:]):
             absent = np.isnan(column)
             if np.isnan(self._held[i]):
@@ -235,7 +235,7 @@ class _Reader:
                 latest = np.maximum.accumulate(np.where(absent, -1, np.arange(len(column))))
                 column[:] = np.where(latest < 0, self._held[i], column[latest])
             self._held[i] = column[-1]
-        return values
+        return np.stack([values, missing], axis=-1)
 
     def _conclude(self) -> None:
         columns, source = self._columns, self._source

@@ -23,7 +23,7 @@ _UNNAMED_ROWS = 5  # of numbers, after which the header is taken not to come
 
 
 @dataclasses.dataclass(frozen=True, eq=False, slots=True)
-class Row:
+class LogRow:
     """One sample: `y` (p,) with NaN for missing, `u` (l,) or None, and the label of its time.
 
     `problem` says why a malformed row counts as missing.
@@ -68,7 +68,7 @@ class RowReader:
         self._has_text = self._has_data = False
         self._to_replay = self._replay_checksum = 0
 
-    def feed(self, line: str) -> list[Row]:
+    def feed(self, line: str) -> list[LogRow]:
         """Take one line, and give the rows it completes: those of a gap before it, then its own."""
         self._line += 1
         line = line.lstrip("\ufeff").rstrip("\r\n")
@@ -197,7 +197,7 @@ class RowReader:
             )
         return True
 
-    def _take(self, line: str, fields: list[str], layout: Layout) -> list[Row]:
+    def _take(self, line: str, fields: list[str], layout: Layout) -> list[LogRow]:
         columns, state = self._columns, self._state
         absent = [math.nan] * len(columns.numbers)
         values, decimal, problem = absent, state.decimal, None
@@ -235,7 +235,7 @@ class RowReader:
                 return [], f"line {self._line}, column {name!r}: {error}"
         return values, None
 
-    def _emit(self, values: list[float], label: Label, problem: str | None) -> list[Row]:
+    def _emit(self, values: list[float], label: Label, problem: str | None) -> list[LogRow]:
         """Hold the inputs. Rows wait only until each input has had its first value."""
         state, p = self._state, len(self._columns.outputs)
         latest = zip(values[p:], state.held, strict=True)
@@ -250,11 +250,20 @@ class RowReader:
                 raise self._no_input()
             return []
         ready, state.waiting = state.waiting, []
-        return [self._row(*entry) for entry in ready]
+        # Rows that waited lacked an input, and are taken to have lacked them all.
+        absent = [[x is None for x in row[:p]] + [True] * (len(row) - p) for row, _, _ in ready]
+        absent[-1] = list(map(math.isnan, values))
+        return [self._row(*entry, lacked) for entry, lacked in zip(ready, absent, strict=True)]
 
-    def _row(self, values: list[float | None], label: Label, problem: str | None) -> Row:
-        y, u, parameters = split_roles(self._columns, np.array(values, dtype=np.float64))
-        return Row(y, u, {name: float(value) for name, value in parameters.items()}, label, problem)
+    def _row(
+        self, values: list[float | None], label: Label, problem: str | None, absent: list[bool]
+    ) -> LogRow:
+        y, u, parameters = split_roles(
+            self._columns, np.array(values, dtype=np.float64), np.array(absent)
+        )
+        return LogRow(
+            y, u, {name: float(value) for name, value in parameters.items()}, label, problem
+        )
 
     def _no_input(self) -> InputError:
         at = len(self._columns.outputs) + self._state.held.index(None)

@@ -12,9 +12,9 @@ from ..._convert import sampled_model
 from ..._disturbance import add_disturbance
 from ..._errors import InputError
 from ..._faults import AbstractFault, fault_size
-from ..._filter.kinds import AbstractFilter, HInfinity, Kalman, Robust
 from ..._model import Model
 from ..._monitor.monitor import Monitor
+from ..._step.filters import AbstractFilter, HInfinity, Kalman, Robust
 from ..logs import Columns, Log
 from ..logs.columns import name_key
 from ..matrices import read_matrices

@@ -12,9 +12,9 @@ import tomlkit
 
 from ..._checks import check_kind
 from ..._errors import InputError
-from ..._filter.kinds import AbstractFilter, HInfinity, Kalman, Robust, linear_part
 from ..._model import model_matrices
 from ..._monitor.monitor import Monitor
+from ..._step.filters import AbstractFilter, HInfinity, Kalman, Robust, linear_part
 from ..atomic import write_atomically
 from ..logs import Columns
 from . import schema

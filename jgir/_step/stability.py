@@ -1,24 +1,30 @@
-"""Tell sustained growth of the filter's error from a transient, row by row.
+"""Whether the products of `F = A (I - K C)`, which move the filter's error, keep growing.
 
-A probe vector is multiplied by `F = A (I - K C)` at every row. While it stays longer than it
+`growth_rate` measures that for rows that are all at hand. A running filter cannot afford a matrix
+product for it, and has to tell sustained growth from a transient row by row.
+
+So a probe vector is multiplied by F at every row. While it stays longer than it
 started, its peak is noted each time the streak doubles in length. The filter is unstable once
 the peak is `_GROWTH` times the last note: a transient stops growing, and an unseen random walk or
 trend grows by a small fixed factor per doubling. Growth that P shares is the plant's own, during
 a stretch in which the sensors cannot see it, and is discounted.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg import dot, eps, log_spectral_radius
+from .._linalg import dot, eps, identity, log_spectral_radius
 
 _GRACE = 32
 _GROWTH = 32.0
 # With every sensor reporting, P can explain only so much: beyond it, an unstable mode is unseen.
 _MOST_EXPLAINED = 1e6
+_LONG_AGO = 2**30
 
 
 class Probe(NamedTuple):
@@ -29,6 +35,7 @@ class Probe(NamedTuple):
     noted_variance: Float[Array, " n"]
     variance_growth: Float[Array, ""]
     blind_rows: Int[Array, ""]
+    since_gap: Int[Array, ""]
 
 
 def _seed(like: Array) -> Array:
@@ -36,9 +43,9 @@ def _seed(like: Array) -> Array:
     return jnp.asarray(np.cos(np.arange(len(like)) * 2.4), like.dtype)
 
 
-def start_probe(x0: Float[Array, " n"]) -> Probe:
-    one = jnp.ones((), x0.dtype)
-    return Probe(_seed(x0), jnp.int32(0), one, one, jnp.zeros_like(x0), one, jnp.int32(0))
+def start_probe(P0: Float[Array, "n n"]) -> Probe:
+    one, zero, long_ago = jnp.ones((), P0.dtype), jnp.int32(0), jnp.int32(_LONG_AGO)
+    return Probe(_seed(P0), zero, one, one, jnp.zeros(len(P0), P0.dtype), one, zero, long_ago)
 
 
 def advance_probe(
@@ -46,9 +53,10 @@ def advance_probe(
     F: Float[Array, "n n"],
     variance: Float[Array, " n"],
     blind: Bool[Array, ""],
-    since_gap: Int[Array, ""],
+    complete: Bool[Array, ""],
 ) -> tuple[Probe, Bool[Array, ""]]:
     """The next probe, and whether the filter is unstable. `blind`: no sensor saw this row."""
+    since_gap = jnp.where(complete, jnp.minimum(probe.since_gap + 1, _LONG_AGO), 0)
     vector = dot(F, probe.vector)
     size = jnp.abs(vector).max()
     growing = size > 1
@@ -73,10 +81,32 @@ def advance_probe(
         noted_variance=jnp.where(note, variance, probe.noted_variance),
         variance_growth=jnp.where(note, 1, variance_growth),
         blind_rows=blind_rows,
+        since_gap=since_gap,
     ), unstable
 
 
-def settled_unstable(F: Float[Array, "n n"], change: Float[Array, ""]) -> Bool[Array, ""]:
-    """The exact test for a constant model whose P has settled to within `change` per row."""
-    # A repeated eigenvalue at 1 moves by a root of the rounding error.
-    return log_spectral_radius(F) > 10 * change + 4 * eps(F) ** (1 / 3)
+def growth_rate(F: Float[Array, "rows n n"]) -> Float[Array, ""]:
+    """The log of the spectral radius of these rows' product, per row."""
+
+    def multiply(carry: tuple[Array, Array], F: Array) -> tuple[tuple[Array, Array], None]:
+        product = dot(F, carry[0])
+        size = jnp.maximum(jnp.abs(product).max(), jnp.finfo(F.dtype).tiny)
+        return (product / size, carry[1] + jnp.log(size)), None
+
+    product, scale = F[0], jnp.zeros((), F.dtype)
+    if len(F) > 1:
+        product, scale = lax.scan(multiply, (identity(product), scale), F)[0]
+    return (scale + log_spectral_radius(product)) / len(F)
+
+
+def late_growth(F: Float[Array, "T n n"], periods: list[int]) -> Float[Array, " parts"]:
+    """`growth_rate` for each quarter of the rows but the first, cut to whole periods."""
+    period, length = math.lcm(*periods), max(1, len(F) // 4)
+    length -= length % period if length >= period else 0
+    count = min(3, len(F))
+    return lax.map(growth_rate, F[-count * length :].reshape(count, length, *F.shape[1:]))
+
+
+def growth_tolerance(like: Array) -> float:
+    """A repeated eigenvalue at 1 moves by a root of the rounding error."""
+    return 4 * eps(like) ** (1 / 3)

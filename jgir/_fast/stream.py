@@ -5,6 +5,7 @@ about as much. So the detector, the state and the result each cross as a single 
 """
 
 import functools
+import inspect
 import math
 import weakref
 from collections.abc import Callable
@@ -16,19 +17,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import as_floats, check_covariance, check_finite, check_shape
-from .._errors import InputError
-from .._filter.status import Status, record
-from .._runtime import cast, inline_device, one_kernel
+from .._checks import check_shape
+from .._sample import Sample
+from .._step.pipeline import Pipeline
+from .._step.search import Detection, best_candidate, without_failed
+from .._step.status import Status
 from .._types import Row
-from .search import (
-    Detection,
-    Search,
-    advance_tracker,
-    best_candidate,
-    start_tracker,
-    without_failed,
-)
+from .hooks import inline_device, one_kernel
+from .search import can_fuse_search
+from .switch import Execution
 
 Module = TypeVar("Module")
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -75,56 +72,30 @@ def _unpack(packed: Array, layout: _Layout) -> Any:
     return jax.tree.unflatten(layout.structure, leaves)
 
 
-def start_stream(search: Search) -> StreamState:
-    return StreamState(_pack(start_tracker(search), search.schedule.dtype))
+def start_stream(pipeline: Pipeline) -> StreamState:
+    return StreamState(_pack(pipeline.init(), pipeline._dtype))
 
 
 def advance_stream(
-    search: Search, packed: Array, y: Array, u: Array | None, own: Row
+    pipeline: Pipeline, packed: Array, y: Array, u: Array | None, own: Row
 ) -> tuple[Array, Detection]:
-    """One row as a pure function. `own` holds matrices that replace the detector's."""
-    schedule = search.schedule
-    layout = _layout(jax.eval_shape(start_tracker, search))
+    """`Pipeline.step` on a packed state. `own` holds matrices that replace the detector's."""
+    layout = _layout(jax.eval_shape(pipeline.init))
     check_shape("state", packed, (layout.entries,), ", as this detector's init() gives it")
-    tracker = _unpack(packed, layout)
-    k, status = tracker.spread.row, tracker.spread.status
-    for name, M in schedule.matrices.items():
-        if M.ndim == 3 and name not in own and name not in schedule.periodic:
-            status = record(status, k >= len(M), Status.EXHAUSTED, k)
-    tracker = tracker._replace(spread=tracker.spread._replace(status=status))
-    y, u, own = cast((y, u, own), schedule.dtype)
-    tracker, h = advance_tracker(search, tracker, schedule.at(k) | own, ~jnp.isnan(y), y, u)
-    status = tracker.spread.status
-    found = without_failed(best_candidate(search, tracker, h, theta=True), ~status.ok)
-    return _pack(tracker, schedule.dtype), Detection(status=status, **found)
-
-
-def as_row(search: Search, given: dict[str, Any]) -> Row:
-    """A row's own matrices, checked against those that they replace."""
-    model, row = search.schedule.model, {}
-    shapes = {name: M.shape[-2:] for name, M in search.schedule.matrices.items()}
-    shapes["N"] = (model.states, model.outputs)
-    if model.inputs:
-        shapes |= {"B": (model.states, model.inputs), "D": (model.outputs, model.inputs)}
-    for name, value in given.items():
-        if name not in shapes:
-            raise InputError(f"a row may bring {', '.join(sorted(shapes))}, but not {name}")
-        row[name] = as_floats(name, value)
-        check_shape(name, row[name], shapes[name])
-        check_finite(name, row[name])
-        if name in ("Q", "R", "S"):
-            check_covariance(name, row[name])
-    return row
+    state, step = pipeline.step(_unpack(packed, layout), Sample(y, u, matrices=own))
+    found = without_failed(best_candidate(state, *step), ~state.status.ok)
+    return _pack(state, pipeline._dtype), Detection(status=state.status, **found)
 
 
 class Stepper:
     """A detector packed for calls from plain Python, on the CPU and on the caller's thread."""
 
-    def __init__(self, search: Search) -> None:
-        self.search = search
-        model, self._m, self._dtype = search.schedule.model, search.m, search.schedule.dtype
+    def __init__(self, pipeline: Pipeline) -> None:
+        self.pipeline, self._dtype = pipeline, pipeline._dtype
+        model: Any = pipeline.plant
+        self._m = pipeline._matrices["Psi"].shape[-1]
         self.shapes = ((model.outputs,), (model.inputs,) if model.inputs else None)
-        arrays, static = eqx.partition(search, eqx.is_array)
+        arrays, static = eqx.partition(pipeline, eqx.is_array)
         leaves, structure = jax.tree.flatten(static)
         packed = np.asarray(jax.jit(_pack, static_argnums=1)(arrays, self._dtype))
         self._packed = jax.device_put(packed, inline_device())
@@ -167,34 +138,54 @@ def _assemble(kind: type[Module], **fields: Any) -> Module:
 
 @functools.lru_cache(maxsize=64)
 def _program(layout: _Layout, structure: Any, static: tuple[Any, ...]) -> Callable[..., Array]:
-    def unpack(detector: Array) -> Search:
+    def unpack(detector: Array) -> Any:
         return eqx.combine(_unpack(detector, layout), jax.tree.unflatten(structure, static))
 
     def step(detector: Array, given: Array, own: Row) -> Array:
-        search = unpack(detector)
-        p, inputs = search.schedule.model.outputs, search.schedule.model.inputs
+        pipeline = unpack(detector)
+        p, inputs = pipeline.plant.outputs, pipeline.plant.inputs
         u = given[p : p + inputs] if inputs else None
-        state, found = advance_stream(search, given[p + inputs :], given[:p], u, own)
+        state, found = advance_stream(pipeline, given[p + inputs :], given[:p], u, own)
         sizes = (found.theta, found.identifiable, found.theta_covariance)
         return _pack((found.onset, found.status, found.statistic, sizes, state), state.dtype)
 
-    return jax.jit(lambda *args: one_kernel(step, unpack(args[0]).elementwise)(*args))
+    execution = Execution(fast=True, eager=True, cpu=True)
+    return jax.jit(lambda *x: one_kernel(step, can_fuse_search(unpack(x[0]), execution))(*x))
 
 
 def quick_method(function: Method) -> Method:
-    """A method that binds as a `jax.tree_util.Partial`. Equinox's way takes longer than a row."""
+    """A method that binds at once, and as a pytree. Equinox's way takes longer than a row."""
+    signature = inspect.signature(function)
 
-    class Binder:
+    @jax.tree_util.register_pytree_node_class
+    class Bound:
+        __signature__ = signature.replace(parameters=list(signature.parameters.values())[1:])
+
+        def __init__(self, module: Any) -> None:
+            self.__self__, self.__name__, self.__doc__ = module, function.__name__, function.__doc__
+
         def __get__(self, module: Any, kind: type | None = None) -> Any:
-            return function if module is None else jax.tree_util.Partial(function, module)
+            if self.__self__ is not None:
+                return self
+            return function if module is None else Bound(module)
 
-    return Binder()  # pyright: ignore[reportReturnType]
+        def __call__(self, *args: Any, **matrices: Any) -> Any:
+            return function(self.__self__, *args, **matrices)
+
+        def tree_flatten(self) -> tuple[tuple[Any], None]:
+            return (self.__self__,), None
+
+        @classmethod
+        def tree_unflatten(cls, _: None, children: tuple[Any]) -> "Bound":
+            return cls(*children)
+
+    return Bound(None)  # pyright: ignore[reportReturnType]
 
 
 _steppers: dict[int, Stepper] = {}
 
 
-def stepper_for(detector: Any, prepare: Callable[[], Search]) -> Stepper:
+def stepper_for(detector: Any, prepare: Callable[[], Pipeline]) -> Stepper:
     """The stepper of a detector, kept for as long as that object lives."""
     key = id(detector)
     if key not in _steppers:

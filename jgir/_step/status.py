@@ -1,14 +1,16 @@
 """Whether a run failed, where and why, as arrays that can leave a compiled program."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from .._results import Result
 
-class Status(eqx.Module):
+
+class Status(Result):
     """The first failure of a run. From `batch` and `vmap`, each field has one entry per run.
 
     `cause` is one of the constants below and `row` is where it happened, or -1. `bound_row` is
@@ -46,7 +48,7 @@ def healthy() -> Status:
 
 def record(status: Status, failed: Array | bool, cause: int, row: Array) -> Status:
     """Note a failure at `row`, unless there is one no later."""
-    first = failed & (status.ok | (row < status.row))
+    first = jnp.asarray(failed) & (status.ok | (row < status.row))
     return Status(
         jnp.where(first, cause, status.cause), jnp.where(first, row, status.row), status.bound_row
     )
@@ -59,13 +61,18 @@ def record_first(status: Status, failed: Bool[Array, "T *runs"], cause: int) -> 
     return record(status, first < rows, cause, first)
 
 
+def record_overflow(status: Status, row: Array, *trees: Any) -> Status:
+    finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(trees)]).all()
+    return record(status, ~finite, Status.NOT_FINITE, row)
+
+
 def record_bound(status: Status, holds: Array | bool, row: Array) -> Status:
     first = status.bound_holds & jnp.logical_not(holds)
     return Status(status.cause, status.row, jnp.where(first, row, status.bound_row))
 
 
 def failed_rows(status: Status, rows: int) -> Bool[Array, " T"]:
-    return ~status.ok & (jnp.arange(rows) >= status.row)
+    return ~status.ok & (jnp.arange(rows, dtype=jnp.int32) >= status.row)
 
 
 def blank(array: Array, failed: Bool[Array, "*T"], fill: float) -> Array:

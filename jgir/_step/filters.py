@@ -1,7 +1,6 @@
-"""The filters. Each one says how it departs from Kalman's measurement update."""
+"""The filters. Each one says how it departs from Kalman's."""
 
-import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -24,35 +23,50 @@ class Update(NamedTuple):
 
 
 class AbstractFilter(eqx.Module):
-    """A linear filter, given by its measurement update.
+    """A filter, given by how it departs from Kalman's. Override any of the methods.
 
-    The driver does the rest: missing channels, N, the prediction and the checks for failure.
+    The step does the rest: missing channels, N, the prediction and the checks for failure.
     """
 
-    @abc.abstractmethod
     def update(self, P: Float[Array, "n n"], kalman: Update, row: Row) -> Update:
         """The update for the predicted covariance P, given the one that Kalman would make.
 
         `row` holds this row's matrices by letter, with those from `matrices`. The columns of
         `kalman.K` and the rows of C are zero for missing channels.
         """
+        return kalman
 
     def matrices(self, model: Model) -> dict[str, Matrix]:
         """The filter's own matrices, constant or varying, to be handed to `update` row by row."""
         return {}
 
+    def init_memory(self, model: Model) -> Any:
+        """Any arrays that the next two methods carry from row to row, as they are at row 0."""
+        return None
+
+    def adapt_row(
+        self, memory: Any, row: Row, P: Float[Array, "n n"], innovation: Array, seen: Array
+    ) -> tuple[Any, Row]:
+        """Let the gain depend on the data: the next memory, and the matrices to use for this row.
+
+        Change R or Q, or add entries for `update` to read. `innovation`, (p,), is this row's, and
+        0 where a channel is not `seen`. Runs cannot share such a filter's gains, so it is slower.
+        """
+        return memory, row
+
+    def weigh_innovation(self, memory: Any, white: Array, seen: Array) -> tuple[Any, Array]:
+        """The next memory, and what to take for the whitened innovation, in the state and tests."""
+        return memory, white
+
 
 class Kalman(AbstractFilter):
-    """The Kalman filter. With it the GIR is the generalized likelihood ratio."""
-
-    def update(self, P: Float[Array, "n n"], kalman: Update, row: Row) -> Update:
-        return kalman
+    """The Kalman filter, (11) to (13). With it the GIR is the generalized likelihood ratio."""
 
 
 class HInfinity(AbstractFilter):
     """The H-infinity filter for the error in `L x`, weighted by S. Both default to the identity.
 
-        P[k|k] = (P^-1 - alpha L'SL + C'R^-1 C)^-1        K = P[k|k] C'R^-1
+        P[k|k] = (P^-1 - alpha L'SL + C'R^-1 C)^-1   (18)        K = P[k|k] C'R^-1   (19)
 
     S and L may be 3-D, time first; with `periodic` they repeat instead of covering the log.
 
@@ -138,6 +152,23 @@ class Robust(AbstractFilter):
     def update(self, P: Float[Array, "n n"], kalman: Update, row: Row) -> Update:
         return self.filter.update(P, kalman, row)
 
+    def init_memory(self, model: Model) -> Any:
+        """Each channel's count of outliers in a row, and the inner filter's memory."""
+        return jnp.zeros(model.outputs, jnp.int32), self.filter.init_memory(model)
+
+    def adapt_row(
+        self, memory: Any, row: Row, P: Float[Array, "n n"], innovation: Array, seen: Array
+    ) -> tuple[Any, Row]:
+        inner, row = self.filter.adapt_row(memory[1], row, P, innovation, seen)
+        return (memory[0], inner), row
+
+    def weigh_innovation(self, memory: Any, white: Array, seen: Array) -> tuple[Any, Array]:
+        (count, inner), limit = memory, self.clip.astype(white.dtype)
+        count = jnp.where(jnp.abs(white) > limit, count + 1, jnp.where(seen, 0, count))
+        white = jnp.where(count > self.patience, white, jnp.clip(white, -limit, limit))
+        inner, white = self.filter.weigh_innovation(inner, white, seen)
+        return (count, inner), white
+
 
 def linear_part(filter: AbstractFilter) -> AbstractFilter:
     return filter.filter if isinstance(filter, Robust) else filter
@@ -147,6 +178,22 @@ def with_linear_part(filter: AbstractFilter, linear: AbstractFilter) -> Abstract
     if isinstance(filter, Robust):
         return Robust(linear, filter.clip, patience=filter.patience)
     return linear
+
+
+def is_adaptive(filter: AbstractFilter) -> bool:
+    """Whether the gain depends on the data."""
+    own = type(filter).adapt_row
+    if own is Robust.adapt_row:
+        return is_adaptive(linear_part(filter))
+    return own is not AbstractFilter.adapt_row
+
+
+def weighs_innovations(filter: AbstractFilter) -> bool:
+    return type(filter).weigh_innovation is not AbstractFilter.weigh_innovation
+
+
+def is_built_in(filter: AbstractFilter) -> bool:
+    return {type(filter), type(linear_part(filter))} <= {Kalman, HInfinity, Robust}
 
 
 def bridges_gaps(filter: AbstractFilter) -> bool:
@@ -161,4 +208,5 @@ def alpha_of(filter: AbstractFilter) -> Float[Array, ""] | float:
 
 def is_kalman(filter: AbstractFilter) -> bool:
     """Whether the innovations are white when the model is right. alpha must not be traced."""
-    return isinstance(filter, Kalman | HInfinity) and float(alpha_of(filter)) == 0
+    plain = not (is_adaptive(filter) or weighs_innovations(filter))
+    return plain and isinstance(filter, Kalman | HInfinity) and float(alpha_of(filter)) == 0

@@ -1,0 +1,151 @@
+"""Where programs run: every device, or the mesh that the user has chosen."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.core import Tracer
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+Tree = TypeVar("Tree")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def has_mesh_context() -> bool:
+    return not jax.sharding.get_abstract_mesh().empty
+
+
+def outside_mesh() -> Any:
+    """A context that suspends the user's `jax.set_mesh`."""
+    return jax.set_mesh(None) if has_mesh_context() else contextlib.nullcontext()
+
+
+def on_host(function: Function) -> Function:
+    """For a search that the host drives, through many small programs.
+
+    Its arguments are fetched from the user's mesh, and a trial step may give NaN.
+    """
+
+    def fetched(x: Any) -> Any:
+        explicit = isinstance(x, jax.Array) and jax.typeof(x).sharding.mesh.explicit_axes
+        return jnp.asarray(np.asarray(x)) if explicit and not isinstance(x, Tracer) else x
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **options: Any) -> Any:
+        with outside_mesh(), jax.debug_nans(False):
+            args, options = jax.tree.map(fetched, (args, options))
+            return function(*args, **options)
+
+    return wrapped  # pyright: ignore[reportReturnType]
+
+
+def run_on_devices(
+    run: Callable[[Any, Mesh | None], Tree], arguments: tuple[Any, ...], spread: bool
+) -> Tree:
+    """`run(arguments, mesh)`, where the mesh has one axis, for runs; None for a single device.
+
+    If the user has set a mesh, or an argument lies on one, its devices are taken in its order and
+    the result is replicated on it. Otherwise `spread` takes every device of every host.
+    """
+    placed = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array) and x.committed]
+    meshes = (x.sharding.mesh for x in placed if isinstance(x.sharding, NamedSharding))
+    theirs: Any = jax.sharding.get_mesh() if has_mesh_context() else next(meshes, None)
+    if theirs is None and (not spread or jax.device_count() == 1):
+        return run(arguments, None)
+    ours = Mesh(np.ravel(jax.devices() if theirs is None else theirs.devices), ("runs",))
+    with outside_mesh():
+        result = run(_move(arguments, ours), ours if spread and ours.size > 1 else None)
+        return result if theirs in (None, ours) else _move(result, theirs)
+
+
+def _move(tree: Tree, mesh: Mesh) -> Tree:
+    """Replicate on `mesh` each array that is committed to any other place."""
+
+    def place(leaf: Any) -> Any:
+        fixed = isinstance(leaf, jax.Array) and leaf.committed
+        if fixed and getattr(leaf.sharding, "mesh", None) != mesh:
+            return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
+        return leaf
+
+    return jax.tree.map(place, tree)
+
+
+def with_automatic_axes(function: Callable[..., Tree], arguments: tuple[Any, ...]) -> Tree:
+    """`function(*arguments)` under a transformation, with sharding left to the compiler.
+
+    On a mesh with explicit axes, each reshape and gather would have to state its result's sharding.
+    """
+    arrays, static = eqx.partition(arguments, lambda x: isinstance(x, jax.Array))
+    meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arrays))
+    mesh = next((m for m in (jax.sharding.get_abstract_mesh(), *meshes) if m.explicit_axes), None)
+    if mesh is None:
+        return function(*arguments)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(
+            lambda arrays: function(*eqx.combine(arrays, static)), out_sharding=PartitionSpec()
+        )(arrays)
+
+
+def map_blocks(
+    function: Callable[[Any, Any], Tree], shared: Any, runs: Any, block: int, mesh: Mesh | None
+) -> Tree:
+    """`function(shared, some_runs)` over blocks of at most `block` runs, on every device of `mesh`.
+
+    Each array in `runs` and in the result has runs first. Their number need not divide evenly.
+    """
+    count = len(jax.tree.leaves(runs)[0])
+    devices = 1 if mesh is None else mesh.size
+    blocks = -(-count // (devices * block))
+    even = -(-count // (devices * blocks))
+    block = min(block, even + -even % 16) if even > 16 else even
+    padded = devices * blocks * block
+    arrays, static = eqx.partition(shared, eqx.is_array)
+
+    def pad(array: Any) -> Any:
+        return array[jnp.minimum(jnp.arange(padded), count - 1)] if padded > count else array
+
+    def local(arrays: Any, runs: Any) -> Tree:
+        return _fill(functools.partial(function, eqx.combine(arrays, static)), runs, block)
+
+    mapped = local
+    if mesh is not None:
+        whole, by_run = PartitionSpec(), PartitionSpec("runs")
+        mapped = jax.shard_map(
+            local, mesh=mesh, in_specs=(whole, by_run), out_specs=by_run, check_vma=False
+        )
+    result = jax.tree.map(lambda x: x[:count], mapped(arrays, jax.tree.map(pad, runs)))
+    if mesh is not None and jax.process_count() > 1:
+        # Every host gets the whole result, so the same Python runs on each.
+        return lax.with_sharding_constraint(result, NamedSharding(mesh, PartitionSpec()))
+    return result
+
+
+def _fill(function: Callable[[Any], Tree], runs: Any, block: int) -> Tree:
+    """`function` on each `block` runs in turn, written straight into the result.
+
+    After `lax.map` and a reshape, XLA would copy each array that has an axis of length 1.
+    """
+    count, function = len(jax.tree.leaves(runs)[0]), jax.jit(function)
+    blocks = count // block
+
+    def take(flat: Any) -> Any:
+        return jax.tree.map(lambda x, whole: x.reshape(block, *whole.shape[1:]), flat, runs)
+
+    def step(result: Tree, given: Any) -> tuple[Tree, None]:
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=given[0], axis=0)
+        return jax.tree.map(put, result, function(take(given[1]))), None
+
+    flat = jax.tree.map(lambda x: x.reshape(blocks, x.size // blocks), runs)
+    shapes = jax.eval_shape(function, take(jax.tree.map(lambda x: x[0], flat)))
+    empty = jax.tree.map(lambda x: jnp.empty((count, *x.shape[1:]), x.dtype), shapes)
+    return lax.scan(step, empty, (block * jnp.arange(blocks), flat))[0]

@@ -1,0 +1,92 @@
+"""What JAX does not promise to keep. Each hook has a plain stand-in for a JAX that lacks it."""
+
+import functools
+import importlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.core import Tracer
+
+Tree = TypeVar("Tree")
+
+
+def _find(module: str, name: str) -> Any:
+    try:
+        return getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError):
+        return None
+
+
+_trace_state = _find("jax.extend.core", "get_opaque_trace_state")
+_set_metadata = _find("jax.experimental.xla_metadata", "set_xla_metadata")
+_evaluate = _find("jax.core", "eval_jaxpr")
+
+try:
+    with _find("jax.core", "eval_context")():
+        _TOP_LEVEL = _trace_state()
+except TypeError:
+    _TOP_LEVEL = None
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_eager(*arguments: Any) -> bool:
+    """Whether a call with these arguments runs now, untouched by any JAX transformation."""
+    if _TOP_LEVEL is not None:
+        return _trace_state() == _TOP_LEVEL
+    # Under `jit` even a constant is a tracer. Under `vmap` and `grad`, some argument is.
+    return not is_traced(lax.neg(0), arguments)
+
+
+def one_kernel(function: Callable[..., Tree], enabled: bool) -> Callable[..., Tree]:
+    """Have XLA compile `function` to one piece of CPU code, in place of one call per operation.
+
+    With tiny matrices the calls cost more than the arithmetic. XLA does this itself only for
+    the very smallest loops; the attribute is the one that it sets on those. `function` must
+    hold no LAPACK call, sort, scatter or long reduction, and must not be differentiated.
+    """
+    if not (enabled and _set_metadata and _evaluate):
+        return function
+
+    def marked(*args: Any) -> Tree:
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+
+        # XLA aborts the process if it simplifies a kernel's argument away, as it may for a log of
+        # one row. So one entry of each goes into a further result, which a barrier keeps alive.
+        @jax.jit
+        def kernel(consts: list[Array], leaves: list[Array]) -> tuple[list[Any], Any]:
+            touched = sum(x[(0,) * x.ndim].astype(jnp.float32) for x in consts + leaves if x.size)
+            consts, leaves = jax.tree.map(
+                lambda x: x if x.size else jnp.zeros(x.shape, x.dtype), (consts, leaves)
+            )
+            return _evaluate(traced.jaxpr, consts, *leaves), touched
+
+        results, touched = kernel(list(traced.consts), jax.tree.leaves(args))
+        try:
+            touched = _set_metadata(touched, xla_cpu_small_call="true", inlineable="false")
+        except TypeError:
+            return jax.tree.structure(shapes).unflatten(results)
+        kept = (lax.optimization_barrier((result, touched))[0] for result in results)
+        return jax.tree.structure(shapes).unflatten(kept)
+
+    return marked
+
+
+@functools.cache
+def inline_device() -> Any:
+    """A CPU device whose programs run on the calling thread.
+
+    JAX's own hands each call to another thread, which takes longer than a small program does,
+    and JAX offers only a global switch for that. So this is a client of our own, where jaxlib
+    allows one. Its arrays cannot be mixed with others and must not reach the user.
+    """
+    try:
+        make_client = _find("jaxlib.xla_client", "make_cpu_client")
+        return make_client(asynchronous=False, num_devices=1).devices()[0]
+    except TypeError:
+        return jax.local_devices(backend="cpu")[0]

@@ -1,0 +1,83 @@
+"""The error for a filter that has failed: the row, the cause and the cure."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._errors import FilterError
+from .._fast.hooks import is_eager, is_traced
+from .._fast.switch import launch
+from .._precision import cure, prior_trouble
+from .._step.filters import alpha_of, is_adaptive
+from .._step.pipeline import Pipeline
+from .._step.status import Status
+from .limits import channels_seen, largest_alpha
+
+_CAUSES = {
+    Status.UNDEFINED: "the recursion is undefined, since P^-1 - alpha L'SL + C'R^-1 C is not "
+    "positive definite.",
+    Status.UNSTABLE: "it is unstable, since the products of A (I - K C) keep growing.",
+    Status.SINGULAR: "the innovation's covariance C P C' + R is singular.",
+    Status.NOT_FINITE: "a number is not finite.",
+    Status.EXHAUSTED: "the time-varying matrices end before this row. Pass the row's own.",
+}
+
+
+def raise_on_failure(
+    status: Status, pipeline: Callable[[], Pipeline], y: Any = None, u: Any = None
+) -> None:
+    """Raise `FilterError` if `status` is known and holds a failure.
+
+    `y` is the log, or the runs, whose missing values the largest working alpha must survive.
+    """
+    if is_traced(status) or not np.asarray(status.cause).any():
+        return
+    run = tuple(int(i) for i in np.argwhere(np.atleast_1d(status.cause))[0])[: np.ndim(status.row)]
+    cause, row = int(np.asarray(status.cause)[run]), int(np.asarray(status.row)[run])
+    y, u = (None if x is None or is_traced(x) else np.asarray(x)[run] for x in (y, u))
+    advice, largest, plant = "", None, pipeline().plant
+    if cause == Status.SINGULAR:
+        otherwise = cure(plant.x0.dtype, "Give R a positive variance for each output")
+        advice = f" {prior_trouble(plant, 1e-2) or otherwise}"
+    elif cause == Status.NOT_FINITE:
+        advice = _absurd_value(row, plant.x0.dtype, y=y, u=u)
+    elif cause != Status.EXHAUSTED and is_eager(pipeline()):
+        advice, largest = _working_alpha(pipeline(), y, row)
+    place = f"row {row}" + (f" of run {run[0]}" if run else "")
+    raise FilterError(f"the filter failed at {place}: {_CAUSES[cause]}{advice}", row, largest)
+
+
+def _absurd_value(row: int, dtype: Any, **logs: Any) -> str:
+    for name, log in logs.items():
+        sizes = np.zeros(1) if log is None else np.nan_to_num(np.abs(log[: row + 1]))
+        if sizes.max() > np.finfo(dtype).max ** 0.4:
+            index = [int(i) for i in np.unravel_index(sizes.argmax(), sizes.shape)]
+            return (
+                f" {name}{index} is {log[tuple(index)]:.3g}, which overflows. If that is a glitch, "
+                "replace it, or use a Monitor, which leaves such values out."
+            )
+    return " An input was inf or NaN, or a value overflowed."
+
+
+def _working_alpha(pipeline: Pipeline, y: Any, row: int) -> tuple[str, float | None]:
+    alpha, seen = float(alpha_of(pipeline.filter)), channels_seen(pipeline, None, y)
+    largest = alpha
+    if alpha > 0 and not is_adaptive(pipeline.filter):
+        ends = np.array([alpha * 1e-20, alpha])
+        largest = float(launch(largest_alpha, pipeline, seen[None], ends, False, None))
+    if largest == 0:
+        advice = "Check that the sensors see every unstable mode of A, and that Q excites it."
+        return f" {prior_trouble(pipeline.plant) or advice}", None
+    if largest >= alpha:
+        # A stream's own gaps or matrices did it, and they are not kept.
+        return f" Lower alpha from {alpha:g}, or set bridge_gaps if values are missing.", None
+    unit = 10.0 ** (math.floor(math.log10(largest)) - 3)
+    largest = float(f"{math.floor(largest / unit) * unit:.4g}")
+    advice = f" alpha is {alpha:g}; the largest alpha that works is {largest:g}."
+    if row == 0:
+        advice += " A smaller P0 would allow more."
+    elif not seen[: row + 1].all():
+        advice += " Missing values lower this limit: set bridge_gaps to lift that."
+    return advice, largest

@@ -1,0 +1,199 @@
+"""The monitor's step: the filter with the known faults as further states, and every fault's GIR.
+
+A fault of shape `f(age) = (J^age g)[0]` is the output of a small linear system, its generator. An
+event starts that system, and `_step/excess.py` follows its uncertainty from then on, in a fixed
+size however many events there are. Before the first event the generators are known to be at rest,
+and the statistics are those of `Detector`.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+from scipy.linalg import block_diag
+
+from .._faults import AbstractFault, fault_matrices, fault_size, shape_from
+from .._linalg import dot, eps, log_spectral_radius, total
+from .._model import AbstractPlant, Model, common_length
+from .._sample import Sample
+from .._step.covariance import Covariance, Doubt, start_covariance
+from .._step.filter import Innovation, Mean, filter_step
+from .._step.gir import Window, advance_window, new_candidate, response
+from .._step.pipeline import AbstractTest, Pipeline
+from .._types import Matrix, Row
+
+FilterState = tuple[Covariance, Mean]
+
+_HELD_RANGES = 10
+"""A held input may be anywhere in this many times its range so far, which is as good as unknown."""
+
+
+def absurd(like: Any) -> float:
+    """The standard deviations by which a value must be off for its rounding error to rival noise."""
+    return 0.01 / eps(like)
+
+
+def generator_profiles(model: Model, faults: Sequence[AbstractFault]) -> dict[str, Matrix]:
+    """Psi and Phi with one column for each generator state of each fault."""
+    profiles = {}
+    for letter in ("Psi", "Phi"):
+        blocks = []
+        for fault in faults:
+            M = fault_matrices(fault, model)[letter].astype(model.x0.dtype)
+            blocks += [M] + [jnp.zeros_like(M)] * (len(fault.generator()[1]) - 1)
+        rows = common_length({f"{letter} of fault {i}": M for i, M in enumerate(blocks)})
+        time = () if rows is None else (rows,)
+        profiles[letter] = jnp.concat(
+            [jnp.broadcast_to(M, time + M.shape[-2:]) for M in blocks], axis=-1
+        )
+    return profiles
+
+
+class EveryGIR(AbstractTest):
+    """The GIR of several faults at once. Each is padded to the largest m."""
+
+    profiles: dict[str, Matrix]
+    shapes: Float[Array, "faults ages"]
+    columns: Float[Array, "faults generators m"]
+    """Picks each fault's own Psi and Phi from the profiles."""
+    entry: Float[Array, "faults z m"]
+    """What a unit of each fault adds to the state at its onset."""
+    min_age: int = eqx.field(static=True)
+
+    def __init__(
+        self, model: Model, faults: Sequence[AbstractFault], window: int, min_age: int
+    ) -> None:
+        sizes = [fault_size(fault, model) for fault in faults]
+        pairs = [(fault.generator(), m) for fault, m in zip(faults, sizes, strict=True)]
+        J = np.asarray(block_diag(*(np.kron(J, np.eye(m)) for (J, _), m in pairs)), float)
+        columns, entry = np.zeros((2, len(faults), len(J), max(sizes)))
+        first = 0
+        for index, ((_, g), m) in enumerate(pairs):
+            columns[index, first : first + m, :m] = np.eye(m)
+            entry[index, first : first + len(g) * m, :m] = np.kron(
+                np.reshape(g, (-1, 1)), np.eye(m)
+            )
+            first += len(g) * m
+        entry = np.pad(entry, ((0, 0), (model.states, 0), (0, 0)))
+        J, self.columns, self.entry = map(jnp.asarray, (J, columns, entry))
+        self.profiles, self.min_age = generator_profiles(model, faults) | {"J": J}, min_age
+        self.shapes = jnp.stack([shape_from(fault, 0, window + 1, float) for fault in faults])
+
+    def matrices(self, plant: AbstractPlant) -> dict[str, Matrix]:
+        return self.profiles
+
+    def init(self, plant: AbstractPlant) -> Window:
+        (_, z, m), ages = self.entry.shape, self.shapes.shape[1]
+        one = Window(new_candidate(z, m, plant.x0.dtype, ages), jnp.int32(-1))
+        return jax.vmap(lambda _: one)(self.shapes)
+
+    def step(self, state: Window, innovation: Innovation) -> tuple[Window, Float[Array, " faults"]]:
+        Psi, Phi = (innovation.matrices[name] for name in ("Psi", "Phi"))
+        every = response(innovation, Psi, Phi, innovation.seen)
+
+        def one(window: Window, shape: Array, columns: Array) -> tuple[Window, Array]:
+            row = every._replace(drive=dot(every.drive, columns), direct=dot(every.direct, columns))
+            return advance_window(window, row, shape, innovation, self.min_age)
+
+        return jax.vmap(one)(state, self.shapes, self.columns)
+
+
+class _WithGenerators(AbstractPlant):
+    """A plant whose state goes on with those of the faults' generators."""
+
+    plant: AbstractPlant
+
+    x0 = property(lambda self: self.plant.x0)  # pyright: ignore[reportAssignmentType]
+    P0 = property(lambda self: self.plant.P0)  # pyright: ignore[reportAssignmentType]
+    outputs = property(lambda self: self.plant.outputs)  # pyright: ignore[reportAssignmentType]
+
+    def observe(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
+        y, row = self.plant.observe(x[: len(P)], P, row, sample)
+        return y + dot(row["Phi"], x[len(P) :]), row
+
+    def predict(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
+        following, row = self.plant.predict(x[: len(P)], P, row, sample)
+        g = x[len(P) :]
+        return jnp.concatenate([following + dot(row["Psi"], g), dot(row["J"], g)]), row
+
+
+class Inputs(NamedTuple):
+    """Each input's extremes so far, the change in it that is absurd, and whether it just was."""
+
+    least: Float[Array, " l"]
+    most: Float[Array, " l"]
+    limit: Float[Array, " l"]
+    rejected: Bool[Array, " l"]
+
+
+class MonitorPipeline(Pipeline):
+    """It also allows for held inputs, and does without values that are absurd.
+
+    The memory in its state is a pair: the `Inputs`, or None, and the filter's own.
+    """
+
+    test: EveryGIR  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    __init__ = Pipeline.__init__
+
+    @property
+    def _window(self) -> int:
+        return self.test.shapes.shape[1] - 1
+
+    def _start_filter(self) -> FilterState:
+        plant: Any = self.plant
+        z, (x, memory, last_reading) = self.test.entry.shape[1], super()._start_filter()[1]
+        inputs = None
+        if plant.inputs:
+            far = jnp.full(plant.inputs, jnp.inf, self._dtype)
+            inputs = Inputs(far, -far, _input_limit(self._row(0)), far < 0)
+        mean = Mean(jnp.pad(x, (0, z - len(x))), (inputs, memory), last_reading)
+        return start_covariance(plant.P0, plant.outputs, z), mean
+
+    def _filter_step(
+        self, state: FilterState, row: Row, sample: Sample
+    ) -> tuple[FilterState, Innovation]:
+        (covariance, mean), plant = state, _WithGenerators(self.plant)
+        (inputs, memory), input_std = mean.memory, None
+        if inputs is not None:
+            inputs, sample, input_std = _screen_inputs(inputs, sample)
+        predicted, at = plant.observe(mean.x, covariance.P, row, sample)
+        variance = total((dot(at["C"], covariance.P) * at["C"]).T) + jnp.diag(at["R"])
+        off = jnp.abs(sample.y - predicted) > absurd(variance) * jnp.sqrt(variance)
+        doubt = Doubt(sample.seen & off & (variance > 0), input_std)
+        state = (covariance, mean._replace(memory=memory))
+        (covariance, mean), innovation = filter_step(plant, self.filter, state, row, sample, doubt)
+        return (covariance, mean._replace(memory=(inputs, mean.memory))), innovation
+
+
+def _screen_inputs(inputs: Inputs, sample: Sample) -> tuple[Inputs, Sample, Float[Array, " l"]]:
+    """The sample with a likely value for an absurd input, and how far off each input may be."""
+    assert sample.u is not None
+    least, most, limit, _ = inputs
+    nearest = jnp.where(least <= most, jnp.clip(sample.u, least, most), 0)
+    rejected = jnp.abs(sample.u - nearest) > limit
+    u = jnp.where(rejected, nearest, sample.u)
+    least, most = jnp.minimum(least, u), jnp.maximum(most, u)
+    unknown = rejected if sample.held is None else rejected | sample.held
+    std = lax.stop_gradient(jnp.where(unknown, _HELD_RANGES * (most - least), 0))
+    return Inputs(least, most, limit, rejected), eqx.tree_at(lambda s: s.u, sample, u), std
+
+
+def _input_limit(row: Row) -> Float[Array, " l"]:
+    """The change in each input that would move some output by an absurd amount."""
+    A, C, Q, R = lax.stop_gradient([row[name] for name in "ACQR"])
+    A /= jnp.exp(jnp.maximum(log_spectral_radius(A), 0))
+    effects = [lax.stop_gradient(row["D"])[None]] if "D" in row else []
+    if "B" in row:
+        B = lax.stop_gradient(row["B"])
+        effects.append(lax.scan(lambda B, _: (dot(A, B), dot(C, B)), B, length=len(A))[1])
+    noise = jnp.diag(dot(C, Q, C.T) + R)
+    effect = jnp.abs(jnp.concatenate(effects)).max(axis=0)
+    return absurd(A) / (effect / jnp.sqrt(jnp.where(noise > 0, noise, jnp.inf))[:, None]).max(
+        axis=0
+    )

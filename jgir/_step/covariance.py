@@ -1,0 +1,155 @@
+"""The half of a filter's row that sees no data, only which values are there.
+
+It is the Riccati recursion of `riccati.py`, with what real logs add: an excess error, long
+outages, and the watch for failure.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._linalg import diagonal, dot, identity
+from .._types import Row
+from .excess import correct_excess, full_C, predict_excess
+from .filters import AbstractFilter, bridges_gaps
+from .outage import Outage, advance_outage, no_outage, stand_in_variance
+from .riccati import Correction, correct, predict
+from .stability import Probe, advance_probe, growth_rate, growth_tolerance, start_probe
+from .status import Status, healthy, record, record_bound
+
+
+class Covariance(NamedTuple):
+    """The state before row `row`. The error's covariance is `total`: P, plus `excess` if there is one."""
+
+    row: Int[Array, ""]
+    P: Float[Array, "n n"]
+    excess: Float[Array, "z z"] | None
+    outage: Outage
+    probe: Probe
+    status: Status
+
+    @property
+    def total(self) -> Float[Array, "n n"]:
+        n = len(self.P)
+        return self.P if self.excess is None else self.P + self.excess[:n, :n]
+
+
+class Doubt(NamedTuple):
+    """Readings to do without, and the inputs' errors. Only a state with an excess can take them."""
+
+    rejected: Bool[Array, " p"]
+    input_std: Float[Array, " l"] | None
+
+
+class Measurement(NamedTuple):
+    """The measurement update of the filter alone, and of all that follows the error."""
+
+    own: Correction
+    whole: Correction
+    present: Bool[Array, " p"]
+    """The channels that the filter's own recursion takes as seen."""
+    seen: Bool[Array, " p"]
+    slack: Float[Array, " p"]
+    input_std: Float[Array, " l"] | None
+
+
+class Gains(NamedTuple):
+    """What one row does to the data. The fields are those of `Correction` and `Prediction`."""
+
+    K: Float[Array, "z p"]
+    W: Float[Array, "p p"]
+    root: Float[Array, "p p"]
+    seen: Bool[Array, " p"]
+    """The channels that are seen, or whose last reading stands in."""
+    coupling: Float[Array, "z p"] | None
+    predictor: Float[Array, "z p"]
+    F: Float[Array, "z z"]
+    H: Float[Array, "p z"]
+    Sigma: Float[Array, "p p"]
+    P: Float[Array, "n n"]
+
+
+def start_covariance(P0: Array, outputs: int, excess: int | None) -> Covariance:
+    X = None if excess is None else jnp.zeros((excess, excess), P0.dtype)
+    return Covariance(jnp.int32(0), P0, X, no_outage(outputs, P0.dtype), start_probe(P0), healthy())
+
+
+def measurement_update(
+    filter: AbstractFilter, state: Covariance, row: Row, seen: Array, doubt: Doubt | None = None
+) -> Measurement:
+    # The filter's own recursion goes on as if bridged and rejected values were there.
+    present = seen | bridges_gaps(filter)
+    seen, input_std = (seen, None) if doubt is None else (seen & ~doubt.rejected, doubt.input_std)
+    stands_in = state.outage.runaway & ~seen
+    slack = jnp.where(stands_in, stand_in_variance(state.outage), 0)
+    R = row["R"] + identity(row["R"]) * jnp.where(present, 0, slack)[None, :]
+    own = whole = correct(filter, state.P, row | {"R": R}, present | stands_in)
+    if bridges_gaps(filter):
+        own = own._replace(bound_holds=own.bound_holds & seen.all())
+    slack = jnp.where(present, slack, 0)
+    if state.excess is not None:
+        whole = correct_excess(own, state.excess, row, seen | stands_in, slack, input_std)
+    return Measurement(own, whole, present, seen, slack, input_std)
+
+
+def time_update(state: Covariance, measured: Measurement, row: Row) -> tuple[Covariance, Gains]:
+    own, whole, present, seen, slack, input_std = measured
+    if "N" in row:
+        # A stand-in has no noise in common with the plant.
+        row = row | {"N": jnp.where(present[None, :], row["N"], 0)}
+    first = both = predict(own, row)
+    excess = state.excess
+    if excess is not None:
+        both = predict_excess((own, first), whole, excess, row, slack, input_std)
+        excess = both.P
+    k, status = state.row, state.status
+    status = record(status, ~jnp.isfinite(whole.Sigma).all(), Status.NOT_FINITE, k)
+    status = record(status, ~whole.regular, Status.SINGULAR, k)
+    status = record(status, ~whole.defined, Status.UNDEFINED, k)
+    status = record_bound(status, own.bound_holds, k)
+    outage = advance_outage(state.outage, lax.stop_gradient(diagonal(whole.Sigma)), seen)
+    state = Covariance(k, first.P, excess, outage, state.probe, status)
+    H = jnp.where(seen[:, None], dot(whole.W, full_C(row)), 0)
+    gains = Gains(whole.K, whole.W, whole.root, whole.seen, *both[1:], H, whole.Sigma, whole.P)
+    # An excess would mask the growth of the filter's own error, so the probe takes the filter's F.
+    return end_row(state, first.F, row, present), gains
+
+
+def end_row(state: Covariance, F: Float[Array, "n n"], row: Row, seen: Array) -> Covariance:
+    """Look for instability, and count the row."""
+    blind = ~(seen[:, None] & (row["C"] != 0)).any()
+    F, variance = lax.stop_gradient((F, diagonal(state.P)))
+    probe, unstable = advance_probe(state.probe, F, variance, blind, seen.all())
+    status = record(state.status, unstable, Status.UNSTABLE, state.row)
+    return state._replace(row=state.row + 1, probe=probe, status=status)
+
+
+def advance_covariance(
+    filter: AbstractFilter, state: Covariance, row: Row, seen: Array
+) -> tuple[Covariance, Gains]:
+    """Both updates, where the data has no say in the gains."""
+    return time_update(state, measurement_update(filter, state, row, seen), row)
+
+
+def relative_change(P: Array, following: Array, row: Row) -> Float[Array, ""]:
+    """The largest change in P over one row, relative to its own scale."""
+    # P is part of the scale, or a variance that drops to zero would count as no change.
+    scale = jnp.sqrt(jnp.abs(diagonal(jnp.maximum(following, P) + row["Q"])))
+    scale = jnp.where(scale > 0, 1 / scale, 0)
+    return (jnp.abs(following - P) * scale[:, None] * scale[None, :]).max()
+
+
+def settled_status(filter: AbstractFilter, state: Covariance, row: Row) -> Status:
+    """The status at the end of a constant model's run, with the exact test of its last gain.
+
+    This catches growth that is too slow for the probe to be sure of within the log.
+    """
+    filter, P, row = lax.stop_gradient((filter, state.P, row))
+    correction = correct(filter, P, row, jnp.ones(len(row["C"]), bool))
+    following = predict(correction, row)
+    allowed = 10 * relative_change(P, following.P, row) + growth_tolerance(P)
+    unstable = state.status.ok & correction.defined & (growth_rate(following.F[None]) > allowed)
+    began = jnp.maximum(state.row - 1 - state.probe.streak, 0)
+    return record(state.status, unstable, Status.UNSTABLE, began)
