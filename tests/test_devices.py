@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -92,3 +93,40 @@ def test_programs_lower_for_cuda(name):
     assert "stablehlo.while" in text and (products or name != "wide")
     assert "callback" not in text and "lapack" not in text and "xla_cpu" not in text
     assert all("HIGHEST, HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize(
+    "job", ["large", *(pytest.param(name, marks=pytest.mark.slow) for name in ("meshes", "strict"))]
+)
+def test_with_one_device_per_core_under_a_watchdog(job):
+    environment = os.environ | {"JAX_ENABLE_X64": "1", "XLA_FLAGS": QUICK_COMPILATION}
+    environment["JAX_NUM_CPU_DEVICES"] = str(2 if job == "meshes" else max(2, os.cpu_count()))
+    command = [sys.executable, JOB.with_name("conventions_job.py"), job]
+    child = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900)
+    assert child.returncode == 0, child.stderr
+
+
+def test_no_lapack_call_is_batched_under_any_transformation():
+    """A batch of them can deadlock jaxlib's thread pool, but only now and then."""
+    model, ys = wide_model(), jax.ShapeDtypeStruct((3, 5, 14), float)
+
+    def everything(alpha, y):
+        detector = jgir.Detector(model, jgir.HInfinity(alpha), jgir.Step(), 2)
+        x, _ = jgir.regression_update(y[0], alpha * model.Q, y[1], C=model.C, R=alpha * model.R)
+        return detector(y).statistic.sum() + detector.excitation(2, y=y).sum() + x.sum()
+
+    program = jax.vmap(jax.value_and_grad(everything))
+    text = jax.jit(program).lower(np.full(3, 0.1), ys).as_text()
+    calls = [line for line in text.splitlines() if "@lapack" in line]
+    assert calls and not [line for line in calls if re.search(r"tensor<\d+x\d+x\d+x", line)]
+
+
+@pytest.mark.slow
+def test_tuning_on_runs_too_long_for_a_sum_inside_a_kernel():
+    model = jgir.Model(A=[[0.8]], C=[[1.0]], Q=[[0.01]], R=[[0.01]], P0=[[0.01]])
+    detector = jgir.Detector(model, jgir.HInfinity(5.0), jgir.Step(sensor=[[1.0]]), window=3)
+    ys = 0.15 * np.random.default_rng(0).normal(size=(8, 20_000, 1))
+    faulty = ys + 2.0 * (np.arange(20_000) >= 100)[:, None]
+    options = {"parameters": "alpha", "steps": 1, "survey": False, "false_alarm": 0.5}
+    tuning = jgir.tune(detector, healthy=(ys, None), faulty=(faulty, None), onset=100, **options)
+    assert tuning.history.held_out[0] == 1

@@ -9,7 +9,7 @@ PACKAGE = Path(__file__).parents[1] / "jgir"
 # These two modules of `_fast` know nothing of the step, and every stage may use them.
 BELOW_ALL = [["_fast", "hooks"], ["_fast", "switch"]]
 LAYERS = [
-    "_errors _types _devices _roots",
+    "_errors _types _devices _methods _roots",
     "_held _results _precision",
     "_tables",
     "_checks _linalg _intervals",

@@ -95,3 +95,14 @@ def test_a_bad_log(y, u, message):
 def test_inputs_are_not_ignored_in_silence():
     with pytest.raises(jgir.InputError, match="u must be None"):
         jgir.run_filter(jgir.Model(**PLANT | {"B": None, "D": None}), jgir.Kalman(), Y, U)
+
+
+def test_a_batch_of_models_is_refused_with_the_cure():
+    model = jgir.Model(**PLANT)
+    models = jax.vmap(lambda s: model.replace(A=s * model.A))(jnp.linspace(0.9, 1.1, 10))
+    for call in (
+        lambda: jgir.simulate(models, 0, runs=10, rows=10),
+        lambda: jgir.Detector(models, jgir.Kalman(), jgir.Step()),
+    ):
+        with pytest.raises(jgir.InputError, match=r"batch of 10 models.*inside jax\.vmap"):
+            call()

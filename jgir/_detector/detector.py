@@ -22,13 +22,14 @@ from .._errors import InputError
 from .._fast import switch
 from .._fast.hooks import is_eager, is_traced
 from .._fast.search import search_one, search_runs
-from .._fast.stream import StreamState, advance_stream, quick_method, start_stream, stepper_for
+from .._fast.stream import StreamState, advance_stream, start_stream, stepper_for
 from .._fast.switch import Execution, launch
 from .._faults import AbstractFault
 from .._filter.failure import raise_on_failure
 from .._filter.limits import channels_seen
 from .._filter.run import check_parts
 from .._linalg import cast
+from .._methods import light_method
 from .._model import Model, as_log, have_same_gaps
 from .._precision import warn_of_offset
 from .._results import Result
@@ -98,6 +99,7 @@ class Detector(eqx.Module):
         self._raise(found.status, *log)
         return found
 
+    @light_method
     def batch(self, ys: Numbers, us: Numbers | None = None, *, theta: bool = False) -> Detection:
         """Search many runs, (runs, T, p), on every device. `theta` adds the sizes.
 
@@ -113,7 +115,7 @@ class Detector(eqx.Module):
         """The state before row 0, for `step`."""
         return launch(_start_stream, self)
 
-    @quick_method
+    @light_method
     def step(
         self, state: StreamState, y: Numbers, u: Numbers | None = None, **matrices: Numbers
     ) -> tuple[StreamState, Detection]:

@@ -5,7 +5,6 @@ about as much. So the detector, the state and the result each cross as a single 
 """
 
 import functools
-import inspect
 import math
 import weakref
 from collections.abc import Callable
@@ -28,7 +27,6 @@ from .search import can_fuse_search
 from .switch import Execution
 
 Module = TypeVar("Module")
-Method = TypeVar("Method", bound=Callable[..., Any])
 
 # A count is stored as two floats, its quotient and remainder, so float32 holds it exactly.
 _BASE = 2**16
@@ -151,35 +149,6 @@ def _program(layout: _Layout, structure: Any, static: tuple[Any, ...]) -> Callab
 
     execution = Execution(fast=True, eager=True, cpu=True)
     return jax.jit(lambda *x: one_kernel(step, can_fuse_search(unpack(x[0]), execution))(*x))
-
-
-def quick_method(function: Method) -> Method:
-    """A method that binds at once, and as a pytree. Equinox's way takes longer than a row."""
-    signature = inspect.signature(function)
-
-    @jax.tree_util.register_pytree_node_class
-    class Bound:
-        __signature__ = signature.replace(parameters=list(signature.parameters.values())[1:])
-
-        def __init__(self, module: Any) -> None:
-            self.__self__, self.__name__, self.__doc__ = module, function.__name__, function.__doc__
-
-        def __get__(self, module: Any, kind: type | None = None) -> Any:
-            if self.__self__ is not None:
-                return self
-            return function if module is None else Bound(module)
-
-        def __call__(self, *args: Any, **matrices: Any) -> Any:
-            return function(self.__self__, *args, **matrices)
-
-        def tree_flatten(self) -> tuple[tuple[Any], None]:
-            return (self.__self__,), None
-
-        @classmethod
-        def tree_unflatten(cls, _: None, children: tuple[Any]) -> "Bound":
-            return cls(*children)
-
-    return Bound(None)  # pyright: ignore[reportReturnType]
 
 
 _steppers: dict[int, Stepper] = {}

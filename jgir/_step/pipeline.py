@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from .._checks import check_kind, check_shape
 from .._errors import InputError
 from .._linalg import cast, widest
+from .._methods import light_method
 from .._model import AbstractPlant, Model, check_model, common_length
 from .._sample import Sample
 from .._types import Matrix, Row
@@ -107,6 +108,7 @@ class Pipeline(eqx.Module):
         test = None if self.test is None else self.test.init(self.plant)
         return PipelineState(*self._start_filter(), cast(test, self._dtype))
 
+    @light_method
     def step(
         self, state: PipelineState, sample: Sample
     ) -> tuple[PipelineState, tuple[Innovation, Any]]:
@@ -118,6 +120,7 @@ class Pipeline(eqx.Module):
                 status = record(status, k >= len(M), Status.EXHAUSTED, k)
         return self._step(_with_status(state, status), self._row(k), sample)
 
+    @light_method
     def run(
         self,
         samples: Sample,

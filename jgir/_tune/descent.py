@@ -103,7 +103,9 @@ def _propose(
         return _scores(free, boundary, problem, [None] * len(problem.trial.groups), execution)[0]
 
     update = optax.with_extra_args_support(optimiser).update
-    return update(gradient, state, free, value=loss, grad=gradient, value_fn=value)
+    # optax mixes its step count with floats.
+    with jax.numpy_dtype_promotion("standard"):
+        return update(gradient, state, free, value=loss, grad=gradient, value_fn=value)
 
 
 @functools.cache
