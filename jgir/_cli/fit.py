@@ -1,12 +1,14 @@
-"""jgir fit: a complete monitor from a healthy log."""
+"""jgir fit: a complete monitor from healthy logs."""
 
 import csv
 import dataclasses
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from .._errors import InputError
 from .._files.atomic import write_atomically
 from .._files.logs import Columns
 from .._files.monitors.write import monitor_text
@@ -19,13 +21,19 @@ def _text(help: str) -> Any:
 
 
 def fit(
-    log: Annotated[Path, typer.Argument(help="A healthy log.")],
+    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="One or more healthy logs.")],
     outputs: Annotated[str, _text("The sensors' columns: a,b. With no header: 1,2")],
     output: Output,
     inputs: Annotated[str, _text("The inputs' columns.")] = "",
     time: Annotated[str | None, _text("The time column.")] = None,
+    exclude: Annotated[
+        list[str] | None,
+        _text("Rows to leave out, from 0: 2000:2150, or LOG:2000:2150. May be repeated."),
+    ] = None,
     mean_time: Annotated[float | None, _text("Rows between false alarms to aim at.")] = None,
-    window: Annotated[int | None, _text("How many rows back an onset is sought.")] = None,
+    window: Annotated[
+        int | None, _text("How many rows back an onset is sought. Default: 50 or more.")
+    ] = None,
     order: Annotated[int | None, _text("Past rows in the model. Default: chosen.")] = None,
     robust: Annotated[bool | None, _text("Clip outliers. Default: if the log has them.")] = None,
     drift: Annotated[bool | None, _text("Let the operating point wander. Default: yes.")] = None,
@@ -43,8 +51,9 @@ def fit(
     header: Annotated[bool | None, _text("Whether the file names its columns.")] = None,
     empty_rows: Annotated[str | None, _text("With no time column: skip or missing.")] = None,
 ) -> None:
-    """Identify a model from a healthy log, and write a calibrated monitor for it."""
-    check_output(output, log)
+    """Identify a model from healthy logs, and write a calibrated monitor for it."""
+    check_output(output, *logs)
+    stretches = _stretches(exclude or [], logs)
     columns = Columns(
         _names(outputs),
         _names(inputs),
@@ -63,17 +72,64 @@ def fit(
     given |= {"drift": drift, "feedthrough": feedthrough, "margin": margin}
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     with working("Reading") as show:
-        healthy = read_whole(log, columns)
+        healthy = [read_whole(log, columns) for log in logs]
+        period = _common_period(logs, [log.period for log in healthy])
+        for path, log, own in zip(logs, healthy, stretches, strict=True):
+            if late := [stretch.start for stretch in own if stretch.start >= len(log.y)]:
+                raise InputError(
+                    f"--exclude starts at row {late[0]}, but {path} has {len(log.y)} rows"
+                )
         show("done; fitting")
         fitted = fit_monitor(
-            healthy.y, healthy.u, outputs=columns.outputs, inputs=columns.inputs, **options
+            [log.y for log in healthy],
+            [log.u for log in healthy if log.u is not None],
+            exclude=stretches,
+            outputs=columns.outputs,
+            inputs=columns.inputs,
+            **options,
         )
     # The model is only right at this sampling rate, so later logs are held to it.
-    columns = dataclasses.replace(columns, period=columns.period or healthy.period)
-    comments = [f"Fitted to {len(healthy.y):,} rows of {log.name}.", *fitted.summary.warnings]
+    columns = dataclasses.replace(columns, period=columns.period or period)
+    sources = ", ".join(log.name for log in logs)
+    comments = [f"Fitted to {fitted.summary.rows:,} rows of {sources}.", *fitted.summary.warnings]
     write_atomically(output, monitor_text(fitted.monitor, columns, comments))
     print(fitted.summary)
     note(f"wrote {output}")
+
+
+def _stretches(texts: list[str], logs: list[Path]) -> list[list[slice]]:
+    """The rows that each `--exclude` names, by log."""
+    found: list[list[slice]] = [[] for _ in logs]
+    for text in texts:
+        match = re.fullmatch(r"(?:(.+):)?(\d*):(\d*)", text.strip())
+        if not match or (match[3] and int(match[3]) <= int(match[2] or 0)):
+            raise InputError(
+                "--exclude must be FIRST:STOP with FIRST below STOP, such as 2000:2150, "
+                f"but is {text}"
+            )
+        name, first, stop = match.groups()
+        named = [
+            i for i, log in enumerate(logs) if name is None or log.resolve() == Path(name).resolve()
+        ]
+        named = named or [i for i, log in enumerate(logs) if log.name == name]
+        if len(named) != 1:
+            raise InputError(
+                f"--exclude {text} must name one of the logs, as in {logs[0]}:{first}:{stop}"
+            )
+        found[named[0]].append(slice(int(first or 0), int(stop) if stop else None))
+    return found
+
+
+def _common_period(logs: list[Path], periods: list[Any]) -> Any:
+    for log, period in zip(logs, periods, strict=True):
+        numbers = not isinstance(period, str | None) and not isinstance(periods[0], str | None)
+        # A period that is measured from jittered times is never quite the same twice.
+        if abs(period / periods[0] - 1) > 0.01 if numbers else period != periods[0]:
+            raise InputError(
+                f"{log} has a period of {period}, and {logs[0]} of {periods[0]}. One model needs "
+                "one sampling rate: set --period, or fit them apart"
+            )
+    return periods[0]
 
 
 def _names(text: str) -> tuple[str, ...]:

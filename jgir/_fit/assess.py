@@ -4,7 +4,9 @@ import numpy as np
 
 from .equations import Choice
 from .health import innovation_health
+from .held_out import innovations, on_held_out
 from .identify import Identified
+from .response import HARDLY, WINDOW, input_delays
 from .summary import FaultThreshold, OutputFit
 from .thresholds import Thresholds
 
@@ -15,24 +17,18 @@ _WILD_KURTOSIS = 20.0
 _MOST_NAMED = 6
 
 
-def output_fits(found: Identified, y: np.ndarray, names: list[str]) -> tuple[OutputFit, ...]:
-    """Each output's one-step errors on held-out rows. Filled gaps do not count."""
+def output_fits(found: Identified, names: list[str]) -> tuple[OutputFit, ...]:
+    """Each output's errors on held-out rows, from one reading to the next."""
     series, equations = found.series, found.equations
-    pairs = zip(found.noises, equations.residuals.T, strict=True)
-    innovations = np.column_stack([noise.innovation(residual) for noise, residual in pairs])
-    # An equation knows the earlier outputs of its own row, and a prediction does not.
-    pieces = np.split(innovations, np.cumsum([len(rows) for rows in equations.folds])[:-1])
-    errors = np.concatenate(
-        [
-            np.linalg.solve(weights[:, : series.outputs], piece.T).T
-            for weights, piece in zip(equations.fold_weights, pieces, strict=True)
-        ]
-    )
-    seen = np.isfinite(y[np.concatenate(equations.folds)])
-    squares = (errors**2 * seen).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
-    whitened = innovations / np.sqrt([noise.variance for noise in found.noises])
+    rows, hold = np.concatenate(equations.folds), series.sampling.hold
+    errors, whitened = _filter_errors(found) if series.gappy else _equation_errors(found)
+    y = series.logs.y
+    seen = np.isfinite(y[rows]) & np.isfinite(errors)
+    fresh = seen & ((hold == 1) | (y[rows] != y[rows - 1]))
+    squares = (np.where(fresh, errors, 0) ** 2).sum(axis=0) / np.maximum(fresh.sum(axis=0), 1)
     # What an exact relation leaves is rounding error, whose pattern says nothing.
-    exact = series.hold * (whitened**2).mean(axis=0) < 0.5
+    power = (np.where(seen, whitened, 0) ** 2).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
+    exact = (hold * power < 0.5) & ~found.coarse & ~series.sampling.slow
     health = innovation_health(np.where(seen, whitened * ~exact, np.nan))
     return tuple(
         OutputFit(
@@ -44,10 +40,35 @@ def output_fits(found: Identified, y: np.ndarray, names: list[str]) -> tuple[Out
             correlation=float(health.correlation[i]),
             whiteness=float(health.whiteness[i]),
             outliers=float(health.outliers[i]),
-            kurtosis=float(health.kurtosis[i] / series.hold[i]),
+            kurtosis=float(health.kurtosis[i] / hold[i]),
         )
         for i, choice in enumerate(equations.choices)
     )
+
+
+def _equation_errors(found: Identified) -> tuple[np.ndarray, np.ndarray]:
+    """The standardised one-step errors, and their whitened form, where few values are missing."""
+    series, equations = found.series, found.equations
+    pairs = zip(found.noises, equations.residuals.T, strict=True)
+    own = np.column_stack([noise.innovation(residual) for noise, residual in pairs])
+    # An equation knows the earlier outputs of its own row, and a prediction does not.
+    pieces = np.split(own, np.cumsum([len(rows) for rows in equations.folds])[:-1])
+    errors = [
+        np.linalg.solve(weights[:, : series.outputs], piece.T).T
+        for weights, piece in zip(equations.fold_weights, pieces, strict=True)
+    ]
+    return np.concatenate(errors), own / np.sqrt([noise.variance for noise in found.noises])
+
+
+def _filter_errors(found: Identified) -> tuple[np.ndarray, np.ndarray]:
+    """The same from the filter itself, which has to predict across the gaps."""
+    series = found.series
+    runs = np.concatenate(on_held_out(found, innovations, 10 * series.sampling.wait.max() + WINDOW))
+    errors, whitened, variance = runs.swapaxes(0, 1)
+    # The first readings of a log only tell the filter where the plant is.
+    usual = np.nanmedian(np.where(np.isfinite(errors), variance, np.nan), axis=0)
+    errors = np.where(variance < 100 * usual, errors, np.nan)
+    return errors / series.scale[: series.outputs], whitened
 
 
 def _describe(choice: Choice) -> str:
@@ -57,15 +78,10 @@ def _describe(choice: Choice) -> str:
 
 
 def fault_thresholds(
-    found: Identified, limits: Thresholds, names: list[str], window: int
+    found: Identified, limits: Thresholds, names: list[str], response: np.ndarray
 ) -> tuple[FaultThreshold, ...]:
     """The thresholds, each with the step `sqrt(threshold / E)` that it stands for."""
-    series = found.series
-    energy = np.zeros(len(names))
-    for weights, noise in zip(found.equations.weights, found.noises, strict=True):
-        steps = np.cumsum(weights[:-1].reshape(-1, len(names)), axis=0)
-        signature = noise.innovation(steps[np.minimum(np.arange(window + 1), series.order)])
-        energy += (signature**2).sum(axis=0) / noise.variance
+    series, energy = found.series, (response**2).sum(axis=(0, 1))
     with np.errstate(divide="ignore"):
         detectable = series.scale * np.sqrt(limits.threshold / energy)
     return tuple(
@@ -85,35 +101,55 @@ def doubts(
     fits: tuple[OutputFit, ...],
     faults: tuple[FaultThreshold, ...],
     limits: Thresholds,
+    window: int,
 ) -> list[str]:
-    """A sentence for each reason not to trust the monitor."""
-    series, rows = found.series, len(found.series.rows)
-    inputs = [i for i in range(series.outputs, len(faults)) if not series.constant[i]]
+    """A sentence for each reason not to trust the monitor, beyond those of the fit."""
+    series, rows, p = found.series, len(found.series.rows), found.series.outputs
+    late = {p + j: int(delay) for j, delay in enumerate(input_delays(found)) if delay >= window}
+    sentences = [
+        f"the window of {window} rows is too short for the delay of about {delay} rows with which "
+        f"{faults[i].name!r} acts, so a fault there is missed or blamed on a sensor. Set the "
+        f"window to {delay + WINDOW}, or leave it to be chosen"
+        for i, delay in late.items()
+    ]
+    # A column whose trouble has been named by its cause is not listed by its symptoms too.
+    named = found.explained | set(late)
+    columns = {i: fault for i, fault in enumerate(faults) if i not in named}
+    outputs = {i: one for i, one in enumerate(fits) if i not in named}
+    readings = rows / series.sampling.wait
     concerns = {
         "the innovations of {} are far from white, so the model misses some dynamics: look for an "
         "input that is not logged, a cycle longer than the order, or a nonlinear plant": [
-            repr(one.name) for one in fits if one.correlation > max(_CORRELATED, 4 / rows**0.5)
+            repr(one.name)
+            for i, one in outputs.items()
+            if one.correlation > max(_CORRELATED, 4 / readings[i] ** 0.5)
         ],
         "{} had errors far beyond the usual noise, which a linear model cannot explain. Later "
         "ones that last more than a row will be reported as faults": [
-            repr(one.name) for one in fits if one.kurtosis > _WILD_KURTOSIS
+            repr(one.name) for one in outputs.values() if one.kurtosis > _WILD_KURTOSIS
         ],
         "the model predicts held-out rows of {} worse than their mean does: the log may cover "
-        "unlike operating modes": [repr(one.name) for one in fits if one.explained < -0.25],
+        "unlike operating modes": [
+            repr(one.name)
+            for i, one in outputs.items()
+            if 1 - one.explained > 1.25 * series.sampling.hold[i]
+        ],
         f"the healthy statistic of {{}} peaks over {_INFLATED:g} times as high as a right model "
         "allows, so expect to find only large faults, and some false alarms": [
-            repr(fault.name) for fault in faults if fault.inflation > _INFLATED
+            repr(fault.name) for fault in columns.values() if fault.inflation > _INFLATED
         ],
         "the log may not be healthy: {} would raise an alarm on it. Check those rows, and leave "
         "them out if they hold a fault": [
-            f"{faults[i].name!r} near row {limits.peak_row[i]}"
+            f"{faults[i].name!r} near {series.logs.place(limits.peak_row[i])}"
             for i in np.flatnonzero(limits.suspect)
         ],
         "the outputs hardly respond to {}, so a fault there is unlikely to be found": [
-            repr(faults[i].name) for i in inputs if faults[i].detectable > 5 * series.scale[i]
+            repr(fault.name)
+            for i, fault in columns.items()
+            if i >= p and not series.constant[i] and fault.detectable > HARDLY * series.scale[i]
         ],
     }
-    sentences = [text.format(_listed(names)) for text, names in concerns.items() if names]
+    sentences += [text.format(_listed(names)) for text, names in concerns.items() if names]
     if rows < _SHORT_LOG:
         sentences.append(f"only {rows} rows could be fitted, so the thresholds are rough")
     return sentences

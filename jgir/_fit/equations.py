@@ -7,20 +7,24 @@ Regressing on the earlier outputs of the same row makes the residuals uncorrelat
 then splits by equation, so each can be tuned alone, and no p x p covariance has to be estimated.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from .regression import JITTER, Regression, lagged, moments
+from .precise import PRECISE, Factors
+from .regression import JITTER, Regression
 from .series import Series
 
 FOLDS = 5
-_ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
+ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 _MOST_ROWS_PER_FOLD = 20_000
 # The prior variance of all unselected terms together, as a share of the residual's.
 _MINOR_SHARE = 0.2
+# The variance that float64 arithmetic may leave in an exact relation.
+ROUNDING = 1e-22
 
 
 class Choice(NamedTuple):
@@ -36,7 +40,8 @@ class Equations:
     """Weights on `[z[k], ..., z[k-order], 1]` that give each output's residual.
 
     `fold_weights[j]` are fitted without the rows `folds[j]`, and give the `residuals` of those
-    rows. In a long log, `folds` keep only the first rows of what was left out.
+    rows. In a long log, `folds` keep only the first rows of what was left out. `precise` marks
+    the outputs whose noise is real, though as small as that of an exact relation.
     """
 
     choices: list[Choice]
@@ -44,12 +49,13 @@ class Equations:
     folds: list[Int[np.ndarray, " rows"]]
     fold_weights: Float[np.ndarray, "folds outputs columns"]
     residuals: Float[np.ndarray, "rows outputs"]
+    precise: Bool[np.ndarray, " outputs"]
 
 
-def fit_equations(series: Series, *, search_order: bool, feedthrough: bool) -> Equations:
+def fit_equations(series: Series, orders: Sequence[int], *, feedthrough: bool) -> Equations:
     """Choose each equation by cross-validation over five blocks of consecutive rows."""
     folds = np.array_split(series.rows, FOLDS)
-    held_out = [moments(series.values, rows, series.order) for rows in folds]
+    held_out = [series.moments(rows, series.order) for rows in folds]
     total = np.sum(held_out, axis=0)
     whole, rests = Regression(total), [Regression(total - part) for part in held_out]
     channels = series.values.shape[1]
@@ -58,11 +64,13 @@ def fit_equations(series: Series, *, search_order: bool, feedthrough: bool) -> E
     chain = np.argsort(persistence, kind="stable")
     inputs = np.arange(series.outputs, channels if feedthrough else series.outputs)
 
-    def solve(regression: Regression, output: int, choice: Choice) -> np.ndarray:
+    def terms_of(output: int, order: int) -> np.ndarray:
         earlier = chain[: list(chain).index(output)]
-        past = np.arange(channels, channels * (choice.order + 1))
-        terms = np.concatenate([earlier, inputs, past])
-        terms = terms[~series.constant[terms % channels]]
+        terms = np.concatenate([earlier, inputs, np.arange(channels, channels * (order + 1))])
+        return terms[series.regressors[terms % channels]]
+
+    def solve(regression: Regression, output: int, choice: Choice) -> np.ndarray:
+        terms = terms_of(output, choice.order)
         if not choice.penalty:
             return regression.solve(output, terms, choice.ridge)
         # The terms passed over are shrunk, not dropped: small slow effects add up in a statistic.
@@ -70,20 +78,20 @@ def fit_equations(series: Series, *, search_order: bool, feedthrough: bool) -> E
         ridge = len(terms) / (_MINOR_SHARE * regression.rows)
         return regression.solve(output, terms, np.where(selected, 0.0, ridge))
 
+    def priced(variance: float, order: int) -> float:
+        # Each lag is a state that every later run pays for, so it has to earn its place.
+        return np.log(variance) + max(1 / whole.rows, 2e-4) * order
+
     def cost(output: int, choice: Choice) -> float:
         weights = [solve(rest, output, choice) for rest in rests]
         squares = sum(w @ part @ w for w, part in zip(weights, held_out, strict=True))
-        # Each lag is a state that every later run pays for, so it has to earn its place.
-        price = max(1 / whole.rows, 2e-4) * choice.order
-        return np.log(max(squares / whole.rows, 100 * JITTER)) + price
+        return priced(max(squares / whole.rows, 100 * JITTER), choice.order)
 
-    orders = [order for order in _ORDERS if search_order and order < series.order] + [series.order]
+    affordable = [order for order in orders if channels * order < whole.rows / 8]
     choices = []
     for output in range(series.outputs):
         offered = [Choice(order, 10.0, 0.0) for order in orders]
-        offered += [
-            Choice(order, 0.0, 0.0) for order in orders if channels * order < whole.rows / 8
-        ]
+        offered += [Choice(order, 0.0, 0.0) for order in affordable]
         costs = {choice: cost(output, choice) for choice in offered}
         order = min(costs, key=costs.__getitem__).order
         others = [Choice(order, 20.0, 0.0), Choice(order, 4.0, 0.0)]
@@ -97,14 +105,31 @@ def fit_equations(series: Series, *, search_order: bool, feedthrough: bool) -> E
             for regression in [whole, *rests]
         ]
     )
+    variances = np.einsum("foi,fij,foj->o", weights[1:], held_out, weights[1:], optimize=True)
+    precise = (variances < PRECISE * whole.rows) & series.regressors[: series.outputs]
+    factors = Factors(series, folds) if precise.any() and affordable else None
+    for output in np.flatnonzero(precise).tolist():
+        precise[output] = False
+        if factors is None:
+            continue
+        fits = {order: factors.solve(output, terms_of(output, order)) for order in affordable}
+        order = min(fits, key=lambda order: priced(max(fits[order][1], ROUNDING), order))
+        present = terms_of(output, 0)
+        derived = factors.solve(output, present[present < series.outputs])[1]
+        # A column that is computed from others, or has no noise at all, is no precise sensor.
+        if ROUNDING < fits[order][1] < min(PRECISE, derived / 4):
+            choices[output], weights[:, output] = Choice(order, 0.0, 0.0), fits[order][0]
+            precise[output] = True
+
     folds = [rows[:_MOST_ROWS_PER_FOLD] for rows in folds]
     residuals = [
         X @ fitted.T
         for fitted, rows in zip(weights[1:], folds, strict=True)
-        for X in lagged(series.values, rows, series.order)
+        for X in series.columns(rows, series.order)
     ]
     # Selection is erratic from one set of rows to the next; the average predicts better.
-    return Equations(choices, weights.mean(axis=0), folds, weights[1:], np.concatenate(residuals))
+    average = weights.mean(axis=0)
+    return Equations(choices, average, folds, weights[1:], np.concatenate(residuals), precise)
 
 
 def has_feedback_law(series: Series) -> bool:
@@ -117,7 +142,7 @@ def has_feedback_law(series: Series) -> bool:
     order = min(series.order, 4)
     if channels == series.outputs or len(series.rows) < 2 * channels * (order + 1):
         return False
-    regression = Regression(moments(series.values, series.rows[:_MOST_ROWS_PER_FOLD], order))
+    regression = Regression(series.moments(series.rows[:_MOST_ROWS_PER_FOLD], order))
     past = np.arange(channels, channels * (order + 1))
 
     def variance(target: int, terms: np.ndarray) -> float:

@@ -14,13 +14,17 @@ _CELLS_AT_ONCE = 50_000
 
 
 def bridge_gaps(
-    series: Float[np.ndarray, "rows channels"], outputs: int, order: int
+    series: Float[np.ndarray, "rows channels"],
+    outputs: int,
+    order: int,
+    age: Int[np.ndarray, " rows"],
 ) -> tuple[Float[np.ndarray, "rows channels"], Int[np.ndarray, " usable"]]:
     """The standardised `series` without NaN, and the rows that can be regressed on `order` lags.
 
     With few gaps, the rows that touch one are left out. With many that would leave nothing, so
     short gaps are filled by stochastic EM. A draw from the model, unlike an interpolation, is as
-    noisy as the data, so it does not make the plant look more predictable than it is.
+    noisy as the data, so it does not make the plant look more predictable than it is. No row looks
+    further back than its `age`.
     """
     missing = np.isnan(series)
     time = np.arange(len(series))
@@ -28,14 +32,14 @@ def bridge_gaps(
     for column, absent in zip(filled.T, missing.T, strict=True):
         column[absent] = np.interp(time[absent], time[~absent], column[~absent])
 
-    blank = missing[:, :outputs].sum(axis=1) == outputs
-    outage = scipy.ndimage.binary_opening(blank, np.ones(_LONGEST_BRIDGED + 1)).astype(bool)
-    complete, bridged = _clear_of(missing.sum(axis=1) > 0, order), _clear_of(outage, order)
+    blank = missing[:, :outputs].all(axis=1) & (outputs > 0)
+    outage = long_runs(blank)
+    complete, bridged = _clear_of(missing.any(axis=1), order, age), _clear_of(outage, order, age)
     if len(complete) >= min(0.9 * len(bridged), 20_000):
         return filled, complete
 
     lags = int(np.clip(len(bridged) // (10 * series.shape[1]), 1, min(order, _LONGEST_BRIDGED)))
-    rows = _clear_of(outage, lags)
+    rows = _clear_of(outage, lags, age)
     pieces = np.array_split(rows, -(-len(rows) * series.shape[1] // _CELLS_AT_ONCE))
     # A few pieces of a long log pin the model down; the rest are drawn once, at the end.
     sample = pieces[:: -(-len(pieces) // 3)]
@@ -49,10 +53,16 @@ def bridge_gaps(
     return filled, bridged[~blank[bridged]]
 
 
-def _clear_of(bad: Bool[np.ndarray, " rows"], order: int) -> Int[np.ndarray, " clear"]:
-    """The rows k with none of `k - order, ..., k` bad."""
+def long_runs(marked: Bool[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+    """The marked rows that come in runs too long to bridge."""
+    return scipy.ndimage.binary_opening(marked, np.ones(_LONGEST_BRIDGED + 1)).astype(bool)
+
+
+def _clear_of(bad: np.ndarray, order: int, age: np.ndarray) -> Int[np.ndarray, " clear"]:
+    """The rows k of that age or more, with none of `k - order, ..., k` bad."""
     count = np.concatenate([[0], np.cumsum(bad)])
-    return order + np.flatnonzero(count[order + 1 :] == count[: -order - 1])
+    rows = order + np.flatnonzero(count[order + 1 :] == count[: -order - 1])
+    return rows[age[rows] >= order]
 
 
 def _whitener(moments: np.ndarray, channels: int) -> Float[np.ndarray, "channels columns"]:

@@ -1,34 +1,53 @@
 """From a healthy log to a model."""
 
+import contextlib
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 from threadpoolctl import threadpool_limits
 
 from .._errors import InputError, ModelWarning
 from .._model import Model
-from .._tables import labels_of
 from .._types import Numbers
-from .equations import Equations, fit_equations, has_feedback_law
+from .delay import late_lags
+from .equations import ORDERS, ROUNDING, Equations, fit_equations, has_feedback_law
+from .logs import Exclusion, Logs, as_logs
 from .noise import Noise, fit_noise
+from .precise import PRECISE
 from .realise import realise
-from .series import Series, as_tables, standardise
+from .series import Series, highest_order, standardise
+from .slow import fit_slow
+from .support import poor_inputs
 
 DRIFT_MEMORY = 500
 """With drift, an operating point is forgotten within this many rows, and a tenth of the log."""
+# With less noise than this many steps of the resolution, rounding errors do not average out.
+_DITHER = 0.45
+# The lags after a dead time that are offered for the response itself.
+_AFTER_DELAY = (0, 3, 8, 16)
+# Up to this lag, what a low order misses may as well be the response as a dead time.
+_SHORT_DELAY = 8
 
 
 @dataclass(frozen=True)
 class Identified:
-    """All that fitting finds. `doubts` are sentences for the user."""
+    """All that fitting finds. `doubts` are sentences for the user.
+
+    `coarse` marks the outputs whose resolution is above their noise. `explained` holds the channels
+    that a doubt names with its cause, so that their symptoms need no other.
+    """
 
     series: Series
     equations: Equations
     noises: list[Noise]
     drift: bool
+    coarse: Bool[np.ndarray, " outputs"]
     doubts: list[str]
+    explained: set[int]
 
     def model(self, fold: int | None = None) -> Model:
         """The model from all rows, or from those outside one fold."""
@@ -40,9 +59,10 @@ class Identified:
 
 
 def fit(
-    y: Numbers,
-    u: Numbers | None = None,
+    y: Numbers | Sequence[Numbers],
+    u: Numbers | Sequence[Numbers] | None = None,
     *,
+    exclude: Exclusion | None = None,
     order: int | None = None,
     drift: bool | None = None,
     feedthrough: bool | None = None,
@@ -54,34 +74,33 @@ def fit(
     logs in the same units, from any starting state. Its first p states are one per output's
     equation; the rest (older lags, slow noise, the operating point) count as `disturbances`.
 
+    For several logs, y and u are lists. `exclude` leaves rows out: a list of (first, stop) pairs or
+    slices, or a boolean mask; for several logs, a list with one of those for each.
+
     `order` fixes the number of lags. `drift` lets the operating point wander and differ from log
-    to log; by default it does if this log trends or wanders. `feedthrough` lets `u[k]` act on
+    to log; by default it does if the logs trend, wander or differ. `feedthrough` lets `u[k]` act on
     `y[k]`; by default it may, unless the log shows that `u[k]` is computed from `y[k]`.
     """
-    outputs, inputs = as_tables(y, u)
-    labels = [f"column {i} of y" for i in range(outputs.shape[1])]
-    labels += [f"column {i} of u" for i in range(inputs.shape[1])]
-    found = identify(outputs, inputs, labels, order, drift, feedthrough)
+    logs = as_logs(y, u, exclude)
+    labels = [f"column {i} of y" for i in range(logs.y.shape[1])]
+    labels += [f"column {i} of u" for i in range(logs.u.shape[1])]
+    found = identify(logs, labels, order, drift, feedthrough)
     for doubt in found.doubts:
         warnings.warn(doubt, ModelWarning, stacklevel=2)
-    return found.model().replace(output_names=labels_of(y), input_names=labels_of(u))
+    return found.model().replace(output_names=logs.output_names, input_names=logs.input_names)
 
 
 def identify(
-    y: np.ndarray,
-    u: np.ndarray,
-    labels: list[str],
-    order: int | None,
-    drift: bool | None,
-    feedthrough: bool | None,
+    logs: Logs, labels: list[str], order: int | None, drift: bool | None, feedthrough: bool | None
 ) -> Identified:
-    """Fit checked tables. `labels` name their columns in messages."""
+    """Fit checked logs. `labels` name their columns in messages."""
     for name, value in (("drift", drift), ("feedthrough", feedthrough)):
         if not isinstance(value, bool | np.bool_ | None):
             raise InputError(f"{name} must be True, False or None, but is {value!r}")
-    series = standardise(y, u, labels, order, trend=drift is None or drift)
+    series = standardise(logs, labels, order, drift)
+    each = "each log" if series.level.any() else "the log"
     doubts = [
-        f"{labels[channel]} is constant in the log, so "
+        f"{labels[channel]} is constant in {each}, so "
         + ("any change in it is a fault" if channel < series.outputs else "its effect is unknown")
         for channel in np.flatnonzero(series.constant)
     ]
@@ -95,18 +114,91 @@ def identify(
             )
     # These are thousands of small solves, which BLAS threads stall on a busy machine.
     with threadpool_limits(1, user_api="blas"):
-        equations = fit_equations(series, search_order=order is None, feedthrough=feedthrough)
-    drift = series.wanders if drift is None else bool(drift)
-    memory = min(DRIFT_MEMORY, len(series.rows) / 10) if drift else None
-    # An exact relation between channels gets the least noise that the precision can carry.
-    floor = max(1e-8, 1e3 * _epsilon())
-    noises = [fit_noise(residual, floor, memory) for residual in equations.residuals.T]
+        causes = poor_inputs(series, labels)
+        series, equations, missed = _with_dead_time(series, labels, order, drift, feedthrough)
+        causes = missed | causes
+        drift = series.wanders if drift is None else bool(drift)
+        memory = min(DRIFT_MEMORY, len(series.rows) / 10) if drift else None
+        noises = [_noise(series, equations, output, memory) for output in range(series.outputs)]
+        for i in np.flatnonzero(series.sampling.slow & ~series.constant[: series.outputs]).tolist():
+            equations.choices[i], weights, noises[i] = fit_slow(
+                *(series, i, labels[i], equations.folds),
+                feedthrough=feedthrough,
+                memory=memory,
+                floor=_floor(series, precise=False),
+            )
+            equations.weights[i], equations.fold_weights[:, i] = weights[0], weights[1:]
+
+    steps = series.sampling.resolution / series.scale[: series.outputs]
+    coarse = np.array([noise.variance + noise.sensor for noise in noises]) < (_DITHER * steps) ** 2
+    for i in np.flatnonzero(coarse).tolist():
+        # A sensor that seldom moves looks exact, but each reading is still rounded.
+        field = "sensor" if noises[i].sensor else "variance"
+        noises[i] = noises[i]._replace(
+            **{field: max(getattr(noises[i], field), steps[i] ** 2 / 12)}
+        )
+        causes[i] = (
+            f"{labels[i]} has a resolution of {series.sampling.resolution[i]:.3g}, which is above "
+            "its noise, so a fault of one such step or less cannot be told from rounding"
+        )
+    for i, residual in enumerate(equations.residuals.T):
+        tiny = ROUNDING < np.mean(residual**2) < _floor(series, equations.precise[i]) / 10
+        if tiny and not coarse[i] and (equations.precise[i] or _epsilon() > 1e-10):
+            causes[i] = (
+                f"{labels[i]} is more precise than float{32 if _epsilon() > 1e-10 else 64} can "
+                f"follow over its range, so its noise is taken to be "
+                f"{series.scale[i] * noises[i].variance ** 0.5:.2g}, and small faults are missed"
+            )
+    return Identified(
+        series, equations, noises, drift, coarse, [*doubts, *causes.values()], set(causes)
+    )
+
+
+def _with_dead_time(
+    series: Series, labels: list[str], order: int | None, drift: bool | None, feedthrough: bool
+) -> tuple[Series, Equations, dict[int, str]]:
+    """The equations, with the lags that a dead time needs, and a sentence for each out of reach."""
+    lags, most = late_lags(series), highest_order(len(series.mean))
+    orders = [n for n in ORDERS if order is None and n < series.order] + [series.order]
+    reached = lags[(lags > 0) & (lags <= most)] if order is None else lags[:0]
+    equations = None
+    if len(reached):
+        longer = sorted({min(int(lag) + n, most) for lag in reached for n in _AFTER_DELAY})
+        # Logs that are too short for so many lags keep the plain order, and get the warning.
+        with contextlib.suppress(InputError):
+            wider = standardise(series.logs, labels, longer[-1], drift)
+            trial = fit_equations(wider, orders + longer, feedthrough=feedthrough)
+            if wider.sampling.slow.any() or max(c.order for c in trial.choices) > series.order:
+                series, equations = wider, trial
+            else:
+                lags = np.where(lags > most, lags, 0)
+    cure = "Fit on longer logs with fewer rows per dead time, or shift that column"
+    if order is not None:
+        cure = "Raise the order, or leave it to be chosen"
+    missed = {
+        series.outputs + j: f"{labels[series.outputs + j]} acts after a delay of about {lag} rows, "
+        f"beyond the order of {series.order}, so the model misses its effect. {cure}"
+        for j, lag in enumerate(lags.tolist())
+        if lag > series.order + max(2, series.order // 4) and (order is None or lag > _SHORT_DELAY)
+    }
+    return series, equations or fit_equations(series, orders, feedthrough=feedthrough), missed
+
+
+def _noise(series: Series, equations: Equations, output: int, memory: float | None) -> Noise:
+    floor = _floor(series, equations.precise[output])
+    noise = fit_noise(equations.residuals[:, output], floor, memory)
     # A held channel has all its variance in the rows where it moves, and those set the threshold.
-    noises = [
-        noise._replace(variance=noise.variance * int(hold))
-        for noise, hold in zip(noises, series.hold, strict=True)
-    ]
-    return Identified(series, equations, noises, drift, doubts)
+    return noise._replace(variance=noise.variance * int(series.sampling.hold[output]))
+
+
+def _floor(series: Series, precise: bool) -> float:
+    """The least variance of a noise.
+
+    The filter must hold it beside a P0 that covers the log's range. An exact relation gets more,
+    which costs little and lets a later log start much further away.
+    """
+    least = 1e3 * _epsilon()
+    return max(least, min(PRECISE, least * series.span**2) if precise else PRECISE)
 
 
 def _epsilon() -> float:

@@ -3,21 +3,21 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .._checks import as_count, as_scalar
 from .._errors import InputError, ModelWarning
 from .._faults import Step
+from .._step.filters import AbstractFilter, Kalman, Robust
 from .._model import Model, as_names
 from .._monitor.monitor import Monitor
-from .._step.filters import AbstractFilter, Kalman, Robust
-from .._tables import by_label, labels_of
 from .._types import Numbers
 from .assess import doubts, fault_thresholds, output_fits
-from .identify import Identified, identify
-from .series import as_tables
+from .held_out import on_held_out
+from .identify import identify
+from .logs import Exclusion, as_logs
+from .response import WINDOW, default_window, rounding_peaks, step_response
 from .summary import FitSummary
 from .thresholds import set_thresholds
 
@@ -35,14 +35,15 @@ class FittedMonitor:
 
 
 def fit_monitor(
-    y: Numbers,
-    u: Numbers | None = None,
+    y: Numbers | Sequence[Numbers],
+    u: Numbers | Sequence[Numbers] | None = None,
     *,
+    exclude: Exclusion | None = None,
     outputs: Sequence[str] | None = None,
     inputs: Sequence[str] | None = None,
     mean_time: float | None = None,
     margin: float = 1.3,
-    window: int = 50,
+    window: int | None = None,
     order: int | None = None,
     drift: bool = True,
     feedthrough: bool | None = None,
@@ -58,40 +59,46 @@ def fit_monitor(
     Each fifth of the log is monitored with coefficients fitted on the rest. Thresholds aim at
     `mean_time` rows between false alarms, by default ten times the log and at least 10,000, and
     are then multiplied by `margin`, for what a later log holds that this one does not. `robust`
-    clips outliers; by default it does if the log has them. Doubts are raised as `ModelWarning`.
+    clips outliers; by default it does if the log has them. `window` is 50 rows, or as many more as
+    a dead time or a slow sensor needs. Doubts are raised as `ModelWarning`.
     """
-    y, u = _named_columns("y", y, outputs), _named_columns("u", u, inputs)
-    labels = {"output_names": labels_of(y) or outputs, "input_names": labels_of(u) or inputs}
-    y, u = as_tables(y, u)
-    names = _names("outputs", outputs, "y", y) + _names("inputs", inputs, "u", u)
+    logs = as_logs(y, u, exclude, outputs, inputs)
+    labels = {
+        "output_names": logs.output_names or outputs,
+        "input_names": logs.input_names or inputs,
+    }
+    names = _names("outputs", outputs, "y", logs.y) + _names("inputs", inputs, "u", logs.u)
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise InputError(f"outputs and inputs must all differ, but {twice!r} is there twice")
-    window = as_count("window", window, least=1)
+    least = WINDOW if window is None else as_count("window", window, least=1)
     margin = float(as_scalar("margin", margin, positive=True))
-    mean_time = max(10_000, 10 * len(y)) if mean_time is None else mean_time
+    mean_time = max(10_000, 10 * logs.kept_rows) if mean_time is None else mean_time
     mean_time = float(as_scalar("mean_time", mean_time))
-    if mean_time <= window:
-        raise InputError(f"mean_time must be above the window, {window} rows, but is {mean_time:g}")
+    if mean_time <= least:
+        raise InputError(f"mean_time must be above the window, {least} rows, but is {mean_time:g}")
     if not isinstance(robust, bool | np.bool_ | None):
         raise InputError(f"robust must be True, False or None, but is {robust!r}")
 
-    found = identify(y, u, [repr(name) for name in names], order, drift, feedthrough)
-    fits = output_fits(found, y, names)
+    found = identify(logs, [repr(name) for name in names], order, drift, feedthrough)
+    window = default_window(found) if window is None else least
+    fits = output_fits(found, names)
     folds = found.equations.folds
     count = sum(map(len, folds))
     if robust is None:
         robust = any(one.outliers > _FEW_OUTLIERS + 1.5 / count for one in fits)
     # With more patience, the clipped rows would swallow a step in a slow channel.
     filter = Robust(Kalman(), patience=1) if robust else Kalman()
-    statistics = [
-        _statistic(_step_monitor(found.model(fold), filter, names, window), found, y, rows)
-        for fold, rows in enumerate(folds)
-    ]
-    limits = set_thresholds(statistics, folds, mean_time, margin)
-    faults = fault_thresholds(found, limits, names, window)
+
+    def statistic(model: Model, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
+        return _step_monitor(model, filter, names, window).detect(y, u).statistic
+
+    statistics = on_held_out(found, statistic, warm_up=2 * window)
+    response = step_response(found, window)
+    limits = set_thresholds(statistics, folds, mean_time, margin, rounding_peaks(found, response))
+    faults = fault_thresholds(found, limits, names, response)
     summary = FitSummary(
-        rows=len(y),
+        rows=logs.kept_rows,
         held_out_rows=count,
         states=(model := found.model()).states,
         trend=bool(found.series.slope.any()),
@@ -99,9 +106,10 @@ def fit_monitor(
         robust=bool(robust),
         mean_time=mean_time,
         margin=margin,
+        window=window,
         outputs=fits,
         faults=faults,
-        warnings=(*found.doubts, *doubts(found, fits, faults, limits)),
+        warnings=(*found.doubts, *doubts(found, fits, faults, limits, window)),
     )
     for doubt in summary.warnings:
         warnings.warn(doubt, ModelWarning, stacklevel=2)
@@ -110,10 +118,6 @@ def fit_monitor(
         thresholds
     )
     return FittedMonitor(monitor, summary)
-
-
-def _named_columns(letter: str, table: Any, names: Any) -> Any:
-    return by_label(letter, table, names if isinstance(names, list | tuple) else None)
 
 
 def _names(argument: str, given: Sequence[str] | None, letter: str, table: np.ndarray) -> list[str]:
@@ -129,10 +133,3 @@ def _step_monitor(model: Model, filter: AbstractFilter, names: list[str], window
         faults += [Step(state=B[:, [j]], sensor=D[:, [j]]) for j in range(model.inputs)]
     named = dict(zip(names, faults, strict=True))
     return Monitor(model, filter, named, dict.fromkeys(names, _NEVER), window=window)
-
-
-def _statistic(monitor: Monitor, found: Identified, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The statistic at `rows`, after the filter has warmed up on the rows before them."""
-    start, stop = max(0, rows[0] - 2 * monitor.window - found.series.order), rows[-1] + 1
-    u = found.series.inputs(start, stop) if monitor.model.inputs else None
-    return monitor.detect(y[start:stop], u).statistic[rows - start]

@@ -18,11 +18,13 @@ class Noise(NamedTuple):
     """The noise as its converged filter sees it: `(1 - pole / z) e = (1 - zero / z) innovation`.
 
     The pole is 0 for no slow part and 1 for a random walk. `variance` is the innovation's.
+    `sensor` is the variance of a noise on the reading, outside the equation.
     """
 
     variance: float
     pole: float
     zero: float
+    sensor: float = 0.0
 
     @property
     def white(self) -> float:

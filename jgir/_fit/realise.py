@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .noise import Noise
+from .precise import PRECISE
 from .series import Series
 
 
@@ -50,8 +51,11 @@ def realise(
     AB[n - 1, n - 1] = 1.0
 
     # A later log may start anywhere: a thousand spreads away, or as far as the precision allows.
-    reach = 1e3 * (1 + np.abs(series.slope).max() * len(series.values))
+    reach = 1e3 * series.span
     sharpest = deviation[~series.constant[:p]].min()
+    # A very precise output narrows only the channels that its equation leans on.
+    leaning = np.maximum(np.abs(W[:, :, :p]).max(axis=(0, 1)), 1e-12)
+    sharpest = np.clip(1 / leaning, sharpest, max(sharpest, np.sqrt(PRECISE)))
     wide = np.minimum(reach, sharpest * np.sqrt(1e-2 / epsilon)) ** 2 / deviation**2
     Q, P0 = np.zeros(n), np.zeros(n)
     still_to_add = np.cumsum((W[::-1] ** 2).sum(axis=2), axis=0)[::-1]
@@ -62,12 +66,13 @@ def realise(
         Q[state] = noises[i].slow / noises[i].white
         P0[state] = wide[i] if pole == 1 else Q[state] / (1 - pole**2)
 
+    sensor = series.scale[:p] ** 2 * [noise.sensor for noise in noises]
     return {
         "A": AB[:, :n],
         "C": CD[:, :n],
         "Q": np.diag(Q),
-        # All noise is in Q. R is the least that the precision can resolve beside P0.
-        "R": np.diag(2 * epsilon * CD[:, :n] ** 2 @ P0),
+        # Only a slow output has noise in R. The rest is the least that can be resolved beside P0.
+        "R": np.diag(sensor + 2 * epsilon * CD[:, :n] ** 2 @ P0),
         "x0": np.eye(n)[-1],
         "P0": np.diag(P0),
     } | ({"B": AB[:, n:], "D": CD[:, n:]} if channels > p else {})

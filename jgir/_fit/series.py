@@ -1,146 +1,207 @@
-"""A healthy log, checked and brought to unit scale."""
+"""Healthy logs, brought to unit scale."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._checks import as_count, as_floats, check_finite, check_shape
+from .._checks import as_count
 from .._errors import InputError
 from .gaps import bridge_gaps
+from .logs import Logs
+from .regression import lagged
+from .sampling import Sampling, sampling_of
 
 FEWEST_ROWS = 40
-MOST_CHANNELS = 256
 HIGHEST_ORDER = 200
 
 
 @dataclass(frozen=True)
 class Series:
-    """The log `[y, u] = mean + scale (values + slope k)`, with its gaps filled.
+    """The logs `[y, u] = mean + scale (values + level + slope k)`, with their gaps filled.
 
-    `hold` is how many rows an output repeats each reading for. `rows` are those that can be
-    regressed on `order` lags. `wanders` says that some output has no operating point that the
-    log could pin down.
+    `level` is each log's own operating point, or 0 if they share one. `readings` are the outputs'
+    values as logged, with NaN; a slow output is there alone, and is 0 in `values`. `rows` are those
+    that can be regressed on `order` lags. `wanders` says that some output has no operating point
+    that the logs could pin down.
     """
 
+    logs: Logs
+    sampling: Sampling
     values: Float[np.ndarray, "rows channels"]
+    readings: Float[np.ndarray, "rows outputs"]
     mean: Float[np.ndarray, " channels"]
     scale: Float[np.ndarray, " channels"]
+    level: Float[np.ndarray, "logs channels"]
     slope: Float[np.ndarray, " channels"]
     constant: Bool[np.ndarray, " channels"]
-    hold: Int[np.ndarray, " outputs"]
     rows: Int[np.ndarray, " usable"]
     outputs: int
     order: int
     wanders: bool
 
-    def inputs(self, start: int, stop: int) -> Float[np.ndarray, "rows l"]:
+    @property
+    def regressors(self) -> Bool[np.ndarray, " channels"]:
+        """The channels that an equation may use."""
+        return ~self.constant & ~np.pad(self.sampling.slow, (0, len(self.mean) - self.outputs))
+
+    @property
+    def gappy(self) -> bool:
+        """Whether so many readings are missing that one step ahead is not how outputs are seen."""
+        return bool(np.isnan(self.readings[self.rows]).mean(axis=0).max() > 0.05)
+
+    @property
+    def span(self) -> float:
+        """How many spreads the operating point covers, by its trend and from log to log."""
+        return 1 + np.abs(self.slope).max() * len(self.values) + np.abs(self.level).max()
+
+    def inputs(self, rows: slice) -> Float[np.ndarray, "rows l"]:
         """These rows of u in the log's units, with no gaps."""
-        trend = np.arange(start, stop)[:, None] * self.slope
-        return (self.mean + self.scale * (self.values[start:stop] + trend))[:, self.outputs :]
+        log = self.logs.index[rows]
+        time = np.arange(rows.start, rows.stop) - self.logs.bounds[log]
+        whole = self.values[rows] + self.level[log] + time[:, None] * self.slope
+        return (self.mean + self.scale * whole)[:, self.outputs :]
+
+    def columns(self, rows: np.ndarray, order: int) -> Iterator[Float[np.ndarray, "piece columns"]]:
+        """`lagged` for these rows, centred so that logs with their own level share an intercept.
+
+        Taking out each channel's mean is not enough: a log that warms up has lags of unlike means.
+        """
+        if not self.level.any():
+            yield from lagged(self.values, rows, order)
+            return
+        index = self.logs.index
+        for log in np.unique(index[rows]):
+            own = self.rows[index[self.rows] == log]
+            centre = sum(X.sum(axis=0) for X in lagged(self.values, own, order)) / len(own)
+            centre = np.append(np.asarray(centre)[:-1], 0.0)
+            yield from (X - centre for X in lagged(self.values, rows[index[rows] == log], order))
+
+    def moments(self, rows: np.ndarray, order: int) -> Float[np.ndarray, "columns columns"]:
+        """`X'X` for those columns. Its last entry counts the rows."""
+        return np.asarray(sum(X.T @ X for X in self.columns(rows, order)))
 
 
-def as_tables(y: Any, u: Any) -> tuple[np.ndarray, np.ndarray]:
-    """`y` (T, p) and `u` (T, l) in float64, with l = 0 for no inputs."""
-    y = _as_table("y", y)
-    u = np.zeros((len(y), 0)) if u is None or not np.size(u) else _as_table("u", u)
-    if len(u) != len(y):
-        raise InputError(f"u has {len(u)} rows and y has {len(y)}; expected one row of each.")
-    if y.shape[1] + u.shape[1] > MOST_CHANNELS:
-        raise InputError(
-            f"y and u have {y.shape[1] + u.shape[1]} columns and {len(y)} rows; expected at most "
-            f"{MOST_CHANNELS} columns. Time runs down the rows: transpose the log if it does "
-            "not, or fit each part of the plant on its own."
-        )
-    return y, u
-
-
-def _as_table(name: str, value: Any) -> np.ndarray:
-    table = np.asarray(as_floats(name, value), dtype=np.float64)
-    column = ".to_frame()" if hasattr(value, "to_frame") else "[:, None]"
-    check_shape(name, table, ("T", "channels"), f"; for one channel, pass {name}{column}")
-    check_finite(name, table, missing=True)
-    return table
-
-
-def standardise(
-    y: np.ndarray, u: np.ndarray, labels: list[str], order: int | None, trend: bool
-) -> Series:
-    """Scale the log, take out a clear trend if `trend` allows, and bridge the gaps."""
-    log = np.hstack([y, u])
-    outputs = y.shape[1]
-    counts = np.isfinite(log).sum(axis=0)
+def standardise(logs: Logs, labels: list[str], order: int | None, drift: bool | None) -> Series:
+    """Scale the logs and bridge their gaps. Unless `drift` is False, take out levels and trends."""
+    table = np.hstack([logs.y, logs.u])
+    outputs = logs.y.shape[1]
+    counts = np.isfinite(table).sum(axis=0)
     if counts.min() < FEWEST_ROWS:
         raise InputError(
-            f"{labels[counts.argmin()]} has {counts.min()} values; fitting needs at least "
+            f"{labels[counts.argmin()]} has {counts.min()} values"
+            f"{' that are not excluded' * bool(logs.excluded.any())}; fitting needs at least "
             f"{FEWEST_ROWS}. Use a longer log, or leave that channel out."
         )
-    mean, spread = np.nanmean(log, axis=0), np.nanstd(log, axis=0)
-    constant = np.nanmax(log, axis=0) == np.nanmin(log, axis=0)
+    mean = np.nanmean(table, axis=0)
+    apart = len(logs.slices) > 1 and (_differ(logs) if drift is None else bool(drift))
+    level = np.zeros((len(logs.slices), len(mean)))
+    if apart:
+        level = _log_means(table - mean, logs)
+    values = table - mean - level[logs.index]
+    parts = [table[rows] for rows in logs.slices] if apart else [table]
+    constant = ~np.any([np.fmax.reduce(part) > np.fmin.reduce(part) for part in parts], axis=0)
     if constant[:outputs].all():
         raise InputError("Every output is constant, so there is nothing to fit. Check the columns.")
     # A constant channel has only its value to give it units.
-    scale = np.where(constant, np.where(mean == 0, 1.0, np.abs(mean)), spread)
-    values = (log - mean) / scale
+    scale = np.where(constant, np.where(mean == 0, 1.0, np.abs(mean)), np.nanstd(values, axis=0))
+    values, level = values / scale, level / scale
 
-    shares = np.array([_slow_shares(column) for column in values.T[:outputs][~constant[:outputs]]])
-    slow, straight = shares.T
-    trending = trend and bool((straight > 0.85).any())
+    moving = values.T[:outputs][~constant[:outputs]]
+    slow, straight = np.array([_slow_shares(column, logs) for column in moving]).T
+    trending = (drift is None or bool(drift)) and bool((straight > 0.85).any())
     slope = np.zeros(len(mean))
-    if trending:
-        time = np.arange(len(values))
-        for channel in np.flatnonzero(~constant):
-            column = values[:, channel]
-            seen = np.isfinite(column)
-            rate, start = np.polyfit(time[seen], column[seen], 1)
-            column -= start + rate * time
-            # The floor keeps the rounding errors of a pure counter from becoming its signal.
-            rest = max(np.nanstd(column), 1e-6)
-            column /= rest
-            mean[channel] += start * scale[channel]
-            scale[channel] *= rest
-            slope[channel] = rate / rest
+    for channel in np.flatnonzero(~constant & trending):
+        column = values[:, channel]
+        rate, starts = _line(column, logs)
+        column -= starts[logs.index] + rate * (np.arange(len(column)) - logs.bounds[logs.index])
+        # The floor keeps the rounding errors of a pure counter from becoming its signal.
+        rest = max(np.nanstd(column), 1e-6)
+        column /= rest
+        mean[channel] += starts.mean() * scale[channel]
+        level[:, channel] = (level[:, channel] + starts - starts.mean()) / rest
+        scale[channel] *= rest
+        slope[channel] = rate / rest
 
-    highest = _highest_order(counts.max(), log.shape[1], order)
-    values, rows = bridge_gaps(values, outputs, highest)
+    sampling, readings = sampling_of(logs), values[:, :outputs].copy()
+    fast = ~np.pad(sampling.slow, (0, len(mean) - outputs))
+    length = counts[fast].max() if fast.any() else logs.kept_rows
+    highest = _highest_order(length, len(mean), order)
+    values[:, ~fast] = 0.0
+    values[:, fast], rows = bridge_gaps(values[:, fast], fast[:outputs].sum(), highest, logs.age)
     needed = max(FEWEST_ROWS // 2, 4 * highest)
     if len(rows) < needed:
         raise InputError(
             f"Only {len(rows)} rows have {highest} rows before them without a long gap; fitting "
             f"needs {needed}. Use a longer stretch of log, or a lower order."
         )
-    hold = np.array([_hold(column) for column in y.T])
-    wanders = trending or bool((slow > 0.7).any())
-    return Series(values, mean, scale, slope, constant, hold, rows, outputs, highest, wanders)
+    return Series(
+        *(logs, sampling, values, readings, mean, scale, level, slope, constant, rows),
+        outputs=outputs,
+        order=highest,
+        wanders=apart or trending or bool((slow > 0.7).any()),
+    )
 
 
-def _slow_shares(column: np.ndarray) -> tuple[float, float]:
-    """The share of variance between fifths of the log, and that of a line in its tenths' means.
-
-    A line explains 0.85 of ten independent means once in 7,000 times.
-    """
-    time = np.flatnonzero(np.isfinite(column))
-    times = np.array([part.mean() for part in np.array_split(time, 10)])
-    tenths = np.array([part.mean() for part in np.array_split(column[time], 10)])
-    fifths = tenths.reshape(5, 2).mean(axis=1)
-    straight = np.corrcoef(times, tenths)[0, 1] ** 2 if tenths.std() > 1e-9 else 0.0
-    return fifths.var(), straight
-
-
-def _hold(column: np.ndarray) -> int:
-    """The period of a channel that is read at a regular, slower rate than the log; else 1."""
-    waits = np.diff(np.flatnonzero(np.abs(np.diff(column)) > 0))
-    if len(waits) < 10:
-        return 1
-    period = int(np.median(waits))
-    return period if (waits % period == 0).mean() > 0.9 else 1
+def highest_order(channels: int) -> int:
+    """The most lags that the regression can afford."""
+    return min(HIGHEST_ORDER, 2048 // channels)
 
 
 def _highest_order(rows: int, channels: int, order: int | None) -> int:
     if order is None:
         return max(1, min(32, rows // 20, 256 // channels))
-    most = min(HIGHEST_ORDER, 2048 // channels)
+    most = highest_order(channels)
     if as_count("order", order, least=1) > most:
         raise InputError(f"order must be at most {most} for {channels} channels, but is {order}")
     return int(order)
+
+
+def _log_means(table: np.ndarray, logs: Logs) -> Float[np.ndarray, "logs channels"]:
+    """Each log's mean, or 0 where it has no values."""
+    seen = np.isfinite(table)
+    sums = np.add.reduceat(np.where(seen, table, 0.0), logs.bounds[:-1])
+    return sums / np.maximum(np.add.reduceat(seen, logs.bounds[:-1]), 1)
+
+
+def _differ(logs: Logs) -> bool:
+    """Whether some output's mean differs between the logs by more than it does within them."""
+    for column in logs.y.T:
+        parts = [part[np.isfinite(part)] for part in (column[rows] for rows in logs.slices)]
+        fifths = np.array(
+            [[fifth.mean() for fifth in np.array_split(part, 5)] for part in parts if len(part) > 4]
+        )
+        if len(fifths) > 1 and fifths.mean(axis=1).var(ddof=1) > 2 * fifths.var(axis=1).mean():
+            return True
+    return False
+
+
+def _line(column: np.ndarray, logs: Logs) -> tuple[float, Float[np.ndarray, " logs"]]:
+    """The slope that the logs share, and where each of them starts."""
+    time = np.arange(len(column)) - logs.bounds[logs.index]
+    pair = np.column_stack([np.where(np.isfinite(column), time, np.nan), column])
+    means = _log_means(pair, logs)
+    times, values = (pair - means[logs.index]).T
+    rate = float(np.nansum(times * values) / np.nansum(times**2))
+    return rate, means[:, 1] - rate * means[:, 0]
+
+
+def _slow_shares(column: np.ndarray, logs: Logs) -> tuple[float, float]:
+    """The share of variance between fifths of a log, and that of a line in its tenths' means.
+
+    A line explains 0.85 of ten independent means once in 7,000 times. With several logs, the line
+    must be in all of them, and go the same way.
+    """
+    shares = []
+    for part in (column[rows] for rows in logs.slices):
+        time = np.flatnonzero(np.isfinite(part))
+        if len(time) >= FEWEST_ROWS:
+            times = np.array([tenth.mean() for tenth in np.array_split(time, 10)])
+            tenths = np.array([tenth.mean() for tenth in np.array_split(part[time], 10)])
+            fifths = tenths.reshape(5, 2).mean(axis=1)
+            shares.append(
+                (fifths.var(), np.corrcoef(times, tenths)[0, 1] if np.ptp(tenths) > 3e-9 else 0.0)
+            )
+    slow, lines = np.array(shares or [(0.0, 0.0)]).T
+    return slow.mean(), max(lines.min(), -lines.max(), 0.0) ** 2

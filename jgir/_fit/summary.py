@@ -9,7 +9,8 @@ class OutputFit:
     """One output's equation, and how it does on held-out rows.
 
     explained:    the share of the output's variance, less any trend, that one step ahead predicts.
-    noise:        the root mean square of that prediction's error, in the log's units.
+    noise:        the root mean square of that prediction's error, in the log's units; for a
+                  slow sensor, from one reading to the next.
     correlation:  the whitened innovation's largest autocorrelation over lags 1 to 20.
     whiteness:    the Ljung-Box p-value over those lags.
     outliers:     the share of whitened innovations beyond 4.
@@ -60,6 +61,7 @@ class FitSummary:
     robust: bool
     mean_time: float
     margin: float
+    window: int = 50
     outputs: tuple[OutputFit, ...]
     faults: tuple[FaultThreshold, ...]
     warnings: tuple[str, ...]
@@ -91,7 +93,7 @@ class FitSummary:
         fit_heads = "output order terms explained noise correlation whiteness outliers"
         return "\n\n".join(
             [
-                f"Fitted {self.rows:,} rows: {model}.\n"
+                f"Fitted {self.rows:,} rows: {model}. The window is {self.window} rows.\n"
                 f"Figures are from {self.held_out_rows:,} rows, each held out of the fit in turn.",
                 _table([tuple(fit_heads.split()), *fits]),
                 _table([("fault", "peak", "threshold", "detectable step"), *limits]),

@@ -38,8 +38,12 @@ def set_thresholds(
     rows: list[Int[np.ndarray, " rows"]],
     mean_time: float,
     margin: float,
+    least: Float[np.ndarray, " faults"] | float = 0.0,
 ) -> Thresholds:
-    """`margin * inflation * gaussian_peak(mean_time * faults)`, from each fold's statistic."""
+    """`margin * inflation * gaussian_peak(mean_time * faults)`, from each fold's statistic.
+
+    `least` is a level that a healthy log is known to reach, whether or not this one does.
+    """
     everything = np.concatenate(statistics)
     count, faults = everything.shape
     expected = gaussian_peak(count)
@@ -47,6 +51,6 @@ def set_thresholds(
     second = np.maximum(second, expected)
     believed = np.minimum(peak, _ALONE * second)
     inflation = np.maximum(believed / expected, 1.0)
-    threshold = margin * inflation * gaussian_peak(mean_time * faults)
+    threshold = margin * np.maximum(inflation * gaussian_peak(mean_time * faults), least)
     peak_row = np.concatenate(rows)[everything.argmax(axis=0)]
     return Thresholds(threshold, inflation, peak, peak_row, (peak > believed) & (peak > threshold))
