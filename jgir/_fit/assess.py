@@ -72,9 +72,9 @@ def _filter_errors(found: Identified) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _describe(choice: Choice) -> str:
-    if choice.penalty:
-        return f"sparse {choice.penalty:g}"
-    return f"ridge {choice.ridge:g}" if choice.ridge else "all"
+    text = f"ridge {choice.ridge:g}" if choice.ridge else "all"
+    text = f"sparse {choice.penalty:g}" if choice.penalty else text
+    return text + ", damped" * bool(choice.damping)
 
 
 def fault_thresholds(

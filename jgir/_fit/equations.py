@@ -23,16 +23,23 @@ ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 _MOST_ROWS_PER_FOLD = 20_000
 # The prior variance of all unselected terms together, as a share of the residual's.
 _MINOR_SHARE = 0.2
+# An input is smooth if some combination of its lags has less than this share of its variance.
+_SMOOTH = 3e-3
+_DAMPINGS = (0.1, 1e-2, 1e-3)
 # The variance that float64 arithmetic may leave in an exact relation.
 ROUNDING = 1e-22
 
 
 class Choice(NamedTuple):
-    """An order, and either a penalty per term selected or one ridge on all terms."""
+    """An order, and either a penalty per term selected or one ridge on all terms.
+
+    With a `damping`, that ridge is on every lag of the smooth inputs instead.
+    """
 
     order: int
     penalty: float
     ridge: float
+    damping: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -63,6 +70,10 @@ def fit_equations(series: Series, orders: Sequence[int], *, feedthrough: bool) -
     persistence = whole.covariance.diagonal(channels)[: series.outputs]
     chain = np.argsort(persistence, kind="stable")
     inputs = np.arange(series.outputs, channels if feedthrough else series.outputs)
+    smooth = series.regressors & (np.arange(channels) >= series.outputs)
+    for channel in np.flatnonzero(smooth):
+        own = whole.covariance[channel::channels, channel::channels]
+        smooth[channel] = np.linalg.eigvalsh(own)[0] < _SMOOTH
 
     def terms_of(output: int, order: int) -> np.ndarray:
         earlier = chain[: list(chain).index(output)]
@@ -71,12 +82,14 @@ def fit_equations(series: Series, orders: Sequence[int], *, feedthrough: bool) -
 
     def solve(regression: Regression, output: int, choice: Choice) -> np.ndarray:
         terms = terms_of(output, choice.order)
-        if not choice.penalty:
-            return regression.solve(output, terms, choice.ridge)
-        # The terms passed over are shrunk, not dropped: small slow effects add up in a statistic.
-        selected = np.isin(terms, regression.select(output, terms, choice.penalty, channels))
-        ridge = len(terms) / (_MINOR_SHARE * regression.rows)
-        return regression.solve(output, terms, np.where(selected, 0.0, ridge))
+        ridge = np.full(len(terms), choice.ridge)
+        if choice.penalty:
+            # The terms passed over are shrunk, not dropped: small slow effects add up.
+            selected = np.isin(terms, regression.select(output, terms, choice.penalty, channels))
+            ridge[~selected] = len(terms) / (_MINOR_SHARE * regression.rows)
+        if choice.damping:
+            ridge[smooth[terms % channels]] = choice.damping
+        return regression.solve(output, terms, ridge)
 
     def priced(variance: float, order: int) -> float:
         # Each lag is a state that every later run pays for, so it has to earn its place.
@@ -97,7 +110,12 @@ def fit_equations(series: Series, orders: Sequence[int], *, feedthrough: bool) -
         others = [Choice(order, 20.0, 0.0), Choice(order, 4.0, 0.0)]
         others += [Choice(order, 0.0, ridge) for ridge in (1e-3, 3e-2, 1.0)]
         costs |= {choice: cost(output, choice) for choice in others}
-        choices.append(min(costs, key=costs.__getitem__))
+        best = min(costs, key=costs.__getitem__)
+        # Held-out rows cannot judge the response to moves that a smooth input never makes, and
+        # it comes out wild. So it is damped as far as those rows allow.
+        allowed = costs[best] + max(10 / whole.rows, 5e-3)
+        damped = (best._replace(damping=damping) for damping in _DAMPINGS if smooth.any())
+        choices.append(next((one for one in damped if cost(output, one) < allowed), best))
 
     weights = np.array(
         [
