@@ -122,9 +122,11 @@ def _stretches(texts: list[str], logs: list[Path]) -> list[list[slice]]:
 
 def _common_period(logs: list[Path], periods: list[Any]) -> Any:
     for log, period in zip(logs, periods, strict=True):
-        numbers = not isinstance(period, str | None) and not isinstance(periods[0], str | None)
-        # A period that is measured from jittered times is never quite the same twice.
-        if abs(period / periods[0] - 1) > 0.01 if numbers else period != periods[0]:
+        same = period == periods[0]
+        if isinstance(period, int | float) and isinstance(periods[0], int | float):
+            # A period that is measured from jittered times is never quite the same twice.
+            same = abs(period / periods[0] - 1) <= 0.01
+        if not same:
             raise InputError(
                 f"{log} has a period of {period}, and {logs[0]} of {periods[0]}. One model needs "
                 "one sampling rate: set --period, or fit them apart"

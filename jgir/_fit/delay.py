@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .series import Series
 
@@ -13,36 +13,43 @@ _CLEAR_DEVIANCE = 40.0
 _LEAST_SHARE = 0.01
 
 
-def late_lags(series: Series) -> Int[np.ndarray, " inputs"]:
+def late_lags(series: Series) -> tuple[Int[np.ndarray, " inputs"], Bool[np.ndarray, " inputs"]]:
     """For each input, the lag beyond the order that best explains some output's errors; else 0.
+
+    The second array marks a dead time, where that lag tells more than all within the order. Any
+    other is the tail of a slow response.
 
     This is a partial correlation: the outputs and the lagged input are both cleared of all that
     the order covers. Lags are tried in pairs, since an output's own past stands in for the input's
     level, and leaves only its changes to explain.
     """
     p, channels = series.outputs, len(series.mean)
-    lags = np.zeros(channels - p, dtype=int)
+    lags, dead = np.zeros(channels - p, dtype=int), np.zeros(channels - p, dtype=bool)
     rows = series.rows[:_MOST_ROWS]
     longest = min(_LONGEST_SOUGHT, len(rows) // 5, series.logs.age.max() // 2)
     if channels == p or longest <= series.order + 1:
-        return lags
+        return lags, dead
     table = np.concatenate(list(series.columns(rows, series.order)))
-    basis = scipy.linalg.orth(table[:, p:], rcond=1e-10)
-    errors = table[:, :p][:, series.regressors[:p]]
-    errors = errors - basis @ (basis.T @ errors)
-    energy, freedom = (errors**2).sum(axis=0), len(rows) - basis.shape[1]
-    errors = errors[:, energy > 1e-18 * len(rows)] / np.sqrt(energy[energy > 1e-18 * len(rows)])
+    outputs, basis = table[:, :p], scipy.linalg.orth(table[:, p:], rcond=1e-10)
+    errors = outputs - basis @ (basis.T @ outputs)
+    energy = (errors**2).sum(axis=0)
+    noisy = series.regressors[:p] & (energy > 1e-18 * len(rows))
+    outputs, errors, energy = outputs[:, noisy], errors[:, noisy], energy[noisy]
+    least = max(_CLEAR_DEVIANCE / max(len(rows) - basis.shape[1], 1), _LEAST_SHARE)
     tried = np.arange(series.order + 1, longest + 1)
     # Before a log began, its input is taken to have stood still.
     earlier = rows[:, None] - np.minimum(tried, series.logs.age[rows, None])
     for j in np.flatnonzero(series.regressors[p:]):
         late = series.values[earlier, p + j]
-        share = _explained_by_pairs(errors, late - basis @ (basis.T @ late))
-        for column in share.T:
-            if column.max() > max(_CLEAR_DEVIANCE / max(freedom, 1), _LEAST_SHARE):
-                # A periodic input explains as much a period later.
-                lags[j] = max(lags[j], tried[np.argmax(column > 0.95 * column.max())] + 1)
-    return lags
+        shares = _explained_by_pairs(errors / np.sqrt(energy), late - basis @ (basis.T @ late))
+        for i in np.flatnonzero(shares.max(axis=0) > least):
+            best = shares[:, i].max()
+            # A periodic input explains as much a period later.
+            lags[j] = max(lags[j], tried[np.argmax(shares[:, i] > 0.95 * best)] + 1)
+            others = np.delete(table, np.s_[p + j : -1 : channels], axis=1)[:, p:]
+            without = outputs[:, i] - others @ np.linalg.lstsq(others, outputs[:, i])[0]
+            dead[j] |= best > without @ without / energy[i] - 1 - series.order / len(rows)
+    return lags, dead
 
 
 def _explained_by_pairs(errors: np.ndarray, late: np.ndarray) -> Float[np.ndarray, "pairs outputs"]:

@@ -26,8 +26,6 @@ _MINOR_SHARE = 0.2
 # An input is smooth if some combination of its lags has less than this share of its variance.
 _SMOOTH = 3e-3
 _DAMPINGS = (0.1, 1e-2, 1e-3)
-# The variance that float64 arithmetic may leave in an exact relation.
-ROUNDING = 1e-22
 
 
 class Choice(NamedTuple):
@@ -131,11 +129,12 @@ def fit_equations(series: Series, orders: Sequence[int], *, feedthrough: bool) -
         if factors is None:
             continue
         fits = {order: factors.solve(output, terms_of(output, order)) for order in affordable}
-        order = min(fits, key=lambda order: priced(max(fits[order][1], ROUNDING), order))
+        rounding = series.rounding[output]
+        order = min(fits, key=lambda order: priced(max(fits[order][1], rounding), order))
         present = terms_of(output, 0)
         derived = factors.solve(output, present[present < series.outputs])[1]
         # A column that is computed from others, or has no noise at all, is no precise sensor.
-        if ROUNDING < fits[order][1] < min(PRECISE, derived / 4):
+        if rounding < fits[order][1] < min(PRECISE, derived / 4):
             choices[output], weights[:, output] = Choice(order, 0.0, 0.0), fits[order][0]
             precise[output] = True
 

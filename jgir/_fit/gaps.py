@@ -32,9 +32,12 @@ def bridge_gaps(
     for column, absent in zip(filled.T, missing.T, strict=True):
         column[absent] = np.interp(time[absent], time[~absent], column[~absent])
 
-    blank = missing[:, :outputs].all(axis=1) & (outputs > 0)
+    blank = missing[:, :outputs].sum(axis=1) == max(outputs, 1)
     outage = long_runs(blank)
-    complete, bridged = _clear_of(missing.any(axis=1), order, age), _clear_of(outage, order, age)
+    complete, bridged = (
+        _clear_of(missing.sum(axis=1) > 0, order, age),
+        _clear_of(outage, order, age),
+    )
     if len(complete) >= min(0.9 * len(bridged), 20_000):
         return filled, complete
 

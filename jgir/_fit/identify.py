@@ -4,6 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,7 @@ from .._errors import InputError, ModelWarning
 from .._model import Model
 from .._types import Numbers
 from .delay import late_lags
-from .equations import ORDERS, ROUNDING, Equations, fit_equations, has_feedback_law
+from .equations import ORDERS, Equations, fit_equations, has_feedback_law
 from .logs import Exclusion, Logs, as_logs
 from .noise import Noise, fit_noise
 from .precise import PRECISE
@@ -29,8 +30,6 @@ DRIFT_MEMORY = 500
 _DITHER = 0.45
 # The lags after a dead time that are offered for the response itself.
 _AFTER_DELAY = (0, 3, 8, 16)
-# Up to this lag, what a low order misses may as well be the response as a dead time.
-_SHORT_DELAY = 8
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class Identified:
         equations = self.equations
         weights = equations.weights if fold is None else equations.fold_weights[fold]
         orders = [choice.order for choice in equations.choices]
-        matrices = realise(self.series, weights, orders, self.noises, _epsilon())
+        matrices: dict[str, Any] = realise(self.series, weights, orders, self.noises, _epsilon())
         return Model(**matrices, disturbances=len(matrices["A"]) - self.series.outputs)
 
 
@@ -131,34 +130,30 @@ def identify(
 
     steps = series.sampling.resolution / series.scale[: series.outputs]
     coarse = np.array([noise.variance + noise.sensor for noise in noises]) < (_DITHER * steps) ** 2
-    for i in np.flatnonzero(coarse).tolist():
-        # A sensor that seldom moves looks exact, but each reading is still rounded.
-        field = "sensor" if noises[i].sensor else "variance"
-        noises[i] = noises[i]._replace(
-            **{field: max(getattr(noises[i], field), steps[i] ** 2 / 12)}
-        )
-        causes[i] = (
-            f"{labels[i]} has a resolution of {series.sampling.resolution[i]:.3g}, which is above "
-            "its noise, so a fault of one such step or less cannot be told from rounding"
-        )
-    for i, residual in enumerate(equations.residuals.T):
-        tiny = ROUNDING < np.mean(residual**2) < _floor(series, equations.precise[i]) / 10
-        if tiny and not coarse[i] and (equations.precise[i] or _epsilon() > 1e-10):
+    for i in range(series.outputs):
+        variance = np.mean(equations.residuals[:, i] ** 2)
+        measured = equations.precise[i] or variance > PRECISE
+        if coarse[i]:
+            noises[i] = _with_rounding(noises[i], steps[i])
             causes[i] = (
-                f"{labels[i]} is more precise than float{32 if _epsilon() > 1e-10 else 64} can "
-                f"follow over its range, so its noise is taken to be "
-                f"{series.scale[i] * noises[i].variance ** 0.5:.2g}, and small faults are missed"
+                f"{labels[i]} has a resolution of {series.sampling.resolution[i]:.3g}, which is "
+                "above its noise, so a fault of one such step or less cannot be told from rounding"
             )
-    return Identified(
-        series, equations, noises, drift, coarse, [*doubts, *causes.values()], set(causes)
-    )
+        elif measured and variance < _floor(series, equations.precise[i]) / 10:
+            causes[i] = (
+                f"{labels[i]} is more precise than {jnp.result_type(float)} can follow over its "
+                f"range, so its noise is taken to be "
+                f"{series.scale[i] * noises[i].variance ** 0.5:.2g}, and smaller faults are missed"
+            )
+    doubts += causes.values()
+    return Identified(series, equations, noises, drift, coarse, doubts, set(causes))
 
 
 def _with_dead_time(
     series: Series, labels: list[str], order: int | None, drift: bool | None, feedthrough: bool
 ) -> tuple[Series, Equations, dict[int, str]]:
     """The equations, with the lags that a dead time needs, and a sentence for each out of reach."""
-    lags, most = late_lags(series), highest_order(len(series.mean))
+    (lags, dead), most = late_lags(series), highest_order(len(series.mean))
     orders = [n for n in ORDERS if order is None and n < series.order] + [series.order]
     reached = lags[(lags > 0) & (lags <= most)] if order is None else lags[:0]
     equations = None
@@ -172,14 +167,14 @@ def _with_dead_time(
                 series, equations = wider, trial
             else:
                 lags = np.where(lags > most, lags, 0)
-    cure = "Fit on longer logs with fewer rows per dead time, or shift that column"
+    cure = "Shift that column by the delay, or resample the log to fewer rows"
     if order is not None:
         cure = "Raise the order, or leave it to be chosen"
     missed = {
         series.outputs + j: f"{labels[series.outputs + j]} acts after a delay of about {lag} rows, "
         f"beyond the order of {series.order}, so the model misses its effect. {cure}"
         for j, lag in enumerate(lags.tolist())
-        if lag > series.order + max(2, series.order // 4) and (order is None or lag > _SHORT_DELAY)
+        if dead[j] and lag > series.order
     }
     return series, equations or fit_equations(series, orders, feedthrough=feedthrough), missed
 
@@ -189,6 +184,13 @@ def _noise(series: Series, equations: Equations, output: int, memory: float | No
     noise = fit_noise(equations.residuals[:, output], floor, memory)
     # A held channel has all its variance in the rows where it moves, and those set the threshold.
     return noise._replace(variance=noise.variance * int(series.sampling.hold[output]))
+
+
+def _with_rounding(noise: Noise, step: float) -> Noise:
+    """A sensor that seldom moves looks exact, but each of its readings is still rounded."""
+    if noise.sensor:
+        return noise._replace(sensor=max(noise.sensor, step**2 / 12))
+    return noise._replace(variance=max(noise.variance, step**2 / 12))
 
 
 def _floor(series: Series, precise: bool) -> float:

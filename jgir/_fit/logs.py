@@ -108,6 +108,12 @@ def as_logs(y: Any, u: Any, exclude: Any = None, outputs: Any = None, inputs: An
 
 def _is_several(value: Any) -> bool:
     """Whether the entries of `value` are tables, and not the rows of one."""
+    if isinstance(value, list | tuple) and value and _depth(value) < 3:
+        # These are mistakes, which get the clearest message when each entry is taken as a log.
+        arrays = all(hasattr(entry, "shape") for entry in value)
+        return (_depth(value) == 1 and hasattr(value[0], "u")) or (
+            arrays and len({entry.shape for entry in value}) > 1
+        )
     return _depth(value) == 3
 
 
@@ -176,12 +182,12 @@ def _as_mask(mark: str, exclude: Any, rows: int) -> Bool[np.ndarray, " rows"]:
     name, mask = "exclude" + mark, np.zeros(rows, dtype=bool)
     if exclude is None:
         return mask
-    listed = isinstance(exclude, list | tuple) or _depth(exclude) > 0
-    entries = (exclude.tolist() if hasattr(exclude, "tolist") else exclude) if listed else [exclude]
+    entries = exclude.tolist() if hasattr(exclude, "tolist") else exclude
+    entries = list(entries) if _depth(entries) else [entries]
     if len(entries) and all(isinstance(entry, bool | np.bool_) for entry in entries):
         if len(entries) != rows:
             raise InputError(f"{name} is a mask of {len(entries)} rows, but y{mark} has {rows}")
-        return np.array(list(entries), dtype=bool)
+        return np.array(entries, dtype=bool)
     for entry in entries:
         if not _is_stretch(entry):
             raise InputError(

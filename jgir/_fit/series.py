@@ -56,6 +56,12 @@ class Series:
         """How many spreads the operating point covers, by its trend and from log to log."""
         return 1 + np.abs(self.slope).max() * len(self.values) + np.abs(self.level).max()
 
+    @property
+    def rounding(self) -> Float[np.ndarray, " channels"]:
+        """The variance that float64 arithmetic may leave in an exact relation."""
+        size = np.abs(self.mean) / self.scale + np.abs(self.slope) * len(self.values)
+        return np.maximum(1e-11, 1e-14 * size) ** 2
+
     def inputs(self, rows: slice) -> Float[np.ndarray, "rows l"]:
         """These rows of u in the log's units, with no gaps."""
         log = self.logs.index[rows]
@@ -127,6 +133,8 @@ def standardise(logs: Logs, labels: list[str], order: int | None, drift: bool | 
     sampling, readings = sampling_of(logs), values[:, :outputs].copy()
     fast = ~np.pad(sampling.slow, (0, len(mean) - outputs))
     length = counts[fast].max() if fast.any() else logs.kept_rows
+    # Each log loses its first rows to the lags, so short logs get few.
+    length = min(length, int(10 * np.median(logs.age[logs.age >= 0])))
     highest = _highest_order(length, len(mean), order)
     values[:, ~fast] = 0.0
     values[:, fast], rows = bridge_gaps(values[:, fast], fast[:outputs].sum(), highest, logs.age)
@@ -191,7 +199,7 @@ def _slow_shares(column: np.ndarray, logs: Logs) -> tuple[float, float]:
     """The share of variance between fifths of a log, and that of a line in its tenths' means.
 
     A line explains 0.85 of ten independent means once in 7,000 times. With several logs, the line
-    must be in all of them, and go the same way.
+    must be in all of them, with much the same slope: warming up is no trend.
     """
     shares = []
     for part in (column[rows] for rows in logs.slices):
@@ -200,8 +208,7 @@ def _slow_shares(column: np.ndarray, logs: Logs) -> tuple[float, float]:
             times = np.array([tenth.mean() for tenth in np.array_split(time, 10)])
             tenths = np.array([tenth.mean() for tenth in np.array_split(part[time], 10)])
             fifths = tenths.reshape(5, 2).mean(axis=1)
-            shares.append(
-                (fifths.var(), np.corrcoef(times, tenths)[0, 1] if np.ptp(tenths) > 3e-9 else 0.0)
-            )
-    slow, lines = np.array(shares or [(0.0, 0.0)]).T
-    return slow.mean(), max(lines.min(), -lines.max(), 0.0) ** 2
+            line = np.corrcoef(times, tenths)[0, 1] if tenths.std() > 1e-9 else 0.0
+            shares.append((fifths.var(), line**2, line * tenths.std() / times.std()))
+    slow, straight, rates = np.array(shares or [(0.0, 0.0, 0.0)]).T
+    return slow.mean(), straight.min() * (np.ptp(rates) <= abs(rates.mean()) / 2)

@@ -15,7 +15,7 @@ def poor_inputs(series: Series, labels: list[str]) -> dict[int, str]:
     table = series.values[series.rows]
     table = table - table.mean(axis=0)
     found = {}
-    for channel in moving:
+    for channel in moving.tolist():
         others = moving[moving != channel]
         slopes = np.linalg.lstsq(table[:, others], table[:, channel], rcond=1e-8)[0]
         left = table[:, channel] - table[:, others] @ slopes
@@ -28,7 +28,7 @@ def poor_inputs(series: Series, labels: list[str]) -> dict[int, str]:
             cause = "is a single sine wave or one slow sweep"
         else:
             continue
-        found[int(channel)] = (
+        found[channel] = (
             f"{labels[channel]} {cause}, which is too poor an input to identify the plant. Expect "
             "false alarms when it moves in another way, and add a log in which it does"
         )
