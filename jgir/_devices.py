@@ -91,9 +91,10 @@ def with_automatic_axes(function: Callable[..., Tree], arguments: tuple[Any, ...
     if mesh is None:
         return function(*arguments)
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(
+        automatic: Any = jax.sharding.auto_axes(
             lambda arrays: function(*eqx.combine(arrays, static)), out_sharding=PartitionSpec()
-        )(arrays)
+        )
+        return automatic(arrays)
 
 
 def map_blocks(

@@ -17,7 +17,9 @@ def with_nan(value: Any) -> np.ndarray:
     """An array with NaN for whatever is masked or marked as missing, at any depth."""
     if isinstance(value, np.ma.MaskedArray):
         floating = value if value.dtype.kind in "fcUSMm" else value.astype(float)
-        return np.ma.filled(floating, np.nan) if floating.dtype.kind == "f" else floating.data
+        return (
+            np.ma.filled(floating, np.nan) if floating.dtype.kind == "f" else np.asarray(floating)
+        )
     if isinstance(value, list | tuple) and not set(map(type, value)) <= {float, int}:
         parts = [with_nan(part) for part in value]
         return np.stack(parts) if any(isinstance(x, HeldInputs) for x in parts) else np.array(parts)
@@ -52,7 +54,7 @@ def by_label(name: str, table: Any, wanted: Sequence[str] | None) -> Any:
     if labels is None:
         return table
     if set(wanted) <= set(labels):
-        return table[list(wanted)]
+        return table[list(wanted)]  # pyright: ignore[reportCallIssue, reportArgumentType]
     if any(label in wanted and wanted.index(label) != i for i, label in enumerate(labels)):
         absent = [label for label in wanted if label not in labels]
         raise InputError(

@@ -68,8 +68,8 @@ def gaussian_threshold(detector: Detector, *, false_alarm: float, rows: int) -> 
 def _neighbours(pipeline: Pipeline, seen: Array, _: Execution) -> tuple[Any, Array, Array, Array]:
     """For each (age, onset): E's rank, and the mean squared canonical correlation with the same
     onset one row earlier, and with the onset before it at the same row."""
-    (_, responses), status = shared_gains(pipeline, seen)
-    tables = build_tables(gir_of(pipeline)._shape, responses)
+    shared, status = shared_gains(pipeline, seen)
+    tables = build_tables(gir_of(pipeline)._shape, shared[1])
     G, U, E = (jnp.moveaxis(x, -1, 1) for x in (tables.G, tables.U, tables.E))
 
     def each(function: Any, *arrays: Array) -> Array:
@@ -138,6 +138,6 @@ def _check_kalman(detector: Detector) -> None:
     check_kind("detector", detector, Detector, "Detector(...)")
     if not is_kalman(detector.filter) or detector.score is not None:
         raise InputError(
-            "detector must use the plain Kalman filter and no score, since only then is h chi-square. "
-            "For any other, use calibrate and evaluate"
+            "detector must use the plain Kalman filter and no score, since only then is h "
+            "chi-square. For any other, use calibrate and evaluate"
         )

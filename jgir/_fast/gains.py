@@ -3,6 +3,7 @@
 This holds for a linear plant and a filter whose gain does not depend on the data.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -86,7 +87,7 @@ def scan_means(
             (_, following), new = filter_step(
                 pipeline.plant, pipeline.filter, state, row, sample, gains=shared[0]
             )
-            new = Innovation(**vars(new) | {"white": new.white + 0 * total(following.x)})
+            new = dataclasses.replace(new, white=new.white + 0 * total(following.x))
             return following, keep(mean, new, shared)
 
         return jax.vmap(advance, in_axes=-1, out_axes=-1)(means, y, u)

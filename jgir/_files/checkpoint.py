@@ -41,7 +41,6 @@ def _names(state: FilterState) -> Any:
         return kind(*(prefix + name for name in names.split()))
 
     probe = "vector streak peak noted_peak noted_variance variance_growth blind_rows since_gap"
-    covariance = named(lambda *names: names, "row P excess")
     outage = named(Outage, "rows when_seen latest runaway", "outage_")
     status = named(Status, "failure failure_row bound_row")
     inputs, memory = state[1].memory
@@ -49,7 +48,8 @@ def _names(state: FilterState) -> Any:
     memory = structure.unflatten(f"memory_{i}" for i in range(structure.num_leaves))
     inputs = inputs and named(Inputs, "least most limit rejected", "input_")
     mean: Any = ("x", (inputs, memory), "last_reading")
-    return Covariance(*covariance, outage, named(Probe, probe, "probe_"), status), Mean(*mean)
+    covariance: Any = ("row", "P", "excess", outage, named(Probe, probe, "probe_"), status)
+    return Covariance(*covariance), Mean(*mean)
 
 
 def _by_name(state: FilterState) -> dict[str, Any]:

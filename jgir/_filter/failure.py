@@ -52,7 +52,7 @@ def raise_on_failure(
 def _absurd_value(row: int, dtype: Any, **logs: Any) -> str:
     for name, log in logs.items():
         sizes = np.zeros(1) if log is None else np.nan_to_num(np.abs(log[: row + 1]))
-        if sizes.max() > np.finfo(dtype).max ** 0.4:
+        if log is not None and sizes.max() > np.finfo(dtype).max ** 0.4:
             index = [int(i) for i in np.unravel_index(sizes.argmax(), sizes.shape)]
             return (
                 f" {name}{index} is {log[tuple(index)]:.3g}, which overflows. If that is a glitch, "

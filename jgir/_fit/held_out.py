@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from .._step.filters import Kalman
 from .._filter.run import run_filter
 from .._model import Model
+from .._step.filters import Kalman
 from .identify import Identified
 
 Run = Callable[[Model, np.ndarray, np.ndarray | None], np.ndarray]

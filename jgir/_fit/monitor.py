@@ -9,9 +9,9 @@ import numpy as np
 from .._checks import as_count, as_scalar
 from .._errors import InputError, ModelWarning
 from .._faults import Step
-from .._step.filters import AbstractFilter, Kalman, Robust
 from .._model import Model, as_names
 from .._monitor.monitor import Monitor
+from .._step.filters import AbstractFilter, Kalman, Robust
 from .._types import Numbers
 from .assess import doubts, fault_thresholds, output_fits
 from .held_out import on_held_out

@@ -16,7 +16,7 @@ _RECORD_CHUNK = 64
 
 
 class Injection(NamedTuple):
-    """An event as the filter takes it: at `row`, the state gains this mean and excess covariance."""
+    """An event as the filter takes it: at `row`, the state gains this mean and covariance."""
 
     row: int
     mean: Float[np.ndarray, " z"]

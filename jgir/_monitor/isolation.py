@@ -40,7 +40,7 @@ def _signature(F: Array, H: Array, entry: Array, onset: Array) -> Float[Array, "
         impulse = Response(F, H, dot(F, entry), dot(H, entry))
         return advance_signature(signature, impulse, (k == onset).astype(F.dtype))
 
-    start = new_candidate(*entry.shape, F.dtype).signature
+    start = new_candidate(len(entry), entry.shape[1], F.dtype).signature
     return lax.scan(step, start, (F, H, jnp.arange(len(F))))[1]
 
 

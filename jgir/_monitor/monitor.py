@@ -23,6 +23,7 @@ from .._faults import AbstractFault, Step, check_generator, fault_size
 from .._filter.failure import raise_on_failure
 from .._filter.limits import SETTLED_ROWS
 from .._held import held_in
+from .._linalg import widest
 from .._model import Model, as_log, model_matrices
 from .._sample import Sample
 from .._step.filters import AbstractFilter, HInfinity, Robust, alpha_of, linear_part
@@ -119,7 +120,7 @@ class Monitor(eqx.Module):
                 h = jnp.stack([one.statistic for one in each], axis=-1)
                 if is_traced(h) or np.asarray(h).max() < absurd(h):
                     return Detection(h, jnp.stack([x.onset for x in each], -1), each[0].status)
-        found = launch(_batch, self._pipeline(ys.dtype), (ys, us, held), spread=True)
+        found = launch(_batch, self._pipeline(widest(ys)), (ys, us, held), spread=True)
         raise_on_failure(found.status, self.detector(self._names[0]).pipeline, ys, us)
         return found
 

@@ -34,7 +34,7 @@ _HELD_RANGES = 10
 
 
 def absurd(like: Any) -> float:
-    """The standard deviations by which a value must be off for its rounding error to rival noise."""
+    """How many standard deviations off a value is when its rounding error rivals the noise."""
     return 0.01 / eps(like)
 
 
@@ -103,14 +103,10 @@ class EveryGIR(AbstractTest):
         return jax.vmap(one)(state, self.shapes, self.columns)
 
 
-class _WithGenerators(AbstractPlant):
+class _WithGenerators(NamedTuple):
     """A plant whose state goes on with those of the faults' generators."""
 
     plant: AbstractPlant
-
-    x0 = property(lambda self: self.plant.x0)  # pyright: ignore[reportAssignmentType]
-    P0 = property(lambda self: self.plant.P0)  # pyright: ignore[reportAssignmentType]
-    outputs = property(lambda self: self.plant.outputs)  # pyright: ignore[reportAssignmentType]
 
     def observe(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
         y, row = self.plant.observe(x[: len(P)], P, row, sample)

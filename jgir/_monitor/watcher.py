@@ -117,8 +117,8 @@ class Watcher:
         value = np.append(rows.y[k], () if rows.u is None else rows.u[k])[column]
         more = int(rejected.sum()) - 1
         return (
-            f"{names[column]} is {value:.3g} at row {self.rows - len(rejected) + k}, too far off for "
-            f"{rows.y.dtype} to hold the noise beside it, so it was left out"
+            f"{names[column]} is {value:.3g} at row {self.rows - len(rejected) + k}, too far off "
+            f"for {rows.y.dtype} to hold the noise beside it, so it was left out"
             + (f", as were {more:,} more such values" if more else "")
             + ". That is a fault of the sensor or of the log, and it raises no event."
         )

@@ -21,7 +21,7 @@ from .status import Status, healthy, record, record_bound
 
 
 class Covariance(NamedTuple):
-    """The state before row `row`. The error's covariance is `total`: P, plus `excess` if there is one."""
+    """The state before row `row`. The error's covariance is P, plus any `excess`."""
 
     row: Int[Array, ""]
     P: Float[Array, "n n"]

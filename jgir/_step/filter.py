@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg import dot
-from .._model import AbstractPlant
 from .._results import Result
 from .._sample import Sample
 from .._types import Row
@@ -52,7 +51,7 @@ class Innovation(Result):
 
 
 def filter_step(
-    plant: AbstractPlant,
+    plant: Any,
     filter: AbstractFilter,
     state: tuple[Covariance, Mean],
     row: Row,
@@ -60,7 +59,10 @@ def filter_step(
     doubt: Doubt | None = None,
     gains: Gains | None = None,
 ) -> tuple[tuple[Covariance, Mean], Innovation]:
-    """Take one sample. If its `gains` are known already, the covariance is left as it is."""
+    """Take one sample. `plant` has the methods of `AbstractPlant`.
+
+    If the sample's `gains` are known already, the covariance is left as it is.
+    """
     covariance, (x, memory, last_reading) = state
     k, seen = covariance.row, sample.seen if doubt is None else sample.seen & ~doubt.rejected
     predicted, row = plant.observe(x, covariance.P, row, sample)

@@ -33,7 +33,7 @@ from .filter import Innovation
 from .pipeline import AbstractTest
 
 Score = Callable[[Float[Array, "m m"], Float[Array, " m"]], Float[Array, ""]]
-"""A candidate's statistic from its E and d, 0 or more. E is singular while the candidate is young."""
+"""A candidate's statistic from its E and d, 0 or more. E may be singular."""
 
 
 class Response(NamedTuple):
@@ -65,7 +65,7 @@ class Candidate(NamedTuple):
 
 
 def response(gains: Any, Psi: Array, Phi: Array, seen: Bool[Array, " p"]) -> Response:
-    """For a fault that adds Psi to the state and Phi to the readings. `gains` has F, H and so on."""
+    """For a fault that adds Psi to the state and Phi to the readings. `gains` has F and H."""
     Phi = jnp.where(seen[:, None], Phi, 0)
     drive = pad_rows(Psi, len(gains.F)) - dot(gains.predictor, Phi)
     return Response(gains.F, gains.H, drive, jnp.where(seen[:, None], dot(gains.W, Phi), 0))

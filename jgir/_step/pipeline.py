@@ -126,7 +126,7 @@ class Pipeline(eqx.Module):
         samples: Sample,
         keep: Callable[[PipelineState, Innovation, Any], Any] = lambda _, __, statistic: statistic,
     ) -> tuple[PipelineState, Any]:
-        """Scan a whole log: the last state, and `keep(state, innovation, statistic)` of each row."""
+        """Scan a log: the last state, and each row's `keep(state, innovation, statistic)`."""
         self._check(samples, ("T",))
 
         def step(state: PipelineState, row: Row, sample: Sample) -> tuple[PipelineState, Any]:

@@ -104,7 +104,7 @@ def test_a_detector_names_the_reading_that_overflows():
 def test_a_very_wide_p0_is_named():
     model = jgir.Model(A=[[1.0]], C=[[1.0], [1.0]], Q=[[1e-6]], R=1e-4 * np.eye(2), P0=[[1e14]])
     warned = pytest.warns(jgir.ModelWarning, match="P0 is too large for float64")
-    with warned, pytest.raises(jgir.FilterError, match="singular. P0 is too large") as failure:
+    with warned, pytest.raises(jgir.FilterError, match=r"singular\. P0 is too large") as failure:
         jgir.run_filter(model, jgir.Kalman(), np.zeros((5, 2)))
     assert "float32" not in str(failure.value)
 

@@ -18,7 +18,8 @@ from .numbers import CellError, find_decimal, is_two_way, parse_numbers
 from .sources import BLOCK_VALUES, open_source
 from .times import TimeFormat
 
-# Values (rows, len(columns.numbers), 2), each beside a 1 if it was absent, and their ticks if the log has a time column.
+# Values (rows, len(columns.numbers), 2), each beside a 1 if it was absent, and their ticks
+# if the log has a time column.
 _Piece = tuple[np.ndarray, np.ndarray | None]
 
 

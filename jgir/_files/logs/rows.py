@@ -253,7 +253,9 @@ class RowReader:
         # Rows that waited lacked an input, and are taken to have lacked them all.
         absent = [[x is None for x in row[:p]] + [True] * (len(row) - p) for row, _, _ in ready]
         absent[-1] = list(map(math.isnan, values))
-        return [self._row(*entry, lacked) for entry, lacked in zip(ready, absent, strict=True)]
+        return [
+            self._row(*entry, absent=lacked) for entry, lacked in zip(ready, absent, strict=True)
+        ]
 
     def _row(
         self, values: list[float | None], label: Label, problem: str | None, absent: list[bool]

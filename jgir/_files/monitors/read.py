@@ -139,7 +139,7 @@ class MonitorFile:
         with self.place("[[disturbances]]"):
             for disturbance in self.tables.get("disturbances", []):
                 model = add_disturbance(model, **disturbance)
-        return model
+        return model.replace(output_names=self.columns.outputs, input_names=self.columns.inputs)
 
     def faults(self, parameters: Parameters | None) -> dict[str, AbstractFault]:
         faults = {}
