@@ -6,7 +6,16 @@ import pytest
 
 import jgir
 from jgir._devices import map_blocks
+from jgir._fast import hooks
 from jgir._fast.hooks import one_kernel
+
+
+def test_this_jax_has_every_hook():
+    """Each falls back silently, so a JAX that lacks one would only be slower."""
+    assert hooks._TOP_LEVEL is not None
+    assert hooks.inline_device().client is not jax.devices("cpu")[0].client
+    program = jax.jit(one_kernel(lambda x: jax.numpy.sin(x) @ x, True))
+    assert 'xla_cpu_small_call="true"' in program.lower(np.eye(2)).compile().as_text()
 
 
 def test_a_kernel_survives_arguments_that_the_compiler_simplifies_away():
