@@ -90,7 +90,12 @@ def write_checkpoint(path: str | os.PathLike[str], watcher: Watcher, reader: Any
     arrays["event_means"] = np.array([item.mean for item in memory.injections])
     arrays["event_covariances"] = np.array([item.covariance for item in memory.injections])
     if memory.rows is not None:
-        rows = {"y": memory.rows.y, "u": memory.rows.u, "held": memory.rows.held}
+        rows = {
+            "y": memory.rows.y,
+            "u": memory.rows.u,
+            "held": memory.rows.held,
+            "running": memory.rows.running,
+        }
         arrays |= {name: array for name, array in rows.items() if array is not None}
         arrays |= {f"matrix_{name}": array for name, array in memory.rows.matrices.items()}
     with open_atomically(path) as file:
@@ -155,6 +160,7 @@ def _from_format_1(old: dict[str, Any], fresh: dict[str, Any]) -> dict[str, Any]
         new["memory_0"] = old["clipped"]
     new["input_least"] = np.nan_to_num(old["input_least"], nan=np.inf)
     new["input_most"] = np.nan_to_num(old["input_most"], nan=-np.inf)
+    new["running"] = np.ones(len(old.get("y", ())), bool)
     if "u" in old:
         # Its rows were monitored by this rule: an input that repeats in a row with no output.
         repeats = old["u"] == np.vstack([old["input_last"], old["u"][:-1]])
@@ -168,7 +174,9 @@ def _snapshot(header: dict[str, Any], arrays: dict[str, np.ndarray], names: Any)
     waiting = header["alarm"] is not None
     return Snapshot(
         state=jax.tree.map(arrays.__getitem__, names),
-        rows=Rows(arrays["y"], arrays.get("u"), arrays.get("held"), own) if "y" in arrays else None,
+        rows=Rows(arrays["y"], arrays.get("u"), arrays.get("held"), arrays["running"], own)
+        if "y" in arrays
+        else None,
         injections=[Injection(*event) for event in zip(*events, strict=True)],
         pending=Pending(header["alarm"], np.array(header["alarmed"])) if waiting else None,
         holdoff=Holdoff(header["armed"], header.get("unexplained", 0)),

@@ -29,6 +29,7 @@ class Rows(NamedTuple):
     y: Any
     u: Any
     held: Any
+    running: Any
     matrices: dict[str, Any]
 
 
@@ -56,8 +57,10 @@ class Recorded(NamedTuple):
 
 
 def _take(pipeline: MonitorPipeline, k: Array, rows: Rows, i: Array) -> tuple[Row, Sample]:
-    y, u, held, own = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, 0, False), rows)
-    return pipeline._row(k) | own, Sample(y, u, held=held)
+    y, u, held, running, own = jax.tree.map(
+        lambda x: lax.dynamic_index_in_dim(x, i, 0, False), rows
+    )
+    return pipeline._row(k) | own | {"running": running}, Sample(y, u, held=held)
 
 
 def _loop(step: Any, start: Any, size: int, count: Array) -> tuple[Array, Any, Any]:
@@ -96,7 +99,7 @@ def search_rows(
         def step(state: PipelineState, i: Array) -> tuple[PipelineState, Searched, Array]:
             row, sample = _take(pipeline, state._covariance.row, rows, i)
             state, (new, h) = pipeline._step(state, row, sample)
-            rejected, inputs = sample.seen & ~new.seen, state._mean.memory[0]
+            rejected, inputs = new.matrices["absurd"], state._mean.memory[0]
             if inputs is not None:
                 rejected = jnp.concatenate([rejected, inputs.rejected])
             alarm = (h > lax.dynamic_index_in_dim(rest[0], i, 0, False)).any()

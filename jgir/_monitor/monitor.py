@@ -124,14 +124,19 @@ class Monitor(eqx.Module):
         raise_on_failure(found.status, self.detector(self._names[0]).pipeline, ys, us)
         return found
 
-    def detect(self, y: Numbers, u: Numbers | None = None) -> Diagnosis:
-        """The events in one log: y is (T, p), with NaN where a value is missing; u is (T, l)."""
+    def detect(
+        self, y: Numbers, u: Numbers | None = None, *, running: Numbers | None = None
+    ) -> Diagnosis:
+        """The events in one log: y is (T, p), with NaN where a value is missing; u is (T, l).
+
+        `running`, (T,), is False in rows where the plant is off, which are not judged.
+        """
         log = as_log(self.model, y, u)
         if np.isnan(log[0]).all():
             raise InputError("y is missing in every row, so no fault could show")
         watcher = self.watch()
         watcher._pipeline._length(len(log[0]))
-        return joined([watcher.feed(*log), watcher.finish()])
+        return joined([watcher.feed(*log, running=running), watcher.finish()])
 
     def watch(self) -> Watcher:
         """Start on a log that arrives piece by piece. It gives the same events as `detect`."""
@@ -155,7 +160,9 @@ class Monitor(eqx.Module):
         state = launch(start, pipeline)
         history = History(pipeline, (state._covariance, state._mean))
         y, u = (np.zeros((stop, size), pipeline._dtype) for size in (model.outputs, model.inputs))
-        history.append(Rows(y, *((u, u > 0) if model.inputs else (None, None)), {}))
+        history.append(
+            Rows(y, *((u, u > 0) if model.inputs else (None, None)), np.ones(stop, bool), {})
+        )
         raise_on_failure(history.state_at(stop)[0].status, lambda: Pipeline(model, self.filter))
         rows = history.record(history.state_at(first), stop)
         segment = Segment(*map(np.asarray, (rows.F, rows.H, rows.white, pipeline.test.entry)))

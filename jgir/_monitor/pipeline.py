@@ -32,6 +32,8 @@ FilterState = tuple[Covariance, Mean]
 _HELD_RANGES = 10
 """A held input may be anywhere in this many times its range so far, which is as good as unknown."""
 
+_RESTART = 1e4
+
 
 def absurd(like: Any) -> float:
     """How many standard deviations off a value is when its rounding error rivals the noise."""
@@ -161,10 +163,22 @@ class MonitorPipeline(Pipeline):
         predicted, at = plant.observe(mean.x, covariance.P, row, sample)
         variance = total((dot(at["C"], covariance.P) * at["C"]).T) + jnp.diag(at["R"])
         off = jnp.abs(sample.y - predicted) > absurd(variance) * jnp.sqrt(variance)
-        doubt = Doubt(sample.seen & off & (variance > 0), input_std)
+        running = row.get("running", jnp.asarray(True))
+        row = row | {"absurd": sample.seen & off & (variance > 0) & running}
+        doubt = Doubt(row["absurd"] | ~running, input_std)
         state = (covariance, mean._replace(memory=memory))
         (covariance, mean), innovation = filter_step(plant, self.filter, state, row, sample, doubt)
+        covariance = _unless_running(covariance, running, self.plant.P0)
         return (covariance, mean._replace(memory=(inputs, mean.memory))), innovation
+
+
+def _unless_running(covariance: Covariance, running: Array, P0: Array) -> Covariance:
+    """While the plant is off the model does not hold, so it may start again from any state."""
+    X, n = covariance.excess, len(P0)
+    assert X is not None
+    own = jnp.arange(len(X)) < n
+    wide = jnp.pad(P0 + _RESTART * covariance.P, (0, len(X) - n))
+    return covariance._replace(excess=jnp.where(~running & (own[:, None] | own[None, :]), wide, X))
 
 
 def _screen_inputs(inputs: Inputs, sample: Sample) -> tuple[Inputs, Sample, Float[Array, " l"]]:

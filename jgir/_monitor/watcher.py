@@ -84,15 +84,17 @@ class Watcher:
         *,
         model: Model | None = None,
         faults: Mapping[str, AbstractFault] | None = None,
+        running: Numbers | None = None,
     ) -> Diagnosis:
         """Take the next row, (p,), or rows, (T, p), and give the alarms and events that they bring.
 
         Rows may bring their own `model` and `faults`, whose matrices replace the monitor's; then
         every call must. Bad input raises `InputError` and leaves the watcher as it was.
+        Rows where `running` is False are not judged, and the filter starts afresh after them.
         """
         if self._finished:
             raise InputError("this watcher has finished; start another with monitor.watch()")
-        rows = self._as_rows(y, u, model, faults)
+        rows = self._as_rows(y, u, model, faults, running)
         pipeline = self._pipeline
         if (
             self.rows == 0
@@ -148,7 +150,7 @@ class Watcher:
         self._pending, self._holdoff = snapshot.pending, snapshot.holdoff
         self._rewind()
 
-    def _as_rows(self, y: Any, u: Any, model: Model | None, faults: Any) -> Rows:
+    def _as_rows(self, y: Any, u: Any, model: Model | None, faults: Any, running: Any) -> Rows:
         pipeline, names, plant = self._pipeline, self._rules.names, self._pipeline.plant
         assert isinstance(plant, Model)
         single = np.ndim(y) == 1 if hasattr(y, "ndim") else as_floats("y", y).ndim == 1
@@ -187,7 +189,10 @@ class Watcher:
                 raise InputError(f"{name} varies over {len(M)} rows, but the log is longer")
         if self._history.rows is not None and set(own) != set(self._history.rows.matrices):
             raise InputError("model and faults must be given at every call of feed, or at none")
-        return Rows(y, u, held, own)
+        on = np.ones(len(y), bool) if running is None else np.array(running, ndmin=1)
+        if on.shape != (len(y),) or not np.isin(on, (0, 1)).all():
+            raise InputError(f"running must be True or False for each of the {len(y)} rows")
+        return Rows(y, u, held, on.astype(bool), own)
 
     def _rewind(self) -> None:
         self._row = self._history.first

@@ -182,3 +182,12 @@ def test_a_threshold_per_row_holds_its_last_value():
 def test_bad_monitors_are_refused(faults, thresholds, message):
     with pytest.raises(jgir.InputError, match=message):
         jgir.Monitor(plants.model(), jgir.Kalman(), faults, thresholds).watch()
+
+
+def test_rows_in_which_the_plant_is_off_are_not_judged():
+    y, u = plants.log(("a", 300, 1.5))
+    off = (np.arange(plants.ROWS) // 50) == 2
+    y[off] = -5.0
+    y[150:] += 4 * np.array([np.linalg.matrix_power(plants.model().A, k)[:, 0] for k in range(250)])
+    assert len(plants.monitor().detect(y, u).events) > 2
+    assert_matches(plants.monitor().detect(y, u, running=~off).events, [("a", 300, 1.5)])
