@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import equinox as eqx
@@ -66,6 +67,8 @@ class Model(AbstractPlant):
     The last `disturbances` states describe noise or an operating point rather than the plant.
     Faults and the H-infinity filter's L leave them out unless they have entries for them.
 
+    `cycle`, (rows, p), is a pattern that repeats: `cycle[k mod rows]` is added to `y[k]`.
+
     With `output_names` and `input_names`, a DataFrame's columns are found by label.
     """
 
@@ -78,6 +81,7 @@ class Model(AbstractPlant):
     N: Float[Array, "*T n p"] | None
     x0: Float[Array, " n"]
     P0: Float[Array, "n n"]
+    cycle: Float[Array, "rows p"] | None
     disturbances: int = eqx.field(static=True)
     output_names: tuple[str, ...] | None = eqx.field(static=True)
     input_names: tuple[str, ...] | None = eqx.field(static=True)
@@ -94,6 +98,7 @@ class Model(AbstractPlant):
         D: Numbers | None = None,
         N: Numbers | None = None,
         x0: Numbers | None = None,
+        cycle: Numbers | None = None,
         disturbances: int = 0,
         output_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
@@ -114,6 +119,10 @@ class Model(AbstractPlant):
         for name, shape in (("P0", (n, n)), ("x0", (n,))):
             check_shape(name, given[name], shape)
             check_finite(name, given[name])
+        if cycle is not None:
+            given["cycle"] = as_floats("cycle", cycle)
+            check_shape("cycle", given["cycle"], ("rows", p), ", one column per row of C")
+            check_finite("cycle", given["cycle"])
         for name in ("Q", "R", "P0"):
             check_covariance(name, given[name])
         if N is not None:
@@ -122,7 +131,7 @@ class Model(AbstractPlant):
         if self.disturbances >= n:
             raise InputError(f"disturbances must be below the {n} states, but is {disturbances}")
         dtype = widest(*given.values())
-        for name in ("A", "B", "C", "D", "Q", "R", "N", "x0", "P0"):
+        for name in ("A", "B", "C", "D", "Q", "R", "N", "x0", "P0", "cycle"):
             setattr(self, name, jnp.asarray(given[name], dtype) if name in given else None)
         self.output_names = as_names("output_names", output_names, self.outputs)
         self.input_names = as_names("input_names", input_names, self.inputs)
@@ -139,15 +148,23 @@ class Model(AbstractPlant):
         return model_matrices(self)
 
     def observe(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
-        return _affine(row["C"], x, row.get("D"), sample.u), row  # (2)
+        y = _affine(row["C"], x, row.get("D"), sample.u)  # (2)
+        return y + row["cycle"] if "cycle" in row else y, row
 
     def predict(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
         return _affine(row["A"], x, row.get("B"), sample.u), row  # (1)
 
+    def at_phase(self, phase: int) -> "Model":
+        """The model for a log whose row 0 is row `phase` of the cycle."""
+        if self.cycle is None:
+            raise InputError("the model has no cycle, so it has no phase")
+        rolled = jnp.roll(self.cycle, -as_phase(phase, len(self.cycle)), axis=0)
+        return eqx.tree_at(lambda model: model.cycle, self, rolled)
+
     def replace(self, **changes: Any) -> "Model":
         """A checked copy with some of the constructor's arguments changed."""
         kept: dict[str, Any] = {"x0": self.x0, "P0": self.P0, "disturbances": self.disturbances}
-        kept |= model_matrices(self)
+        kept |= model_matrices(self) | {"cycle": self.cycle}
         # Names are kept only while there are as many channels as before.
         for name, letters, axis in (("output_names", "C", -2), ("input_names", "BD", -1)):
             names, matrices = getattr(self, name), ((kept | changes).get(x) for x in letters)
@@ -158,6 +175,12 @@ class Model(AbstractPlant):
 
 def _affine(A: Array, x: Array, B: Array | None, u: Array | None) -> Array:
     return dot(A, x) if B is None or u is None else dot(A, x) + dot(B, u)
+
+
+def as_phase(phase: Any, rows: int) -> int:
+    if isinstance(phase, bool) or not isinstance(phase, Integral):
+        raise InputError(f"phase must be a whole number of rows, but is {phase!r}")
+    return int(phase) % rows
 
 
 def check_model(model: Any) -> None:

@@ -186,7 +186,7 @@ class Pipeline(eqx.Module):
             name: M[jnp.arange(rows) % len(M)] if name in self._periodic else M
             for name, M in self._matrices.items()
             if M.ndim == 3
-        }
+        } | self._cycle_at(jnp.arange(rows))
         return lax.scan(lambda c, x: step(c, fixed | x[0], x[1]), carry, (varying, data), rows)
 
     def _row(self, k: Array | int) -> Row:
@@ -196,7 +196,13 @@ class Pipeline(eqx.Module):
             if M.ndim == 2
             else lax.dynamic_index_in_dim(M, k % len(M) if name in self._periodic else k, 0, False)
             for name, M in self._matrices.items()
-        }
+        } | self._cycle_at(k)
+
+    def _cycle_at(self, k: Array | int) -> Row:
+        """The outputs' offset at rows k. It is no matrix: the gains settle whatever it does."""
+        if not isinstance(self.plant, Model) or (cycle := self.plant.cycle) is None:
+            return {}
+        return {"cycle": jnp.take(cycle, k % len(cycle), axis=0, mode="clip")}
 
     def _length(self, rows: int | None = None) -> int | None:
         """The rows that the varying matrices cover, checked against `rows`."""
