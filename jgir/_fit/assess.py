@@ -22,7 +22,7 @@ def output_fits(found: Identified, names: list[str]) -> tuple[OutputFit, ...]:
     series, equations = found.series, found.equations
     rows, hold = np.concatenate(equations.folds), series.sampling.hold
     errors, whitened = _filter_errors(found) if series.gappy else _equation_errors(found)
-    y = series.logs.y
+    y = series.logs.as_read
     seen = np.isfinite(y[rows]) & np.isfinite(errors)
     fresh = seen & ((hold == 1) | (y[rows] != y[rows - 1]))
     squares = (np.where(fresh, errors, 0) ** 2).sum(axis=0) / np.maximum(fresh.sum(axis=0), 1)
@@ -119,7 +119,7 @@ def doubts(
     readings = rows / series.sampling.wait
     concerns = {
         "the innovations of {} are far from white, so the model misses some dynamics: look for an "
-        "input that is not logged, a cycle longer than the order, or a nonlinear plant": [
+        "input that is not logged, a cycle that is not given, or a nonlinear plant": [
             repr(one.name)
             for i, one in outputs.items()
             if one.correlation > max(_CORRELATED, 4 / readings[i] ** 0.5)

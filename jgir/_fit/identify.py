@@ -8,19 +8,20 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from threadpoolctl import threadpool_limits
 
 from .._errors import InputError, ModelWarning
 from .._model import Model
 from .._types import Numbers
+from .cycle import without_cycle
 from .delay import late_lags
 from .equations import ORDERS, Equations, fit_equations, has_feedback_law
-from .logs import Exclusion, Logs, as_logs
+from .logs import Exclusion, Logs, as_logs, with_cycle
 from .noise import Noise, fit_noise
 from .precise import PRECISE
 from .realise import realise
-from .series import Series, highest_order, standardise
+from .series import Series, count_values, highest_order, standardise
 from .slow import fit_slow
 from .support import poor_inputs
 
@@ -37,7 +38,8 @@ class Identified:
     """All that fitting finds. `doubts` are sentences for the user.
 
     `coarse` marks the outputs whose resolution is above their noise. `explained` holds the channels
-    that a doubt names with its cause, so that their symptoms need no other.
+    that a doubt names with its cause, so that their symptoms need no other. `cycle` is what was
+    taken off the outputs before the rest was fitted, so `model` leaves it out.
     """
 
     series: Series
@@ -47,6 +49,7 @@ class Identified:
     coarse: Bool[np.ndarray, " outputs"]
     doubts: list[str]
     explained: set[int]
+    cycle: Float[np.ndarray, "rows outputs"] | None = None
 
     def model(self, fold: int | None = None) -> Model:
         """The model from all rows, or from those outside one fold."""
@@ -62,6 +65,8 @@ def fit(
     u: Numbers | Sequence[Numbers] | None = None,
     *,
     exclude: Exclusion | None = None,
+    cycle: int | None = None,
+    phase: int | Sequence[int] | None = None,
     order: int | None = None,
     drift: bool | None = None,
     feedthrough: bool | None = None,
@@ -76,17 +81,23 @@ def fit(
     For several logs, y and u are lists. `exclude` leaves rows out: a list of (first, stop) pairs or
     slices, or a boolean mask; for several logs, a list with one of those for each.
 
+    `cycle` is the number of rows after which a pattern repeats, such as a day's. Row 0 of every
+    log is row 0 of the cycle, unless `phase` gives another, for all logs or for each. For a later
+    log that starts elsewhere, use `model.at_phase`.
+
     `order` fixes the number of lags. `drift` lets the operating point wander and differ from log
     to log; by default it does if the logs trend, wander or differ. `feedthrough` lets `u[k]` act on
     `y[k]`; by default it may, unless the log shows that `u[k]` is computed from `y[k]`.
     """
-    logs = as_logs(y, u, exclude)
+    logs = with_cycle(as_logs(y, u, exclude), cycle, phase)
     labels = [f"column {i} of y" for i in range(logs.y.shape[1])]
     labels += [f"column {i} of u" for i in range(logs.u.shape[1])]
     found = identify(logs, labels, order, drift, feedthrough)
     for doubt in found.doubts:
         warnings.warn(doubt, ModelWarning, stacklevel=2)
-    return found.model().replace(output_names=logs.output_names, input_names=logs.input_names)
+    return found.model().replace(
+        cycle=found.cycle, output_names=logs.output_names, input_names=logs.input_names
+    )
 
 
 def identify(
@@ -96,9 +107,21 @@ def identify(
     for name, value in (("drift", drift), ("feedthrough", feedthrough)):
         if not isinstance(value, bool | np.bool_ | None):
             raise InputError(f"{name} must be True, False or None, but is {value!r}")
+    cycle, repeating, of_cycle = None, {}, []
+    if logs.cycle is not None:
+        count_values(logs, labels)
+
+        def first_fit(logs: Logs) -> tuple[Series, Equations]:
+            series = standardise(logs, labels, order, drift, by_phase=True)
+            direct = not has_feedback_law(series) if feedthrough is None else feedthrough
+            return _with_dead_time(series, labels, order, drift, direct)[:2]
+
+        with threadpool_limits(1, user_api="blas"):
+            logs, cycle, repeating, of_cycle = without_cycle(logs, labels, first_fit)
     series = standardise(logs, labels, order, drift)
     each = "each log" if series.level.any() else "the log"
-    doubts = [
+    each += "" if cycle is None else ", but for any cycle"
+    doubts = of_cycle + [
         f"{labels[channel]} is constant in {each}, so "
         + ("any change in it is a fault" if channel < series.outputs else "its effect is unknown")
         for channel in np.flatnonzero(series.constant)
@@ -115,7 +138,7 @@ def identify(
     with threadpool_limits(1, user_api="blas"):
         causes = poor_inputs(series, labels)
         series, equations, missed = _with_dead_time(series, labels, order, drift, feedthrough)
-        causes = missed | causes
+        causes = missed | causes | repeating
         drift = series.wanders if drift is None else bool(drift)
         memory = min(DRIFT_MEMORY, len(series.rows) / 10) if drift else None
         noises = [_noise(series, equations, output, memory) for output in range(series.outputs)]
@@ -146,7 +169,7 @@ def identify(
                 f"{series.scale[i] * noises[i].variance ** 0.5:.2g}, and smaller faults are missed"
             )
     doubts += causes.values()
-    return Identified(series, equations, noises, drift, coarse, doubts, set(causes))
+    return Identified(series, equations, noises, drift, coarse, doubts, set(causes), cycle)
 
 
 def _with_dead_time(
@@ -161,7 +184,7 @@ def _with_dead_time(
         longer = sorted({min(int(lag) + n, most) for lag in reached for n in _AFTER_DELAY})
         # Logs that are too short for so many lags keep the plain order, and get the warning.
         with contextlib.suppress(InputError):
-            wider = standardise(series.logs, labels, longer[-1], drift)
+            wider = standardise(series.logs, labels, longer[-1], drift, series.by_phase)
             trial = fit_equations(wider, orders + longer, feedthrough=feedthrough)
             if wider.sampling.slow.any() or max(c.order for c in trial.choices) > series.order:
                 series, equations = wider, trial

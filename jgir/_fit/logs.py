@@ -1,5 +1,6 @@
 """One or more healthy logs, checked and laid end to end, less the rows to leave out."""
 
+import dataclasses
 import itertools
 import numbers
 from collections.abc import Sequence
@@ -10,8 +11,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._checks import as_floats, check_finite, check_shape
+from .._checks import as_count, as_floats, check_finite, check_shape
 from .._errors import InputError
+from .._model import as_phase
 from .._tables import by_label, labels_of
 from .._types import Numbers
 from .gaps import long_runs
@@ -27,6 +29,8 @@ class Logs:
     """Log i is rows `bounds[i]` to `bounds[i + 1]`. Rows that are `excluded` hold NaN.
 
     `output_names` and `input_names` are the labels of the columns, if they came with any.
+    With a `cycle` of so many rows, `phase` is each row's place in it. Once the cycle is taken off
+    `y`, `logged` is y as it was, and `seams` are the rows where another estimate of it takes over.
     """
 
     y: Float[np.ndarray, "rows p"]
@@ -35,6 +39,15 @@ class Logs:
     bounds: Int[np.ndarray, " logs+1"]
     output_names: tuple[str, ...] | None
     input_names: tuple[str, ...] | None
+    cycle: int | None = None
+    phase: Int[np.ndarray, " rows"] | None = None
+    logged: Float[np.ndarray, "rows p"] | None = None
+    seams: tuple[int, ...] = ()
+
+    @property
+    def as_read(self) -> Float[np.ndarray, "rows p"]:
+        """The outputs with their repeats and their resolution."""
+        return self.y if self.logged is None else self.logged
 
     @property
     def kept_rows(self) -> int:
@@ -58,6 +71,7 @@ class Logs:
         """
         time = np.arange(len(self.y))
         first = np.where(long_runs(self.excluded), time + 1, self.bounds[self.index])
+        first[list(self.seams)] = np.maximum(first[list(self.seams)], self.seams)
         return time - np.maximum.accumulate(first)
 
     def place(self, row: int) -> str:
@@ -104,6 +118,26 @@ def as_logs(y: Any, u: Any, exclude: Any = None, outputs: Any = None, inputs: An
         check_finite("y" + mark, y[rows], missing=True)
         check_finite("u" + mark, u[rows], missing=True)
     return logs
+
+
+def with_cycle(logs: Logs, cycle: Any, phase: Any) -> Logs:
+    """The logs with each row's place in a cycle. `phase` is that of row 0, in each log or all."""
+    if cycle is None:
+        if phase is not None:
+            raise InputError("phase is a row of the cycle, so it needs cycle")
+        return logs
+    cycle, count = as_count("cycle", cycle, least=2), len(logs.slices)
+    if cycle > len(logs.y):
+        raise InputError(
+            f"a cycle of {cycle:,} rows must be seen at least twice, but there are only "
+            f"{len(logs.y):,} rows. Use a longer log, or a shorter cycle"
+        )
+    phases = list(phase) if _depth(phase) else [0 if phase is None else phase] * count
+    if len(phases) != count:
+        raise InputError(f"phase must be one number, or a list with one for each of {count} logs")
+    first = np.array([as_phase(one, cycle) for one in phases]) - logs.bounds[:-1]
+    place = (np.arange(len(logs.y)) + first[logs.index]) % cycle
+    return dataclasses.replace(logs, cycle=cycle, phase=place)
 
 
 def _is_several(value: Any) -> bool:

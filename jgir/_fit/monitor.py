@@ -16,7 +16,7 @@ from .._types import Numbers
 from .assess import doubts, fault_thresholds, output_fits
 from .held_out import on_held_out
 from .identify import identify
-from .logs import Exclusion, as_logs
+from .logs import Exclusion, as_logs, with_cycle
 from .response import WINDOW, default_window, rounding_peaks, step_response
 from .summary import FitSummary
 from .thresholds import set_thresholds
@@ -39,6 +39,8 @@ def fit_monitor(
     u: Numbers | Sequence[Numbers] | None = None,
     *,
     exclude: Exclusion | None = None,
+    cycle: int | None = None,
+    phase: int | Sequence[int] | None = None,
     outputs: Sequence[str] | None = None,
     inputs: Sequence[str] | None = None,
     mean_time: float | None = None,
@@ -62,7 +64,7 @@ def fit_monitor(
     clips outliers; by default it does if the log has them. `window` is 50 rows, or as many more as
     a dead time or a slow sensor needs. Doubts are raised as `ModelWarning`.
     """
-    logs = as_logs(y, u, exclude, outputs, inputs)
+    logs = with_cycle(as_logs(y, u, exclude, outputs, inputs), cycle, phase)
     labels = {
         "output_names": logs.output_names or outputs,
         "input_names": logs.input_names or inputs,
@@ -107,6 +109,7 @@ def fit_monitor(
         mean_time=mean_time,
         margin=margin,
         window=window,
+        cycle=logs.cycle,
         outputs=fits,
         faults=faults,
         warnings=(*found.doubts, *doubts(found, fits, faults, limits, window)),
@@ -114,9 +117,8 @@ def fit_monitor(
     for doubt in summary.warnings:
         warnings.warn(doubt, ModelWarning, stacklevel=2)
     thresholds = {fault.name: fault.threshold for fault in faults}
-    monitor = _step_monitor(model.replace(**labels), filter, names, window).with_thresholds(
-        thresholds
-    )
+    model = model.replace(cycle=found.cycle, **labels)
+    monitor = _step_monitor(model, filter, names, window).with_thresholds(thresholds)
     return FittedMonitor(monitor, summary)
 
 

@@ -30,7 +30,7 @@ class Sampling(NamedTuple):
 
 def sampling_of(logs: Logs) -> Sampling:
     found = []
-    for column in logs.y.T:
+    for column in logs.as_read.T:
         parts = [column[rows] for rows in logs.slices]
         readings = [part[np.isfinite(part)] for part in parts]
         waits = np.concatenate([np.diff(np.flatnonzero(np.isfinite(part))) for part in parts])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -24,7 +25,8 @@ class Series:
     `level` is each log's own operating point, or 0 if they share one. `readings` are the outputs'
     values as logged, with NaN; a slow output is there alone, and is 0 in `values`. `rows` are those
     that can be regressed on `order` lags. `wanders` says that some output has no operating point
-    that the logs could pin down.
+    that the logs could pin down. `by_phase` takes whatever repeats with the logs' cycle out of the
+    `columns`, which is to give each row of the cycle its own intercept.
     """
 
     logs: Logs
@@ -40,6 +42,7 @@ class Series:
     outputs: int
     order: int
     wanders: bool
+    by_phase: bool = False
 
     @property
     def regressors(self) -> Bool[np.ndarray, " channels"]:
@@ -70,6 +73,28 @@ class Series:
         return (self.mean + self.scale * whole)[:, self.outputs :]
 
     def columns(self, rows: np.ndarray, order: int) -> Iterator[Float[np.ndarray, "piece columns"]]:
+        """The regression's columns for these rows, a piece at a time."""
+        for X, piece in self._centred(rows, order):
+            if self.by_phase and self.logs.phase is not None:
+                X[:, :-1] -= self._phase_means[self.logs.phase[piece], : X.shape[1] - 1]
+            yield X
+
+    @cached_property
+    def _phase_means(self) -> Float[np.ndarray, "cycle columns"]:
+        phase, cycle = self.logs.phase, self.logs.cycle
+        assert phase is not None and cycle is not None
+        sums = np.zeros((cycle, len(self.mean) * (self.order + 1) + 1))
+        for X, piece in self._centred(self.rows, self.order):
+            np.add.at(sums, phase[piece], X)
+        return sums / np.maximum(sums[:, -1:], 1)
+
+    def _centred(self, rows: np.ndarray, order: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        done = 0
+        for X in self._lagged(rows, order):
+            yield X, rows[done : done + len(X)]
+            done += len(X)
+
+    def _lagged(self, rows: np.ndarray, order: int) -> Iterator[np.ndarray]:
         """`lagged` for these rows, centred so that logs with their own level share an intercept.
 
         Taking out each channel's mean is not enough: a log that warms up has lags of unlike means.
@@ -89,17 +114,24 @@ class Series:
         return np.asarray(sum(X.T @ X for X in self.columns(rows, order)))
 
 
-def standardise(logs: Logs, labels: list[str], order: int | None, drift: bool | None) -> Series:
-    """Scale the logs and bridge their gaps. Unless `drift` is False, take out levels and trends."""
-    table = np.hstack([logs.y, logs.u])
-    outputs = logs.y.shape[1]
-    counts = np.isfinite(table).sum(axis=0)
+def count_values(logs: Logs, labels: list[str]) -> Int[np.ndarray, " channels"]:
+    """How many values each channel has, which must be enough to fit."""
+    counts = np.isfinite(np.hstack([logs.y, logs.u])).sum(axis=0)
     if counts.min() < FEWEST_ROWS:
         raise InputError(
             f"{labels[counts.argmin()]} has {counts.min()} values"
             f"{' that are not excluded' * bool(logs.excluded.any())}; fitting needs at least "
             f"{FEWEST_ROWS}. Use a longer log, or leave that channel out."
         )
+    return counts
+
+
+def standardise(
+    logs: Logs, labels: list[str], order: int | None, drift: bool | None, by_phase: bool = False
+) -> Series:
+    """Scale the logs and bridge their gaps. Unless `drift` is False, take out levels and trends."""
+    table = np.hstack([logs.y, logs.u])
+    outputs, counts = logs.y.shape[1], count_values(logs, labels)
     mean = np.nanmean(table, axis=0)
     apart = len(logs.slices) > 1 and (_differ(logs) if drift is None else bool(drift))
     level = np.zeros((len(logs.slices), len(mean)))
@@ -149,6 +181,7 @@ def standardise(logs: Logs, labels: list[str], order: int | None, drift: bool | 
         outputs=outputs,
         order=highest,
         wanders=apart or trending or bool((slow > 0.7).any()),
+        by_phase=by_phase,
     )
 
 

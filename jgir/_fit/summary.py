@@ -8,7 +8,8 @@ from dataclasses import dataclass
 class OutputFit:
     """One output's equation, and how it does on held-out rows.
 
-    explained:    the share of the output's variance, less any trend, that one step ahead predicts.
+    explained:    the share of the output's variance, less any trend and cycle, that one step
+                  ahead predicts.
     noise:        the root mean square of that prediction's error, in the log's units; for a
                   slow sensor, from one reading to the next.
     correlation:  the whitened innovation's largest autocorrelation over lags 1 to 20.
@@ -62,12 +63,14 @@ class FitSummary:
     mean_time: float
     margin: float
     window: int = 50
+    cycle: int | None = None
     outputs: tuple[OutputFit, ...]
     faults: tuple[FaultThreshold, ...]
     warnings: tuple[str, ...]
 
     def __str__(self) -> str:
         traits = {
+            f"a cycle of {self.cycle} rows": self.cycle,
             "a trend": self.trend,
             "a drifting operating point": self.drift,
             "a filter that clips outliers": self.robust,
