@@ -1,7 +1,6 @@
 """jgir calibrate: thresholds for a false-alarm budget."""
 
 import math
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,12 +10,12 @@ import typer
 from .._calibrate import empirical
 from .._calibrate.gaussian import gaussian_threshold
 from .._errors import InputError
-from .._files.logs import Log
 from .._files.monitors.read import MonitorFile, Parameters
 from .._files.monitors.scenario import simulator
 from .._files.monitors.schema import NOISE
 from .._files.monitors.write import rewrite
-from .console import MonitorPath, Output, Seed, check_output, note, print_table, read_whole, working
+from .console import MonitorPath, Output, Seed, check_output, note, print_table, working
+from .healthy import healthy_runs
 from .simulate import Like, Rows, monitor_for
 
 HealthyLogs = Annotated[
@@ -78,7 +77,7 @@ def calibrate(
     else:
         with working("Calibrating"):
             if logs:
-                parameters, ys, us = healthy_runs(file, logs)
+                parameters, ys, us = healthy_runs(file, logs, least=rows or 1)
                 built = file.monitor(parameters)
                 if len(logs) == 1 and false_alarm and rows is None:
                     raise InputError(
@@ -113,34 +112,6 @@ def _check_same_noise(file: MonitorFile, parameters: Parameters | None) -> None:
                 f"one {name} in [model] and another in [scenario], as it does after jgir tune. "
                 "Leave out --theory to simulate the scenario, or give healthy logs"
             )
-
-
-def healthy_runs(
-    file: MonitorFile, paths: Sequence[Path], rows: int | None = None
-) -> tuple[Parameters, np.ndarray, np.ndarray | None]:
-    """The logs' parameters, and the logs cut into runs of `rows` rows, by default the shortest."""
-    logs: list[Log] = [read_whole(path, file.columns) for path in paths]
-    shortest = min(len(log.y) for log in logs)
-    rows = shortest if rows is None else rows
-    if rows > shortest:
-        raise InputError(f"a run is {rows:,} rows, but the shortest log has {shortest:,}")
-    first = logs[0].parameters
-    for log in logs if first else ():
-        if len(log.y) != rows or any((log.parameters[n] != first[n]).any() for n in first):
-            raise InputError(
-                f"{file.path} takes entries from the log's columns, so runs must be whole logs "
-                "with the same values there. Give one log to calibrate, or simulate with --like"
-            )
-    if left := sum(len(log.y) % rows for log in logs):
-        note(f"the logs are cut into runs of {rows:,} rows, which leaves out {left:,}")
-
-    def cut(arrays: list[Any]) -> np.ndarray:
-        return np.concatenate(
-            [x[: len(x) - len(x) % rows].reshape(-1, rows, x.shape[1]) for x in arrays]
-        )
-
-    us = cut([log.u for log in logs]) if file.columns.inputs else None
-    return first, cut([log.y for log in logs]), us
 
 
 def achieved(found: empirical.Calibration) -> str:

@@ -13,6 +13,8 @@ import typer
 
 from .._errors import InputError
 from .._files.logs import Columns, Log, read_log
+from .._files.logs.grid import Label
+from .._files.monitors.read import MonitorFile
 
 MonitorPath = Annotated[Path, typer.Argument(metavar="MONITOR", help="A monitor file, in TOML.")]
 Output = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
@@ -75,7 +77,25 @@ def read_whole(path: Path, columns: Columns) -> Log:
     log = read_log(path, **{key: getattr(columns, key) for key in columns.__dataclass_fields__})
     for message in log.notes:
         note(message)
+    if log.running is not None and not log.running.any():
+        raise never_runs(path, columns)
     return log
+
+
+def never_runs(source: object, columns: Columns) -> InputError:
+    return InputError(f'{source}: the plant never runs, since "{columns.running}" holds in no row')
+
+
+def not_judged(off: int, rows: int, columns: Columns) -> str:
+    return f'{off:,} of {rows:,} rows were not judged, since "{columns.running}" does not hold.'
+
+
+def log_phase(file: MonitorFile, time: Label) -> int:
+    """The row of the monitor's cycle for a log that starts at `time`."""
+    phase, doubt = file.phase(time)
+    if doubt:
+        note(doubt, "warning")
+    return phase
 
 
 def check_output(output: Path | None, *sources: Path | None) -> None:

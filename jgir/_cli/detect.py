@@ -13,7 +13,16 @@ from .._errors import FilterError, InputError
 from .._files.logs import Log, iter_log
 from .._files.monitors.read import MonitorFile
 from .._monitor.events import Diagnosis
-from .console import AsJson, MonitorPath, check_output, note, print_json, working
+from .console import (
+    AsJson,
+    MonitorPath,
+    check_output,
+    never_runs,
+    not_judged,
+    note,
+    print_json,
+    working,
+)
 from .events import event_record, print_events
 
 if TYPE_CHECKING:
@@ -59,7 +68,7 @@ class LogSearch:
         self._present = np.zeros(len(file.columns.outputs), int)
         self._seen = np.zeros(len(file.template.faults), bool)
         self._times: dict[int, Any] = {}
-        self._withdrawn = self._filled = self._pairs = 0
+        self._withdrawn = self._filled = self._pairs = self._off = 0
         self.events: list[dict[str, Any]] = []
         self.notes: list[str] = []
         self.report: Report | None = None
@@ -75,13 +84,16 @@ class LogSearch:
     def run(self, show: Callable[[str], None]) -> None:
         try:
             for log in iter_log(self._path, self._file.columns):
+                if not log.start:
+                    self._start_at(log.time_label(0))
                 self._recent.append(log)
+                self._off += 0 if log.running is None else int((~log.running).sum())
                 self._present += (~np.isnan(log.y)).sum(axis=0)
                 filled = np.isfinite(log.y).sum(axis=1) > 0
                 self._filled += int(filled.sum())
                 self._pairs += int((filled[1:] & filled[:-1]).sum())
                 brought = self._file.brought_by(log.parameters, log.start)
-                self._take(log, self._watcher.feed(log.y, log.u, **brought))
+                self._take(log, self._watcher.feed(log.y, log.u, running=log.running, **brought))
                 show(f"{self.rows:,} rows, {len(self.events):,} events")
         except (FilterError, InputError) as error:
             partial = getattr(error, "diagnosis", None)
@@ -94,6 +106,12 @@ class LogSearch:
     def write_report(self, path: Path) -> None:
         assert self.report is not None
         self.report.write(path, notes=self.notes, times=self._times)
+
+    def _start_at(self, time: Any) -> None:
+        phase, doubt = self._file.phase(time)
+        self.notes += [doubt] if doubt else []
+        if phase:
+            self._watcher = self._file.monitor(None, phase).watch()
 
     def _time(self, row: int) -> Any:
         log = self._recent[-1 if row >= self._recent[-1].start else 0]
@@ -108,6 +126,10 @@ class LogSearch:
 
     def _review(self) -> None:
         """Say where silence does not mean health."""
+        if self._off == self.rows:
+            raise never_runs(self._path, self._file.columns)
+        if self._off:
+            self.notes.append(not_judged(self._off, self.rows, self._file.columns))
         if not self._present.any():
             raise InputError(f"{self._path}: every output is missing in every row")
         if not self._seen.any():

@@ -6,11 +6,13 @@ import re
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 from .._errors import InputError
 from .._files.atomic import write_atomically
-from .._files.logs import Columns
+from .._files.logs import Columns, Log
+from .._files.logs.phase import cycle_rows, phase_at
 from .._files.monitors.write import monitor_text
 from .._fit.monitor import fit_monitor
 from .console import Output, check_output, note, read_whole, working
@@ -29,6 +31,12 @@ def fit(
     exclude: Annotated[
         list[str] | None,
         _text("Rows to leave out, from 0: 2000:2150, or LOG:2000:2150. May be repeated."),
+    ] = None,
+    running: Annotated[
+        str | None, _text('When the plant runs: a column that is not 0 then, or "flow > 0".')
+    ] = None,
+    cycle: Annotated[
+        str | None, _text('The length of a pattern that repeats: 288 rows as 288, or "1 day".')
     ] = None,
     mean_time: Annotated[float | None, _text("Rows between false alarms to aim at.")] = None,
     window: Annotated[
@@ -67,6 +75,7 @@ def fit(
         sheet=int(sheet) if sheet and sheet.isdecimal() else sheet,
         header=header,
         empty_rows=empty_rows,
+        running=running,
     )
     given = {"mean_time": mean_time, "window": window, "order": order, "robust": robust}
     given |= {"drift": drift, "feedthrough": feedthrough, "margin": margin}
@@ -79,11 +88,13 @@ def fit(
                 raise InputError(
                     f"--exclude starts at row {late[0]}, but {path} has {len(log.y)} rows"
                 )
+        if cycle is not None:
+            options |= _cycle(cycle, healthy, period)
         show("done; fitting")
         fitted = fit_monitor(
             [log.y for log in healthy],
             [log.u for log in healthy if log.u is not None],
-            exclude=stretches,
+            exclude=[_left_out(*each) for each in zip(healthy, stretches, strict=True)],
             outputs=columns.outputs,
             inputs=columns.inputs,
             **options,
@@ -92,9 +103,33 @@ def fit(
     columns = dataclasses.replace(columns, period=columns.period or period)
     sources = ", ".join(log.name for log in logs)
     comments = [f"Fitted to {fitted.summary.rows:,} rows of {sources}.", *fitted.summary.warnings]
-    write_atomically(output, monitor_text(fitted.monitor, columns, comments))
+    start = None if cycle is None else healthy[0].time_label(0)
+    write_atomically(output, monitor_text(fitted.monitor, columns, comments, start))
     print(fitted.summary)
     note(f"wrote {output}")
+
+
+def _cycle(length: str, logs: list[Log], period: Any) -> dict[str, Any]:
+    """The cycle in rows, and each log's phase in it. It starts with the first log."""
+    start = logs[0].time_label(0)
+    rows = cycle_rows(length, period, start)
+    if start is None:
+        note("with no --time, every log, now and later, must start at the cycle's start", "warning")
+    if start is None or period is None or not rows:
+        return {"cycle": rows}
+    found = [phase_at(log.time_label(0), start, period, rows) for log in logs]
+    for doubt in filter(None, (doubt for _, doubt in found)):
+        note(doubt, "warning")
+    return {"cycle": rows, "phase": [phase for phase, _ in found]}
+
+
+def _left_out(log: Log, stretches: list[slice]) -> np.ndarray:
+    mask = np.zeros(len(log.y), bool) if log.running is None else ~log.running
+    if mask.any():
+        note(f"left out {mask.sum():,} of {len(mask):,} rows, in which the plant is off")
+    for stretch in stretches:
+        mask[stretch] = True
+    return mask
 
 
 def _stretches(texts: list[str], logs: list[Path]) -> list[list[slice]]:

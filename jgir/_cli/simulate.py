@@ -10,7 +10,9 @@ import typer
 
 from .._errors import InputError
 from .._files.logs import Columns, Log, write_log
-from .._files.logs.grid import Period
+from .._files.logs.columns import name_key
+from .._files.logs.grid import Grid, Period
+from .._files.logs.phase import as_moment
 from .._files.monitors.read import MonitorFile
 from .._files.monitors.scenario import simulator
 from .._monitor.monitor import Monitor
@@ -80,19 +82,30 @@ def write_run(path: Path, file: MonitorFile, run: Simulation, like: Log | None =
     table: dict[str, Any] = {}
     columns = file.columns
     if columns.time is not None:
-        table[columns.time] = _times(columns, len(run.y), file.model_period or 1)
+        table[columns.time] = _times(columns, len(run.y), file.model_period or 1, file.cycle_start)
     table |= {} if like is None else like.parameters
     table |= dict(zip(columns.outputs, np.asarray(run.y).T, strict=True))
     if run.u is not None:
         table |= dict(zip(columns.inputs, np.asarray(run.u).T, strict=True))
+    if columns.condition and name_key(columns.condition.column) not in map(name_key, table):
+        table[columns.condition.column] = np.full(len(run.y), columns.condition.example)
     write_log(path, table, columns)
 
 
-def _times(columns: Columns, rows: int, default: float) -> np.ndarray:
-    """Numbers from 0, or dates from the year 2000 if the monitor file expects dates."""
+def _times(columns: Columns, rows: int, default: float, start: Any) -> np.ndarray:
+    """Times from the cycle's start, or else numbers from 0 or dates from the year 2000."""
     period, row = Period.parse(columns.period or default), np.arange(rows)
     spelt = columns.date_format not in (None, "number")
-    if period.months:
+    kind = None
+    if start is not None:
+        kind, tick = as_moment(start)
+        ticks = Grid(kind, period).advance(
+            np.full(rows, tick if kind == "number" else int(tick)), row
+        )
+        if kind == "number":
+            return ticks
+        times = ticks.astype("datetime64[us]")
+    elif period.months:
         times = (np.datetime64("2000-01") + period.months * row).astype("datetime64[D]")
     elif spelt or columns.timezone:
         step = period.size if columns.period else 86_400
@@ -106,4 +119,8 @@ def _times(columns: Columns, rows: int, default: float) -> np.ndarray:
     )
     if spelt:
         return np.array([time.strftime(str(columns.date_format)) for time in local])
-    return np.array([time.isoformat() for time in local]) if columns.timezone else times
+    return (
+        np.array([time.isoformat() for time in local])
+        if columns.timezone or kind == "utc"
+        else times
+    )

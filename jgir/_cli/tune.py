@@ -22,11 +22,11 @@ from .calibrate import (
     RUNS,
     HealthyLogs,
     achieved,
-    healthy_runs,
     print_thresholds,
     threshold_changes,
 )
 from .console import MonitorPath, Output, Seed, check_output, note, numbers, working
+from .healthy import healthy_runs
 from .simulate import FaultName, Like, Rows, monitor_for, pick_fault
 
 
@@ -165,7 +165,7 @@ def _with_faults(
     """Healthy runs plus the model's response to a fault. Feedback does not change innovations."""
     model, (runs, rows, _) = detector.model, ys.shape
     effect = simulate(
-        model,
+        model.replace(cycle=None),
         key,
         rows=rows,
         runs=runs,

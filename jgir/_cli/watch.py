@@ -20,8 +20,9 @@ from .._files.checkpoint import another_monitor, read_checkpoint, write_checkpoi
 from .._files.logs import LogRow, RowReader
 from .._files.monitors.read import MonitorFile
 from .._monitor.events import Diagnosis
-from .console import MonitorPath, check_output, note, print_json
+from .console import MonitorPath, check_output, never_runs, not_judged, note, print_json
 from .events import event_record
+from .live_phase import LivePhase
 
 _LONGEST_LINE = 2**22
 _MOST_ROWS_AT_ONCE = 4096
@@ -76,7 +77,8 @@ class _Session:
     def __init__(self, file: MonitorFile, state: Path | None, replay: bool | None) -> None:
         file.need_thresholds()
         self.file, self._state = file, state
-        monitor = file.template
+        self._phase, self._off = LivePhase(file, state), 0
+        monitor = file.monitor(None, self._phase.start) if self._phase.start else file.template
         self._reach = monitor.window + monitor.settle + 1
         self._times: collections.deque[Any] = collections.deque(
             maxlen=self._reach + _MOST_ROWS_AT_ONCE
@@ -113,7 +115,7 @@ class _Session:
         if self._state is not None and self._watcher.rows > before:
             times = list(self._times)[-self._reach :]
             saved = {"columns": _digest(self.file), "rows": self._reader.snapshot(), "times": times}
-            write_checkpoint(self._state, self._watcher, saved)
+            write_checkpoint(self._state, self._watcher, saved | {"phase": self._phase.start})
 
     def finish(self) -> None:
         """Settle what is open. That is not saved: more rows may yet settle it better."""
@@ -128,6 +130,10 @@ class _Session:
             )
         if self._reader.skipped:
             note(f"skipped {self._reader.skipped:,} rows that are no later than the checkpoint")
+        if self._off == self._watcher.rows:
+            raise never_runs("the input", self.file.columns)
+        if self._off:
+            note(not_judged(self._off, self._watcher.rows - self._resumed, self.file.columns))
         self._print(self._watcher.finish())
 
     def _read(self, line: str) -> list[LogRow]:
@@ -145,6 +151,9 @@ class _Session:
         return rows
 
     def _feed(self, rows: list[LogRow]) -> None:
+        rows = self._phase.take(rows, self._watcher.rows)
+        if rows and not self._watcher.rows and self._phase.start:
+            self._watcher = self.file.monitor(None, self._phase.start).watch()
         for first in range(0, len(rows), _MOST_ROWS_AT_ONCE):
             part, start = rows[first : first + _MOST_ROWS_AT_ONCE], self._watcher.rows
             for number, row in enumerate(part, start):
@@ -162,8 +171,10 @@ class _Session:
             brought = self.file.brought_by(parameters, start)
             self._times.extend(row.time for row in part)
             self._any_value |= not np.isnan(y).all()
+            running = np.array([row.running for row in part])
+            self._off += int((~running).sum())
             try:
-                self._print(self._watcher.feed(y, u, **brought))
+                self._print(self._watcher.feed(y, u, running=running, **brought))
             except FilterError as error:
                 if error.diagnosis is not None:
                     self._print(error.diagnosis)
@@ -190,4 +201,6 @@ def _digest(file: MonitorFile) -> str:
     parts = [file.columns.outputs, file.columns.inputs, file.columns.time]
     if file.columns.parameters:
         parts += [tables["model"], tables["faults"]]
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+    if file.columns.condition or "cycle" in tables["model"]:
+        parts += [file.columns.condition, tables["model"].get("cycle"), file.cycle_start]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()

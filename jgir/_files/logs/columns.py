@@ -12,6 +12,7 @@ from typing import Any
 
 from ..._errors import InputError
 from .grid import Period
+from .running import Condition
 
 FORMULA_START = r"[=+\-@\t\r]"
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "blank": " ", "space": " "}
@@ -25,7 +26,8 @@ class Columns:
     None: `period` (a number, in seconds for dates, or text such as "10 min"), `date_format`
     (strptime codes, or "number"), `timezone` (of times without an offset), `decimal`,
     `separator`, `encoding`, `sheet` (name, or number from 1), `header` (whether there is one)
-    and `empty_rows` ("skip" or "missing", for a log without a time column).
+    and `empty_rows` ("skip" or "missing", for a log without a time column). `running` says when
+    the plant runs: a column that is not 0 then, or a comparison such as "flow > 0".
     """
 
     outputs: tuple[str, ...]
@@ -42,6 +44,7 @@ class Columns:
     sheet: str | int | None = None
     header: bool | None = None
     empty_rows: str | None = None
+    running: str | None = None
 
     def __post_init__(self) -> None:
         for role in ("outputs", "inputs", "parameters"):
@@ -55,6 +58,8 @@ class Columns:
         _refuse_repeats(self.parameters, "`parameters`")
         clock = () if self.time is None else (self.time,)
         _refuse_repeats(self.outputs + self.inputs + clock, "`outputs`, `inputs` and `time`")
+        if self.condition and name_key(self.condition.column) in map(name_key, clock):
+            raise InputError("`running` names the time column. Name a column of numbers.")
         self._check_options()
 
     def _check_options(self) -> None:
@@ -82,9 +87,17 @@ class Columns:
                 raise InputError(f"`{key}` describes a time column. Name that column in `time`.")
 
     @functools.cached_property
+    def condition(self) -> Condition | None:
+        return None if self.running is None else Condition.parse(self.running)
+
+    @functools.cached_property
     def numbers(self) -> tuple[str, ...]:
-        """The columns read as numbers: outputs, then inputs, then parameters."""
-        return self.outputs + self.inputs + self.parameters
+        """The columns read as numbers: outputs, inputs, parameters, and that of `running`.
+
+        The last is there even if it has another role too, since it is held where it is missing.
+        """
+        switch = () if self.condition is None else (self.condition.column,)
+        return self.outputs + self.inputs + self.parameters + switch
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:

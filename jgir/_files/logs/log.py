@@ -17,6 +17,7 @@ class Log:
     is (T,). `time` is (T,), of datetime64 (in UTC if the log has a zone) or numbers, or None.
     `period` is spelt as the option of that name. `notes` tell what was filled, held, skipped
     or guessed. If inputs were held through rows with no output, `u` is a `HeldInputs`.
+    `running` is (T,), True where the option of that name holds, or None without it.
     """
 
     y: np.ndarray
@@ -29,6 +30,7 @@ class Log:
     period: float | str | None = None
     notes: tuple[str, ...] = ()
     _grid: Grid | None = dataclasses.field(default=None, repr=False)
+    running: np.ndarray | None = None
 
     def time_label(self, row: int) -> Label:
         """Give the time of a row of the whole log, ready for JSON, or None with no time column.
@@ -43,6 +45,11 @@ class Log:
         if self._grid.kind != "number":
             tick = tick.astype(np.int64)
         return self._grid.label(tick, offset - nearest)
+
+
+def running_in(columns: Columns, values: np.ndarray) -> np.ndarray | None:
+    """Tell where the plant runs. The last axis of `values` follows `columns.numbers`."""
+    return None if columns.condition is None else columns.condition.holds(values[..., -1])
 
 
 def split_roles(

@@ -13,7 +13,7 @@ from . import limits
 from .block import Block, Source
 from .columns import Columns
 from .grid import Grid, Period
-from .log import Log, split_roles
+from .log import Log, running_in, split_roles
 from .numbers import CellError, find_decimal, is_two_way, parse_numbers
 from .sources import BLOCK_VALUES, open_source
 from .times import TimeFormat
@@ -36,7 +36,8 @@ def read_log(
     With a `time` column, absent rows become missing samples: NaN in `y`, while an input keeps
     its last value. The `options` are `parameters` (more columns, held as inputs are) and those
     that settle what a file leaves open: `period`, `date_format`, `timezone`, `decimal`,
-    `separator`, `encoding`, `sheet`, `header` and `empty_rows`.
+    `separator`, `encoding`, `sheet`, `header` and `empty_rows`. With `running`, a column's name
+    or a comparison such as "flow > 0", `log.running` says in which rows the plant runs.
     """
     known = [field.name for field in dataclasses.fields(Columns)]
     if unknown := [key for key in options if key not in known]:
@@ -62,6 +63,7 @@ def read_log(
         y=joined([chunk.y for chunk in chunks]),
         u=joined([chunk.u for chunk in chunks]),
         time=joined([chunk.time for chunk in chunks]),
+        running=joined([chunk.running for chunk in chunks]),
         parameters={
             name: joined([chunk.parameters[name] for chunk in chunks])
             for name in columns.parameters
@@ -92,6 +94,7 @@ def iter_log(source: Any, columns: Columns, chunk_rows: int = 65_536) -> Iterato
             period=grid.period.option if grid and grid.period else None,
             notes=tuple(described.notes) if last else (),
             _grid=grid,
+            running=running_in(columns, values[..., 0]),
         )
         start += len(values)
 

@@ -16,7 +16,7 @@ from .columns import Columns
 from .grid import Label
 from .layout import Head, Layout, filled_width, is_comment, split
 from .live_clock import LiveClock
-from .log import split_roles
+from .log import running_in, split_roles
 from .numbers import CellError, find_decimal, parse_number
 
 _UNNAMED_ROWS = 5  # of numbers, after which the header is taken not to come
@@ -34,6 +34,7 @@ class LogRow:
     parameters: dict[str, float]
     time: Label = None
     problem: str | None = None
+    running: bool = True
 
 
 @dataclasses.dataclass
@@ -63,7 +64,8 @@ class RowReader:
         self._head: Head | None = Head(columns, self._source.name)
         self._layout: Layout | None = None
         self._clock = LiveClock(columns)
-        self._state = _State([None] * len(columns.inputs + columns.parameters), columns.decimal)
+        held = len(columns.numbers) - len(columns.outputs)
+        self._state = _State([None] * held, columns.decimal)
         self._line = 0
         self._has_text = self._has_data = False
         self._to_replay = self._replay_checksum = 0
@@ -260,12 +262,11 @@ class RowReader:
     def _row(
         self, values: list[float | None], label: Label, problem: str | None, absent: list[bool]
     ) -> LogRow:
-        y, u, parameters = split_roles(
-            self._columns, np.array(values, dtype=np.float64), np.array(absent)
-        )
-        return LogRow(
-            y, u, {name: float(value) for name, value in parameters.items()}, label, problem
-        )
+        numbers = np.array(values, dtype=np.float64)
+        y, u, parameters = split_roles(self._columns, numbers, np.array(absent))
+        entries = {name: float(value) for name, value in parameters.items()}
+        running = running_in(self._columns, numbers)
+        return LogRow(y, u, entries, label, problem, running is None or bool(running))
 
     def _no_input(self) -> InputError:
         at = len(self._columns.outputs) + self._state.held.index(None)

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,13 +11,15 @@ import numpy as np
 
 from ..._convert import sampled_model
 from ..._disturbance import add_disturbance
-from ..._errors import InputError
+from ..._errors import InputError, ModelWarning
 from ..._faults import AbstractFault, fault_size
 from ..._model import Model
 from ..._monitor.monitor import Monitor
 from ..._step.filters import AbstractFilter, HInfinity, Kalman, Robust
 from ..logs import Columns, Log
 from ..logs.columns import name_key
+from ..logs.grid import Label
+from ..logs.phase import as_moment, phase_at
 from ..matrices import read_matrices
 from . import schema
 
@@ -24,10 +27,14 @@ Parameters = Mapping[str, np.ndarray]
 """The columns of a log that matrices take their entries from, each of shape (T,)."""
 
 
-def load_monitor(path: str | os.PathLike[str], log: Log | None = None) -> Monitor:
+def load_monitor(
+    path: str | os.PathLike[str], log: Log | None = None, *, phase: int | None = None
+) -> Monitor:
     """The monitor that a file describes.
 
-    If entries of its matrices are columns, `log` must hold them as its `parameters`.
+    If entries of its matrices are columns, `log` must hold them as its `parameters`. If the
+    model has a cycle, the monitor is for a log that starts where `log` does by its times, or at
+    row `phase` of the cycle.
     """
     file = MonitorFile(path)
     absent = [name for name in file.columns.parameters if log is None or name not in log.parameters]
@@ -36,7 +43,19 @@ def load_monitor(path: str | os.PathLike[str], log: Log | None = None) -> Monito
             f"{path} takes entries from the log's columns, so pass "
             f"log=read_log(..., parameters={list(file.columns.parameters)})"
         )
-    return file.monitor(None if log is None else log.parameters)
+    if phase is None:
+        phase, doubt = file.phase(None if log is None else log.time_label(log.start))
+        if doubt:
+            warnings.warn(doubt, ModelWarning, stacklevel=2)
+    return file.monitor(None if log is None else log.parameters, phase)
+
+
+def check_cycle_start(start: Any, model: Model, columns: Columns) -> None:
+    if start is None:
+        return
+    as_moment(start)
+    if model.cycle is None or columns.period is None:
+        raise InputError("cycle_start needs a model with a cycle, and the log's time and period")
 
 
 class MonitorFile:
@@ -57,6 +76,27 @@ class MonitorFile:
             self._stored = self._read_stored(model)
         self.template = self.monitor(None)
         """The monitor, with stand-ins for any matrices that depend on the log."""
+        self.cycle_start = model.get("cycle_start")
+        with self.place("[model]"):
+            check_cycle_start(self.cycle_start, self.template.model, self.columns)
+
+    def phase(self, time: Label) -> tuple[int, str | None]:
+        """The row of the cycle for a log that starts at `time`, and any doubt about it."""
+        cycle = self.template.model.cycle
+        if cycle is None:
+            return 0, None
+        if self.cycle_start is None:
+            return 0, (
+                f"{self.path} has no cycle_start, so the log's first row is taken to be the "
+                "cycle's first. If it is not, the results mean nothing. Fit with a time column."
+            )
+        with self.place():
+            if time is None:
+                raise InputError(
+                    "its model has a cycle, so it needs to know where a log starts: pass "
+                    f"log=read_log(..., time={self.columns.time!r}), or phase="
+                )
+            return phase_at(time, self.cycle_start, self.columns.period, len(cycle))
 
     @property
     def model_period(self) -> float | None:
@@ -71,8 +111,9 @@ class MonitorFile:
         except InputError as error:
             raise InputError(f"{self.path}: {table}{table and ' '}{error}") from None
 
-    def monitor(self, parameters: Parameters | None) -> Monitor:
+    def monitor(self, parameters: Parameters | None, phase: int = 0) -> Monitor:
         model, faults = self.model(parameters), self.faults(parameters)
+        model = model.at_phase(phase) if phase else model
         given = {name: table.get("threshold") for name, table in self.tables["faults"].items()}
         thresholds: Any = None if None in given.values() else given
         with self.place("[filter]"):
@@ -127,6 +168,8 @@ class MonitorFile:
             )
             if "disturbances" in table:
                 model = model.replace(disturbances=table["disturbances"])
+            if "cycle" in table:
+                model = model.replace(cycle=table["cycle"])
             if model.states > schema.MOST_STATES:
                 raise InputError(f"has {model.states} states; the limit is {schema.MOST_STATES}")
         with self.place("[columns]"):

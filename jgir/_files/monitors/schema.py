@@ -19,6 +19,7 @@ VARYING = tuple("ABCDQRN")
 """The model's matrices whose entries may be columns of the log."""
 NOISE = tuple("QRN")
 """The matrices in which the simulated plant may differ from the filter's model."""
+CYCLE = ("cycle", "cycle_start")
 
 MOST_BYTES = 2**28
 MOST_STATES = 2000
@@ -29,13 +30,14 @@ MOST_ENTRIES = 2**28
 
 _KEYS = {
     "columns": [field.name for field in dataclasses.fields(Columns) if field.name != "parameters"],
-    "model": [*VARYING, "x0", "P0", "disturbances", "file", "continuous", "period"],
+    "model": [*VARYING, "x0", "P0", "disturbances", "file", "continuous", "period", *CYCLE],
     "disturbances": ["state", "sensor", "pole", "size", "initial_variance", "correlation"],
     "filter": ["alpha", "S", "L", "periodic", "bridge_gaps", "clip", "patience"],
     "search": ["window", "min_age", "settle"],
     "faults": ["shape", "state", "sensor", "threshold"],
     "scenario": ["rows", "x0", "u", "noise", "controller", *NOISE],
 }
+_SINCE_FORMAT_2 = {"scenario": NOISE, "columns": ("running",), "model": CYCLE}
 _FLAGS = ("continuous", "periodic", "bridge_gaps", "header")
 
 
@@ -65,7 +67,7 @@ def parse(text: str) -> dict[str, Any]:
     check_keys(tables, ["format", *_KEYS], "the file")
     needed = format_needed(tables)
     if type(version) is not int or version < needed:
-        reason = ", since [scenario] has Q, R or N" if needed > 1 else ""
+        reason = f", since {_later_keys(tables)[0]}" if needed > 1 else ""
         raise InputError(f"its first line must be: format = {needed}{reason}")
     for name in ("columns", "model", "faults"):
         if not tables.get(name):
@@ -87,8 +89,17 @@ def parse(text: str) -> dict[str, Any]:
 
 
 def format_needed(tables: dict[str, Any]) -> int:
-    scenario = tables.get("scenario")
-    return 2 if isinstance(scenario, dict) and scenario.keys() & set(NOISE) else 1
+    return 2 if _later_keys(tables) else 1
+
+
+def _later_keys(tables: dict[str, Any]) -> list[str]:
+    """What the file holds that format 1 cannot."""
+    return [
+        f"[{name}] has {'Q, R or N' if key in NOISE else key}"
+        for name, keys in _SINCE_FORMAT_2.items()
+        for key in keys
+        if isinstance(table := tables.get(name), dict) and table.get(key) is not None
+    ]
 
 
 def check_keys(table: Any, known: Iterable[str], place: str) -> None:

@@ -17,8 +17,9 @@ from ..._monitor.monitor import Monitor
 from ..._step.filters import AbstractFilter, HInfinity, Kalman, Robust, linear_part
 from ..atomic import write_atomically
 from ..logs import Columns
+from ..logs.grid import Label
 from . import schema
-from .read import MonitorFile
+from .read import MonitorFile, check_cycle_start
 
 
 def save_monitor(
@@ -28,14 +29,25 @@ def save_monitor(
     *,
     inputs: str | Iterable[str] = (),
     time: str | None = None,
+    period: float | str | None = None,
+    running: str | None = None,
+    cycle_start: Label = None,
 ) -> None:
-    """Write a monitor file, atomically. The names are those of the log's columns."""
+    """Write a monitor file, atomically. The names are those of the log's columns.
+
+    `period` and `running` are as in `read_log`. `cycle_start` is the time of the cycle's row 0, as
+    `log.time_label` gives it, from which later logs get their phase.
+    """
     check_kind("monitor", monitor, Monitor, "Monitor(...)")
     roles: dict[str, Any] = {"outputs": outputs, "inputs": inputs, "time": time}
-    write_atomically(path, monitor_text(monitor, Columns(**roles)))
+    columns = Columns(**roles, period=period, running=running)
+    write_atomically(path, monitor_text(monitor, columns, cycle_start=cycle_start))
 
 
-def monitor_text(monitor: Monitor, columns: Columns, comments: Iterable[str] = ()) -> str:
+def monitor_text(
+    monitor: Monitor, columns: Columns, comments: Iterable[str] = (), cycle_start: Label = None
+) -> str:
+    check_cycle_start(cycle_start, monitor.model, columns)
     model, shapes = monitor.model, {kind: name for name, kind in schema.SHAPES.items()}
     for role in ("outputs", "inputs"):
         if len(getattr(columns, role)) != getattr(model, role):
@@ -56,6 +68,8 @@ def monitor_text(monitor: Monitor, columns: Columns, comments: Iterable[str] = (
         }
     tables["model"] = {"disturbances": model.disturbances or None} | model_matrices(model)
     tables["model"] |= {"x0": model.x0, "P0": model.P0}
+    start = cycle_start if isinstance(cycle_start, int | float | None) else str(cycle_start)
+    tables["model"] |= {"cycle_start": start, "cycle": model.cycle}
     lines = [f"format = {schema.format_needed(tables)}"]
     lines += ["# " + "".join(c if c.isprintable() else " " for c in line) for line in comments]
     for name, table in tables.items():
