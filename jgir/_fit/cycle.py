@@ -35,7 +35,7 @@ def without_cycle(
     """
     phase, rows, p = logs.phase, logs.cycle, logs.y.shape[1]
     assert phase is not None and rows is not None
-    usable = ~logs.excluded & ~long_runs(np.isnan(logs.y).all(axis=1))
+    usable = ~logs.excluded & ~long_runs(np.isfinite(logs.y).sum(axis=1) == 0)
     doubts = _check_support(np.bincount(phase[usable], minlength=rows))
     fold = np.minimum((np.cumsum(usable) - usable) * FOLDS // usable.sum(), FOLDS - 1)
 
