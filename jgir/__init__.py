@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from . import noise, paper
 from ._calibrate.empirical import Calibration, calibrate
 from ._calibrate.gaussian import detectable_size, gaussian_threshold
+from ._channel import ChannelFault
 from ._convert import discretize, from_state_space
 from ._detector.detector import Detector, Surface
 from ._disturbance import add_disturbance
@@ -25,7 +26,7 @@ from ._held import HeldInputs
 from ._intervals import Estimate
 from ._likelihood.learn import LearnedDisturbance, Refinement, learn_disturbance, refine
 from ._model import AbstractPlant, Model
-from ._monitor.events import Alarm, Diagnosis, Event
+from ._monitor.events import Alarm, Diagnosis, Episode, Event
 from ._monitor.monitor import Monitor
 from ._monitor.watcher import Watcher
 from ._sample import Sample
@@ -59,9 +60,11 @@ __all__ = [
     "Alarm",
     "AlphaLimits",
     "Calibration",
+    "ChannelFault",
     "Detection",
     "Detector",
     "Diagnosis",
+    "Episode",
     "Estimate",
     "Evaluation",
     "Event",

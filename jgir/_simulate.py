@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ._channel import SIZES, added_signal, simulated_kind
 from ._checks import as_count, as_floats, as_rows, check_finite, check_kind, check_shape, is_traced
 from ._devices import map_blocks
 from ._errors import InputError
@@ -117,6 +118,8 @@ def simulate(
         raise InputError(f"key must be one key, or a 1-D batch without runs, but is {keys.shape}")
     if runs is not None:
         keys = run_keys(keys, np.arange(as_count("runs", runs, least=1)))
+    if fault is not None and theta is None and SIZES.get(simulated_kind(fault) or "") == 0:
+        theta = ()
     if len({fault is None, onset is None, theta is None}) > 1:
         raise InputError("fault, onset and theta go together: give all three or none")
     if (u is not None or controller is not None) and not model.inputs:
@@ -138,7 +141,7 @@ def simulate(
         raise InputError("rows must be given, since neither u nor the model fixes it")
 
     shapes = {"u": (rows, model.inputs), "x0": (model.states,), "onset": ()}
-    shapes["theta"] = () if fault is None else (fault_size(fault, model),)
+    shapes["theta"] = () if fault is None else (_theta_size(fault, model),)
     shared, own = {}, {"key": keys}
     for name, value in {"u": inputs, "x0": start, "onset": onset, "theta": theta}.items():
         if value is None or callable(value):
@@ -157,12 +160,19 @@ def simulate(
     return result
 
 
+def _theta_size(fault: AbstractFault, model: Model) -> int:
+    return SIZES.get(simulated_kind(fault) or "", fault_size(fault, model))
+
+
 def _check_result(result: Simulation, rows: int) -> None:
     """Refuse what can be known only now: drawn onsets and sizes, and overflow."""
     if result.onset is not None:
         as_rows("onset", np.asarray(result.onset), rows)
         check_finite("theta", result.theta)
-    finite = np.isfinite(np.asarray(result.y))
+    # A silent sensor's NaN is no overflow, which shows in the state too.
+    finite = ~np.isinf(np.asarray(result.y)) & np.isfinite(np.asarray(result.x)).all(
+        -1, keepdims=True
+    )
     if not finite.all():
         row = np.argwhere(~finite)[0][-2]
         raise InputError(f"the simulation overflows at row {row}: an unstable A needs a controller")
@@ -193,27 +203,53 @@ def _one_run(plant: Any, own: dict[str, Array]) -> Simulation:
         x0 = model.x0 + dot(square_root(model.P0), draw)
     if u is None and model.inputs:
         u = jnp.zeros((rows, model.inputs), dtype)
+    kind, begun = simulated_kind(fault), None
     if fault is not None:
         onset = jnp.asarray(as_rows("onset", onset(for_onset), rows)) if callable(onset) else onset
         theta = jnp.asarray(theta(for_theta), dtype) if callable(theta) else theta
         check_shape("onset", onset, ())
-        check_shape("theta", theta, (fault_size(fault, model),))
-        effect = shape_from(fault, onset, rows, dtype)[:, None] * theta[None, :]
+        begun = jnp.arange(rows, dtype=onset.dtype) >= onset
+        check_shape("theta", theta, (_theta_size(fault, model),))
+        if kind is None:
+            effect = shape_from(fault, onset, rows, dtype)[:, None] * theta[None, :]
+        else:
+            age = jnp.maximum(jnp.arange(rows, dtype=onset.dtype) - onset, 0).astype(dtype)
+            white = jax.random.normal(jax.random.fold_in(for_theta, 1), (rows,), dtype)
+            effect = jnp.where(begun, added_signal(kind, age, theta, white), 0)[:, None]
 
-    def step(carry: tuple[Array, Any], row: Row, data: Any) -> tuple[Any, Any]:
-        (x, memory), (w, v, u, effect) = carry, data
-        y, following = dot(row["C"], x) + v, dot(row["A"], x) + w
+    def misread(y: Array, last: Array, begun: Array) -> Array:
+        """What a sensor whose fault is not additive makes of y. `last` is its last reading."""
+        if kind not in ("gain", "frozen") or fault.output is None:
+            return y
+        broken = (np.arange(len(y)) == fault.output) & begun
+        return jnp.where(broken, theta[0] * y if kind == "gain" else last, y)
+
+    def step(carry: tuple[Array, Any, Array], row: Row, data: Any) -> tuple[Any, Any]:
+        (x, memory, last), (w, v, u, effect, begun) = carry, data
+        y, following = dot(row["C"], x) + v + row.get("cycle", 0), dot(row["A"], x) + w
         if effect is not None:
             y, following = y + dot(row["Phi"], effect), following + dot(row["Psi"], effect)
         if controller is not None:
-            memory, feedback = controller(memory, y)
+            memory, feedback = controller(memory, misread(y, last, begun))
             u += feedback
+        acting = u
+        if kind == "gain" and fault.input is not None:
+            acting = jnp.where((np.arange(len(u)) == fault.input) & begun, theta[0] * u, u)
         if "D" in row:
-            y += dot(row["D"], u)
+            y += dot(row["D"], acting)
         if "B" in row:
-            following += dot(row["B"], u)
-        return (following, memory), (y, u, x)
+            following += dot(row["B"], acting)
+        y = misread(y, last, begun)
+        return (following, memory, y), (y, u, x)
 
-    start = (x0, None if controller is None else controller.init(model))
-    y, u, x = pipeline._scan(step, start, (w, v, u, effect), rows)[1]
+    start = (
+        x0,
+        None if controller is None else controller.init(model),
+        dot(pipeline._row(0)["C"], x0),
+    )
+    y, u, x = pipeline._scan(step, start, (w, v, u, effect, begun), rows)[1]
+    if kind == "silent":
+        y = jnp.where(
+            begun[:, None] & (np.arange(model.outputs) == fault.output)[None, :], jnp.nan, y
+        )
     return Simulation(y, u, x, onset, theta)

@@ -5,6 +5,7 @@ state of about a window ago with the rows since, and the rest is worked out agai
 names here are the format; they do not follow changes to the code.
 """
 
+import dataclasses
 import json
 import os
 import zipfile
@@ -16,15 +17,18 @@ import numpy as np
 
 from .._checks import check_kind
 from .._errors import InputError
+from .._monitor.events import Episode, Event
 from .._monitor.history import Injection
-from .._monitor.loops import Rows
+from .._monitor.loops import Rows, plain_rows
 from .._monitor.monitor import Monitor
-from .._monitor.pipeline import FilterState, Inputs
+from .._monitor.pipeline import Inputs
 from .._monitor.settle import Holdoff
+from .._monitor.treatment import Absence
 from .._monitor.watcher import Pending, Snapshot, Watcher
 from .._step.covariance import Covariance
 from .._step.filter import Mean
 from .._step.outage import Outage
+from .._step.pipeline import PipelineState
 from .._step.stability import Probe
 from .._step.status import Status
 from .atomic import open_atomically
@@ -32,27 +36,31 @@ from .atomic import open_atomically
 FORMAT = 2
 _KIND = "jgir checkpoint"
 _MOST_BYTES = 2**32
+_ROWS = ("y", "u", "held", "running", "left_out", "reset")
 
 
-def _names(state: FilterState) -> Any:
+def _names(state: PipelineState) -> Any:
     """The state, with each array's name in the file in the array's place."""
 
     def named(kind: Any, names: str, prefix: str = "") -> Any:
         return kind(*(prefix + name for name in names.split()))
 
+    def numbered(tree: Any, stem: str) -> Any:
+        structure = jax.tree.structure(tree)
+        return structure.unflatten(f"{stem}_{i}" for i in range(structure.num_leaves))
+
     probe = "vector streak peak noted_peak noted_variance variance_growth blind_rows since_gap"
     outage = named(Outage, "rows when_seen latest runaway", "outage_")
     status = named(Status, "failure failure_row bound_row")
-    inputs, memory = state[1].memory
-    structure = jax.tree.structure(memory)
-    memory = structure.unflatten(f"memory_{i}" for i in range(structure.num_leaves))
+    inputs, memory = state._mean.memory
+    memory = numbered(memory, "memory")
     inputs = inputs and named(Inputs, "least most limit rejected", "input_")
     mean: Any = ("x", (inputs, memory), "last_reading")
     covariance: Any = ("row", "P", "excess", outage, named(Probe, probe, "probe_"), status)
-    return Covariance(*covariance), Mean(*mean)
+    return PipelineState(Covariance(*covariance), Mean(*mean), numbered(state.test, "channel"))
 
 
-def _by_name(state: FilterState) -> dict[str, Any]:
+def _by_name(state: PipelineState) -> dict[str, Any]:
     return dict(zip(jax.tree.leaves(_names(state)), jax.tree.leaves(state), strict=True))
 
 
@@ -83,19 +91,19 @@ def write_checkpoint(path: str | os.PathLike[str], watcher: Watcher, reader: Any
         "alarm": memory.pending and memory.pending.row,
         "alarmed": memory.pending and memory.pending.alarmed.tolist(),
         "event_rows": [item.row for item in memory.injections],
+        "absences": [absence._asdict() for absence in memory.absences],
+        "check": memory.check,
+        "episodes": [dataclasses.asdict(episode) for episode in memory.episodes.live],
+        "episode_count": memory.episodes.count,
         "reader": reader,
     }
     arrays = _by_name(memory.state)
+    arrays |= {f"coverage_{name}": x for name, x in memory.coverage.arrays().items()}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     arrays["event_means"] = np.array([item.mean for item in memory.injections])
     arrays["event_covariances"] = np.array([item.covariance for item in memory.injections])
     if memory.rows is not None:
-        rows = {
-            "y": memory.rows.y,
-            "u": memory.rows.u,
-            "held": memory.rows.held,
-            "running": memory.rows.running,
-        }
+        rows = {name: getattr(memory.rows, name) for name in _ROWS}
         arrays |= {name: array for name, array in rows.items() if array is not None}
         arrays |= {f"matrix_{name}": array for name, array in memory.rows.matrices.items()}
     with open_atomically(path) as file:
@@ -119,10 +127,16 @@ def read_checkpoint(path: str | os.PathLike[str], monitor: Monitor) -> tuple[Wat
             )
         if header["monitor"] != watcher._fingerprint:
             raise another_monitor(path)
-        fresh = watcher._filter_state
+        fresh = watcher._remember()
         if header["format"] == 1:
-            arrays = _from_format_1(arrays, _by_name(fresh))
-        watcher._resume(_snapshot(header, arrays, _names(fresh)))
+            arrays = _from_format_1(arrays, _by_name(fresh.state))
+            # It kept no events, but their compensation shows that there were some.
+            count = int(bool(header["event_rows"]) or arrays["xi"].any())
+            header |= {"absences": [], "check": 0, "episodes": [], "episode_count": count}
+        else:
+            for name, array in fresh.coverage.arrays().items():
+                array[...] = arrays[f"coverage_{name}"]
+        watcher._resume(_snapshot(header, arrays, fresh))
         return watcher, header["reader"]
     except InputError:
         raise
@@ -160,7 +174,8 @@ def _from_format_1(old: dict[str, Any], fresh: dict[str, Any]) -> dict[str, Any]
         new["memory_0"] = old["clipped"]
     new["input_least"] = np.nan_to_num(old["input_least"], nan=np.inf)
     new["input_most"] = np.nan_to_num(old["input_most"], nan=-np.inf)
-    new["running"] = np.ones(len(old.get("y", ())), bool)
+    if "y" in old:
+        new |= plain_rows(old["y"], old.get("u"))._asdict()
     if "u" in old:
         # Its rows were monitored by this rule: an input that repeats in a row with no output.
         repeats = old["u"] == np.vstack([old["input_last"], old["u"][:-1]])
@@ -168,16 +183,28 @@ def _from_format_1(old: dict[str, Any], fresh: dict[str, Any]) -> dict[str, Any]
     return new
 
 
-def _snapshot(header: dict[str, Any], arrays: dict[str, np.ndarray], names: Any) -> Snapshot:
+def _snapshot(header: dict[str, Any], arrays: dict[str, np.ndarray], fresh: Snapshot) -> Snapshot:
+    fresh.episodes.count = int(header["episode_count"])
+    fresh.episodes.live = [_episode(saved) for saved in header["episodes"]]
     own = {name.removeprefix("matrix_"): x for name, x in arrays.items() if name[:7] == "matrix_"}
     events = (header["event_rows"], arrays["event_means"], arrays["event_covariances"])
     waiting = header["alarm"] is not None
     return Snapshot(
-        state=jax.tree.map(arrays.__getitem__, names),
-        rows=Rows(arrays["y"], arrays.get("u"), arrays.get("held"), arrays["running"], own)
-        if "y" in arrays
-        else None,
+        state=jax.tree.map(arrays.__getitem__, _names(fresh.state)),
+        rows=Rows(*map(arrays.get, _ROWS), matrices=own) if "y" in arrays else None,
         injections=[Injection(*event) for event in zip(*events, strict=True)],
         pending=Pending(header["alarm"], np.array(header["alarmed"])) if waiting else None,
         holdoff=Holdoff(header["armed"], header.get("unexplained", 0)),
+        absences=[Absence(**saved) for saved in header["absences"]],
+        check=int(header["check"]),
+        episodes=fresh.episodes,
+        coverage=fresh.coverage,
     )
+
+
+def _episode(saved: dict[str, Any]) -> Episode:
+    def with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
+        return {name: tuple(x) if isinstance(x, list) else x for name, x in fields.items()}
+
+    events = [Event(**with_tuples(event)) for event in saved["events"]]
+    return Episode(**with_tuples(saved | {"events": events}))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._health import innovation_health
 from .equations import Choice
-from .health import innovation_health
 from .held_out import innovations, on_held_out
 from .identify import Identified
 from .response import HARDLY, WINDOW, input_delays

@@ -8,20 +8,17 @@ import numpy as np
 
 from .._checks import as_count, as_scalar
 from .._errors import InputError, ModelWarning
-from .._faults import Step
-from .._model import Model, as_names
+from .._model import as_names
 from .._monitor.monitor import Monitor
-from .._step.filters import AbstractFilter, Kalman, Robust
+from .._step.filters import Kalman, Robust
 from .._types import Numbers
 from .assess import doubts, fault_thresholds, output_fits
-from .held_out import on_held_out
 from .identify import identify
+from .kinds import calibrate_kinds, channel_monitor
 from .logs import Exclusion, as_logs, with_cycle
 from .response import WINDOW, default_window, rounding_peaks, step_response
 from .summary import FitSummary
-from .thresholds import set_thresholds
 
-_NEVER = 1e30
 # Eight times the share of Gaussian noise that is beyond 4 sigma.
 _FEW_OUTLIERS = 5e-4
 
@@ -51,7 +48,7 @@ def fit_monitor(
     feedthrough: bool | None = None,
     robust: bool | None = None,
 ) -> FittedMonitor:
-    """Fit a model as `fit` does, with a calibrated step fault on each output and each input.
+    """Fit a model as `fit` does, with a calibrated `ChannelFault` on each output and each input.
 
     `outputs` and `inputs` name the columns, and so the faults: by default y0, y1, ... and u0, ...
     A DataFrame's columns are found by those labels, here and in later logs.
@@ -92,12 +89,9 @@ def fit_monitor(
     # With more patience, the clipped rows would swallow a step in a slow channel.
     filter = Robust(Kalman(), patience=1) if robust else Kalman()
 
-    def statistic(model: Model, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
-        return _step_monitor(model, filter, names, window).detect(y, u).statistic
-
-    statistics = on_held_out(found, statistic, warm_up=2 * window)
     response = step_response(found, window)
-    limits = set_thresholds(statistics, folds, mean_time, margin, rounding_peaks(found, response))
+    rounding = rounding_peaks(found, response)
+    limits, kinds = calibrate_kinds(found, filter, names, window, mean_time, margin, rounding)
     faults = fault_thresholds(found, limits, names, response)
     summary = FitSummary(
         rows=logs.kept_rows,
@@ -117,21 +111,12 @@ def fit_monitor(
     for doubt in summary.warnings:
         warnings.warn(doubt, ModelWarning, stacklevel=2)
     thresholds = {fault.name: fault.threshold for fault in faults}
-    model = model.replace(cycle=found.cycle, **labels)
-    monitor = _step_monitor(model, filter, names, window).with_thresholds(thresholds)
-    return FittedMonitor(monitor, summary)
+    monitor = channel_monitor(
+        model.replace(cycle=found.cycle, **labels), filter, names, window, kinds
+    )
+    return FittedMonitor(monitor.with_thresholds(thresholds), summary)
 
 
 def _names(argument: str, given: Sequence[str] | None, letter: str, table: np.ndarray) -> list[str]:
     count = table.shape[1]
     return list(as_names(argument, given, count) or (f"{letter}{i}" for i in range(count)))
-
-
-def _step_monitor(model: Model, filter: AbstractFilter, names: list[str], window: int) -> Monitor:
-    """A monitor with a step on each sensor and each input, and thresholds that it never reaches."""
-    faults = [Step(sensor=column[:, None]) for column in np.eye(model.outputs)]
-    if model.B is not None and model.D is not None:
-        B, D = np.asarray(model.B), np.asarray(model.D)
-        faults += [Step(state=B[:, [j]], sensor=D[:, [j]]) for j in range(model.inputs)]
-    named = dict(zip(names, faults, strict=True))
-    return Monitor(model, filter, named, dict.fromkeys(names, _NEVER), window=window)

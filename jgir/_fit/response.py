@@ -12,6 +12,7 @@ _LONGEST_FOR_READINGS = 500
 # An input that is found only at this many spreads is as good as unseen.
 HARDLY = 5.0
 # A sensor that flips by one step must stay silent with its noise on top; two steps are a fault.
+_OFTEN = 0.2
 _SILENT_STEPS = 1.25
 
 
@@ -71,7 +72,9 @@ def rounding_peaks(found: Identified, response: np.ndarray) -> Float[np.ndarray,
     """The statistic that each fault can reach when a coarse sensor flips to its next value."""
     series, peaks = found.series, np.zeros(response.shape[2])
     energy = np.maximum(np.cumsum((response**2).sum(axis=1), axis=0), 1e-300)
-    for output in np.flatnonzero(found.coarse):
+    # A sensor that flips often has shown in the healthy log what that does.
+    moves = (np.abs(np.diff(series.logs.y, axis=0)) > 0).mean(axis=0)
+    for output in np.flatnonzero(found.coarse & (moves < _OFTEN)):
         size = _SILENT_STEPS * series.sampling.resolution[output] / series.scale[output]
         flip = size * response[:, :, output]
         # A fault that is slow to show fits best with an onset before the flip.

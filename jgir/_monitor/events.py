@@ -6,11 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .sentences import describe
+
 FLOOD = (
     "alarms keep coming that the listed faults do not explain, so the plant has probably changed "
     "in another way. The events near it are only symptoms"
 )
 """What a flood means, as the command line and the report say it."""
+
+
+def event_id(alarm: int, number: int = 1) -> str:
+    return f"{alarm}-{number}"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -41,7 +47,12 @@ class Event:
     ambiguous:    True if the data cannot tell `fault` from `runner_up`.
     ended:        True if this step takes an earlier one of the same name back to zero.
     flood:        True if alarms keep coming that the listed faults do not explain. The event is
-                  then only a symptom, and the next alarm waits for a window.
+                  then only a symptom, and its kind is "unexplained".
+    kind:         how it failed: one of `ChannelFault`'s kinds, or the fault's shape in lower case.
+                  A kind with no size has the theta 0, with the standard error inf.
+    end:          the first healthy row again, if that was within the rows judged. A step's end is
+                  an event of its own.
+    channels:     the outputs that show an unexplained change.
     """
 
     id: str
@@ -60,6 +71,67 @@ class Event:
     ambiguous: bool
     ended: bool
     flood: bool
+    kind: str = "step"
+    end: int | None = None
+    runner_up_kind: str | None = None
+    channels: tuple[str, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Episode:
+    """One thing that happened. `str(episode)` says it in a sentence.
+
+    id:        that of its first event.
+    fault:     the fault's name, or None if no listed fault explains it.
+    end:       the first healthy row again, or None while it lasts.
+    channels:  the fault, or for an unexplained episode the channels that show it, strongest first.
+    events:    all of them, or of very many the first and the last hundred.
+    """
+
+    id: str
+    fault: str | None
+    kind: str
+    onset: int
+    alarm: int
+    end: int | None
+    channels: tuple[str, ...]
+    events: tuple[Event, ...] = dataclasses.field(repr=False)
+
+    @property
+    def lead(self) -> Event:
+        """The event that gives the kind and the size."""
+        return leading_event(self.events)
+
+    @property
+    def theta(self) -> tuple[float, ...]:
+        """The size. For a step that came in parts, it is their sum where that is largest."""
+        return tuple(np.sum([event.theta for event in self._parts], axis=0).tolist())
+
+    @property
+    def theta_std(self) -> tuple[float, ...]:
+        return tuple(np.hypot.reduce([event.theta_std for event in self._parts]).tolist())
+
+    @property
+    def _parts(self) -> list[Event]:
+        steps = sorted(
+            (e for e in self.events if e.kind == self.kind == "step"), key=lambda e: e.onset
+        )
+        if not steps:
+            return [self.lead]
+        levels = np.abs(np.cumsum([event.theta for event in steps], axis=0)).max(axis=1)
+        return steps[: int(levels.argmax()) + 1]
+
+    def __str__(self) -> str:
+        return describe(self)
+
+
+def leading_event(events: Sequence[Event]) -> Event:
+    def rank(event: Event) -> tuple[bool, bool, bool, float]:
+        # These may look like a step at first.
+        lasting = event.kind in ("gain", "ramp", "frozen", "silent")
+        return not event.ended, event.kind != "impulse", lasting, event.statistic
+
+    return max(events, key=rank)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -70,7 +142,13 @@ class Diagnosis:
     threshold when they settled. `statistic` has one column per fault, in the monitor's order,
     and `whitened` is the whitened innovation after any clipping, NaN where y is. Both are as they
     stood when the row arrived: compensated for the events settled by then. `rejected` marks
-    the outputs, and then the inputs, that were left out as too large for the arithmetic.
+    the outputs, and then the inputs, that were left out as too large for the arithmetic. `estimate` is
+    what the model says that each sensor should read, with what these rows revealed taken out.
+
+    `episodes` says what happened, once each. From a watcher it holds those that these rows began,
+    changed or ended; one replaces any earlier ones whose events it holds. `verdict` is for all rows
+    so far: "fault" if there has been an episode, or else "inconclusive" if there are `reasons` to
+    doubt that a fault would have shown, or else "healthy".
     """
 
     events: tuple[Event, ...]
@@ -81,6 +159,20 @@ class Diagnosis:
     rejected: Bool[np.ndarray, "T channels"] = dataclasses.field(
         default_factory=lambda: np.zeros((0, 0), bool)
     )
+    estimate: Float[np.ndarray, "T p"] = dataclasses.field(default_factory=lambda: np.zeros((0, 0)))
+    episodes: tuple[Episode, ...] = ()
+    verdict: str = "inconclusive"
+    reasons: tuple[str, ...] = ()
+
+
+def latest(episodes: Sequence[Episode]) -> tuple[Episode, ...]:
+    """Of these versions of episodes, oldest first, those that no later one replaces, by onset."""
+    kept: dict[str, Episode] = {}
+    for episode in episodes:
+        for event in episode.events:
+            kept.pop(event.id, None)
+        kept[episode.id] = episode
+    return tuple(sorted(kept.values(), key=lambda episode: episode.onset))
 
 
 def joined(parts: Sequence[Diagnosis]) -> Diagnosis:
@@ -92,4 +184,8 @@ def joined(parts: Sequence[Diagnosis]) -> Diagnosis:
         statistic=np.concatenate([part.statistic for part in parts]),
         whitened=np.concatenate([part.whitened for part in parts]),
         rejected=np.concatenate([part.rejected for part in parts]),
+        estimate=np.concatenate([part.estimate for part in parts]),
+        episodes=latest([episode for part in parts for episode in part.episodes]),
+        verdict=parts[-1].verdict,
+        reasons=parts[-1].reasons,
     )

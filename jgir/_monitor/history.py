@@ -1,5 +1,6 @@
 """The recent past of a monitor, kept so that it can go back to an onset and take the rows again."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,8 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from .._fast.switch import launch
-from .loops import Recorded, Rows, record_rows
-from .pipeline import FilterState, MonitorPipeline
+from .._step.filters import Robust
+from .._step.pipeline import PipelineState
+from .loops import Recorded, Rows, padded, record_rows
+from .pipeline import MonitorPipeline
 
 _RECORD_CHUNK = 64
 
@@ -24,26 +27,52 @@ class Injection(NamedTuple):
 
 
 class History:
-    """A state from at least a window ago, with the rows and the events since."""
+    """A state from at least a window ago, with the rows and the events since.
 
-    def __init__(self, pipeline: MonitorPipeline, state: FilterState) -> None:
+    The states have no candidate onsets, which the rows that follow give again.
+    """
+
+    def __init__(self, pipeline: MonitorPipeline, state: PipelineState) -> None:
         self.pipeline = pipeline
-        self.first = self.end = int(state[0].row)
-        self.marks: dict[int, FilterState] = {self.first: state}
+        self.first = self.end = int(state._covariance.row)
+        self.marks: dict[int, PipelineState] = {self.first: state}
         self.injections: list[Injection] = []
         self.rows: Rows | None = None
+        self.out: Any = False
+        """The columns that further rows leave out."""
 
     def append(self, rows: Rows) -> None:
         self.end += len(rows.y)
+        rows = rows._replace(left_out=rows.left_out | self.out)
         if self.rows is not None:
             rows = jax.tree.map(lambda *parts: np.concatenate(parts), self.rows, rows)
         self.rows = rows
 
-    def y(self, row: int, stop: int) -> np.ndarray:
-        assert self.rows is not None
-        return self.rows.y[row - self.first : stop - self.first]
+    def between(self, row: int, stop: int, including: Sequence[int] = ()) -> Rows:
+        """These rows, as if the columns `including` had not been left out."""
+        rows = jax.tree.map(lambda x: x[row - self.first : stop - self.first], self.rows)
+        if including:
+            rows = rows._replace(left_out=rows.left_out.copy())
+            rows.left_out[:, including] = False
+        return rows
 
-    def mark(self, row: int, state: FilterState) -> None:
+    def leave_out(self, columns: list[int], row: int, stop: int | None, out: bool) -> None:
+        """Do without these columns, or with them again, up to `stop` or else from now on."""
+        left_out = self.between(row, stop or self.end).left_out
+        left_out[:, columns] = out
+        if stop is None:
+            self.out = np.zeros(left_out.shape[1], bool) | self.out
+            self.out[columns] = out
+        self._changed_from(row)
+
+    def reset_tests(self, row: int) -> None:
+        self.between(row, row + 1).reset[:] = True
+        self._changed_from(row)
+
+    def _changed_from(self, row: int) -> None:
+        self.marks = {mark: state for mark, state in self.marks.items() if mark <= row}
+
+    def mark(self, row: int, state: PipelineState) -> None:
         if row >= max(self.marks) + _RECORD_CHUNK:
             self.marks[row] = state
 
@@ -57,64 +86,71 @@ class History:
 
     def inject(self, injections: list[Injection]) -> None:
         self.injections += injections
-        earliest = min((item.row for item in injections), default=self.end)
-        self.marks = {mark: state for mark, state in self.marks.items() if mark <= earliest}
+        self._changed_from(min((item.row for item in injections), default=self.end))
 
     def piece(
-        self, state: FilterState, row: int, stop: int, size: int, extra: tuple[Injection, ...] = ()
-    ) -> tuple[FilterState, Rows, int]:
+        self,
+        state: PipelineState,
+        row: int,
+        stop: int,
+        size: int,
+        extra: tuple[Injection, ...] = (),
+        including: Sequence[int] = (),
+    ) -> tuple[PipelineState, Rows, int]:
         """Up to `size` rows from `row` that hold no later event, padded to `size`, and their count.
 
         The state comes back with the events of `row` itself applied.
         """
+        covariance, mean, dtype = state._covariance, state._mean, self.pipeline._dtype
         for item in (*self.injections, *extra):
             if item.row > row:
                 stop = min(stop, item.row)
             elif item.row == row:
-                (covariance, mean), dtype = state, self.pipeline._dtype
-                state = (
-                    covariance._replace(excess=covariance.excess + item.covariance.astype(dtype)),
-                    mean._replace(x=mean.x + item.mean.astype(dtype)),
-                )
-        count, offset = min(size, stop - row), row - self.first
-        rows = jax.tree.map(lambda x: padded(x[offset : offset + count], size), self.rows)
-        return state, rows, count
+                excess = covariance.excess + item.covariance.astype(dtype)
+                covariance = covariance._replace(excess=excess)
+                mean = mean._replace(x=mean.x + item.mean.astype(dtype))
+        count = min(size, stop - row)
+        rows = jax.tree.map(lambda x: padded(x, size), self.between(row, row + count, including))
+        return PipelineState(covariance, mean, state.test), rows, count
 
-    def state_at(self, row: int) -> FilterState:
-        start = max(mark for mark in self.marks if mark <= row)
-        state = self.marks[start]
-        while start < row:
-            state, rows, count = self.piece(state, start, row, _RECORD_CHUNK)
-            state = launch(record_rows, self.pipeline, state, rows, np.int32(count))[0]
-            start += count
-        return state
+    def state_at(self, row: int) -> PipelineState:
+        """The filter's state, with no test's."""
+        state = self.marks[max(mark for mark in self.marks if mark <= row)]
+        return self._take(self.pipeline, state, row)[0]
 
     def record(
         self,
-        state: FilterState,
+        state: PipelineState,
         stop: int,
+        *,
+        clip: bool = True,
         cleaned: np.ndarray | None = None,
-        extra: tuple[Injection, ...] = (),
+        **options: Any,
     ) -> Recorded:
-        """The rows from `state` up to `stop`. `cleaned` stands in for y, and is not clipped."""
-        first = row = int(state[0].row)
-        parts: list[Any] = []
+        """The rows from `state` up to `stop`. `cleaned` stands in for y. `options` are `piece`'s."""
         pipeline = self.pipeline
-        if cleaned is not None:
-            pipeline = eqx.tree_at(
-                lambda x: x.filter.clip, pipeline, jnp.asarray(np.inf, pipeline._dtype)
-            )
-        while row < stop:
-            state, rows, count = self.piece(state, row, stop, _RECORD_CHUNK, extra)
-            if cleaned is not None:
-                rows = rows._replace(y=padded(cleaned[row - first :][:count], _RECORD_CHUNK))
-            state, recorded = launch(record_rows, pipeline, state, rows, np.int32(count))
-            parts.append(jax.tree.map(lambda x, count=count: np.asarray(x)[:count], recorded))
-            row += count
+        if not clip and isinstance(pipeline.filter, Robust):
+            never = jnp.asarray(np.inf, pipeline._dtype)
+            pipeline = eqx.tree_at(lambda x: x.filter.clip, pipeline, never)
+        parts = self._take(pipeline, state, stop, cleaned, **options)[1]
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
-
-def padded(array: np.ndarray, size: int) -> np.ndarray:
-    whole = np.zeros((size, *array.shape[1:]), array.dtype)
-    whole[: len(array)] = array
-    return whole
+    def _take(
+        self,
+        pipeline: MonitorPipeline,
+        state: PipelineState,
+        stop: int,
+        y: Any = None,
+        **options: Any,
+    ) -> tuple[PipelineState, list[Recorded]]:
+        first = row = int(state._covariance.row)
+        parts = []
+        while row < stop:
+            state, rows, count = self.piece(state, row, stop, _RECORD_CHUNK, **options)
+            if y is not None:
+                rows = rows._replace(y=padded(y[row - first :][:count], _RECORD_CHUNK))
+            before = (state._covariance, state._mean)
+            after, recorded = launch(record_rows, pipeline, before, rows, np.int32(count))
+            parts.append(jax.tree.map(lambda x, count=count: np.asarray(x)[:count], recorded))
+            state, row = PipelineState(*after, None), row + count
+        return state, parts

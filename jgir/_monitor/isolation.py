@@ -16,10 +16,10 @@ from scipy import special
 
 from .._linalg import adds_rank, dot, inverse_form, rank_tolerance, whiten
 from .._step.gir import Response, advance_signature, new_candidate, size, tie_weight
-from .history import padded
+from .loops import padded
 
 _MOST_JUMPS = 6
-_ONSET_DROP = 7.35
+ONSET_DROP = 7.35
 """Onsets whose h is within this of the best form a 95% set (Siegmund's likelihood-ratio set)."""
 CLEAR_LEAD = 6.0
 """A lead in h of this much is a likelihood ratio of 20."""
@@ -34,14 +34,30 @@ def _ratio_and_rank(E: Array, scale: Array, d: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _signature(F: Array, H: Array, entry: Array, onset: Array) -> Float[Array, "T p m"]:
+def _signature(F: Array, H: Array, entry: Array, onsets: Array) -> Float[Array, "T p m"]:
+    """Each column of `entry` is added to the state at its own onset."""
+
     def step(signature: Any, row: Any) -> Any:
         F, H, k = row
-        impulse = Response(F, H, dot(F, entry), dot(H, entry))
-        return advance_signature(signature, impulse, (k == onset).astype(F.dtype))
+        now = jnp.where((k == onsets)[None, :], entry, 0)
+        return advance_signature(
+            signature, Response(F, H, dot(F, now), dot(H, now)), F.dtype.type(1)
+        )
 
     start = new_candidate(len(entry), entry.shape[1], F.dtype).signature
     return lax.scan(step, start, (F, H, jnp.arange(len(F))))[1]
+
+
+def _whole_chunks(rows: np.ndarray) -> np.ndarray:
+    """Padded to one of few lengths, so that few programs are compiled."""
+    return padded(rows, len(rows) + -len(rows) % 64)
+
+
+def step_traces(F: Any, H: Any, entry: Float[np.ndarray, " z"]) -> Float[np.ndarray, "values T"]:
+    """What a unit of one fault leaves in the whitened innovations, for each onset."""
+    rows, F, H = len(F), _whole_chunks(F), _whole_chunks(H)
+    G = _signature(F, H, np.tile(entry[:, None].astype(F.dtype), len(F)), np.arange(len(F)))
+    return np.asarray(G, float)[:rows, :, :rows].reshape(-1, rows)
 
 
 class Jump(NamedTuple):
@@ -112,12 +128,18 @@ class Segment:
             self._scale[k] = np.diag(information) @ self.entry**2
 
     def _padded(self, rows: np.ndarray) -> np.ndarray:
-        """Few lengths, so that few programs are compiled."""
-        return padded(rows.astype(self._dtype), len(rows) + -len(rows) % 64)
+        return _whole_chunks(rows.astype(self._dtype))
+
+    def energy(self) -> Float[np.ndarray, "T faults"]:
+        """The trace of E for each onset, or 0 if that is only rounding error."""
+        E = np.diagonal(self._E, axis1=2, axis2=3)
+        return (E * adds_rank(E, self._scale, self.tolerance)).sum(axis=2)
 
     def signature(self, jump: Jump) -> Float[np.ndarray, "values m"]:
         if jump not in self._signatures:
-            G = _signature(*self._on_device, self.entry[jump.fault].astype(self._dtype), jump.row)
+            G = _signature(
+                *self._on_device, self.entry[jump.fault].astype(self._dtype), np.array([jump.row])
+            )
             visible = adds_rank(np.diagonal(self._E[jump]), self._scale[jump], self.tolerance)
             G = np.asarray(G, float)[: len(self.white)]
             self._signatures[jump] = G.reshape(self.white.size, -1) * visible
@@ -203,9 +225,7 @@ def explain(segment: Segment, trigger: Trigger) -> list[Finding]:
         now = given_these([other for other in jumps if other != jump])
         rows = early if jump.row <= trigger.alarm else old_enough
         h = now.h[:, jump.fault]
-        plausible = np.flatnonzero(
-            rows[:, 0] & (h >= h[jump.row] - _ONSET_DROP * trigger.inflation)
-        )
+        plausible = np.flatnonzero(rows[:, 0] & (h >= h[jump.row] - ONSET_DROP * trigger.inflation))
         rival = _argmax(now.score, rows & (np.arange(now.h.shape[1]) != jump.fault))
         theta, covariance, identifiable = segment.size(now, jump)
         return Finding(

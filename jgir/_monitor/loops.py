@@ -9,18 +9,22 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._fast.gains import can_fuse
 from .._fast.hooks import one_kernel
 from .._fast.search import FEW_CANDIDATES
-from .._fast.switch import Execution
-from .._linalg import SMALL, diagonal
+from .._fast.switch import Execution, launch
+from .._filter.failure import raise_on_failure
+from .._linalg import SMALL, diagonal, dot
 from .._sample import Sample
 from .._step.pipeline import PipelineState
 from .._types import Row
 from .pipeline import FilterState, MonitorPipeline
+
+_CHUNK_ENTRIES = 2**14
 
 
 class Rows(NamedTuple):
@@ -30,7 +34,18 @@ class Rows(NamedTuple):
     u: Any
     held: Any
     running: Any
+    left_out: Any
+    """The outputs and then the inputs that the monitor does without."""
+    reset: Any
+    """Whether the channels' tests start again."""
     matrices: dict[str, Any]
+
+
+def plain_rows(y: np.ndarray, u: np.ndarray | None) -> Rows:
+    """Rows of a running plant, with nothing held or left out."""
+    inputs, never = 0 if u is None else u.shape[1], np.zeros(len(y), bool)
+    held = None if u is None else np.zeros(u.shape, bool)
+    return Rows(y, u, held, ~never, np.zeros((len(y), y.shape[1] + inputs), bool), never, {})
 
 
 class Searched(NamedTuple):
@@ -38,6 +53,8 @@ class Searched(NamedTuple):
     white: Float[Array, " p"]
     """NaN where the output is missing or rejected."""
     rejected: Bool[Array, " channels"]
+    estimate: Float[Array, " p"]
+    by_kind: Float[Array, "faults KINDS"] | None
 
 
 class Recorded(NamedTuple):
@@ -57,10 +74,9 @@ class Recorded(NamedTuple):
 
 
 def _take(pipeline: MonitorPipeline, k: Array, rows: Rows, i: Array) -> tuple[Row, Sample]:
-    y, u, held, running, own = jax.tree.map(
-        lambda x: lax.dynamic_index_in_dim(x, i, 0, False), rows
-    )
-    return pipeline._row(k) | own | {"running": running}, Sample(y, u, held=held)
+    row = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, 0, False), rows)
+    flags = {name: getattr(row, name) for name in ("running", "left_out", "reset")}
+    return pipeline._row(k) | row.matrices | flags, Sample(row.y, row.u, held=row.held)
 
 
 def _loop(step: Any, start: Any, size: int, count: Array) -> tuple[Array, Any, Any]:
@@ -98,12 +114,16 @@ def search_rows(
     def run(pipeline: MonitorPipeline, state: PipelineState, rows: Rows, *rest: Array) -> Any:
         def step(state: PipelineState, i: Array) -> tuple[PipelineState, Searched, Array]:
             row, sample = _take(pipeline, state._covariance.row, rows, i)
+            x, n = state.x, pipeline.plant.states
             state, (new, h) = pipeline._step(state, row, sample)
+            estimate = new.predicted + dot(row["C"], (new.x - x)[:n]) - dot(row["Phi"], x[n:])
             rejected, inputs = new.matrices["absurd"], state._mean.memory[0]
             if inputs is not None:
                 rejected = jnp.concatenate([rejected, inputs.rejected])
             alarm = (h > lax.dynamic_index_in_dim(rest[0], i, 0, False)).any()
-            found = Searched(h, jnp.where(new.seen, new.white, jnp.nan), rejected)
+            found = Searched(
+                h, jnp.where(new.seen, new.white, jnp.nan), rejected, estimate, state.test[2]
+            )
             return state, found, alarm | ~state.status.ok
 
         return _loop(step, state, len(rows.y), rest[1])
@@ -133,3 +153,28 @@ def record_rows(
         )
 
     return _loop(step, state, len(rows.y), count)[1:]
+
+
+def statistics_by_kind(
+    pipeline: MonitorPipeline, rows: Rows
+) -> Float[np.ndarray, "T faults KINDS"]:
+    """Each kind's own statistic, with no weight and no alarm."""
+    state, parts, size = launch(start, pipeline), [], chunk_rows(rows)
+    never = np.full((size, len(pipeline.test.places)), np.inf, pipeline._dtype)
+    for first in range(0, len(rows.y), size):
+        chunk = jax.tree.map(lambda x, first=first: padded(x[first : first + size], size), rows)
+        count = np.int32(min(size, len(rows.y) - first))
+        _, state, searched = launch(search_rows, pipeline, state, chunk, never, count)
+        raise_on_failure(state.status, lambda: pipeline)
+        parts.append(np.asarray(searched.by_kind)[:count])
+    return np.concatenate(parts)
+
+
+def chunk_rows(rows: Rows) -> int:
+    return int(np.clip(_CHUNK_ENTRIES // sum(x[0].size for x in jax.tree.leaves(rows)), 16, 2048))
+
+
+def padded(array: np.ndarray, size: int) -> np.ndarray:
+    whole = np.zeros((size, *array.shape[1:]), array.dtype)
+    whole[: len(array)] = array
+    return whole

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._channel import ChannelFault, column_of, shape_name, weights_of
 from .._checks import as_count, as_floats, check_finite
 from .._detector.detector import Detector
 from .._devices import map_blocks
@@ -33,9 +34,10 @@ from .._types import Numbers
 from .events import Diagnosis, joined
 from .history import History
 from .isolation import Segment, similarity
-from .loops import Rows, start
-from .pipeline import EveryGIR, MonitorPipeline, absurd
-from .settle import Rules
+from .loops import plain_rows, start
+from .pipeline import EveryTest, MonitorPipeline, absurd
+from .rules import Rules
+from .sentences import listed
 from .watcher import Watcher
 
 
@@ -113,7 +115,8 @@ class Monitor(eqx.Module):
         """
         ys, us = as_log(self.model, ys, us, ("runs", "T"), "s")
         held = held_in(us)
-        if switch.enabled() and (held is None or not held.any()):
+        channels = any(isinstance(fault, ChannelFault) for fault in self._faults)
+        if switch.enabled() and not channels and (held is None or not held.any()):
             # Unless a value is absurd, the step is then each detector's, which has faster paths.
             with contextlib.suppress(FilterError):
                 each = [self.detector(name).batch(ys, us) for name in self._names]
@@ -144,7 +147,14 @@ class Monitor(eqx.Module):
             raise InputError("the monitor has no thresholds: calibrate it first")
         sizes = tuple(fault_size(fault, self.model) for fault in self._faults)
         thresholds = tuple(np.array(limit, float, ndmin=1) for limit in self._thresholds)
-        rules = Rules(self._names, sizes, thresholds, self.settle)
+        model, shapes = self.model, tuple(map(shape_name, self._faults))
+        columns = tuple(column_of(fault, model) for fault in self._faults)
+        names = [*(model.output_names or (f"output {i}" for i in range(model.outputs)))]
+        names += model.input_names or (f"input {i}" for i in range(model.inputs))
+        by_column = dict(zip(columns, self._names, strict=True))
+        names = tuple(by_column.get(column, name) for column, name in enumerate(names))
+        weights = np.stack([weights_of(fault) for fault in self._faults])
+        rules = Rules(self._names, sizes, thresholds, shapes, columns, weights, names, self.settle)
         return Watcher(self._pipeline(), rules, _fingerprint(self))
 
     def similarity(self) -> Float[np.ndarray, "faults faults"]:
@@ -153,30 +163,53 @@ class Monitor(eqx.Module):
         At 1 they cannot be told apart. Otherwise they can once `h (1 - share)` is above about 6.
         It is for an onset at which the filter has settled, or in the middle of varying matrices.
         """
-        pipeline, model = self._pipeline(), self.model
-        length = pipeline._length()
-        onset, reach = (length or SETTLED_ROWS) // 2, min(model.states + 1, 4)
-        first, stop = max(0, onset - reach), min(onset + self.settle + 2, length or 2**31)
-        state = launch(start, pipeline)
-        history = History(pipeline, (state._covariance, state._mean))
-        y, u = (np.zeros((stop, size), pipeline._dtype) for size in (model.outputs, model.inputs))
-        history.append(
-            Rows(y, *((u, u > 0) if model.inputs else (None, None)), np.ones(stop, bool), {})
-        )
-        raise_on_failure(history.state_at(stop)[0].status, lambda: Pipeline(model, self.filter))
-        rows = history.record(history.state_at(first), stop)
-        segment = Segment(*map(np.asarray, (rows.F, rows.H, rows.white, pipeline.test.entry)))
+        length = self._pipeline()._length()
+        onset, reach = (length or SETTLED_ROWS) // 2, min(self.model.states + 1, 4)
+        first = max(0, onset - reach)
+        segment = self._quiet_segment(first, min(onset + self.settle + 2, length or 2**31))
         return similarity(segment, onset - first, reach)
 
+    def blind_spots(self) -> tuple[str, ...]:
+        """A sentence for each kind of fault that this monitor would miss in any log."""
+        rows = min(2 * self.window + 2, self._pipeline()._length() or 2**31)
+        energy = self._quiet_segment(0, rows).energy()
+        early, later = energy[0], energy[rows // 2 :].max(axis=0)
+        names, lasting = np.array(self._names), [shape_name(x) == "step" for x in self._faults]
+        channels = {column_of(fault, self.model) for fault in self._faults}
+        spots = {
+            "No sensor responds to {}.": later == 0,
+            "A bias in {} that is there from the first row passes for the operating point, and so "
+            "does a very slow drift.": (early < later / 100) & lasting,
+        }
+        found = [
+            text.format(listed(names[mask].tolist())) for text, mask in spots.items() if mask.any()
+        ]
+        if not channels >= set(range(self.model.outputs)):
+            found.append(
+                "Only the listed faults are sought: a frozen or noisy sensor may pass unnamed."
+            )
+        return tuple(found)
+
+    def _quiet_segment(self, first: int, stop: int) -> Segment:
+        """These rows of the filter, on a log of zeros."""
+        pipeline, model = self._pipeline(), self.model
+        state = launch(start, pipeline)
+        history = History(pipeline, state)
+        y, u = (np.zeros((stop, size), pipeline._dtype) for size in (model.outputs, model.inputs))
+        history.append(plain_rows(y, u if model.inputs else None))
+        raise_on_failure(history.state_at(stop).status, lambda: Pipeline(model, self.filter))
+        rows = history.record(history.state_at(first), stop)
+        return Segment(*map(np.asarray, (rows.F, rows.H, rows.white, pipeline.test.entry)))
+
     def _pipeline(self, dtype: Any = None) -> MonitorPipeline:
-        test = EveryGIR(self.model, self._faults, self.window, self.min_age)
+        test = EveryTest(self.model, self._faults, self.window, self.min_age)
         return MonitorPipeline(self.model, self.filter, test, dtype=dtype)
 
 
 @eqx.filter_jit
 def _batch(pipeline: MonitorPipeline, runs: Any, execution: Execution) -> Detection:
     def keep(state: Any, innovation: Any, statistic: Array) -> dict[str, Array]:
-        age = state.test.age
+        age = state.test[0].age
         return {"statistic": statistic, "onset": jnp.where(age >= 0, innovation.row - age, -1)}
 
     def block(pipeline: MonitorPipeline, runs: Any) -> Detection:
@@ -212,6 +245,7 @@ def _fingerprint(monitor: Monitor) -> str:
     """
     model, filter, linear = monitor.model, monitor.filter, linear_part(monitor.filter)
     parts: dict[str, Any] = model_matrices(model) | {"x0": model.x0, "P0": model.P0}
+    parts |= {} if model.cycle is None else {"cycle": model.cycle}
     parts |= {"search": [monitor.window, monitor.min_age, monitor.settle, model.disturbances]}
     parts |= {"alpha": alpha_of(filter)} | linear.matrices(model)
     if isinstance(linear, HInfinity):
@@ -223,6 +257,8 @@ def _fingerprint(monitor: Monitor) -> str:
     for name, fault in monitor.faults.items():
         own = (fault.state, fault.sensor, *fault.generator(), (monitor.thresholds or {})[name])
         parts |= {f"fault {name} {i}": part for i, part in enumerate(own) if part is not None}
+        if isinstance(fault, ChannelFault):
+            parts[f"kinds {name}"] = [column_of(fault, model), *weights_of(fault)]
     digest = hashlib.sha256()
     for name, part in parts.items():
         # Single precision, so that matrices worked out on another machine still match.

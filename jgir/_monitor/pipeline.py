@@ -17,15 +17,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 from scipy.linalg import block_diag
 
+from .._channel import KINDS, column_of, weights_of
 from .._faults import AbstractFault, fault_matrices, fault_size, shape_from
 from .._linalg import dot, eps, log_spectral_radius, total
 from .._model import AbstractPlant, Model, common_length
 from .._sample import Sample
 from .._step.covariance import Covariance, Doubt, start_covariance
 from .._step.filter import Innovation, Mean, filter_step
-from .._step.gir import Window, advance_window, new_candidate, response
+from .._step.gir import Response, Window, advance_window, new_candidate, response
 from .._step.pipeline import AbstractTest, Pipeline
 from .._types import Matrix, Row
+from .channel_tests import advance_channel, is_expected, start_channel
 
 FilterState = tuple[Covariance, Mean]
 
@@ -56,8 +58,12 @@ def generator_profiles(model: Model, faults: Sequence[AbstractFault]) -> dict[st
     return profiles
 
 
-class EveryGIR(AbstractTest):
-    """The GIR of several faults at once. Each is padded to the largest m."""
+class EveryTest(AbstractTest):
+    """The GIR of several faults at once, each padded to the largest m, and a channel's other tests.
+
+    Its state is the windows, the `Channel` of each fault or None, and the last row's statistics by
+    kind.
+    """
 
     profiles: dict[str, Matrix]
     shapes: Float[Array, "faults ages"]
@@ -65,6 +71,9 @@ class EveryGIR(AbstractTest):
     """Picks each fault's own Psi and Phi from the profiles."""
     entry: Float[Array, "faults z m"]
     """What a unit of each fault adds to the state at its onset."""
+    weights: Float[Array, "faults KINDS"] | None
+    places: tuple[int, ...] = eqx.field(static=True)
+    """Each fault's `column_of`."""
     min_age: int = eqx.field(static=True)
 
     def __init__(
@@ -84,25 +93,47 @@ class EveryGIR(AbstractTest):
         entry = np.pad(entry, ((0, 0), (model.states, 0), (0, 0)))
         J, self.columns, self.entry = map(jnp.asarray, (J, columns, entry))
         self.profiles, self.min_age = generator_profiles(model, faults) | {"J": J}, min_age
+        self.places = tuple(column_of(fault, model) for fault in faults)
+        weights = np.stack([weights_of(fault) for fault in faults])
+        self.weights = jnp.asarray(weights) if max(self.places) >= 0 else None
         self.shapes = jnp.stack([shape_from(fault, 0, window + 1, float) for fault in faults])
 
     def matrices(self, plant: AbstractPlant) -> dict[str, Matrix]:
         return self.profiles
 
-    def init(self, plant: AbstractPlant) -> Window:
-        (_, z, m), ages = self.entry.shape, self.shapes.shape[1]
-        one = Window(new_candidate(z, m, plant.x0.dtype, ages), jnp.int32(-1))
-        return jax.vmap(lambda _: one)(self.shapes)
+    def init(self, plant: AbstractPlant) -> Any:
+        (_, z, m), ages, dtype = self.entry.shape, self.shapes.shape[1], plant.x0.dtype
+        window = Window(new_candidate(z, m, dtype, ages), jnp.int32(-1))
+        rest = (None, None)
+        if self.weights is not None:
+            rest = (start_channel(z, dtype), jnp.zeros(len(KINDS), dtype))
+        return jax.vmap(lambda _: (window, *rest))(self.shapes)
 
-    def step(self, state: Window, innovation: Innovation) -> tuple[Window, Float[Array, " faults"]]:
-        Psi, Phi = (innovation.matrices[name] for name in ("Psi", "Phi"))
-        every = response(innovation, Psi, Phi, innovation.seen)
+    def step(self, state: Any, innovation: Innovation) -> tuple[Any, Float[Array, " faults"]]:
+        at = innovation.matrices
+        every = response(innovation, at["Psi"], at["Phi"], innovation.seen)
 
-        def one(window: Window, shape: Array, columns: Array) -> tuple[Window, Array]:
-            row = every._replace(drive=dot(every.drive, columns), direct=dot(every.direct, columns))
-            return advance_window(window, row, shape, innovation, self.min_age)
+        def own(columns: Array) -> Response:
+            return every._replace(
+                drive=dot(every.drive, columns), direct=dot(every.direct, columns)
+            )
 
-        return jax.vmap(one)(state, self.shapes, self.columns)
+        def search(window: Window, shape: Array, columns: Array) -> tuple[Window, Array]:
+            return advance_window(window, own(columns), shape, innovation, self.min_age)
+
+        def test(channel: Any, columns: Array, value: Array, is_output: Array) -> Any:
+            flags = (is_output, at["expected"], at.get("reset", False))
+            return advance_channel(channel, own(columns[:, :1]), innovation, value, *flags)
+
+        windows, h = jax.vmap(search)(state[0], self.shapes, self.columns)
+        if self.weights is None:
+            return (windows, None, None), h
+        values, out = (jnp.stack([at[name][i] for i in self.places]) for name in ("values", "out"))
+        places = np.array(self.places)
+        is_output = (places >= 0) & (places < len(innovation.seen))
+        channels, others = jax.vmap(test)(state[1], self.columns, values, is_output)
+        kinds = jnp.where((out & (places >= 0))[:, None], 0, jnp.column_stack([h, others]))
+        return (windows, channels, kinds), (self.weights * kinds).max(axis=1)
 
 
 class _WithGenerators(NamedTuple):
@@ -135,7 +166,7 @@ class MonitorPipeline(Pipeline):
     The memory in its state is a pair: the `Inputs`, or None, and the filter's own.
     """
 
-    test: EveryGIR  # pyright: ignore[reportIncompatibleVariableOverride]
+    test: EveryTest  # pyright: ignore[reportIncompatibleVariableOverride]
 
     __init__ = Pipeline.__init__
 
@@ -158,14 +189,21 @@ class MonitorPipeline(Pipeline):
     ) -> tuple[FilterState, Innovation]:
         (covariance, mean), plant = state, _WithGenerators(self.plant)
         (inputs, memory), input_std = mean.memory, None
+        p, running = len(sample.y), row.get("running", jnp.asarray(True))
+        out = row.get("left_out", jnp.zeros(p + (0 if inputs is None else len(inputs.most)), bool))
         if inputs is not None:
-            inputs, sample, input_std = _screen_inputs(inputs, sample)
+            inputs, sample, input_std = _screen_inputs(inputs, sample, out[p:])
         predicted, at = plant.observe(mean.x, covariance.P, row, sample)
         variance = total((dot(at["C"], covariance.P) * at["C"]).T) + jnp.diag(at["R"])
         off = jnp.abs(sample.y - predicted) > absurd(variance) * jnp.sqrt(variance)
-        running = row.get("running", jnp.asarray(True))
-        row = row | {"absurd": sample.seen & off & (variance > 0) & running}
-        doubt = Doubt(row["absurd"] | ~running, input_std)
+        off &= sample.seen & (variance > 0) & running
+        doubt = Doubt(off | out[:p] | ~running, input_std)
+        # For the tests of a channel. An absurd reading is as good as none.
+        values = jnp.where(sample.seen & ~off, sample.y, jnp.nan)
+        values = values if sample.u is None else jnp.concatenate([values, sample.u])
+        expected = is_expected(sample.seen, sample.held) & running
+        row = row | {"absurd": off, "out": out, "expected": expected}
+        row["values"] = jnp.where(running, values, jnp.nan)
         state = (covariance, mean._replace(memory=memory))
         (covariance, mean), innovation = filter_step(plant, self.filter, state, row, sample, doubt)
         covariance = _unless_running(covariance, running, self.plant.P0)
@@ -181,7 +219,9 @@ def _unless_running(covariance: Covariance, running: Array, P0: Array) -> Covari
     return covariance._replace(excess=jnp.where(~running & (own[:, None] | own[None, :]), wide, X))
 
 
-def _screen_inputs(inputs: Inputs, sample: Sample) -> tuple[Inputs, Sample, Float[Array, " l"]]:
+def _screen_inputs(
+    inputs: Inputs, sample: Sample, out: Array
+) -> tuple[Inputs, Sample, Float[Array, " l"]]:
     """The sample with a likely value for an absurd input, and how far off each input may be."""
     assert sample.u is not None
     least, most, limit, _ = inputs
@@ -189,8 +229,10 @@ def _screen_inputs(inputs: Inputs, sample: Sample) -> tuple[Inputs, Sample, Floa
     rejected = jnp.abs(sample.u - nearest) > limit
     u = jnp.where(rejected, nearest, sample.u)
     least, most = jnp.minimum(least, u), jnp.maximum(most, u)
-    unknown = rejected if sample.held is None else rejected | sample.held
-    std = lax.stop_gradient(jnp.where(unknown, _HELD_RANGES * (most - least), 0))
+    unknown = rejected | out if sample.held is None else rejected | out | sample.held
+    # Any more doubt than this would leave no digits for the noise.
+    std = jnp.minimum(_HELD_RANGES * (most - least), limit / absurd(u) * eps(u) ** -0.4)
+    std = lax.stop_gradient(jnp.where(unknown, std, 0))
     return Inputs(least, most, limit, rejected), eqx.tree_at(lambda s: s.u, sample, u), std
 
 

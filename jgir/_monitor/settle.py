@@ -6,29 +6,17 @@ import numpy as np
 from scipy import ndimage, special
 
 from .._step.filters import Robust, is_kalman
-from .events import Event
+from .events import Event, event_id
 from .history import History, Injection
 from .isolation import Finding, Segment, Trigger, explain
 from .loops import Recorded
 from .pipeline import MonitorPipeline
+from .rules import Rules
 
-_LOOSE = 1e4
+LOOSE = 1e4
 """The rows that gave theta are taken again, so it goes in as a prior too loose to count twice."""
 _FLOOD = 10
 """This many unexplained alarms, each within a window of the last, are a flood."""
-
-
-class Rules(NamedTuple):
-    """A monitor's names, its faults' dimensions, and when it alarms and settles."""
-
-    names: tuple[str, ...]
-    sizes: tuple[int, ...]
-    thresholds: tuple[np.ndarray, ...]
-    """One per row for each fault. The last holds from then on."""
-    settle: int
-
-    def thresholds_at(self, rows: np.ndarray | int) -> np.ndarray:
-        return np.stack([np.take(limit, rows, mode="clip") for limit in self.thresholds], axis=-1)
 
 
 class Holdoff(NamedTuple):
@@ -37,11 +25,7 @@ class Holdoff(NamedTuple):
     row: int = 0
     """The first row that may raise an alarm."""
     unexplained: int = 0
-    """How many alarms on end have left more than noise behind."""
-
-
-def event_id(alarm: int, number: int = 1) -> str:
-    return f"{alarm}-{number}"
+    """How many alarms in a row have left more than noise behind."""
 
 
 def settle(
@@ -54,16 +38,15 @@ def settle(
     """
     pipeline, filter = history.pipeline, history.pipeline.filter
     first, thresholds = history.first, rules.thresholds_at(alarm)
-    # A threshold far above the chi-square's own says how much the healthy h is inflated.
-    inflation = max(1.0, float((thresholds / special.chdtri(rules.sizes, 1e-7)).min()))
+    inflation = rules.inflation(alarm)
     trigger = Trigger(alarm - first, alarmed, thresholds, pipeline.test.min_age, inflation)
     state = history.marks[first]
 
     def judge(recorded: Recorded) -> tuple[Recorded, Segment, list[Finding]]:
         if isinstance(filter, Robust):
-            raw = history.y(first, stop)
+            raw = history.between(first, stop).y
             recorded = history.record(
-                state, stop, _without_outliers(raw, recorded, filter.patience)
+                state, stop, clip=False, cleaned=_without_outliers(raw, recorded, filter.patience)
             )
         segment = Segment(
             *map(np.asarray, (recorded.F, recorded.H, recorded.white, pipeline.test.entry))
@@ -76,7 +59,7 @@ def settle(
         fitted = tuple(_injection(pipeline, finding, first, 1.0) for finding in findings)
         recorded, segment, findings = judge(history.record(state, stop, extra=fitted))
     energy, values, free = _leftover(segment, findings, recorded)
-    exact = is_kalman(filter) and inflation < 1.5 and _fits(energy.sum(), values.sum() - free)
+    exact = is_kalman(filter) and inflation < 1.5 and fits_noise(energy.sum(), values.sum() - free)
     before = holdoff.unexplained if alarm <= holdoff.row + pipeline._window else 0
     excess = energy > inflation * special.chdtri(np.maximum(values, 1), 1e-6)
     unexplained = before + 1 if excess.any() else 0
@@ -108,10 +91,16 @@ def settle(
             ambiguous=finding.ambiguous,
             ended=_ends(pipeline, finding, findings, recorded, inflation),
             flood=flood,
+            kind="unexplained" if flood else rules.shapes[fault],
+            end=first + finding.jump.row + 1
+            if rules.shapes[fault] == "impulse" and not flood
+            else None,
+            runner_up_kind=None if finding.runner_up is None else rules.shapes[finding.runner_up],
+            channels=tuple(rules.column_names[i] for i in np.flatnonzero(excess) if flood),
         )
 
     events = [event(number, finding) for number, finding in enumerate(findings, 1)]
-    injections = [_injection(pipeline, finding, first, _LOOSE) for finding in findings]
+    injections = [_injection(pipeline, finding, first, LOOSE) for finding in findings]
     return events, injections, Holdoff(armed, unexplained)
 
 
@@ -151,7 +140,7 @@ def _leftover(
     return energy, np.sum(np.asarray(recorded.seen), axis=0), explained.shape[1]
 
 
-def _fits(energy: float, freedom: int) -> bool:
+def fits_noise(energy: float, freedom: int) -> bool:
     """Whether what is left is as large as the model's noise."""
     return bool(freedom > 0 and 1e-4 < special.chdtrc(freedom, energy) < 1 - 1e-4)
 

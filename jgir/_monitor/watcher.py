@@ -1,4 +1,4 @@
-"""Monitor a log as it arrives, in constant snapshot."""
+"""Monitor a log as it arrives, in constant memory."""
 
 import warnings
 from collections.abc import Mapping
@@ -24,13 +24,15 @@ from .._step.filters import alpha_of
 from .._step.pipeline import Pipeline, PipelineState
 from .._step.status import Status
 from .._types import Numbers
-from .events import Alarm, Diagnosis, Event
-from .history import History, Injection, padded
-from .loops import Rows, Searched, search_rows, start
-from .pipeline import FilterState, MonitorPipeline, generator_profiles
-from .settle import Holdoff, Rules, event_id, settle
-
-_CHUNK_ENTRIES = 2**14
+from .coverage import Coverage
+from .episodes import Episodes
+from .events import Alarm, Diagnosis, Episode, Event, event_id, latest
+from .history import History, Injection
+from .loops import Rows, Searched, chunk_rows, padded, plain_rows, search_rows, start
+from .pipeline import MonitorPipeline, generator_profiles
+from .rules import Rules
+from .settle import Holdoff, settle
+from .treatment import Absence, check_recovery, settle_channel
 
 
 class Pending(NamedTuple):
@@ -43,11 +45,15 @@ class Pending(NamedTuple):
 class Snapshot(NamedTuple):
     """All that a watcher needs in order to go on: an earlier state, and what has come since."""
 
-    state: FilterState
+    state: PipelineState
     rows: Rows | None
     injections: list[Injection]
     pending: Pending | None
     holdoff: Holdoff
+    absences: list[Absence]
+    check: int
+    episodes: Episodes
+    coverage: Coverage
 
 
 class Watcher:
@@ -56,8 +62,17 @@ class Watcher:
     def __init__(self, pipeline: MonitorPipeline, rules: Rules, fingerprint: str) -> None:
         self._pipeline, self._rules, self._fingerprint = pipeline, rules, fingerprint
         self._state = launch(start, pipeline)
-        self._no_candidates = self._state.test
-        self._history = History(pipeline, self._filter_state)
+        self._no_candidates = self._state.test[::2]
+        # Slow kinds of fault alarm long after their onset.
+        self._lookback = pipeline._window * (3 if rules.has_channels else 1)
+        self._absences: list[Absence] = []
+        self._check = 0
+        """The row at which to see whether the absent channels have recovered."""
+        self._episodes = Episodes(pipeline._window + rules.settle)
+        self._coverage = Coverage(pipeline.plant.outputs, len(rules.column_names), len(rules.names))
+        self._ratio = np.zeros(len(rules.names))
+        """Each statistic over its threshold, at the last row taken."""
+        self._history = History(pipeline, self._kept_state)
         self._pending: Pending | None = None
         self._holdoff = Holdoff()
         self._finished = False
@@ -74,8 +89,9 @@ class Watcher:
         return self._state.status
 
     @property
-    def _filter_state(self) -> FilterState:
-        return self._state._covariance, self._state._mean
+    def _kept_state(self) -> PipelineState:
+        state = self._state
+        return PipelineState(state._covariance, state._mean, (None, state.test[1], None))
 
     def feed(
         self,
@@ -112,9 +128,7 @@ class Watcher:
         return found
 
     def _rejection(self, rows: Rows, rejected: np.ndarray) -> str:
-        model: Any = self._pipeline.plant
-        names = [*(model.output_names or (f"output {i}" for i in range(model.outputs)))]
-        names += model.input_names or (f"input {i}" for i in range(model.inputs))
+        names = self._rules.column_names
         k, column = np.argwhere(rejected)[0]
         value = np.append(rows.y[k], () if rows.u is None else rows.u[k])[column]
         more = int(rejected.sum()) - 1
@@ -135,19 +149,32 @@ class Watcher:
             raise InputError("this watcher has finished; save it before finish()")
         history = self._history
         state = history.marks[history.first]
-        return Snapshot(state, history.rows, history.injections, self._pending, self._holdoff)
+        return Snapshot(
+            state,
+            history.rows,
+            history.injections,
+            self._pending,
+            self._holdoff,
+            self._absences,
+            self._check,
+            self._episodes,
+            self._coverage,
+        )
 
     def _resume(self, snapshot: Snapshot) -> None:
         def like(fresh: Any, saved: np.ndarray) -> Any:
             return jnp.asarray(saved.reshape(fresh.shape), fresh.dtype)
 
         self._history = History(
-            self._pipeline, jax.tree.map(like, self._filter_state, snapshot.state)
+            self._pipeline, jax.tree.map(like, self._kept_state, snapshot.state)
         )
         self._history.injections = snapshot.injections
         if snapshot.rows is not None:
             self._history.append(cast(snapshot.rows, self._pipeline._dtype))
         self._pending, self._holdoff = snapshot.pending, snapshot.holdoff
+        self._absences, self._check, self._episodes, self._coverage = snapshot[-4:]
+        out = [self._rules.columns[i] for absence in self._absences for i in absence.faults]
+        self._history.out = np.isin(np.arange(len(self._rules.column_names)), out)
         self._rewind()
 
     def _as_rows(self, y: Any, u: Any, model: Model | None, faults: Any, running: Any) -> Rows:
@@ -192,11 +219,12 @@ class Watcher:
         on = np.ones(len(y), bool) if running is None else np.array(running, ndmin=1)
         if on.shape != (len(y),) or not np.isin(on, (0, 1)).all():
             raise InputError(f"running must be True or False for each of the {len(y)} rows")
-        return Rows(y, u, held, on.astype(bool), own)
+        return plain_rows(y, u)._replace(held=held, running=on.astype(bool), matrices=own)
 
     def _rewind(self) -> None:
         self._row = self._history.first
-        self._state = PipelineState(*self._history.marks[self._row], self._no_candidates)
+        mark, (windows, by_kind) = self._history.marks[self._row], self._no_candidates
+        self._state = PipelineState(mark._covariance, mark._mean, (windows, mark.test[1], by_kind))
 
     def _advance(self, fresh: int, final: bool) -> Diagnosis:
         """Bring the state up to the last row fed. The last `fresh` rows are new."""
@@ -207,9 +235,17 @@ class Watcher:
         statistic = np.zeros((fresh, len(rules.names)))
         whitened = np.zeros((fresh, self._pipeline.plant.outputs))
         rejected = np.zeros((fresh, whitened.shape[1] + self._pipeline.plant.inputs), bool)  # pyright: ignore[reportAttributeAccessIssue]
-        unseen = end - fresh
+        estimate = np.zeros_like(whitened)
+        episodes: list[Episode] = []
+        unseen = begin = end - fresh
+        new = self._history.between(begin, end) if fresh else None
 
-        def so_far(rows: int) -> Diagnosis:
+        def so_far(rows: int, *failure: str) -> Diagnosis:
+            if new is not None:
+                parts = (~np.isnan(new.y), whitened, rejected, statistic)
+                self._coverage.add(*(part[:rows][new.running[:rows]] for part in parts))
+            reasons = (*failure, *self._reasons())
+            verdict = "fault" if self._episodes.count else "inconclusive" if reasons else "healthy"
             return Diagnosis(
                 events=tuple(events),
                 alarms=tuple(alarms),
@@ -217,42 +253,66 @@ class Watcher:
                 statistic=statistic[:rows],
                 whitened=whitened[:rows],
                 rejected=rejected[:rows],
+                estimate=estimate[:rows],
+                episodes=latest(episodes),
+                verdict=verdict,
+                reasons=reasons,
             )
 
         while True:
             pending = self._pending
             due = None if pending is None else pending.row + rules.settle + 1
             if pending is not None and (self._row == due or (final and self._row == end)):
+                episodes += self._end_floods()
                 settled = self._settle(pending)
                 events += settled
+                episodes += map(self._episodes.add, settled)
                 withdrawn += [] if settled else [event_id(pending.row)]
+                continue
+            checking = pending is None and bool(self._absences)
+            last_check = (
+                final and self._row == end and self._check != end + self._pipeline._window + 1
+            )
+            if checking and (self._row == self._check or last_check):
+                episodes += self._recover()
                 continue
             if self._row == end:
                 break
             first = self._row
             try:
-                searched, alarm = self._search(min(end, due or end))
+                searched, alarm = self._search(min(end, self._check if checking else due or end))
             except FilterError as error:
-                error.diagnosis = so_far(unseen - end + fresh)
+                error.diagnosis = so_far(unseen - begin, f"The filter failed at row {error.row:,}.")
                 raise
             alarms += [alarm] if alarm else []
+            if self._row > begin:
+                # Rows that are taken again after an event get the better estimate.
+                since = max(first, begin)
+                estimate[since - begin : self._row - begin] = searched.estimate[since - first :]
             if self._row > unseen:
-                place = slice(unseen - end + fresh, self._row - end + fresh)
-                for whole, part in zip((statistic, whitened, rejected), searched, strict=True):
+                place = slice(unseen - begin, self._row - begin)
+                for whole, part in zip((statistic, whitened, rejected), searched, strict=False):
                     whole[place] = part[unseen - first :]
                 unseen = self._row
+        episodes += self._end_floods()
         return so_far(fresh)
+
+    def _reasons(self) -> list[str]:
+        rules, count = self._rules, self._episodes.count
+        absent = {rules.columns[i] for absence in self._absences for i in absence.faults}
+        reasons = self._coverage.reasons(rules, absent, judge_fit=not count and not self._pending)
+        if self._pending:
+            reasons.append(f"An alarm at row {self._pending.row:,} has not been settled.")
+        return reasons
 
     def _search(self, stop: int) -> tuple[Searched, Alarm | None]:
         """Take one chunk of rows, or up to an alarm."""
         history, rules, first = self._history, self._rules, self._row
-        width = sum(x[0].size for x in jax.tree.leaves(history.rows))
-        size = int(np.clip(_CHUNK_ENTRIES // width, 16, 2048))
-        before, rows, count = history.piece(self._filter_state, first, stop, size)
+        size = chunk_rows(history.between(first, stop))
+        state, rows, count = history.piece(self._state, first, stop, size)
         numbers = np.arange(first, first + count)
         quiet = (numbers < self._holdoff.row) | (self._pending is not None)
         limits = np.where(quiet[:, None], np.inf, rules.thresholds_at(numbers)).astype(rows.y.dtype)
-        state = PipelineState(*before, self._state.test)
         taken, state, searched = launch(
             search_rows, self._pipeline, state, rows, padded(limits, size), np.int32(count)
         )
@@ -261,6 +321,7 @@ class Watcher:
         self._state, self._row = state, first + count
         searched = jax.tree.map(lambda x: np.asarray(x)[:count], searched)
         h, alarm = searched.statistic, None
+        self._ratio = h[-1] / rules.thresholds_at(self._row - 1)
         if (h[-1] > limits[count - 1]).any():
             row, limit = self._row - 1, limits[count - 1]
             self._pending, lead = Pending(row, h[-1] > limit), int(np.argmax(h[-1] / limit))
@@ -271,28 +332,61 @@ class Watcher:
                 statistic=float(h[-1, lead]),
                 threshold=float(limit[lead]),
             )
-        history.mark(self._row, self._filter_state)
-        history.forget_before(
-            (self._pending.row if self._pending else self._row) - self._pipeline._window
-        )
+        history.mark(self._row, self._kept_state)
+        history.forget_before((self._pending.row if self._pending else self._row) - self._lookback)
         return searched, alarm
 
     def _settle(self, pending: Pending) -> list[Event]:
-        stop, first = self._row, max(0, pending.row - self._pipeline._window)
+        stop, ratio, first = self._row, self._ratio, max(0, pending.row - self._lookback)
         # The search's own program finds the window's first state, so that its rounding does not
         # depend on where the rows happened to be split.
         self._rewind()
         while self._row < first:
             self._search(first)
-        self._history.marks[first] = self._filter_state
+        self._history.marks[first] = self._kept_state
         self._history.forget_before(first)
-        events, injections, self._holdoff = settle(
-            self._history, self._rules, self._holdoff, *pending, stop
-        )
-        self._history.inject(injections)
-        self._pending = None
+        found = None
+        if self._rules.has_channels:
+            ratios = (pending.alarmed + ratio / (1 + ratio), ratio)
+            found = settle_channel(self._history, self._rules, pending.row, stop, ratios)
+        if found is None:
+            events, injections, self._holdoff = settle(
+                self._history, self._rules, self._holdoff, *pending, stop
+            )
+            self._history.inject(injections)
+        else:
+            events, absence, row = found
+            self._absences += [absence] if absence else []
+            self._holdoff = Holdoff(row)
+        self._pending, self._check = None, stop
         self._rewind()
         return events
+
+    def _recover(self) -> list[Episode]:
+        """Take back the channels that are healthy again, and give the episodes that this ends."""
+        stop, ended, waiting, holding = self._row, [], [], self._episodes.holding
+        ends: dict[Episode | None, int] = {}
+        for absence in self._absences:
+            end = check_recovery(self._history, self._rules, absence, stop - self._lookback, stop)
+            waiting += [absence] * (end is None)
+            episode = holding(absence.event)
+            ends[episode] = max(ends.get(episode, 0), absence.end, end or 0)
+        if len(waiting) < len(self._absences):
+            self._holdoff = self._holdoff._replace(row=max(self._holdoff.row, stop))
+            self._rewind()
+        self._absences = [x._replace(end=ends[holding(x.event)]) for x in waiting]
+        for episode, end in ends.items():
+            if episode is not None and all(holding(x.event) is not episode for x in waiting):
+                ended.append(self._episodes.end(episode, end))
+        self._check = stop + self._pipeline._window + 1
+        return ended
+
+    def _end_floods(self) -> list[Episode]:
+        """With no channel left out for it, an unexplained episode ends once its alarms stop."""
+        if self._absences:
+            return []
+        row = self._pending.row if self._pending else self._row
+        return self._episodes.end_floods(row - 2 * self._pipeline._window - 2)
 
     def _raise(self, status: Status) -> None:
         if not int(status.cause):

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .._fit.health import LAGS
+from .._health import LAGS
 from .health import MOST_CORRELATION, VARIANCE_FACTOR, ChannelHealth
 from .record import Record
 

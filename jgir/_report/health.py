@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from .._fit.health import LAGS, InnovationSums
+from .._health import LAGS, InnovationSums
 
 FEWEST_VALUES = 20
 MOST_MISSING = 0.5

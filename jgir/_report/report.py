@@ -17,7 +17,7 @@ from .._errors import InputError
 from .._files.atomic import write_atomically
 from .._files.logs import Log
 from .._files.logs.grid import Label
-from .._fit.health import OUTLIER
+from .._health import OUTLIER
 from .._monitor.events import Diagnosis
 from .._monitor.monitor import Monitor
 from .._step.filters import Robust, alpha_of, linear_part

@@ -6,9 +6,9 @@ import scipy.stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.stattools import acf
 
-from jgir._fit.health import innovation_health
 from jgir._fit.noise import fit_noise
 from jgir._fit.regression import Regression, moments
+from jgir._health import innovation_health
 
 
 def test_selection_matches_a_search_over_all_subsets():

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._channel import ChannelFault
 from ..._convert import sampled_model
 from ..._disturbance import add_disturbance
 from ..._errors import InputError, ModelWarning
@@ -112,7 +113,7 @@ class MonitorFile:
             raise InputError(f"{self.path}: {table}{table and ' '}{error}") from None
 
     def monitor(self, parameters: Parameters | None, phase: int = 0) -> Monitor:
-        model, faults = self.model(parameters), self.faults(parameters)
+        faults = self.faults(parameters, model := self.model(parameters))
         model = model.at_phase(phase) if phase else model
         given = {name: table.get("threshold") for name, table in self.tables["faults"].items()}
         thresholds: Any = None if None in given.values() else given
@@ -135,7 +136,8 @@ class MonitorFile:
         if not parameters:
             return {}
         try:
-            return {"model": self.model(parameters), "faults": self.faults(parameters)}
+            model = self.model(parameters)
+            return {"model": model, "faults": self.faults(parameters, model)}
         except InputError as error:
             raise InputError(f"{error} (counting from row {start:,})" if start else error) from None
 
@@ -184,14 +186,24 @@ class MonitorFile:
                 model = add_disturbance(model, **disturbance)
         return model.replace(output_names=self.columns.outputs, input_names=self.columns.inputs)
 
-    def faults(self, parameters: Parameters | None) -> dict[str, AbstractFault]:
+    def faults(self, parameters: Parameters | None, model: Model) -> dict[str, AbstractFault]:
         faults = {}
         for name, table in self.tables["faults"].items():
             with self.place(f"[faults.{name}]"):
+                if "column" in table:
+                    faults[name] = self._channel_fault(table, model)
+                    continue
                 profiles = {side: table[side] for side in ("state", "sensor") if side in table}
                 shape = schema.choose(table["shape"], schema.SHAPES, "shape")
                 faults[name] = shape(**_filled(profiles, parameters))
         return faults
+
+    def _channel_fault(self, table: dict[str, Any], model: Model) -> ChannelFault:
+        for role, names in (("output", self.columns.outputs), ("input", self.columns.inputs)):
+            if table["column"] in names:
+                place: dict[str, Any] = {role: names.index(table["column"])}
+                return ChannelFault(model, **place, kinds=table.get("kinds"))
+        raise InputError(f"column must be one of the outputs or inputs, but is {table['column']!r}")
 
     def _read_stored(self, table: dict[str, Any]) -> dict[str, Any]:
         if "file" not in table:

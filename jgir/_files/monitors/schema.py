@@ -34,7 +34,7 @@ _KEYS = {
     "disturbances": ["state", "sensor", "pole", "size", "initial_variance", "correlation"],
     "filter": ["alpha", "S", "L", "periodic", "bridge_gaps", "clip", "patience"],
     "search": ["window", "min_age", "settle"],
-    "faults": ["shape", "state", "sensor", "threshold"],
+    "faults": ["shape", "state", "sensor", "threshold", "column", "kinds"],
     "scenario": ["rows", "x0", "u", "noise", "controller", *NOISE],
 }
 _SINCE_FORMAT_2 = {"scenario": NOISE, "columns": ("running",), "model": CYCLE}
@@ -78,7 +78,12 @@ def parse(text: str) -> dict[str, Any]:
         raise InputError("each fault must be a table with a name: [faults.NAME]")
     for name, fault in tables["faults"].items():
         check_keys(fault, _KEYS["faults"], f"[faults.{name}]")
-        choose(fault.get("shape"), SHAPES, f"[faults.{name}] shape")
+        if "column" not in fault and "kinds" not in fault:
+            choose(fault.get("shape"), SHAPES, f"[faults.{name}] shape")
+        elif "column" not in fault or fault.keys() & {"shape", "state", "sensor"}:
+            raise InputError(
+                f"[faults.{name}] needs a column, or else a shape with its state or sensor"
+            )
     if not isinstance(tables.get("disturbances", []), list):
         raise InputError("each disturbance must be a table with double brackets: [[disturbances]]")
     for disturbance in tables.get("disturbances", []):
@@ -94,7 +99,10 @@ def format_needed(tables: dict[str, Any]) -> int:
 
 def _later_keys(tables: dict[str, Any]) -> list[str]:
     """What the file holds that format 1 cannot."""
-    return [
+    faults = [table for name, table in tables.items() if name.startswith("faults.")]
+    faults += tables["faults"].values() if isinstance(tables.get("faults"), dict) else []
+    channels = any(isinstance(table, dict) and "column" in table for table in faults)
+    return ["a fault has a column"] * channels + [
         f"[{name}] has {'Q, R or N' if key in NOISE else key}"
         for name, keys in _SINCE_FORMAT_2.items()
         for key in keys

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import tomlkit
 
+from ..._channel import ChannelFault, column_of
 from ..._checks import check_kind
 from ..._errors import InputError
 from ..._model import model_matrices
@@ -58,14 +59,21 @@ def monitor_text(
         "filter": filter_table(monitor.filter),
     }
     for name, fault in monitor.faults.items():
-        if type(fault) not in shapes:
-            raise InputError(f"the fault {name!r} has a shape of its own, which no file can hold")
-        tables[f"faults.{tomlkit.key(name).as_string()}"] = {
-            "shape": shapes[type(fault)],
-            "threshold": (monitor.thresholds or {}).get(name),
+        table: dict[str, Any] = {
+            "shape": shapes.get(type(fault)),
             "state": fault.state,
             "sensor": fault.sensor,
         }
+        if isinstance(fault, ChannelFault):
+            column = (*columns.outputs, *columns.inputs)[column_of(fault, model)]
+            table = {
+                "column": column,
+                "kinds": dict(zip(fault.kinds, np.asarray(fault.weights).tolist(), strict=True)),
+            }
+        elif table["shape"] is None:
+            raise InputError(f"the fault {name!r} has a shape of its own, which no file can hold")
+        threshold = {"threshold": (monitor.thresholds or {}).get(name)}
+        tables[f"faults.{tomlkit.key(name).as_string()}"] = threshold | table
     tables["model"] = {"disturbances": model.disturbances or None} | model_matrices(model)
     tables["model"] |= {"x0": model.x0, "P0": model.P0}
     start = cycle_start if isinstance(cycle_start, int | float | None) else str(cycle_start)
@@ -129,6 +137,8 @@ def revised_text(file: MonitorFile, changes: Mapping[tuple[str, ...], Any], path
 
 def _spelt(value: Any) -> str:
     """A value in TOML, with a matrix's rows on lines of their own and no digit lost."""
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {x!r}" for key, x in value.items()) + " }"
     if isinstance(value, str | bool | int | tuple):
         return tomlkit.item(list(value) if isinstance(value, tuple) else value).as_string()
     array = np.asarray(value, np.float64)

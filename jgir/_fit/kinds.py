@@ -1,0 +1,100 @@
+"""A threshold for each column, and the weights that let it serve every kind of fault there."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from .._channel import INPUT_KINDS, KINDS, ChannelFault
+from .._linalg import cast
+from .._model import Model
+from .._monitor.loops import plain_rows, statistics_by_kind
+from .._monitor.monitor import Monitor
+from .._step.filters import AbstractFilter
+from .held_out import on_held_out
+from .identify import Identified
+from .thresholds import Thresholds, set_thresholds
+
+SETTLE = 100
+"""Rows from an alarm to its event. With fewer, a drift or a gain too often passes for a step."""
+
+_COUNTED = {"frozen": 8, "silent": 20}
+"""The fewest repeats, or missing rows, that are a fault."""
+_LONGER = 3
+"""A run is a fault once it is this many times the longest in the healthy log."""
+_SLOW_ROWS = 1000
+"""A log of this many rows shows too little of a plant's slow wander, so a ramp needs twice the h."""
+_TESTED = len(KINDS) - len(_COUNTED)
+
+
+def channel_monitor(
+    model: Model, filter: AbstractFilter, names: list[str], window: int, kinds: Sequence
+) -> Monitor:
+    places = [{"output": i} for i in range(model.outputs)] + [
+        {"input": j} for j in range(model.inputs)
+    ]
+    faults = [
+        ChannelFault(model, **place, kinds=own) for place, own in zip(places, kinds, strict=True)
+    ]
+    return Monitor(
+        model, filter, dict(zip(names, faults, strict=True)), window=window, settle=SETTLE
+    )
+
+
+def calibrate_kinds(
+    found: Identified,
+    filter: AbstractFilter,
+    names: list[str],
+    window: int,
+    mean_time: float,
+    margin: float,
+    least: Float[np.ndarray, " faults"],
+) -> tuple[Thresholds, list[dict[str, float]]]:
+    """The steps' thresholds, and each column's weights. All tests share `mean_time` evenly.
+
+    `least` is what rounding alone gives a step's statistic, and so any other.
+    """
+    logs, p = found.series.logs, found.series.outputs
+
+    def statistics(model: Model, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
+        pipeline = channel_monitor(model, filter, names, window, [None] * len(names))._pipeline()
+        return statistics_by_kind(pipeline, cast(plain_rows(y, u), pipeline._dtype))
+
+    folds = on_held_out(found, statistics, warm_up=2 * window)
+    # An input has two tests: its other kinds raise the alarm of a step.
+    shared = mean_time * (_TESTED * p + 2 * (len(names) - p)) / len(names)
+    limits = [
+        set_thresholds(
+            [fold[..., i] for fold in folds], found.equations.folds, shared, margin, least
+        )
+        for i in range(_TESTED)
+    ]
+    weights = []
+    for column, step in enumerate(limits[0].threshold):
+        own = {
+            kind: step / limit.threshold[column] for kind, limit in zip(KINDS, limits, strict=False)
+        }
+        own["ramp"] /= 1 + _SLOW_ROWS / logs.kept_rows
+        if column >= p:
+            weights.append({kind: own[kind] for kind in INPUT_KINDS})
+            continue
+        longest = _longest_runs(
+            [logs.y[rows, column][~logs.excluded[rows]] for rows in logs.slices]
+        )
+        own |= {
+            kind: step / max(_LONGER * longest[kind], fewest) for kind, fewest in _COUNTED.items()
+        }
+        if found.series.constant[column]:
+            del own["frozen"], own["gain"]
+        weights.append(own)
+    return limits[0], weights
+
+
+def _longest_runs(columns: list[np.ndarray]) -> dict[str, int]:
+    def longest(breaks: np.ndarray) -> int:
+        return int(np.diff(np.flatnonzero(np.concatenate([[True], breaks, [True]]))).max()) - 1
+
+    return {
+        "frozen": max(longest(np.diff(y[np.isfinite(y)]) != 0) for y in columns),
+        "silent": max(longest(np.isfinite(y)) for y in columns),
+    }

@@ -1,0 +1,112 @@
+"""Group events into episodes: each thing that happened, once."""
+
+import dataclasses
+
+from .events import Episode, Event, leading_event
+
+_MOST_EVENTS = 200
+"""An episode keeps its first and its last events, half of this each."""
+
+
+class Episodes:
+    """The episodes that later events may still join. Events `reach` rows apart are related."""
+
+    def __init__(self, reach: int) -> None:
+        self.reach, self.count = reach, 0
+        self.live: list[Episode] = []
+
+    def add(self, event: Event) -> Episode:
+        """The episode that this event begins or joins. It replaces those whose events it holds."""
+        related = [episode for episode in self.live if self._joins(event, episode)]
+        unexplained = event.kind == "unexplained" or any(x.fault is None for x in related)
+        if not unexplained:
+            related = related[-1:]
+        events = sorted((*(e for x in related for e in x.events), event), key=_order)
+        if len(events) > _MOST_EVENTS:
+            del events[_MOST_EVENTS // 2 : -_MOST_EVENTS // 2]
+        episode = (
+            _unexplained(events, event, related) if unexplained else _named(events, event, related)
+        )
+        self.count += 1 - len(related)
+        others = [x for x in self.live if x not in related and self._may_matter(x, episode)]
+        self.live = [*others, episode]
+        return episode
+
+    def holding(self, event: str) -> Episode | None:
+        return next((x for x in self.live if any(e.id == event for e in x.events)), None)
+
+    def end(self, episode: Episode, row: int) -> Episode:
+        last = max(event.end or event.onset + 1 for event in episode.events)
+        ended = dataclasses.replace(episode, end=max(row, last))
+        self.live[self.live.index(episode)] = ended
+        return ended
+
+    def end_floods(self, row: int) -> list[Episode]:
+        """End each unexplained episode whose last alarm came before `row`."""
+        over = (
+            x for x in self.live if x.fault is None and x.end is None and x.events[-1].alarm < row
+        )
+        return [self.end(episode, episode.events[-1].alarm + 1) for episode in list(over)]
+
+    def _joins(self, event: Event, episode: Episode) -> bool:
+        latest = max(e.onset for e in episode.events) if episode.end is None else episode.end
+        near = event.onset <= latest + self.reach
+        if event.kind == "unexplained" or episode.fault is None:
+            return near or (
+                episode.fault is None and episode.end is None and event.kind == "unexplained"
+            )
+        if episode.fault != event.fault:
+            return False
+        if episode.end is None:
+            return (
+                near or event.ended or (event.kind in ("gain", "ramp") and episode.kind == "step")
+            )
+        return near and event.onset <= episode.end + self.reach // 3
+
+    def _may_matter(self, old: Episode, new: Episode) -> bool:
+        """Of a fault's open episodes, only the last can still be joined or ended."""
+        if old.end is None:
+            return old.fault != new.fault or old.kind != new.kind
+        return old.end + 3 * self.reach >= new.events[-1].alarm
+
+
+def _order(event: Event) -> tuple[int, ...]:
+    return tuple(map(int, event.id.split("-")))
+
+
+def _end_after(event: Event, related: list[Episode]) -> int | None:
+    if event.ended:
+        return event.onset
+    if event.end is None or any(episode.end is None for episode in related):
+        return None
+    return max([event.end, *(episode.end or 0 for episode in related)])
+
+
+def _episode(
+    events: list[Event], lead: Event | None, end: int | None, channels: tuple[str, ...]
+) -> Episode:
+    return Episode(
+        id=events[0].id,
+        fault=lead and lead.fault,
+        kind="unexplained" if lead is None else lead.kind,
+        onset=min(event.onset for event in events),
+        alarm=events[0].alarm,
+        end=end,
+        channels=channels,
+        events=tuple(events),
+    )
+
+
+def _named(events: list[Event], event: Event, related: list[Episode]) -> Episode:
+    return _episode(events, leading_event(events), _end_after(event, related), (event.fault,))
+
+
+def _unexplained(events: list[Event], event: Event, related: list[Episode]) -> Episode:
+    lasting = event.kind not in ("step", "impulse") and event.end is None
+    ends = [episode.end for episode in related if episode.fault is None]
+    end = (
+        None if lasting or None in ends else max(event.end or event.onset + 1, *filter(None, ends))
+    )
+    strongest = sorted(events, key=lambda event: -event.statistic)
+    channels = dict.fromkeys(name for e in strongest for name in e.channels or (e.fault,))
+    return _episode(events, None, end, tuple(channels))

@@ -1,0 +1,165 @@
+"""Act on a finding about a channel: report it, and compensate for it or leave the channel out."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._step.filters import is_kalman
+from .diagnose import Finding, Judge, Stretch, candidates, recovery, stuck
+from .events import Event, event_id
+from .history import History, Injection
+from .isolation import ONSET_DROP, Segment
+from .rules import Rules
+from .settle import LOOSE, fits_noise
+
+
+class Absence(NamedTuple):
+    """Faults whose channels are left out from row `first` on, for the event with this id."""
+
+    event: str
+    kind: str
+    first: int
+    faults: list[int]
+    severity: float
+    """Its h per row."""
+    spread: list[float]
+    """That of the healthy innovations before it."""
+    end: int = 0
+    """The latest recovery so far of other channels in the same episode."""
+
+
+def settle_channel(
+    history: History, rules: Rules, alarm: int, stop: int, ratios: tuple[np.ndarray, ...]
+) -> tuple[list[Event], Absence | None, int] | None:
+    """The events for an alarm, any lasting absence, and the first row that may alarm again.
+
+    None if a fault that is no `ChannelFault` explains it better. `ratios` are statistics over
+    thresholds. The history must begin where the search for the onset is to.
+    """
+    first, state = history.first, history.marks[history.first]
+    stretch = Stretch(history, rules, history.record(state, stop, clip=False), first)
+    out = stretch.rows.left_out[alarm - first]
+    every = [i for i, column in enumerate(rules.columns) if column >= 0 and not out[column]]
+    tests = jax.device_get(state.test[1])
+    judge, rows = Judge(stretch, alarm), stop - first
+    finding = stuck(stretch, every, (tests.last, tests.repeats, tests.missing), alarm - first)
+    if finding is None:
+        finding, rows = judge.explain(candidates(rules, out, *ratios), alarm - first)
+        if _other_fault_wins(history, stretch, judge, finding):
+            return None
+    if finding is None:
+        history.reset_tests(first + rows - 1)
+        return [], None, first + rows
+    events = [_event(history, stretch, judge, finding, alarm, stop)]
+    found, onset = finding.hypothesis, max(first, first + finding.hypothesis.onset)
+    history.reset_tests(onset)
+    if found.kind == "step":
+        history.inject(
+            [_injection(history, finding.fault, onset, found.theta[0], found.theta_std[0])]
+        )
+        if found.end is not None:
+            end, theta = first + found.end, -found.theta[0]
+            history.inject([_injection(history, finding.fault, end, theta, found.theta_std[0])])
+            changes = {"id": event_id(alarm, 2), "onset": end, "onset_range": (end, end)}
+            events.append(dataclasses.replace(events[0], **changes, theta=(theta,), ended=True))
+        return events, None, alarm + 1
+    faults = [i for i in every if rules.columns[i] in finding.channels] or [finding.fault]
+    history.leave_out(
+        [rules.columns[i] for i in faults], onset, found.end and first + found.end, True
+    )
+    if found.end is not None:
+        return events, None, alarm + 1
+    if found.kind in ("gain", "ramp", "unexplained"):
+        # An earlier step was the start of this, and a healthy channel will have none.
+        levels = ((i, _level(history, stretch, i, onset - first)) for i in faults)
+        history.inject([_injection(history, i, onset, -level, 0) for i, level in levels if level])
+    return (
+        events,
+        Absence(events[0].id, found.kind, onset, faults, float(found.h) / (first + rows - onset), stretch.spread.tolist()),
+        alarm + 1,
+    )
+
+
+def check_recovery(
+    history: History, rules: Rules, absence: Absence, first: int, stop: int
+) -> int | None:
+    """Take the channels back from the first healthy row, if there is one, and give that row."""
+    first, columns = max(first, absence.first), [rules.columns[i] for i in absence.faults]
+    if absence.kind in ("frozen", "silent"):
+        values = history.between(first, stop).y[:, columns[0]]
+        rows = np.flatnonzero(np.isfinite(values))
+        rows = rows[values[rows] != values[rows[:1]]] if absence.kind == "frozen" else rows
+        end = int(rows[0]) if len(rows) else None
+    else:
+        recorded = history.record(history.state_at(first), stop, clip=False, including=columns)
+        stretch = Stretch(history, rules, recorded, first, columns, absence.spread)
+        end = recovery(stretch, absence.faults, absence.kind, absence.severity)
+    if end is None:
+        return None
+    end = max(first + end, absence.first + 1)
+    history.leave_out(columns, end, None, False)
+    return end
+
+
+def _other_fault_wins(
+    history: History, stretch: Stretch, judge: Judge, finding: Finding | None
+) -> bool:
+    plain = np.array(stretch.rules.columns) < 0
+    if not plain.any():
+        return False
+    recorded, entry = stretch.recorded, history.pipeline.test.entry
+    segment = Segment(*map(np.asarray, (recorded.F, recorded.H, recorded.white, entry)))
+    h = segment.candidates([], judge.inflation).h.max(axis=0)
+    rival = 0 if finding is None else judge.score(finding)
+    return bool((plain & (h > judge.thresholds) & (h / judge.inflation > rival)).any())
+
+
+def _level(history: History, stretch: Stretch, fault: int, row: int) -> float:
+    """The step that is being compensated for on this channel."""
+    return float(stretch.recorded.x[row] @ np.asarray(history.pipeline.test.entry)[fault, :, 0])
+
+
+def _injection(history: History, fault: int, row: int, theta: float, std: float) -> Injection:
+    entry = np.asarray(history.pipeline.test.entry)[fault, :, 0]
+    return Injection(row, theta * entry, LOOSE * std**2 * np.outer(entry, entry))
+
+
+def _event(
+    history: History, stretch: Stretch, judge: Judge, finding: Finding, alarm: int, stop: int
+) -> Event:
+    rules, first, found, rival = stretch.rules, stretch.first, finding.hypothesis, finding.rival
+    near = np.flatnonzero(found.by_onset >= found.by_onset.max() - ONSET_DROP * judge.inflation)
+    onsets = (near[0], near[-1]) if found.by_onset.any() else (found.onset, found.onset)
+    ended = exact = False
+    if found.kind == "step" and found.end is None:
+        level = _level(history, stretch, finding.fault, found.onset)
+        ended = abs(level + found.theta[0]) < abs(level) / 2
+    if found.theta and len(found.signal) == len(stretch.white):
+        left = stretch.without(finding, stretch.white)
+        fits = fits_noise((left**2).sum(), stretch.recorded.seen.sum() - len(found.theta))
+        exact = is_kalman(history.pipeline.filter) and judge.inflation < 1.5 and fits
+    return Event(
+        id=event_id(alarm),
+        fault=rules.names[finding.fault],
+        kind=found.kind,
+        onset=first + found.onset,
+        onset_range=(first + int(onsets[0]), first + int(onsets[1])),
+        end=None if found.end is None or found.kind == "step" else first + found.end,
+        alarm=alarm,
+        settled=stop - 1,
+        statistic=float(found.h),
+        threshold=float(judge.thresholds[finding.fault]),
+        theta=tuple(map(float, found.theta)) or (0.0,),
+        theta_std=tuple(map(float, found.theta_std)) or (math.inf,),
+        nominal=not exact,
+        runner_up=rival and rules.names[rival.fault],
+        runner_up_kind=rival and rival.hypothesis.kind,
+        runner_up_statistic=rival and float(rival.hypothesis.h),
+        ambiguous=bool(finding.ambiguous),
+        ended=bool(ended),
+        flood=found.kind == "unexplained",
+        channels=tuple(rules.column_names[column] for column in finding.channels),
+    )
