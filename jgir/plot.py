@@ -42,7 +42,7 @@ def overview(
     time: Any = None,
     title: str | None = None,
 ) -> Figure:
-    """Up to four outputs and two inputs with their onsets, above the statistic."""
+    """Up to four outputs and two inputs with their episodes, above the statistic."""
     return _draw.overview(_record(monitor, diagnosis, y, u, outputs, inputs, time), title)
 
 
@@ -58,10 +58,10 @@ def signals(
     columns: Sequence[str] | None = None,
     axes: Axes | Sequence[Axes] | None = None,
 ) -> Figure:
-    """Outputs and inputs with the onsets marked, one on each of `axes`.
+    """Outputs and inputs with their episodes shaded, one on each of `axes`.
 
     `columns` names those to draw. By default they are the report's: up to eight outputs and four
-    inputs, first those that events point to.
+    inputs, first those that episodes point to.
     """
     record = _record(monitor, diagnosis, y, u, outputs, inputs, time)
     if columns is None:
@@ -108,10 +108,9 @@ def health(
     record = _record(monitor, diagnosis, y, u, outputs, None, None)
     given = Figure(figsize=(9, 3.2), layout="constrained").subplots(1, 2) if axes is None else axes
     left, right = _as_axes(given, 2)
-    result = record.health.result()
-    _draw.draw_variance(left, result)
+    _draw.draw_variance(left, record)
     _draw.name_outputs(left, record)
-    _draw.draw_autocorrelation(right, result)
+    _draw.draw_autocorrelation(right, record)
     return _draw.figure_of(left)
 
 

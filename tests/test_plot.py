@@ -62,6 +62,17 @@ def test_an_onset_lies_at_its_date_on_the_given_axes():
     assert line[0, 0] == pytest.approx(dates.date2num(time[4001]), abs=1e-7)
 
 
+def test_an_episode_is_shaded_on_its_own_channel_with_what_that_should_read():
+    y, events = cases.noise(), [cases.event(100, "b", kind="noise", end=250)]
+    found = cases.diagnosis(y, events, estimate=np.full((400, 2), 7.0))
+    healthy, struck = plot.signals(cases.monitor(), found, y).axes
+    assert not healthy.findobj(lambda artist: artist.get_gid() in ("episodes", "estimate"))
+    (span,) = marked(struck, "episodes").get_paths()
+    assert (span.vertices[:, 0].min(), span.vertices[:, 0].max()) == (99.5, 249.5)
+    rows, estimate = marked(struck, "estimate").get_data()
+    np.testing.assert_array_equal(rows[estimate == 7], np.arange(100, 250))
+
+
 def test_unequal_thresholds_give_a_ratio():
     y, limits = cases.noise(), np.linspace(10, 30, 400)
     (ax,) = plot.statistic(cases.monitor(threshold=limits), cases.diagnosis(y), y).axes

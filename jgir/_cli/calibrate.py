@@ -6,14 +6,17 @@ from typing import Annotated, Any
 
 import numpy as np
 import typer
+from scipy import special
 
 from .._calibrate import empirical
 from .._calibrate.gaussian import gaussian_threshold
+from .._channel import ChannelFault
 from .._errors import InputError
 from .._files.monitors.read import MonitorFile, Parameters
 from .._files.monitors.scenario import simulator
 from .._files.monitors.schema import NOISE
 from .._files.monitors.write import rewrite
+from .._monitor.monitor import Monitor
 from .console import MonitorPath, Output, Seed, check_output, note, print_table, working
 from .healthy import healthy_runs
 from .simulate import Like, Rows, monitor_for
@@ -24,6 +27,9 @@ HealthyLogs = Annotated[
 ]
 RUNS = 4000
 
+_COUNTED = ("frozen", "silent")
+_TAILS = {"noise": (2, 1), "oscillation": (2, 100)}
+"""A chi-square's degrees of freedom that bound a kind's tail, and its trials in a row, if not 1."""
 _UNITS = {
     "false_alarm": "Chance of a false alarm in a run",
     "per_row": "Share of healthy rows over a threshold",
@@ -69,10 +75,7 @@ def calibrate(
         _check_same_noise(file, None if log is None else log.parameters)
         length = simulator(file, rows, log).keywords["rows"]
         share = false_alarm / len(built.faults)
-        thresholds = {
-            name: gaussian_threshold(built.detector(name), false_alarm=share, rows=length)
-            for name in built.faults
-        }
+        thresholds = {name: _in_theory(built, name, share, length) for name in built.faults}
         verdict = f"{_UNITS['false_alarm']} of {length:,} rows: about {false_alarm:g} or less."
     else:
         with working("Calibrating"):
@@ -96,9 +99,49 @@ def calibrate(
                     **budget,
                 )
         thresholds, verdict = found.threshold, achieved(found)
-    rewrite(file, threshold_changes(thresholds), output)
+    kept = {} if logs else kept_counts(built, thresholds)
+    rewrite(file, threshold_changes(thresholds) | kept, output)
     print_thresholds(thresholds, verdict)
     note(f"wrote {output}")
+
+
+def _in_theory(monitor: Monitor, name: str, false_alarm: float, rows: int) -> float:
+    """A channel's kinds share its budget evenly, and the one that needs most sets the threshold."""
+    fault = monitor.faults[name]
+    weights = _weights(fault) if isinstance(fault, ChannelFault) else {"step": 1.0}
+    tested = {kind: weight for kind, weight in weights.items() if kind not in _COUNTED}
+    if not tested:
+        raise InputError(f"noise raises no alarm of {name}, so theory gives it no threshold")
+    share = false_alarm / len(tested)
+
+    def level(kind: str) -> float:
+        if kind == "step":
+            return gaussian_threshold(monitor.detector(name), false_alarm=share, rows=rows)
+        freedom, trials = _TAILS.get(kind, (1, 1))
+        return float(special.chdtri(freedom, share / (rows * trials)))
+
+    return max(weight * level(kind) for kind, weight in tested.items())
+
+
+def _weights(fault: ChannelFault) -> dict[str, float]:
+    return dict(zip(fault.kinds, np.asarray(fault.weights).tolist(), strict=True))
+
+
+def kept_counts(old: Monitor, thresholds: dict[str, Any]) -> dict[tuple[str, ...], Any]:
+    """Weights for `rewrite`, with which as many repeats or missing rows raise an alarm as before.
+
+    A simulation has neither, so it cannot say how many are usual.
+    """
+    changes: dict[tuple[str, ...], Any] = {}
+    for name, limit in (old.thresholds or {}).items():
+        fault, new = old.faults[name], thresholds[name]
+        if isinstance(fault, ChannelFault) and new is not None and {*_COUNTED} & {*fault.kinds}:
+            scale = float(np.min(new) / np.min(limit))
+            changes["faults", name, "kinds"] = {
+                kind: weight * scale if kind in _COUNTED else weight
+                for kind, weight in _weights(fault).items()
+            }
+    return changes
 
 
 def _check_same_noise(file: MonitorFile, parameters: Parameters | None) -> None:

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._calibrate.gaussian import detectable_size
+from .._channel import KINDS, ChannelFault, shape_name, weights_of
 from .._errors import FilterError
 from .._files.monitors.read import MonitorFile
 from .._filter.limits import SETTLED_ROWS, alpha_limits
+from .._monitor.account import Account
 from .._monitor.isolation import CLEAR_LEAD
 from .._monitor.monitor import Monitor
 from .._step.filters import alpha_of, is_kalman
@@ -37,6 +39,7 @@ def check(monitor: MonitorPath, like: Like = None, as_json: AsJson = False) -> N
         try:
             found["faults"] = {name: _visibility(built, name) for name in built.faults}
             found["alike"] = _alike(built)
+            found["blind_spots"] = Account(built).blind_spots
         except FilterError as error:
             failure = error
     if as_json:
@@ -58,10 +61,18 @@ def _visibility(monitor: Monitor, name: str) -> dict[str, Any]:
     smallest = np.asarray(detector.excitation(span, onset=onset, rows=rows))[onset : onset + span]
     thresholds = monitor.thresholds
     threshold = None if thresholds is None else float(np.take(thresholds[name], onset, mode="clip"))
-    size = None
-    if threshold is not None and is_kalman(monitor.filter):
-        size = detectable_size(detector, threshold, within=max(_WITHIN, monitor.min_age))
-    return {
+    fault, size = monitor.faults[name], None
+    weights = dict(zip(KINDS, weights_of(fault).tolist(), strict=True))
+    if threshold is not None and weights["step"] and is_kalman(monitor.filter):
+        within = max(_WITHIN, monitor.min_age)
+        size = detectable_size(detector, threshold / weights["step"], within=within)
+    counts = {
+        f"{kind}_after": math.floor(threshold / weights[kind] + 1e-9) + 1
+        for kind in ("frozen", "silent")
+        if threshold is not None and weights[kind]
+    }
+    return counts | {
+        "kinds": fault.kinds if isinstance(fault, ChannelFault) else (shape_name(fault),),
         "seen": "fully" if smallest.any() else "partly" if G.any() else "no",
         "rows_to_full_rank": int(np.argmax(smallest > 0)) if smallest.any() else None,
         "excitation": float(smallest.max()),
@@ -136,6 +147,11 @@ def _print_faults(found: dict[str, Any], monitor: Monitor) -> None:
         "\nsized after: the rows from its onset until every entry of theta can be estimated.\n"
         "excitation: the h of a unit fault in its hardest direction, over the window."
     )
+    if any(isinstance(fault, ChannelFault) for fault in monitor.faults.values()):
+        print("These figures are for a step, if a fault has several kinds.\n")
+        print_table(
+            [("fault", "kinds sought"), *((n, _kinds(x)) for n, x in found["faults"].items())]
+        )
     if len(found["faults"]) > 1:
         print("\nFaults that look alike:" if found["alike"] else "\nNo two faults look alike.")
     for pair in found["alike"]:
@@ -144,3 +160,12 @@ def _print_faults(found: dict[str, Any], monitor: Monitor) -> None:
             needed = CLEAR_LEAD / (1 - pair["similarity"])
             verdict = f"are told apart only above a statistic of {needed:.3g}"
         print(f"  {' and '.join(pair['faults'])} {verdict}")
+    print("\nBlind spots:", *found["blind_spots"], sep="\n  - ")
+
+
+def _kinds(fault: dict[str, Any]) -> str:
+    units = {"frozen": "repeats", "silent": "rows"}
+    return ", ".join(
+        f"{kind} after {count:,} {units[kind]}" if (count := fault.get(f"{kind}_after")) else kind
+        for kind in fault["kinds"]
+    )

@@ -1,7 +1,8 @@
-"""jgir detect: the events in a log of any length."""
+"""jgir detect: the verdict on a log of any length."""
 
 import collections
 import math
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,7 +13,9 @@ import typer
 from .._errors import FilterError, InputError
 from .._files.logs import Log, iter_log
 from .._files.monitors.read import MonitorFile
+from .._monitor.account import Account
 from .._monitor.events import Diagnosis
+from .._monitor.sentences import counted
 from .console import (
     AsJson,
     MonitorPath,
@@ -24,6 +27,7 @@ from .console import (
     working,
 )
 from .events import event_record, print_events
+from .verdict import FailOnAlarm, FailOnDoubt, exit_for, print_verdict, verdict_record
 
 if TYPE_CHECKING:
     from .._report import Report
@@ -36,25 +40,27 @@ def detect(
     log: Annotated[Path, typer.Argument(help="A CSV, TSV, blank-separated, xlsx or Parquet file.")],
     as_json: AsJson = False,
     report: Annotated[Path | None, typer.Option(help="Also write an HTML report here.")] = None,
-    fail_on_alarm: Annotated[
-        bool, typer.Option("--fail-on-alarm", help="Exit with 1 if there is an event.")
-    ] = False,
+    fail_on_alarm: FailOnAlarm = False,
+    fail_on_doubt: FailOnDoubt = False,
 ) -> None:
     """Find the faults in a log: which, when and how big."""
     check_output(report, monitor, log)
     search = LogSearch(MonitorFile(monitor), log, reported=report is not None)
     with working("Searching") as show:
         search.run(show)
+    if as_json:
+        print_json(
+            verdict_record(search.account) | {"notes": search.notes, "events": search.events}
+        )
+    else:
+        print_verdict(search.account)
+        print_events(search.events)
+    sys.stdout.flush()
     for message in search.notes:
         note(message)
-    if as_json:
-        print_json({"rows": search.rows, "events": search.events})
-    else:
-        print_events(search.events, search.rows)
     if report is not None:
         search.write_report(report)
-    if fail_on_alarm and search.events:
-        raise typer.Exit(1)
+    exit_for(search.account.verdict, fail_on_alarm, fail_on_doubt)
 
 
 class LogSearch:
@@ -67,15 +73,16 @@ class LogSearch:
         self._recent: collections.deque[Log] = collections.deque(maxlen=2)
         self._present = np.zeros(len(file.columns.outputs), int)
         self._seen = np.zeros(len(file.template.faults), bool)
-        self._times: dict[int, Any] = {}
-        self._withdrawn = self._filled = self._pairs = self._off = 0
+        self._withdrawn = self._filled = self._pairs = 0
+        stand_in = bool(file.columns.parameters)
+        self.account = Account(file.template, stand_in=stand_in)
         self.events: list[dict[str, Any]] = []
         self.notes: list[str] = []
         self.report: Report | None = None
         if reported:
             from .. import _report
 
-            self.report = _report.Report(file.template, title=path.name)
+            self.report = _report.Report(file.template, title=path.name, stand_in=stand_in)
 
     @property
     def rows(self) -> int:
@@ -87,25 +94,25 @@ class LogSearch:
                 if not log.start:
                     self._start_at(log.time_label(0))
                 self._recent.append(log)
-                self._off += 0 if log.running is None else int((~log.running).sum())
                 self._present += (~np.isnan(log.y)).sum(axis=0)
                 filled = np.isfinite(log.y).sum(axis=1) > 0
                 self._filled += int(filled.sum())
                 self._pairs += int((filled[1:] & filled[:-1]).sum())
                 brought = self._file.brought_by(log.parameters, log.start)
                 self._take(log, self._watcher.feed(log.y, log.u, running=log.running, **brought))
-                show(f"{self.rows:,} rows, {len(self.events):,} events")
+                show(f"{self.rows:,} rows, {counted(self.account.count, 'fault')}")
         except (FilterError, InputError) as error:
-            partial = getattr(error, "diagnosis", None)
-            if count := len(self.events) + (len(partial.events) if partial else 0):
-                note(f"{count} event(s) came before the error, so do not take the log for healthy")
+            if partial := getattr(error, "diagnosis", None):
+                self.account.add(partial, self._time)
+            for told in self.account.episodes:
+                note(f"before the error: {told.sentence}")
             raise
         self._take(None, self._watcher.finish())
         self._review()
 
     def write_report(self, path: Path) -> None:
         assert self.report is not None
-        self.report.write(path, notes=self.notes, times=self._times)
+        self.report.write(path, notes=self.notes)
 
     def _start_at(self, time: Any) -> None:
         phase, doubt = self._file.phase(time)
@@ -115,21 +122,22 @@ class LogSearch:
 
     def _time(self, row: int) -> Any:
         log = self._recent[-1 if row >= self._recent[-1].start else 0]
-        return self._times.setdefault(row, log.time_label(row))
+        return log.time_label(row)
 
     def _take(self, log: Log | None, found: Diagnosis) -> None:
         self.events += [event_record(event, self._time) for event in found.events]
+        self.account.add(found, self._time, log and log.y, log and log.running)
         self._withdrawn += len(found.withdrawn)
         self._seen |= found.statistic.any(axis=0)
         if self.report is not None:
-            self.report.add(log, found)
+            self.report.add(log, found, self._time)
 
     def _review(self) -> None:
-        """Say where silence does not mean health."""
-        if self._off == self.rows:
+        """Refuse a log in which no fault could show, and note what the verdict leaves unsaid."""
+        if self.account.off == self.rows:
             raise never_runs(self._path, self._file.columns)
-        if self._off:
-            self.notes.append(not_judged(self._off, self.rows, self._file.columns))
+        if self.account.off:
+            self.notes.append(not_judged(self.account.off, self.rows, self._file.columns))
         if not self._present.any():
             raise InputError(f"{self._path}: every output is missing in every row")
         if not self._seen.any():
@@ -152,17 +160,13 @@ class LogSearch:
                 f"The log's time steps by {period:g}, but the model's period is {sampled:g}. "
                 "Unless those are one time in two units, the events mean nothing."
             )
-        if self._filled < _FEW_ROWS:
-            self.notes.append(f"Only {self._filled} row(s) have values: too few to show health.")
         self.notes += self._recent[-1].notes
-        for name, count in zip(self._file.columns.outputs, self._present, strict=True):
-            if count < self.rows / 2:
+        silent = {told.sensor for told in self.account.episodes if told.episode.kind == "silent"}
+        for output, name in enumerate(self._file.columns.outputs):
+            if (count := self._present[output]) < self.rows / 2 and output not in silent:
                 self.notes.append(
                     f"With gaps, {name} lacks {self.rows - count:,} of {self.rows:,} rows."
                 )
-        for name, seen in zip(self._file.template.faults, self._seen, strict=True):
-            if not seen:
-                self.notes.append(f"The fault {name} could not have shown: no sensor saw it.")
         if self._withdrawn:
             self.notes.append(
                 f"{self._withdrawn:,} alarm(s) faded in the rows after, and gave no event."

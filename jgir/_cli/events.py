@@ -1,15 +1,14 @@
 """Events as the command line prints them."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from .._intervals import with_error
-from .._monitor.events import FLOOD, Event
+from .._monitor.account import Clock
+from .._monitor.events import Event
+from .._monitor.sentences import counted
 from .console import print_table
-
-Clock = Callable[[int], Any]
-"""Gives a row's time, ready for JSON, or None if the log has none."""
 
 
 def event_record(event: Event, clock: Clock) -> dict[str, Any]:
@@ -24,17 +23,18 @@ def size_text(theta: Sequence[float], std: Sequence[float]) -> str:
     return ", ".join(map(with_error, theta, std)).replace("±", "+-")
 
 
-def print_events(records: Sequence[dict[str, Any]], rows: int) -> None:
+def print_events(records: Sequence[dict[str, Any]]) -> None:
     if not records:
-        print(f"No fault found in {rows:,} rows.")
         return
-    print(f"{len(records):,} {'event' if len(records) == 1 else 'events'} in {rows:,} rows.\n")
-    header = ("fault", "onset", "plausible rows", "alarm", "size", "statistic", "remarks")
+    print(f"\nThe evidence, {counted(len(records), 'event')}:")
+    header = ("fault", "kind", "onset", "plausible rows", "alarm", "size", "statistic", "remarks")
     print_table([header, *map(_line, records)])
-    if any(event["nominal"] for event in records):
+    if any(event["nominal"] and _has_size(event) for event in records):
         print("\n* Nominal error: only a guide, as the filter or the noise is not the ideal one.")
-    if flood := next((event for event in records if event["flood"]), None):
-        print(f"\nA flood from row {flood['alarm']}: {FLOOD}.")
+
+
+def _has_size(event: dict[str, Any]) -> bool:
+    return event["kind"] not in ("frozen", "silent", "unexplained")
 
 
 def _line(event: dict[str, Any]) -> tuple[str, ...]:
@@ -43,17 +43,24 @@ def _line(event: dict[str, Any]) -> tuple[str, ...]:
         return f"row {event[name]}" + ("" if time in (None, event[name]) else f" ({time})")
 
     first, last = event["onset_range"]
+    size = size_text(event["theta"], event["theta_std"]) + " *" * event["nominal"]
+    if event["kind"] == "oscillation":
+        size = size.replace(", +", ", period ")
+    if event["kind"] in ("gain", "noise", "oscillation"):
+        size = size.removeprefix("+")
+    rival = event["runner_up"] if event["runner_up"] != event["fault"] else event["runner_up_kind"]
     remarks = {
-        "flood": event["flood"],
+        f"shows in {', '.join(event['channels'])}": event["channels"],
         "the earlier fault ends": event["ended"],
-        f"cannot be told from {event['runner_up']}": event["ambiguous"],
+        f"cannot be told from {rival}": event["ambiguous"],
     }
     return (
-        event["fault"],
+        "-" if event["flood"] else event["fault"],
+        event["kind"],
         when("onset"),
         f"{first} to {last}" if first != last else str(first),
         when("alarm"),
-        size_text(event["theta"], event["theta_std"]) + " *" * event["nominal"],
+        size if _has_size(event) else "-",
         f"{event['statistic']:.4g} > {event['threshold']:.4g}",
         "; ".join(remark for remark, holds in remarks.items() if holds),
     )

@@ -8,7 +8,9 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
+from .._channel import INPUT_KINDS, KINDS, SIZES, ChannelFault, column_of, simulated_kind
 from .._errors import InputError
+from .._faults import AbstractFault
 from .._files.logs import Columns, Log, write_log
 from .._files.logs.columns import name_key
 from .._files.logs.grid import Grid, Period
@@ -28,6 +30,17 @@ Like = Annotated[
 Rows = Annotated[int | None, typer.Option(min=1, help="Rows in a run. Default: the scenario's.")]
 FaultName = Annotated[str | None, typer.Option(help="Which fault, if the monitor has several.")]
 
+_THETAS = {
+    "step": "--theta SIZE",
+    "impulse": "--theta SIZE",
+    "ramp": "--theta SIZE_PER_ROW",
+    "gain": "--theta FACTOR",
+    "noise": "--theta STANDARD_DEVIATION",
+    "oscillation": "--theta AMPLITUDE,PERIOD_IN_ROWS",
+    "frozen": "no --theta",
+    "silent": "no --theta",
+}
+
 
 def simulate(
     monitor: MonitorPath,
@@ -35,6 +48,10 @@ def simulate(
     rows: Rows = None,
     theta: Annotated[str | None, typer.Option(help="Add a fault of this size: 1.5,0")] = None,
     fault: FaultName = None,
+    kind: Annotated[
+        str | None,
+        typer.Option(help=f"How the column that --fault names fails: {', '.join(KINDS)}."),
+    ] = None,
     onset: Annotated[int | None, typer.Option(help="Its first row. Default: the middle.")] = None,
     like: Like = None,
     seed: Seed = 0,
@@ -44,15 +61,50 @@ def simulate(
     file = MonitorFile(monitor)
     built, log = monitor_for(file, like)
     run, truth = simulator(file, rows, log), {}
-    if theta is not None:
+    if theta is not None or kind is not None:
         onset = run.keywords["rows"] // 2 if onset is None else onset
-        chosen = built.faults[pick_fault(built, fault)]
-        truth = {"fault": chosen, "onset": onset, "theta": numbers("--theta", theta)}
+        chosen = _of_kind(built, fault, kind) if kind else built.faults[pick_fault(built, fault)]
+        truth = {"fault": chosen, "onset": onset, "theta": _size(chosen, theta)}
     elif fault is not None or onset is not None:
-        raise InputError("--fault and --onset need --theta, the size of the fault")
-    write_run(output, file, run(seed, **truth), log)
+        raise InputError("--fault and --onset need --theta, the size of the fault, or --kind")
+    made, condition = run(seed, **truth), file.columns.condition
+    write_run(output, file, made, log)
+    if condition and condition.column in file.columns.inputs and made.u is not None:
+        column = np.asarray(made.u)[:, file.columns.inputs.index(condition.column)]
+        if not condition.holds(column).any():
+            advice = "Take the inputs from a log with --like"
+            note(f'the plant is off in every row, by "{file.columns.running}". {advice}', "warning")
     what = f"a fault from row {onset}" if truth else "no fault"
     note(f"wrote {run.keywords['rows']:,} rows with {what} to {output}")
+
+
+def _of_kind(monitor: Monitor, name: str | None, kind: str) -> ChannelFault:
+    """Any column may fail in any way, whether or not the monitor looks for that."""
+    model = monitor.model
+    names = [*(model.output_names or ()), *(model.input_names or ())]
+    columns = {column: i for i, column in enumerate(names)}
+    columns |= {n: i for n, x in monitor.faults.items() if (i := column_of(x, model)) >= 0}
+    name = names[0] if name is None and len(names) == 1 else name
+    if name is None or name not in columns:
+        raise InputError(f"with --kind, --fault must be one of {', '.join(columns)}")
+    column, p = columns[name], model.outputs
+    if kind not in (known := KINDS if column < p else INPUT_KINDS):
+        role = "sensor" if column < p else "input"
+        raise InputError(f"for the {role} {name}, --kind must be one of {', '.join(known)}")
+    if column < p:
+        return ChannelFault(model, output=column, kinds=kind)
+    return ChannelFault(model, input=column - p, kinds=kind)
+
+
+def _size(fault: AbstractFault, theta: str | None) -> list[float] | None:
+    given, kind = None if theta is None else numbers("--theta", theta), simulated_kind(fault)
+    if kind is None:
+        return given
+    if len(given or ()) != SIZES.get(kind, 1):
+        raise InputError(f"the kind {kind} takes {_THETAS[kind]}")
+    if given and kind == "oscillation" and not given[1] >= 2:
+        raise InputError(f"an oscillation's period must be 2 rows or more, but is {given[1]:g}")
+    return given
 
 
 def monitor_for(file: MonitorFile, path: Path | None) -> tuple[Monitor, Log | None]:

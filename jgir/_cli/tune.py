@@ -22,6 +22,7 @@ from .calibrate import (
     RUNS,
     HealthyLogs,
     achieved,
+    kept_counts,
     print_thresholds,
     threshold_changes,
 )
@@ -111,6 +112,7 @@ def tune(
         note(
             f"{output} has no thresholds yet, as the old ones no longer hold and {error}", "warning"
         )
+    changes |= {} if logs else kept_counts(built, thresholds)
     rewrite(file, changes | threshold_changes(thresholds), output)
     note(f"wrote {output}")
 

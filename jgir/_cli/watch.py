@@ -2,7 +2,6 @@
 
 import codecs
 import collections
-import dataclasses
 import hashlib
 import json
 import re
@@ -19,13 +18,16 @@ from .._errors import FilterError, InputError
 from .._files.checkpoint import another_monitor, read_checkpoint, write_checkpoint
 from .._files.logs import LogRow, RowReader
 from .._files.monitors.read import MonitorFile
+from .._monitor.account import Account
 from .._monitor.events import Diagnosis
-from .console import MonitorPath, check_output, never_runs, not_judged, note, print_json
-from .events import event_record
+from .console import MonitorPath, check_output, never_runs, not_judged, note
+from .live_lines import LiveLines
 from .live_phase import LivePhase
+from .verdict import FailOnAlarm, FailOnDoubt, exit_for
 
 _LONGEST_LINE = 2**22
 _MOST_ROWS_AT_ONCE = 4096
+_MOST_EPISODES = 100
 
 
 def watch(
@@ -40,13 +42,23 @@ def watch(
             "By default it does if its first row is the log's first."
         ),
     ] = None,
+    episodes: Annotated[
+        bool | None,
+        typer.Option(
+            help="Also print episodes, doubts and the verdict as JSON lines. "
+            "Default: yes, unless the monitor file has format 1."
+        ),
+    ] = None,
+    fail_on_alarm: FailOnAlarm = False,
+    fail_on_doubt: FailOnDoubt = False,
 ) -> None:
-    """Read rows from standard input, and print alarms and events as JSON lines."""
+    """Read rows from standard input, and print what happens as JSON lines."""
     check_output(state, monitor)
-    session = _Session(MonitorFile(monitor), state, replay)
+    session = _Session(MonitorFile(monitor), state, replay, episodes)
     for lines in _arrivals(cast(BufferedReader, sys.stdin.buffer), session.file.columns.encoding):
         session.take(lines)
     session.finish()
+    exit_for(session.account.verdict, fail_on_alarm, fail_on_doubt)
 
 
 def _arrivals(stream: BufferedReader, encoding: str | None) -> Iterator[list[str]]:
@@ -74,12 +86,18 @@ def _arrivals(stream: BufferedReader, encoding: str | None) -> Iterator[list[str
 class _Session:
     """Prints before it saves, so that a crash repeats an event rather than loses it."""
 
-    def __init__(self, file: MonitorFile, state: Path | None, replay: bool | None) -> None:
+    def __init__(
+        self, file: MonitorFile, state: Path | None, replay: bool | None, episodes: bool | None
+    ) -> None:
         file.need_thresholds()
         self.file, self._state = file, state
-        self._phase, self._off = LivePhase(file, state), 0
+        self._phase = LivePhase(file, state)
         monitor = file.monitor(None, self._phase.start) if self._phase.start else file.template
-        self._reach = monitor.window + monitor.settle + 1
+        self.account = Account(file.template, _MOST_EPISODES, bool(file.columns.parameters))
+        episodes = file.tables["format"] > 1 if episodes is None else episodes
+        self._lines = LiveLines(self.account, episodes, monitor.window + monitor.settle + 1)
+        # The slowest kinds of fault are dated three windows back, and their end one more.
+        self._reach = 4 * monitor.window + monitor.settle + 2
         self._times: collections.deque[Any] = collections.deque(
             maxlen=self._reach + _MOST_ROWS_AT_ONCE
         )
@@ -97,6 +115,7 @@ class _Session:
         self._reader = RowReader.restore(file.columns, saved["rows"], replay=replay is not False)
         self._times.extend(saved["times"])
         self._any_value, self._resumed = True, self._watcher.rows
+        self.account.resume(self._watcher, dict(saved.get("marks", [])))
         if replay is None and file.columns.time is None:
             self._undecided = (saved["rows"], [])
         note(f"resuming after {self._watcher.rows:,} rows")
@@ -115,7 +134,9 @@ class _Session:
         if self._state is not None and self._watcher.rows > before:
             times = list(self._times)[-self._reach :]
             saved = {"columns": _digest(self.file), "rows": self._reader.snapshot(), "times": times}
-            write_checkpoint(self._state, self._watcher, saved | {"phase": self._phase.start})
+            marks = [mark for told in self.account.episodes for mark in told.times.items()]
+            saved |= {"phase": self._phase.start, "marks": marks}
+            write_checkpoint(self._state, self._watcher, saved)
 
     def finish(self) -> None:
         """Settle what is open. That is not saved: more rows may yet settle it better."""
@@ -130,11 +151,12 @@ class _Session:
             )
         if self._reader.skipped:
             note(f"skipped {self._reader.skipped:,} rows that are no later than the checkpoint")
-        if self._off == self._watcher.rows:
+        if (off := self.account.off) == self._watcher.rows:
             raise never_runs("the input", self.file.columns)
-        if self._off:
-            note(not_judged(self._off, self._watcher.rows - self._resumed, self.file.columns))
+        if off:
+            note(not_judged(off, self._watcher.rows - self._resumed, self.file.columns))
         self._print(self._watcher.finish())
+        self._lines.print_verdict()
 
     def _read(self, line: str) -> list[LogRow]:
         if self._undecided is None:
@@ -172,27 +194,19 @@ class _Session:
             self._times.extend(row.time for row in part)
             self._any_value |= not np.isnan(y).all()
             running = np.array([row.running for row in part])
-            self._off += int((~running).sum())
             try:
-                self._print(self._watcher.feed(y, u, running=running, **brought))
+                self._print(self._watcher.feed(y, u, running=running, **brought), y, running)
             except FilterError as error:
                 if error.diagnosis is not None:
                     self._print(error.diagnosis)
                 raise
 
     def _time(self, row: int) -> Any:
-        return self._times[row - self._watcher.rows]
+        back = self._watcher.rows - row
+        return self._times[-back] if 0 < back <= len(self._times) else None
 
-    def _print(self, found: Diagnosis) -> None:
-        lines = [
-            {"type": "alarm", **dataclasses.asdict(alarm), "time": self._time(alarm.row)}
-            for alarm in found.alarms
-        ]
-        lines += [{"type": "event", **event_record(event, self._time)} for event in found.events]
-        lines += [{"type": "withdrawn", "id": name} for name in found.withdrawn]
-        # An id starts with its alarm's row, and the sort is stable.
-        for line in sorted(lines, key=lambda line: int(line["id"].split("-")[0])):
-            print_json(line)
+    def _print(self, found: Diagnosis, *rows: np.ndarray) -> None:
+        self._lines.print(found, self.account.add(found, self._time, *rows), self._time)
 
 
 def _digest(file: MonitorFile) -> str:

@@ -1,4 +1,4 @@
-"""What the rows so far could not have shown: the reasons why no event is not the same as health."""
+"""What the rows so far could not have shown: why no event is not the same as health."""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -7,7 +7,7 @@ from scipy import special
 from .._channel import KINDS
 from .._health import LAGS, InnovationSums
 from .rules import Rules
-from .sentences import listed
+from .sentences import counted, listed
 
 FEWEST_VALUES = 20
 MOST_MISSING = 0.5
@@ -25,7 +25,7 @@ class Coverage:
     """Running counts over the rows in which the plant ran. Every attribute is an array."""
 
     def __init__(self, outputs: int, columns: int, faults: int) -> None:
-        self.rows = np.zeros((), int)
+        self.rows, self.undefined = np.zeros((), int), np.zeros((), int)
         self.present, self.gap = np.zeros((2, outputs), int)
         self.rejected, self.responded = np.zeros(columns, int), np.zeros(faults, bool)
         self.sums = InnovationSums(outputs)
@@ -44,6 +44,7 @@ class Coverage:
         latest = present[::-1].argmax(axis=0)
         self.gap = np.where(present.any(axis=0), latest, self.gap + len(present))
         self.rejected += rejected.sum(axis=0)
+        self.undefined += np.isnan(statistic).any(axis=1).sum()
         self.responded |= statistic.any(axis=0)
         self.sums.add(np.clip(whitened, -_CLIP, _CLIP))
 
@@ -61,23 +62,26 @@ class Coverage:
         for column, name in enumerate(rules.column_names):
             found = self._gap_problems(rules, column) if column not in absent else []
             if count := self.rejected[column]:
-                found.append(f"has {count:,} absurd value{'s' * int(count > 1)}, left out")
+                found.append(f"has {counted(count, 'absurd value')}, left out")
             if found := found + fit.get(column, []):
                 problems[name] = ", and ".join(found)
         reasons = [f"{name} {text}." for name, text in list(problems.items())[:_LISTED]]
         if len(problems) > _LISTED:
-            reasons.append(f"So are {len(problems) - _LISTED} more columns in doubt.")
+            reasons.append(
+                f"There are doubts of {counted(len(problems) - _LISTED, 'more column')}."
+            )
         mute = [
             name
             for name, column, responded in zip(
                 rules.names, rules.columns, self.responded, strict=True
             )
-            if not responded and column not in absent
+            if not responded and column not in absent and name not in problems
         ]
         if mute:
-            names = listed(mute)
+            reasons.append(f"A fault of {listed(mute)} could not have shown: no sensor saw it.")
+        if self.undefined:
             reasons.append(
-                f"The statistic of {names} is 0 in every row: nothing here responds to it."
+                f"The statistic is not a number in {counted(int(self.undefined), 'row')}."
             )
         return reasons
 
@@ -86,9 +90,9 @@ class Coverage:
             return []
         present, gap = self.present[output], self.gap[output]
         if not present:
-            return ["has no values"]
+            return ["has no values, so it could not be judged"]
         if present < FEWEST_VALUES:
-            return [f"has only {present} value{'s' * int(present > 1)}, too few to show health"]
+            return [f"has only {counted(present, 'value')}, too few to show health"]
         # A test for silence knows how long this sensor's usual gaps are.
         usual = _limit(rules, output, "silent")
         if not usual and present < (1 - MOST_MISSING) * self.rows:
@@ -101,33 +105,28 @@ class Coverage:
 
     def _fit_problems(self, rules: Rules) -> dict[int, list[str]]:
         count, (variance, autocorrelation, _) = self.sums.count, self.sums.figures()
-        correlation, below = (
-            np.abs(autocorrelation).max(axis=0),
-            special.chdtr(count, count * variance),
-        )
+        correlation = np.abs(autocorrelation).max(axis=0)
+        below = special.chdtr(count, count * variance)
         high = (variance > VARIANCE_FACTOR) & (below > 1 - _CHANCE)
-        watched = np.array(
-            [_limit(rules, i, "frozen") + _limit(rules, i, "noise") > 0 for i in range(len(count))]
-        )
+        tests = [_limit(rules, i, "frozen") + _limit(rules, i, "noise") for i in range(len(count))]
+        watched = np.array(tests) > 0
         # A model expects too much of a constant, collinear or slowly sampled output by design, so
         # a few quiet outputs among many are no reason for doubt. Nor is one whose tests would tell.
         low = (variance < 1 / VARIANCE_FACTOR) & (below < _CHANCE) & ~watched
         low &= 2 * low.sum() >= len(low)
         chance = -special.ndtri(_CHANCE / LAGS) / np.sqrt(np.maximum(count, 1))
-        coloured = (correlation > np.maximum(MOST_CORRELATION, chance)) & (
-            ~watched | (variance > 2)
-        )
+        coloured = correlation > np.maximum(MOST_CORRELATION, chance)
+        coloured &= ~watched | (variance > 2)
         problems: dict[int, list[str]] = {}
         for i in np.flatnonzero(count >= FEWEST_VALUES).tolist():
-            ratio = f"{variance[i]:.2g} times the innovation variance that the model expects"
-            phrases = {
-                f"has {ratio}": high[i],
-                f"has only {ratio}, so it is stuck or a fault could hide in that noise": low[i],
-                f"has innovations that are not white (autocorrelation {correlation[i]:.2f})": coloured[
-                    i
-                ],
-            }
-            problems[i] = [phrase for phrase, holds in phrases.items() if holds]
+            size = f"{np.sqrt(variance[i]):.2g} times the expected size"
+            pattern = f"follow a pattern (autocorrelation {correlation[i]:.2f})"
+            errors = [f"are {size}"] * int(high[i]) + [pattern] * int(coloured[i])
+            if low[i]:
+                quiet = "is stuck, or so much quieter than the model that a fault could hide"
+                problems[i] = [f"{quiet}: its prediction errors are {size}"]
+            elif errors:
+                problems[i] = [f"does not fit the model: its prediction errors {listed(errors)}"]
         return problems
 
 

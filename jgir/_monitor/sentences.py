@@ -1,5 +1,6 @@
-"""Episodes and verdicts in plain words, for the terminal, the JSON, `watch` and the report alike."""
+"""Episodes and verdicts in plain words, for the terminal, the JSON, `watch` and the report."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,17 +10,22 @@ When = Callable[[int], str]
 
 _NOUNS = {
     "step": "a step",
-    "impulse": "a spike",
+    "impulse": "an impulse",
     "ramp": "a drift",
     "gain": "a change of gain",
     "noise": "extra noise",
     "oscillation": "an oscillation",
+    "frozen": "a frozen reading",
+    "silent": "a loss of values",
 }
+_STATES = {"frozen": "is frozen at one value", "silent": "is silent, with no values,"}
 _LISTED = 4
+_EXACT_ROWS = 2
+"""An onset that may be further off than this is only "about" right."""
 
 
-def by_row(row: int) -> str:
-    return f"row {row:,}"
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (int(number) != 1)}"
 
 
 def listed(names: Sequence[str]) -> str:
@@ -27,24 +33,76 @@ def listed(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
-def describe(episode: Any, when: When = by_row) -> str:
-    """One sentence for an `Episode`, and a second if another explanation fits as well."""
-    span = f"from {when(episode.onset)}"
-    if episode.end == episode.onset + 1:
-        span = f"at {when(episode.onset)}"
-    elif episode.end is not None:
-        span += f" until {when(episode.end)}"
+def moment(label: Any) -> str:
+    """A time for people: ISO 8601 with a space, and UTC by name."""
+    if isinstance(label, float):
+        return f"{label:.15g}"
+    return str(label).replace("T", " ").replace("+00:00", " UTC")
+
+
+def by_row(row: int, label: Any = None) -> str:
+    """A row, after its time if it has one."""
+    if label in (None, row):
+        return f"row {row:,}"
+    return f"{'' if isinstance(label, str) else 'time '}{moment(label)} (row {row:,})"
+
+
+def headline(verdict: str, episodes: int, rows: int) -> str:
+    if verdict == "fault":
+        return f"{counted(episodes, 'fault')} found in {counted(rows, 'row')}."
+    if verdict == "healthy":
+        return f"No fault found in {counted(rows, 'row')}."
+    return f"Inconclusive: a fault could have gone unnoticed in {counted(rows, 'row')}."
+
+
+def describe(episode: Any, when: When = by_row, sensor: bool = False) -> str:
+    """One sentence for an `Episode`. `sensor` says that its fault is in one sensor's reading."""
+    span, lead = _span(episode, when), episode.lead
     if episode.fault is None:
-        names = listed(episode.channels)
-        return f"The model does not fit {span}, and no listed fault explains it. It shows most in {names}."
-    lead = episode.lead
-    if episode.kind in ("frozen", "silent"):
-        return f"{episode.fault} is {episode.kind} {span}."
-    text = f"{episode.fault} has {_noun(episode.kind)}{_size(episode)} {span}."
-    if lead.ambiguous:
-        place = "" if lead.runner_up == lead.fault else f" in {lead.runner_up}"
-        text += f" The data cannot tell that from {_noun(lead.runner_up_kind or lead.kind)}{place}."
+        where = f", most of all in {listed(episode.channels)}" if episode.channels else ""
+        return f"The plant departs from its model {span}{where}, and no listed fault explains it."
+    noun = "a spike" if sensor and episode.kind == "impulse" else _noun(episode.kind)
+    if episode.kind in _STATES:
+        claim = _STATES[episode.kind]
+    elif episode.kind == "impulse" and len(episode.events) > 1:
+        claim = f"has repeated {noun.split()[1]}s, the clearest{_size(episode)},"
+    else:
+        claim = f"has {noun}{_size(episode)}"
+    if not lead.ambiguous:
+        return f"{episode.fault} {claim} {span}."
+    rival = "it" if lead.runner_up == lead.fault else lead.runner_up
+    return (
+        f"Either {episode.fault} {claim} {span}, or {rival} has "
+        f"{_noun(lead.runner_up_kind or lead.kind)}: the data cannot tell which."
+    )
+
+
+def describe_estimate(name: str, kind: str, reading: Any, noise: float) -> str:
+    """A `Reading` in words, rounded to about the sensor's `noise`, a standard deviation."""
+
+    def figure(value: float) -> str:
+        if not 1e-9 < noise < 1e9 or abs(value) > 1e15:
+            return f"{value:.6g}"
+        decimals = -math.floor(math.log10(noise))
+        return f"{round(value, decimals) + 0.0:,.{max(decimals, 0)}f}"
+
+    actual = "has no value" if math.isnan(reading.reads) else f"reads {figure(reading.reads)}"
+    text = f"At {by_row(reading.row, reading.time)} {name} {actual}; "
+    text += f"by the model it should read about {figure(reading.should_read)}."
+    # These errors come and go, so one row may make them look harmless.
+    if kind in ("frozen", "gain", "noise", "oscillation") and math.isfinite(reading.largest_error):
+        text += f" It has been off by up to {figure(reading.largest_error)}."
     return text
+
+
+def _span(episode: Any, when: When) -> str:
+    first, last = min(episode.events, key=lambda event: event.onset).onset_range
+    start = "about " * (last - first > _EXACT_ROWS) + when(episode.onset)
+    if episode.end is None:
+        return f"from {start} on"
+    if episode.end == episode.onset + 1:
+        return f"at {start}"
+    return f"from {start} until {when(episode.end)}"
 
 
 def _noun(kind: str) -> str:
@@ -55,23 +113,13 @@ def _size(episode: Any) -> str:
     parts = list(map(with_error, episode.theta, episode.theta_std))
     if set(parts) == {"not identifiable"}:
         return " of unknown size"
-    plain = [part.removeprefix("+") for part in parts]
+    plain = parts[0].removeprefix("+")
     if episode.kind == "oscillation":
-        return f" of amplitude {plain[0]}, with a period of {episode.theta[1]:.3g} rows,"
-    if episode.kind in ("gain", "noise"):
-        return (
-            f" {'by a factor of' if episode.kind == 'gain' else 'of standard deviation'} {plain[0]}"
-        )
+        return f" of amplitude {plain} and period {episode.theta[1]:.3g} rows"
+    if episode.kind == "gain":
+        return f" by a factor of {plain}"
+    if episode.kind == "noise":
+        return f" of standard deviation {plain}"
     amount = "; ".join(parts[:_LISTED]) + "; ..." * (len(parts) > _LISTED)
-    return f" of {amount if len(parts) == 1 else f'({amount})'}" + " per row" * (
-        episode.kind == "ramp"
-    )
-
-
-def headline(verdict: str, episodes: int, rows: int) -> str:
-    count = f"{rows:,} row{'s' * (rows != 1)}"
-    if verdict == "fault":
-        return f"{episodes:,} fault{'s' * (episodes != 1)} found in {count}."
-    if verdict == "healthy":
-        return f"No fault found in {count}."
-    return f"Inconclusive: there is no event in {count}, but that does not show that all is well."
+    rate = " per row" if episode.kind == "ramp" else ""
+    return f" of {amount if len(parts) == 1 else f'({amount})'}{rate}"

@@ -15,10 +15,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from .._health import LAGS
-from .health import MOST_CORRELATION, VARIANCE_FACTOR, ChannelHealth
+from .._monitor.account import Told
+from .._monitor.coverage import MOST_CORRELATION, VARIANCE_FACTOR
 from .record import Record
 
 OUTPUT, INPUT, ALERT, MUTED = "#1f5fa8", "#4d5866", "#c22f2f", "#a9b1bb"
+ESTIMATE = "#e07b00"
+_KINDS = {"ramp": "drift"}
 _FAULT_COLOURS = ("#1f5fa8", "#d97a00", "#14866d", "#8a4fb5", "#7a5230")
 _MARKED_ONSETS = 30
 _NAMED_CHANNELS = 16
@@ -71,8 +74,12 @@ def fit_time_ticks(ax: Axes, record: Record) -> None:
     """Choose as many ticks as the width of the axes has room for."""
     room = max(3, int(ax.bbox.width / ax.figure.dpi / 0.9))
     if record.dated:
-        locator = dates.AutoDateLocator(datetime.UTC, minticks=2, maxticks=room + 3)
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, datetime.UTC))
+        locator = dates.AutoDateLocator(datetime.UTC, minticks=2, maxticks=room + 2)
+        formatter = dates.ConciseDateFormatter(locator, datetime.UTC)
+        # A bare day of the month reads as an hour.
+        formatter.formats[2] = formatter.zero_formats[2] = formatter.zero_formats[3] = "%d %b"
+        formatter.offset_formats[2] = "%Y"
+        ax.xaxis.set_major_formatter(formatter)
     else:
         locator = ticker.MaxNLocator(room, integer=not record.clock.rows, steps=[1, 2, 2.5, 5, 10])
         if not record.clock.rows:
@@ -80,25 +87,65 @@ def fit_time_ticks(ax: Axes, record: Record) -> None:
     ax.xaxis.set_major_locator(locator)
 
 
-def _time_frame(ax: Axes, record: Record) -> None:
-    """The time axis, with the onsets."""
+def _shade(ax: Axes, record: Record, edges: Any, **style: Any) -> None:
+    """Bands over the whole height, from each first row in `edges` up to the stop after it."""
+    ends = _position(record, np.asarray(edges) - 0.5).reshape(-1, 2)
+    if len(ends):
+        bands = [(start, stop - start) for start, stop in ends]
+        ax.broken_barh(bands, (0, 1), transform=ax.get_xaxis_transform(), **style)
+
+
+def _edges(record: Record, bins: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.diff(np.pad(bins, 1))) * record.signals.width
+
+
+def _concerns(record: Record, told: Told, column: int | None) -> bool:
+    """A fault inside the plant, which has no column of its own, may show in any output."""
+    if column is None or column in told.columns:
+        return True
+    return not told.columns and column < record.monitor.model.outputs
+
+
+def _time_frame(ax: Axes, record: Record, column: int | None = None) -> None:
+    """The time axis, with stops, all onsets, and the episodes that concern this column."""
     _frame(ax)
     first, last = _position(record, [0, record.rows - 1])
     margin = 0.005 * (last - first) or 1.0
     ax.set_xlim(first - margin, last + margin)
     fit_time_ticks(ax, record)
+    hatched = {"facecolor": "none", "edgecolor": MUTED, "hatch": "////", "linewidth": 0}
+    _shade(ax, record, _edges(record, record.off.mean[:, 0] > 0.5), gid="off", **hatched)
     # A line for each of hundreds of onsets would hide the signal, so those become ticks above it.
-    reach = (0, 1) if record.events <= _MARKED_ONSETS else (1.01, 1.06)
-    style: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "color": ALERT}
-    onsets = _position(record, record.onsets)
-    ax.vlines(onsets, *reach, linewidth=0.8, zorder=1.5, clip_on=False, gid="onsets", **style)
-    if record.events <= _MARKED_ONSETS:
-        taken = -np.inf
-        for entry in sorted(record.entries, key=lambda entry: entry.event.onset):
-            if entry.event.onset - taken > 0.035 * record.rows:
-                taken = entry.event.onset
-                x = float(_position(record, taken))
-                ax.text(x, 1.01, str(entry.number), size=8, ha="center", va="bottom", **style)
+    few, across = record.events <= _MARKED_ONSETS, ax.get_xaxis_transform()
+    style: dict[str, Any] = {"color": INPUT, "linewidth": 0.6, "linestyle": ":" if few else "-"}
+    onsets, reach = _position(record, record.onsets), (0, 1) if few else (1.01, 1.06)
+    ax.vlines(onsets, *reach, transform=across, zorder=1.2, clip_on=False, gid="onsets", **style)
+    episodes = enumerate(record.account.episodes, 1)
+    own = [(n, told.episode) for n, told in episodes if _concerns(record, told, column)]
+    spans = [(episode.onset, episode.end or record.rows) for _, episode in own]
+    # The edge keeps an episode of one row in sight.
+    wash: dict[str, Any] = {"facecolor": (ALERT, 0.11), "edgecolor": (ALERT, 0.6), "linewidth": 0.7}
+    _shade(ax, record, spans, zorder=1.5, gid="episodes", **wash)
+    taken = -np.inf
+    for number, episode in own if few else ():
+        if episode.onset - taken > 0.035 * record.rows:
+            taken = episode.onset
+            room = len(own) == 1 and episode.onset < 0.8 * record.rows
+            text = f"{number}: {_KINDS.get(episode.kind, episode.kind)}" if room else str(number)
+            place: dict[str, Any] = {"ha": "left" if room else "center", "va": "bottom"}
+            x = float(_position(record, taken))
+            ax.text(x, 1.01, text, size=8.5, color=ALERT, transform=across, **place, **_LITERAL)
+
+
+def estimated(record: Record, column: int) -> np.ndarray:
+    """The bins in which this column is a bad sensor, with an estimate of what it should read."""
+    centres = record.signals.centres
+    inside = np.zeros(len(centres), bool)
+    for told in record.account.episodes:
+        if told.sensor == column and told.estimated_from is not None:
+            within = (centres >= told.estimated_from) & (centres < (told.episode.end or np.inf))
+            inside |= within & ~np.isnan(record.estimates.mean[:, column])
+    return inside
 
 
 def draw_signal(ax: Axes, record: Record, column: int) -> None:
@@ -112,17 +159,16 @@ def draw_signal(ax: Axes, record: Record, column: int) -> None:
     seen = np.pad(~np.isnan(mean), 1)
     alone = seen[1:-1] & ~seen[:-2] & ~seen[2:]
     ax.plot(x, mean, color=colour, linewidth=0.8, marker=".", markersize=3, markevery=list(alone))
-    edges = np.flatnonzero(np.diff(np.pad(np.isnan(mean), 1))) * signals.width - 0.5
-    gaps = [(start, stop - start) for start, stop in _position(record, edges).reshape(-1, 2)]
-    if gaps:
-        shade: dict[str, Any] = {"color": MUTED, "alpha": 0.3, "linewidth": 0}
-        ax.broken_barh(gaps, (0, 1), transform=ax.get_xaxis_transform(), **shade)
-    if seen.any():
+    _shade(ax, record, _edges(record, np.isnan(mean)), color=MUTED, alpha=0.3, linewidth=0)
+    if (inside := estimated(record, column)).any():
+        should = np.where(inside, record.estimates.mean[:, column], np.nan)
+        ax.plot(x, should, color=ESTIMATE, linewidth=1.0, zorder=2.5, gid="estimate")
+    if seen.any() or inside.any():
         ax.yaxis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
     else:
         ax.set_yticks([])
         ax.text(0.5, 0.5, "no values", transform=ax.transAxes, ha="center", va="center")
-    _time_frame(ax, record)
+    _time_frame(ax, record, column)
 
 
 def statistic_key(record: Record) -> list[tuple[str, str, list[int]]]:
@@ -156,15 +202,16 @@ def draw_statistic(ax: Axes, record: Record) -> None:
     _time_frame(ax, record)
 
 
-def _health_colours(health: ChannelHealth) -> list[str]:
-    return [ALERT if problems else OUTPUT for problems in health.problems]
+def _health_colours(record: Record) -> list[str]:
+    return [ALERT if doubted else OUTPUT for doubted in record.doubted]
 
 
-def draw_variance(ax: Axes, health: ChannelHealth) -> None:
+def draw_variance(ax: Axes, record: Record) -> None:
     """Each output's innovation variance over the model's. Outputs are numbered from 1."""
+    health = record.health.result()
     numbers, variance = np.arange(len(health.judged)) + 1, np.clip(health.variance, 1e-6, 1e12)
     ax.axhspan(1 / VARIANCE_FACTOR, VARIANCE_FACTOR, color=MUTED, alpha=0.2, linewidth=0)
-    ax.scatter(numbers, variance, s=18, c=_health_colours(health), zorder=3)
+    ax.scatter(numbers, variance, s=18, c=_health_colours(record), zorder=3)
     ax.set_yscale("log")
     low, high = np.fmin.reduce(variance, initial=0.2), np.fmax.reduce(variance, initial=5)
     ax.set(xlim=(0.4, len(numbers) + 0.6), ylim=(low / 2, high * 2))
@@ -175,10 +222,11 @@ def draw_variance(ax: Axes, health: ChannelHealth) -> None:
     _frame(ax)
 
 
-def draw_autocorrelation(ax: Axes, health: ChannelHealth) -> None:
+def draw_autocorrelation(ax: Axes, record: Record) -> None:
     """One curve for each output's whitened innovation."""
     ax.axhspan(-MOST_CORRELATION, MOST_CORRELATION, color=MUTED, alpha=0.2, linewidth=0)
-    for curve, colour in zip(health.autocorrelation.T, _health_colours(health), strict=True):
+    curves = record.health.result().autocorrelation.T
+    for curve, colour in zip(curves, _health_colours(record), strict=True):
         order = 3 if colour == ALERT else 2
         ax.plot(np.arange(LAGS) + 1, curve, color=colour, linewidth=0.9, alpha=0.8, zorder=order)
     ax.set(xlim=(1, LAGS), ylim=(-1, 1), xticks=[1, *range(5, LAGS + 1, 5)])
@@ -203,8 +251,8 @@ def named_statistic(ax: Axes, record: Record) -> None:
     handles = [Line2D([], [], color=colour) for _, colour, _ in key]
     handles.append(Line2D([], [], color=INPUT, linestyle="--"))
     if record.events:
-        labels.append("onset")
-        handles.append(Line2D([], [], color=ALERT, linestyle="", marker="|", markersize=10))
+        labels.append("episode")
+        handles.append(Line2D([], [], color=ALERT, alpha=0.25, linewidth=7))
     # The texts are set afterwards, since a legend drops a label that starts with an underscore.
     place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1.06), "borderaxespad": 0}
     legend = ax.legend(handles, ["-"] * len(labels), ncols=4, frameon=False, fontsize=8.5, **place)
@@ -216,6 +264,7 @@ def named_signals(axes: Sequence[Axes], record: Record, columns: Sequence[int]) 
     for ax, column in zip(axes, columns, strict=True):
         draw_signal(ax, record, column)
         role = " (input)" if column >= record.monitor.model.outputs else ""
+        role += " (orange: what it should read)" * bool(estimated(record, column).any())
         name = printable(record.names[column]) + role
         ax.set_title(name, loc="left", size=9.5, pad=13, **_LITERAL)
 

@@ -1,22 +1,27 @@
 """What is kept of a log and its diagnosis, in memory that does not grow with either."""
 
+import collections
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._channel import ChannelFault
 from .._checks import check_kind, check_shape
 from .._errors import InputError
 from .._files.logs import Log
 from .._files.logs.grid import Label
 from .._model import as_log
-from .._monitor.events import Alarm, Diagnosis, Event
+from .._monitor.account import Account, Clock
+from .._monitor.events import Diagnosis, Event
 from .._monitor.monitor import Monitor
 from .._types import Numbers
 from .envelope import Envelope
 from .health import ChannelHealth, HealthSums
 
 EVENTS_FIRST, EVENTS_STRONGEST = 20, 80
+_EPISODES = 100
+_VERBS = ("has", "is", "does")
 _SLICE_VALUES = 2**18
 
 
@@ -32,19 +37,13 @@ class Entry(NamedTuple):
         return self.event.statistic / self.event.threshold
 
 
-class Tally(NamedTuple):
-    """All events of one fault. `strongest` is an ending only if all of them are."""
-
-    events: int
-    first: Entry
-    strongest: Entry
-    last: Entry
-
-
 class Record:
-    """`signals` has the outputs and then the inputs; `ratio` has statistic / threshold by fault."""
+    """`signals` has the outputs and then the inputs; `ratio` has statistic / threshold by fault.
 
-    def __init__(self, monitor: Monitor) -> None:
+    `estimates` has what each output should read, and `off` is 1 where the plant does not run.
+    """
+
+    def __init__(self, monitor: Monitor, stand_in: bool = False) -> None:
         check_kind("monitor", monitor, Monitor, "Monitor(...)")
         if monitor.thresholds is None:
             raise InputError("the monitor has no thresholds: calibrate it first")
@@ -54,16 +53,18 @@ class Record:
         self.names: tuple[str, ...] = ()
         self.signals = Envelope(model.outputs + model.inputs)
         self.ratio, self.clock = Envelope(len(self.faults)), Envelope(1)
-        self.health = HealthSums(model.outputs, monitor.window + monitor.settle + 1)
+        self.estimates, self.off = Envelope(model.outputs), Envelope(1)
+        self.account = Account(monitor, _EPISODES, stand_in)
+        slow = any(isinstance(fault, ChannelFault) for fault in monitor.faults.values())
+        reach = monitor.window * (3 if slow else 1) + monitor.settle + 1
+        self.health = HealthSums(model.outputs, reach)
         self.dated = False
         self.span: tuple[Label, Label] = (None, None)
-        self.events = self.withdrawn = self.undefined = 0
+        self.events = self.withdrawn = 0
         self.entries: list[Entry] = []
-        self.tallies: dict[str, Tally] = {}
+        self.tallies: collections.Counter[str] = collections.Counter()
         self.onsets = np.zeros(0, int)
         """At least one onset in each bin that has any."""
-        self.open_alarm: Alarm | None = None
-        self.first_flood: Entry | None = None
         self._log: Log | None = None
 
     @property
@@ -75,13 +76,25 @@ class Record:
         """Each fault's largest statistic / threshold."""
         return np.fmax.reduce(self.ratio.high, initial=0.0)
 
-    def add(self, log: Log | None, found: Diagnosis) -> None:
+    @property
+    def doubted(self) -> np.ndarray:
+        """For each output, whether the verdict has a doubt about it."""
+        account, p = self.account, self.monitor.model.outputs
+        # A reason calls a column by the name of its fault, if it has one.
+        own = {x.output: n for n, x in self.monitor.faults.items() if isinstance(x, ChannelFault)}
+        starts = [
+            tuple(f"{own.get(i, account.names[i])} {verb} " for verb in _VERBS) for i in range(p)
+        ]
+        return np.array([any(x.startswith(start) for x in account.reasons) for start in starts])
+
+    def add(self, log: Log | None, found: Diagnosis, clock: Clock | None = None) -> None:
         self._check(log, found)
         if log is not None and len(log.y):
             self._log, self.names = log, (*log.outputs, *log.inputs)
             first = self.span[0] if self.rows else self._label(0)
             self.span = (first, self._label(self.rows + len(log.y) - 1))
-        self._add_events(found)
+        self._add_events(found, clock or self._label)
+        self.account.add(found, clock or self._label, log and log.y, log and log.running)
         if log is not None:
             size = max(1, _SLICE_VALUES // (len(self.names) + len(self.faults)))
             for start in range(0, len(log.y), size):
@@ -108,36 +121,30 @@ class Record:
         y, statistic = log.y[part], found.statistic[part]
         rows = np.arange(self.rows, self.rows + len(y))
         limits = np.stack([np.take(x, rows, mode="clip") for x in self.thresholds.values()], -1)
-        defined = np.isfinite(statistic)
-        self.undefined += int((~defined).any(axis=1).sum())
-        self.ratio.add(np.where(defined, statistic / limits, np.nan))
+        off = np.zeros((len(y), 1), bool) if log.running is None else ~log.running[part, None]
+        self.off.add(off.astype(float))
+        estimate = found.estimate[part] if len(found.estimate) else np.nan * y
+        self.estimates.add(np.where(off, np.nan, estimate))
+        self.ratio.add(np.where(np.isfinite(statistic), statistic / limits, np.nan))
         self.signals.add(y if log.u is None else np.hstack([y, log.u[part]]))
-        self.health.add(found.whitened[part])
+        self.health.add(found.whitened[part], np.isnan(y))
         if log.time is not None:
             time = log.time[part]
             self.dated = time.dtype.kind == "M"
             ticks = time.astype("M8[us]").astype(np.int64) if self.dated else time
             self.clock.add(ticks.astype(float)[:, None])
 
-    def _add_events(self, found: Diagnosis) -> None:
+    def _add_events(self, found: Diagnosis, clock: Clock) -> None:
         for event in found.events:
-            self.events += 1
             rows = (event.onset, *event.onset_range, event.alarm)
-            entry = Entry(self.events, event, {row: self._label(row) for row in rows})
-            old = self.tallies.get(event.fault, Tally(0, entry, entry, entry))
-            strongest = max(old.strongest, entry, key=lambda e: (not e.event.ended, e.strength))
-            self.tallies[event.fault] = Tally(old.events + 1, old.first, strongest, entry)
-            self.entries.append(entry)
-            if event.flood and self.first_flood is None:
-                self.first_flood = entry
+            self.events += 1
+            self.tallies.update([] if event.flood else [event.fault])
+            self.entries.append(Entry(self.events, event, {row: clock(row) for row in rows}))
             self.health.leave_out(min(rows), event.settled)
         later = sorted(self.entries[EVENTS_FIRST:], key=lambda entry: -entry.strength)
         self.entries[EVENTS_FIRST:] = sorted(later[:EVENTS_STRONGEST], key=lambda e: e.number)
         self.onsets = np.append(self.onsets, np.array([e.onset for e in found.events], int))
         self.withdrawn += len(found.withdrawn)
-        alarm = found.alarms[-1] if found.alarms else self.open_alarm
-        closed = {event.id for event in found.events}.union(found.withdrawn)
-        self.open_alarm = None if alarm is None or alarm.id in closed else alarm
 
     def _label(self, row: int) -> Label:
         log = self._log
@@ -161,16 +168,10 @@ class Record:
         self, health: ChannelHealth, outputs: int = 8, inputs: int = 4
     ) -> list[int]:
         """The columns most worth drawing, in the log's order."""
-        p, faults = self.monitor.model.outputs, self.monitor.faults
-        blame = np.zeros(len(self.names))
-        for name, tally in self.tallies.items():
-            struck = np.array([column == name for column in self.names])
-            if not struck.any() and faults[name].sensor is not None:
-                profile = np.asarray(faults[name].sensor)
-                struck[:p] = profile.any(axis=-1).reshape(-1, p).any(axis=0)
-            blame[struck] = np.maximum(blame[struck], tally.strongest.strength)
-        sound = np.array([not problems for problems in health.problems])
-        rank = np.lexsort((-health.disturbed, sound, -blame[:p]))
+        p, blame = self.monitor.model.outputs, np.zeros(len(self.names))
+        for told in self.account.episodes:
+            blame[list(told.columns)] = np.maximum(blame[list(told.columns)], told.strength)
+        rank = np.lexsort((-health.disturbed, ~self.doubted, -blame[:p]))
         driving = p + np.argsort(-blame[p:], kind="stable")
         return sorted([*rank[:outputs].tolist(), *driving[:inputs].tolist()])
 

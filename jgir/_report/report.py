@@ -3,7 +3,7 @@
 import base64
 import io
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,45 +16,40 @@ from matplotlib.figure import Figure
 from .._errors import InputError
 from .._files.atomic import write_atomically
 from .._files.logs import Log
-from .._files.logs.grid import Label
 from .._health import OUTLIER
+from .._monitor.account import Clock
 from .._monitor.events import Diagnosis
 from .._monitor.monitor import Monitor
-from .._step.filters import Robust, alpha_of, linear_part
+from .._monitor.sentences import counted, moment
+from .._step.filters import Robust, alpha_of, is_kalman, linear_part
 from .._types import Numbers
 from . import draw, wording
-from .health import ChannelHealth
 from .record import EVENTS_FIRST, Record, whole_log
 
-_FAULTS_LISTED, _OUTPUTS_LISTED = 12, 60
+_EPISODES_LISTED, _FAULTS_LISTED, _OUTPUTS_LISTED = 10, 12, 60
 _WIDE, _NARROW = 9.0, 3.9  # inches; a phone gets its own drawing, so that the type stays legible
 
 
 class Report:
     """Collects a log and its diagnosis chunk by chunk, in bounded memory."""
 
-    def __init__(self, monitor: Monitor, *, title: str) -> None:
-        self._record, self._title = Record(monitor), title
+    def __init__(self, monitor: Monitor, *, title: str, stand_in: bool = False) -> None:
+        self._record, self._title = Record(monitor, stand_in), title
 
-    def add(self, log: Log | None, found: Diagnosis) -> None:
+    def add(self, log: Log | None, found: Diagnosis, clock: Clock | None = None) -> None:
         """Take the next chunk with what `watcher.feed` gave, or None with `watcher.finish()`."""
-        self._record.add(log, found)
+        self._record.add(log, found, clock)
 
     def figure(self) -> Figure:
-        """The leading signals with their onsets, above the statistic and its threshold."""
+        """The leading signals with their episodes, above the statistic and its threshold."""
         return draw.overview(self._filled(), self._title)
 
-    def write(
-        self,
-        path: str | os.PathLike[str],
-        *,
-        notes: Iterable[str] = (),
-        times: Mapping[int, Label] | None = None,
-    ) -> None:
-        """Write the page atomically. `times` overrides the log's own labels for event rows."""
-        record, times = self._filled(), times or {}
+    def write(self, path: str | os.PathLike[str], *, notes: Iterable[str] = ()) -> None:
+        """Write the page atomically."""
+        record = self._filled()
         health = record.health.result()
-        columns = record.leading_signals(health)
+        struck = {column for told in record.account.episodes for column in told.columns}
+        columns = sorted(record.leading_signals(health), key=lambda column: column not in struck)
         # The page has its own colours, whatever style the caller draws in.
         with matplotlib.style.context("default"):
             signals = [
@@ -63,7 +58,7 @@ class Report:
             ]
             statistic = _timeline(record, draw.draw_statistic, 2.5)
             checks = [
-                _check(plot, health) for plot in (draw.draw_variance, draw.draw_autocorrelation)
+                _check(plot, record) for plot in (draw.draw_variance, draw.draw_autocorrelation)
             ]
         environment = jinja2.Environment(
             loader=jinja2.PackageLoader("jgir._report", "."),
@@ -72,19 +67,21 @@ class Report:
             trim_blocks=True,
             lstrip_blocks=True,
         )
-        environment.filters.update(
-            figure=wording.figure, counted=wording.counted, moment=wording.moment
-        )
-        poor_first = np.argsort([not found for found in health.problems], kind="stable")
+        environment.filters.update(figure=wording.figure, counted=counted, moment=moment)
+        poor_first = np.argsort(~record.doubted, kind="stable")
         page = environment.get_template("page.html").render(
             title=self._title,
             record=record,
             monitor=record.monitor,
             filter=_filter_name(record.monitor),
             clipped=isinstance(record.monitor.filter, Robust),
-            verdict=wording.verdict(record, health, times),
+            kalman=is_kalman(record.monitor.filter),
+            account=record.account,
+            episodes_listed=_EPISODES_LISTED,
+            estimated=[draw.estimated(record, column).any() for column in range(len(record.names))],
+            colours={"estimate": draw.ESTIMATE, "output": draw.OUTPUT},
             notes=list(dict.fromkeys([notes] if isinstance(notes, str) else notes)),
-            when=partial(wording.when, times=times),
+            when=wording.when,
             sizes=wording.sizes,
             events_first=EVENTS_FIRST,
             time_title=draw.time_title(record),
@@ -153,9 +150,9 @@ def _timeline(record: Record, plot: Callable[[Axes, Record], None], height: floa
     return images
 
 
-def _check(plot: Callable[[Axes, ChannelHealth], None], health: ChannelHealth) -> str:
+def _check(plot: Callable[[Axes, Record], None], record: Record) -> str:
     figure = Figure(figsize=(4.3, 2.2), layout="constrained")
-    plot(figure.add_subplot(), health)
+    plot(figure.add_subplot(), record)
     return _image(figure)
 
 

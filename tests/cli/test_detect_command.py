@@ -62,13 +62,14 @@ def test_a_matrix_entry_may_come_from_a_column(cli, river):
     assert json.loads(watched[1])["theta"] == pytest.approx(fixed["events"][0]["theta"])
 
 
-def test_the_table_and_the_report_name_a_flood(cli, files):
-    assert "flood" not in cli("detect m.toml log.csv").out
+def test_the_table_and_the_report_say_that_a_flood_is_unexplained(cli, files):
+    assert "explains" not in cli("detect m.toml log.csv").out
     y, u = plants.upset()
     np.savetxt("upset.csv", np.hstack([y, u]), delimiter=",", header="a,b,valve", comments="")
-    first = next(event.alarm for event in plants.monitor().detect(y, u).events if event.flood)
-    assert f"A flood from row {first}:" in cli("detect m.toml upset.csv --report out.html").out
-    assert f"A flood from row {first}:" in Path("out.html").read_text()
+    sentence = str(next(x for x in plants.monitor().detect(y, u).episodes if x.fault is None))
+    assert "no listed fault explains it" in sentence
+    assert sentence in cli("detect m.toml upset.csv --report out.html").out
+    assert sentence in Path("out.html").read_text("utf-8")
 
 
 def test_times_count_the_rows_that_are_absent(cli, files):

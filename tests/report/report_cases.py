@@ -6,7 +6,8 @@ import numpy as np
 
 import jgir
 from jgir._files.logs import Log
-from jgir._monitor.events import Diagnosis
+from jgir._monitor.episodes import Episodes
+from jgir._monitor.events import Diagnosis, latest
 
 
 def monitor(names=("a", "b"), threshold=20.0, faults=None):
@@ -44,8 +45,10 @@ def noise(rows=400, columns=2):
 
 
 def diagnosis(whitened, events=(), **changes):
-    parts = {"alarms": (), "withdrawn": (), "statistic": np.nan_to_num(whitened) ** 2} | changes
-    return Diagnosis(events=tuple(events), whitened=whitened, **parts)
+    parts = {"alarms": (), "withdrawn": (), "statistic": np.nan_to_num(whitened) ** 2}
+    parts["episodes"] = latest(list(map(Episodes(reach=5).add, events)))
+    parts["verdict"] = "fault" if events else "healthy"
+    return Diagnosis(events=tuple(events), whitened=whitened, **parts | changes)
 
 
 def log(y, names=("a", "b"), **more):

@@ -5,14 +5,11 @@ import numpy as np
 import polars as pl
 import pytest
 from report import report_cases as cases
-from scipy import signal
 
 import jgir
 from jgir._files.logs import Columns, iter_log
 from jgir._intervals import with_error
-from jgir._monitor.events import Alarm
-from jgir._report import Report, wording, write_report
-from jgir._report.record import Record
+from jgir._report import Report, write_report
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -36,12 +33,6 @@ class Page(HTMLParser):
         self.text[self._section] += data
 
 
-def verdict(white, events=(), **changes):
-    record = Record(cases.monitor())
-    record.add(cases.log(white), cases.diagnosis(white, events, **changes))
-    return wording.verdict(record, record.health.result(), {})
-
-
 def test_a_dated_log_in_chunks_from_file_to_page(tmp_path):
     y = cases.noise(300)
     y[148:, 1] += 25
@@ -54,10 +45,10 @@ def test_a_dated_log_in_chunks_from_file_to_page(tmp_path):
     report.add(None, watcher.finish())
     report.write(tmp_path / "out.html", notes=["3 rows were filled."])
     page = Page(tmp_path / "out.html")
-    assert list(page.text)[1:] == ["verdict", "notes", "events", "signals", "statistic", "health"]
+    assert list(page.text)[1:] == ["verdict", "notes", "signals", "events", "statistic", "health"]
     assert "1 fault found" in page.text["verdict"]
-    assert "b: step of +2" in page.text["verdict"]
-    assert f"from {days[148]}." in page.text["verdict"]
+    assert "b has a step of +2" in page.text["verdict"]
+    assert f"from {days[148]} (row 148) on." in page.text["verdict"]
     assert "3 rows were filled." in page.text["notes"]
     assert page.links
     assert all(link.startswith("data:image/png;") for link in page.links)
@@ -69,11 +60,12 @@ def test_names_stay_text_and_every_mark_of_an_event_shows(tmp_path):
     marks = {"runner_up": names[1], "runner_up_statistic": 79.0, "ambiguous": True}
     events = [
         cases.event(100, names[0], theta=(1.5, 0), theta_std=(0.25, np.inf), nominal=True, **marks),
-        cases.event(200, names[0], ended=True),
+        cases.event(200, names[0], theta=(-1.5, 0), theta_std=(0.25, np.inf), ended=True),
     ]
     white, report = cases.noise(), Report(cases.monitor(names), title=names[0] + "\udcff")
-    report.add(cases.log(white, names), cases.diagnosis(white, events, withdrawn=("9-1", "30-1")))
-    report.write(tmp_path / "out.html", notes=names, times={100: "2020-05-06T07:08:09+00:00"})
+    found = cases.diagnosis(white, events, withdrawn=("9-1", "30-1"))
+    report.add(cases.log(white, names), found, {100: "2020-05-06T07:08:09+00:00"}.get)
+    report.write(tmp_path / "out.html", notes=names)
     page = Page(tmp_path / "out.html")
     assert not {"script", "a"} & set(page.tags)
     for section in ("verdict", "notes", "events", "signals", "statistic", "health"):
@@ -83,7 +75,7 @@ def test_names_stay_text_and_every_mark_of_an_event_shows(tmp_path):
         *("nominal error", "ambiguous", "ended", "2 alarms withdrawn"),
     ):
         assert mark in page.text["events"]
-    assert "ended at row 200" in page.text["verdict"]
+    assert "until row 200, or" in page.text["verdict"]
 
 
 def test_a_million_rows_and_a_thousand_events_stay_light(tmp_path):
@@ -95,58 +87,28 @@ def test_a_million_rows_and_a_thousand_events_stay_light(tmp_path):
     assert (tmp_path / "out.html").stat().st_size < 10**6
     assert "Of 1,000 events" in page.text["events"]
     assert "row 700,500" in page.text["events"]
-    assert "row 700,500" in page.text["verdict"]
+    assert "1,000 faults found" in page.text["verdict"]
+    assert "row 700,500" in page.text["episodes"]
 
 
 @pytest.mark.parametrize("y", [np.full((50, 2), np.nan), np.ones((1, 2))], ids=["empty", "one"])
 def test_a_log_that_shows_nothing_still_gets_a_page(tmp_path, y):
-    time = np.datetime64("2024-01-01") + np.arange(len(y))
-    write_report(tmp_path / "out.html", cases.monitor(), cases.diagnosis(y), y, time=time)
-    assert "Inconclusive" in Page(tmp_path / "out.html").text["verdict"]
+    time, monitor = np.datetime64("2024-01-01") + np.arange(len(y)), cases.monitor()
+    found = monitor.watch().feed(y)
+    write_report(tmp_path / "out.html", monitor, found, y, time=time)
+    text = Page(tmp_path / "out.html").text["verdict"]
+    assert "Inconclusive" in text and found.reasons[0] in text
 
 
-def test_a_healthy_log_is_clear():
-    assert verdict(cases.noise()).headline == "No fault found"
-    assert "1 alarm" in verdict(cases.noise(), withdrawn=("9-1",)).summary
+def test_the_page_takes_its_verdict_from_the_diagnosis_and_judges_nothing_itself(tmp_path):
+    quiet = cases.noise() / 10
+    write_report(tmp_path / "out.html", cases.monitor(), cases.diagnosis(quiet), quiet)
+    page = Page(tmp_path / "out.html")
+    assert "No fault found" in page.text["verdict"] and "Blind spots" in page.text["verdict"]
+    assert "in doubt" not in page.text["health"]
 
 
 ROWS = np.arange(400)
-
-
-@pytest.mark.parametrize(
-    ("spoil", "reason"),
-    [
-        (lambda x: x * np.nan, "b has no values"),
-        (lambda x: np.where(ROWS % 4, np.nan, x), "b is missing in 75.0%"),
-        (lambda x: np.where(ROWS < 300, x, np.nan), "last 100 rows"),
-        (lambda x: 3 * x, "times the innovation variance"),
-        (lambda x: x / 10, "could hide"),
-        (lambda x: signal.lfilter([0.6], [1, -0.8], x), "not white"),
-    ],
-)
-def test_data_that_could_not_show_a_fault_is_never_clear(spoil, reason):
-    white = cases.noise()
-    white[:, 1] = spoil(white[:, 1])
-    assert verdict(white).kind == "inconclusive"
-    assert reason in verdict(white).doubts[0]
-    assert reason in verdict(white, [cases.event(100)]).doubts[0]
-
-
-@pytest.mark.parametrize(
-    ("changes", "reason"),
-    [
-        ({"statistic": np.full((400, 2), np.nan)}, "not a number in 400 rows"),
-        ({"statistic": np.tile([1.0, 0.0], (400, 1))}, "of b is 0 in every row"),
-        (
-            {"alarms": (Alarm(id="398-1", row=398, fault="a", statistic=30, threshold=20),)},
-            "not been settled",
-        ),
-    ],
-)
-def test_a_statistic_that_says_nothing_is_never_clear(changes, reason):
-    found = verdict(cases.noise(), **changes)
-    assert found.kind == "inconclusive"
-    assert reason in found.doubts[0]
 
 
 @pytest.mark.parametrize(

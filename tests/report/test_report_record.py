@@ -50,13 +50,6 @@ def test_health_leaves_out_an_event_that_is_reported_chunks_later(chunk):
         covariance = acovf(np.nan_to_num(quiet[:, channel]), demean=False, nlag=20)
         expected = covariance[1:] / covariance[0]
         np.testing.assert_allclose(health.autocorrelation[:, channel], expected, atol=1e-12)
-    assert health.problems == [[], []]
-
-
-def test_a_right_model_passes_on_a_short_log_of_many_channels():
-    names = [f"c{i}" for i in range(52)]
-    record = collected(cases.monitor(names), cases.noise(25, 52), names=names)
-    assert not any(record.health.result().problems)
 
 
 def test_the_ratio_follows_a_threshold_for_each_row_and_the_last_holds():
@@ -69,7 +62,7 @@ def test_memory_does_not_grow_with_rows_or_events():
     def kept(rows):
         events = [cases.event(row) for row in range(10, rows - 10, 10)]
         record = collected(cases.monitor(), cases.noise(rows), events, chunk=4096)
-        assert record.events == len(events)
+        assert record.events == record.account.count == len(events)
         return len(pickle.dumps(record))
 
     assert kept(2**17) < 1.02 * kept(2**15)

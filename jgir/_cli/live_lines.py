@@ -1,0 +1,70 @@
+"""What `watch` prints."""
+
+import dataclasses
+import re
+
+from .._monitor.account import Account, Clock, Told
+from .._monitor.events import Diagnosis
+from .console import note, print_json
+from .events import event_record
+from .verdict import episode_record, verdict_record
+
+
+class LiveLines:
+    """Without `episodes`, only alarms and events are JSON, and the words go to standard error.
+
+    Doubts are told when they change, and at most once in `patience` rows.
+    """
+
+    def __init__(self, account: Account, episodes: bool, patience: int) -> None:
+        self._account, self._episodes, self._patience = account, episodes, patience
+        self._doubts: set[str] = set()
+        self._doubted_at = 0
+
+    def print(self, found: Diagnosis, changed: list[Told], clock: Clock) -> None:
+        lines = [
+            {"type": "alarm", **dataclasses.asdict(alarm), "time": clock(alarm.row)}
+            for alarm in found.alarms
+        ]
+        lines += [{"type": "event", **event_record(event, clock)} for event in found.events]
+        lines += [{"type": "withdrawn", "id": name} for name in found.withdrawn]
+        # An id starts with its alarm's row, and the sort is stable.
+        for line in sorted(lines, key=lambda line: int(line["id"].split("-")[0])):
+            print_json(line)
+        for told in changed:
+            record = {"type": "episode", **episode_record(self._account, told)}
+            self._say(record, told.sentence, self._account.estimate(told))
+        if len(found.statistic):
+            self._print_doubts(clock)
+
+    def print_verdict(self) -> None:
+        account = self._account
+        spots = (f"Blind spot: {spot}" for spot in account.blind_spots)
+        record = {"type": "verdict", **verdict_record(account)}
+        self._say(record, account.summary, *account.reasons, *spots)
+
+    def print_stall(self, text: str, seconds: float | None) -> None:
+        """Say that rows have stopped coming for `seconds`, or with None that they come again."""
+        if self._episodes:
+            kind = "resumed" if seconds is None else "stalled"
+            print_json({"type": kind, "text": text, "rows": self._account.rows, "seconds": seconds})
+        note(text, "note" if seconds is None else "warning")
+
+    def _print_doubts(self, clock: Clock) -> None:
+        rows = self._account.rows
+        # An open alarm has had a line of its own.
+        reasons = [reason for reason in self._account.reasons if not reason.startswith("An alarm ")]
+        # A doubt whose figures move is the same doubt.
+        doubts = {re.sub(r"(?<= )\d[\d,.e+-]*", "", reason) for reason in reasons}
+        if doubts != self._doubts and rows >= self._doubted_at + self._patience:
+            self._doubts, self._doubted_at = doubts, rows
+            text = " ".join(reasons) or "The earlier doubts have cleared."
+            where = {"row": rows - 1, "time": clock(rows - 1)}
+            self._say({"type": "doubt", "text": text, "reasons": reasons, **where}, text)
+
+    def _say(self, record: dict[str, object], *sentences: str | None) -> None:
+        if self._episodes:
+            print_json(record)
+        else:
+            for sentence in filter(None, sentences):
+                note(sentence)

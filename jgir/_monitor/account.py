@@ -1,0 +1,211 @@
+"""One running account of a log, from which the terminal, the JSON, `watch` and the report speak."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._channel import column_of
+from .coverage import FEWEST_VALUES
+from .events import Diagnosis, Episode
+from .monitor import Monitor
+from .sentences import by_row, counted, describe, describe_estimate, headline
+from .watcher import Watcher
+
+Clock = Callable[[int], Any]
+"""Gives a row's time, ready for JSON, or None if it is not known."""
+
+_FIRST = _LAST = 20
+_SMALL = "A fault that is small beside the noise may be missed."
+_STOPPED = "A bias that began while the plant was off passes for the operating point too."
+_VARYING = "Other blind spots depend on the log's matrices: jgir check --like LOG gives them."
+
+
+class Reading(NamedTuple):
+    """What a bad sensor read in its latest row, and the model's estimate of what it should have.
+
+    `largest_error` is how far apart the two have been in the episode.
+    """
+
+    row: int
+    time: Any
+    reads: float
+    should_read: float
+    largest_error: float
+
+
+@dataclasses.dataclass
+class Told:
+    """An episode, with what only the monitor and the log can add to it."""
+
+    episode: Episode
+    times: dict[int, Any]
+    columns: tuple[int, ...]
+    """The outputs and then the inputs that it concerns. Empty for a fault inside the plant."""
+    sensor: int | None
+    """The output, if the fault is in that one reading."""
+    estimated_from: int | None
+    """The first row whose estimate was made with the fault known, if any was."""
+    reading: Reading | None = None
+
+    def when(self, row: int) -> str:
+        return by_row(row, self.times.get(row))
+
+    @property
+    def sentence(self) -> str:
+        return describe(self.episode, self.when, self.sensor is not None)
+
+    @property
+    def strength(self) -> float:
+        return self.episode.lead.statistic / self.episode.lead.threshold
+
+
+class Account:
+    """Gathers the diagnoses of a log's pieces.
+
+    Of more than `most` episodes it keeps the first, the last and the strongest. With `stand_in`,
+    the monitor's matrices only hold the place of those that the rows bring.
+    """
+
+    def __init__(self, monitor: Monitor, most: int | None = None, stand_in: bool = False) -> None:
+        self._monitor, self._most, self._stand_in = monitor, most, stand_in
+        model = monitor.model
+        self.names = (
+            *(model.output_names or (f"output {i}" for i in range(model.outputs))),
+            *(model.input_names or (f"input {i}" for i in range(model.inputs))),
+        )
+        C, Q, R = map(np.asarray, (model.C, model.Q, model.R))
+        variance = np.einsum("...ij,...ij->...i", C @ Q, C) + np.einsum("...ii->...i", R)
+        self._noise = np.sqrt(variance.reshape(-1, model.outputs).min(axis=0))
+        self._first_value = np.full(model.outputs, np.inf)
+        self._told: dict[str, Told] = {}
+        self.rows = self.off = self.count = 0
+        self.verdict, self.reasons = "inconclusive", ()
+
+    @property
+    def episodes(self) -> list[Told]:
+        return sorted(self._told.values(), key=lambda told: told.episode.onset)
+
+    @property
+    def summary(self) -> str:
+        text = headline(self.verdict, self.count, self.rows)
+        if self.off:
+            text += f" The plant was off in {counted(self.off, 'row')}, which could not be judged."
+        return text
+
+    @property
+    def blind_spots(self) -> tuple[str, ...]:
+        spots = self._own_spots
+        # The filter starts afresh after a stop, as it does at the first row.
+        restarted = self.off and any("from the first row" in spot for spot in spots)
+        return (*spots, *([_STOPPED] if restarted else []), _SMALL)
+
+    @functools.cached_property
+    def _own_spots(self) -> tuple[str, ...]:
+        return (_VARYING,) if self._stand_in else self._monitor.blind_spots()
+
+    def estimate(self, told: Told) -> str | None:
+        """A sentence on what the episode's sensor should read."""
+        if told.reading is None or told.sensor is None:
+            return None
+        name, noise = self.names[told.sensor], float(self._noise[told.sensor])
+        return describe_estimate(name, told.episode.kind, told.reading, noise)
+
+    def resume(self, watcher: Watcher, times: Mapping[int, Any]) -> None:
+        """Go on from a checkpoint, which holds only the episodes that may still change."""
+        kept, self.rows = watcher._remember(), watcher.rows
+        self._first_value[kept.coverage.present > 0] = 0
+        for episode in kept.episodes.live:
+            self._tell(episode, times.get, self.rows)
+        self.count = kept.episodes.count
+
+    def add(
+        self,
+        found: Diagnosis,
+        clock: Clock,
+        y: Float[np.ndarray, "T p"] | None = None,
+        running: Bool[np.ndarray, " T"] | None = None,
+    ) -> list[Told]:
+        """Take the next rows with their diagnosis. Gives the episodes that they changed."""
+        start, size = self.rows, len(found.statistic)
+        running = np.ones(size, bool) if running is None else running[:size]
+        self.rows, self.off = start + size, self.off + int((~running).sum())
+        self.verdict, self.reasons = found.verdict, found.reasons
+        if y is not None and size:
+            seen = ~np.isnan(y[:size]) & running[:, None]
+            first = np.where(seen.any(axis=0), start + seen.argmax(axis=0), np.inf)
+            self._first_value = np.minimum(self._first_value, first)
+        new = {event.id for event in found.events}
+        self.count += sum(episode.id in new for episode in found.episodes)
+        changed = [self._tell(episode, clock, start) for episode in found.episodes]
+        if y is not None and len(found.estimate):
+            rows = start + np.flatnonzero(running)
+            for told in self._told.values():
+                _read(told, rows, start, y, found.estimate, clock)
+        self._thin()
+        return changed
+
+    def _tell(self, episode: Episode, clock: Clock, start: int) -> Told:
+        earlier = [self._told.pop(event.id) for event in episode.events if event.id in self._told]
+        self.count -= sum(told.episode.id != episode.id for told in earlier)
+        known = {row: time for told in earlier for row, time in told.times.items()}
+        # An unexplained episode is ended long after, at the row that follows its last alarm.
+        rows = {episode.onset, episode.alarm, episode.end or episode.events[-1].alarm + 1}
+        times = {row: clock(row) if known.get(row) is None else known[row] for row in rows}
+        places = [self._place(name) for name in episode.channels]
+        columns = tuple(dict.fromkeys(column for own, _ in places for column in own))
+        lead = episode.lead
+        alone = episode.fault is not None and places[0][1]
+        told = Told(episode, times, columns, columns[0] if alone else None, None)
+        if self._can_estimate(told):
+            told.estimated_from = max(episode.onset, start)
+            for old in earlier:
+                if old.episode.lead == lead and old.estimated_from is not None:
+                    told.estimated_from = old.estimated_from
+                    if old.reading and old.reading.row < (episode.end or self.rows):
+                        told.reading = old.reading
+        self._told[episode.id] = told
+        return told
+
+    def _can_estimate(self, told: Told) -> bool:
+        lead = told.episode.lead
+        if told.sensor is None or (lead.ambiguous and lead.runner_up != lead.fault):
+            return False
+        # The filter takes a sensor's operating point from its own healthy rows.
+        anchored = self._first_value[told.sensor] + FEWEST_VALUES <= told.episode.onset
+        # Rows are not taken again for an event that the end of the log settles.
+        return bool(anchored) and lead.settled - lead.alarm >= self._monitor.settle
+
+    def _place(self, name: str) -> tuple[tuple[int, ...], bool]:
+        """The columns that a fault or a column of this name is in, and whether it is one sensor."""
+        model, fault = self._monitor.model, self._monitor.faults.get(name)
+        if fault is not None and (column := column_of(fault, model)) >= 0:
+            return (column,), column < model.outputs
+        inside = fault is None or (fault.state is not None and np.asarray(fault.state).any())
+        if fault is not None and fault.sensor is not None and not inside:
+            struck = np.asarray(fault.sensor).any(axis=-1).reshape(-1, model.outputs).any(axis=0)
+            return tuple(np.flatnonzero(struck).tolist()), bool(struck.sum() == 1)
+        return (self.names.index(name),) if name in self.names else (), False
+
+    def _thin(self) -> None:
+        if self._most is not None and len(self._told) > self._most:
+            middle = sorted(self.episodes[_FIRST:-_LAST], key=lambda told: told.strength)
+            for told in middle[: len(self._told) - self._most]:
+                del self._told[told.episode.id]
+
+
+def _read(
+    told: Told, rows: np.ndarray, start: int, y: np.ndarray, estimate: np.ndarray, clock: Clock
+) -> None:
+    """Bring the reading up to date with these rows of a piece that begins at `start`."""
+    if told.estimated_from is None:
+        return
+    first, stop = np.searchsorted(rows, [told.estimated_from, told.episode.end or np.inf])
+    if first < stop:
+        reads, should = (x[rows[first:stop] - start, told.sensor] for x in (y, estimate))
+        before = told.reading.largest_error if told.reading else np.nan
+        error, row = np.fmax.reduce(np.abs(reads - should), initial=before), int(rows[stop - 1])
+        told.reading = Reading(row, clock(row), float(reads[-1]), float(should[-1]), float(error))
