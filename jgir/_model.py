@@ -266,6 +266,11 @@ def as_log(
     return y, u
 
 
+def is_complete(y: Any) -> bool:
+    """Whether it is known that no value is missing."""
+    return not is_traced(y) and not np.isnan(np.asarray(y)).any()
+
+
 def have_same_gaps(ys: Any) -> bool | None:
     """Whether all runs miss the same values, or None if that cannot be known yet."""
     if is_traced(ys):

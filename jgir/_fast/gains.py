@@ -20,6 +20,7 @@ from .._step.covariance import Covariance, Gains, advance_covariance, end_row, r
 from .._step.filter import Innovation, Mean, filter_step
 from .._step.filtering import (
     FilterResult,
+    all_seen,
     as_result,
     covariance_fields,
     finish_filter,
@@ -71,6 +72,7 @@ def scan_means(
     shared: tuple[Any, ...],
     ys: Array,
     us: Array | None,
+    complete: bool = False,
 ) -> Any:
     """The step for runs that share `(gains, seen, ...)`, which have rows first.
 
@@ -83,9 +85,17 @@ def scan_means(
         k, shared, y, u = data
 
         def advance(mean: Mean, y: Array, u: Array | None) -> tuple[Mean, Any]:
-            state, sample = (covariance._replace(row=k), mean), Sample(y, u, seen=shared[1])
+            state, sample = (
+                (covariance._replace(row=k), mean),
+                Sample(y, u, seen=shared[1] | complete),
+            )
             (_, following), new = filter_step(
-                pipeline.plant, pipeline.filter, state, row, sample, gains=shared[0]
+                pipeline.plant,
+                pipeline.filter,
+                state,
+                row,
+                sample,
+                gains=shared[0]._replace(seen=shared[0].seen | complete),
             )
             new = dataclasses.replace(new, white=new.white + 0 * total(following.x))
             return following, keep(mean, new, shared)
@@ -100,20 +110,22 @@ def scan_means(
 
 
 def filter_log(
-    pipeline: Pipeline, samples: Sample, covariances: bool, execution: Execution
+    pipeline: Pipeline, samples: Sample, covariances: bool, complete: bool, execution: Execution
 ) -> FilterResult:
     # A settled gain is reused only outside transformations: its derivative may not have settled.
     settles = (
         pipeline._constant and is_built_in(pipeline.filter) and not bridges_gaps(pipeline.filter)
     )
     scan = _scan_settled if settles and execution.fast and execution.eager else scan_filter
-    scan = functools.partial(scan, covariances=covariances)
+    scan = functools.partial(scan, covariances=covariances, complete=complete)
     return finish_filter(
         pipeline, *one_kernel(scan, can_fuse(pipeline, execution))(pipeline, samples)
     )
 
 
-def _scan_settled(pipeline: Pipeline, samples: Sample, covariances: bool) -> tuple[Any, Any]:
+def _scan_settled(
+    pipeline: Pipeline, samples: Sample, covariances: bool, complete: bool
+) -> tuple[Any, Any]:
     """`scan_filter`, which keeps its last gains for as long as P does not change."""
 
     def afresh(before: Covariance, row: Row, seen: Array) -> tuple[Covariance, Any]:
@@ -122,14 +134,19 @@ def _scan_settled(pipeline: Pipeline, samples: Sample, covariances: bool) -> tup
         return after, (settled, gains, log_scale(gains.W, seen))
 
     def step(carry: Any, row: Row, sample: Sample) -> tuple[Any, Any]:
-        before, mean, last = carry
+        (before, mean, last), sample = carry, all_seen(sample) if complete else sample
         after, last = lax.cond(
             last[0] & sample.seen.all(),
             lambda: (end_row(before, last[1].F, row, sample.seen), last),
             lambda: afresh(before, row, sample.seen),
         )
         (_, following), new = filter_step(
-            pipeline.plant, pipeline.filter, (before, mean), row, sample, gains=last[1]
+            pipeline.plant,
+            pipeline.filter,
+            (before, mean),
+            row,
+            sample,
+            gains=last[1]._replace(seen=last[1].seen | complete),
         )
         after = after._replace(
             status=record_overflow(after.status, new.row, new.white, following.x)
@@ -145,14 +162,19 @@ def _scan_settled(pipeline: Pipeline, samples: Sample, covariances: bool) -> tup
 
 
 def filter_runs(
-    pipeline: Pipeline, runs: Any, covariances: bool, same_gaps: bool, execution: Execution
+    pipeline: Pipeline,
+    runs: Any,
+    covariances: bool,
+    same_gaps: bool,
+    complete: bool,
+    execution: Execution,
 ) -> FilterResult:
     """`filter_log` for `runs = (ys, us)`. `same_gaps` says that all miss the same values."""
     size = 64 if execution.cpu else 2**16
 
     def apart(pipeline: Pipeline, runs: Any) -> FilterResult:
         def one(y: Array, u: Array | None) -> FilterResult:
-            return filter_log(pipeline, Sample(y, u), covariances, execution.traced())
+            return filter_log(pipeline, Sample(y, u), covariances, complete, execution.traced())
 
         return jax.vmap(one)(*runs)
 
@@ -168,7 +190,9 @@ def filter_runs(
 
     def together(arguments: Any, runs: Any) -> FilterResult:
         pipeline, (shared, common), status = arguments
-        scan = one_kernel(functools.partial(scan_means, keep), can_fuse(pipeline, execution))
+        scan = one_kernel(
+            functools.partial(scan_means, keep, complete=complete), can_fuse(pipeline, execution)
+        )
         rows = scan(pipeline, shared, *runs)
 
         # Reduced while runs are still last, since each array that is turned round costs a pass.

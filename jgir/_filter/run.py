@@ -9,7 +9,7 @@ from .._checks import check_kind
 from .._fast.gains import filter_log, filter_runs
 from .._fast.switch import Execution, launch
 from .._linalg import cast
-from .._model import Model, as_log, check_model, have_same_gaps
+from .._model import Model, as_log, check_model, have_same_gaps, is_complete
 from .._precision import warn_of_prior
 from .._sample import Sample
 from .._step.filtering import FilterResult
@@ -34,7 +34,7 @@ def run_filter(
     """
     check_parts(model, filter)
     outputs, inputs = as_log(model, y, u)
-    result = launch(_run, model, filter, outputs, inputs, covariances)
+    result = launch(_run, model, filter, outputs, inputs, covariances, is_complete(outputs))
     raise_on_failure(result.status, lambda: Pipeline(model, filter), outputs, inputs)
     return result
 
@@ -53,8 +53,9 @@ def run_filter_batch(
     """
     check_parts(model, filter)
     outputs, inputs = as_log(model, ys, us, ("runs", "T"), "s")
-    runs, same_gaps = (outputs, inputs), bool(have_same_gaps(outputs))
-    result = launch(_run_many, model, filter, runs, covariances, same_gaps, spread=True)
+    runs, complete = (outputs, inputs), is_complete(outputs)
+    gaps = (complete or bool(have_same_gaps(outputs)), complete)
+    result = launch(_run_many, model, filter, runs, covariances, *gaps, spread=True)
     raise_on_failure(result.status, lambda: Pipeline(model, filter), outputs, inputs)
     return result
 
@@ -67,10 +68,18 @@ def check_parts(model: Model, filter: AbstractFilter) -> None:
 
 @eqx.filter_jit
 def _run(
-    model: Model, filter: AbstractFilter, y: Array, u: Any, covariances: bool, execution: Execution
+    model: Model,
+    filter: AbstractFilter,
+    y: Array,
+    u: Any,
+    covariances: bool,
+    complete: bool,
+    execution: Execution,
 ) -> FilterResult:
     pipeline = Pipeline(model, filter, dtype=y.dtype)
-    return filter_log(pipeline, Sample(*cast((y, u), pipeline._dtype)), covariances, execution)
+    return filter_log(
+        pipeline, Sample(*cast((y, u), pipeline._dtype)), covariances, complete, execution
+    )
 
 
 @eqx.filter_jit
@@ -80,7 +89,10 @@ def _run_many(
     runs: Any,
     covariances: bool,
     same_gaps: bool,
+    complete: bool,
     execution: Execution,
 ) -> FilterResult:
     pipeline = Pipeline(model, filter, dtype=runs[0].dtype)
-    return filter_runs(pipeline, cast(runs, pipeline._dtype), covariances, same_gaps, execution)
+    return filter_runs(
+        pipeline, cast(runs, pipeline._dtype), covariances, same_gaps, complete, execution
+    )

@@ -79,7 +79,7 @@ def calibrate_kinds(
             weights.append({kind: own[kind] for kind in INPUT_KINDS})
             continue
         longest = _longest_runs(
-            [logs.y[rows, column][~logs.excluded[rows]] for rows in logs.slices]
+            [logs.as_read[rows, column][~logs.excluded[rows]] for rows in logs.slices]
         )
         own |= {
             kind: step / max(_LONGER * longest[kind], fewest) for kind, fewest in _COUNTED.items()

@@ -73,7 +73,7 @@ def rounding_peaks(found: Identified, response: np.ndarray) -> Float[np.ndarray,
     series, peaks = found.series, np.zeros(response.shape[2])
     energy = np.maximum(np.cumsum((response**2).sum(axis=1), axis=0), 1e-300)
     # A sensor that flips often has shown in the healthy log what that does.
-    moves = (np.abs(np.diff(series.logs.y, axis=0)) > 0).mean(axis=0)
+    moves = (np.abs(np.diff(series.logs.as_read, axis=0)) > 0).mean(axis=0)
     for output in np.flatnonzero(found.coarse & (moves < _OFTEN)):
         size = _SILENT_STEPS * series.sampling.resolution[output] / series.scale[output]
         flip = size * response[:, :, output]

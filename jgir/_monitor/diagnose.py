@@ -24,7 +24,7 @@ _MISFIT_PRICE = 12.0
 """What an output's own variance, free from a common onset on, must add to h."""
 _LEAST_VARIANCE = 3.0
 """Noise that grows by less than this factor is no fault."""
-_TOGETHER = 10
+TOGETHER = 10
 """Faults on two channels that begin within this many rows have one cause."""
 _HEALTHY_ROWS = 40
 """A channel is taken back once it has been healthy for this many rows."""
@@ -59,7 +59,9 @@ class Stretch:
         rules: Rules,
         recorded: Recorded,
         first: int,
-        including: Sequence[int] = (), spread: Sequence[float] | None = None) -> None:
+        including: Sequence[int] = (),
+        spread: Sequence[float] | None = None,
+    ) -> None:
         self.rules, self.first, self.recorded = rules, first, recorded
         self.rows = history.between(first, first + len(recorded.white), including)
         self.spread = _usual_spread(recorded) if spread is None else np.array(spread)
@@ -140,10 +142,10 @@ class Judge:
         white = self.stretch.white
         while True:
             ranked = self.ranked(faults, white)
-            if not ranked or ranked[0].hypothesis.onset <= alarm + _TOGETHER:
+            if not ranked or not (later := self._later_onset(ranked[0], faults, white, alarm)):
                 break
             # A later and larger fault will raise its own alarm.
-            white = white[: ranked[0].hypothesis.onset]
+            white = white[:later]
         if not ranked:
             return None, len(white)
         best, misfit = ranked[0], self._misfit(white)
@@ -155,7 +157,7 @@ class Judge:
                 *misfit.channels,
                 *(self.rules.columns[x.fault] for x in (best, second or best)),
             }
-            onset = best if second else misfit
+            onset = misfit if not second or 0 < misfit.hypothesis.onset <= alarm else best
             hypothesis = onset.hypothesis._replace(
                 kind="unexplained", end=None, theta=(), theta_std=()
             )
@@ -167,6 +169,17 @@ class Judge:
         rival = next((x for x in ranked if (x.fault, x.hypothesis.kind) != named), None)
         close = rival is not None and self.score(best) - self.score(rival) < CLEAR_LEAD
         return best._replace(rival=rival, ambiguous=close), len(white)
+
+    def _later_onset(self, best: Finding, faults: list[int], white: np.ndarray, alarm: int) -> int:
+        """The row after the alarm at which `best` really begins, or 0 if it is the alarm's cause."""
+        found, soon = best.hypothesis, alarm + TOGETHER + 1
+        if found.onset >= soon or len(white) <= soon:
+            return found.onset * (found.onset >= soon)
+        # A loose kind, such as noise, can be stretched back to take in another channel's spike.
+        early, later = self.ranked(faults, white[:soon])[0], found.by_onset[soon:]
+        spike = early.hypothesis.kind == "impulse" and early.fault != best.fault
+        gained = (found.h - later.max()) / self.inflation
+        return soon + int(later.argmax()) if spike and self.score(early) > gained + CLEAR_LEAD else 0
 
     def _frozen(self, best: Finding, alarm: int) -> Finding | None:
         """A sensor that has repeated since the alarm and explains it, if not for unusually long."""
@@ -199,7 +212,7 @@ class Judge:
             or second.hypothesis.h < best.hypothesis.h / 10
         ):
             return None
-        if abs(second.hypothesis.onset - best.hypothesis.onset) > _TOGETHER:
+        if abs(second.hypothesis.onset - best.hypothesis.onset) > TOGETHER:
             return None
         if {best.hypothesis.kind, second.hypothesis.kind} <= {"step", "impulse"}:
             third = next(iter(self.ranked(faults, self.stretch.without(second, rest))), None)

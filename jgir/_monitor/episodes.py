@@ -2,10 +2,17 @@
 
 import dataclasses
 
+from .diagnose import TOGETHER
 from .events import Episode, Event, leading_event
 
 _MOST_EVENTS = 200
 """An episode keeps its first and its last events, half of this each."""
+_PLAIN = ("frozen", "silent")
+"""These show without the model, so they belong to an unexplained change only if they begin it."""
+_FAINT = 0.01
+"""Beside an unexplained change, a fault with this share of its h may be just a symptom of it."""
+_LONGEST_UPSET = 10
+"""After this many reaches, a change that lasts is the plant's new state and has no symptoms."""
 
 
 class Episodes:
@@ -24,19 +31,24 @@ class Episodes:
         events = sorted((*(e for x in related for e in x.events), event), key=_order)
         if len(events) > _MOST_EVENTS:
             del events[_MOST_EVENTS // 2 : -_MOST_EVENTS // 2]
-        episode = (
-            _unexplained(events, event, related) if unexplained else _named(events, event, related)
-        )
+        episode = (_unexplained if unexplained else _named)(events, event, related)
+        if len(related) == 1 and is_symptom(event, self._level(related[0], event.alarm)):
+            episode = dataclasses.replace(episode, onset=related[0].onset, end=related[0].end)
         self.count += 1 - len(related)
         others = [x for x in self.live if x not in related and self._may_matter(x, episode)]
         self.live = [*others, episode]
         return episode
 
+    def symptom_level(self, alarm: int) -> float:
+        """The h below which an alarm at this row is a symptom of an unexplained episode."""
+        return max((self._level(episode, alarm) for episode in self.live), default=0.0)
+
     def holding(self, event: str) -> Episode | None:
         return next((x for x in self.live if any(e.id == event for e in x.events)), None)
 
     def end(self, episode: Episode, row: int) -> Episode:
-        last = max(event.end or event.onset + 1 for event in episode.events)
+        level = _faint(episode)
+        last = max(e.end or e.onset + 1 for e in episode.events if not is_symptom(e, level))
         ended = dataclasses.replace(episode, end=max(row, last))
         self.live[self.live.index(episode)] = ended
         return ended
@@ -48,10 +60,18 @@ class Episodes:
         )
         return [self.end(episode, episode.events[-1].alarm + 1) for episode in list(over)]
 
+    def _level(self, episode: Episode, alarm: int) -> float:
+        until = episode.end or episode.onset + _LONGEST_UPSET * self.reach
+        return _faint(episode) if alarm <= until + self.reach else 0.0
+
     def _joins(self, event: Event, episode: Episode) -> bool:
+        if is_symptom(event, self._level(episode, event.alarm)):
+            return True
         latest = max(e.onset for e in episode.events) if episode.end is None else episode.end
         near = event.onset <= latest + self.reach
         if event.kind == "unexplained" or episode.fault is None:
+            if event.kind in _PLAIN or episode.kind in _PLAIN:
+                return abs(event.onset - episode.onset) <= TOGETHER
             return near or (
                 episode.fault is None and episode.end is None and event.kind == "unexplained"
             )
@@ -68,6 +88,14 @@ class Episodes:
         if old.end is None:
             return old.fault != new.fault or old.kind != new.kind
         return old.end + 3 * self.reach >= new.events[-1].alarm
+
+
+def _faint(episode: Episode) -> float:
+    return 0.0 if episode.fault else _FAINT * max(event.statistic for event in episode.events)
+
+
+def is_symptom(event: Event, level: float) -> bool:
+    return event.statistic < level and event.kind not in _PLAIN
 
 
 def _order(event: Event) -> tuple[int, ...]:

@@ -126,10 +126,10 @@ class Episode:
 
 
 def leading_event(events: Sequence[Event]) -> Event:
-    def rank(event: Event) -> tuple[bool, bool, bool, float]:
+    def rank(event: Event) -> tuple[bool, bool, bool, bool, float]:
         # These may look like a step at first.
         lasting = event.kind in ("gain", "ramp", "frozen", "silent")
-        return not event.ended, event.kind != "impulse", lasting, event.statistic
+        return event.flood, not event.ended, event.kind != "impulse", lasting, event.statistic
 
     return max(events, key=rank)
 

@@ -170,7 +170,9 @@ def gain(evidence: Evidence) -> list[Hypothesis]:
         h = 2 * share * d - share**2 / spread - 2 * count * np.log(np.abs(factor) + 1e-300)
     # Nor is it a smaller gain if the innovations are merely quiet.
     own = np.diag(evidence.information)
-    quiet = np.clip(_onwards(evidence.b**2 / np.where(own > 0, own, np.inf)) / np.maximum(count, 1), 1e-6, 1)
+    quiet = np.clip(
+        _onwards(evidence.b**2 / np.where(own > 0, own, np.inf)) / np.maximum(count, 1), 1e-6, 1
+    )
     h -= count * (quiet - 1 - np.log(quiet))
     allowed = (spread > 0) & ~((factor > 1 / _LEAST_GAIN) & (factor < _LEAST_GAIN))
     h = np.where(allowed & np.isfinite(h), h + offset**2 * inverse, 0)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._step.filters import is_kalman
 from .diagnose import Finding, Judge, Stretch, candidates, recovery, stuck
+from .episodes import is_symptom
 from .events import Event, event_id
 from .history import History, Injection
 from .isolation import ONSET_DROP, Segment
@@ -32,7 +33,12 @@ class Absence(NamedTuple):
 
 
 def settle_channel(
-    history: History, rules: Rules, alarm: int, stop: int, ratios: tuple[np.ndarray, ...]
+    history: History,
+    rules: Rules,
+    alarm: int,
+    stop: int,
+    ratios: tuple[np.ndarray, ...],
+    symptom_level: float,
 ) -> tuple[list[Event], Absence | None, int] | None:
     """The events for an alarm, any lasting absence, and the first row that may alarm again.
 
@@ -55,6 +61,10 @@ def settle_channel(
         return [], None, first + rows
     events = [_event(history, stretch, judge, finding, alarm, stop)]
     found, onset = finding.hypothesis, max(first, first + finding.hypothesis.onset)
+    if found.kind not in ("step", "impulse") and is_symptom(events[0], symptom_level):
+        # The channel stays in use, and will alarm again if this outlasts its cause.
+        history.reset_tests(first + rows - 1)
+        return events, None, first + rows
     history.reset_tests(onset)
     if found.kind == "step":
         history.inject(
@@ -78,7 +88,14 @@ def settle_channel(
         history.inject([_injection(history, i, onset, -level, 0) for i, level in levels if level])
     return (
         events,
-        Absence(events[0].id, found.kind, onset, faults, float(found.h) / (first + rows - onset), stretch.spread.tolist()),
+        Absence(
+            events[0].id,
+            found.kind,
+            onset,
+            faults,
+            float(found.h) / (first + rows - onset),
+            stretch.spread.tolist(),
+        ),
         alarm + 1,
     )
 

@@ -348,7 +348,8 @@ class Watcher:
         found = None
         if self._rules.has_channels:
             ratios = (pending.alarmed + ratio / (1 + ratio), ratio)
-            found = settle_channel(self._history, self._rules, pending.row, stop, ratios)
+            level = self._episodes.symptom_level(pending.row)
+            found = settle_channel(self._history, self._rules, pending.row, stop, ratios, level)
         if found is None:
             events, injections, self._holdoff = settle(
                 self._history, self._rules, self._holdoff, *pending, stop

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -68,11 +69,18 @@ def as_result(rows: dict[str, Array], log_likelihood: Array, status: Status) -> 
     return FilterResult(log_likelihood=log_likelihood, status=status, **rows)
 
 
-def scan_filter(pipeline: Pipeline, samples: Sample, covariances: bool) -> tuple[Any, Any]:
-    """The last state of the covariance, and each row's fields."""
+def all_seen(sample: Sample) -> Sample:
+    """With a mask that is a constant, so that the compiler drops all that deals with gaps."""
+    return eqx.tree_at(lambda x: x.seen, sample, jnp.ones_like(sample.seen))
+
+
+def scan_filter(
+    pipeline: Pipeline, samples: Sample, covariances: bool, complete: bool
+) -> tuple[Any, Any]:
+    """The last state of the covariance, and each row's fields. A `complete` log has no gap."""
 
     def step(before: PipelineState, row: Row, sample: Sample) -> tuple[PipelineState, Any]:
-        state, (new, _) = pipeline._step(before, row, sample)
+        state, (new, _) = pipeline._step(before, row, all_seen(sample) if complete else sample)
         fields = mean_fields(before.x, new, log_scale(new.W, new.seen))
         return state, fields | covariance_fields(before.P, new, covariances)
 
