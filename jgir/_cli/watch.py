@@ -94,8 +94,8 @@ class _Session:
         self._phase = LivePhase(file, state)
         monitor = file.monitor(None, self._phase.start) if self._phase.start else file.template
         self.account = Account(file.template, _MOST_EPISODES, bool(file.columns.parameters))
-        episodes = file.tables["format"] > 1 if episodes is None else episodes
-        self._lines = LiveLines(self.account, episodes, monitor.window + monitor.settle + 1)
+        as_lines = bool(file.tables["format"] > 1 if episodes is None else episodes)
+        self._lines = LiveLines(self.account, as_lines, monitor.window + monitor.settle + 1)
         # The slowest kinds of fault are dated three windows back, and their end one more.
         self._reach = 4 * monitor.window + monitor.settle + 2
         self._times: collections.deque[Any] = collections.deque(
@@ -115,7 +115,7 @@ class _Session:
         self._reader = RowReader.restore(file.columns, saved["rows"], replay=replay is not False)
         self._times.extend(saved["times"])
         self._any_value, self._resumed = True, self._watcher.rows
-        self.account.resume(self._watcher, dict(saved.get("marks", [])))
+        self.account.resume(self._watcher, saved.get("account", {}))
         if replay is None and file.columns.time is None:
             self._undecided = (saved["rows"], [])
         note(f"resuming after {self._watcher.rows:,} rows")
@@ -134,8 +134,7 @@ class _Session:
         if self._state is not None and self._watcher.rows > before:
             times = list(self._times)[-self._reach :]
             saved = {"columns": _digest(self.file), "rows": self._reader.snapshot(), "times": times}
-            marks = [mark for told in self.account.episodes for mark in told.times.items()]
-            saved |= {"phase": self._phase.start, "marks": marks}
+            saved |= {"phase": self._phase.start, "account": self.account.snapshot()}
             write_checkpoint(self._state, self._watcher, saved)
 
     def finish(self) -> None:
@@ -154,7 +153,7 @@ class _Session:
         if (off := self.account.off) == self._watcher.rows:
             raise never_runs("the input", self.file.columns)
         if off:
-            note(not_judged(off, self._watcher.rows - self._resumed, self.file.columns))
+            note(not_judged(off, self._watcher.rows, self.file.columns))
         self._print(self._watcher.finish())
         self._lines.print_verdict()
 

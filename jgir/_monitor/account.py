@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +13,14 @@ from .._channel import column_of
 from .coverage import FEWEST_VALUES
 from .events import Diagnosis, Episode
 from .monitor import Monitor
-from .sentences import by_row, counted, describe, describe_estimate, headline
+from .sentences import by_row, counted, describe, describe_estimate, headline, listed
 from .watcher import Watcher
 
 Clock = Callable[[int], Any]
 """Gives a row's time, ready for JSON, or None if it is not known."""
 
 _FIRST = _LAST = 20
+_NUMBERED = re.compile(r"\b(?:out|in)put \d+\b")
 _SMALL = "A fault that is small beside the noise may be missed."
 _STOPPED = "A bias that began while the plant was off passes for the operating point too."
 _VARYING = "Other blind spots depend on the log's matrices: jgir check --like LOG gives them."
@@ -49,6 +51,7 @@ class Told:
     """The output, if the fault is in that one reading."""
     estimated_from: int | None
     """The first row whose estimate was made with the fault known, if any was."""
+    estimated_until: float = np.inf
     reading: Reading | None = None
 
     def when(self, row: int) -> str:
@@ -77,12 +80,15 @@ class Account:
             *(model.output_names or (f"output {i}" for i in range(model.outputs))),
             *(model.input_names or (f"input {i}" for i in range(model.inputs))),
         )
+        self._aliases: dict[str, str] = {}
         C, Q, R = map(np.asarray, (model.C, model.Q, model.R))
         variance = np.einsum("...ij,...ij->...i", C @ Q, C) + np.einsum("...ii->...i", R)
         self._noise = np.sqrt(variance.reshape(-1, model.outputs).min(axis=0))
         self._first_value = np.full(model.outputs, np.inf)
+        self._stops: list[list[int]] = []
+        """The first row and the end of each stop that may still matter."""
         self._told: dict[str, Told] = {}
-        self.rows = self.off = self.count = 0
+        self.rows = self.off = self.empty = self.count = 0
         self.verdict, self.reasons = "inconclusive", ()
 
     @property
@@ -91,10 +97,10 @@ class Account:
 
     @property
     def summary(self) -> str:
-        text = headline(self.verdict, self.count, self.rows)
-        if self.off:
-            text += f" The plant was off in {counted(self.off, 'row')}, which could not be judged."
-        return text
+        text = headline(self.verdict, self.count, self.rows - self.off - self.empty)
+        causes = {"the plant was off": self.off, "no sensor has a value": self.empty}
+        unjudged = [f"{counted(n, 'row')} in which {cause}" for cause, n in causes.items() if n]
+        return f"{text} That leaves out {listed(unjudged)}." if unjudged else text
 
     @property
     def blind_spots(self) -> tuple[str, ...]:
@@ -107,6 +113,15 @@ class Account:
     def _own_spots(self) -> tuple[str, ...]:
         return (_VARYING,) if self._stand_in else self._monitor.blind_spots()
 
+    def name_columns(self, names: Sequence[str]) -> None:
+        """Use a log's names for the columns that the model only numbers."""
+        pairs = zip(self.names, names, strict=True)
+        self._aliases |= {old: new for old, new in pairs if _NUMBERED.fullmatch(old)}
+        self.names = tuple(map(self.renamed, self.names))
+
+    def renamed(self, text: str) -> str:
+        return _NUMBERED.sub(lambda match: self._aliases.get(match[0], match[0]), text)
+
     def estimate(self, told: Told) -> str | None:
         """A sentence on what the episode's sensor should read."""
         if told.reading is None or told.sensor is None:
@@ -114,10 +129,17 @@ class Account:
         name, noise = self.names[told.sensor], float(self._noise[told.sensor])
         return describe_estimate(name, told.episode.kind, told.reading, noise)
 
-    def resume(self, watcher: Watcher, times: Mapping[int, Any]) -> None:
+    def snapshot(self) -> dict[str, Any]:
+        """What `resume` needs besides the watcher, ready for JSON."""
+        times = [pair for told in self._told.values() for pair in told.times.items()]
+        return {"times": times, "stops": self._stops, "unjudged": [self.off, self.empty]}
+
+    def resume(self, watcher: Watcher, saved: Mapping[str, Any]) -> None:
         """Go on from a checkpoint, which holds only the episodes that may still change."""
         kept, self.rows = watcher._remember(), watcher.rows
         self._first_value[kept.coverage.present > 0] = 0
+        self._stops, times = saved.get("stops", []), dict(saved.get("times", []))
+        self.off, self.empty = saved.get("unjudged", (0, 0))
         for episode in kept.episodes.live:
             self._tell(episode, times.get, self.rows)
         self.count = kept.episodes.count
@@ -133,14 +155,16 @@ class Account:
         start, size = self.rows, len(found.statistic)
         running = np.ones(size, bool) if running is None else running[:size]
         self.rows, self.off = start + size, self.off + int((~running).sum())
-        self.verdict, self.reasons = found.verdict, found.reasons
+        self.verdict, self.reasons = found.verdict, tuple(map(self.renamed, found.reasons))
         if y is not None and size:
             seen = ~np.isnan(y[:size]) & running[:, None]
+            self.empty += int((running & ~seen.any(axis=1)).sum())
             first = np.where(seen.any(axis=0), start + seen.argmax(axis=0), np.inf)
             self._first_value = np.minimum(self._first_value, first)
         new = {event.id for event in found.events}
         self.count += sum(episode.id in new for episode in found.episodes)
         changed = [self._tell(episode, clock, start) for episode in found.episodes]
+        self._note_stops(start, running)
         if y is not None and len(found.estimate):
             rows = start + np.flatnonzero(running)
             for told in self._told.values():
@@ -149,6 +173,8 @@ class Account:
         return changed
 
     def _tell(self, episode: Episode, clock: Clock, start: int) -> Told:
+        channels = tuple(dict.fromkeys(map(self.renamed, episode.channels)))
+        episode = dataclasses.replace(episode, channels=channels)
         earlier = [self._told.pop(event.id) for event in episode.events if event.id in self._told]
         self.count -= sum(told.episode.id != episode.id for told in earlier)
         known = {row: time for told in earlier for row, time in told.times.items()}
@@ -169,6 +195,22 @@ class Account:
                         told.reading = old.reading
         self._told[episode.id] = told
         return told
+
+    def _note_stops(self, start: int, running: np.ndarray) -> None:
+        """The filter starts afresh after a stop, and loses track of a sensor that it leaves out."""
+        edges = start + np.flatnonzero(np.diff(~running, prepend=False, append=False))
+        for first, end in edges.reshape(-1, 2).tolist():
+            going_on = self._stops and self._stops[-1][1] == first
+            self._stops.append([self._stops.pop()[0] if going_on else first, end])
+        for told in self._told.values():
+            episode = told.episode
+            told.estimated_until = episode.end or np.inf
+            if episode.kind != "step":
+                later = (a for a, b in self._stops if b + FEWEST_VALUES > episode.onset)
+                told.estimated_until = min(told.estimated_until, next(later, np.inf))
+        bounds = {told.estimated_until for told in self._told.values()}
+        recent = self.rows - 4 * self._monitor.window - self._monitor.settle - FEWEST_VALUES
+        self._stops = [stop for stop in self._stops if stop[1] > recent or stop[0] in bounds]
 
     def _can_estimate(self, told: Told) -> bool:
         lead = told.episode.lead
@@ -203,7 +245,8 @@ def _read(
     """Bring the reading up to date with these rows of a piece that begins at `start`."""
     if told.estimated_from is None:
         return
-    first, stop = np.searchsorted(rows, [told.estimated_from, told.episode.end or np.inf])
+    rows = rows[np.isfinite(estimate[rows - start, told.sensor])]
+    first, stop = np.searchsorted(rows, [told.estimated_from, told.estimated_until])
     if first < stop:
         reads, should = (x[rows[first:stop] - start, told.sensor] for x in (y, estimate))
         before = told.reading.largest_error if told.reading else np.nan

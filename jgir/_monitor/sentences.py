@@ -52,7 +52,9 @@ def headline(verdict: str, episodes: int, rows: int) -> str:
         return f"{counted(episodes, 'fault')} found in {counted(rows, 'row')}."
     if verdict == "healthy":
         return f"No fault found in {counted(rows, 'row')}."
-    return f"Inconclusive: a fault could have gone unnoticed in {counted(rows, 'row')}."
+    return (
+        f"Inconclusive: no fault showed in {counted(rows, 'row')}, but one could have been missed."
+    )
 
 
 def describe(episode: Any, when: When = by_row, sensor: bool = False) -> str:

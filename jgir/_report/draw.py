@@ -143,7 +143,7 @@ def estimated(record: Record, column: int) -> np.ndarray:
     inside = np.zeros(len(centres), bool)
     for told in record.account.episodes:
         if told.sensor == column and told.estimated_from is not None:
-            within = (centres >= told.estimated_from) & (centres < (told.episode.end or np.inf))
+            within = (centres >= told.estimated_from) & (centres < told.estimated_until)
             inside |= within & ~np.isnan(record.estimates.mean[:, column])
     return inside
 

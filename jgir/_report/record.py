@@ -91,6 +91,7 @@ class Record:
         self._check(log, found)
         if log is not None and len(log.y):
             self._log, self.names = log, (*log.outputs, *log.inputs)
+            self.account.name_columns(self.names)
             first = self.span[0] if self.rows else self._label(0)
             self.span = (first, self._label(self.rows + len(log.y) - 1))
         self._add_events(found, clock or self._label)

@@ -6,6 +6,8 @@ import plants
 import pytest
 from statsmodels.datasets import nile
 
+import jgir
+
 NILE = """format = 1
 [columns]
 time = "year"
@@ -66,7 +68,9 @@ def test_the_table_and_the_report_say_that_a_flood_is_unexplained(cli, files):
     assert "explains" not in cli("detect m.toml log.csv").out
     y, u = plants.upset()
     np.savetxt("upset.csv", np.hstack([y, u]), delimiter=",", header="a,b,valve", comments="")
-    sentence = str(next(x for x in plants.monitor().detect(y, u).episodes if x.fault is None))
+    sentence = str(
+        next(x for x in jgir.load_monitor("m.toml").detect(y, u).episodes if x.fault is None)
+    )
     assert "no listed fault explains it" in sentence
     assert sentence in cli("detect m.toml upset.csv --report out.html").out
     assert sentence in Path("out.html").read_text("utf-8")

@@ -74,7 +74,7 @@ def watched(cli, lines, words="", status=0):
         ("gain", [2.0], "has a change of gain by a factor of "),
         ("noise", [0.8], "has extra noise of standard deviation 0."),
         ("oscillation", [0.5, 9.0], "has an oscillation of amplitude 0."),
-        ("frozen", None, "is frozen at one value from 2000-01-01 03:20:00 (row 200) on."),
+        ("frozen", None, "is frozen at one value from 2000-01-01 03:19:00 (row 199) on."),
         ("silent", None, "is silent, with no values, from 2000-01-01 03:20:00 (row 200) on."),
     ],
 )
@@ -117,7 +117,7 @@ def test_a_sensor_that_never_had_a_value_is_a_fault_with_no_estimate(cli):
 def test_an_episode_that_ends_after_a_restart_keeps_the_time_of_its_onset(cli):
     lines = simulated(cli)
     b = column_b(lines)
-    b[40:330] = b[39]
+    b[40:330] = b[40]
     lines = with_b(lines, b)
     first = watched(cli, lines[:300], "--state s")
     assert [line["type"] for line in first] == ["alarm", "event", "episode", "verdict"]

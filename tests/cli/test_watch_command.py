@@ -75,6 +75,7 @@ def test_a_live_process_alarms_at_once_and_survives_a_kill(cli, files, tmp_path)
     command = [sys.executable, "-m", "jgir", "watch", "m.toml", "--state", "s"]
     # Compiled as this process is, so that the numbers agree to the last bit.
     environment = {"XLA_FLAGS": QUICK_COMPILATION} | os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(command, env=environment, text=True, **pipes) as process:
         printed = []

@@ -95,9 +95,9 @@ def test_a_million_rows_and_a_thousand_events_stay_light(tmp_path):
 def test_a_log_that_shows_nothing_still_gets_a_page(tmp_path, y):
     time, monitor = np.datetime64("2024-01-01") + np.arange(len(y)), cases.monitor()
     found = monitor.watch().feed(y)
-    write_report(tmp_path / "out.html", monitor, found, y, time=time)
+    write_report(tmp_path / "out.html", monitor, found, y, time=time, outputs=["p", "q"])
     text = Page(tmp_path / "out.html").text["verdict"]
-    assert "Inconclusive" in text and found.reasons[0] in text
+    assert "Inconclusive" in text and found.reasons[0].replace("output 0", "p") in text
 
 
 def test_the_page_takes_its_verdict_from_the_diagnosis_and_judges_nothing_itself(tmp_path):

@@ -20,10 +20,10 @@ def reasons(white, statistic=None):
 @pytest.mark.parametrize(
     ("spoil", "reason"),
     [
-        (lambda x: x * np.nan, "b has no values"),
-        (lambda x: np.where(ROWS % 4, np.nan, x), "b is missing in 75.0%"),
+        (lambda x: x * np.nan, "1 has no values"),
+        (lambda x: np.where(ROWS % 4, np.nan, x), "1 is missing in 75.0%"),
         (lambda x: np.where(ROWS < 300, x, np.nan), "last 100 rows"),
-        (lambda x: 3 * x, "b does not fit the model: its prediction errors are 2."),
+        (lambda x: 3 * x, "1 does not fit the model: its prediction errors are 2."),
         (lambda x: x / 10, "could hide"),
         (lambda x: signal.lfilter([0.6], [1, -0.8], x), "follow a pattern"),
     ],
@@ -63,6 +63,26 @@ def test_two_explanations_are_both_given_and_neither_gets_an_estimate():
 
 def test_an_event_that_the_end_of_the_log_settles_gets_no_estimate():
     assert told(cases.event(395, settled=399)).reading is None
+
+
+@pytest.mark.parametrize(("onset", "last"), [(100, 199), (205, None), (215, None), (300, 399)])
+def test_a_left_out_sensor_has_no_estimate_across_a_stop(onset, last):
+    y, account = cases.noise(), Account(cases.monitor())
+    running, event = (ROWS < 200) | (ROWS >= 210), cases.event(onset, kind="silent")
+    for part in np.split(ROWS, 80):
+        found = cases.diagnosis(y[part], [event] * (event.settled in part), estimate=y[part])
+        account.add(found, {}.get, y[part], running[part])
+    (reading,) = [told.reading for told in account.episodes]
+    assert (reading and reading.row) == last
+
+
+def test_rows_that_could_not_be_judged_are_not_counted_as_healthy():
+    y, account = np.where(ROWS[:, None] < 30, np.nan, cases.noise()), Account(cases.monitor())
+    account.add(cases.diagnosis(y), {}.get, y, ROWS >= 10)
+    assert account.summary == (
+        "No fault found in 370 rows. That leaves out 10 rows in which the plant was off "
+        "and 20 rows in which no sensor has a value."
+    )
 
 
 def test_spikes_close_together_are_not_told_as_one_long_spike():
