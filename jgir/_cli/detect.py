@@ -48,19 +48,25 @@ def detect(
     search = LogSearch(MonitorFile(monitor), log, reported=report is not None)
     with working("Searching") as show:
         search.run(show)
+    try:
+        _print(search, as_json)
+    finally:
+        # A reader that closes the pipe after the first line still gets its report.
+        if report is not None:
+            search.write_report(report)
+    exit_for(search.account.verdict, fail_on_alarm, fail_on_doubt)
+
+
+def _print(search: "LogSearch", as_json: bool) -> None:
     if as_json:
-        print_json(
-            verdict_record(search.account) | {"notes": search.notes, "events": search.events}
-        )
+        more = {"notes": search.notes, "events": search.events}
+        print_json(verdict_record(search.account) | more)
     else:
         print_verdict(search.account)
         print_events(search.events)
     sys.stdout.flush()
     for message in search.notes:
         note(message)
-    if report is not None:
-        search.write_report(report)
-    exit_for(search.account.verdict, fail_on_alarm, fail_on_doubt)
 
 
 class LogSearch:

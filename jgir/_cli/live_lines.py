@@ -20,6 +20,8 @@ class LiveLines:
         self._account, self._episodes, self._patience = account, episodes, patience
         self._doubts: set[str] = set()
         self._doubted_at = 0
+        self.stall: str | None = None
+        """What was said of a stall that has not ended."""
 
     def print(self, found: Diagnosis, changed: list[Told], clock: Clock) -> None:
         lines = [
@@ -45,6 +47,7 @@ class LiveLines:
 
     def print_stall(self, text: str, seconds: float | None) -> None:
         """Say that rows have stopped coming for `seconds`, or with None that they come again."""
+        self.stall = None if seconds is None else text
         if self._episodes:
             kind = "resumed" if seconds is None else "stalled"
             print_json({"type": kind, "text": text, "rows": self._account.rows, "seconds": seconds})

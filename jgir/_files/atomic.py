@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from .._errors import InputError
+from .locks import close_on_windows, open_locked, remove_locked
 
 
 def write_atomically(path: str | os.PathLike[str], data: str | bytes) -> None:
@@ -34,18 +36,23 @@ def open_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 
 @contextlib.contextmanager
 def _replacing(target: Path) -> Iterator[BinaryIO]:
-    # Unlike tempfile's, a file made by open() gets the permissions that the umask asks for.
-    temporary = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
+    prefix = f".{target.name[:40]}."
+    _remove_leftovers(target.parent, prefix)
+    while True:
+        # Unlike tempfile's, a file made by open() gets the permissions that the umask asks for.
+        temporary = target.with_name(f"{prefix}{secrets.token_hex(6)}.tmp")
+        if file := open_locked(temporary, "xb"):
+            break
     try:
-        with open(temporary, "xb") as file:
-            if target.exists():
-                shutil.copymode(target, temporary)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+        close_on_windows(file)
         os.replace(temporary, target)
     finally:
-        temporary.unlink(missing_ok=True)
+        remove_locked(file, temporary)
     # Syncing the folder makes the rename outlive a power cut. Not every system can do it.
     with contextlib.suppress(OSError):
         folder = os.open(target.parent, os.O_RDONLY)
@@ -53,3 +60,13 @@ def _replacing(target: Path) -> Iterator[BinaryIO]:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def _remove_leftovers(folder: Path, prefix: str) -> None:
+    """A writer holds a lock on its temporary file, so one with none was left by a kill."""
+    pattern = re.compile(re.escape(prefix) + r"[0-9a-f]{12}\.tmp")
+    with contextlib.suppress(OSError):
+        for name in filter(pattern.fullmatch, os.listdir(folder)):
+            with contextlib.suppress(OSError):
+                if file := open_locked(folder / name, "r+b"):
+                    remove_locked(file, folder / name)

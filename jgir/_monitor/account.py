@@ -122,6 +122,11 @@ class Account:
     def renamed(self, text: str) -> str:
         return _NUMBERED.sub(lambda match: self._aliases.get(match[0], match[0]), text)
 
+    def doubt(self, reason: str) -> None:
+        """Add a reason that no row could show."""
+        self.verdict = "fault" if self.count else "inconclusive"
+        self.reasons = (*self.reasons, reason)
+
     def estimate(self, told: Told) -> str | None:
         """A sentence on what the episode's sensor should read."""
         if told.reading is None or told.sensor is None:

@@ -1,15 +1,13 @@
-import io
 import json
 import os
 import subprocess
 import sys
-import types
 from pathlib import Path
 
 import pytest
 from quick import QUICK_COMPILATION
 
-from jgir._cli.watch import _arrivals
+from jgir._cli.live_input import Lines
 
 
 def events(text):
@@ -33,11 +31,17 @@ def test_watch_gives_the_events_of_detect_each_after_its_alarm(cli, files, monit
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("piece", [1, 100])
 def test_a_line_is_taken_as_soon_as_it_ends_however_the_bytes_arrive(end, piece):
-    source = io.BytesIO(f"1{end}{end}2{end}3".encode())
-    stream = types.SimpleNamespace(read1=lambda _: source.read(piece))
-    arrivals = [(source.tell(), lines) for lines in _arrivals(stream, None) if lines]
-    assert [line for _, lines in arrivals for line in lines] == ["1", "", "2", "3"]
-    assert piece > 1 or arrivals[0][0] == 2
+    data, lines = f"1{end}{end}2{end}3".encode(), Lines(None)
+    arrivals = [lines.feed(data[k : k + piece]) for k in range(0, len(data), piece)]
+    assert [line for found in arrivals for line in found] == ["1", "", "2"] and lines.rest == "3"
+    assert piece > 1 or arrivals[1] == ["1"]
+
+
+def test_a_half_written_line_is_no_sample(cli, files):
+    torn = "".join(files[:40]) + files[40][:22]
+    assert "half written" in cli("watch timed.toml --state s", torn.encode()).err
+    again = cli("watch timed.toml --state s", "".join(files).encode())
+    assert "after 39 rows" in again.err and events(again.out) == detected(cli, "timed.toml")
 
 
 def test_a_malformed_row_is_reported_and_counts_as_missing(cli, files):
@@ -83,9 +87,10 @@ def test_a_live_process_alarms_at_once_and_survives_a_kill(cli, files, tmp_path)
             process.stdin.write("".join(lines))
             process.stdin.flush()
             printed.append(process.stdout.readline())
+        assert "in use by another" in cli("watch m.toml --state s", status=2).err
         process.kill()
     assert [json.loads(line)["type"] for line in printed] == ["alarm", "event", "alarm"]
     assert any((tmp_path / "jgir").iterdir())
     again = cli("watch m.toml --state s", "".join(files).encode())
-    assert "resuming" in again.err
+    assert "resuming" in again.err and not list(tmp_path.glob(".*"))
     assert events("".join(printed) + again.out) == detected(cli, "m.toml")

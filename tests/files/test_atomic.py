@@ -25,6 +25,16 @@ def test_interrupted_write_keeps_the_old_content(tmp_path):
     assert os.listdir(tmp_path) == ["a"]
 
 
+def test_what_a_kill_left_is_removed_but_not_the_file_of_a_writer_at_work(tmp_path):
+    for name in (".a.0123456789ab.tmp", ".a.mine.tmp"):
+        (tmp_path / name).write_text("half")
+    with open_atomically(tmp_path / "a") as slow:
+        slow.write(b"slow")
+        write_atomically(tmp_path / "a", "quick")
+    assert (tmp_path / "a").read_text() == "slow"
+    assert sorted(os.listdir(tmp_path)) == [".a.mine.tmp", "a"]
+
+
 @posix
 def test_new_file_follows_the_umask_and_old_file_keeps_its_mode(tmp_path):
     path = tmp_path / "a"
