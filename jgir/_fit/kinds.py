@@ -69,13 +69,14 @@ def calibrate_kinds(
         )
         for i in range(_TESTED)
     ]
-    weights = []
+    weights, slow = [], 1 + _SLOW_ROWS / logs.kept_rows
     for column, step in enumerate(limits[0].threshold):
         own = {
             kind: step / limit.threshold[column] for kind, limit in zip(KINDS, limits, strict=False)
         }
-        own["ramp"] /= 1 + _SLOW_ROWS / logs.kept_rows
+        own["ramp"] /= slow
         if column >= p:
+            own |= {"impulse": 1.0, "ramp": 1 / slow}
             weights.append({kind: own[kind] for kind in INPUT_KINDS})
             continue
         longest = _longest_runs(

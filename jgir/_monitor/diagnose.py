@@ -121,12 +121,15 @@ class Judge:
     def score(self, finding: Finding) -> float:
         return finding.hypothesis.h / self.inflation - finding.hypothesis.price
 
+    def threshold(self, finding: Finding) -> float:
+        """The fault's threshold, for the h of this kind."""
+        kind = {"unexplained": "noise"}.get(finding.hypothesis.kind, finding.hypothesis.kind)
+        weight = self.rules.weights[finding.fault, KINDS.index(kind)] if kind in FITS else 1.0
+        return float(self.thresholds[finding.fault] / (weight or 1.0))
+
     def strength(self, finding: Finding) -> float:
-        """h over the threshold of its kind."""
-        kind = finding.hypothesis.kind
-        weight = self.rules.weights[finding.fault, KINDS.index(kind if kind in KINDS else "noise")]
         h = finding.hypothesis.h - self.inflation * finding.hypothesis.price / 2
-        return (weight or 1.0) * h / self.thresholds[finding.fault]
+        return h / self.threshold(finding)
 
     def ranked(self, faults: list[int], white: np.ndarray) -> list[Finding]:
         stretch = self.stretch

@@ -23,7 +23,7 @@ _LEAST_GAIN = 1.15
 """A gain within this factor of 1 is within what the model of a real plant gets wrong."""
 
 # What each further free number must add to h. An end or a period is chosen from many.
-_PRICE = {"ramp": 3, "noise": 4, "gain": 14, "end": 14, "oscillation": 16, "row": 9}
+_PRICE = {"ramp": 3, "noise": 14, "gain": 14, "end": 14, "oscillation": 16, "row": 9}
 
 
 class Evidence(NamedTuple):
@@ -183,9 +183,11 @@ def gain(evidence: Evidence) -> list[Hypothesis]:
     std = slope / math.sqrt(1 / spread[r] + count[r] * factor[r] ** 2)
     signal = share[r] * f + (offset[r] - share[r] * shared[r]) * inverse[r]
     size = (factor[r],), (std,)
+    # On a signal that is mostly noise, a large gain and extra noise are alike. Noise is commoner.
+    price = _PRICE["gain"] + 4 * math.log(max(factor[r], 1)) ** 2
     return [
         Hypothesis(
-            "gain", r, None, h[r], _PRICE["gain"], *size, h, signal * (_ages(evidence, r) > 0)
+            "gain", r, None, h[r], price, *size, h, signal * (_ages(evidence, r) > 0)
         )
     ]
 

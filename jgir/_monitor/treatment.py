@@ -168,7 +168,7 @@ def _event(
         alarm=alarm,
         settled=stop - 1,
         statistic=float(found.h),
-        threshold=float(judge.thresholds[finding.fault]),
+        threshold=judge.threshold(finding),
         theta=tuple(map(float, found.theta)) or (0.0,),
         theta_std=tuple(map(float, found.theta_std)) or (math.inf,),
         nominal=not exact,
