@@ -1,4 +1,4 @@
-"""Find the Ridgecrest earthquakes in daily ground positions: fit on 2014 to 2018, watch 2019.
+"""Find the Ridgecrest earthquakes in daily ground positions: fit on 2014 to 2018, watch the rest.
 
 The data are from UNAVCO/EarthScope; docs/real-data.md says where to get them.
 """
@@ -14,6 +14,7 @@ import jgir
 
 CHANNELS = ["North (mm)", "East (mm)"]
 FIRST_SHOCK, SETTLED = np.datetime64("2019-07-04"), np.datetime64("2019-07-07")
+LONGEST_GLITCH = 14
 
 
 def main() -> None:
@@ -29,30 +30,39 @@ def main() -> None:
     figure, axes = plt.subplots(
         len(paths), 2, figsize=(11, 2.4 * len(paths)), squeeze=False, layout="constrained"
     )
+    others, watched, budget = [], 0, 0.0
     for path, pair in zip(paths, axes, strict=True):
         station = path.name.split(".")[1]
         log = jgir.read_log(path, CHANNELS, time="Date")
         days = np.asarray(log.time, dtype="datetime64[D]")
         year = days.astype("datetime64[Y]").astype(int) + 1970
         fitted = jgir.fit_monitor(log.y[(year >= 2014) & (year <= 2018)], outputs=CHANNELS)
-        y, days = log.y[year == 2019], days[year == 2019]
-        events = fitted.monitor.detect(y).events
+        shocks = []
+        for rows in (year < 2014, year > 2018):
+            dates, watched = days[rows], watched + rows.sum()
+            budget += rows.sum() / fitted.summary.mean_time
+            for episode in fitted.monitor.detect(log.y[rows]).episodes:
+                onset, end = dates[episode.onset], dates[episode.end or -1]
+                print(f"{station} {onset} to {end}: {episode}")
+                (shocks if FIRST_SHOCK <= onset <= SETTLED else others).append(episode)
+                for name, axis in zip(CHANNELS, pair, strict=True):
+                    if name in episode.channels:
+                        axis.axvline(onset, color="tab:red", linewidth=0.8)
 
-        shocks = [event for event in events if FIRST_SHOCK <= days[event.onset] <= SETTLED]
-        before, after = y[days < FIRST_SHOCK][-15:], y[days >= SETTLED][:15]
+        before, after = log.y[days < FIRST_SHOCK][-15:], log.y[days >= SETTLED][:15]
         medians = np.nanmedian(after, axis=0) - np.nanmedian(before, axis=0)
-        print(f"{station}: {len(events) - len(shocks)} other events")
-        for event in events:
-            print(f"  {days[event.onset]}  {event.fault:10}  {event.theta[0]:+6.1f}")
-        for name, median, values, axis in zip(CHANNELS, medians, y.T, pair, strict=True):
-            shift = sum(event.theta[0] for event in shocks if event.fault == name)
+        for name, median, values, axis in zip(CHANNELS, medians, log.y.T, pair, strict=True):
+            shift = sum(x.theta[0] for x in shocks if (x.fault, x.kind) == (name, "step"))
             print(f"  {name}: shift found {shift:+.1f}, by 15-day medians {median:+.1f}")
-            axis.plot(days, values, ".", markersize=3)
-            for event in events:
-                if event.fault == name:
-                    axis.axvline(days[event.onset], color="tab:red", linewidth=0.8)
+            trend = np.nanmedian(values[365:] - values[:-365]) / 365 * np.arange(len(values))
+            axis.plot(days, values - trend, ".", markersize=1)
             axis.set_ylabel(f"{station} {name}")
-    figure.suptitle("Daily positions, with the onsets of events in red")
+
+    short = sum(x.end is not None and x.end - x.onset <= LONGEST_GLITCH for x in others)
+    gaps = sum(x.kind == "silent" for x in others)
+    print(f"In {watched / 365.25:.0f} station-years, with a budget of {budget:.2f} false alarms:")
+    print(f"{short} glitches, {gaps} gaps, {len(others) - short - gaps} other lasting episodes")
+    figure.suptitle("Daily positions less their trend, with the onsets of episodes in red")
     arguments.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.out / "ground_positions.png", dpi=120)
 

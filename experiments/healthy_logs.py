@@ -33,7 +33,10 @@ def healthy_logs(data: Path) -> Iterator[tuple[str, np.ndarray, int]]:
 
 
 def peak(monitor: jgir.Monitor, y: np.ndarray, u: np.ndarray) -> float:
-    silent = monitor.with_thresholds(dict.fromkeys(monitor.faults, 1e30))
+    """The largest statistic of a step, which is the one that the summary gives."""
+    steps = {name: jgir.Step(state=x.state, sensor=x.sensor) for name, x in monitor.faults.items()}
+    never = dict.fromkeys(steps, 1e30)
+    silent = jgir.Monitor(monitor.model, monitor.filter, steps, never, window=monitor.window)
     return float(silent.detect(y, u).statistic.max())
 
 
@@ -44,7 +47,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jgir.ModelWarning)
 
-    print("log            last fifth  all fifths     + drift  + clipping      events")
+    print("log            last fifth  all fifths     + drift  + clipping    episodes")
     for name, table, inputs in healthy_logs(arguments.data):
         u, y = np.hsplit(table, [inputs])
         half = len(y) // 2
@@ -55,8 +58,8 @@ def main() -> None:
             fitted = jgir.fit_monitor(y[:half], u[:half], drift=drift, robust=robust)
             held_out = max(fault.peak for fault in fitted.summary.faults)
             ratios.append(peak(fitted.monitor, *later) / held_out)
-        events = len(fitted.monitor.detect(*later).events)
-        print(f"{name:13}", *(f"{ratio:11.1f}" for ratio in ratios), f"{events:11}", flush=True)
+        episodes = len(fitted.monitor.detect(*later).episodes)
+        print(f"{name:13}", *(f"{ratio:11.1f}" for ratio in ratios), f"{episodes:11}", flush=True)
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ def main() -> None:
     # The rows are a second apart, give or take some jitter, so the time column is not needed.
     logs = [jgir.read_log(path, "T1", inputs="Q1") for path in paths]
     random = np.random.default_rng(0)
-    print(f"held out   events  detectable, K  biases of {BIAS:g} K found  their size")
+    print(f"held out episodes  detectable, K  biases of {BIAS:g} K found  their size")
     for path, log in zip(paths, logs, strict=True):
         others = [other for other in logs if other is not log]
         fitted = jgir.fit_monitor(
@@ -43,12 +43,12 @@ def main() -> None:
         for onset in random.integers(100, len(log.y) - 100, TRIALS):
             bias = random.choice([-BIAS, BIAS])
             biased = log.y + bias * (np.arange(len(log.y)) >= onset)[:, None]
-            events = fitted.monitor.detect(biased, log.u).events
-            near = [e for e in events if e.fault == "T1" and abs(e.onset - onset) <= 10]
-            sizes += [event.theta[0] / bias for event in near[:1]]
+            episodes = fitted.monitor.detect(biased, log.u).episodes
+            near = [x for x in episodes if (x.fault, x.kind) == ("T1", "step")]
+            sizes += [x.theta[0] / bias for x in near if abs(x.onset - onset) <= 10]
         name = path.stem.removeprefix("validation_experiment_env_2_").removesuffix("_run_1")
         print(
-            f"{name:10} {len(fitted.monitor.detect(log.y, log.u).events):6}",
+            f"{name:10} {len(fitted.monitor.detect(log.y, log.u).episodes):6}",
             f"{fitted.summary.faults[0].detectable:14.2f} {len(sizes):15} of {TRIALS}",
             f"{np.median(sizes) if sizes else np.nan:11.2f}",
             flush=True,

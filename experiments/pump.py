@@ -1,9 +1,10 @@
-"""Watch runs of a pump test bed: fit on the first 400 seconds, watch the rest.
+"""Watch runs of a pump test bed: fit on the first 400 rows, watch the rest.
 
 The data and labels are by Katser and Kozitsin; docs/real-data.md says where to get them.
 """
 
 import argparse
+import warnings
 from pathlib import Path
 
 import jax
@@ -17,40 +18,70 @@ SENSORS = [
     *("Temperature", "Thermocouple", "Voltage", "Volume Flow RateRMS"),
 ]
 FITTED_ROWS = 400
+BARS = {"labelled anomaly": "0.6", "episodes": "tab:red", "with no hindsight": "tab:orange"}
+
+
+def covered(episodes: tuple[jgir.Episode, ...], rows: int) -> np.ndarray:
+    mask = np.zeros(rows, bool)
+    for episode in episodes:
+        mask[episode.onset : episode.end] = True
+    return mask
+
+
+def in_alarm(monitor: jgir.Monitor, y: np.ndarray) -> np.ndarray:
+    """With no hindsight: whether an alarm or an episode was open once each row had arrived."""
+    watcher, alarms, holders, states = monitor.watch(), set(), {}, []
+    for row in y:
+        found = watcher.feed(row)
+        alarms |= {alarm.id for alarm in found.alarms}
+        alarms -= {*found.withdrawn, *(event.id for event in found.events)}
+        holders |= {event.id: episode for episode in found.episodes for event in episode.events}
+        states.append(bool(alarms) or any(episode.end is None for episode in holders.values()))
+    return np.array(states)
+
+
+def score(said: np.ndarray, truth: np.ndarray) -> str:
+    f1 = 2 * (said & truth).sum() / (said.sum() + truth.sum())
+    return f"F1 {f1:.2f}, with {said[~truth].mean():.1%} of healthy rows in alarm"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds skab/")
+    parser.add_argument("runs", nargs="*", help="default: all that it holds")
     parser.add_argument("--out", type=Path, default=Path("results"))
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", jgir.ModelWarning)
 
-    paths = sorted((arguments.data / "skab").glob("*.csv"))
+    folder = arguments.data / "skab"
+    paths = [folder / f"{run}.csv" for run in arguments.runs] or sorted(folder.glob("*.csv"))
     if not paths:
-        parser.error(f"{arguments.data / 'skab'} holds no CSV file")
-    figure, axes = plt.subplots(
-        len(SENSORS), len(paths), figsize=(6 * len(paths), 11), squeeze=False, layout="constrained"
-    )
-    for path, column in zip(paths, axes.T, strict=True):
-        log = jgir.read_log(path, [*SENSORS, "anomaly"], time="datetime")
-        y, labelled = log.y[:, :-1], np.flatnonzero(log.y[:, -1] == 1)
-        monitor = jgir.fit_monitor(y[:FITTED_ROWS], outputs=SENSORS).monitor
-        events = monitor.detect(y[FITTED_ROWS:]).events
+        parser.error(f"{folder} holds no CSV file")
+    figure, axis = plt.subplots(figsize=(9, 1.2 + 0.5 * len(paths)), layout="constrained")
+    pooled = []
+    for place, path in enumerate(paths):
+        # As in the published score, the rows are taken as they come, with no regard to the time.
+        table = jgir.read_log(path, [*SENSORS, "anomaly"]).y
+        monitor = jgir.fit_monitor(table[:FITTED_ROWS, :-1], outputs=SENSORS).monitor
+        y, truth = table[FITTED_ROWS:, :-1], table[FITTED_ROWS:, -1] == 1
+        episodes = monitor.detect(y).episodes
+        masks = np.stack([truth, covered(episodes, len(y)), in_alarm(monitor, y)])
+        pooled.append(masks)
+        first, last = np.flatnonzero(truth)[[0, -1]]
+        print(f"{path.stem}: labelled from row {first} to {last}; {score(masks[1], truth)}")
+        print("".join(f"  {episode}\n" for episode in episodes), end="", flush=True)
+        for i, (mask, (label, colour)) in enumerate(zip(masks, BARS.items(), strict=True)):
+            low, label = place + 0.25 * i - 0.375, None if place else label
+            axis.fill_between(range(len(y)), low, low + 0.22, mask, color=colour, label=label)
 
-        print(f"{path.stem}: labelled anomalous from second {labelled[0]} to {labelled[-1]}")
-        for event in events:
-            onset, alarm = FITTED_ROWS + event.onset, FITTED_ROWS + event.alarm
-            print(f"  onset {onset:4}  alarm {alarm:4}  {event.fault:20} {event.theta[0]:+.3g}")
-        for name, values, axis in zip(SENSORS, y.T, column, strict=True):
-            axis.plot(values, linewidth=0.6)
-            axis.axvspan(labelled[0], labelled[-1], color="0.9")
-            for event in events:
-                if event.fault == name:
-                    axis.axvline(FITTED_ROWS + event.onset, color="tab:red", linewidth=0.8)
-            axis.set_title(f"{path.stem}: {name}", fontsize="medium")
-    figure.suptitle("The labelled anomaly is shaded, and the onsets of events are red")
-    figure.supxlabel("second")
+    truth, hindsight, live = np.hstack(pooled)
+    print(f"Rows that an episode covers: {score(hindsight, truth)}")
+    print(f"With no hindsight: {score(live, truth)}")
+    axis.set_yticks(range(len(paths)), [path.stem for path in paths])
+    axis.invert_yaxis()
+    axis.set_xlabel("row after those fitted")
+    figure.legend(loc="outside upper center", ncols=len(BARS))
     arguments.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.out / "pump.png", dpi=120)
 

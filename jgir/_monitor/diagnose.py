@@ -155,7 +155,7 @@ class Judge:
         if len(white) == len(self.stretch.white) and (frozen := self._frozen(best, alarm)):
             return frozen, len(white)
         second = self._second_cause(best, faults, white)
-        if misfit is not None and (second or self.score(misfit) > self.score(best) + CLEAR_LEAD):
+        if second or self.score(misfit) > self.score(best) + CLEAR_LEAD:
             channels = {
                 *misfit.channels,
                 *(self.rules.columns[x.fault] for x in (best, second or best)),
@@ -170,6 +170,9 @@ class Judge:
             return None, len(white)
         named = (best.fault, best.hypothesis.kind)
         rival = next((x for x in ranked if (x.fault, x.hypothesis.kind) != named), None)
+        if best.hypothesis.kind == "gain" and misfit.hypothesis.h > 0:
+            # With no input to show it, a larger gain looks like a plant that moves more.
+            rival = max(filter(None, (rival, misfit)), key=self.score)
         close = rival is not None and self.score(best) - self.score(rival) < CLEAR_LEAD
         return best._replace(rival=rival, ambiguous=close), len(white)
 
@@ -222,7 +225,7 @@ class Judge:
             return second if third is not None and self.strength(third) > 1 else None
         return second
 
-    def _misfit(self, white: np.ndarray) -> Finding | None:
+    def _misfit(self, white: np.ndarray) -> Finding:
         """The model no longer fits: from one onset on, some outputs' innovations are just larger."""
         seen = self.stretch.recorded.seen[: len(white)]
         energy, count = (np.cumsum(x[::-1], axis=0)[::-1] for x in (white**2, seen))

@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import numpy as np
+
 from .diagnose import TOGETHER
 from .events import Episode, Event, leading_event
 
@@ -67,21 +69,20 @@ class Episodes:
     def _joins(self, event: Event, episode: Episode) -> bool:
         if is_symptom(event, self._level(episode, event.alarm)):
             return True
-        latest = max(e.onset for e in episode.events) if episode.end is None else episode.end
-        near = event.onset <= latest + self.reach
+        if episode.end is None:
+            near = event.onset <= max(e.onset for e in episode.events) + self.reach
+        else:
+            near = event.onset <= episode.end + self.reach // 3
         if event.kind == "unexplained" or episode.fault is None:
             if event.kind in _PLAIN or episode.kind in _PLAIN:
                 return abs(event.onset - episode.onset) <= TOGETHER
-            return near or (
-                episode.fault is None and episode.end is None and event.kind == "unexplained"
-            )
+            return near or (episode.end is None and event.kind == episode.kind)
         if episode.fault != event.fault:
             return False
-        if episode.end is None:
-            return (
-                near or event.ended or (event.kind in ("gain", "ramp") and episode.kind == "step")
-            )
-        return near and event.onset <= episode.end + self.reach // 3
+        if episode.end is None and episode.kind == "step":
+            turns_back = event.kind == "step" and np.dot(event.theta, episode.theta) < 0
+            return near or turns_back or event.ended or event.kind in ("gain", "ramp")
+        return near or (episode.end is None and event.ended)
 
     def _may_matter(self, old: Episode, new: Episode) -> bool:
         """Of a fault's open episodes, only the last can still be joined or ended."""
@@ -102,9 +103,14 @@ def _order(event: Event) -> tuple[int, ...]:
     return tuple(map(int, event.id.split("-")))
 
 
-def _end_after(event: Event, related: list[Episode]) -> int | None:
+def _end_after(events: list[Event], event: Event, related: list[Episode]) -> int | None:
     if event.ended:
-        return event.onset
+        return max(e.onset for e in events)
+    if event.kind == "step" and all(e.kind in ("step", "impulse") for e in events):
+        # A step may go back in parts, none of which is its end alone.
+        steps = sorted((e for e in events if e.kind == "step"), key=lambda e: e.onset)
+        levels = np.abs(np.cumsum([e.theta for e in steps], axis=0)).max(axis=1)
+        return steps[-1].onset if levels[-1] < levels.max() / 4 else None
     if event.end is None or any(episode.end is None for episode in related):
         return None
     return max([event.end, *(episode.end or 0 for episode in related)])
@@ -126,7 +132,7 @@ def _episode(
 
 
 def _named(events: list[Event], event: Event, related: list[Episode]) -> Episode:
-    return _episode(events, leading_event(events), _end_after(event, related), (event.fault,))
+    return _episode(events, leading_event(events), _end_after(events, event, related), (event.fault,))
 
 
 def _unexplained(events: list[Event], event: Event, related: list[Episode]) -> Episode:

@@ -23,7 +23,7 @@ _LEAST_GAIN = 1.15
 """A gain within this factor of 1 is within what the model of a real plant gets wrong."""
 
 # What each further free number must add to h. An end or a period is chosen from many.
-_PRICE = {"ramp": 3, "noise": 14, "gain": 14, "end": 14, "oscillation": 16, "row": 9}
+_PRICE = {"ramp": 3, "noise": 14, "gain": 14, "end": 14, "second": 24, "oscillation": 16, "row": 9}
 
 
 class Evidence(NamedTuple):
@@ -86,27 +86,35 @@ def _step_sums(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
 
 
 def step(evidence: Evidence) -> list[Hypothesis]:
-    """One that lasts, and one that ends within these rows."""
+    """One that lasts, one that ends within these rows, and one that another follows."""
     d, inverse = _step_sums(evidence)
     h, rows = d**2 * inverse, np.arange(len(d))
     r = _latest_best(h)
     size = (d[r] * inverse[r],), (math.sqrt(inverse[r]),)
     lasting = Hypothesis("step", r, None, h[r], 0, *size, h, size[0][0] * (rows >= r))
 
-    # Entry (r, e) is for the rows from r up to e.
-    corner = _onwards(_onwards(evidence.information).T)
-    scale = _scale(evidence, np.ones(len(d)))
-    E = np.diag(corner)[:, None] + np.diag(corner)[None, :] - 2 * corner
-    inverse = _inverse(evidence, E, scale[:, None]) * (
-        rows[None, :] > rows[:, None] + LONGEST_IMPULSE
-    )
-    d = d[:, None] - d[None, :]
-    h = d**2 * inverse
-    r = _latest_best(h.max(axis=1))
-    e = _latest_best(h[r])
-    size = (d[r, e] * inverse[r, e],), (math.sqrt(inverse[r, e]),)
-    signal = size[0][0] * ((rows >= r) & (rows < e))
-    return [lasting, Hypothesis("step", r, e, h[r, e], _PRICE["end"], *size, h[:, e], signal)]
+    # Entry (r, e) is for a step at row r and what happens at row e.
+    shared = _onwards(_onwards(evidence.information).T)
+    E, scale = np.diag(shared), _scale(evidence, np.ones(len(d)))[:, None]
+    apart = rows[None, :] - rows[:, None]
+
+    def best(d: np.ndarray, inverse: np.ndarray, rest: np.ndarray | float) -> tuple:
+        h = np.where(inverse > 0, d**2 * inverse + rest, 0)
+        r = _latest_best(h.max(axis=1))
+        e = _latest_best(h[r])
+        return r, e, h[:, e], d[r, e] * inverse[r, e], math.sqrt(inverse[r, e])
+
+    between = _inverse(evidence, E[:, None] + E - 2 * shared, scale) * (apart > LONGEST_IMPULSE)
+    r, e, by_onset, theta, std = best(d[:, None] - d, between, 0)
+    rest = (_PRICE["end"], (theta,), (std,), by_onset, theta * ((rows >= r) & (rows < e)))
+    ending = Hypothesis("step", r, e, by_onset[r], *rest)
+
+    # The second step will raise its own alarm. Without it here, the two would pass for a gain.
+    beside = _inverse(evidence, E[:, None] - shared**2 * inverse, scale) * (apart > 0)
+    r, e, by_onset, theta, std = best(d[:, None] - shared * d * inverse, beside, h)
+    second = (d[e] - shared[r, e] * theta) * inverse[e]
+    rest = (_PRICE["second"], (theta,), (std,), by_onset, theta * (rows >= r) + second * (rows >= e))
+    return [lasting, ending, Hypothesis("step", r, None, by_onset[r], *rest)][: 2 + int(theta * second > 0)]
 
 
 def impulse(evidence: Evidence) -> list[Hypothesis]:

@@ -16,6 +16,8 @@ from .isolation import ONSET_DROP, Segment
 from .rules import Rules
 from .settle import LOOSE, fits_noise
 
+_SUMMED = ("ramp", "gain", "noise", "oscillation")
+
 
 class Absence(NamedTuple):
     """Faults whose channels are left out from row `first` on, for the event with this id."""
@@ -36,14 +38,16 @@ def settle_channel(
     history: History,
     rules: Rules,
     alarm: int,
+    alarmed: np.ndarray,
     stop: int,
-    ratios: tuple[np.ndarray, ...],
+    peak: np.ndarray,
     symptom_level: float,
 ) -> tuple[list[Event], Absence | None, int] | None:
     """The events for an alarm, any lasting absence, and the first row that may alarm again.
 
-    None if a fault that is no `ChannelFault` explains it better. `ratios` are statistics over
-    thresholds. The history must begin where the search for the onset is to.
+    None if a fault that is no `ChannelFault` explains it better. `peak` is each statistic's
+    highest share of its threshold since the alarm. The history must begin where the search for
+    the onset is to.
     """
     first, state = history.first, history.marks[history.first]
     stretch = Stretch(history, rules, history.record(state, stop, clip=False), first)
@@ -53,7 +57,11 @@ def settle_channel(
     judge, rows = Judge(stretch, alarm), stop - first
     finding = stuck(stretch, every, (tests.last, tests.repeats, tests.missing), alarm - first)
     if finding is None:
-        finding, rows = judge.explain(candidates(rules, out, *ratios), alarm - first)
+        faults = candidates(rules, out, alarmed + peak / (1 + peak), peak)
+        finding, rows = judge.explain(faults, alarm - first)
+        # The h of these is not what their thresholds were set for, so their own test must agree.
+        if finding and finding.hypothesis.kind in _SUMMED and peak[finding.fault] <= 1:
+            finding = None
         if _other_fault_wins(history, stretch, judge, finding):
             return None
     if finding is None:

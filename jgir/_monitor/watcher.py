@@ -70,8 +70,6 @@ class Watcher:
         """The row at which to see whether the absent channels have recovered."""
         self._episodes = Episodes(pipeline._window + rules.settle)
         self._coverage = Coverage(pipeline.plant.outputs, len(rules.column_names), len(rules.names))
-        self._ratio = np.zeros(len(rules.names))
-        """Each statistic over its threshold, at the last row taken."""
         self._history = History(pipeline, self._kept_state)
         self._pending: Pending | None = None
         self._holdoff = Holdoff()
@@ -223,6 +221,8 @@ class Watcher:
 
     def _rewind(self) -> None:
         self._row = self._history.first
+        self._peak = np.zeros(len(self._rules.names))
+        """Each statistic's highest share of its threshold since the pending alarm."""
         mark, (windows, by_kind) = self._history.marks[self._row], self._no_candidates
         self._state = PipelineState(mark._covariance, mark._mean, (windows, mark.test[1], by_kind))
 
@@ -321,7 +321,6 @@ class Watcher:
         self._state, self._row = state, first + count
         searched = jax.tree.map(lambda x: np.asarray(x)[:count], searched)
         h, alarm = searched.statistic, None
-        self._ratio = h[-1] / rules.thresholds_at(self._row - 1)
         if (h[-1] > limits[count - 1]).any():
             row, limit = self._row - 1, limits[count - 1]
             self._pending, lead = Pending(row, h[-1] > limit), int(np.argmax(h[-1] / limit))
@@ -332,12 +331,15 @@ class Watcher:
                 statistic=float(h[-1, lead]),
                 threshold=float(limit[lead]),
             )
+        if self._pending is not None:
+            shares = (h / rules.thresholds_at(numbers[:count]))[numbers[:count] >= self._pending.row]
+            self._peak = np.maximum(self._peak, shares.max(axis=0, initial=0))
         history.mark(self._row, self._kept_state)
         history.forget_before((self._pending.row if self._pending else self._row) - self._lookback)
         return searched, alarm
 
     def _settle(self, pending: Pending) -> list[Event]:
-        stop, ratio, first = self._row, self._ratio, max(0, pending.row - self._lookback)
+        stop, peak, first = self._row, self._peak, max(0, pending.row - self._lookback)
         # The search's own program finds the window's first state, so that its rounding does not
         # depend on where the rows happened to be split.
         self._rewind()
@@ -347,9 +349,8 @@ class Watcher:
         self._history.forget_before(first)
         found = None
         if self._rules.has_channels:
-            ratios = (pending.alarmed + ratio / (1 + ratio), ratio)
             level = self._episodes.symptom_level(pending.row)
-            found = settle_channel(self._history, self._rules, pending.row, stop, ratios, level)
+            found = settle_channel(self._history, self._rules, *pending, stop, peak, level)
         if found is None:
             events, injections, self._holdoff = settle(
                 self._history, self._rules, self._holdoff, *pending, stop

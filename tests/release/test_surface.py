@@ -13,6 +13,8 @@ import jgir
 
 LISTINGS = sorted(Path(__file__).parent.glob("surface-*.json"))
 POSITIONAL = ("positional_only", "positional_or_keyword", "var_positional")
+# None is the old default, except where that gave a wrong result: a window within a dead time.
+CORRECTED = [("fit_monitor", "the default of window is no longer 50")]
 
 
 @pytest.fixture(params=LISTINGS, ids=lambda path: path.stem)
@@ -42,7 +44,8 @@ def breaks(old, new):
 
 
 def assert_none(problems):
-    assert not {place: found for place, found in problems.items() if found}
+    found = [(place, problem) for place, own in problems.items() for problem in own]
+    assert not [problem for problem in found if problem not in CORRECTED]
 
 
 def test_every_name_is_still_exported(released):
