@@ -121,12 +121,15 @@ class Judge:
     def score(self, finding: Finding) -> float:
         return finding.hypothesis.h / self.inflation - finding.hypothesis.price
 
+    def threshold(self, finding: Finding) -> float:
+        """The fault's threshold, for the h of this kind."""
+        kind = {"unexplained": "noise"}.get(finding.hypothesis.kind, finding.hypothesis.kind)
+        weight = self.rules.weights[finding.fault, KINDS.index(kind)] if kind in FITS else 1.0
+        return float(self.thresholds[finding.fault] / (weight or 1.0))
+
     def strength(self, finding: Finding) -> float:
-        """h over the threshold of its kind."""
-        kind = finding.hypothesis.kind
-        weight = self.rules.weights[finding.fault, KINDS.index(kind if kind in KINDS else "noise")]
         h = finding.hypothesis.h - self.inflation * finding.hypothesis.price / 2
-        return (weight or 1.0) * h / self.thresholds[finding.fault]
+        return h / self.threshold(finding)
 
     def ranked(self, faults: list[int], white: np.ndarray) -> list[Finding]:
         stretch = self.stretch
@@ -152,7 +155,7 @@ class Judge:
         if len(white) == len(self.stretch.white) and (frozen := self._frozen(best, alarm)):
             return frozen, len(white)
         second = self._second_cause(best, faults, white)
-        if misfit is not None and (second or self.score(misfit) > self.score(best) + CLEAR_LEAD):
+        if second or self.score(misfit) > self.score(best) + CLEAR_LEAD:
             channels = {
                 *misfit.channels,
                 *(self.rules.columns[x.fault] for x in (best, second or best)),
@@ -167,6 +170,9 @@ class Judge:
             return None, len(white)
         named = (best.fault, best.hypothesis.kind)
         rival = next((x for x in ranked if (x.fault, x.hypothesis.kind) != named), None)
+        if best.hypothesis.kind == "gain" and misfit.hypothesis.h > 0:
+            # With no input to show it, a larger gain looks like a plant that moves more.
+            rival = max(filter(None, (rival, misfit)), key=self.score)
         close = rival is not None and self.score(best) - self.score(rival) < CLEAR_LEAD
         return best._replace(rival=rival, ambiguous=close), len(white)
 
@@ -219,7 +225,7 @@ class Judge:
             return second if third is not None and self.strength(third) > 1 else None
         return second
 
-    def _misfit(self, white: np.ndarray) -> Finding | None:
+    def _misfit(self, white: np.ndarray) -> Finding:
         """The model no longer fits: from one onset on, some outputs' innovations are just larger."""
         seen = self.stretch.recorded.seen[: len(white)]
         energy, count = (np.cumsum(x[::-1], axis=0)[::-1] for x in (white**2, seen))
