@@ -78,7 +78,8 @@ class Coverage:
             if not responded and column not in absent and name not in problems
         ]
         if mute:
-            reasons.append(f"A fault of {listed(mute)} could not have shown: no sensor saw it.")
+            names = listed(mute)
+            reasons.append(f"Nothing here responds to {names}: the statistic is 0 in every row.")
         if self.undefined:
             reasons.append(
                 f"The statistic is not a number in {counted(int(self.undefined), 'row')}."

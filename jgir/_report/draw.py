@@ -21,7 +21,6 @@ from .record import Record
 
 OUTPUT, INPUT, ALERT, MUTED = "#1f5fa8", "#4d5866", "#c22f2f", "#a9b1bb"
 ESTIMATE = "#e07b00"
-_KINDS = {"ramp": "drift"}
 _FAULT_COLOURS = ("#1f5fa8", "#d97a00", "#14866d", "#8a4fb5", "#7a5230")
 _MARKED_ONSETS = 30
 _NAMED_CHANNELS = 16
@@ -106,6 +105,12 @@ def _concerns(record: Record, told: Told, column: int | None) -> bool:
     return not told.columns and column < record.monitor.model.outputs
 
 
+def _kind(told: Told) -> str:
+    """The word that the episode's sentence has."""
+    words = {"ramp": "drift"} | ({} if told.sensor is None else {"impulse": "spike"})
+    return words.get(told.episode.kind, told.episode.kind)
+
+
 def _time_frame(ax: Axes, record: Record, column: int | None = None) -> None:
     """The time axis, with stops, all onsets, and the episodes that concern this column."""
     _frame(ax)
@@ -121,17 +126,18 @@ def _time_frame(ax: Axes, record: Record, column: int | None = None) -> None:
     onsets, reach = _position(record, record.onsets), (0, 1) if few else (1.01, 1.06)
     ax.vlines(onsets, *reach, transform=across, zorder=1.2, clip_on=False, gid="onsets", **style)
     episodes = enumerate(record.account.episodes, 1)
-    own = [(n, told.episode) for n, told in episodes if _concerns(record, told, column)]
-    spans = [(episode.onset, episode.end or record.rows) for _, episode in own]
+    own = [(n, told) for n, told in episodes if _concerns(record, told, column)]
+    spans = [(told.episode.onset, told.episode.end or record.rows) for _, told in own]
     # The edge keeps an episode of one row in sight.
     wash: dict[str, Any] = {"facecolor": (ALERT, 0.11), "edgecolor": (ALERT, 0.6), "linewidth": 0.7}
     _shade(ax, record, spans, zorder=1.5, gid="episodes", **wash)
     taken = -np.inf
-    for number, episode in own if few else ():
+    for number, told in own if few else ():
+        episode = told.episode
         if episode.onset - taken > 0.035 * record.rows:
             taken = episode.onset
             room = len(own) == 1 and episode.onset < 0.8 * record.rows
-            text = f"{number}: {_KINDS.get(episode.kind, episode.kind)}" if room else str(number)
+            text = f"{number}: {_kind(told)}" if room else str(number)
             place: dict[str, Any] = {"ha": "left" if room else "center", "va": "bottom"}
             x = float(_position(record, taken))
             ax.text(x, 1.01, text, size=8.5, color=ALERT, transform=across, **place, **_LITERAL)
@@ -148,6 +154,12 @@ def estimated(record: Record, column: int) -> np.ndarray:
     return inside
 
 
+def _curve(ax: Axes, x: np.ndarray, values: np.ndarray, **style: Any) -> None:
+    """A line, with a dot for each value that has no neighbour."""
+    seen = np.pad(~np.isnan(values), 1)
+    ax.plot(x, values, marker=".", markevery=list(seen[1:-1] & ~seen[:-2] & ~seen[2:]), **style)
+
+
 def draw_signal(ax: Axes, record: Record, column: int) -> None:
     """One output or input: its values, or their range and mean in each bin. Gaps are shaded."""
     signals = record.signals
@@ -156,14 +168,14 @@ def draw_signal(ax: Axes, record: Record, column: int) -> None:
     if signals.width > 1:
         low, high = signals.low[:, column], signals.high[:, column]
         ax.fill_between(x, low, high, color=colour, alpha=0.4, linewidth=0.7, zorder=2)
-    seen = np.pad(~np.isnan(mean), 1)
-    alone = seen[1:-1] & ~seen[:-2] & ~seen[2:]
-    ax.plot(x, mean, color=colour, linewidth=0.8, marker=".", markersize=3, markevery=list(alone))
+    _curve(ax, x, mean, color=colour, linewidth=0.8, markersize=3)
     _shade(ax, record, _edges(record, np.isnan(mean)), color=MUTED, alpha=0.3, linewidth=0)
     if (inside := estimated(record, column)).any():
         should = np.where(inside, record.estimates.mean[:, column], np.nan)
-        ax.plot(x, should, color=ESTIMATE, linewidth=1.0, zorder=2.5, gid="estimate")
-    if seen.any() or inside.any():
+        _curve(
+            ax, x, should, color=ESTIMATE, linewidth=1.0, markersize=6, zorder=2.5, gid="estimate"
+        )
+    if not np.isnan(mean).all() or inside.any():
         ax.yaxis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
     else:
         ax.set_yticks([])

@@ -37,7 +37,7 @@ def test_data_that_could_not_show_a_fault_is_a_doubt(spoil, reason):
 
 def test_a_statistic_that_says_nothing_is_a_doubt():
     assert "not a number in 400 rows" in reasons(cases.noise(), np.full((400, 2), np.nan))[0]
-    assert "b could not have shown" in reasons(cases.noise(), np.tile([1.0, 0.0], (400, 1)))[0]
+    assert "responds to b" in reasons(cases.noise(), np.tile([1.0, 0.0], (400, 1)))[0]
 
 
 def test_a_right_model_passes_on_short_logs():
