@@ -185,7 +185,9 @@ class Judge:
         early, later = self.ranked(faults, white[:soon])[0], found.by_onset[soon:]
         spike = early.hypothesis.kind == "impulse" and early.fault != best.fault
         gained = (found.h - later.max()) / self.inflation
-        return soon + int(later.argmax()) if spike and self.score(early) > gained + CLEAR_LEAD else 0
+        return (
+            soon + int(later.argmax()) if spike and self.score(early) > gained + CLEAR_LEAD else 0
+        )
 
     def _frozen(self, best: Finding, alarm: int) -> Finding | None:
         """A sensor that has repeated since the alarm and explains it, if not for unusually long."""

@@ -132,7 +132,9 @@ def _episode(
 
 
 def _named(events: list[Event], event: Event, related: list[Episode]) -> Episode:
-    return _episode(events, leading_event(events), _end_after(events, event, related), (event.fault,))
+    return _episode(
+        events, leading_event(events), _end_after(events, event, related), (event.fault,)
+    )
 
 
 def _unexplained(events: list[Event], event: Event, related: list[Episode]) -> Episode:
@@ -142,5 +144,9 @@ def _unexplained(events: list[Event], event: Event, related: list[Episode]) -> E
         None if lasting or None in ends else max(event.end or event.onset + 1, *filter(None, ends))
     )
     strongest = sorted(events, key=lambda event: -event.statistic)
-    channels = dict.fromkeys(name for e in strongest for name in e.channels or (e.fault,))
+    # Steps and spikes are how anything at all shows at first, on whichever fault fits best.
+    level = _FAINT * strongest[0].statistic
+    telling = (e for e in strongest if e.kind not in ("step", "impulse"))
+    shown = (e.channels or (e.fault,) for e in telling if e.flood or not is_symptom(e, level))
+    channels = dict.fromkeys(name for names in shown for name in names)
     return _episode(events, None, end, tuple(channels))

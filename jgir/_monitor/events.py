@@ -8,12 +8,6 @@ from jaxtyping import Bool, Float
 
 from .sentences import describe
 
-FLOOD = (
-    "alarms keep coming that the listed faults do not explain, so the plant has probably changed "
-    "in another way. The events near it are only symptoms"
-)
-"""What a flood means, as the command line and the report say it."""
-
 
 def event_id(alarm: int, number: int = 1) -> str:
     return f"{alarm}-{number}"
@@ -143,7 +137,8 @@ class Diagnosis:
     and `whitened` is the whitened innovation after any clipping, NaN where y is. Both are as they
     stood when the row arrived: compensated for the events settled by then. `rejected` marks
     the outputs, and then the inputs, that were left out as too large for the arithmetic. `estimate` is
-    what the model says that each sensor should read, with what these rows revealed taken out.
+    what the model says that each sensor should read, with what these rows revealed taken out, and
+    `estimate_std` how far from it a sound sensor may be. A watcher does not revise earlier pieces.
 
     `episodes` says what happened, once each. From a watcher it holds those that these rows began,
     changed or ended; one replaces any earlier ones whose events it holds. `verdict` is for all rows
@@ -160,6 +155,9 @@ class Diagnosis:
         default_factory=lambda: np.zeros((0, 0), bool)
     )
     estimate: Float[np.ndarray, "T p"] = dataclasses.field(default_factory=lambda: np.zeros((0, 0)))
+    estimate_std: Float[np.ndarray, "T p"] = dataclasses.field(
+        default_factory=lambda: np.zeros((0, 0))
+    )
     episodes: tuple[Episode, ...] = ()
     verdict: str = "inconclusive"
     reasons: tuple[str, ...] = ()
@@ -173,19 +171,3 @@ def latest(episodes: Sequence[Episode]) -> tuple[Episode, ...]:
             kept.pop(event.id, None)
         kept[episode.id] = episode
     return tuple(sorted(kept.values(), key=lambda episode: episode.onset))
-
-
-def joined(parts: Sequence[Diagnosis]) -> Diagnosis:
-    """The diagnoses of consecutive pieces of a log, as one."""
-    return Diagnosis(
-        events=tuple(event for part in parts for event in part.events),
-        alarms=tuple(alarm for part in parts for alarm in part.alarms),
-        withdrawn=tuple(name for part in parts for name in part.withdrawn),
-        statistic=np.concatenate([part.statistic for part in parts]),
-        whitened=np.concatenate([part.whitened for part in parts]),
-        rejected=np.concatenate([part.rejected for part in parts]),
-        estimate=np.concatenate([part.estimate for part in parts]),
-        episodes=latest([episode for part in parts for episode in part.episodes]),
-        verdict=parts[-1].verdict,
-        reasons=parts[-1].reasons,
-    )

@@ -21,9 +21,11 @@ LONGEST_IMPULSE = 5
 """A glitch of up to this many rows is one impulse."""
 _LEAST_GAIN = 1.15
 """A gain within this factor of 1 is within what the model of a real plant gets wrong."""
+_FLIPS = 3
+_MOST_STAIRS = 5
 
 # What each further free number must add to h. An end or a period is chosen from many.
-_PRICE = {"ramp": 3, "noise": 14, "gain": 14, "end": 14, "second": 24, "oscillation": 16, "row": 9}
+_PRICE = {"ramp": 3, "noise": 14, "gain": 14, "end": 14, "stair": 24, "oscillation": 16, "row": 9}
 
 
 class Evidence(NamedTuple):
@@ -86,35 +88,54 @@ def _step_sums(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
 
 
 def step(evidence: Evidence) -> list[Hypothesis]:
-    """One that lasts, one that ends within these rows, and one that another follows."""
+    """One that lasts, one that ends within these rows, and one that others follow."""
     d, inverse = _step_sums(evidence)
     h, rows = d**2 * inverse, np.arange(len(d))
     r = _latest_best(h)
     size = (d[r] * inverse[r],), (math.sqrt(inverse[r]),)
     lasting = Hypothesis("step", r, None, h[r], 0, *size, h, size[0][0] * (rows >= r))
-
-    # Entry (r, e) is for a step at row r and what happens at row e.
     shared = _onwards(_onwards(evidence.information).T)
-    E, scale = np.diag(shared), _scale(evidence, np.ones(len(d)))[:, None]
-    apart = rows[None, :] - rows[:, None]
+    stairs = _staircases(evidence, d, shared, r) if h[r] else []
 
-    def best(d: np.ndarray, inverse: np.ndarray, rest: np.ndarray | float) -> tuple:
-        h = np.where(inverse > 0, d**2 * inverse + rest, 0)
-        r = _latest_best(h.max(axis=1))
-        e = _latest_best(h[r])
-        return r, e, h[:, e], d[r, e] * inverse[r, e], math.sqrt(inverse[r, e])
+    # Entry (r, e) is for the rows from r up to e.
+    E = np.diag(shared)[:, None] + np.diag(shared) - 2 * shared
+    inverse = _inverse(evidence, E, _scale(evidence, np.ones(len(d)))[:, None])
+    inverse *= rows > rows[:, None] + LONGEST_IMPULSE
+    d = d[:, None] - d
+    h = d**2 * inverse
+    r = _latest_best(h.max(axis=1))
+    e = _latest_best(h[r])
+    size = (d[r, e] * inverse[r, e],), (math.sqrt(inverse[r, e]),)
+    signal = size[0][0] * ((rows >= r) & (rows < e))
+    ending = Hypothesis("step", r, e, h[r, e], _PRICE["end"], *size, h[:, e], signal)
+    return [lasting, ending, *stairs]
 
-    between = _inverse(evidence, E[:, None] + E - 2 * shared, scale) * (apart > LONGEST_IMPULSE)
-    r, e, by_onset, theta, std = best(d[:, None] - d, between, 0)
-    rest = (_PRICE["end"], (theta,), (std,), by_onset, theta * ((rows >= r) & (rows < e)))
-    ending = Hypothesis("step", r, e, by_onset[r], *rest)
 
-    # The second step will raise its own alarm. Without it here, the two would pass for a gain.
-    beside = _inverse(evidence, E[:, None] - shared**2 * inverse, scale) * (apart > 0)
-    r, e, by_onset, theta, std = best(d[:, None] - shared * d * inverse, beside, h)
-    second = (d[e] - shared[r, e] * theta) * inverse[e]
-    rest = (_PRICE["second"], (theta,), (std,), by_onset, theta * (rows >= r) + second * (rows >= e))
-    return [lasting, ending, Hypothesis("step", r, None, by_onset[r], *rest)][: 2 + int(theta * second > 0)]
+def _staircases(evidence: Evidence, d: np.ndarray, E: np.ndarray, best: int) -> list[Hypothesis]:
+    """Several steps one way, which would else pass for a gain or for noise. E is between onsets.
+
+    Each hypothesis names only the first step, since the others will raise their own alarms.
+    """
+    scale, onsets, found = _scale(evidence, np.ones(len(d))), [best], []
+
+    def with_another(onsets: list[int]) -> np.ndarray:
+        share = np.linalg.solve(E[np.ix_(onsets, onsets)], E[onsets])
+        left = _inverse(evidence, np.diag(E) - (share * E[onsets]).sum(axis=0), scale)
+        sizes = np.linalg.solve(E[np.ix_(onsets, onsets)], d[onsets])
+        return sizes @ d[onsets] + (d - d[onsets] @ share) ** 2 * left
+
+    while len(onsets) < _MOST_STAIRS and np.ptp(h := with_another(onsets)) > _PRICE["stair"]:
+        onsets = sorted([*onsets, int(h.argmax())])
+        covariance = np.linalg.inv(E[np.ix_(onsets, onsets)])
+        theta = covariance @ d[onsets]
+        if np.all(theta * theta[0] > 0):
+            signal = (np.arange(len(d))[:, None] >= onsets) @ theta
+            size = (theta[0],), (math.sqrt(covariance[0, 0]),)
+            price, by_onset = _PRICE["stair"] * (len(onsets) - 1), with_another(onsets[1:])
+            found.append(
+                Hypothesis("step", onsets[0], None, h.max(), price, *size, by_onset, signal)
+            )
+    return found
 
 
 def impulse(evidence: Evidence) -> list[Hypothesis]:
@@ -183,6 +204,10 @@ def gain(evidence: Evidence) -> list[Hypothesis]:
     )
     h -= count * (quiet - 1 - np.log(quiet))
     allowed = (spread > 0) & ~((factor > 1 / _LEAST_GAIN) & (factor < _LEAST_GAIN))
+    if evidence.is_output:
+        # A coarse sensor that rests flips between a few values, more or less often by chance.
+        _, latest = np.unique(f[::-1], return_index=True)
+        allowed &= len(latest) > _FLIPS and np.arange(len(f)) < len(f) - np.sort(latest)[_FLIPS]
     h = np.where(allowed & np.isfinite(h), h + offset**2 * inverse, 0)
     r = _latest_best(h)
     if not h[r]:
@@ -193,11 +218,7 @@ def gain(evidence: Evidence) -> list[Hypothesis]:
     size = (factor[r],), (std,)
     # On a signal that is mostly noise, a large gain and extra noise are alike. Noise is commoner.
     price = _PRICE["gain"] + 4 * math.log(max(factor[r], 1)) ** 2
-    return [
-        Hypothesis(
-            "gain", r, None, h[r], price, *size, h, signal * (_ages(evidence, r) > 0)
-        )
-    ]
+    return [Hypothesis("gain", r, None, h[r], price, *size, h, signal * (_ages(evidence, r) > 0))]
 
 
 def noise(evidence: Evidence) -> list[Hypothesis]:

@@ -53,7 +53,8 @@ class Searched(NamedTuple):
     white: Float[Array, " p"]
     """NaN where the output is missing or rejected."""
     rejected: Bool[Array, " channels"]
-    estimate: Float[Array, " p"]
+    estimate: Float[Array, "2 p"]
+    """With its standard deviation."""
     by_kind: Float[Array, "faults KINDS"] | None
 
 
@@ -117,6 +118,7 @@ def search_rows(
             x, n = state.x, pipeline.plant.states
             state, (new, h) = pipeline._step(state, row, sample)
             estimate = new.predicted + dot(row["C"], (new.x - x)[:n]) - dot(row["Phi"], x[n:])
+            estimate = jnp.stack([estimate, jnp.sqrt(diagonal(new.Sigma))])
             rejected, inputs = new.matrices["absurd"], state._mean.memory[0]
             if inputs is not None:
                 rejected = jnp.concatenate([rejected, inputs.rejected])

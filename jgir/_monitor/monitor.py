@@ -31,7 +31,7 @@ from .._step.filters import AbstractFilter, HInfinity, Robust, alpha_of, linear_
 from .._step.pipeline import Pipeline
 from .._step.search import Detection, as_detection
 from .._types import Numbers
-from .events import Diagnosis, joined
+from .events import Diagnosis
 from .history import History
 from .isolation import Segment, similarity
 from .loops import plain_rows, start
@@ -139,7 +139,7 @@ class Monitor(eqx.Module):
             raise InputError("y is missing in every row, so no fault could show")
         watcher = self.watch()
         watcher._pipeline._length(len(log[0]))
-        return joined([watcher.feed(*log, running=running), watcher.finish()])
+        return watcher._take(watcher._as_rows(*log, None, None, running), final=True)
 
     def watch(self) -> Watcher:
         """Start on a log that arrives piece by piece. It gives the same events as `detect`."""
@@ -182,7 +182,9 @@ class Monitor(eqx.Module):
             "does a very slow drift.": (early < later / 100) & lasting,
         }
         found = [
-            text.format(listed(names[mask].tolist())) for text, mask in spots.items() if mask.any()
+            text.format(listed(names[mask].tolist(), "or"))
+            for text, mask in spots.items()
+            if mask.any()
         ]
         if not channels >= set(range(self.model.outputs)):
             found.append(

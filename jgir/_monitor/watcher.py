@@ -108,21 +108,19 @@ class Watcher:
         """
         if self._finished:
             raise InputError("this watcher has finished; start another with monitor.watch()")
-        rows = self._as_rows(y, u, model, faults, running)
+        return self._take(self._as_rows(y, u, model, faults, running), final=False)
+
+    def _take(self, rows: Rows, final: bool) -> Diagnosis:
         pipeline = self._pipeline
-        if (
-            self.rows == 0
-            and pipeline._constant
-            and model is None
-            and alpha_of(pipeline.filter) > 0
-        ):
+        constant = pipeline._constant and not set(rows.matrices) - {"Psi", "Phi"}
+        if self.rows == 0 and constant and alpha_of(pipeline.filter) > 0:
             # Slow divergence would raise false events long before the running check is sure.
             alone = Pipeline(pipeline.plant, pipeline.filter)
             raise_on_failure(launch(_settled_status, alone), lambda: alone)
         self._history.append(rows)
-        found = self._advance(len(rows.y), final=False)
+        found = self._advance(len(rows.y), final)
         if found.rejected.any():
-            warnings.warn(self._rejection(rows, found.rejected), ModelWarning, stacklevel=2)
+            warnings.warn(self._rejection(rows, found.rejected), ModelWarning, stacklevel=3)
         return found
 
     def _rejection(self, rows: Rows, rejected: np.ndarray) -> str:
@@ -235,7 +233,7 @@ class Watcher:
         statistic = np.zeros((fresh, len(rules.names)))
         whitened = np.zeros((fresh, self._pipeline.plant.outputs))
         rejected = np.zeros((fresh, whitened.shape[1] + self._pipeline.plant.inputs), bool)  # pyright: ignore[reportAttributeAccessIssue]
-        estimate = np.zeros_like(whitened)
+        estimate = np.zeros((fresh, 2, whitened.shape[1]))
         episodes: list[Episode] = []
         unseen = begin = end - fresh
         new = self._history.between(begin, end) if fresh else None
@@ -253,7 +251,8 @@ class Watcher:
                 statistic=statistic[:rows],
                 whitened=whitened[:rows],
                 rejected=rejected[:rows],
-                estimate=estimate[:rows],
+                estimate=estimate[:rows, 0],
+                estimate_std=estimate[:rows, 1],
                 episodes=latest(episodes),
                 verdict=verdict,
                 reasons=reasons,
@@ -332,7 +331,9 @@ class Watcher:
                 threshold=float(limit[lead]),
             )
         if self._pending is not None:
-            shares = (h / rules.thresholds_at(numbers[:count]))[numbers[:count] >= self._pending.row]
+            shares = (h / rules.thresholds_at(numbers[:count]))[
+                numbers[:count] >= self._pending.row
+            ]
             self._peak = np.maximum(self._peak, shares.max(axis=0, initial=0))
         history.mark(self._row, self._kept_state)
         history.forget_before((self._pending.row if self._pending else self._row) - self._lookback)
