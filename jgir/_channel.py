@@ -88,7 +88,7 @@ def _as_kinds(given: Any, known: tuple[str, ...]) -> dict[str, float]:
 
 
 def weights_of(fault: AbstractFault) -> Float[np.ndarray, " KINDS"]:
-    """The weight of each of `KINDS`, or 0. Any other fault has only its own shape, which is first."""
+    """The weight of each of `KINDS`, or 0. Any other fault has only its own shape, first."""
     if not isinstance(fault, ChannelFault):
         return np.eye(len(KINDS))[0]
     given = dict(zip(fault.kinds, np.asarray(fault.weights, float), strict=True))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ._channel import SIZES, added_signal, simulated_kind
+from ._channel import SIZES, ChannelFault, added_signal, simulated_kind
 from ._checks import as_count, as_floats, as_rows, check_finite, check_kind, check_shape, is_traced
 from ._devices import map_blocks
 from ._errors import InputError
@@ -204,6 +204,7 @@ def _one_run(plant: Any, own: dict[str, Array]) -> Simulation:
     if u is None and model.inputs:
         u = jnp.zeros((rows, model.inputs), dtype)
     kind, begun = simulated_kind(fault), None
+    sensor, input = (fault.output, fault.input) if isinstance(fault, ChannelFault) else (None, None)
     if fault is not None:
         onset = jnp.asarray(as_rows("onset", onset(for_onset), rows)) if callable(onset) else onset
         theta = jnp.asarray(theta(for_theta), dtype) if callable(theta) else theta
@@ -219,9 +220,9 @@ def _one_run(plant: Any, own: dict[str, Array]) -> Simulation:
 
     def misread(y: Array, last: Array, begun: Array) -> Array:
         """What a sensor whose fault is not additive makes of y. `last` is its last reading."""
-        if kind not in ("gain", "frozen") or fault.output is None:
+        if kind not in ("gain", "frozen") or sensor is None:
             return y
-        broken = (np.arange(len(y)) == fault.output) & begun
+        broken = (np.arange(len(y)) == sensor) & begun
         return jnp.where(broken, theta[0] * y if kind == "gain" else last, y)
 
     def step(carry: tuple[Array, Any, Array], row: Row, data: Any) -> tuple[Any, Any]:
@@ -233,8 +234,8 @@ def _one_run(plant: Any, own: dict[str, Array]) -> Simulation:
             memory, feedback = controller(memory, misread(y, last, begun))
             u += feedback
         acting = u
-        if kind == "gain" and fault.input is not None:
-            acting = jnp.where((np.arange(len(u)) == fault.input) & begun, theta[0] * u, u)
+        if kind == "gain" and input is not None:
+            acting = jnp.where((np.arange(len(u)) == input) & begun, theta[0] * u, u)
         if "D" in row:
             y += dot(row["D"], acting)
         if "B" in row:
@@ -248,8 +249,6 @@ def _one_run(plant: Any, own: dict[str, Array]) -> Simulation:
         dot(pipeline._row(0)["C"], x0),
     )
     y, u, x = pipeline._scan(step, start, (w, v, u, effect, begun), rows)[1]
-    if kind == "silent":
-        y = jnp.where(
-            begun[:, None] & (np.arange(model.outputs) == fault.output)[None, :], jnp.nan, y
-        )
+    if kind == "silent" and begun is not None:
+        y = jnp.where(begun[:, None] & (np.arange(model.outputs) == sensor)[None, :], jnp.nan, y)
     return Simulation(y, u, x, onset, theta)

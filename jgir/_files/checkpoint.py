@@ -22,8 +22,8 @@ from .._monitor.history import Injection
 from .._monitor.loops import Rows, plain_rows
 from .._monitor.monitor import Monitor
 from .._monitor.pipeline import Inputs
+from .._monitor.recovery import Absence
 from .._monitor.settle import Holdoff
-from .._monitor.treatment import Absence
 from .._monitor.watcher import Pending, Snapshot, Watcher
 from .._step.covariance import Covariance
 from .._step.filter import Mean

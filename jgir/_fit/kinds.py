@@ -23,7 +23,7 @@ _COUNTED = {"frozen": 8, "silent": 20}
 _LONGER = 3
 """A run is a fault once it is this many times the longest in the healthy log."""
 _SLOW_ROWS = 1000
-"""A log of this many rows shows too little of a plant's slow wander, so a ramp needs twice the h."""
+"""A log of this many rows shows little of a plant's slow wander, so a ramp needs twice the h."""
 _TESTED = len(KINDS) - len(_COUNTED)
 
 

@@ -37,7 +37,7 @@ class Sums(NamedTuple):
 
 
 class Channel(NamedTuple):
-    """One channel's state. `last` is its last value, or inf, and `centre` the mean of recent ones."""
+    """One channel's state. `last` is its last value, or inf, and `centre` its recent mean."""
 
     sums: Sums
     last: Float[Array, ""]

@@ -1,111 +1,18 @@
-"""Say which channel failed and how, and later whether it has recovered.
-
-A step is compensated for. For any other kind the channel is left out while the fault lasts, so that
-its neighbours are not blamed: a sensor counts as missing, and an input as unknown.
-"""
-
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+"""Say which channel failed and how, or that none explains an alarm."""
 
 import numpy as np
-from jaxtyping import Float
 
 from .._channel import KINDS
-from .._linalg import rank_tolerance
-from .channel_tests import is_expected
-from .history import History
-from .hypotheses import FITS, Evidence, Hypothesis, after, misfit_by_row, since
-from .isolation import CLEAR_LEAD, step_traces
-from .loops import Recorded
+from .hypotheses import FITS, Hypothesis, misfit_by_row, since
+from .isolation import CLEAR_LEAD
 from .rules import Rules
+from .stretch import HEALTHY_ROWS, LEAST_VARIANCE, Finding, Stretch
 
 _MOST_CANDIDATES = 8
 _MISFIT_PRICE = 12.0
 """What an output's own variance, free from a common onset on, must add to h."""
-_LEAST_VARIANCE = 3.0
-"""Noise that grows by less than this factor is no fault."""
 TOGETHER = 10
 """Faults on two channels that begin within this many rows have one cause."""
-_HEALTHY_ROWS = 40
-"""A channel is taken back once it has been healthy for this many rows."""
-
-
-class Finding(NamedTuple):
-    """A hypothesis on one fault. If its kind is "unexplained", `channels` are the outputs to blame."""
-
-    fault: int
-    hypothesis: Hypothesis
-    rival: "Finding | None" = None
-    ambiguous: bool = False
-    channels: tuple[int, ...] = ()
-
-
-def _usual_spread(recorded: Recorded) -> Float[np.ndarray, " p"]:
-    """How far the noise has grown by itself, going by the first rows."""
-    white, seen = recorded.white[:_HEALTHY_ROWS], recorded.seen[:_HEALTHY_ROWS]
-    variance = np.minimum(white**2, 9).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
-    # Few rows may be that much larger by chance.
-    return np.sqrt(
-        np.clip(variance / (1 + np.sqrt(2 / np.maximum(seen.sum(axis=0), 1))), 1, _LEAST_VARIANCE)
-    )
-
-
-class Stretch:
-    """The rows from `first` up to `stop`, with no clipping, as evidence on each channel."""
-
-    def __init__(
-        self,
-        history: History,
-        rules: Rules,
-        recorded: Recorded,
-        first: int,
-        including: Sequence[int] = (),
-        spread: Sequence[float] | None = None,
-    ) -> None:
-        self.rules, self.first, self.recorded = rules, first, recorded
-        self.rows = history.between(first, first + len(recorded.white), including)
-        self.spread = _usual_spread(recorded) if spread is None else np.array(spread)
-        self.white = np.asarray(recorded.white, float) / self.spread
-        self._entry, self._traces = np.asarray(history.pipeline.test.entry), {}
-        logged = self.rows.y if self.rows.u is None else np.hstack([self.rows.y, self.rows.u])
-        self.logged = np.where(self.rows.running[:, None], logged, np.nan).astype(float)
-
-    def traces(self, fault: int) -> Float[np.ndarray, "values T"]:
-        """What a unit that the channel adds at each row leaves in the innovations."""
-        if fault not in self._traces:
-            steps = step_traces(
-                self.recorded.F,
-                self.recorded.H / self.spread[:, None].astype(self.recorded.H.dtype),
-                self._entry[fault, :, 0],
-            )
-            self._traces[fault] = -np.diff(steps, axis=1, append=0)
-        return self._traces[fault]
-
-    def evidence(self, fault: int, white: np.ndarray) -> Evidence:
-        column, (rows, p) = self.rules.columns[fault], white.shape
-        M = self.traces(fault)[: rows * p, :rows]
-        used = (
-            self.recorded.seen[:rows, column] if column < p else ~self.rows.left_out[:rows, column]
-        )
-        values = np.where(used, self.logged[:rows, column], np.nan)
-        if column < p:
-            M = M * used
-        return Evidence(
-            M.T @ white.ravel(), M.T @ M, values, column < p, rank_tolerance(self.recorded.F)
-        )
-
-    def hypotheses(self, fault: int, evidence: Evidence) -> list[Hypothesis]:
-        kinds = (
-            kind for kind, weight in zip(KINDS, self.rules.weights[fault], strict=True) if weight
-        )
-        found = [one for kind in kinds if kind in FITS for one in FITS[kind](evidence)]
-        least = _LEAST_VARIANCE - 1 - np.log(_LEAST_VARIANCE)
-        rows = np.cumsum(np.isfinite(evidence.values)[::-1])[::-1]
-        return [one for one in found if one.kind != "noise" or one.h > least * rows[one.onset]]
-
-    def without(self, finding: Finding, white: np.ndarray) -> np.ndarray:
-        M = self.traces(finding.fault)[: white.size, : len(white)]
-        return white - (M @ finding.hypothesis.signal).reshape(white.shape)
 
 
 class Judge:
@@ -141,7 +48,7 @@ class Judge:
         return sorted(found, key=self.score, reverse=True)
 
     def explain(self, faults: list[int], alarm: int) -> tuple[Finding | None, int]:
-        """What raised the alarm, if anything is still over its threshold, and how many rows say so."""
+        """What raised the alarm, if it is still over its threshold, and how many rows say so."""
         white = self.stretch.white
         while True:
             ranked = self.ranked(faults, white)
@@ -177,7 +84,7 @@ class Judge:
         return best._replace(rival=rival, ambiguous=close), len(white)
 
     def _later_onset(self, best: Finding, faults: list[int], white: np.ndarray, alarm: int) -> int:
-        """The row after the alarm at which `best` really begins, or 0 if it is the alarm's cause."""
+        """The row after the alarm at which `best` really begins, or 0 if it caused the alarm."""
         found, soon = best.hypothesis, alarm + TOGETHER + 1
         if found.onset >= soon or len(white) <= soon:
             return found.onset * (found.onset >= soon)
@@ -198,7 +105,7 @@ class Judge:
             run = rows[np.cumprod(values[rows[::-1]] == values[rows[-1:]])[::-1] > 0]
             # A coarse sensor may jump and then rest.
             jumped = fault == best.fault and kind in ("step", "impulse")
-            if jumped or len(run) < _HEALTHY_ROWS or not 0 < run[0] <= alarm:
+            if jumped or len(run) < HEALTHY_ROWS or not 0 < run[0] <= alarm:
                 continue
             evidence = stretch.evidence(fault, stretch.white)
             h = misfit_by_row(since(evidence, run[0])).sum()
@@ -210,7 +117,7 @@ class Judge:
         return None
 
     def _second_cause(self, best: Finding, faults: list[int], white: np.ndarray) -> Finding | None:
-        """A strong fault on another channel that begins with `best`. Two clean steps do not count."""
+        """A strong fault on another channel that begins with `best`, but for two clean steps."""
         others = [fault for fault in faults if fault != best.fault]
         rest = self.stretch.without(best, white)
         second = next(iter(self.ranked(others, rest)), None)
@@ -228,11 +135,11 @@ class Judge:
         return second
 
     def _misfit(self, white: np.ndarray) -> Finding:
-        """The model no longer fits: from one onset on, some outputs' innovations are just larger."""
+        """From one onset on, some outputs' innovations are just larger."""
         seen = self.stretch.recorded.seen[: len(white)]
         energy, count = (np.cumsum(x[::-1], axis=0)[::-1] for x in (white**2, seen))
         variance = np.maximum(energy / np.maximum(count, 1), 1)
-        each = count * (variance - 1 - np.log(variance)) * (variance > _LEAST_VARIANCE)
+        each = count * (variance - 1 - np.log(variance)) * (variance > LEAST_VARIANCE)
         price = _MISFIT_PRICE * self.inflation
         by_onset = np.maximum(each - price, 0).sum(axis=1)
         onset = int(by_onset.argmax())
@@ -250,73 +157,3 @@ def candidates(rules: Rules, out: np.ndarray, *ratios: np.ndarray) -> list[int]:
         return faults
     share = _MOST_CANDIDATES // len(ratios)
     return sorted({i for ratio in ratios for i in sorted(faults, key=lambda i: -ratio[i])[:share]})
-
-
-def stuck(stretch: Stretch, faults: list[int], before: Any, alarm: int) -> Finding | None:
-    """The first sensor that is frozen or silent. `before` holds the tests' counts before row 0.
-
-    Such a sensor may upset other tests first, so half the usual count will do while it lasts.
-    """
-    rules, found = stretch.rules, []
-    thresholds, expected = (
-        rules.thresholds_at(stretch.first + alarm),
-        is_expected(np.isfinite(stretch.rows.y), stretch.rows.held) & stretch.rows.running,
-    )
-    for fault in faults:
-        values, earlier = stretch.logged[:, rules.columns[fault]], (x[fault] for x in before)
-        for kind, (counts, starts) in _runs(values, expected, *earlier).items():
-            h = rules.weights[fault, KINDS.index(kind)] * counts
-            over = (h > thresholds[fault]) | ((starts == starts[-1]) & (h > thresholds[fault] / 2))
-            if over.any() and (onset := int(starts[over.argmax()])) <= alarm:
-                later = np.flatnonzero(starts > onset)
-                end = int(later[0]) if len(later) else None
-                peak, nothing = float(h[:end].max()), np.zeros(len(h))
-                found.append(
-                    Finding(fault, Hypothesis(kind, onset, end, peak, 0, (), (), nothing, nothing))
-                )
-    return min(found, key=lambda finding: finding.hypothesis.onset, default=None)
-
-
-def _runs(
-    values: np.ndarray, expected: np.ndarray, last: float, repeats: float, missing: float
-) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """For each row, the length of the run of equal or of missing values so far, and its first row."""
-    present, rows = np.isfinite(values), np.arange(len(values))
-    latest = np.maximum.accumulate(np.where(present, rows, -1))
-    held = np.append(last, np.where(latest < 0, last, values[latest]))
-    changed = present & (values != held[:-1])
-
-    def run(breaks: np.ndarray, counts: np.ndarray, carried: float, offset: int) -> Any:
-        start, total = np.maximum.accumulate(np.where(breaks, rows, -1)), np.cumsum(counts)
-        length = np.where(start < 0, total + carried, total - total[start])
-        return length, np.where(start < 0, offset - 1 - int(carried), start + offset)
-
-    return {
-        "frozen": run(changed, present & ~changed, repeats, 0),
-        "silent": run(present, ~present & expected, missing, 1),
-    }
-
-
-def recovery(stretch: Stretch, faults: list[int], kind: str, severity: float) -> int | None:
-    """The row from which the channels are healthy again. The stretch must not leave them out.
-
-    `severity` is the fault's h per row. What is a hundredth of that counts as over.
-    """
-    judge, rows = Judge(stretch, stretch.first), len(stretch.white)
-    evidence = [stretch.evidence(fault, stretch.white) for fault in faults]
-    misfit = sum(map(misfit_by_row, evidence)) / judge.inflation
-    # Each row that is left out must earn its place, as a further row of an impulse does.
-    price = max(2.5 * len(faults), severity / judge.inflation / 100)
-    end = int(np.argmax(np.append(0, np.cumsum(np.minimum(misfit, 4 * price) - price))))
-    if rows - end < _HEALTHY_ROWS:
-        return None
-    # Anything else will raise an alarm of its own, if it is over its threshold.
-    kinds = (kind, "step", "ramp", "noise")
-    for fault, one in zip(faults, evidence, strict=True):
-        tail = after(one, end)
-        if np.isfinite(tail.values).sum() < 3:
-            return None
-        left = (x for x in stretch.hypotheses(fault, tail) if x.h > severity * (rows - end) / 100)
-        if any(judge.strength(Finding(fault, x)) > 0.7 for x in left if x.kind in kinds):
-            return None
-    return end

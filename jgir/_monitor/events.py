@@ -136,9 +136,11 @@ class Diagnosis:
     threshold when they settled. `statistic` has one column per fault, in the monitor's order,
     and `whitened` is the whitened innovation after any clipping, NaN where y is. Both are as they
     stood when the row arrived: compensated for the events settled by then. `rejected` marks
-    the outputs, and then the inputs, that were left out as too large for the arithmetic. `estimate` is
-    what the model says that each sensor should read, with what these rows revealed taken out, and
-    `estimate_std` how far from it a sound sensor may be. A watcher does not revise earlier pieces.
+    the outputs, and then the inputs, that were left out as too large for the arithmetic.
+
+    `estimate` is what the model says that each sensor should read, with what these rows revealed
+    taken out, and `estimate_std` how far from it a sound sensor may be. A watcher does not revise
+    the pieces that it has returned.
 
     `episodes` says what happened, once each. From a watcher it holds those that these rows began,
     changed or ended; one replaces any earlier ones whose events it holds. `verdict` is for all rows

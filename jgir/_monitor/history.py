@@ -127,7 +127,7 @@ class History:
         cleaned: np.ndarray | None = None,
         **options: Any,
     ) -> Recorded:
-        """The rows from `state` up to `stop`. `cleaned` stands in for y. `options` are `piece`'s."""
+        """The rows from `state` up to `stop`. `cleaned` stands in for y. See also `piece`."""
         pipeline = self.pipeline
         if not clip and isinstance(pipeline.filter, Robust):
             never = jnp.asarray(np.inf, pipeline._dtype)

@@ -149,11 +149,19 @@ def impulse(evidence: Evidence) -> list[Hypothesis]:
         h = np.pad((d * theta).sum(axis=1), (0, length - 1))
         r = _latest_best(h[: len(index)])
         std, signal = np.sqrt(np.abs(np.diag(covariance[r]))), np.zeros(rows)
-        signal[index[r]], most = theta[r], np.abs(theta[r] / std).argmax()
+        signal[index[r]], most = theta[r], int(np.abs(theta[r] / std).argmax())
         price = _PRICE["row"] * (length - 1) + 1
         found.append(
             Hypothesis(
-                "impulse", r, r + length, h[r], price, (theta[r, most],), (std[most],), h, signal
+                "impulse",
+                r,
+                r + length,
+                h[r],
+                price,
+                (theta[r, most],),
+                (float(std[most]),),
+                h,
+                signal,
             )
         )
     return found
@@ -324,7 +332,7 @@ def after(evidence: Evidence, row: int) -> Evidence:
 
 
 def misfit_by_row(evidence: Evidence) -> Float[np.ndarray, " T"]:
-    """What leaving out each row adds to h, once all before it are left out: chi-square if healthy."""
+    """What leaving out each row adds to h, with all before it left out: chi-square if healthy."""
     lower = np.linalg.cholesky(_definite(evidence))
     return scipy.linalg.solve_triangular(lower, evidence.b, lower=True) ** 2
 

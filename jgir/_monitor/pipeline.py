@@ -122,7 +122,7 @@ class EveryTest(AbstractTest):
             return advance_window(window, own(columns), shape, innovation, self.min_age)
 
         def test(channel: Any, columns: Array, value: Array, is_output: Array) -> Any:
-            flags = (is_output, at["expected"], at.get("reset", False))
+            flags = (is_output, at["expected"], at.get("reset", jnp.asarray(False)))
             return advance_channel(channel, own(columns[:, :1]), innovation, value, *flags)
 
         windows, h = jax.vmap(search)(state[0], self.shapes, self.columns)
@@ -130,7 +130,7 @@ class EveryTest(AbstractTest):
             return (windows, None, None), h
         values, out = (jnp.stack([at[name][i] for i in self.places]) for name in ("values", "out"))
         places = np.array(self.places)
-        is_output = (places >= 0) & (places < len(innovation.seen))
+        is_output = jnp.asarray((places >= 0) & (places < len(innovation.seen)))
         channels, others = jax.vmap(test)(state[1], self.columns, values, is_output)
         kinds = jnp.where((out & (places >= 0))[:, None], 0, jnp.column_stack([h, others]))
         return (windows, channels, kinds), (self.weights * kinds).max(axis=1)

@@ -1,37 +1,28 @@
-"""Act on a finding about a channel: report it, and compensate for it or leave the channel out."""
+"""Act on a finding about a channel, and report it.
+
+A step is compensated for. For any other kind the channel is left out while the fault lasts, so that
+its neighbours are not blamed: a sensor counts as missing, and an input as unknown.
+"""
 
 import dataclasses
 import math
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from .._step.filters import is_kalman
-from .diagnose import Finding, Judge, Stretch, candidates, recovery, stuck
+from .diagnose import Judge, candidates
 from .episodes import is_symptom
 from .events import Event, event_id
 from .history import History, Injection
 from .isolation import ONSET_DROP, Segment
+from .recovery import Absence
 from .rules import Rules
 from .settle import LOOSE, fits_noise
+from .stretch import Finding, Stretch
+from .stuck import stuck
 
 _SUMMED = ("ramp", "gain", "noise", "oscillation")
-
-
-class Absence(NamedTuple):
-    """Faults whose channels are left out from row `first` on, for the event with this id."""
-
-    event: str
-    kind: str
-    first: int
-    faults: list[int]
-    severity: float
-    """Its h per row."""
-    spread: list[float]
-    """That of the healthy innovations before it."""
-    end: int = 0
-    """The latest recovery so far of other channels in the same episode."""
 
 
 def settle_channel(
@@ -108,27 +99,6 @@ def settle_channel(
     )
 
 
-def check_recovery(
-    history: History, rules: Rules, absence: Absence, first: int, stop: int
-) -> int | None:
-    """Take the channels back from the first healthy row, if there is one, and give that row."""
-    first, columns = max(first, absence.first), [rules.columns[i] for i in absence.faults]
-    if absence.kind in ("frozen", "silent"):
-        values = history.between(first, stop).y[:, columns[0]]
-        rows = np.flatnonzero(np.isfinite(values))
-        rows = rows[values[rows] != values[rows[:1]]] if absence.kind == "frozen" else rows
-        end = int(rows[0]) if len(rows) else None
-    else:
-        recorded = history.record(history.state_at(first), stop, clip=False, including=columns)
-        stretch = Stretch(history, rules, recorded, first, columns, absence.spread)
-        end = recovery(stretch, absence.faults, absence.kind, absence.severity)
-    if end is None:
-        return None
-    end = max(first + end, absence.first + 1)
-    history.leave_out(columns, end, None, False)
-    return end
-
-
 def _other_fault_wins(
     history: History, stretch: Stretch, judge: Judge, finding: Finding | None
 ) -> bool:
@@ -164,7 +134,7 @@ def _event(
         ended = abs(level + found.theta[0]) < abs(level) / 2
     if found.theta and len(found.signal) == len(stretch.white):
         left = stretch.without(finding, stretch.white)
-        fits = fits_noise((left**2).sum(), stretch.recorded.seen.sum() - len(found.theta))
+        fits = fits_noise((left**2).sum(), int(stretch.recorded.seen.sum()) - len(found.theta))
         exact = is_kalman(history.pipeline.filter) and judge.inflation < 1.5 and fits
     return Event(
         id=event_id(alarm),

@@ -30,9 +30,10 @@ from .events import Alarm, Diagnosis, Episode, Event, event_id, latest
 from .history import History, Injection
 from .loops import Rows, Searched, chunk_rows, padded, plain_rows, search_rows, start
 from .pipeline import MonitorPipeline, generator_profiles
+from .recovery import Absence, check_recovery
 from .rules import Rules
 from .settle import Holdoff, settle
-from .treatment import Absence, check_recovery, settle_channel
+from .treatment import settle_channel
 
 
 class Pending(NamedTuple):
@@ -290,7 +291,7 @@ class Watcher:
                 estimate[since - begin : self._row - begin] = searched.estimate[since - first :]
             if self._row > unseen:
                 place = slice(unseen - begin, self._row - begin)
-                for whole, part in zip((statistic, whitened, rejected), searched, strict=False):
+                for whole, part in zip((statistic, whitened, rejected), searched[:3], strict=True):
                     whole[place] = part[unseen - first :]
                 unseen = self._row
         episodes += self._end_floods()

@@ -43,7 +43,8 @@ def test_the_detectable_step_is_the_one_whose_h_is_the_threshold(fitted):
     fault = fitted.summary.faults[0]
     y, u = np.tile(plant.OPERATING_POINT, (1000, 1)), np.full((1000, 1), 5.0)
     y[979:, 0] += fault.detectable
-    assert fitted.monitor.detector(fault.name)(y, u).statistic[-1] == pytest.approx(fault.threshold, rel=0.01)
+    h = fitted.monitor.detector(fault.name)(y, u).statistic[-1]
+    assert h == pytest.approx(fault.threshold, rel=0.01)
 
 
 def test_the_summary_describes_the_plant(fitted):

@@ -43,7 +43,7 @@ def healthy():
 
 def broken(kind, end=ROWS):
     y = healthy().copy()
-    y[:, 0] = np.where((AGE >= 0) & (AGE + ONSET < end), BREAKS[kind][0](y[:, 0]), y[:, 0])
+    y[:, 0] = np.where((AGE >= 0) & (end > AGE + ONSET), BREAKS[kind][0](y[:, 0]), y[:, 0])
     return y
 
 
