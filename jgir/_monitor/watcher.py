@@ -30,9 +30,10 @@ from .events import Alarm, Diagnosis, Episode, Event, event_id, latest
 from .history import History, Injection
 from .loops import Rows, Searched, chunk_rows, padded, plain_rows, search_rows, start
 from .pipeline import MonitorPipeline, generator_profiles
+from .recovery import Absence, check_recovery
 from .rules import Rules
 from .settle import Holdoff, settle
-from .treatment import Absence, check_recovery, settle_channel
+from .treatment import settle_channel
 
 
 class Pending(NamedTuple):
@@ -108,21 +109,19 @@ class Watcher:
         """
         if self._finished:
             raise InputError("this watcher has finished; start another with monitor.watch()")
-        rows = self._as_rows(y, u, model, faults, running)
+        return self._take(self._as_rows(y, u, model, faults, running), final=False)
+
+    def _take(self, rows: Rows, final: bool) -> Diagnosis:
         pipeline = self._pipeline
-        if (
-            self.rows == 0
-            and pipeline._constant
-            and model is None
-            and alpha_of(pipeline.filter) > 0
-        ):
+        constant = pipeline._constant and not set(rows.matrices) - {"Psi", "Phi"}
+        if self.rows == 0 and constant and alpha_of(pipeline.filter) > 0:
             # Slow divergence would raise false events long before the running check is sure.
             alone = Pipeline(pipeline.plant, pipeline.filter)
             raise_on_failure(launch(_settled_status, alone), lambda: alone)
         self._history.append(rows)
-        found = self._advance(len(rows.y), final=False)
+        found = self._advance(len(rows.y), final)
         if found.rejected.any():
-            warnings.warn(self._rejection(rows, found.rejected), ModelWarning, stacklevel=2)
+            warnings.warn(self._rejection(rows, found.rejected), ModelWarning, stacklevel=3)
         return found
 
     def _rejection(self, rows: Rows, rejected: np.ndarray) -> str:
@@ -235,7 +234,7 @@ class Watcher:
         statistic = np.zeros((fresh, len(rules.names)))
         whitened = np.zeros((fresh, self._pipeline.plant.outputs))
         rejected = np.zeros((fresh, whitened.shape[1] + self._pipeline.plant.inputs), bool)  # pyright: ignore[reportAttributeAccessIssue]
-        estimate = np.zeros_like(whitened)
+        estimate = np.zeros((fresh, 2, whitened.shape[1]))
         episodes: list[Episode] = []
         unseen = begin = end - fresh
         new = self._history.between(begin, end) if fresh else None
@@ -253,7 +252,8 @@ class Watcher:
                 statistic=statistic[:rows],
                 whitened=whitened[:rows],
                 rejected=rejected[:rows],
-                estimate=estimate[:rows],
+                estimate=estimate[:rows, 0],
+                estimate_std=estimate[:rows, 1],
                 episodes=latest(episodes),
                 verdict=verdict,
                 reasons=reasons,
@@ -291,7 +291,7 @@ class Watcher:
                 estimate[since - begin : self._row - begin] = searched.estimate[since - first :]
             if self._row > unseen:
                 place = slice(unseen - begin, self._row - begin)
-                for whole, part in zip((statistic, whitened, rejected), searched, strict=False):
+                for whole, part in zip((statistic, whitened, rejected), searched[:3], strict=True):
                     whole[place] = part[unseen - first :]
                 unseen = self._row
         episodes += self._end_floods()
@@ -332,7 +332,9 @@ class Watcher:
                 threshold=float(limit[lead]),
             )
         if self._pending is not None:
-            shares = (h / rules.thresholds_at(numbers[:count]))[numbers[:count] >= self._pending.row]
+            shares = (h / rules.thresholds_at(numbers[:count]))[
+                numbers[:count] >= self._pending.row
+            ]
             self._peak = np.maximum(self._peak, shares.max(axis=0, initial=0))
         history.mark(self._row, self._kept_state)
         history.forget_before((self._pending.row if self._pending else self._row) - self._lookback)
