@@ -248,7 +248,7 @@ def _read(
     told: Told, rows: np.ndarray, start: int, y: np.ndarray, estimate: np.ndarray, clock: Clock
 ) -> None:
     """Bring the reading up to date with these rows of a piece that begins at `start`."""
-    if told.estimated_from is None:
+    if told.estimated_from is None or told.estimated_until <= start:
         return
     rows = rows[np.isfinite(estimate[rows - start, told.sensor])]
     first, stop = np.searchsorted(rows, [told.estimated_from, told.estimated_until])
