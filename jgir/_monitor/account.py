@@ -223,7 +223,7 @@ class Account:
             return False
         # The filter takes a sensor's operating point from its own healthy rows.
         anchored = self._first_value[told.sensor] + FEWEST_VALUES <= told.episode.onset
-        # Rows are not taken again for an event that the end of the log settles.
+        # A watcher does not revise its rows for an event that the end of the log settles.
         return bool(anchored) and lead.settled - lead.alarm >= self._monitor.settle
 
     def _place(self, name: str) -> tuple[tuple[int, ...], bool]:

@@ -47,9 +47,9 @@ class Judge:
         )
         return sorted(found, key=self.score, reverse=True)
 
-    def explain(self, faults: list[int], alarm: int) -> tuple[Finding | None, int]:
+    def explain(self, faults: list[int], alarm: int, rows: int) -> tuple[Finding | None, int]:
         """What raised the alarm, if it is still over its threshold, and how many rows say so."""
-        white = self.stretch.white
+        white = self.stretch.white[:rows]
         while True:
             ranked = self.ranked(faults, white)
             if not ranked or not (later := self._later_onset(ranked[0], faults, white, alarm)):

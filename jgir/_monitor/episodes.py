@@ -26,10 +26,8 @@ class Episodes:
 
     def add(self, event: Event) -> Episode:
         """The episode that this event begins or joins. It replaces those whose events it holds."""
-        related = [episode for episode in self.live if self._joins(event, episode)]
-        unexplained = event.kind == "unexplained" or any(x.fault is None for x in related)
-        if not unexplained:
-            related = related[-1:]
+        related = self.related(event)
+        unexplained = _unexplained_with(event, related)
         events = sorted((*(e for x in related for e in x.events), event), key=_order)
         if len(events) > _MOST_EVENTS:
             del events[_MOST_EVENTS // 2 : -_MOST_EVENTS // 2]
@@ -40,6 +38,11 @@ class Episodes:
         others = [x for x in self.live if x not in related and self._may_matter(x, episode)]
         self.live = [*others, episode]
         return episode
+
+    def related(self, event: Event) -> list[Episode]:
+        """The episodes that this event would join."""
+        related = [episode for episode in self.live if self._joins(event, episode)]
+        return related if _unexplained_with(event, related) else related[-1:]
 
     def symptom_level(self, alarm: int) -> float:
         """The h below which an alarm at this row is a symptom of an unexplained episode."""
@@ -80,8 +83,12 @@ class Episodes:
         if episode.fault != event.fault:
             return False
         if episode.end is None and episode.kind == "step":
+            if event.kind in ("gain", "ramp", "noise", "oscillation"):
+                # The step was how this looked at first, unless it was far stronger.
+                alike = event.statistic > episode.lead.statistic / 10
+                return alike and (near or event.kind in ("gain", "ramp"))
             turns_back = event.kind == "step" and np.dot(event.theta, episode.theta) < 0
-            return near or turns_back or event.ended or event.kind in ("gain", "ramp")
+            return near or turns_back or event.ended
         return near or (episode.end is None and event.ended)
 
     def _may_matter(self, old: Episode, new: Episode) -> bool:
@@ -89,6 +96,10 @@ class Episodes:
         if old.end is None:
             return old.fault != new.fault or old.kind != new.kind
         return old.end + 3 * self.reach >= new.events[-1].alarm
+
+
+def _unexplained_with(event: Event, related: list[Episode]) -> bool:
+    return event.kind == "unexplained" or any(episode.fault is None for episode in related)
 
 
 def _faint(episode: Episode) -> float:

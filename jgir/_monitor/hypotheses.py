@@ -50,6 +50,8 @@ class Hypothesis(NamedTuple):
     by_onset: Float[np.ndarray, " T"]
     signal: Float[np.ndarray, " T"]
     """What the channel is taken to have added at each row."""
+    later: tuple[tuple[int, float, float], ...] = ()
+    """The row, size and standard error of each further step."""
 
 
 def _onwards(array: np.ndarray) -> np.ndarray:
@@ -107,15 +109,13 @@ def step(evidence: Evidence) -> list[Hypothesis]:
     e = _latest_best(h[r])
     size = (d[r, e] * inverse[r, e],), (math.sqrt(inverse[r, e]),)
     signal = size[0][0] * ((rows >= r) & (rows < e))
-    ending = Hypothesis("step", r, e, h[r, e], _PRICE["end"], *size, h[:, e], signal)
+    back = ((e, -size[0][0], size[1][0]),)
+    ending = Hypothesis("step", r, None, h[r, e], _PRICE["end"], *size, h[:, e], signal, back)
     return [lasting, ending, *stairs]
 
 
 def _staircases(evidence: Evidence, d: np.ndarray, E: np.ndarray, best: int) -> list[Hypothesis]:
-    """Several steps one way, which would else pass for a gain or for noise. E is between onsets.
-
-    Each hypothesis names only the first step, since the others will raise their own alarms.
-    """
+    """Several steps one way, which would else pass for a gain or for noise. E is between onsets."""
     scale, onsets, found = _scale(evidence, np.ones(len(d))), [best], []
 
     def with_another(onsets: list[int]) -> np.ndarray:
@@ -130,11 +130,9 @@ def _staircases(evidence: Evidence, d: np.ndarray, E: np.ndarray, best: int) -> 
         theta = covariance @ d[onsets]
         if np.all(theta * theta[0] > 0):
             signal = (np.arange(len(d))[:, None] >= onsets) @ theta
-            size = (theta[0],), (math.sqrt(covariance[0, 0]),)
-            price, by_onset = _PRICE["stair"] * (len(onsets) - 1), with_another(onsets[1:])
-            found.append(
-                Hypothesis("step", onsets[0], None, h.max(), price, *size, by_onset, signal)
-            )
+            (r, size, std), *later = zip(onsets, theta, np.sqrt(np.diag(covariance)), strict=True)
+            rest = ((size,), (std,), with_another(onsets[1:]), signal, tuple(later))
+            found.append(Hypothesis("step", r, None, h.max(), _PRICE["stair"] * len(later), *rest))
     return found
 
 

@@ -73,10 +73,10 @@ def describe(episode: Any, when: When = by_row, sensor: bool = False) -> str:
     if not lead.ambiguous:
         return f"{episode.fault} {claim} {span}."
     rival = "it" if lead.runner_up == lead.fault else lead.runner_up
-    return (
-        f"Either {episode.fault} {claim} {span}, or {rival} has "
-        f"{_noun(lead.runner_up_kind or lead.kind)}: the data cannot tell which."
-    )
+    rival = f"{rival} has {_noun(lead.runner_up_kind or lead.kind)}"
+    if lead.runner_up_kind == "unexplained":
+        rival = "the plant itself has changed"
+    return f"Either {episode.fault} {claim} {span}, or {rival}: the data cannot tell which."
 
 
 def describe_estimate(name: str, kind: str, reading: Any, noise: float) -> str:

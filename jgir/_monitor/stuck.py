@@ -25,7 +25,8 @@ def stuck(stretch: Stretch, faults: list[int], before: Any, alarm: int) -> Findi
         for kind, (counts, starts) in _runs(values, expected, *earlier).items():
             h = rules.weights[fault, KINDS.index(kind)] * counts
             over = (h > thresholds[fault]) | ((starts == starts[-1]) & (h > thresholds[fault] / 2))
-            if over.any() and (onset := int(starts[over.argmax()])) <= alarm:
+            if over.any():
+                onset = int(starts[over.argmax()])
                 later = np.flatnonzero(starts > onset)
                 end = int(later[0]) if len(later) else None
                 peak, nothing = float(h[:end].max()), np.zeros(len(h))

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._step.filters import is_kalman
 from .diagnose import Judge, candidates
-from .episodes import is_symptom
+from .episodes import Episodes, is_symptom
 from .events import Event, event_id
 from .history import History, Injection
 from .isolation import ONSET_DROP, Segment
@@ -32,7 +32,7 @@ def settle_channel(
     alarmed: np.ndarray,
     stop: int,
     peak: np.ndarray,
-    symptom_level: float,
+    episodes: Episodes,
 ) -> tuple[list[Event], Absence | None, int] | None:
     """The events for an alarm, any lasting absence, and the first row that may alarm again.
 
@@ -47,9 +47,13 @@ def settle_channel(
     tests = jax.device_get(state.test[1])
     judge, rows = Judge(stretch, alarm), stop - first
     finding = stuck(stretch, every, (tests.last, tests.repeats, tests.missing), alarm - first)
+    if finding is not None and finding.hypothesis.onset > alarm - first:
+        # It will raise its own alarm, and the rows of a frozen sensor would mislead.
+        rows = finding.hypothesis.onset if finding.hypothesis.kind == "frozen" else rows
+        finding = None
     if finding is None:
         faults = candidates(rules, out, alarmed + peak / (1 + peak), peak)
-        finding, rows = judge.explain(faults, alarm - first)
+        finding, rows = judge.explain(faults, alarm - first, rows)
         # The h of these is not what their thresholds were set for, so their own test must agree.
         if finding and finding.hypothesis.kind in _SUMMED and peak[finding.fault] <= 1:
             finding = None
@@ -60,21 +64,14 @@ def settle_channel(
         return [], None, first + rows
     events = [_event(history, stretch, judge, finding, alarm, stop)]
     found, onset = finding.hypothesis, max(first, first + finding.hypothesis.onset)
-    if found.kind not in ("step", "impulse") and is_symptom(events[0], symptom_level):
+    faint = is_symptom(events[0], episodes.symptom_level(alarm))
+    if faint and found.kind not in ("step", "impulse"):
         # The channel stays in use, and will alarm again if this outlasts its cause.
         history.reset_tests(first + rows - 1)
         return events, None, first + rows
     history.reset_tests(onset)
     if found.kind == "step":
-        history.inject(
-            [_injection(history, finding.fault, onset, found.theta[0], found.theta_std[0])]
-        )
-        if found.end is not None:
-            end, theta = first + found.end, -found.theta[0]
-            history.inject([_injection(history, finding.fault, end, theta, found.theta_std[0])])
-            changes = {"id": event_id(alarm, 2), "onset": end, "onset_range": (end, end)}
-            events.append(dataclasses.replace(events[0], **changes, theta=(theta,), ended=True))
-        return events, None, alarm + 1
+        return _steps(history, stretch, finding, events[0]), None, alarm + 1
     faults = [i for i in every if rules.columns[i] in finding.channels] or [finding.fault]
     history.leave_out(
         [rules.columns[i] for i in faults], onset, found.end and first + found.end, True
@@ -83,7 +80,9 @@ def settle_channel(
         return events, None, alarm + 1
     if found.kind in ("gain", "ramp", "unexplained"):
         # An earlier step was the start of this, and a healthy channel will have none.
-        levels = ((i, _level(history, stretch, i, onset - first)) for i in faults)
+        earlier = {e.fault for episode in episodes.related(events[0]) for e in episode.events}
+        stepped = (i for i in faults if rules.names[i] in earlier)
+        levels = ((i, _level(history, stretch, i, onset - first)) for i in stepped)
         history.inject([_injection(history, i, onset, -level, 0) for i, level in levels if level])
     return (
         events,
@@ -97,6 +96,28 @@ def settle_channel(
         ),
         alarm + 1,
     )
+
+
+def _steps(history: History, stretch: Stretch, finding: Finding, first: Event) -> list[Event]:
+    """Compensate for a step and those that follow it, and give an event for each."""
+    found, events = finding.hypothesis, []
+    level = _level(history, stretch, finding.fault, found.onset)
+    steps = ((found.onset, found.theta[0], found.theta_std[0]), *found.later)
+    for number, (row, theta, std) in enumerate(steps, 1):
+        onset = stretch.first + row
+        history.inject([_injection(history, finding.fault, onset, theta, std)])
+        event = dataclasses.replace(
+            first,
+            id=event_id(first.alarm, number),
+            onset=onset,
+            onset_range=(onset, onset) if events else first.onset_range,
+            theta=(float(theta),),
+            theta_std=(float(std),),
+            ended=bool(abs(level + theta) < abs(level) / 2),
+        )
+        events.append(event)
+        level += theta
+    return events
 
 
 def _other_fault_wins(
@@ -128,10 +149,7 @@ def _event(
     rules, first, found, rival = stretch.rules, stretch.first, finding.hypothesis, finding.rival
     near = np.flatnonzero(found.by_onset >= found.by_onset.max() - ONSET_DROP * judge.inflation)
     onsets = (near[0], near[-1]) if found.by_onset.any() else (found.onset, found.onset)
-    ended = exact = False
-    if found.kind == "step" and found.end is None:
-        level = _level(history, stretch, finding.fault, found.onset)
-        ended = abs(level + found.theta[0]) < abs(level) / 2
+    exact = False
     if found.theta and len(found.signal) == len(stretch.white):
         left = stretch.without(finding, stretch.white)
         fits = fits_noise((left**2).sum(), int(stretch.recorded.seen.sum()) - len(found.theta))
@@ -142,7 +160,7 @@ def _event(
         kind=found.kind,
         onset=first + found.onset,
         onset_range=(first + int(onsets[0]), first + int(onsets[1])),
-        end=None if found.end is None or found.kind == "step" else first + found.end,
+        end=None if found.end is None else first + found.end,
         alarm=alarm,
         settled=stop - 1,
         statistic=float(found.h),
@@ -154,7 +172,7 @@ def _event(
         runner_up_kind=rival and rival.hypothesis.kind,
         runner_up_statistic=rival and float(rival.hypothesis.h),
         ambiguous=bool(finding.ambiguous),
-        ended=bool(ended),
+        ended=False,
         flood=found.kind == "unexplained",
         channels=tuple(rules.column_names[column] for column in finding.channels),
     )

@@ -351,8 +351,7 @@ class Watcher:
         self._history.forget_before(first)
         found = None
         if self._rules.has_channels:
-            level = self._episodes.symptom_level(pending.row)
-            found = settle_channel(self._history, self._rules, *pending, stop, peak, level)
+            found = settle_channel(self._history, self._rules, *pending, stop, peak, self._episodes)
         if found is None:
             events, injections, self._holdoff = settle(
                 self._history, self._rules, self._holdoff, *pending, stop

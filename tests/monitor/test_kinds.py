@@ -107,6 +107,21 @@ def test_a_step_that_comes_and_goes_in_parts_is_one_episode():
     assert episode.theta[0] == pytest.approx(10, rel=0.03)
 
 
+def test_a_faint_drift_does_not_rename_an_earlier_large_step():
+    y = healthy().copy()
+    y[100:, 0] += 10
+    y[400:, 0] += 0.003 * np.arange(300)
+    found = monitor().detect(y, U)
+    assert named(found) == [("a", "step"), ("a", "ramp")]
+    assert found.episodes[0].theta[0] == pytest.approx(10, rel=0.01)
+
+
+def test_a_sensor_that_freezes_while_an_alarm_settles_is_called_frozen():
+    y = broken("frozen")
+    y[ONSET - 8, 1] += 2
+    assert named(monitor().detect(y, U)) == [("b", "impulse"), ("a", "frozen")]
+
+
 def test_a_glitch_of_a_few_rows_is_one_short_episode():
     y = healthy().copy()
     y[250:253, 1] += [1.5, -1.0, 2.0]
