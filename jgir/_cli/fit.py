@@ -23,9 +23,12 @@ def _text(help: str) -> Any:
 
 
 def fit(
-    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="One or more healthy logs.")],
+    log: Annotated[Path, typer.Argument(metavar="LOG", help="A healthy log.")],
     outputs: Annotated[str, _text("The sensors' columns: a,b. With no header: 1,2")],
     output: Output,
+    more: Annotated[
+        list[Path] | None, typer.Argument(metavar="[LOG]...", help="More healthy logs.")
+    ] = None,
     inputs: Annotated[str, _text("The inputs' columns.")] = "",
     time: Annotated[str | None, _text("The time column.")] = None,
     exclude: Annotated[
@@ -60,6 +63,7 @@ def fit(
     empty_rows: Annotated[str | None, _text("With no time column: skip or missing.")] = None,
 ) -> None:
     """Identify a model from healthy logs, and write a calibrated monitor for it."""
+    logs = [log, *(more or [])]
     check_output(output, *logs)
     stretches = _stretches(exclude or [], logs)
     columns = Columns(
@@ -83,10 +87,10 @@ def fit(
     with working("Reading") as show:
         healthy = [read_whole(log, columns) for log in logs]
         period = _common_period(logs, [log.period for log in healthy])
-        for path, log, own in zip(logs, healthy, stretches, strict=True):
-            if late := [stretch.start for stretch in own if stretch.start >= len(log.y)]:
+        for path, read, own in zip(logs, healthy, stretches, strict=True):
+            if late := [stretch.start for stretch in own if stretch.start >= len(read.y)]:
                 raise InputError(
-                    f"--exclude starts at row {late[0]}, but {path} has {len(log.y)} rows"
+                    f"--exclude starts at row {late[0]}, but {path} has {len(read.y)} rows"
                 )
         if cycle is not None:
             options |= _cycle(cycle, healthy, period)

@@ -39,6 +39,7 @@ def written(tmp_path):
 
 def test_a_saved_monitor_comes_back_exactly(tmp_path):
     model = jgir.add_disturbance(plants.model(), sensor=[[1 / 3], [0.0]], size=1e-7)
+    model = model.replace(output_names=["y 1", "°C"], input_names=["u"])
     S = np.array([1.0, 2.0, 3.0])[:, None, None] * np.eye(2)
     filter = jgir.Robust(jgir.HInfinity(1 / 7, S, periodic=True, bridge_gaps=True), 2.5, patience=4)
     faults = {'z "odd".\nname': jgir.Ramp(sensor=[[1.0], [0.0]]), "a": jgir.Impulse()}
