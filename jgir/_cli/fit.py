@@ -1,6 +1,5 @@
 """jgir fit: a complete monitor from healthy logs."""
 
-import csv
 import dataclasses
 import re
 from pathlib import Path
@@ -13,9 +12,20 @@ from .._errors import InputError
 from .._files.atomic import write_atomically
 from .._files.logs import Columns, Log
 from .._files.logs.phase import cycle_rows, phase_at
+from .._files.monitors.read import check_regular
 from .._files.monitors.write import monitor_text
 from .._fit.monitor import fit_monitor
 from .console import Output, check_output, note, read_whole, working
+from .propose import propose
+from .reading import (
+    Duplicates,
+    Missing,
+    Resample,
+    known_names,
+    split_names,
+    time_names,
+    with_missing,
+)
 
 
 def _text(help: str) -> Any:
@@ -23,14 +33,23 @@ def _text(help: str) -> Any:
 
 
 def fit(
-    log: Annotated[Path, typer.Argument(metavar="LOG", help="A healthy log.")],
-    outputs: Annotated[str, _text("The sensors' columns: a,b. With no header: 1,2")],
+    log: Annotated[
+        Path,
+        typer.Argument(metavar="LOG", help="A healthy log, or a folder of files to join on time."),
+    ],
     output: Output,
     more: Annotated[
         list[Path] | None, typer.Argument(metavar="[LOG]...", help="More healthy logs.")
     ] = None,
+    outputs: Annotated[
+        str | None,
+        _text(
+            "The sensors' columns: a,b. With no header: 1,2. Inner double quotes keep a name with "
+            "a comma whole. Leave this out to see what the log holds."
+        ),
+    ] = None,
     inputs: Annotated[str, _text("The inputs' columns.")] = "",
-    time: Annotated[str | None, _text("The time column.")] = None,
+    time: Annotated[list[str] | None, _text("The time column, or several: Date,Time")] = None,
     exclude: Annotated[
         list[str] | None,
         _text("Rows to leave out, from 0: 2000:2150, or LOG:2000:2150. May be repeated."),
@@ -61,29 +80,35 @@ def fit(
     sheet: Annotated[str | None, _text("A workbook's sheet: its name, or number from 1.")] = None,
     header: Annotated[bool | None, _text("Whether the file names its columns.")] = None,
     empty_rows: Annotated[str | None, _text("With no time column: skip or missing.")] = None,
+    missing: Missing = None,
+    tag: Annotated[str | None, _text("In long format, the column that names the signal.")] = None,
+    value: Annotated[str | None, _text("In long format, the column with its value.")] = None,
+    resample: Resample = None,
+    duplicates: Duplicates = None,
 ) -> None:
     """Identify a model from healthy logs, and write a calibrated monitor for it."""
     logs = [log, *(more or [])]
     check_output(output, *logs)
     stretches = _stretches(exclude or [], logs)
-    columns = Columns(
-        _names(outputs),
-        _names(inputs),
-        time,
-        period=period,
-        date_format=date_format,
-        timezone=timezone,
-        decimal=decimal,
-        separator=separator,
-        encoding=encoding,
-        sheet=int(sheet) if sheet and sheet.isdecimal() else sheet,
-        header=header,
-        empty_rows=empty_rows,
-        running=running,
-    )
+    spelling: dict[str, Any] = {"separator": separator, "encoding": encoding, "header": header}
+    spelling["sheet"] = int(sheet) if sheet and sheet.isdecimal() else sheet
+    unnamed = Columns(("1",), **spelling)
+    doubt = any("," in text for text in (outputs or "", inputs, *(time or ())))
+    known = known_names(log, unnamed) if doubt else ()
+    reading = spelling | {"inputs": split_names(inputs, known), "running": running}
+    reading |= {"time": time_names(time or (), known), "period": period, "timezone": timezone}
+    reading |= {"date_format": date_format, "decimal": decimal, "empty_rows": empty_rows}
+    reading |= {"tag": tag, "value": value, "resample": resample, "duplicates": duplicates}
     given = {"mean_time": mean_time, "window": window, "order": order, "robust": robust}
     given |= {"drift": drift, "feedthrough": feedthrough, "margin": margin}
-    options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    options: dict[str, Any] = {name: x for name, x in given.items() if x is not None}
+    if outputs is None:
+        flags = reading | options | {"missing": missing, "exclude": exclude, "cycle": cycle}
+        raise propose(
+            logs, output, unnamed, {k: x for k, x in flags.items() if x not in (None, ())}
+        )
+    columns = with_missing(Columns(split_names(outputs, known), **reading), missing)
+    check_regular(columns)
     with working("Reading") as show:
         healthy = [read_whole(log, columns) for log in logs]
         period = _common_period(logs, [log.period for log in healthy])
@@ -171,9 +196,3 @@ def _common_period(logs: list[Path], periods: list[Any]) -> Any:
                 "one sampling rate: set --period, or fit them apart"
             )
     return periods[0]
-
-
-def _names(text: str) -> tuple[str, ...]:
-    """Names with commas between. One that holds a comma goes in double quotes."""
-    fields = next(csv.reader([text.replace("\n", " ")], skipinitialspace=True), [])
-    return tuple(name.strip() for name in fields)

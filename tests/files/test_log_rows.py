@@ -1,13 +1,14 @@
 """The live reader: malformed rows, and resuming at any line."""
 
 import json
+import re
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 from jgir._errors import InputError
-from jgir._files.logs import Columns, RowReader
+from jgir._files.logs import Columns, RowReader, read_log
 
 TIMED = Columns(("y",), ("u",), "t")
 UNTIMED = Columns(("y",), ("u",))
@@ -38,7 +39,8 @@ def test_malformed_rows_are_missing_and_keep_their_place():
         [t + 0.5 if t in (0, 1, 4, 9, 12) else np.nan for t in range(13)],
     )
     assert [row.u[0] for row in rows] == [1, 1, 1, 1, *[4] * 8, 12]
-    assert [row.time for row in rows if row.problem] == [2, 3, 5, 8, 10, 11]
+    assert [row.time for row in rows if row.problem] == [2, 8]
+    assert [int(re.findall(r"\d+", text)[0]) for text in reader.warnings] == [7, 9, 14, 15]
     assert rows[2].problem.startswith("line 6, column 'y'")
 
 
@@ -109,3 +111,46 @@ def test_what_later_rows_cannot_mend_is_an_error(lines, message):
 def test_given_period_fills_a_gap_after_the_first_row():
     reader = RowReader(Columns(("y",), time="t", period=1))
     assert [row[2] for row in feed(reader, ["t,y", "0,1", "2,1", "3,1"])] == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("extra", ["1,1,1", "1,7,7", "0,7,7", "rebooting", "1.3,7,7", "5000,7,7"])
+def test_a_line_that_is_no_new_sample_adds_no_time_step(extra):
+    lines = ["t,u,y", *(f"{t},{t},{t}" for t in range(4))]
+    columns = Columns(("y",), ("u",), "t", period=1)
+    reader = RowReader(columns)
+    assert feed(reader, [*lines[:3], extra, *lines[3:]]) == feed(RowReader(columns), lines)
+    assert len(reader.warnings) == 1 and reader.warnings[0].startswith("line 4")
+
+
+def test_a_line_sent_twice_as_the_clocks_go_back_is_not_an_hour_later():
+    reader = RowReader(Columns(("y",), time="t", period=600, timezone="Europe/Berlin"))
+    lines = ["t,y", *(f"2024-10-27 02:{minute}0,1" for minute in (0, 1, 1, 2))]
+    assert len(feed(reader, lines)) == 3
+
+
+def test_a_long_outage_is_filled_once_a_second_row_agrees():
+    reader = RowReader(TIMED)
+    counts = [len(reader.feed(x)) for x in ("t,u,y", "0,1,1", "1,1,1", "5000,1,1", "5001,1,1")]
+    assert counts == [0, 1, 1, 0, 5000]
+
+
+@pytest.mark.parametrize(
+    ("rest", "count"), [("20,1,2", 0), ("20,1,25.1", 0), ("20,1", 0), ("20,1,25.125", 1), ("", 0)]
+)
+def test_a_last_line_with_no_end_is_read_only_if_it_looks_whole(tmp_path, rest, count):
+    lines = ["t,u,y", *(f"{t},1,{25 + t / 7:.3f}" for t in range(20))]
+    reader = RowReader(TIMED)
+    feed(reader, lines)
+    assert len(reader.finish(rest)) == count
+    (tmp_path / "log.csv").write_text("\n".join([*lines, rest]))
+    log = read_log(tmp_path / "log.csv", "y", inputs="u", time="t")
+    assert len(log.y) == 20 + count
+    for said in (reader.warnings, log.notes):
+        assert ("half-written" in str(said)) == (bool(rest) and not count)
+
+
+def test_a_checkpoint_of_other_rules_is_refused():
+    reader = RowReader(TIMED)
+    feed(reader, LINES[:5])
+    with pytest.raises(InputError, match="another `tag`, `value` or `resample`"):
+        resumed(reader, Columns(("y",), ("u",), "t", period=1, resample="mean"))

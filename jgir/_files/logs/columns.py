@@ -12,6 +12,8 @@ from typing import Any
 
 from ..._errors import InputError
 from .grid import Period
+from .missing import Codes, Missing, as_missing
+from .numbers import EXACT_POINT
 from .running import Condition
 
 FORMULA_START = r"[=+\-@\t\r]"
@@ -28,11 +30,15 @@ class Columns:
     `separator`, `encoding`, `sheet` (name, or number from 1), `header` (whether there is one)
     and `empty_rows` ("skip" or "missing", for a log without a time column). `running` says when
     the plant runs: a column that is not 0 then, or a comparison such as "flow > 0".
+
+    `time` may be several columns. `missing` has codes and words for no value, for all columns or
+    by column. With `tag` and `value`, each row holds one signal, and the names are tags.
+    `resample` is "hold", "mean" or "none", and `duplicates` is "first" or "last".
     """
 
     outputs: tuple[str, ...]
     inputs: tuple[str, ...] = ()
-    time: str | None = None
+    time: str | tuple[str, ...] | None = None
     parameters: tuple[str, ...] = ()
     _: dataclasses.KW_ONLY
     period: float | str | None = None
@@ -45,22 +51,36 @@ class Columns:
     header: bool | None = None
     empty_rows: str | None = None
     running: str | None = None
+    missing: Missing | None = None
+    tag: str | None = None
+    value: str | None = None
+    resample: str | None = None
+    duplicates: str | None = None
 
     def __post_init__(self) -> None:
         for role in ("outputs", "inputs", "parameters"):
             object.__setattr__(self, role, _names(role, getattr(self, role)))
         if self.time is not None:
-            object.__setattr__(self, "time", _name("time", self.time))
+            parts = _names("time", self.time) or (_name("time", self.time),)
+            object.__setattr__(self, "time", parts if len(parts) > 1 else parts[0])
+        for role in ("tag", "value"):
+            if getattr(self, role) is not None:
+                object.__setattr__(self, role, _name(role, getattr(self, role)))
+        if self.missing is not None:
+            object.__setattr__(self, "missing", as_missing(self.missing) or None)
         if isinstance(self.separator, str) and self.separator in _SEPARATOR_NAMES:
             object.__setattr__(self, "separator", _SEPARATOR_NAMES[self.separator])
         if not self.outputs:
             raise InputError("`outputs` is empty. Name at least one column.")
         _refuse_repeats(self.parameters, "`parameters`")
-        clock = () if self.time is None else (self.time,)
-        _refuse_repeats(self.outputs + self.inputs + clock, "`outputs`, `inputs` and `time`")
+        clock = self.clock
+        _refuse_repeats(
+            self.outputs + self.inputs + self._distinct, "`outputs`, `inputs` and `time`"
+        )
         if self.condition and name_key(self.condition.column) in map(name_key, clock):
             raise InputError("`running` names the time column. Name a column of numbers.")
         self._check_options()
+        self._check_together()
 
     def _check_options(self) -> None:
         for key, valid, expected in (
@@ -72,6 +92,8 @@ class Columns:
             ("sheet", _is_sheet, "a sheet's name, or its number from 1"),
             ("header", lambda flag: isinstance(flag, bool), "true or false"),
             ("empty_rows", lambda rule: rule in ("skip", "missing"), '"skip" or "missing"'),
+            ("resample", lambda rule: rule in ("hold", "mean", "none"), '"hold", "mean" or "none"'),
+            ("duplicates", lambda rule: rule in ("first", "last"), '"first" or "last"'),
         ):
             value: Any = getattr(self, key)
             try:
@@ -80,11 +102,63 @@ class Columns:
                 accepted = False
             if not accepted:
                 raise InputError(f"`{key}` is {value!r}; expected {expected}.")
-        if self.period is not None:
-            Period.parse(self.period)
-        for key in ("period", "date_format", "timezone"):
+
+    def _check_together(self) -> None:
+        period = None if self.period is None else Period.parse(self.period)
+        if (self.tag is None) != (self.value is None):
+            raise InputError(
+                "`tag` and `value` go together: the column that says which signal a row holds, "
+                "and the column with its value."
+            )
+        for key in ("period", "date_format", "timezone", "resample", "duplicates", "tag"):
             if self.time is None and getattr(self, key) is not None:
-                raise InputError(f"`{key}` describes a time column. Name that column in `time`.")
+                raise InputError(f"`{key}` needs a time column. Name that column in `time`.")
+        if self.tag is not None:
+            _refuse_repeats(self.names[:2] + self._distinct, "`tag`, `value` and `time`")
+        if self.resample == "none" and period:
+            raise InputError(
+                '`resample` is "none", which keeps the true times. Leave out `period`.'
+            )
+        if self.resample in ("hold", "mean") and (period is None or period.months):
+            raise InputError(
+                f'`resample` is "{self.resample}", which needs a `period` of fixed length, such as '
+                '"1 min".'
+            )
+        for name in self.missing if isinstance(self.missing, dict) else ():
+            if name_key(name) not in map(name_key, (*self.numbers, self.value or "")):
+                raise InputError(
+                    f"`missing` has codes for {name!r}, which is not among the columns that are "
+                    f"read: {', '.join(map(repr, self.numbers))}."
+                )
+
+    @functools.cached_property
+    def clock(self) -> tuple[str, ...]:
+        """The columns that hold the time."""
+        return (self.time,) if isinstance(self.time, str) else self.time or ()
+
+    @property
+    def _distinct(self) -> tuple[str, ...]:
+        """`clock`, but for a name that differs from another in case alone, as MM and mm do."""
+        if len(set(self.clock)) < len(self.clock):
+            return self.clock
+        return tuple({name_key(name): name for name in self.clock}.values())
+
+    @functools.cached_property
+    def codes(self) -> tuple[Codes, ...]:
+        """What `missing` says for each of `numbers`."""
+        if not isinstance(self.missing, dict):
+            return (Codes.of(self.missing or ()),) * len(self.numbers)
+        given = {name_key(name): codes for name, codes in self.missing.items()}
+        shared = given.get(name_key(self.value or ""), ())
+        return tuple(Codes.of(given.get(name_key(name), ()) + shared) for name in self.numbers)
+
+    @functools.cached_property
+    def tags(self) -> dict[str, list[int]]:
+        """The places in `numbers` of each name, by its key."""
+        places: dict[str, list[int]] = {}
+        for at, name in enumerate(self.numbers):
+            places.setdefault(name_key(name), []).append(at)
+        return places
 
     @functools.cached_property
     def condition(self) -> Condition | None:
@@ -101,31 +175,51 @@ class Columns:
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
-        """All the columns read: `numbers`, then the time if there is one."""
-        return self.numbers if self.time is None else (*self.numbers, self.time)
+        """All the columns read: `numbers`, or else the value and the tag, and then the time."""
+        return (*((self.value, self.tag) if self.value and self.tag else self.numbers), *self.clock)
 
 
 def name_key(name: str) -> str:
     """Reduce a name to what counts in a match: not case, spacing or a spreadsheet's text mark."""
-    name = re.sub(f"^'+(?={FORMULA_START})", "", name.strip())
+    name = re.sub(f"^'+(?={FORMULA_START})", "", name.strip()).replace(EXACT_POINT, ".")
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
+def listing(names: Sequence[str]) -> str:
+    """Spell names for a message, which must not grow with the file."""
+    return ", ".join(repr(name[:60]) for name in names[:60]) + ", ..." * (len(names) > 60) or "none"
+
+
+def is_column_number(key: str) -> bool:
+    return re.fullmatch(r"[1-9][0-9]{0,5}", key) is not None
+
+
+def is_unnamed(key: str, present: Sequence[str]) -> bool:
+    """Tell whether `key` is the number of a column that has no name."""
+    if not is_column_number(key) or int(key) > len(present):
+        return False
+    # The second is what pandas makes of the first.
+    return name_key(present[int(key) - 1]) in ("", f"unnamed: {int(key) - 1}")
+
+
 def locate(names: Sequence[str], present: Sequence[str], source: str) -> tuple[int, ...]:
-    """Find the position of each of `names` among the columns `present`."""
+    """Find the position of each of `names` among the columns `present`.
+
+    A column that has no name goes by its number.
+    """
     keys = [name_key(name) for name in present]
     positions = []
     for name in names:
         key = name_key(name)
         found = [i for i, other in enumerate(keys) if other == key]
+        if not found and is_unnamed(key, present):
+            found = [int(key) - 1]
         if not found:
             close = difflib.get_close_matches(key, keys, n=1)
             hint = f" Did you mean {present[keys.index(close[0])]!r}?" if close else ""
-            listed = ", ".join(repr(other[:60]) for other in present[:60] if other)
-            more = ", ..." if len(present) > 60 else ""
-            raise InputError(
-                f"{source} has no column {name!r}. Its columns are {listed}{more}.{hint}"
-            )
+            last = max((i for i, other in enumerate(present, 1) if other), default=0)
+            shown = listing([other or str(i) for i, other in enumerate(present[:last], 1)])
+            raise InputError(f"{source} has no column {name!r}. Its columns are {shown}.{hint}")
         if len(found) > 1:
             exact = [i for i in found if present[i] == name]
             if len(exact) != 1:
@@ -147,7 +241,7 @@ def _name(role: str, name: Any) -> str:
 def _names(role: str, names: Any) -> tuple[str, ...]:
     if names is None:
         return ()
-    if isinstance(names, str) or not isinstance(names, Iterable):
+    if isinstance(names, str | bytes | dict) or not isinstance(names, Iterable):
         names = [names]
     return tuple(_name(role, name) for name in names)
 

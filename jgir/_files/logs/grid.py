@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..._errors import InputError
-from . import limits
 
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
 EPOCH = datetime.datetime(1970, 1, 1)
 JITTER = 0.25  # of a period, by which the step between two rows may miss the grid
-_DRIFT, _DRIFT_ROWS = 0.05, 50  # the same for the mean of that many steps
 
 # Every run of calendar months is within JITTER of this mean, so months need no rule of their own.
 _MONTH = 30.436875 * DAY
@@ -44,11 +42,11 @@ class Period:
     def parse(period: Any) -> "Period":
         """Read a number, or text such as "10 min" or "1 month"."""
         found = re.fullmatch(r"(\d*\.?\d+(?:e[-+]?\d+)?)\s*([a-z]*)", str(period).strip().lower())
-        if found and 0 < (count := float(found[1])) < math.inf:
+        if found and 1e-30 < (count := float(found[1])) < 1e30:
             unit = found[2] or "s"
             if unit in _SECONDS:
                 return Period(count * _SECONDS[unit])
-            if unit in _MONTHS and count.is_integer():
+            if unit in _MONTHS and count.is_integer() and count < 10_000:
                 return Period(months=int(count) * _MONTHS[unit])
         raise InputError(
             f"`period` is {period!r}; expected a positive number (seconds, for dates) or text "
@@ -78,6 +76,11 @@ class Grid:
                 "Give the period as a number in the same unit."
             )
 
+    @staticmethod
+    def of(kind: str, period: Any) -> "Grid":
+        """Make the grid for the option `period`, which may be None."""
+        return Grid(kind, None if period is None else Period.parse(period))
+
     @property
     def step(self) -> float:
         """The period in ticks."""
@@ -88,10 +91,20 @@ class Grid:
     def _unit(self) -> int:
         return 1 if self.kind == "number" else SECOND
 
-    def with_period_of(self, ticks: np.ndarray) -> "Grid":
+    def with_period_of(self, ticks: np.ndarray, blank: np.ndarray) -> "Grid":
+        """Take the period from the rows with a value, unless the `blank` ones keep a beat too."""
+        samples = self._fitted_to(ticks[~blank])
+        if not blank.any() or (every := self._fitted_to(ticks)).period is None:
+            return samples
+        if samples.period is None:
+            return every
+        regular = np.mean(np.abs(np.diff(ticks) / every.step - 1) <= JITTER) > 0.75
+        return every if regular and every.step < (1 - JITTER) * samples.step else samples
+
+    def _fitted_to(self, ticks: np.ndarray) -> "Grid":
         """Take the period from the median step between `ticks`, refined by the steps like it."""
         steps = np.diff(ticks)
-        forward = np.sort(steps[steps > 0])
+        forward = np.sort(steps[steps > 1e-30])
         if not len(forward):
             return self
         median = forward[(len(forward) - 1) // 2]
@@ -101,46 +114,20 @@ class Grid:
             # Steps of exactly 28 or 30 days drift through the month; calendar steps do not.
             if (forward % median).any() or np.ptp(day) == 0 or day.min() >= 27:
                 return Grid(self.kind, Period(months=months))
-        single = forward[np.abs(forward / median - 1) < 2 * JITTER] / self._unit
+        miss = np.abs(forward / median - 1)
+        like, exact = miss < 2 * JITTER, miss < 1e-3
+        # Among exact steps, a rare odd one is no jitter that others would cancel.
+        rare = (like & ~exact).sum() <= min(max(2, exact.sum() / 100), exact.sum() / 10)
+        single = forward[exact if rare else like] / self._unit
         # Jitter cancels along a run of consecutive rows, so only the ends of runs blur the mean.
         runs = 1 + len(forward) - len(single)
         blur = 4 * single.std() * math.sqrt(runs) / len(single)
         return Grid(self.kind, Period(_roundest(float(single.mean()), float(blur))))
 
-    def count_steps(self, elapsed: Any) -> tuple[Any, Any]:
-        """Give the whole periods in each `elapsed` time, and whether the grid allows it."""
-        periods = elapsed / self.step
-        steps = np.rint(periods)
-        on_grid = np.abs(periods - steps) <= JITTER
-        return steps, on_grid & (steps >= 1) & (steps <= limits.GAP_ROWS + 1)
-
-    def find_drift(self, elapsed: np.ndarray, steps: np.ndarray) -> int | None:
-        """Find the first run of steps that each pass for jitter but add up to another period."""
-        runs = len(elapsed) // _DRIFT_ROWS
-        slip = (elapsed / self.step - steps)[: runs * _DRIFT_ROWS].reshape(runs, _DRIFT_ROWS)
-        drifting = np.abs(slip.mean(axis=1)) > _DRIFT
-        return int(drifting.argmax()) * _DRIFT_ROWS if drifting.any() else None
-
-    def objection(self, before: float, tick: float) -> str:
-        """Say why `tick` cannot follow `before`, and the cure."""
-        this, last = self.label(tick), self.label(before)
-        if tick <= before:
-            fault = "repeats" if tick == before else f"is earlier than {last},"
-            clocks = " If the clocks went back, set `timezone`." if self.kind == "local" else ""
-            return (
-                f"{this} {fault} the time of the row before. Times must increase: sort the log "
-                f"and remove duplicates.{clocks}"
-            )
-        periods = (tick - before) / self.step
-        if periods > limits.GAP_ROWS + 1:
-            return (
-                f"{this} leaves a gap of {periods - 1:,.0f} rows after {last}; the limit is "
-                f"{limits.GAP_ROWS:,}. Correct the time if it is mistyped, or split the log."
-            )
-        return (
-            f"{this} is {periods:.3g} periods of {self.describe()} after {last}, so the sampling "
-            "is irregular. Set `period` if it is another, or resample the log on a regular grid."
-        )
+    def disorder(self, before: Any, tick: Any) -> str:
+        """Say how `tick` fails to follow `before`."""
+        fault = "repeats" if tick == before else f"is earlier than {self.label(before)},"
+        return f"{self.label(tick)} {fault} the time of the row before"
 
     def describe(self) -> str:
         """Spell the period for a message."""
@@ -153,7 +140,7 @@ class Grid:
         """Move each tick by its number of periods."""
         if self.period is None:
             return ticks
-        if self.kind == "number":
+        if self.kind == "number" and ticks.dtype.kind == "f":
             # Rounding makes 0.2 + 0.1 the 0.3 that the log would have held.
             moved = np.round(ticks + steps * self.step, 9 - math.floor(math.log10(self.step)))
             return np.where(steps == 0, ticks, moved)
@@ -172,7 +159,10 @@ class Grid:
             tick = self.advance(np.array([tick]), np.array([steps]))[0]
         if self.kind == "number":
             return int(tick) if float(tick).is_integer() else float(tick)
-        moment = EPOCH + datetime.timedelta(microseconds=int(tick))
+        try:
+            moment = EPOCH + datetime.timedelta(microseconds=int(tick))
+        except OverflowError:
+            return str(np.datetime64(int(tick), "us"))
         if self.kind == "date" and tick % DAY == 0:
             return moment.date().isoformat()
         return moment.isoformat() + ("+00:00" if self.kind == "utc" else "")

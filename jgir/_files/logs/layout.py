@@ -6,17 +6,20 @@ The names asked for tell the header from titles, so a file and a live stream sha
 import csv
 import dataclasses
 import re
+from collections.abc import Sequence
 
 from ..._errors import InputError
 from . import limits
-from .columns import Columns, locate, name_key
+from .columns import Columns, is_column_number, is_unnamed, locate, name_key
 from .numbers import SPREADSHEET_ERROR, is_missing, is_number
 from .times import is_time
 
 COMMENT = r"^\s*(?:#|%|//|```)"
 NOT_COMMENT = rf"^\s*{SPREADSHEET_ERROR}"
-_SEPARATORS = ("\t", ";", "|", ",", " ")
+SEPARATORS = ("\t", ";", "|", ",", " ")
 _UNIT_ROWS = 3
+_REMARKS = "comment|remark|note|flag|status|event"
+RECENT_LINES = 100  # that show how a whole line looks
 
 
 def is_comment(line: str) -> bool:
@@ -40,11 +43,26 @@ def filled_width(fields: list[str]) -> int:
     return next((i for i in range(len(fields), 0, -1) if fields[i - 1].strip()), 0)
 
 
+def as_table(names: Sequence[str], rows: Sequence[list[str]]) -> dict[str, list[str]]:
+    """Give the cells by column. One that has no name goes by its number."""
+    rows = [row for row in rows if filled_width(row)]
+    width = min(max(map(filled_width, rows[:100]), default=0), 2_000)
+    labels = (names[i] if i < len(names) and names[i] else str(i + 1) for i in range(width))
+    return {
+        label: [row[i] if i < len(row) else "" for row in rows] for i, label in enumerate(labels)
+    }
+
+
+def cut_line(line: str) -> str:
+    return f"Left out the last line, {line[-60:]!r}: it has no line end, and looks half-written."
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """Where the columns asked for lie: `positions` follow `Columns.names`.
 
-    A row has at least `least` fields, and nothing after the first `width`.
+    A row has at least `least` fields, and nothing after the first `width`. `named` is the width of
+    the header, where rows may lack its last columns.
     """
 
     separator: str
@@ -52,22 +70,46 @@ class Layout:
     least: int
     width: int
     header: str | None
+    named: int = 0
 
     def misfit(self, count: int) -> str:
         """Say what is wrong with a row of `count` fields."""
         expected = self.least if count < self.least else self.width
         return (
-            f"expected {expected} fields, found {count}. Complete or remove the row, or set "
-            "`separator` if it is another."
+            f"expected {expected} fields, found {count}. Correct the row, or set `separator` if "
+            "it is another."
         )
+
+    def looks_cut(self, line: str, above: Sequence[str]) -> bool:
+        """Tell whether a last line, which has no line end, stops short of the lines `above` it."""
+        fields = split(line, self.separator)
+        rows = [split(text, self.separator) for text in above if not is_comment(text)]
+        rows = [row for row in rows if len(row) >= self.least and filled_width(row)]
+        if is_comment(line) or not filled_width(fields) or not rows:
+            return False
+        at, cell = len(fields) - 1, fields[-1]
+        if len(fields) < self.least or (line.count('"') % 2 and line.rsplit('"')[-1] == cell):
+            return True
+        if at not in self.positions or line.endswith('"'):
+            return False
+        if len(fields) < min(map(len, rows)):
+            return True
+        cells = [row[at] for row in rows if at < len(row) and re.search(r"\d", row[at])]
+        if len(cells) < 10 or is_missing(cell) or not re.search(r"\d", cell):
+            return False
+        # What follows the whole digits: a fraction, an exponent or the rest of a date.
+        tail, *tails = (len(re.sub(r"^[-+]?\d*", "", text)) for text in (cell, *cells))
+        if not max(tails):
+            return not tail and len(cell) < min(map(len, cells))
+        return tail < min(tails) and (tail < 5 or min(tails) == max(tails))
 
     def keeps_empty(self, columns: Columns, count: int) -> bool:
         """Tell whether a row of `count` empty fields, between rows of data, is a missing sample."""
         if columns.time is not None:
             return False
-        return (
-            count >= self.least if columns.empty_rows is None else columns.empty_rows == "missing"
-        )
+        if columns.empty_rows is not None:
+            return columns.empty_rows == "missing"
+        return count >= max(self.least, self.named)
 
 
 class Head:
@@ -80,10 +122,11 @@ class Head:
         self.unnamed_rows = 0  # in a run, that look like data although no header has come
         self._columns, self._source = columns, source
         self._keys = {name_key(name) for name in columns.names}
-        self._separators = (columns.separator,) if columns.separator else _SEPARATORS
+        self._separators = (columns.separator,) if columns.separator else SEPARATORS
         if columns.decimal == "," and not columns.separator:
             self._separators = ("\t", ";", "|", " ", ",")
-        numbered = all(re.fullmatch(r"[1-9][0-9]{0,5}", key) for key in self._keys)
+        numbered = all(map(is_column_number, self._keys))
+        self._words = {word for codes in columns.codes for word in codes.words}
         if columns.header is False and not numbered:
             raise InputError('With `header` false, name the columns by number: "1", "2" and so on.')
         self._numbered = numbered and not columns.header
@@ -105,7 +148,11 @@ class Head:
             if not (is_comment(line) and self.layout and not is_comment(self.layout.header or "")):
                 self.layout, self._unit_rows, self.empty_rows = layout, [], []
         elif not is_comment(line):
-            return self._follows_header(line, self.layout) if self.layout else self._starts(line)
+            if self.layout is None:
+                return self._starts(line)
+            if self._follows_header(line, self.layout):
+                self.layout = _allow_short_rows(self.layout, line)
+                return True
         return False
 
     def as_header(self, line: str) -> Layout | None:
@@ -116,7 +163,9 @@ class Head:
         for text in dict.fromkeys((re.sub(COMMENT, "", line), line)):
             splits = [(mark, split(text, mark)) for mark in self._separators]
             for separator, fields in sorted(splits, key=lambda pair: len(pair[1]) == 1):
-                if not self._keys <= set(map(name_key, fields)):
+                lacking = self._keys - set(map(name_key, fields))
+                # Beside names, a number stands for a column that has none.
+                if lacking == self._keys or not all(is_unnamed(key, fields) for key in lacking):
                     continue
                 # Numbers name columns only after a text, as in "time,1,2".
                 if self._numbered and (is_comment(line) or not _names_by_number(fields)):
@@ -133,7 +182,7 @@ class Head:
         if self.layout is not None:
             return InputError(f"{self._source} has a header but no rows of data.")
         rows = [self._widest(line) for line in lines]
-        data = next((i for i, (_, row) in enumerate(rows) if _mostly_values(row)), len(rows))
+        data = next((i for i, (_, row) in enumerate(rows) if mostly_values(row)), len(rows))
         width = len(rows[-1][1])
         matches = [
             (len(self._keys & set(map(name_key, fields))), fields)
@@ -167,8 +216,10 @@ class Head:
     def _follows_header(self, line: str, layout: Layout) -> bool:
         fields = split(line, layout.separator)
         asked = [fields[i] for i in layout.positions if i < len(fields)]
-        if (
+        widths = len(fields) > 1 and all(re.fullmatch(r"\d*[sdnSDN]", field) for field in fields)
+        if not (widths and not self._unit_rows) and (
             any(is_number(field) or is_time(field) for field in fields)
+            or any(field.casefold() in self._words for field in asked)
             or any(re.search(r"(?:^|\s)[-+]?(?!1/\D)\d", field) for field in asked)
             or (all(map(is_missing, fields)) and any(field.strip("-") for field in fields))
             or (len(fields) == 1 and is_missing(line) and len(line.strip()) < 3)
@@ -183,13 +234,13 @@ class Head:
         """Tell whether a log with no header starts at this line."""
         separator, fields = self._widest(line)
         if not self._numbered:
-            self.unnamed_rows = self.unnamed_rows + 1 if _mostly_values(fields) else 0
+            self.unnamed_rows = self.unnamed_rows + 1 if mostly_values(fields) else 0
             return False
         positions = tuple(int(name_key(name)) - 1 for name in self._columns.names)
         if max(positions) >= len(fields):
             return False
         numbers = [is_number(fields[i]) for i in positions]
-        if not (_mostly_values(fields) or (any(numbers) and separator != " ")):
+        if not (mostly_values(fields) or (any(numbers) and separator != " ")):
             return False
         least = max(filled_width(fields), max(positions) + 1)
         self.layout = Layout(separator, positions, least, len(fields), None)
@@ -206,20 +257,32 @@ class Head:
         if self._columns.decimal == "," and is_number(line) and " " not in line.strip():
             return splits[0]
         several = [(mark, fields) for mark, fields in splits if len(fields) > 1]
-        clean = [pair for pair in several if all(map(_is_value, pair[1]))]
+        clean = [pair for pair in several if all(map(is_value, pair[1]))]
         return (clean or several or splits)[0]
 
 
-def _is_value(field: str) -> bool:
+def _allow_short_rows(layout: Layout, first: str) -> Layout:
+    """Rows may lack last columns that are not read: one, or as many as the `first` row does."""
+    least = min(layout.least - 1, len(split(first, layout.separator)))
+    if layout.separator == " ":
+        # Between blanks, a name of two words or an empty cell would shift the columns unseen.
+        last = split(layout.header or "", " ")[-1]
+        least = layout.least - bool(re.match(_REMARKS, last, re.IGNORECASE))
+    return dataclasses.replace(
+        layout, least=max(least, max(layout.positions) + 1), named=layout.least
+    )
+
+
+def is_value(field: str) -> bool:
     return is_missing(field) or is_number(field) or is_time(field)
 
 
 def _names_by_number(fields: list[str]) -> bool:
     rest = fields[1 : filled_width(fields)]
     counting = [[str(i + first) for i in range(len(rest))] for first in (0, 1)]
-    return not _is_value(fields[0]) and rest in counting
+    return not is_value(fields[0]) and rest in counting
 
 
-def _mostly_values(fields: list[str]) -> bool:
+def mostly_values(fields: list[str]) -> bool:
     filled = [field for field in fields if field]
-    return 2 * sum(map(_is_value, filled)) > len(filled)
+    return 2 * sum(map(is_value, filled)) > len(filled)

@@ -1,136 +1,177 @@
-"""Place the rows of a live log on the time grid, with no view of the rows to come."""
+"""Put the timed rows of a live log in order and on the grid, with no view of the rows to come."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
-import polars as pl
 
 from . import limits
+from .block import Rows, Source
+from .clock import Clock
 from .columns import Columns
-from .grid import Grid, Label, Period
-from .numbers import CellError
-from .times import AmbiguousDateError, TimeFormat
+from .grid import Grid, Period
+from .order import Order
+from .samples import finest, place, placer_for
 
-_MISPLACED_ROWS = 10  # in a run, after which the clock and not the row is at fault
+_BLANK_ROWS = 10  # that may wait for the period
+
+
+class Entry(NamedTuple):
+    """One row. `series` is the key of its tag, or "" in a log that has no tags."""
+
+    values: list[float]
+    tick: Any
+    line: int
+    series: str
 
 
 class LiveClock:
-    """Follows the time column.
+    """Holds a row back only while it cannot be judged: before the period is known, or after a leap.
 
-    `resuming` holds from a restore until the input has caught up, and `behind` while the input is
-    known to be short of the last time seen.
+    `resuming` holds from a restore until the input has caught up.
     """
 
-    def __init__(self, columns: Columns) -> None:
-        self.resuming = self.behind = False
-        self._columns = columns
-        self._format: TimeFormat | None = None
-        self._period = None if columns.period is None else Period.parse(columns.period)
-        self._last: Any = None  # the tick of the last row placed
-        self._above: Any = None  # the tick of the last row placed or skipped
-        self._untimed = 0  # rows since then that had no usable time, and took a place each
-        self._misplaced = 0
-        self._to_skip = 0
+    def __init__(self, columns: Columns, source: Source) -> None:
+        self.resuming = False
+        self.period = None if columns.period is None else Period.parse(columns.period)
+        self._columns, self._source = columns, source
+        self._placer: Any = placer_for(columns, source, columns.tag is not None)
+        self._orders = {key: Order(columns, source) for key in self._series()}
+        self._pending: list[Entry] = []
+        self._restored: list[Entry] = []  # the rows that were pending at the restore
+        self._last: Any = None  # the latest tick that was placed
         self._span, self._steps = 0.0, 0  # periods seen so far, as measured and as counted
 
-    def place(self, text: str | None, decimal: str | None) -> tuple[list[Label], str | None]:
-        """Give the labels of a gap and then of this row, and what is wrong with its time.
+    def _series(self) -> list[str]:
+        return list(self._columns.tags) if self._columns.tag else [""]
 
-        There are no labels for a row read before the restore. `text` is None if the row is too
-        broken to have a time. Raises CellError for what later rows cannot mend.
-        """
-        if text is None:
-            return self._without_time(None)
-        try:
-            form = self._format or TimeFormat.find(pl.Series([text]), self._columns)
-            tick = form.parse(text, self._above, decimal, self._columns.decimal is not None)
-        except AmbiguousDateError:
-            raise
-        except CellError as error:
-            return self._without_time(str(error))
-        self._format = form
-        grid = Grid(form.kind, self._period)
-        if self._last is None:
-            return self._accept(grid, tick, 1)
-        if self.resuming and tick <= self._last:
-            return self._repeated(tick)
-        if tick > self._last and self._period is None:
-            if self._untimed:
-                return self._accept(grid, tick, 1)
-            grid = grid.with_period_of(np.array([self._last, tick]))
-            self._period = grid.period
-        if tick > self._last:
-            steps, allowed = grid.count_steps(tick - self._last)
-            if allowed:
-                self._refine(grid, tick - self._last, int(steps))
-                return self._accept(grid, tick, int(steps))
-            if self._columns.period is None and steps <= limits.GAP_ROWS and not self.behind:
-                raise CellError(
-                    f"{grid.objection(self._last, tick)} The first rows set the period."
-                )
-        self._misplaced += 1
-        if self._misplaced >= _MISPLACED_ROWS:
-            raise CellError(grid.objection(self._last, tick))
-        return self._without_time(grid.objection(self._last, tick))
+    def unseen(self) -> str | None:
+        """Give a series that has had no row."""
+        waiting = {entry.series for entry in self._pending}
+        return next(
+            (k for k, x in self._orders.items() if x.last is None and k not in waiting), None
+        )
+
+    def was_read(self, series: str, tick: Any) -> bool:
+        """Tell whether a row came before the restore."""
+        if not self.resuming:
+            return False
+        lasts = (self._orders[series].last, None if self._columns.tag else self._last)
+        waited = any((tick, series) == (entry.tick, entry.series) for entry in self._restored)
+        if waited or any(last is not None and tick <= last for last in lasts):
+            # A time that leapt ahead among old rows was judged before the restore.
+            self._pending = list(self._restored) if self.period else self._pending
+            return True
+        return False
+
+    def take(self, entry: Entry, kind: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Give the values and ticks of the rows that this one completes."""
+        grid = Grid(kind, self.period)
+        if self.period is None and self._columns.resample is None:
+            self._pending.append(entry)
+            return self._start(grid, False)
+        leap = self._last is not None and entry.tick - self._last > limits.LEAP_ROWS * grid.step
+        if self._pending and not (leap and entry.tick >= self._pending[0].tick):
+            lines = [each.line for each in self._pending]
+            self._source.leave_out(lines, "whose time lies far ahead of the rows around it")
+            self._pending = []
+        self._pending.append(entry)
+        # A mistyped year must not become a year of missing rows, so the next row has to agree.
+        return iter(()) if leap and len(self._pending) == 1 else self._release(grid, False)
+
+    def finish(self, kind: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        grid = Grid(kind, self.period)
+        return self._release(grid, True) if self.period else self._start(grid, True)
+
+    def _start(self, grid: Grid, final: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Take the period from the first two rows of one series that have values."""
+        rows = self._rows(self._pending)
+        series = np.array([entry.series for entry in self._pending])
+        parts = [rows[series == key] for key in self._series()]
+        if self._last is not None and not self._columns.tag:
+            above = Entry([0.0] * len(self._columns.numbers), self._last, 0, "")
+            parts = [self._rows([above, *self._pending])]
+        samples = max(len(np.unique(part.ticks[~part.blank])) for part in parts)
+        if samples > 1 or final or rows.blank.sum() >= _BLANK_ROWS:
+            grid = finest(grid, parts)
+            self.period = grid.period
+        elif (self._columns.tag or rows.blank.any()) and len(rows) < limits.WAITING_ROWS:
+            return iter(())
+        return self._release(grid, final)
+
+    def _release(self, grid: Grid, final: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        entries, self._pending, self._restored = self._pending, [], []
+        kept = [self._orders[entry.series].keep(self._rows([entry]), grid) for entry in entries]
+        rows = kept[0] if len(kept) == 1 else Rows.join(kept) if kept else self._rows([])
+        before, count = self._last, 0
+        for values, ticks in place(self._placer, rows, grid, final):
+            count += len(ticks)
+            yield values, ticks
+        if isinstance(self._placer, Clock):
+            self._last = self._placer.state.last
+            if before is not None and count and self._columns.period is None:
+                self._refine(grid, self._last - before, count, rows)
+        elif len(rows):
+            self._last = max(rows.ticks.max().item(), -np.inf if before is None else before)
+        # Another tag may still have rows from before the restore at the time of this one.
+        self.resuming &= self._last == before
+        if count > limits.LEAP_ROWS and len(rows):
+            self._source.notes.append(f"line {rows.lines[0]} ends a gap of about {count:,} rows")
+
+    def _refine(self, grid: Grid, elapsed: float, steps: int, rows: Rows) -> None:
+        """Average the jitter out of a period that was taken from the first two rows."""
+        if grid.period is None or grid.period.months:
+            return
+        self._span += elapsed / grid.step * grid.period.size
+        self._steps += steps
+        self.period = Period(float(f"{self._span / self._steps:.12g}"))
+        seen = self._placer.state.rows
+        if seen == limits.UNFIT_ROWS and self._placer.gaps.count >= seen - 2:
+            raise self._source.error(
+                rows.lines[-1],
+                self._columns.clock,
+                f"the first two rows are {grid.describe()} apart, and none since. Set `period`.",
+            )
+
+    def _rows(self, entries: list[Entry]) -> Rows:
+        values = np.array([entry.values for entry in entries], float)
+        return Rows(
+            values.reshape(len(entries), len(self._columns.numbers)),
+            np.array([entry.tick for entry in entries]),
+            np.array([entry.line for entry in entries], int),
+        )
 
     def snapshot(self) -> dict[str, Any]:
         """Give the state, ready for JSON. The names are a file format."""
         return {
-            "format": self._format and dataclasses.asdict(self._format),
-            "period": self._period and dataclasses.asdict(self._period),
+            "period": self.period and dataclasses.asdict(self.period),
             "last": self._last,
-            "untimed": self._untimed,
             "span": self._span,
             "steps": self._steps,
+            "rules": [self._columns.tag, self._columns.value, self._columns.resample],
+            "latest": {key: order.last for key, order in self._orders.items()},
+            "pending": [[list(map(str, values)), *rest] for values, *rest in self._pending],
+            "placer": self._placer and dataclasses.asdict(self._placer.state),
         }
 
-    @classmethod
-    def restore(cls, columns: Columns, saved: Mapping[str, Any]) -> "LiveClock":
-        """Resume from a snapshot."""
-        clock = cls(columns)
-        clock._format = saved["format"] and TimeFormat(**saved["format"])
-        clock._period = saved["period"] and Period(**saved["period"])
-        clock._last = clock._above = saved["last"]
-        clock._untimed, clock._span, clock._steps = saved["untimed"], saved["span"], saved["steps"]
-        clock.resuming = True
-        return clock
-
-    def _refine(self, grid: Grid, elapsed: float, steps: int) -> None:
-        """Average the jitter out of a period that was taken from the first two rows."""
-        period = grid.period
-        if self._columns.period is None and period is not None and not period.months:
-            self._span += elapsed / grid.step * period.size
-            self._steps += steps
-            self._period = Period(float(f"{self._span / self._steps:.12g}"))
-
-    def _accept(self, grid: Grid, tick: float, steps: int) -> tuple[list[Label], None]:
-        gap = np.arange(1 + self._untimed, steps)
-        ticks = grid.advance(np.full(len(gap), self._last), gap) if len(gap) else ()
-        self._last = self._above = tick
-        self._untimed = self._misplaced = self._to_skip = 0
-        self.resuming = self.behind = False
-        return [grid.label(each) for each in (*ticks, tick)], None
-
-    def _repeated(self, tick: float) -> tuple[list[Label], None]:
-        if self.behind or not self._to_skip:
-            self.behind = tick < self._last
-            self._to_skip = 0 if self.behind else self._untimed
-        else:
-            self._to_skip -= 1
-        self._above, self._misplaced = tick, 0
-        self.resuming = self.behind or self._to_skip > 0
-        return [], None
-
-    def _without_time(self, objection: str | None) -> tuple[list[Label], str | None]:
-        if self.behind and self._last is None:
-            self.behind, self._to_skip = False, self._untimed
-        if self.behind or self._to_skip:
-            self._to_skip = max(self._to_skip - 1, 0)
-            self.resuming = self.behind or self._to_skip > 0
-            return [], None
-        self._untimed += 1
-        if self._format is None or self._last is None:
-            return [None], objection
-        return [Grid(self._format.kind, self._period).label(self._last, self._untimed)], objection
+    def restore(self, saved: Mapping[str, Any], kind: str) -> None:
+        """Resume from a snapshot. One of format 1 has only the first four keys, and `untimed`."""
+        if saved.get("rules", [None] * 3) != self.snapshot()["rules"]:
+            raise ValueError("it has another `tag`, `value` or `resample`")
+        self.period = saved["period"] and Period(**saved["period"])
+        self._last, self._span, self._steps = saved["last"], saved["span"], saved["steps"]
+        if saved.get("untimed") and self._last is not None:
+            # Those rows took a place each.
+            moved = Grid(kind, self.period).advance(
+                np.array([self._last]), np.array([saved["untimed"]])
+            )
+            self._last = moved.item()
+        for key, order in self._orders.items():
+            order.last = saved.get("latest", {"": self._last})[key]
+        self._pending = [Entry(list(map(float, x)), *rest) for x, *rest in saved.get("pending", [])]
+        if self._placer is not None:
+            self._placer.state = type(self._placer.state)(
+                **saved.get("placer", {"last": self._last})
+            )
+        self.resuming, self._restored = True, list(self._pending)

@@ -18,6 +18,8 @@ class Log:
     `period` is spelt as the option of that name. `notes` tell what was filled, held, skipped
     or guessed. If inputs were held through rows with no output, `u` is a `HeldInputs`.
     `running` is (T,), True where the option of that name holds, or None without it.
+    With `resample="none"` there is no grid, and `dt` (T,) has the time from each row to the next:
+    in seconds for dates, and 0 after the last row.
     """
 
     y: np.ndarray
@@ -31,6 +33,7 @@ class Log:
     notes: tuple[str, ...] = ()
     _grid: Grid | None = dataclasses.field(default=None, repr=False)
     running: np.ndarray | None = None
+    dt: np.ndarray | None = None
 
     def time_label(self, row: int) -> Label:
         """Give the time of a row of the whole log, ready for JSON, or None with no time column.

@@ -8,6 +8,11 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
+from .missing import Codes
+
+# Stands for the point in a number cell of a workbook, which is beyond doubt whatever text is near.
+EXACT_POINT = "\u066b"
+NO_CODES = Codes()
 SPREADSHEET_ERROR = r"#(?:N/?A|NV|DIV/0!|VALUE!|NUM!|REF!|NULL!|NAME\?)"
 _MISSING = re.compile(
     rf"|[-+]?nan|na|n/a|n\.a\.?|<na>|nat|null|none|nil|missing|\\n|[-\u2013\u2014]+|\?|\."
@@ -43,10 +48,20 @@ def is_two_way(text: str) -> bool:
     return _EITHER.fullmatch(text.strip()) is not None
 
 
-def parse_number(text: str, decimal: str | None, stated: bool) -> float:
-    """Read one cell; NaN if missing. `stated` is whether the user gave the `decimal` mark."""
-    if is_missing(text):
+def groups_thousands(text: str, decimal: str | None) -> bool:
+    """Tell whether a cell has both marks, as 1.234,5 does, and so shows what each is for."""
+    return "." in text and "," in text and _value(_tidy(text), decimal or ".") is not None
+
+
+def parse_number(text: str, decimal: str | None, stated: bool, codes: Codes = NO_CODES) -> float:
+    """Read one cell: NaN if it is empty, and infinity if it says that the value is missing.
+
+    `stated` is whether the `decimal` mark is beyond doubt.
+    """
+    if not text.strip():
         return math.nan
+    if is_missing(text) or text.strip().casefold() in codes.words:
+        return math.inf
     tidy = _tidy(text)
     value = _value(tidy, decimal or ".")
     shown = repr(text.strip()[:60])
@@ -59,10 +74,12 @@ def parse_number(text: str, decimal: str | None, stated: bool) -> float:
             f"{shown} does not use the log's decimal mark, {decimal or '.'!r}. Use one mark "
             "throughout, or set `decimal`."
         )
+    if value in codes.numbers:
+        return math.inf
     if value is None or math.isinf(value):
         raise CellError(
-            f"expected a finite number, found {shown}. Correct the cell, or empty it to mark "
-            "the sample as missing."
+            f"expected a finite number, found {shown}. If that means no value, name it in "
+            "`missing`. Otherwise correct the cell."
         )
     return value
 
@@ -83,26 +100,29 @@ def find_decimal(cells: Iterable[str], separator: str | None) -> str | None:
     return likely
 
 
-def parse_numbers(cells: pl.Series, decimal: str | None, stated: bool) -> np.ndarray:
-    """Read a column, of text or of any numeric type, as float64."""
+def parse_numbers(
+    cells: pl.Series, decimal: str | None, stated: bool, codes: Codes = NO_CODES
+) -> np.ndarray:
+    """Read a column, of text or of any numeric type, as `parse_number` reads each cell."""
     if cells.dtype.is_numeric() or cells.dtype in (pl.Boolean, pl.Null):
         values = cells.cast(pl.Float64)
         if not values.is_infinite().any():
-            return values.to_numpy()
+            return np.where(np.isin(numbers := values.to_numpy(), codes.numbers), np.inf, numbers)
         cells, decimal = values.cast(pl.String), "."
     if cells.dtype != pl.String:
         raise CellError(f"expected numbers, found values of type {cells.dtype}. Convert them.")
     plain = cells.str.strip_chars()
     if decimal == ",":
         plain = plain.str.replace(".", "?", literal=True).str.replace(",", ".", literal=True)
-    values = plain.cast(pl.Float64, strict=False)
-    odd = ((values.is_null() | values.is_infinite()) & cells.is_not_null()).arg_true()
+    values = plain.str.replace(EXACT_POINT, ".", literal=True).cast(pl.Float64, strict=False)
+    odd = (~values.is_finite().fill_null(False) & cells.is_not_null()).arg_true()
     result = values.to_numpy(writable=True)
+    result[np.isin(result, codes.numbers)] = np.inf
     if len(odd):
         texts, meaning = cells.gather(odd), {}
         for text in texts.unique(maintain_order=True):
             try:
-                meaning[text] = parse_number(text, decimal, stated)
+                meaning[text] = parse_number(text, decimal, stated, codes)
             except CellError as error:
                 raise CellError(str(error), (cells == text).arg_true()[0]) from None
         result[odd.to_numpy()] = texts.replace_strict(meaning, return_dtype=pl.Float64).to_numpy()
@@ -120,6 +140,7 @@ def _tidy(text: str) -> str:
 def _value(text: str, decimal: str) -> float | None:
     if decimal == "." and _PLAIN.fullmatch(text):
         return float(text)
+    text = text.replace(EXACT_POINT, decimal)
     other = "," if decimal == "." else "."
     thousands = rf"[-+]?[1-9]\d{{0,2}}(?:([{other} '])\d{{3}})+(?:[{decimal}]\d*)?"
     if grouped := re.fullmatch(thousands, text):

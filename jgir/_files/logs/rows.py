@@ -1,23 +1,30 @@
 """Read a live log one line at a time, in constant memory, and resume after a crash."""
 
+import collections
 import copy
 import dataclasses
 import math
-import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from ..._errors import InputError
 from . import limits
 from .block import Source
-from .columns import Columns
-from .grid import Label
-from .layout import Head, Layout, filled_width, is_comment, split
-from .live_clock import LiveClock
+from .cells import Decoder
+from .columns import Columns, name_key
+from .grid import Grid, Label
+from .join import no_tag
+from .layout import RECENT_LINES, Head, Layout, cut_line, filled_width, is_comment, split
+from .live_clock import Entry, LiveClock
 from .log import running_in, split_roles
-from .numbers import CellError, find_decimal, parse_number
+from .numbers import CellError, parse_number
+from .replay import Progress, Replay, checksum
+from .samples import Holder
+from .time_parts import join_time
+from .times import AmbiguousDateError, TimeFormat
 
 _UNNAMED_ROWS = 5  # of numbers, after which the header is taken not to come
 
@@ -37,41 +44,32 @@ class LogRow:
     running: bool = True
 
 
-@dataclasses.dataclass
-class _State:
-    """What outlives a crash, besides the layout and the clock. The names are a file format."""
-
-    held: list[float | None]  # the last value of each input and parameter
-    decimal: str | None
-    consumed: int = 0  # lines of data, with empty rows that may be samples
-    checksum: int = 0  # of those lines
-    title_checksum: int | None = None  # of the log's first line, if that is not data
-    first_checksum: int | None = None  # of its first line of data
-    empty_rows: int = 0  # that become samples if more data follows
-    waiting: list[list[Any]] = dataclasses.field(default_factory=list)  # for an input's first value
-
-
 class RowReader:
-    """Turns the lines of a log into rows as they come, by the rules of `iter_log`.
+    """Turns the lines of a log into rows as they come, through the stages of `iter_log`.
 
     `skipped` counts the rows passed over after a restore because they were read before.
+    `warnings` tell of lines that gave no row; whoever shows them clears the list.
     """
 
     def __init__(self, columns: Columns) -> None:
         self.skipped = 0
-        self._columns = columns
-        self._source = Source("The input")
+        self._columns, self._source = columns, Source("The input", live=True)
+        self.warnings = self._source.notes
         self._head: Head | None = Head(columns, self._source.name)
         self._layout: Layout | None = None
-        self._clock = LiveClock(columns)
-        held = len(columns.numbers) - len(columns.outputs)
-        self._state = _State([None] * held, columns.decimal)
-        self._line = 0
-        self._has_text = self._has_data = False
-        self._to_replay = self._replay_checksum = 0
+        self._decoder = Decoder(columns, self._source)
+        self._clock = LiveClock(columns, self._source)
+        self._holder = Holder(columns, self._source)
+        self._progress = Progress()
+        self._replay = Replay(self._progress, 0)
+        self._recent = collections.deque[str](maxlen=RECENT_LINES)
+        self._above: dict[str, Any] = {}  # the last tick of each series
+        self._tags: dict[str, None] = {}  # the first that came
+        self._line = self._untimed = 0
+        self._has_text = False
 
     def feed(self, line: str) -> list[LogRow]:
-        """Take one line, and give the rows it completes: those of a gap before it, then its own."""
+        """Take one whole line, and give the rows it completes: those of a gap, then its own."""
         self._line += 1
         line = line.lstrip("\ufeff").rstrip("\r\n")
         if not self._is_data(line):
@@ -82,31 +80,55 @@ class RowReader:
         if not filled_width(fields):
             self._take_empty(layout, len(fields))
             return []
-        if not self._has_data:
-            self._has_data = True
-            self._clock.behind |= self._clock.resuming and _crc(line) == self._state.first_checksum
-        if self._was_replayed(line.strip()):
+        repeated = bool(self._recent) and line == self._recent[-1]
+        self._recent.append(line)
+        if self._replay.skips(line, self._line):
+            self.skipped += 1
             return []
-        return self._take(line, fields, layout)
+        if len(fields) < layout.least or filled_width(fields) > layout.width:
+            return self._without_time(line, f"line {self._line}: {layout.misfit(len(fields))}")
+        cells = [fields[at] for at in layout.positions]
+        if self._columns.clock:
+            return self._with_time(line, cells, repeated)
+        values, problem = self._values(cells, range(len(cells)))
+        return self._without_time(line, problem, values)
 
-    def finish(self) -> None:
-        """Call at the end of the input. Raises if that leaves rows unread or unaccounted for."""
-        state = self._state
-        if self._head is not None and not state.consumed:
+    def finish(self, rest: str = "") -> list[LogRow]:
+        """Give the rows held back at the end of the input, or raise if some are unaccounted for.
+
+        `rest` is a last line with no line end. It is read unless it looks half-written.
+        """
+        rows = []
+        if self._layout is not None and self._layout.looks_cut(rest, self._recent):
+            self.warnings.append(cut_line(rest))
+        elif rest:
+            rows = self.feed(rest)
+        if self._head is not None and not self._progress.consumed:
             raise self._head.failure()
-        if self._to_replay > state.empty_rows:
-            raise InputError(
-                f"The input ended {self._to_replay:,} row(s) short of the checkpoint. Feed the "
-                "whole log again, or resume without replay if these rows are new."
-            )
-        if state.waiting:
-            raise self._no_input()
+        self._replay.finish()
+        if self._columns.tag and (key := self._clock.unseen()):
+            raise no_tag(self._columns, key, list(self._tags), self._source)
+        if self._decoder.format is not None:
+            rows += self._timed_rows(self._clock.finish(self._decoder.format.kind))
+        self._holder.finish()
+        return rows
 
     def snapshot(self) -> dict[str, Any]:
-        """Give the state, ready for JSON. It counts every row that `feed` has returned as used."""
-        layout = self._layout or (self._head and self._head.layout)
-        saved = layout and {**dataclasses.asdict(layout), "positions": list(layout.positions)}
-        return {**dataclasses.asdict(self._state), "layout": saved, "clock": self._clock.snapshot()}
+        """Give the state, ready for JSON. It counts every row that `feed` has returned as used.
+
+        The names are a file format.
+        """
+        layout, decoder = self._layout or (self._head and self._head.layout), self._decoder
+        waiting = zip(*self._holder.waiting, strict=True) if self._holder.waiting else ()
+        form = decoder.format and dataclasses.asdict(decoder.format)
+        return dataclasses.asdict(self._progress) | {
+            "held": _for_json(self._holder.held),
+            "waiting": [[_for_json(values), *mark] for values, mark in waiting],
+            "decimal": decoder.decimal,
+            "stated": decoder.stated,
+            "layout": layout and dataclasses.asdict(layout) | {"positions": list(layout.positions)},
+            "clock": {"format": form, **self._clock.snapshot()},
+        }
 
     @classmethod
     def restore(
@@ -119,27 +141,34 @@ class RowReader:
         """
         reader = cls(columns)
         try:
-            fields = copy.deepcopy(dict(snapshot))
-            layout, clock = fields["layout"], fields["clock"]
-            state = _State(**{key.name: fields[key.name] for key in dataclasses.fields(_State)})
-            reader._clock = LiveClock.restore(columns, clock)
-            if layout is not None:
-                reader._layout = Layout(**{**layout, "positions": tuple(layout["positions"])})
-                if len(reader._layout.positions) != len(columns.names):
-                    raise ValueError("it has other columns")
+            reader._restore(copy.deepcopy(dict(snapshot)))
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(
                 f"The saved state of the log reader does not fit ({error}). Start without it."
             ) from error
-        reader._state = state
-        if replay and columns.time is None:
-            reader._to_replay = state.consumed
-        elif layout is not None:
+        replay = replay and columns.time is None
+        reader._replay = Replay(reader._progress, reader._progress.consumed if replay else 0)
+        if reader._layout is not None and not replay:
             reader._head = None
         return reader
 
+    def _restore(self, saved: dict[str, Any]) -> None:
+        layout, clock, decoder = saved["layout"], saved["clock"], self._decoder
+        self._progress = Progress(**{x.name: saved[x.name] for x in dataclasses.fields(Progress)})
+        decoder.decimal, decoder.stated = saved["decimal"], saved.get("stated", decoder.stated)
+        decoder.format = clock["format"] and TimeFormat(**clock["format"])
+        self._clock.restore(clock, decoder.format.kind if decoder.format else "number")
+        self._above = self._clock.snapshot()["latest"]
+        self._holder.held[:] = np.array(saved["held"], float)
+        if waiting := saved["waiting"]:
+            values = np.array([row[0] for row in waiting], float)
+            self._holder.waiting = values, np.array([row[1:] for row in waiting], object)
+        if layout is not None:
+            self._layout = Layout(**{**layout, "positions": tuple(layout["positions"])})
+            if len(self._layout.positions) != len(self._columns.names):
+                raise ValueError("it has other columns")
+
     def _is_data(self, line: str) -> bool:
-        state = self._state
         first = bool(line.strip()) and not self._has_text
         self._has_text |= first
         if self._head is None and self._starts_head(line, first):
@@ -148,13 +177,14 @@ class RowReader:
         if head is None:
             return not is_comment(line)
         if not head.is_data(line):
-            if first and not state.consumed:
-                state.title_checksum = _crc(line)
+            if first and not self._progress.consumed:
+                self._progress.title_checksum = checksum(line)
             if head.unnamed_rows >= _UNNAMED_ROWS:
                 raise head.failure()
             return False
         assert head.layout is not None
         self._head, self._layout = None, head.layout
+        self._source.separator = head.layout.separator
         for count in head.empty_rows:
             self._take_empty(head.layout, count)
         return True
@@ -162,116 +192,116 @@ class RowReader:
     def _starts_head(self, line: str, first: bool) -> bool:
         """Tell whether the log starts over here, with its title or with a header in any order."""
         assert self._layout is not None
-        if first and _crc(line) == self._state.title_checksum:
+        self._source.separator = self._layout.separator
+        if first and checksum(line) == self._progress.title_checksum:
             return True
-        name = self._columns.outputs[0].split()[0].casefold()
+        name = self._columns.names[0].split()[0].casefold()
         if self._layout.header is None or is_comment(line) or name not in line.casefold():
             return False
         named = any(map(str.isalpha, line))
         return named and Head(self._columns, self._source.name).as_header(line) is not None
 
     def _take_empty(self, layout: Layout, count: int) -> None:
-        if layout.keeps_empty(self._columns, count) and not self._was_replayed(""):
-            self._consume("")
-            self._state.empty_rows += 1
-
-    def _consume(self, text: str) -> None:
-        state = self._state
-        if not state.consumed:
-            state.first_checksum = _crc(text)
-        state.consumed += 1
-        state.checksum = _crc(text, state.checksum)
-
-    def _was_replayed(self, text: str) -> bool:
-        if not self._to_replay:
-            return False
-        state = self._state
-        self._replay_checksum = _crc(text, self._replay_checksum)
-        self._to_replay -= 1
-        self.skipped += 1
-        if (self.skipped == 1 and self._replay_checksum != state.first_checksum) or (
-            not self._to_replay and self._replay_checksum != state.checksum
-        ):
-            raise InputError(
-                f"The input, up to line {self._line}, is not the log that the checkpoint was made "
-                "from. Feed that log from its top, resume without replay if these rows follow "
-                "it, or start without the checkpoint."
-            )
-        return True
-
-    def _take(self, line: str, fields: list[str], layout: Layout) -> list[LogRow]:
-        columns, state = self._columns, self._state
-        absent = [math.nan] * len(columns.numbers)
-        values, decimal, problem = absent, state.decimal, None
-        cells = None
-        if len(fields) < layout.least or filled_width(fields) > layout.width:
-            problem = f"line {self._line}: {layout.misfit(len(fields))}"
+        if not layout.keeps_empty(self._columns, count):
+            return
+        if self._replay.skips("", self._line):
+            self.skipped += 1
         else:
-            cells = [fields[at] for at in layout.positions]
-            decimal = decimal or find_decimal(cells, layout.separator)
-            values, problem = self._values(cells, decimal)
-        labels: list[Label] = [None] * (state.empty_rows + 1)
-        if columns.time is not None:
-            try:
-                labels, objection = self._clock.place(cells[-1] if cells else None, decimal)
-            except CellError as error:
-                raise self._source.error(self._line, columns.time, error) from None
-            if not labels:
-                self.skipped += 1
-                return []
-            if objection:
-                problem = f"line {self._line}, column {columns.time!r}: {objection}"
-        self._consume(line.strip())
-        state.empty_rows = 0
-        if problem is None:
-            state.decimal = decimal
-        rows = [row for label in labels[:-1] for row in self._emit(absent, label, None)]
-        return rows + self._emit(absent if problem else values, labels[-1], problem)
+            self._progress.consume("")
+            self._progress.empty_rows += 1
 
-    def _values(self, cells: list[str], decimal: str | None) -> tuple[list[float], str | None]:
-        values = []
-        for name, cell in zip(self._columns.numbers, cells, strict=False):
+    def _values(self, cells: list[str], places: Iterable[int]) -> tuple[list[float], str | None]:
+        """Read the cells for those `places` of a row. If one is malformed, all are missing."""
+        columns, decoder = self._columns, self._decoder
+        marks = decoder.decimal, decoder.stated
+        decoder.settle_marks(cells)
+        values, places = [math.nan] * len(columns.numbers), list(places)
+        for at, cell in zip(places, cells, strict=False):
             try:
-                values.append(parse_number(cell, decimal, self._columns.decimal is not None))
+                values[at] = parse_number(cell, decoder.decimal, decoder.stated, columns.codes[at])
             except CellError as error:
-                return [], f"line {self._line}, column {name!r}: {error}"
+                decoder.decimal, decoder.stated = marks
+                lost = [math.inf if i in places else math.nan for i in range(len(values))]
+                return lost, f"line {self._line}, column {columns.numbers[at]!r}: {error}"
         return values, None
 
-    def _emit(self, values: list[float], label: Label, problem: str | None) -> list[LogRow]:
-        """Hold the inputs. Rows wait only until each input has had its first value."""
-        state, p = self._state, len(self._columns.outputs)
-        latest = zip(values[p:], state.held, strict=True)
-        state.held = [old if math.isnan(new) else new for new, old in latest]
-        outputs = [None if math.isnan(value) else value for value in values[:p]]
-        for waiting, _, _ in state.waiting:
-            known = zip(waiting[p:], state.held, strict=True)
-            waiting[p:] = [new if old is None else old for old, new in known]
-        state.waiting.append([outputs + state.held, label, problem])
-        if None in state.held:
-            if len(state.waiting) >= limits.WAITING_ROWS:
-                raise self._no_input()
+    def _with_time(self, line: str, cells: list[str], repeated: bool) -> list[LogRow]:
+        columns, decoder, series = self._columns, self._decoder, ""
+        cells, times = cells[: -len(columns.clock)], cells[-len(columns.clock) :]
+        places = range(len(cells))
+        if columns.tag is not None:
+            self._tags |= {cells[1]: None} if len(self._tags) < 100 else {}
+            if (places := columns.tags.get(series := name_key(cells[1]))) is None:
+                return []
+            # A row for a tag is news of it, even with no value.
+            cells = [cells[0] or "NaN"] * len(places)
+        values, problem = self._values(cells + times * (len(times) == 1), places)
+        text = join_time(times, columns)
+        try:
+            form = decoder.format or TimeFormat.find(pl.Series([text]), columns)
+            above = self._above.get(series)
+            # In the hour that comes twice, a line sent twice would pass for the later one.
+            tick = form.parse(text, above and above - repeated, decoder.decimal, decoder.stated)
+        except AmbiguousDateError as error:
+            raise self._source.error(self._line, columns.clock, error) from None
+        except CellError as error:
+            if not any(cells) and not any(map(str.isdigit, text)):
+                return []
+            return self._without_time(line, f"line {self._line}, column {columns.time!r}: {error}")
+        decoder.format, self._above[series], self._untimed = form, tick, 0
+        if self._clock.was_read(series, tick):
+            self.skipped += 1
             return []
-        ready, state.waiting = state.waiting, []
-        # Rows that waited lacked an input, and are taken to have lacked them all.
-        absent = [[x is None for x in row[:p]] + [True] * (len(row) - p) for row, _, _ in ready]
-        absent[-1] = list(map(math.isnan, values))
-        return [
-            self._row(*entry, absent=lacked) for entry, lacked in zip(ready, absent, strict=True)
-        ]
+        self._progress.consume(line)
+        pieces = self._clock.take(Entry(values, tick, self._line, series), form.kind)
+        return self._timed_rows(pieces, tick, problem)
 
-    def _row(
-        self, values: list[float | None], label: Label, problem: str | None, absent: list[bool]
-    ) -> LogRow:
-        numbers = np.array(values, dtype=np.float64)
-        y, u, parameters = split_roles(self._columns, numbers, np.array(absent))
-        entries = {name: float(value) for name, value in parameters.items()}
-        running = running_in(self._columns, numbers)
-        return LogRow(y, u, entries, label, problem, running is None or bool(running))
+    def _timed_rows(
+        self,
+        pieces: Iterable[tuple[np.ndarray, np.ndarray]],
+        own: Any = None,
+        problem: str | None = None,
+    ) -> list[LogRow]:
+        """`problem` is that of the line with the tick `own`, which may give no row of its own."""
+        assert self._decoder.format is not None
+        grid, rows = Grid(self._decoder.format.kind), []
+        for values, ticks in pieces:
+            marks = [[grid.label(tick), None] for tick in ticks]
+            if ticks[-1] == own and not (self._columns.tag or self._columns.resample):
+                marks[-1][1], problem = problem, None
+            rows += self._rows(values, marks)
+        self.warnings += [f"{problem} The value counts as missing"] if problem else []
+        return rows
 
-    def _no_input(self) -> InputError:
-        at = len(self._columns.outputs) + self._state.held.index(None)
-        return self._source.no_input(self._columns.numbers[at])
+    def _without_time(
+        self, line: str, problem: str | None, values: list[float] | None = None
+    ) -> list[LogRow]:
+        """Among timed rows it takes no place: the next time shows whether it left a gap."""
+        columns, progress = self._columns, self._progress
+        if columns.clock:
+            self._untimed += 1
+            if self._untimed >= limits.WAITING_ROWS:
+                raise InputError(f"The last {self._untimed:,} lines had no usable time; {problem}")
+            if self._decoder.format or self._clock.resuming or columns.tag or columns.resample:
+                self.warnings.append(f"{problem} The line is left out")
+                return []
+        progress.consume(line)
+        table = np.full((progress.empty_rows + 1, len(columns.numbers)), np.nan)
+        table[-1], progress.empty_rows = np.nan if values is None else values, 0
+        return self._rows(table, [*[[None, None]] * (len(table) - 1), [None, problem]])
+
+    def _rows(self, values: np.ndarray, marks: list[list[Any]]) -> list[LogRow]:
+        """`marks` are the label and the problem of each row."""
+        rows = []
+        for row, absent, mark in zip(
+            *self._holder.take(values, np.array(marks, object)) or (), strict=True
+        ):
+            y, u, parameters = split_roles(self._columns, row, absent)
+            entries = {name: float(value) for name, value in parameters.items()}
+            running = running_in(self._columns, row)
+            rows.append(LogRow(y, u, entries, mark[0], mark[1], running is None or bool(running)))
+        return rows
 
 
-def _crc(text: str, running: int = 0) -> int:
-    return zlib.crc32(f"{text.strip()}\n".encode(errors="replace"), running)
+def _for_json(values: np.ndarray) -> list[float | None]:
+    return [None if math.isnan(value) else value for value in values.tolist()]

@@ -14,9 +14,20 @@ import polars as pl
 
 from ..._errors import InputError
 from . import limits
-from .block import Block, Source
+from .block import SAMPLE_ROWS, Block, Source
 from .columns import Columns, name_key
-from .layout import COMMENT, NOT_COMMENT, Head, Layout, filled_width, is_comment
+from .layout import (
+    COMMENT,
+    NOT_COMMENT,
+    RECENT_LINES,
+    Head,
+    Layout,
+    as_table,
+    cut_line,
+    filled_width,
+    is_comment,
+    split,
+)
 
 BLOCK_CHARACTERS = 4_000_000
 _UNNAMED_ROWS = 100  # of numbers, after which the header is taken not to come
@@ -51,7 +62,7 @@ def find_encoding(sample: bytes, columns: Columns, source: Source) -> str:
         return "utf-16-be" if even > odd else "utf-16-le"
     if sum(byte < 9 or 13 < byte < 26 for byte in sample[:1024]) > len(sample[:1024]) / 50:
         raise InputError(
-            f"{source.name} is not text, a workbook or Parquet. Unpack it if it is compressed, "
+            f"{source.name} is not text, a workbook or Parquet. Unpack it if it is an archive, "
             "or export it as CSV."
         )
     try:
@@ -85,7 +96,11 @@ def read_text(file: TextIO, columns: Columns, source: Source) -> Iterator[Block]
     tally = Counter[str]()
     # Empty rows wait here until more data follows: at the end of the file they are no samples.
     waiting: list[pl.DataFrame] = []
-    while text := text + file.read(BLOCK_CHARACTERS) + _read_line(file, source):
+    while text := text + file.read(BLOCK_CHARACTERS) + read_line(file, source):
+        if not source.sample and columns.time is None:
+            source.sample = _sample(text, layout)
+        if not text.endswith("\n") and not (text := _without_cut_line(text, layout, source)):
+            break
         if _needs_quotes(text, layout.separator):
             rows, lines = _quoted_rows(text, file, number, layout, source)
         else:
@@ -100,6 +115,8 @@ def read_text(file: TextIO, columns: Columns, source: Source) -> Iterator[Block]
         present = (~rows["empty"]).arg_true()
         end = present[-1] + 1 if len(present) else 0
         rows, waiting = rows[:end], [rows[end:]]
+        if len(waiting[0]) > 10 * limits.GAP_ROWS:
+            raise source.error(waiting[0]["line"][0], None, "millions of empty rows start here.")
         tally["skipped"] += int((~rows["kept"]).sum())
         rows = rows.filter("kept")
         tally["missing"] += int(rows["empty"].sum())
@@ -114,7 +131,7 @@ def _read_head(file: TextIO, columns: Columns, source: Source) -> tuple[Layout, 
     """Give the layout, the number of the line where the rows start, and the text read of them."""
     head = Head(columns, source.name)
     for number in itertools.count(1):
-        line = _read_line(file, source)
+        line = read_line(file, source)
         if not line or head.unnamed_rows > _UNNAMED_ROWS:
             break
         line = line.lstrip("\ufeff")
@@ -125,7 +142,25 @@ def _read_head(file: TextIO, columns: Columns, source: Source) -> tuple[Layout, 
     raise head.failure()
 
 
-def _read_line(file: TextIO, source: Source) -> str:
+def _sample(text: str, layout: Layout) -> dict[str, list[str]]:
+    lines = text[:1_000_000].split("\n")[:-1][:SAMPLE_ROWS]
+    lines = [line for line in lines if line != layout.header and not is_comment(line)]
+    names = split(re.sub(COMMENT, "", layout.header or ""), layout.separator)
+    return as_table(names, [split(line, layout.separator) for line in lines])
+
+
+def _without_cut_line(text: str, layout: Layout, source: Source) -> str:
+    """The writer of a file may be in the middle of its last line."""
+    *above, last = text.rsplit("\n", RECENT_LINES + 1)
+    rest = text.removesuffix(last)
+    whole_lines = above[1:] if len(above) > RECENT_LINES else above
+    if rest.count('"') % 2 or not layout.looks_cut(last, whole_lines):
+        return text
+    source.notes.append(cut_line(last))
+    return rest
+
+
+def read_line(file: TextIO, source: Source) -> str:
     line = file.readline(limits.LINE_CHARACTERS + 1)
     if len(line) > limits.LINE_CHARACTERS:
         raise InputError(

@@ -10,13 +10,13 @@ import polars as pl
 
 from .columns import Columns
 from .grid import DAY, EPOCH
-from .numbers import CellError, is_missing, is_number, parse_number, parse_numbers
+from .numbers import EXACT_POINT, CellError, is_missing, is_number, parse_number, parse_numbers
 
 _CLOCK = re.compile(
     r"(?P<lead>[T_]|,? +)\d{1,2}:\d\d(?P<seconds>:\d\d(?:(?P<mark>[.,])\d+)?)?"
     r"(?P<half> ?[AaPp][Mm])?(?P<zone> ?(?:Z|[-+]\d\d:?\d\d))?$"
 )
-_ELAPSED = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
+_ELAPSED = re.compile(r"(\d{1,9}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE_SHAPE = re.compile(
     rf"\d{{1,4}}(?:[-/.]\d{{1,4}}){{2}}|\d{{4}}[-/]\d\d?|\d\d?/\d{{4}}|\d{{8}}T\d{{6}}"
@@ -31,7 +31,9 @@ _DATES = (
     *("%b %d %Y", "%B %d %Y", "%b %Y", "%B %Y"),
 )
 _TICK = datetime.timedelta(microseconds=1)
-_NO_TIME = "the time is missing. Fill it in, or remove the row."
+_NO_TIME = "the time is missing. Fill it in."
+_EXACT = 2**53  # past which a float no longer holds every whole number, as of nanoseconds
+_LARGEST = 1e30
 
 
 def is_time(text: str) -> bool:
@@ -63,7 +65,7 @@ class TimeFormat:
             return TimeFormat("typed", "utc" if zone else "local", zone)
         if cells.dtype in (pl.Duration, pl.Time):
             return TimeFormat("elapsed", "number")
-        texts = _as_text(cells)
+        texts = as_text(cells)
         first = texts[0] or ""
         if is_missing(first):
             raise CellError(_NO_TIME)
@@ -96,8 +98,10 @@ class TimeFormat:
             raise CellError(_NO_TIME)
         if self.codes == "number":
             if not is_number(text):
-                raise CellError(f"expected a number as in the rows above, found {text[:60]!r}.")
-            return parse_number(text, decimal, stated)
+                raise CellError(_not_a_number(text))
+            if abs(tick := parse_number(text, decimal, stated)) > _LARGEST:
+                raise CellError(f"{text[:60]!r} is too large for a time.")
+            return int(text) if text.isdecimal() and _EXACT < tick < 2**62 else tick
         if self.codes == "elapsed":
             if not (found := _ELAPSED.fullmatch(text)):
                 raise CellError(f"expected a time such as 10:42:07, found {text[:60]!r}.")
@@ -123,14 +127,24 @@ class TimeFormat:
         if self.codes == "number" or cells.dtype in (pl.Duration, pl.Time):
             if cells.dtype.is_temporal():
                 cells = cells.cast(pl.Duration("ns")).to_physical() / 1e9
-            ticks = parse_numbers(cells, decimal, stated)
-            if np.isnan(ticks).any():
-                raise CellError(_NO_TIME, int(np.isnan(ticks).argmax()))
+            try:
+                ticks = parse_numbers(cells, decimal, stated)
+            except CellError as error:
+                if is_number(text := str(cells[error.index])):
+                    raise
+                raise CellError(_not_a_number(text), error.index) from None
+            if (unfit := ~(np.abs(ticks) <= _LARGEST)).any():
+                at = int(unfit.argmax())
+                large = f"{ticks[at]:g} is too large for a time."
+                raise CellError(large if np.isfinite(ticks[at]) else _NO_TIME, at)
+            if ticks.min() > _EXACT and ticks.max() < 2**62 and not cells.dtype.is_float():
+                whole = as_text(cells).cast(pl.Int64, strict=False)
+                return ticks if whole.has_nulls() else whole.to_numpy()
             return ticks
         if self.codes == "typed":
             known = self._bulk_ticks(cells)
         else:
-            cells = _as_text(cells)
+            cells = as_text(cells)
             known = self._bulk_text(cells)
         ticks = known.fill_null(0).to_numpy(writable=True)
         odd = known.is_null().arg_true()
@@ -195,10 +209,19 @@ class TimeFormat:
         return ticks
 
 
+def _not_a_number(text: str) -> str:
+    return f"expected a number, found {text[:60]!r}. Correct it, or set `date_format`."
+
+
 def _find_codes(first: str, texts: pl.Series) -> str:
     compact = _COMPACT.get(len(first))
     if compact and re.fullmatch(r"(19|20)\d+", first) and _moment(first, compact):
-        return compact
+        # A counter may start at what looks like a date, but does not go on so.
+        sample = texts.head(100).drop_nulls()
+        if 2 * sum(_moment(text, compact) is not None for text in sample) > len(sample):
+            return compact
+    if re.match(r"(19|20)\d{6}[ T_]\d\d?:", first) and _moment(first, _COMPACT[8]):
+        return _COMPACT[8]
     fitting = [codes for codes in _DATES if _moment(first, codes)]
     if not fitting and is_number(first):
         return "number"
@@ -216,23 +239,32 @@ def _find_codes(first: str, texts: pl.Series) -> str:
             return settled[0]
     raise AmbiguousDateError(
         f"{first!r} may have the day or the month first. Set `date_format` to "
-        f'"{fitting[0]}" or "{fitting[1]}".'
+        f'"{fitting[0]}" or "{fitting[1]}".',
+        fitting[:2],
     )
 
 
 class AmbiguousDateError(CellError):
-    """The cell is well formed, but only the user knows what it means."""
+    """The cell is well formed, but only the user knows which of `codes` it means."""
+
+    def __init__(self, message: str, codes: list[str]) -> None:
+        super().__init__(message)
+        self.codes = codes
 
 
-def _as_text(cells: pl.Series) -> pl.Series:
-    if not (cells.dtype.is_numeric() or cells.dtype in (pl.String, pl.Null)):
+def as_text(cells: pl.Series) -> pl.Series:
+    """Spell the cells of a column of times, or of tags."""
+    if cells.dtype == pl.Time:
+        return cells.dt.to_string("%H:%M:%S%.f")
+    if not (cells.dtype.is_numeric() or cells.dtype in (pl.String, pl.Null, pl.Date, pl.Datetime)):
         raise CellError(f"expected dates or numbers, found values of type {cells.dtype}.")
-    texts = cells.cast(pl.String).str.strip_chars()
+    texts = cells.cast(pl.String).str.strip_chars().str.replace(EXACT_POINT, ".", literal=True)
     return texts.str.strip_suffix(".0") if cells.dtype.is_float() else texts
 
 
 def _tidy(text: str) -> str:
-    """Respell what strptime refuses: a named UTC, an offset in whole hours, nanoseconds."""
+    """Respell what strptime refuses: a named UTC, whole hours' offset, nanoseconds, 18.00.00."""
+    text = re.sub(r"(?<=\d )(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", text)
     text = re.sub(r" ?(?:UTC|GMT)(?=[-+]\d)", "", re.sub(" ?(?:UTC|GMT)$", "Z", text))
     text = re.sub(r"(:\d\d[.,]\d{6})\d+", r"\1", text.replace("\u202f", " "))
     return re.sub(r"(:\d\d(?:[.,]\d+)? ?[-+]\d\d)$", r"\1:00", text)
@@ -252,13 +284,16 @@ def _with_clock(text: str, codes: str) -> str:
 
 
 def _moment(text: str, codes: str) -> datetime.datetime | None:
+    if (start := re.sub(r"(?<=[ T])24(?=:00(?::00)?$)", "00", text)) != text:
+        day = _moment(start, codes)
+        return day + datetime.timedelta(days=1) if day and day.year < 9999 else None
     # A month's name may be short in May and long in June.
     spellings = (codes, codes.replace("%b", "%B")) if "%b" in codes else (codes,)
     for spelling in spellings:
         for candidate in (_tidy(text), text):
             try:
                 return datetime.datetime.strptime(candidate, _with_clock(candidate, spelling))
-            except ValueError:
+            except (ValueError, re.error):
                 continue
     return None
 

@@ -12,6 +12,7 @@ import polars as pl
 from ..._errors import InputError
 from ..atomic import open_atomically
 from .columns import FORMULA_START, Columns
+from .time_parts import split_time
 
 
 def write_log(
@@ -36,6 +37,24 @@ def write_log(
             frame.write_parquet(file)
         else:
             file.write(_as_text(frame, "\t" if suffix == ".tsv" else ",", spelling))
+
+
+def as_named(
+    table: Mapping[str, Any], times: np.ndarray | None, columns: Columns
+) -> dict[str, Any]:
+    """Lay signals and their times out in the columns that `columns` reads."""
+    if times is None:
+        return dict(table)
+    if columns.tag and columns.value:
+        tags = np.tile(list(table), len(times))
+        values = np.stack(list(table.values()), axis=1).ravel()
+        table, times = {columns.tag: tags, columns.value: values}, np.repeat(times, len(table))
+    if len(columns.clock) == 1:
+        return {columns.clock[0]: times, **table}
+    parts = [split_time(str(time), columns) for time in times]
+    if times.dtype.kind in "if" or any(len(row) != len(columns.clock) for row in parts):
+        raise InputError(f"Cannot spread times such as {times[0]} over {list(columns.clock)}.")
+    return {**dict(zip(columns.clock, np.array(parts).T, strict=True)), **table}
 
 
 def _as_text(frame: pl.DataFrame, separator: str, spelling: Columns | None) -> bytes:

@@ -51,6 +51,14 @@ def load_monitor(
     return file.monitor(None if log is None else log.parameters, phase)
 
 
+def check_regular(columns: Columns) -> None:
+    if columns.resample == "none":
+        raise InputError(
+            '`resample` is "none", but this monitor needs one step between rows. Choose "hold" or '
+            '"mean", with a `period`'
+        )
+
+
 def check_cycle_start(start: Any, model: Model, columns: Columns) -> None:
     if start is None:
         return
@@ -73,6 +81,7 @@ class MonitorFile:
         names = {name_key(name): name for name in schema.column_names(varying)}
         with self.place("[columns]"):
             self.columns = Columns(**self.tables["columns"], parameters=tuple(names.values()))
+            check_regular(self.columns)
         with self.place("[model]"):
             self._stored = self._read_stored(model)
         self.template = self.monitor(None)

@@ -28,8 +28,9 @@ MOST_ROWS_BACK = 20_000
 MOST_ENTRIES = 2**28
 """The most numbers that a monitor may hold for its candidates, or to settle one alarm."""
 
+READING_OPTIONS = [field.name for field in dataclasses.fields(Columns) if field.kw_only]
 _KEYS = {
-    "columns": [field.name for field in dataclasses.fields(Columns) if field.name != "parameters"],
+    "columns": ["outputs", "inputs", "time", *READING_OPTIONS],
     "model": [*VARYING, "x0", "P0", "disturbances", "file", "continuous", "period", *CYCLE],
     "disturbances": ["state", "sensor", "pole", "size", "initial_variance", "correlation"],
     "filter": ["alpha", "S", "L", "periodic", "bridge_gaps", "clip", "patience"],
@@ -37,7 +38,8 @@ _KEYS = {
     "faults": ["shape", "state", "sensor", "threshold", "column", "kinds"],
     "scenario": ["rows", "x0", "u", "noise", "controller", *NOISE],
 }
-_SINCE_FORMAT_2 = {"scenario": NOISE, "columns": ("running",), "model": CYCLE}
+_READING = ("running", "missing", "tag", "value", "resample", "duplicates")
+_SINCE_FORMAT_2 = {"scenario": NOISE, "columns": _READING, "model": CYCLE}
 _FLAGS = ("continuous", "periodic", "bridge_gaps", "header")
 
 
@@ -102,7 +104,10 @@ def _later_keys(tables: dict[str, Any]) -> list[str]:
     faults = [table for name, table in tables.items() if name.startswith("faults.")]
     faults += tables["faults"].values() if isinstance(tables.get("faults"), dict) else []
     channels = any(isinstance(table, dict) and "column" in table for table in faults)
-    return ["a fault has a column"] * channels + [
+    columns = tables.get("columns")
+    parts = isinstance(columns, dict) and isinstance(columns.get("time"), list | tuple)
+    reasons = ["a fault has a column"] * channels + ["[columns] time is a list"] * parts
+    return reasons + [
         f"[{name}] has {'Q, R or N' if key in NOISE else key}"
         for name, keys in _SINCE_FORMAT_2.items()
         for key in keys

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from ..atomic import write_atomically
 from ..logs import Columns
 from ..logs.grid import Label
 from . import schema
-from .read import MonitorFile, check_cycle_start
+from .read import MonitorFile, check_cycle_start, check_regular
 
 
 def save_monitor(
@@ -29,19 +29,22 @@ def save_monitor(
     outputs: str | Iterable[str],
     *,
     inputs: str | Iterable[str] = (),
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     period: float | str | None = None,
     running: str | None = None,
     cycle_start: Label = None,
+    **options: Any,
 ) -> None:
     """Write a monitor file, atomically. The names are those of the log's columns.
 
-    `period` and `running` are as in `read_log`. `cycle_start` is the time of the cycle's row 0, as
-    `log.time_label` gives it, from which later logs get their phase.
+    `period`, `running` and the other `options` are as in `read_log`. `cycle_start` is the time of
+    the cycle's row 0, as `log.time_label` gives it, from which later logs get their phase.
     """
     check_kind("monitor", monitor, Monitor, "Monitor(...)")
     roles: dict[str, Any] = {"outputs": outputs, "inputs": inputs, "time": time}
-    columns = Columns(**roles, period=period, running=running)
+    schema.check_keys(options, schema.READING_OPTIONS, "save_monitor")
+    columns = Columns(**roles, period=period, running=running, **options)
+    check_regular(columns)
     write_atomically(path, monitor_text(monitor, columns, cycle_start=cycle_start))
 
 
@@ -138,7 +141,8 @@ def revised_text(file: MonitorFile, changes: Mapping[tuple[str, ...], Any], path
 def _spelt(value: Any) -> str:
     """A value in TOML, with a matrix's rows on lines of their own and no digit lost."""
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {x!r}" for key, x in value.items()) + " }"
+        pairs = (f"{tomlkit.key(key).as_string()} = {_spelt(x)}" for key, x in value.items())
+        return "{ " + ", ".join(pairs) + " }"
     if isinstance(value, str | bool | int | tuple):
         return tomlkit.item(list(value) if isinstance(value, tuple) else value).as_string()
     array = np.asarray(value, np.float64)
