@@ -1,7 +1,14 @@
+import shlex
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import jgir
+from jgir import _cli
+from jgir._cli.reading import split_names, time_names, with_missing
+from jgir._files.logs import Columns
+from jgir._files.monitors.read import MonitorFile
 
 FIT = "fit --outputs a --inputs valve --order 2 -o m.toml"
 
@@ -52,3 +59,42 @@ def test_bad_input(cli, words, message):
     write("A.csv", 100, 0)
     write("B.csv", 100, 1, period=2)
     assert message in cli(f"{FIT} {words}", status=2).err
+
+
+def proposal(outcome):
+    return shlex.split(next(x for x in outcome.out.splitlines() if x.startswith("  jgir fit")))[1:]
+
+
+def test_with_no_columns_named_it_proposes_a_command_that_works(cli, capsys):
+    y = np.random.default_rng(0).standard_normal(300).round(3).astype(object)
+    y[7] = "MM"
+    moments = np.datetime64("2024-05-14T00:00") + 10 * np.arange(300)
+    rows = (f"{k};{str(t).replace('T', ';')};{y[k]};ok" for k, t in enumerate(moments))
+    Path("A.csv").write_text("\n".join(["Shed", "n;Date;Time;Temp, K;state", *rows, ""]))
+    outcome = cli("fit A.csv -o m.toml --order 1", status=2)
+    assert "a counter" in outcome.out and not Path("m.toml").exists()
+    with pytest.raises(SystemExit, match="0"):
+        _cli.run(proposal(outcome))
+    assert "Fitted 300 rows" in capsys.readouterr().out
+    assert MonitorFile("m.toml").columns == Columns(
+        ("Temp, K",), time=("Date", "Time"), period=600, missing=("MM",)
+    )
+
+
+def test_it_proposes_the_tags_of_a_long_log(cli):
+    rows = (f"{k // 2},{'ab'[k % 2]},{k * k}" for k in range(40))
+    Path("A.csv").write_text("\n".join(["time,name,reading", *rows, ""]))
+    words = " ".join(proposal(cli("fit A.csv -o m.toml", status=2)))
+    assert "--outputs a,b --time time --tag name --value reading" in words
+
+
+def test_a_comma_belongs_to_a_name_that_the_log_has():
+    known = {"temp, c", "rh", "date", "time", "at, utc"}
+    assert split_names("Temp, C,rh", known) == split_names('"Temp, C", rh') == ("Temp, C", "rh")
+    assert time_names(["Date,Time"], known) == time_names(["Date", "Time"], ()) == ("Date", "Time")
+    assert time_names(["At, UTC"], known) == time_names(["At, UTC"], ()) == ("At, UTC",)
+
+
+def test_codes_for_all_columns_and_for_one():
+    columns = with_missing(Columns(("a", "b"), missing=(1,)), ["-200,MM", "B=99.5"])
+    assert columns.missing == {"a": (1, -200, "MM"), "b": (1, -200, "MM", 99.5)}

@@ -145,6 +145,7 @@ def test_long_format_in_the_order_of_its_tags():
     options = {"inputs": "u", "time": "t", "tag": "k", "value": "v"}
     log = read_log(LONG, "A", **options)
     assert_array_equal(np.hstack([log.y, log.u]), [[1, 7], [2, 7], [NAN, 8], [3, 8]])
+    assert "other tags: 'note'" in log.notes[0]
     assert_array_equal(read_log(LONG, "a", **options, resample="none").dt, [1, 1, 1, 0])
     with pytest.raises(InputError, match=r"no row with the tag 'b'.*'a', 'u', 'note'"):
         read_log(LONG, "b", **options)

@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 
 import jgir
+from jgir._files.logs import Columns
 from jgir._files.monitors.read import MonitorFile
 from jgir._files.monitors.write import rewrite
 
@@ -49,6 +50,16 @@ def test_a_saved_monitor_comes_back_exactly(tmp_path):
     assert eqx.tree_equal(jgir.load_monitor(tmp_path / "m.toml"), monitor)
 
 
+def test_reading_options_are_saved(tmp_path):
+    options = {"time": ["d", "t"], "period": 60, "resample": "mean", "duplicates": "last"}
+    options |= {"missing": {"T, °C": [-99.9, 9999, "I/O"]}, "tag": "k", "value": "v"}
+    path, monitor = tmp_path / "m.toml", plants.monitor()
+    jgir.save_monitor(path, monitor, ["T, °C", "b"], inputs="u", **options)
+    assert MonitorFile(path).columns == Columns(("T, °C", "b"), ("u",), **options)
+    with pytest.raises(jgir.InputError, match="needs one step between rows"):
+        jgir.save_monitor(path, monitor, ["a", "b"], inputs="u", time="t", resample="none")
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_saved_on_windows_reads_the_same(written, encoding):
     expected = jgir.load_monitor(written())
@@ -76,6 +87,11 @@ def test_a_file_saved_on_windows_reads_the_same(written, encoding):
         ('["y"]', '["y", "z"]', r"\[columns\] outputs must name one column per row of C"),
         ("[model]", "[search]\nwindow = 1e9\n[model]", "window must be a whole number"),
         ("[model]", "[search]\nwindow = 1000000000\n[model]", "the limit is 20,000"),
+        ("[model]", "[search]\nsettle = 1000000000\n[model]", "the limit is 20,000"),
+        pytest.param("R = [[1]]", f"R = [[{'9' * 400}]]", "64 bits", id="400 digits"),
+        pytest.param("R = [[1]]", f"R = [[{'9' * 5000}]]", "TOML", id="5000 digits"),
+        ('["y"]', '["y"]\nmissing = [-200]', "format = 2, since .columns. has missing"),
+        ('["y"]', '["y"]\ntime = ["d", "t"]', "format = 2, since .columns. time is a list"),
         ("[model]", "[filter]\nalpha = -1\n[model]", r"\[filter\] alpha must be 0 or more"),
         ("[model]", "[filter]\npatience = 2\n[model]", "set clip too"),
     ],

@@ -54,7 +54,7 @@ class Rows:
 
     @functools.cached_property
     def blank(self) -> np.ndarray:
-        return np.isnan(self.values).all(axis=1)
+        return np.asarray(np.isnan(self.values).all(axis=1))
 
 
 @dataclasses.dataclass

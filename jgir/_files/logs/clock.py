@@ -16,8 +16,9 @@ from .grid import JITTER, Grid
 
 _OFF_GRID = 0.3  # of a period, from the grid that the last _PHASE_ROWS rows lie on
 _PHASE_ROWS = 8
+_FAR = 1e12  # periods: past any limit, and still a whole number
 _DRIFT, _DRIFT_ROWS = 0.05, 50  # of a period, by which the mean of that many steps may miss it
-_SHARP = 0.005  # of a period: what is left of jitter in a log that has none
+_SHARP = 0.04  # of a period: the jitter allowed in a log that has next to none
 _CURE = (
     'Set `period` if it is another. For a log with uneven times, set `resample` to "hold" or '
     '"mean" too.'
@@ -83,7 +84,7 @@ class Clock:
             return rows
         periods = np.diff(rows.ticks) / grid.step
         slips = np.abs(periods - np.rint(periods))
-        unfit = (slips > _tolerance(slips[~rows.blank[:-1]])) | (periods < 0.5)
+        unfit = (slips > _tolerance(slips)) | (periods < 0.5)
         start = int(np.flatnonzero(np.append(True, unfit[:first]))[-1])
         self._leave_out(rows[:start])
         return rows[start:]
@@ -92,7 +93,7 @@ class Clock:
         """The periods from the last row that is kept to each row, or 0 to leave the row out."""
         state, ticks, blank = self.state, rows.ticks, rows.blank
         known = np.concatenate([[ticks[0] if state.last is None else state.last], ticks])
-        periods = np.clip((known[1:] - known[:-1]) / grid.step, -1e12, 1e12)
+        periods = np.minimum((known[1:] - known[:-1]) / grid.step, _FAR)
         periods[0] += state.last is None
         steps = np.rint(periods)
         history = np.concatenate([state.slips, periods - steps])
@@ -100,15 +101,16 @@ class Clock:
         plain = (steps >= 1) & (np.abs(slips) <= JITTER)
         sharp = JITTER
         if blank.any():
-            samples = ~blank & np.append(True, ~blank[:-1])
             months = grid.period and grid.period.months
-            sharp = JITTER if months else _tolerance(np.abs(np.append(state.slips, slips[samples])))
+            sharp = JITTER if months else _tolerance(np.abs(history))
             plain &= ~blank | (np.abs(slips) <= sharp)
         if not plain.all():
             uneven = _settle(known, blank, plain, steps, history, grid.step, sharp)
             _undo_delays(periods, blank, steps, slips, uneven)
             self._judge(rows, known, steps, uneven, grid)
-        self._check_drift(rows, history, grid)
+        # A period that came from the first two rows takes a while to settle.
+        if not self._source.live or self._columns.period or state.rows > _DRIFT_ROWS:
+            self._check_drift(rows, history, grid)
         self._jitter = max(self._jitter, float(np.abs(slips).max()))
         state.slips, state.rows = history[-_DRIFT_ROWS:].tolist(), state.rows + len(rows)
         return steps.astype(np.int64)
@@ -163,9 +165,8 @@ class Clock:
 
 
 def _tolerance(slips: np.ndarray) -> float:
-    """How far a row with no value may miss the grid and still be a sample: as far as samples do."""
-    usual = float(np.quantile(slips, 0.9)) if len(slips) else 0.0
-    return min(JITTER, _SHARP + 3 * usual)
+    """How far a row with no value may miss the grid and still be a sample, and not an event."""
+    return _SHARP if np.median(slips) < 1e-3 else JITTER
 
 
 def _settle(
@@ -192,7 +193,7 @@ def _settle(
         late = offsets[-1] - statistics.median(offsets)
         # After a row that is left out, the next one has to be measured anew.
         for row in range(first, count):
-            elapsed = min(max(float(known[row + 1] - known[kept + 1]) / step, -1e12), 1e12)
+            elapsed = min(float(known[row + 1] - known[kept + 1]) / step, _FAR)
             whole = round(elapsed)
             if whole < 1 or abs(elapsed - whole) > (sharp if blank[row] else JITTER):
                 whole = 0 if blank[row] else max(round(elapsed + late), 0)

@@ -61,7 +61,7 @@ class Columns:
         for role in ("outputs", "inputs", "parameters"):
             object.__setattr__(self, role, _names(role, getattr(self, role)))
         if self.time is not None:
-            parts = _names("time", self.time) or (_name("time", self.time),)
+            parts: Any = _names("time", self.time) or (_name("time", self.time),)
             object.__setattr__(self, "time", parts if len(parts) > 1 else parts[0])
         for role in ("tag", "value"):
             if getattr(self, role) is not None:

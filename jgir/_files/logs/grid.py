@@ -41,7 +41,8 @@ class Period:
     @staticmethod
     def parse(period: Any) -> "Period":
         """Read a number, or text such as "10 min" or "1 month"."""
-        found = re.fullmatch(r"(\d*\.?\d+(?:e[-+]?\d+)?)\s*([a-z]*)", str(period).strip().lower())
+        pattern = r"((?:\d*\.)?\d+(?:e[-+]?\d+)?)\s*([a-z]*)"
+        found = re.fullmatch(pattern, str(period).strip().lower())
         if found and 1e-30 < (count := float(found[1])) < 1e30:
             unit = found[2] or "s"
             if unit in _SECONDS:
@@ -98,8 +99,12 @@ class Grid:
             return samples
         if samples.period is None:
             return every
-        regular = np.mean(np.abs(np.diff(ticks) / every.step - 1) <= JITTER) > 0.75
-        return every if regular and every.step < (1 - JITTER) * samples.step else samples
+        periods = np.diff(ticks) / every.step
+        whole = np.rint(periods)
+        fit = (whole >= 1) & (np.abs(periods - whole) <= JITTER)
+        if np.mean(fit & (whole <= 4)) <= 0.75:
+            return samples
+        return every if fit.all() or every.step < (1 - JITTER) * samples.step else samples
 
     def _fitted_to(self, ticks: np.ndarray) -> "Grid":
         """Take the period from the median step between `ticks`, refined by the steps like it."""

@@ -52,6 +52,8 @@ def read_tags(source: Any, columns: Columns, described: Source) -> list[Series]:
     for key, rows in rows_of.items():
         if not len(rows):
             raise no_tag(columns, key, list(seen), described)
+    if others := [tag for tag, key in seen.items() if key not in columns.tags]:
+        described.notes.append(f"Passed over the rows of other tags: {listing(others)}.")
     table = decoder.settle(dataclasses.replace(table, cells=[table.cells[0], *table.cells[2:]]))
     decoder.first_ticks(table)
     found = []
@@ -122,7 +124,7 @@ def merged(found: list[Series], width: int, same_time: bool) -> Iterator[Rows]:
         )
         for i, series in enumerate(found):
             own, target = series.rows[index[at[owner[at] == i]]], to[owner[at] == i]
-            rows.values[np.ix_(target, series.places)] = own.values[:, series.take]
+            rows.values[target[:, None], series.places] = own.values[:, series.take]
             rows.ticks[target], rows.lines[target] = own.ticks, own.lines
         yield rows
 

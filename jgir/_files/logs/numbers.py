@@ -19,7 +19,7 @@ _MISSING = re.compile(
     rf"|{SPREADSHEET_ERROR}",
     re.IGNORECASE,
 )
-_PLAIN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+_PLAIN = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _FLAGS = {"true": 1.0, "false": 0.0}
 

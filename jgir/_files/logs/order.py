@@ -45,7 +45,7 @@ class Order:
             self._run = 0
             return rows
         first, source = int(wrong.argmax()), self._source
-        line, what = rows.lines[at[first]], grid.disorder(highest[first], ticks[first])
+        line, what = int(rows.lines[at[first]]), grid.disorder(highest[first], ticks[first])
         early = ticks < highest[:-1]
         if source.live:
             self._run += 1

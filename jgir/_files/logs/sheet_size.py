@@ -4,6 +4,7 @@ fastexcel sets aside memory for a sheet's whole rectangle and for each use of a 
 there is not enough it aborts the process, with no exception to catch.
 """
 
+import contextlib
 import functools
 import io
 import posixpath
@@ -31,7 +32,7 @@ def check_workbook(content: bytes, source: Source) -> None:
     """Refuse a workbook that unpacks to too much."""
     if not content.startswith(b"PK"):
         return
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+    with _opened(content) as archive:
         size = sum(part.file_size for part in archive.infolist())
         if size > limits.WORKBOOK_UNPACKED:
             raise InputError(
@@ -49,7 +50,7 @@ def used_columns(content: bytes, sheet: str, source: Source) -> set[int] | None:
     """Refuse a sheet that is too large, and give its columns with a value if they are known."""
     if not content.startswith(b"PK"):
         return None
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+    with _opened(content) as archive:
         if (part := _sheet_part(archive, sheet)) is None:
             return None
         lengths = _text_lengths(archive)
@@ -80,6 +81,18 @@ def used_columns(content: bytes, sheet: str, source: Source) -> set[int] | None:
             if text > limits.SHEET_TEXT:
                 raise _too_much_text(source)
     return None if b"" in letters or not letters else {_column(letter) for letter in letters}
+
+
+@contextlib.contextmanager
+def _opened(content: bytes) -> Iterator[zipfile.ZipFile]:
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            yield archive
+    except InputError:
+        raise
+    except (ValueError, LookupError, RuntimeError, ElementTree.ParseError) as error:
+        # zipfile and ElementTree report damage, and a password, in these ways too.
+        raise zipfile.BadZipFile(str(error)) from error
 
 
 def _too_much_text(source: Source) -> InputError:

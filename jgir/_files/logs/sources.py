@@ -12,7 +12,6 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from typing import Any, TextIO
-from xml.etree import ElementTree
 
 import fastexcel
 import numpy as np
@@ -30,8 +29,8 @@ _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _PACKED = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\0": lzma.open}
 _DAMAGE = (
     *(pl.exceptions.PolarsError, pl.exceptions.PanicException, fastexcel.FastExcelError),
-    *(zipfile.BadZipFile, zlib.error, lzma.LZMAError, ElementTree.ParseError),
-    *(UnicodeError, EOFError, NotImplementedError),
+    *(zipfile.BadZipFile, zlib.error, lzma.LZMAError),
+    *(UnicodeError, EOFError),
 )
 
 

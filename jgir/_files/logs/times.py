@@ -34,10 +34,13 @@ _TICK = datetime.timedelta(microseconds=1)
 _NO_TIME = "the time is missing. Fill it in."
 _EXACT = 2**53  # past which a float no longer holds every whole number, as of nanoseconds
 _LARGEST = 1e30
+_LONGEST = 100  # characters; the patterns are slow on long texts
 
 
 def is_time(text: str) -> bool:
     """Tell whether a cell looks like a date or a time of day."""
+    if len(text) > _LONGEST:
+        return False
     return bool(_ELAPSED.fullmatch(text) or _DATE_SHAPE.fullmatch(_CLOCK.sub("", _tidy(text))))
 
 
@@ -194,7 +197,7 @@ class TimeFormat:
             odd = ticks.is_null().arg_true()
             if not len(odd):
                 break
-            codes = _with_clock(texts[odd[0]] or "", self.codes)
+            codes = _with_clock((texts[odd[0]] or "")[:_LONGEST], self.codes)
             codes = codes.replace(".%f", "%.f").replace("%z", "%#z")
             # Polars reads a bare %f as nanoseconds.
             if "%f" in codes or not self._agrees("%#z" in codes):
@@ -284,6 +287,8 @@ def _with_clock(text: str, codes: str) -> str:
 
 
 def _moment(text: str, codes: str) -> datetime.datetime | None:
+    if len(text) > _LONGEST:
+        return None
     if (start := re.sub(r"(?<=[ T])24(?=:00(?::00)?$)", "00", text)) != text:
         day = _moment(start, codes)
         return day + datetime.timedelta(days=1) if day and day.year < 9999 else None

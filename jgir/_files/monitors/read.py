@@ -256,12 +256,6 @@ def _filter(table: dict[str, Any]) -> AbstractFilter:
 
 
 def _check_size(monitor: Monitor) -> None:
-    for name in ("window", "settle"):
-        if getattr(monitor, name) > schema.MOST_ROWS_BACK:
-            raise InputError(
-                f"[search] {name} is {getattr(monitor, name):,}; "
-                f"the limit is {schema.MOST_ROWS_BACK:,}"
-            )
     sizes = [fault_size(fault, monitor.model) for fault in monitor.faults.values()]
     states = monitor.model.states + 2 * sum(sizes)
     rows = monitor.window + monitor.settle + 1

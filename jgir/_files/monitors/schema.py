@@ -61,7 +61,7 @@ def parse(text: str) -> dict[str, Any]:
     """The file's tables, with no unknown key and no absent table that is needed."""
     try:
         tables = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"expected a monitor file in TOML, before any log: {error}") from None
     version = tables.get("format")
     if type(version) is int and version > FORMAT:
@@ -76,6 +76,9 @@ def parse(text: str) -> dict[str, Any]:
             raise InputError(f"it needs a [{'faults.NAME' if name == 'faults' else name}] table")
     for name in ("columns", "model", "filter", "search", "scenario"):
         check_keys(tables.get(name, {}), _KEYS[name], f"[{name}]")
+    for name, rows in tables.get("search", {}).items():
+        if type(rows) is int and rows > MOST_ROWS_BACK:
+            raise InputError(f"[search] {name} is {rows:,}; the limit is {MOST_ROWS_BACK:,}")
     if not isinstance(tables["faults"], dict):
         raise InputError("each fault must be a table with a name: [faults.NAME]")
     for name, fault in tables["faults"].items():
@@ -130,6 +133,13 @@ def check_keys(table: Any, known: Iterable[str], place: str) -> None:
         if (key in _FLAGS) != any(isinstance(entry, bool) for entry in entries(value)):
             expected = "be true or false" if key in _FLAGS else "not be true or false"
             raise InputError(f"{place} {key} must {expected}")
+        if place != "the file" and not _in_range(value):
+            raise InputError(f"{place} {key} holds a whole number beyond TOML's 64 bits")
+
+
+def _in_range(value: Any) -> bool:
+    leaves = entries(list(value.values()) if isinstance(value, dict) else value)
+    return all(abs(leaf) < 2**63 for leaf in leaves if type(leaf) is int)
 
 
 def choose(name: Any, choices: dict[str, Any], place: str) -> Any:
