@@ -80,6 +80,11 @@ def test_newest_first_through_the_hour_that_comes_twice(saved):
     assert_array_equal(log.y[:, 0], np.arange(16))
 
 
+def test_rows_may_lack_the_columns_of_events(saved):
+    path = saved(["t,y,Started,Stopped,End", "0,1,Logged,,", "1,2", "2,3,,Logged"])
+    assert_array_equal(read_log(path, "y", time="t").y[:, 0], [1, 2, 3])
+
+
 def test_a_short_row_between_blanks_may_have_lost_any_cell(saved):
     with pytest.raises(InputError, match="expected 4 fields, found 3"):
         read_log(saved(["Time [s] a b", "0 1 2"]), "a")

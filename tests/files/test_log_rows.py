@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jgir._errors import InputError
-from jgir._files.logs import Columns, RowReader, read_log
+from jgir._files.logs import Columns, RowReader
 
 TIMED = Columns(("y",), ("u",), "t")
 UNTIMED = Columns(("y",), ("u",))
@@ -132,21 +132,6 @@ def test_a_long_outage_is_filled_once_a_second_row_agrees():
     reader = RowReader(TIMED)
     counts = [len(reader.feed(x)) for x in ("t,u,y", "0,1,1", "1,1,1", "5000,1,1", "5001,1,1")]
     assert counts == [0, 1, 1, 0, 5000]
-
-
-@pytest.mark.parametrize(
-    ("rest", "count"), [("20,1,2", 0), ("20,1,25.1", 0), ("20,1", 0), ("20,1,25.125", 1), ("", 0)]
-)
-def test_a_last_line_with_no_end_is_read_only_if_it_looks_whole(tmp_path, rest, count):
-    lines = ["t,u,y", *(f"{t},1,{25 + t / 7:.3f}" for t in range(20))]
-    reader = RowReader(TIMED)
-    feed(reader, lines)
-    assert len(reader.finish(rest)) == count
-    (tmp_path / "log.csv").write_text("\n".join([*lines, rest]))
-    log = read_log(tmp_path / "log.csv", "y", inputs="u", time="t")
-    assert len(log.y) == 20 + count
-    for said in (reader.warnings, log.notes):
-        assert ("half-written" in str(said)) == (bool(rest) and not count)
 
 
 def test_a_checkpoint_of_other_rules_is_refused():

@@ -187,3 +187,14 @@ def test_chunks_add_up_to_the_log(saved, monkeypatch, chunk_rows):
     assert_array_equal(np.concatenate([c.parameters["u"] for c in chunks]), held)
     assert chunks[-1].time_label(3) == grid[3]
     assert f"Filled {len(grid) - len(rows)} absent" in chunks[-1].notes[0]
+
+
+@pytest.mark.parametrize(
+    ("rest", "count"), [("20,1,2", 0), ("20,1,25.1", 0), ("20,1", 0), ("20,1,25.125", 1), ("", 0)]
+)
+def test_a_files_last_line_with_no_end_is_read_only_if_it_looks_whole(tmp_path, rest, count):
+    lines = ["t,u,y", *(f"{t},1,{25 + t / 7:.3f}" for t in range(20))]
+    (tmp_path / "log.csv").write_text("\n".join([*lines, rest]))
+    log = read_log(tmp_path / "log.csv", "y", inputs="u", time="t")
+    assert len(log.y) == 20 + count
+    assert ("half-written" in str(log.notes)) == (bool(rest) and not count)

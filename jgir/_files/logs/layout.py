@@ -19,7 +19,6 @@ NOT_COMMENT = rf"^\s*{SPREADSHEET_ERROR}"
 SEPARATORS = ("\t", ";", "|", ",", " ")
 _UNIT_ROWS = 3
 _REMARKS = "comment|remark|note|flag|status|event"
-RECENT_LINES = 100  # that show how a whole line looks
 
 
 def is_comment(line: str) -> bool:
@@ -53,10 +52,6 @@ def as_table(names: Sequence[str], rows: Sequence[list[str]]) -> dict[str, list[
     }
 
 
-def cut_line(line: str) -> str:
-    return f"Left out the last line, {line[-60:]!r}: it has no line end, and looks half-written."
-
-
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """Where the columns asked for lie: `positions` follow `Columns.names`.
@@ -79,29 +74,6 @@ class Layout:
             f"expected {expected} fields, found {count}. Correct the row, or set `separator` if "
             "it is another."
         )
-
-    def looks_cut(self, line: str, above: Sequence[str]) -> bool:
-        """Tell whether a last line, which has no line end, stops short of the lines `above` it."""
-        fields = split(line, self.separator)
-        rows = [split(text, self.separator) for text in above if not is_comment(text)]
-        rows = [row for row in rows if len(row) >= self.least and filled_width(row)]
-        if is_comment(line) or not filled_width(fields) or not rows:
-            return False
-        at, cell = len(fields) - 1, fields[-1]
-        if len(fields) < self.least or (line.count('"') % 2 and line.rsplit('"')[-1] == cell):
-            return True
-        if at not in self.positions or line.endswith('"'):
-            return False
-        if len(fields) < min(map(len, rows)):
-            return True
-        cells = [row[at] for row in rows if at < len(row) and re.search(r"\d", row[at])]
-        if len(cells) < 10 or is_missing(cell) or not re.search(r"\d", cell):
-            return False
-        # What follows the whole digits: a fraction, an exponent or the rest of a date.
-        tail, *tails = (len(re.sub(r"^[-+]?\d*", "", text)) for text in (cell, *cells))
-        if not max(tails):
-            return not tail and len(cell) < min(map(len, cells))
-        return tail < min(tails) and (tail < 5 or min(tails) == max(tails))
 
     def keeps_empty(self, columns: Columns, count: int) -> bool:
         """Tell whether a row of `count` empty fields, between rows of data, is a missing sample."""
@@ -262,8 +234,9 @@ class Head:
 
 
 def _allow_short_rows(layout: Layout, first: str) -> Layout:
-    """Rows may lack last columns that are not read: one, or as many as the `first` row does."""
-    least = min(layout.least - 1, len(split(first, layout.separator)))
+    """Rows may lack last columns that are not read: one, or all after the `first` row's numbers."""
+    fields = split(first, layout.separator)
+    least = min(layout.least - 1, filled_width([x * (is_number(x) or is_time(x)) for x in fields]))
     if layout.separator == " ":
         # Between blanks, a name of two words or an empty cell would shift the columns unseen.
         last = split(layout.header or "", " ")[-1]

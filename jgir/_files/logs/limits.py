@@ -11,5 +11,6 @@ WAITING_ROWS = 1_000  # before every input has had a value, or a live log has a 
 WORKBOOK_BYTES = 200_000_000  # a workbook cannot be read in pieces
 WORKBOOK_UNPACKED = 1_000_000_000  # bytes in the parts of a workbook that are read
 SHEET_CELLS = 25_000_000  # in the rectangle that holds every cell with a value
+SPARE_CELLS = 10_000_000  # in that rectangle, beyond 20 for each cell with a value
 SHEET_TEXT = 250_000_000  # bytes, with each shared text counted as often as it is used
 VALUES_AT_ONCE = 250_000_000  # rows times columns, where the whole log is held

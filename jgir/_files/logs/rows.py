@@ -1,6 +1,5 @@
 """Read a live log one line at a time, in constant memory, and resume after a crash."""
 
-import collections
 import copy
 import dataclasses
 import math
@@ -17,7 +16,7 @@ from .cells import Decoder
 from .columns import Columns, name_key
 from .grid import Grid, Label
 from .join import no_tag
-from .layout import RECENT_LINES, Head, Layout, cut_line, filled_width, is_comment, split
+from .layout import Head, Layout, filled_width, is_comment, split
 from .live_clock import Entry, LiveClock
 from .log import running_in, split_roles
 from .numbers import CellError, parse_number
@@ -62,7 +61,7 @@ class RowReader:
         self._holder = Holder(columns, self._source)
         self._progress = Progress()
         self._replay = Replay(self._progress, 0)
-        self._recent = collections.deque[str](maxlen=RECENT_LINES)
+        self._previous = ""
         self._above: dict[str, Any] = {}  # the last tick of each series
         self._tags: dict[str, None] = {}  # the first that came
         self._line = self._untimed = 0
@@ -80,8 +79,7 @@ class RowReader:
         if not filled_width(fields):
             self._take_empty(layout, len(fields))
             return []
-        repeated = bool(self._recent) and line == self._recent[-1]
-        self._recent.append(line)
+        repeated, self._previous = line == self._previous, line
         if self._replay.skips(line, self._line):
             self.skipped += 1
             return []
@@ -93,23 +91,15 @@ class RowReader:
         values, problem = self._values(cells, range(len(cells)))
         return self._without_time(line, problem, values)
 
-    def finish(self, rest: str = "") -> list[LogRow]:
-        """Give the rows held back at the end of the input, or raise if some are unaccounted for.
-
-        `rest` is a last line with no line end. It is read unless it looks half-written.
-        """
-        rows = []
-        if self._layout is not None and self._layout.looks_cut(rest, self._recent):
-            self.warnings.append(cut_line(rest))
-        elif rest:
-            rows = self.feed(rest)
+    def finish(self) -> list[LogRow]:
+        """Give the rows held back at the end of the input, or raise if some are unaccounted for."""
         if self._head is not None and not self._progress.consumed:
             raise self._head.failure()
         self._replay.finish()
         if self._columns.tag and (key := self._clock.unseen()):
             raise no_tag(self._columns, key, list(self._tags), self._source)
-        if self._decoder.format is not None:
-            rows += self._timed_rows(self._clock.finish(self._decoder.format.kind))
+        form = self._decoder.format
+        rows = self._timed_rows(self._clock.finish(form.kind)) if form else []
         self._holder.finish()
         return rows
 

@@ -55,7 +55,7 @@ def used_columns(content: bytes, sheet: str, source: Source) -> set[int] | None:
             return None
         lengths = _text_lengths(archive)
         letters: set[bytes] = set()
-        height = counted = unplaced = text = 0
+        height = counted = unplaced = text = filled = 0
         for piece in _pieces(archive, part, b"row>", source):
             cells = _CELL.findall(piece)
             letters |= {letter.upper() for letter, _ in cells}
@@ -69,13 +69,15 @@ def used_columns(content: bytes, sheet: str, source: Source) -> set[int] | None:
             height = max(height, counted, *(int(number[:12]) for number in numbers))
             shared = np.array(_SHARED.findall(piece), "S9").astype(np.int64)
             text += int(lengths[shared[shared < len(lengths)]].sum())
+            # What the tags of the cells do not account for is text within them.
+            text, filled = text + max(0, len(piece) - 100 * len(cells)), filled + len(cells)
             used = {_column(letter) for letter in letters if letter}
             width = unplaced + (max(used) - min(used) + 1 if used else 0)
-            if height * width > limits.SHEET_CELLS:
+            if height * width > min(limits.SHEET_CELLS, limits.SPARE_CELLS + 20 * filled):
                 corner = max(letters, key=lambda letter: (len(letter), letter))[:9].decode()
                 raise InputError(
                     f"{source.name} has an extent of {height:,} rows by {width:,} columns, up to "
-                    f"cell {corner}{height}; the limit is {limits.SHEET_CELLS:,} cells. Clear any "
+                    f"cell {corner}{height}, which is too much to load. Clear any "
                     f"stray cell far from the table, or {_EXPORT}"
                 )
             if text > limits.SHEET_TEXT:

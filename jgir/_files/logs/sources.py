@@ -21,7 +21,8 @@ from ..._errors import InputError
 from . import limits
 from .block import BLOCK_VALUES, SAMPLE_ROWS, Block, Source
 from .columns import Columns, locate, name_key
-from .text import find_encoding, read_text
+from .encoding import find_encoding
+from .text import read_text
 from .workbook import sheet_as_text
 
 _SAMPLE_BYTES = 65_536

@@ -1,6 +1,5 @@
 """Read delimited text in blocks of cells, each row with its line number."""
 
-import codecs
 import csv
 import io
 import itertools
@@ -9,21 +8,19 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import TextIO
 
-import charset_normalizer
 import polars as pl
 
 from ..._errors import InputError
 from . import limits
 from .block import SAMPLE_ROWS, Block, Source
-from .columns import Columns, name_key
+from .columns import Columns
+from .last_line import without_cut_line
 from .layout import (
     COMMENT,
     NOT_COMMENT,
-    RECENT_LINES,
     Head,
     Layout,
     as_table,
-    cut_line,
     filled_width,
     is_comment,
     split,
@@ -37,52 +34,6 @@ _NOTES = {
     "skipped": 'Skipped {:,} empty row(s). Set `empty_rows` to "missing" if they are samples.',
     "missing": 'Read {:,} empty row(s) as missing samples. Set `empty_rows` to "skip" if not.',
 }
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-_CODE_PAGES = (
-    *(f"cp{page}" for page in (*range(1250, 1259), 932, 936, 949, 950, 874, 850)),
-    "mac_roman",
-)
-
-
-def find_encoding(sample: bytes, columns: Columns, source: Source) -> str:
-    """Choose the encoding from a file's first bytes."""
-    for mark, encoding in _MARKS:
-        if sample.startswith(mark):
-            return encoding
-    if columns.encoding:
-        return columns.encoding
-    even, odd = sample[0::2].count(0), sample[1::2].count(0)
-    if abs(even - odd) > len(sample) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if sum(byte < 9 or 13 < byte < 26 for byte in sample[:1024]) > len(sample[:1024]) / 50:
-        raise InputError(
-            f"{source.name} is not text, a workbook or Parquet. Unpack it if it is an archive, "
-            "or export it as CSV."
-        )
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(sample)
-        return "utf-8"
-    except UnicodeDecodeError:
-        pass
-    # A detector has few letters to go by in a table of numbers, so the names asked for decide.
-    detected = [match.encoding for match in charset_normalizer.from_bytes(sample)]
-    keys = [name_key(name) for name in columns.names if not name.isdigit()]
-    for encoding in ("cp1252", "utf-8", *detected, *_CODE_PAGES):
-        text = name_key(sample.decode(encoding, errors="replace"))
-        if all(re.search(rf"(?<!\w){re.escape(key)}(?!\w)", text) for key in keys):
-            break
-    else:
-        encoding = "cp1252" if "cp1252" in detected or not detected else detected[0]
-    source.notes.append(
-        f"The text is not valid UTF-8; read it as {encoding}. Set `encoding` if wrong."
-    )
-    return encoding
 
 
 def read_text(file: TextIO, columns: Columns, source: Source) -> Iterator[Block]:
@@ -99,7 +50,7 @@ def read_text(file: TextIO, columns: Columns, source: Source) -> Iterator[Block]
     while text := text + file.read(BLOCK_CHARACTERS) + read_line(file, source):
         if not source.sample and columns.time is None:
             source.sample = _sample(text, layout)
-        if not text.endswith("\n") and not (text := _without_cut_line(text, layout, source)):
+        if not text.endswith("\n") and not (text := without_cut_line(text, layout, source)):
             break
         if _needs_quotes(text, layout.separator):
             rows, lines = _quoted_rows(text, file, number, layout, source)
@@ -147,17 +98,6 @@ def _sample(text: str, layout: Layout) -> dict[str, list[str]]:
     lines = [line for line in lines if line != layout.header and not is_comment(line)]
     names = split(re.sub(COMMENT, "", layout.header or ""), layout.separator)
     return as_table(names, [split(line, layout.separator) for line in lines])
-
-
-def _without_cut_line(text: str, layout: Layout, source: Source) -> str:
-    """The writer of a file may be in the middle of its last line."""
-    *above, last = text.rsplit("\n", RECENT_LINES + 1)
-    rest = text.removesuffix(last)
-    whole_lines = above[1:] if len(above) > RECENT_LINES else above
-    if rest.count('"') % 2 or not layout.looks_cut(last, whole_lines):
-        return text
-    source.notes.append(cut_line(last))
-    return rest
 
 
 def read_line(file: TextIO, source: Source) -> str:

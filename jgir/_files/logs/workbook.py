@@ -28,15 +28,17 @@ def sheet_as_text(content: bytes, columns: Columns, source: Source) -> io.String
     wanted = None if used is None else lambda column: column.absolute_index in used
     # As text, fastexcel rounds numbers. As numbers, it reads the text "1.200" as 1.2. As booleans
     # it reads no text at all, which tells the two apart.
-    sheets = [
-        book.load_sheet(index, header_row=None, skip_rows=0, dtypes=kind, use_columns=wanted)
-        for kind in ("string", "float", "boolean")
-    ]
-    # A sheet that starts further right still has its first column with a value as column 1.
-    places = [column.absolute_index for column in sheets[0].selected_columns]
+    frames, places = [], []
+    for kind in ("string", "float", "boolean"):
+        sheet = book.load_sheet(
+            index, header_row=None, skip_rows=0, dtypes=kind, use_columns=wanted
+        )
+        places = [column.absolute_index for column in sheet.selected_columns]
+        frames.append(sheet.to_polars())
+        del sheet  # It holds the whole rectangle.
     if not places:
         return io.StringIO()
-    cells = map(_spell, *(sheet.to_polars() for sheet in sheets))
+    cells = map(_spell, *frames)
     # Empty columns keep their places, for columns that go by number, but not those before a stray.
     tabs = [min(at - left, 100) - 1 for left, at in itertools.pairwise(places)]
     table: list[pl.Series | pl.Expr] = []
