@@ -23,7 +23,7 @@ _COUNTED = {"frozen": 8, "silent": 20}
 _LONGER = 3
 """A run is a fault once it is this many times the longest in the healthy log."""
 _SLOW_ROWS = 1000
-"""A log of this many rows shows too little of a plant's slow wander, so a ramp needs twice the h."""
+"""A log of this many rows shows little of a plant's slow wander, so a ramp needs twice the h."""
 _TESTED = len(KINDS) - len(_COUNTED)
 
 
@@ -69,17 +69,18 @@ def calibrate_kinds(
         )
         for i in range(_TESTED)
     ]
-    weights = []
+    weights, slow = [], 1 + _SLOW_ROWS / logs.kept_rows
     for column, step in enumerate(limits[0].threshold):
         own = {
             kind: step / limit.threshold[column] for kind, limit in zip(KINDS, limits, strict=False)
         }
-        own["ramp"] /= 1 + _SLOW_ROWS / logs.kept_rows
+        own["ramp"] /= slow
         if column >= p:
+            own |= {"impulse": 1.0, "ramp": 1 / slow}
             weights.append({kind: own[kind] for kind in INPUT_KINDS})
             continue
         longest = _longest_runs(
-            [logs.y[rows, column][~logs.excluded[rows]] for rows in logs.slices]
+            [logs.as_read[rows, column][~logs.excluded[rows]] for rows in logs.slices]
         )
         own |= {
             kind: step / max(_LONGER * longest[kind], fewest) for kind, fewest in _COUNTED.items()

@@ -21,9 +21,11 @@ LONGEST_IMPULSE = 5
 """A glitch of up to this many rows is one impulse."""
 _LEAST_GAIN = 1.15
 """A gain within this factor of 1 is within what the model of a real plant gets wrong."""
+_FLIPS = 3
+_MOST_STAIRS = 5
 
 # What each further free number must add to h. An end or a period is chosen from many.
-_PRICE = {"ramp": 3, "noise": 4, "gain": 14, "end": 14, "oscillation": 16, "row": 9}
+_PRICE = {"ramp": 3, "noise": 14, "gain": 14, "end": 14, "stair": 24, "oscillation": 16, "row": 9}
 
 
 class Evidence(NamedTuple):
@@ -86,27 +88,54 @@ def _step_sums(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
 
 
 def step(evidence: Evidence) -> list[Hypothesis]:
-    """One that lasts, and one that ends within these rows."""
+    """One that lasts, one that ends within these rows, and one that others follow."""
     d, inverse = _step_sums(evidence)
     h, rows = d**2 * inverse, np.arange(len(d))
     r = _latest_best(h)
     size = (d[r] * inverse[r],), (math.sqrt(inverse[r]),)
     lasting = Hypothesis("step", r, None, h[r], 0, *size, h, size[0][0] * (rows >= r))
+    shared = _onwards(_onwards(evidence.information).T)
+    stairs = _staircases(evidence, d, shared, r) if h[r] else []
 
     # Entry (r, e) is for the rows from r up to e.
-    corner = _onwards(_onwards(evidence.information).T)
-    scale = _scale(evidence, np.ones(len(d)))
-    E = np.diag(corner)[:, None] + np.diag(corner)[None, :] - 2 * corner
-    inverse = _inverse(evidence, E, scale[:, None]) * (
-        rows[None, :] > rows[:, None] + LONGEST_IMPULSE
-    )
-    d = d[:, None] - d[None, :]
+    E = np.diag(shared)[:, None] + np.diag(shared) - 2 * shared
+    inverse = _inverse(evidence, E, _scale(evidence, np.ones(len(d)))[:, None])
+    inverse *= rows > rows[:, None] + LONGEST_IMPULSE
+    d = d[:, None] - d
     h = d**2 * inverse
     r = _latest_best(h.max(axis=1))
     e = _latest_best(h[r])
     size = (d[r, e] * inverse[r, e],), (math.sqrt(inverse[r, e]),)
     signal = size[0][0] * ((rows >= r) & (rows < e))
-    return [lasting, Hypothesis("step", r, e, h[r, e], _PRICE["end"], *size, h[:, e], signal)]
+    ending = Hypothesis("step", r, e, h[r, e], _PRICE["end"], *size, h[:, e], signal)
+    return [lasting, ending, *stairs]
+
+
+def _staircases(evidence: Evidence, d: np.ndarray, E: np.ndarray, best: int) -> list[Hypothesis]:
+    """Several steps one way, which would else pass for a gain or for noise. E is between onsets.
+
+    Each hypothesis names only the first step, since the others will raise their own alarms.
+    """
+    scale, onsets, found = _scale(evidence, np.ones(len(d))), [best], []
+
+    def with_another(onsets: list[int]) -> np.ndarray:
+        share = np.linalg.solve(E[np.ix_(onsets, onsets)], E[onsets])
+        left = _inverse(evidence, np.diag(E) - (share * E[onsets]).sum(axis=0), scale)
+        sizes = np.linalg.solve(E[np.ix_(onsets, onsets)], d[onsets])
+        return sizes @ d[onsets] + (d - d[onsets] @ share) ** 2 * left
+
+    while len(onsets) < _MOST_STAIRS and np.ptp(h := with_another(onsets)) > _PRICE["stair"]:
+        onsets = sorted([*onsets, int(h.argmax())])
+        covariance = np.linalg.inv(E[np.ix_(onsets, onsets)])
+        theta = covariance @ d[onsets]
+        if np.all(theta * theta[0] > 0):
+            signal = (np.arange(len(d))[:, None] >= onsets) @ theta
+            size = (theta[0],), (math.sqrt(covariance[0, 0]),)
+            price, by_onset = _PRICE["stair"] * (len(onsets) - 1), with_another(onsets[1:])
+            found.append(
+                Hypothesis("step", onsets[0], None, h.max(), price, *size, by_onset, signal)
+            )
+    return found
 
 
 def impulse(evidence: Evidence) -> list[Hypothesis]:
@@ -120,11 +149,19 @@ def impulse(evidence: Evidence) -> list[Hypothesis]:
         h = np.pad((d * theta).sum(axis=1), (0, length - 1))
         r = _latest_best(h[: len(index)])
         std, signal = np.sqrt(np.abs(np.diag(covariance[r]))), np.zeros(rows)
-        signal[index[r]], most = theta[r], np.abs(theta[r] / std).argmax()
+        signal[index[r]], most = theta[r], int(np.abs(theta[r] / std).argmax())
         price = _PRICE["row"] * (length - 1) + 1
         found.append(
             Hypothesis(
-                "impulse", r, r + length, h[r], price, (theta[r, most],), (std[most],), h, signal
+                "impulse",
+                r,
+                r + length,
+                h[r],
+                price,
+                (theta[r, most],),
+                (float(std[most]),),
+                h,
+                signal,
             )
         )
     return found
@@ -170,9 +207,15 @@ def gain(evidence: Evidence) -> list[Hypothesis]:
         h = 2 * share * d - share**2 / spread - 2 * count * np.log(np.abs(factor) + 1e-300)
     # Nor is it a smaller gain if the innovations are merely quiet.
     own = np.diag(evidence.information)
-    quiet = np.clip(_onwards(evidence.b**2 / np.where(own > 0, own, np.inf)) / np.maximum(count, 1), 1e-6, 1)
+    quiet = np.clip(
+        _onwards(evidence.b**2 / np.where(own > 0, own, np.inf)) / np.maximum(count, 1), 1e-6, 1
+    )
     h -= count * (quiet - 1 - np.log(quiet))
     allowed = (spread > 0) & ~((factor > 1 / _LEAST_GAIN) & (factor < _LEAST_GAIN))
+    if evidence.is_output:
+        # A coarse sensor that rests flips between a few values, more or less often by chance.
+        _, latest = np.unique(f[::-1], return_index=True)
+        allowed &= len(latest) > _FLIPS and np.arange(len(f)) < len(f) - np.sort(latest)[_FLIPS]
     h = np.where(allowed & np.isfinite(h), h + offset**2 * inverse, 0)
     r = _latest_best(h)
     if not h[r]:
@@ -181,11 +224,9 @@ def gain(evidence: Evidence) -> list[Hypothesis]:
     std = slope / math.sqrt(1 / spread[r] + count[r] * factor[r] ** 2)
     signal = share[r] * f + (offset[r] - share[r] * shared[r]) * inverse[r]
     size = (factor[r],), (std,)
-    return [
-        Hypothesis(
-            "gain", r, None, h[r], _PRICE["gain"], *size, h, signal * (_ages(evidence, r) > 0)
-        )
-    ]
+    # On a signal that is mostly noise, a large gain and extra noise are alike. Noise is commoner.
+    price = _PRICE["gain"] + 4 * math.log(max(factor[r], 1)) ** 2
+    return [Hypothesis("gain", r, None, h[r], price, *size, h, signal * (_ages(evidence, r) > 0))]
 
 
 def noise(evidence: Evidence) -> list[Hypothesis]:
@@ -291,7 +332,7 @@ def after(evidence: Evidence, row: int) -> Evidence:
 
 
 def misfit_by_row(evidence: Evidence) -> Float[np.ndarray, " T"]:
-    """What leaving out each row adds to h, once all before it are left out: chi-square if healthy."""
+    """What leaving out each row adds to h, with all before it left out: chi-square if healthy."""
     lower = np.linalg.cholesky(_definite(evidence))
     return scipy.linalg.solve_triangular(lower, evidence.b, lower=True) ** 2
 

@@ -1,43 +1,44 @@
-"""Act on a finding about a channel: report it, and compensate for it or leave the channel out."""
+"""Act on a finding about a channel, and report it.
+
+A step is compensated for. For any other kind the channel is left out while the fault lasts, so that
+its neighbours are not blamed: a sensor counts as missing, and an input as unknown.
+"""
 
 import dataclasses
 import math
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from .._step.filters import is_kalman
-from .diagnose import Finding, Judge, Stretch, candidates, recovery, stuck
+from .diagnose import Judge, candidates
+from .episodes import is_symptom
 from .events import Event, event_id
 from .history import History, Injection
 from .isolation import ONSET_DROP, Segment
+from .recovery import Absence
 from .rules import Rules
 from .settle import LOOSE, fits_noise
+from .stretch import Finding, Stretch
+from .stuck import stuck
 
-
-class Absence(NamedTuple):
-    """Faults whose channels are left out from row `first` on, for the event with this id."""
-
-    event: str
-    kind: str
-    first: int
-    faults: list[int]
-    severity: float
-    """Its h per row."""
-    spread: list[float]
-    """That of the healthy innovations before it."""
-    end: int = 0
-    """The latest recovery so far of other channels in the same episode."""
+_SUMMED = ("ramp", "gain", "noise", "oscillation")
 
 
 def settle_channel(
-    history: History, rules: Rules, alarm: int, stop: int, ratios: tuple[np.ndarray, ...]
+    history: History,
+    rules: Rules,
+    alarm: int,
+    alarmed: np.ndarray,
+    stop: int,
+    peak: np.ndarray,
+    symptom_level: float,
 ) -> tuple[list[Event], Absence | None, int] | None:
     """The events for an alarm, any lasting absence, and the first row that may alarm again.
 
-    None if a fault that is no `ChannelFault` explains it better. `ratios` are statistics over
-    thresholds. The history must begin where the search for the onset is to.
+    None if a fault that is no `ChannelFault` explains it better. `peak` is each statistic's
+    highest share of its threshold since the alarm. The history must begin where the search for
+    the onset is to.
     """
     first, state = history.first, history.marks[history.first]
     stretch = Stretch(history, rules, history.record(state, stop, clip=False), first)
@@ -47,7 +48,11 @@ def settle_channel(
     judge, rows = Judge(stretch, alarm), stop - first
     finding = stuck(stretch, every, (tests.last, tests.repeats, tests.missing), alarm - first)
     if finding is None:
-        finding, rows = judge.explain(candidates(rules, out, *ratios), alarm - first)
+        faults = candidates(rules, out, alarmed + peak / (1 + peak), peak)
+        finding, rows = judge.explain(faults, alarm - first)
+        # The h of these is not what their thresholds were set for, so their own test must agree.
+        if finding and finding.hypothesis.kind in _SUMMED and peak[finding.fault] <= 1:
+            finding = None
         if _other_fault_wins(history, stretch, judge, finding):
             return None
     if finding is None:
@@ -55,6 +60,10 @@ def settle_channel(
         return [], None, first + rows
     events = [_event(history, stretch, judge, finding, alarm, stop)]
     found, onset = finding.hypothesis, max(first, first + finding.hypothesis.onset)
+    if found.kind not in ("step", "impulse") and is_symptom(events[0], symptom_level):
+        # The channel stays in use, and will alarm again if this outlasts its cause.
+        history.reset_tests(first + rows - 1)
+        return events, None, first + rows
     history.reset_tests(onset)
     if found.kind == "step":
         history.inject(
@@ -78,30 +87,16 @@ def settle_channel(
         history.inject([_injection(history, i, onset, -level, 0) for i, level in levels if level])
     return (
         events,
-        Absence(events[0].id, found.kind, onset, faults, float(found.h) / (first + rows - onset), stretch.spread.tolist()),
+        Absence(
+            events[0].id,
+            found.kind,
+            onset,
+            faults,
+            float(found.h) / (first + rows - onset),
+            stretch.spread.tolist(),
+        ),
         alarm + 1,
     )
-
-
-def check_recovery(
-    history: History, rules: Rules, absence: Absence, first: int, stop: int
-) -> int | None:
-    """Take the channels back from the first healthy row, if there is one, and give that row."""
-    first, columns = max(first, absence.first), [rules.columns[i] for i in absence.faults]
-    if absence.kind in ("frozen", "silent"):
-        values = history.between(first, stop).y[:, columns[0]]
-        rows = np.flatnonzero(np.isfinite(values))
-        rows = rows[values[rows] != values[rows[:1]]] if absence.kind == "frozen" else rows
-        end = int(rows[0]) if len(rows) else None
-    else:
-        recorded = history.record(history.state_at(first), stop, clip=False, including=columns)
-        stretch = Stretch(history, rules, recorded, first, columns, absence.spread)
-        end = recovery(stretch, absence.faults, absence.kind, absence.severity)
-    if end is None:
-        return None
-    end = max(first + end, absence.first + 1)
-    history.leave_out(columns, end, None, False)
-    return end
 
 
 def _other_fault_wins(
@@ -139,7 +134,7 @@ def _event(
         ended = abs(level + found.theta[0]) < abs(level) / 2
     if found.theta and len(found.signal) == len(stretch.white):
         left = stretch.without(finding, stretch.white)
-        fits = fits_noise((left**2).sum(), stretch.recorded.seen.sum() - len(found.theta))
+        fits = fits_noise((left**2).sum(), int(stretch.recorded.seen.sum()) - len(found.theta))
         exact = is_kalman(history.pipeline.filter) and judge.inflation < 1.5 and fits
     return Event(
         id=event_id(alarm),
@@ -151,7 +146,7 @@ def _event(
         alarm=alarm,
         settled=stop - 1,
         statistic=float(found.h),
-        threshold=float(judge.thresholds[finding.fault]),
+        threshold=judge.threshold(finding),
         theta=tuple(map(float, found.theta)) or (0.0,),
         theta_std=tuple(map(float, found.theta_std)) or (math.inf,),
         nominal=not exact,

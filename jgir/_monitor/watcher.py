@@ -30,9 +30,10 @@ from .events import Alarm, Diagnosis, Episode, Event, event_id, latest
 from .history import History, Injection
 from .loops import Rows, Searched, chunk_rows, padded, plain_rows, search_rows, start
 from .pipeline import MonitorPipeline, generator_profiles
+from .recovery import Absence, check_recovery
 from .rules import Rules
 from .settle import Holdoff, settle
-from .treatment import Absence, check_recovery, settle_channel
+from .treatment import settle_channel
 
 
 class Pending(NamedTuple):
@@ -70,8 +71,6 @@ class Watcher:
         """The row at which to see whether the absent channels have recovered."""
         self._episodes = Episodes(pipeline._window + rules.settle)
         self._coverage = Coverage(pipeline.plant.outputs, len(rules.column_names), len(rules.names))
-        self._ratio = np.zeros(len(rules.names))
-        """Each statistic over its threshold, at the last row taken."""
         self._history = History(pipeline, self._kept_state)
         self._pending: Pending | None = None
         self._holdoff = Holdoff()
@@ -110,21 +109,19 @@ class Watcher:
         """
         if self._finished:
             raise InputError("this watcher has finished; start another with monitor.watch()")
-        rows = self._as_rows(y, u, model, faults, running)
+        return self._take(self._as_rows(y, u, model, faults, running), final=False)
+
+    def _take(self, rows: Rows, final: bool) -> Diagnosis:
         pipeline = self._pipeline
-        if (
-            self.rows == 0
-            and pipeline._constant
-            and model is None
-            and alpha_of(pipeline.filter) > 0
-        ):
+        constant = pipeline._constant and not set(rows.matrices) - {"Psi", "Phi"}
+        if self.rows == 0 and constant and alpha_of(pipeline.filter) > 0:
             # Slow divergence would raise false events long before the running check is sure.
             alone = Pipeline(pipeline.plant, pipeline.filter)
             raise_on_failure(launch(_settled_status, alone), lambda: alone)
         self._history.append(rows)
-        found = self._advance(len(rows.y), final=False)
+        found = self._advance(len(rows.y), final)
         if found.rejected.any():
-            warnings.warn(self._rejection(rows, found.rejected), ModelWarning, stacklevel=2)
+            warnings.warn(self._rejection(rows, found.rejected), ModelWarning, stacklevel=3)
         return found
 
     def _rejection(self, rows: Rows, rejected: np.ndarray) -> str:
@@ -223,6 +220,8 @@ class Watcher:
 
     def _rewind(self) -> None:
         self._row = self._history.first
+        self._peak = np.zeros(len(self._rules.names))
+        """Each statistic's highest share of its threshold since the pending alarm."""
         mark, (windows, by_kind) = self._history.marks[self._row], self._no_candidates
         self._state = PipelineState(mark._covariance, mark._mean, (windows, mark.test[1], by_kind))
 
@@ -235,7 +234,7 @@ class Watcher:
         statistic = np.zeros((fresh, len(rules.names)))
         whitened = np.zeros((fresh, self._pipeline.plant.outputs))
         rejected = np.zeros((fresh, whitened.shape[1] + self._pipeline.plant.inputs), bool)  # pyright: ignore[reportAttributeAccessIssue]
-        estimate = np.zeros_like(whitened)
+        estimate = np.zeros((fresh, 2, whitened.shape[1]))
         episodes: list[Episode] = []
         unseen = begin = end - fresh
         new = self._history.between(begin, end) if fresh else None
@@ -253,7 +252,8 @@ class Watcher:
                 statistic=statistic[:rows],
                 whitened=whitened[:rows],
                 rejected=rejected[:rows],
-                estimate=estimate[:rows],
+                estimate=estimate[:rows, 0],
+                estimate_std=estimate[:rows, 1],
                 episodes=latest(episodes),
                 verdict=verdict,
                 reasons=reasons,
@@ -291,7 +291,7 @@ class Watcher:
                 estimate[since - begin : self._row - begin] = searched.estimate[since - first :]
             if self._row > unseen:
                 place = slice(unseen - begin, self._row - begin)
-                for whole, part in zip((statistic, whitened, rejected), searched, strict=False):
+                for whole, part in zip((statistic, whitened, rejected), searched[:3], strict=True):
                     whole[place] = part[unseen - first :]
                 unseen = self._row
         episodes += self._end_floods()
@@ -321,7 +321,6 @@ class Watcher:
         self._state, self._row = state, first + count
         searched = jax.tree.map(lambda x: np.asarray(x)[:count], searched)
         h, alarm = searched.statistic, None
-        self._ratio = h[-1] / rules.thresholds_at(self._row - 1)
         if (h[-1] > limits[count - 1]).any():
             row, limit = self._row - 1, limits[count - 1]
             self._pending, lead = Pending(row, h[-1] > limit), int(np.argmax(h[-1] / limit))
@@ -332,12 +331,17 @@ class Watcher:
                 statistic=float(h[-1, lead]),
                 threshold=float(limit[lead]),
             )
+        if self._pending is not None:
+            shares = (h / rules.thresholds_at(numbers[:count]))[
+                numbers[:count] >= self._pending.row
+            ]
+            self._peak = np.maximum(self._peak, shares.max(axis=0, initial=0))
         history.mark(self._row, self._kept_state)
         history.forget_before((self._pending.row if self._pending else self._row) - self._lookback)
         return searched, alarm
 
     def _settle(self, pending: Pending) -> list[Event]:
-        stop, ratio, first = self._row, self._ratio, max(0, pending.row - self._lookback)
+        stop, peak, first = self._row, self._peak, max(0, pending.row - self._lookback)
         # The search's own program finds the window's first state, so that its rounding does not
         # depend on where the rows happened to be split.
         self._rewind()
@@ -347,8 +351,8 @@ class Watcher:
         self._history.forget_before(first)
         found = None
         if self._rules.has_channels:
-            ratios = (pending.alarmed + ratio / (1 + ratio), ratio)
-            found = settle_channel(self._history, self._rules, pending.row, stop, ratios)
+            level = self._episodes.symptom_level(pending.row)
+            found = settle_channel(self._history, self._rules, *pending, stop, peak, level)
         if found is None:
             events, injections, self._holdoff = settle(
                 self._history, self._rules, self._holdoff, *pending, stop
