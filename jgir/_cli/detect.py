@@ -27,6 +27,7 @@ from .console import (
     working,
 )
 from .events import event_record, print_events
+from .reading import Duplicates, Missing, Resample, with_options
 from .verdict import FailOnAlarm, FailOnDoubt, exit_for, print_verdict, verdict_record
 
 if TYPE_CHECKING:
@@ -37,15 +38,21 @@ _FEW_ROWS = 20
 
 def detect(
     monitor: MonitorPath,
-    log: Annotated[Path, typer.Argument(help="A CSV, TSV, blank-separated, xlsx or Parquet file.")],
+    log: Annotated[
+        Path, typer.Argument(help="A CSV, TSV, xlsx or Parquet file, or a folder to join.")
+    ],
     as_json: AsJson = False,
     report: Annotated[Path | None, typer.Option(help="Also write an HTML report here.")] = None,
     fail_on_alarm: FailOnAlarm = False,
     fail_on_doubt: FailOnDoubt = False,
+    missing: Missing = None,
+    resample: Resample = None,
+    duplicates: Duplicates = None,
 ) -> None:
     """Find the faults in a log: which, when and how big."""
     check_output(report, monitor, log)
-    search = LogSearch(MonitorFile(monitor), log, reported=report is not None)
+    file = with_options(MonitorFile(monitor), missing, resample, duplicates)
+    search = LogSearch(file, log, reported=report is not None)
     with working("Searching") as show:
         search.run(show)
     try:

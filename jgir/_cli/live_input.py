@@ -10,6 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError
+from .._files.logs import Columns
+from .._files.logs.block import Source
+from .._files.logs.encoding import find_code_page, find_encoding
+from .console import note
 
 PIECE = 2**16
 _LONGEST_LINE = 2**22
@@ -20,21 +24,47 @@ _HEAD, _TAIL = 4096, 256
 class Lines:
     """`rest` is the line that has not ended yet."""
 
-    def __init__(self, encoding: str | None) -> None:
-        self._encoding, self._decoder = encoding or "utf-8", None
-        self.rest, self._after_cr = "", False
+    def __init__(self, columns: Columns) -> None:
+        self._columns, self._source = columns, Source("The input")
+        self._decoder: codecs.IncrementalDecoder | None = None
+        self._undecoded, self._first = b"", True
+        self._rest, self._after_cr = "", False
+
+    @property
+    def rest(self) -> str:
+        return self._rest + self._undecoded.decode(errors="replace")
+
+    def _decode(self, data: bytes) -> str:
+        """Choose the encoding as for a file, at the first whole line that is not plain ASCII."""
+        if self._decoder is not None:
+            return self._decoder.decode(data)
+        columns, data = self._columns, self._undecoded + data
+        ended = b"\n" in data or b"\r" in data or len(data) > _LONGEST_LINE
+        wide = self._first and re.match(rb"(?s)\xff|\xfe|\x1f\x8b|.\0.\0|\0.\0[^\0]", data)
+        self._undecoded = b"" if ended else data
+        if not ended:
+            return ""
+        self._first = False
+        # Noise on a serial line must not pass for a binary file, or for UTF-16.
+        if wide or columns.encoding:
+            encoding = find_encoding(data, columns, self._source)
+        elif data.isascii():
+            return data.decode("ascii")
+        else:
+            encoding = find_code_page(self._rest.encode() + data, columns, self._source)
+        for message in self._source.notes:
+            note(message)
+        self._decoder = codecs.getincrementaldecoder(encoding)(errors="replace")
+        return self._decoder.decode(data)
 
     def feed(self, data: bytes) -> list[str]:
-        if self._decoder is None:
-            encoding = "utf-16" if data[:1] in (b"\xff", b"\xfe") else self._encoding
-            self._decoder = codecs.getincrementaldecoder(encoding)(errors="replace")
-        text = self._decoder.decode(data)
+        text = self._decode(data)
         # A line ends at its CR, so the LF that follows in the next piece ends no other.
         fresh = text.removeprefix("\n") if self._after_cr else text
         if text:  # Part of a character decodes to nothing.
             self._after_cr = text.endswith("\r")
-        *lines, self.rest = re.split(r"\r\n?|\n", self.rest + fresh)
-        if len(self.rest) > _LONGEST_LINE:
+        *lines, self._rest = re.split(r"\r\n?|\n", self._rest + fresh)
+        if len(self._rest) > _LONGEST_LINE:
             raise InputError(f"a line of the input is over {_LONGEST_LINE:,} characters long")
         return lines
 
@@ -42,8 +72,8 @@ class Lines:
 class Follower:
     """Reads a file from its top and as it grows. `rest` is the line that has not ended yet."""
 
-    def __init__(self, path: Path, encoding: str | None) -> None:
-        self.path, self._encoding = path, encoding
+    def __init__(self, path: Path, columns: Columns) -> None:
+        self.path, self._columns = path, columns
         try:
             if not stat.S_ISREG(path.stat().st_mode):
                 raise InputError(f"--follow takes an ordinary file. Pipe {path} in instead")
@@ -109,7 +139,7 @@ class Follower:
         return tail == self._tail and _read(file, 0, len(self._head)) == self._head
 
     def _from_the_top(self) -> None:
-        self._lines, self._head, self._tail = Lines(self._encoding), b"", b""
+        self._lines, self._head, self._tail = Lines(self._columns), b"", b""
         self._offset = self._count = self._skip = 0
 
 

@@ -38,7 +38,7 @@ class LivePhase:
         for row in rows:
             place = self.start + first + len(kept)
             ahead = 0 if row.time is None else (place - self._file.phase(row.time)[0]) % self._rows
-            # A row with a repeated time takes a place on the grid, which would shift all after it.
+            # A clock that runs slow fits a row too many into the cycle, which shifts all after it.
             if 0 < ahead <= self._rows / 2:
                 note(
                     f"the row at {row.time} is left out, to stay in step with the cycle", "warning"

@@ -96,6 +96,7 @@ class Session:
                     full, rows = rows, []
                     self._feed(full)
         finally:
+            self._warn()
             self._feed(rows)
         if self._state is not None and self._watcher.rows > before:
             times = list(self._times)[-self._reach :]
@@ -111,7 +112,9 @@ class Session:
         """
         _leave_out(rest)
         if self._undecided is None:
-            self._reader.finish()
+            rows = self._reader.finish()
+            self._warn()
+            self._feed(rows)
         if not self._any_value:
             raise InputError("the input held no value of any output")
         if self._reader.skipped > self._resumed == self._watcher.rows:
@@ -129,6 +132,11 @@ class Session:
         if self.lines.stall:
             self.account.doubt(self.lines.stall)
         self.lines.print_verdict()
+
+    def _warn(self) -> None:
+        for message in self._reader.warnings:
+            note(message, "warning")
+        self._reader.warnings.clear()
 
     def _read(self, line: str) -> list[LogRow]:
         if self._undecided is None:

@@ -15,6 +15,7 @@ from .._files.logs import Columns, Log, write_log
 from .._files.logs.columns import name_key
 from .._files.logs.grid import Grid, Period
 from .._files.logs.phase import as_moment
+from .._files.logs.write import with_times
 from .._files.monitors.read import MonitorFile
 from .._files.monitors.scenario import simulator
 from .._monitor.monitor import Monitor
@@ -133,14 +134,15 @@ def write_run(path: Path, file: MonitorFile, run: Simulation, like: Log | None =
     """Write a run so that the same monitor file reads it back."""
     table: dict[str, Any] = {}
     columns = file.columns
-    if columns.time is not None:
-        table[columns.time] = _times(columns, len(run.y), file.model_period or 1, file.cycle_start)
     table |= {} if like is None else like.parameters
     table |= dict(zip(columns.outputs, np.asarray(run.y).T, strict=True))
     if run.u is not None:
         table |= dict(zip(columns.inputs, np.asarray(run.u).T, strict=True))
     if columns.condition and name_key(columns.condition.column) not in map(name_key, table):
         table[columns.condition.column] = np.full(len(run.y), columns.condition.example)
+    if columns.time is not None:
+        times = _times(columns, len(run.y), file.model_period or 1, file.cycle_start)
+        table = with_times(table, times, columns)
     write_log(path, table, columns)
 
 
@@ -159,7 +161,7 @@ def _times(columns: Columns, rows: int, default: float, start: Any) -> np.ndarra
         times = ticks.astype("datetime64[us]")
     elif period.months:
         times = (np.datetime64("2000-01") + period.months * row).astype("datetime64[D]")
-    elif spelt or columns.timezone:
+    elif spelt or columns.timezone or len(columns.clock) > 1:
         step = period.size if columns.period else 86_400
         times = np.datetime64("2000-01-01", "us") + np.rint(1e6 * step * row).astype(np.int64)
     else:

@@ -17,6 +17,7 @@ from .._files.monitors.read import MonitorFile
 from .console import MonitorPath, check_output, note
 from .live_input import PIECE, Follower, Lines
 from .live_session import Session
+from .reading import Duplicates, Missing, Resample, with_options
 from .stall import Stall
 from .verdict import FailOnAlarm, FailOnDoubt, exit_for
 
@@ -55,19 +56,22 @@ def watch(
     ] = None,
     fail_on_alarm: FailOnAlarm = False,
     fail_on_doubt: FailOnDoubt = False,
+    missing: Missing = None,
+    resample: Resample = None,
+    duplicates: Duplicates = None,
 ) -> None:
     """Read rows from standard input or a growing file, and print what happens as JSON lines."""
     check_output(state, monitor, follow)
     if stall is not None and (follow is None or not stall > 0):
         raise InputError("--stall takes a number of seconds above 0, and needs --follow")
-    file, follower = MonitorFile(monitor), None
+    file, follower = with_options(MonitorFile(monitor), missing, resample, duplicates), None
     if episodes is None:
         episodes = follow is not None or bool(file.tables["format"] > 1)
     with contextlib.ExitStack() as stack:
         if state is not None:
             stack.enter_context(sole_user(state))
         if follow is not None:
-            follower = Follower(follow, file.columns.encoding)
+            follower = Follower(follow, file.columns)
             stack.callback(follower.close)
         session = Session(file, state, replay, episodes, follower)
         session.finish(_read(session) if follower is None else _follow(session, follower, stall))
@@ -78,7 +82,7 @@ def _read(session: Session) -> str:
     """Take lines as soon as they end. Gives what follows the last line end."""
     if sys.stdin is None:
         raise InputError("standard input is closed. Pipe a log in, or give --follow")
-    stream, lines = cast(BufferedReader, sys.stdin.buffer), Lines(session.file.columns.encoding)
+    stream, lines = cast(BufferedReader, sys.stdin.buffer), Lines(session.file.columns)
     while data := stream.read1(PIECE):
         session.take(lines.feed(data))
     return lines.rest

@@ -8,6 +8,7 @@ import pytest
 from quick import QUICK_COMPILATION
 
 from jgir._cli.live_input import Lines
+from jgir._files.logs import Columns
 
 
 def events(text):
@@ -31,7 +32,7 @@ def test_watch_gives_the_events_of_detect_each_after_its_alarm(cli, files, monit
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("piece", [1, 100])
 def test_a_line_is_taken_as_soon_as_it_ends_however_the_bytes_arrive(end, piece):
-    data, lines = f"1{end}{end}2{end}3".encode(), Lines(None)
+    data, lines = f"1{end}{end}2{end}3".encode(), Lines(Columns(("y",)))
     arrivals = [lines.feed(data[k : k + piece]) for k in range(0, len(data), piece)]
     assert [line for found in arrivals for line in found] == ["1", "", "2"] and lines.rest == "3"
     assert piece > 1 or arrivals[1] == ["1"]

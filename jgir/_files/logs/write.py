@@ -39,12 +39,8 @@ def write_log(
             file.write(_as_text(frame, "\t" if suffix == ".tsv" else ",", spelling))
 
 
-def as_named(
-    table: Mapping[str, Any], times: np.ndarray | None, columns: Columns
-) -> dict[str, Any]:
+def with_times(table: Mapping[str, Any], times: np.ndarray, columns: Columns) -> dict[str, Any]:
     """Lay signals and their times out in the columns that `columns` reads."""
-    if times is None:
-        return dict(table)
     if columns.tag and columns.value:
         tags = np.tile(list(table), len(times))
         values = np.stack(list(table.values()), axis=1).ravel()
