@@ -28,6 +28,13 @@ def test_jitter_of_nanosecond_stamps(seed):
     assert "jitter" in log.notes[0]
 
 
+@pytest.mark.parametrize("tick", [0.0156, 0.0312, 0.0469])
+def test_stamps_from_a_coarse_clock(tick):
+    log = read(np.floor((0.1 * np.arange(1700) + 0.003) / tick) * tick)
+    assert_array_equal(log.y[:, 0], np.arange(1700))
+    assert log.period == 0.1
+
+
 @pytest.mark.parametrize("stray", [0.08, 20.1, 20.4, 20.5, 20.6, 20.9, 39.2])
 def test_a_stray_sample_gives_way(stray):
     times = np.sort(np.append(np.arange(40.0), stray))

@@ -14,6 +14,7 @@ SECOND = 1_000_000
 DAY = 86_400 * SECOND
 EPOCH = datetime.datetime(1970, 1, 1)
 JITTER = 0.25  # of a period, by which the step between two rows may miss the grid
+_RUN = 32  # rows
 
 # Every run of calendar months is within JITTER of this mean, so months need no rule of their own.
 _MONTH = 30.436875 * DAY
@@ -127,7 +128,12 @@ class Grid:
         # Jitter cancels along a run of consecutive rows, so only the ends of runs blur the mean.
         runs = 1 + len(forward) - len(single)
         blur = 4 * single.std() * math.sqrt(runs) / len(single)
-        return Grid(self.kind, Period(_roundest(float(single.mean()), float(blur))))
+        size = _roundest(float(single.mean()), float(blur))
+        periods = forward / self._unit / size
+        unfit = (periods < 0.5) | (np.abs(periods - np.rint(periods)) > JITTER)
+        if unfit.mean() > 0.02 and len(steps) >= 2 * _RUN:
+            size = _from_runs((ticks - ticks[0]) / self._unit, size)
+        return Grid(self.kind, Period(size))
 
     def disorder(self, before: Any, tick: Any) -> str:
         """Say how `tick` fails to follow `before`."""
@@ -177,6 +183,26 @@ def _day_of_month(ticks: np.ndarray) -> np.ndarray:
     """Count from 0."""
     days = ticks.astype("M8[us]").astype("M8[D]")
     return (days - days.astype("M8[M]")).astype(np.int64)
+
+
+def _from_runs(times: np.ndarray, size: float) -> float:
+    """Improve a period by the span of whole runs of rows.
+
+    Stamps from a coarse clock make steps of two lengths, and neither is the period.
+    """
+    spans = (times[_RUN:] - times[:-_RUN]) / _RUN
+    middle = np.sort(spans)[len(spans) // 2]
+    if middle < 1e-30:
+        return size
+    # An absent row makes a span longer by one part in _RUN.
+    like = spans[np.abs(spans / middle - 1) < 0.75 / _RUN]
+    other = _roundest(float(like.mean()), float(2 * like.std() * _RUN / len(like)))
+
+    def agreement(period: float) -> float:
+        runs = times[: len(times) // _RUN * _RUN].reshape(-1, _RUN)
+        return np.abs(np.exp(2j * np.pi * runs / period).mean(axis=1)).mean()
+
+    return max(size, other, key=agreement)
 
 
 def _roundest(value: float, blur: float) -> float:
