@@ -1,6 +1,5 @@
 """Read delimited text in blocks of cells, each row with its line number."""
 
-import codecs
 import csv
 import io
 import itertools
@@ -9,14 +8,23 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import TextIO
 
-import charset_normalizer
 import polars as pl
 
 from ..._errors import InputError
 from . import limits
-from .block import Block, Source
-from .columns import Columns, name_key
-from .layout import COMMENT, NOT_COMMENT, Head, Layout, filled_width, is_comment
+from .block import SAMPLE_ROWS, Block, Source
+from .columns import Columns
+from .last_line import without_cut_line
+from .layout import (
+    COMMENT,
+    NOT_COMMENT,
+    Head,
+    Layout,
+    as_table,
+    filled_width,
+    is_comment,
+    split,
+)
 
 BLOCK_CHARACTERS = 4_000_000
 _UNNAMED_ROWS = 100  # of numbers, after which the header is taken not to come
@@ -26,52 +34,6 @@ _NOTES = {
     "skipped": 'Skipped {:,} empty row(s). Set `empty_rows` to "missing" if they are samples.',
     "missing": 'Read {:,} empty row(s) as missing samples. Set `empty_rows` to "skip" if not.',
 }
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-_CODE_PAGES = (
-    *(f"cp{page}" for page in (*range(1250, 1259), 932, 936, 949, 950, 874, 850)),
-    "mac_roman",
-)
-
-
-def find_encoding(sample: bytes, columns: Columns, source: Source) -> str:
-    """Choose the encoding from a file's first bytes."""
-    for mark, encoding in _MARKS:
-        if sample.startswith(mark):
-            return encoding
-    if columns.encoding:
-        return columns.encoding
-    even, odd = sample[0::2].count(0), sample[1::2].count(0)
-    if abs(even - odd) > len(sample) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if sum(byte < 9 or 13 < byte < 26 for byte in sample[:1024]) > len(sample[:1024]) / 50:
-        raise InputError(
-            f"{source.name} is not text, a workbook or Parquet. Unpack it if it is compressed, "
-            "or export it as CSV."
-        )
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(sample)
-        return "utf-8"
-    except UnicodeDecodeError:
-        pass
-    # A detector has few letters to go by in a table of numbers, so the names asked for decide.
-    detected = [match.encoding for match in charset_normalizer.from_bytes(sample)]
-    keys = [name_key(name) for name in columns.names if not name.isdigit()]
-    for encoding in ("cp1252", "utf-8", *detected, *_CODE_PAGES):
-        text = name_key(sample.decode(encoding, errors="replace"))
-        if all(re.search(rf"(?<!\w){re.escape(key)}(?!\w)", text) for key in keys):
-            break
-    else:
-        encoding = "cp1252" if "cp1252" in detected or not detected else detected[0]
-    source.notes.append(
-        f"The text is not valid UTF-8; read it as {encoding}. Set `encoding` if wrong."
-    )
-    return encoding
 
 
 def read_text(file: TextIO, columns: Columns, source: Source) -> Iterator[Block]:
@@ -85,7 +47,11 @@ def read_text(file: TextIO, columns: Columns, source: Source) -> Iterator[Block]
     tally = Counter[str]()
     # Empty rows wait here until more data follows: at the end of the file they are no samples.
     waiting: list[pl.DataFrame] = []
-    while text := text + file.read(BLOCK_CHARACTERS) + _read_line(file, source):
+    while text := text + file.read(BLOCK_CHARACTERS) + read_line(file, source):
+        if not source.sample and columns.time is None:
+            source.sample = _sample(text, layout)
+        if not text.endswith("\n") and not (text := without_cut_line(text, layout, source)):
+            break
         if _needs_quotes(text, layout.separator):
             rows, lines = _quoted_rows(text, file, number, layout, source)
         else:
@@ -100,6 +66,8 @@ def read_text(file: TextIO, columns: Columns, source: Source) -> Iterator[Block]
         present = (~rows["empty"]).arg_true()
         end = present[-1] + 1 if len(present) else 0
         rows, waiting = rows[:end], [rows[end:]]
+        if len(waiting[0]) > 10 * limits.GAP_ROWS:
+            raise source.error(waiting[0]["line"][0], None, "millions of empty rows start here.")
         tally["skipped"] += int((~rows["kept"]).sum())
         rows = rows.filter("kept")
         tally["missing"] += int(rows["empty"].sum())
@@ -114,7 +82,7 @@ def _read_head(file: TextIO, columns: Columns, source: Source) -> tuple[Layout, 
     """Give the layout, the number of the line where the rows start, and the text read of them."""
     head = Head(columns, source.name)
     for number in itertools.count(1):
-        line = _read_line(file, source)
+        line = read_line(file, source)
         if not line or head.unnamed_rows > _UNNAMED_ROWS:
             break
         line = line.lstrip("\ufeff")
@@ -125,7 +93,14 @@ def _read_head(file: TextIO, columns: Columns, source: Source) -> tuple[Layout, 
     raise head.failure()
 
 
-def _read_line(file: TextIO, source: Source) -> str:
+def _sample(text: str, layout: Layout) -> dict[str, list[str]]:
+    lines = text[:1_000_000].split("\n")[:-1][:SAMPLE_ROWS]
+    lines = [line for line in lines if line != layout.header and not is_comment(line)]
+    names = split(re.sub(COMMENT, "", layout.header or ""), layout.separator)
+    return as_table(names, [split(line, layout.separator) for line in lines])
+
+
+def read_line(file: TextIO, source: Source) -> str:
     line = file.readline(limits.LINE_CHARACTERS + 1)
     if len(line) > limits.LINE_CHARACTERS:
         raise InputError(

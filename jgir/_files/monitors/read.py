@@ -51,6 +51,14 @@ def load_monitor(
     return file.monitor(None if log is None else log.parameters, phase)
 
 
+def check_regular(columns: Columns) -> None:
+    if columns.resample == "none":
+        raise InputError(
+            '`resample` is "none", but this monitor needs one step between rows. Choose "hold" or '
+            '"mean", with a `period`'
+        )
+
+
 def check_cycle_start(start: Any, model: Model, columns: Columns) -> None:
     if start is None:
         return
@@ -73,6 +81,7 @@ class MonitorFile:
         names = {name_key(name): name for name in schema.column_names(varying)}
         with self.place("[columns]"):
             self.columns = Columns(**self.tables["columns"], parameters=tuple(names.values()))
+            check_regular(self.columns)
         with self.place("[model]"):
             self._stored = self._read_stored(model)
         self.template = self.monitor(None)
@@ -247,12 +256,6 @@ def _filter(table: dict[str, Any]) -> AbstractFilter:
 
 
 def _check_size(monitor: Monitor) -> None:
-    for name in ("window", "settle"):
-        if getattr(monitor, name) > schema.MOST_ROWS_BACK:
-            raise InputError(
-                f"[search] {name} is {getattr(monitor, name):,}; "
-                f"the limit is {schema.MOST_ROWS_BACK:,}"
-            )
     sizes = [fault_size(fault, monitor.model) for fault in monitor.faults.values()]
     states = monitor.model.states + 2 * sum(sizes)
     rows = monitor.window + monitor.settle + 1

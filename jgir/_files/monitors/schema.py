@@ -28,8 +28,9 @@ MOST_ROWS_BACK = 20_000
 MOST_ENTRIES = 2**28
 """The most numbers that a monitor may hold for its candidates, or to settle one alarm."""
 
+READING_OPTIONS = [field.name for field in dataclasses.fields(Columns) if field.kw_only]
 _KEYS = {
-    "columns": [field.name for field in dataclasses.fields(Columns) if field.name != "parameters"],
+    "columns": ["outputs", "inputs", "time", *READING_OPTIONS],
     "model": [*VARYING, "x0", "P0", "disturbances", "file", "continuous", "period", *CYCLE],
     "disturbances": ["state", "sensor", "pole", "size", "initial_variance", "correlation"],
     "filter": ["alpha", "S", "L", "periodic", "bridge_gaps", "clip", "patience"],
@@ -37,7 +38,8 @@ _KEYS = {
     "faults": ["shape", "state", "sensor", "threshold", "column", "kinds"],
     "scenario": ["rows", "x0", "u", "noise", "controller", *NOISE],
 }
-_SINCE_FORMAT_2 = {"scenario": NOISE, "columns": ("running",), "model": CYCLE}
+_READING = ("running", "missing", "tag", "value", "resample", "duplicates")
+_SINCE_FORMAT_2 = {"scenario": NOISE, "columns": _READING, "model": CYCLE}
 _FLAGS = ("continuous", "periodic", "bridge_gaps", "header")
 
 
@@ -59,7 +61,7 @@ def parse(text: str) -> dict[str, Any]:
     """The file's tables, with no unknown key and no absent table that is needed."""
     try:
         tables = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"expected a monitor file in TOML, before any log: {error}") from None
     version = tables.get("format")
     if type(version) is int and version > FORMAT:
@@ -74,6 +76,9 @@ def parse(text: str) -> dict[str, Any]:
             raise InputError(f"it needs a [{'faults.NAME' if name == 'faults' else name}] table")
     for name in ("columns", "model", "filter", "search", "scenario"):
         check_keys(tables.get(name, {}), _KEYS[name], f"[{name}]")
+    for name, rows in tables.get("search", {}).items():
+        if type(rows) is int and rows > MOST_ROWS_BACK:
+            raise InputError(f"[search] {name} is {rows:,}; the limit is {MOST_ROWS_BACK:,}")
     if not isinstance(tables["faults"], dict):
         raise InputError("each fault must be a table with a name: [faults.NAME]")
     for name, fault in tables["faults"].items():
@@ -102,7 +107,10 @@ def _later_keys(tables: dict[str, Any]) -> list[str]:
     faults = [table for name, table in tables.items() if name.startswith("faults.")]
     faults += tables["faults"].values() if isinstance(tables.get("faults"), dict) else []
     channels = any(isinstance(table, dict) and "column" in table for table in faults)
-    return ["a fault has a column"] * channels + [
+    columns = tables.get("columns")
+    parts = isinstance(columns, dict) and isinstance(columns.get("time"), list | tuple)
+    reasons = ["a fault has a column"] * channels + ["[columns] time is a list"] * parts
+    return reasons + [
         f"[{name}] has {'Q, R or N' if key in NOISE else key}"
         for name, keys in _SINCE_FORMAT_2.items()
         for key in keys
@@ -125,6 +133,13 @@ def check_keys(table: Any, known: Iterable[str], place: str) -> None:
         if (key in _FLAGS) != any(isinstance(entry, bool) for entry in entries(value)):
             expected = "be true or false" if key in _FLAGS else "not be true or false"
             raise InputError(f"{place} {key} must {expected}")
+        if place != "the file" and not _in_range(value):
+            raise InputError(f"{place} {key} holds a whole number beyond TOML's 64 bits")
+
+
+def _in_range(value: Any) -> bool:
+    leaves = entries(list(value.values()) if isinstance(value, dict) else value)
+    return all(abs(leaf) < 2**63 for leaf in leaves if type(leaf) is int)
 
 
 def choose(name: Any, choices: dict[str, Any], place: str) -> Any:
