@@ -46,7 +46,7 @@ def main() -> None:
         log = read(name)
         found = monitor.detect(log.y, log.u, running=log.running)
         right = [(episode.fault, episode.kind) for episode in found.episodes] == truth
-        print(f"{name:9}{'right' if right else 'WRONG':7}{found.verdict:13}", *found.episodes)
+        print(f"{name:9}{'right' if right else 'not told':10}{found.verdict:13}", *found.episodes)
     print("Blind spots:", *monitor.blind_spots())
 
 

@@ -83,6 +83,8 @@ class Episodes:
         if episode.fault != event.fault:
             return False
         if episode.end is None and episode.kind == "step":
+            if event.kind in _PLAIN:
+                return event.onset <= episode.onset + TOGETHER
             if event.kind in ("gain", "ramp", "noise", "oscillation"):
                 # The step was how this looked at first, unless it was far stronger.
                 alike = event.statistic > episode.lead.statistic / 10

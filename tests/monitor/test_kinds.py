@@ -122,6 +122,13 @@ def test_a_sensor_that_freezes_while_an_alarm_settles_is_called_frozen():
     assert named(monitor().detect(y, U)) == [("b", "impulse"), ("a", "frozen")]
 
 
+def test_a_step_is_still_told_when_its_sensor_later_freezes():
+    y = healthy().copy()
+    y[ONSET:, 0] += 0.8
+    y[380:, 0] = y[380, 0]
+    assert named(monitor().detect(y, U)) == [("a", "step"), ("a", "frozen")]
+
+
 def test_a_glitch_of_a_few_rows_is_one_short_episode():
     y = healthy().copy()
     y[250:253, 1] += [1.5, -1.0, 2.0]
