@@ -1,6 +1,6 @@
 """Fit a real heater on three runs and watch the fourth, as it is and with a sensor bias.
 
-The runs are of a TCLab, by the Dowling lab; docs/fitting.md says where to get them. They start at
+The runs are of a TCLab, by the Dowling lab; docs/real-data.md says where to get them. They start at
 unlike temperatures, three have a sine for an input, and the sensor moves in steps of 0.32 K.
 """
 
