@@ -71,7 +71,7 @@ def test_help_and_usage_errors(cli):
         assert re.search(rf"(?m)^ +{command} ", listed)
         assert f"Usage: jgir {command}" in cli(f"{command} --help").out
     assert "Missing argument" in cli("detect", status=2).err
-    assert "Missing option" in cli("fit log.csv -o m.toml", status=2).err
+    assert "Missing option" in cli("fit log.csv", status=2).err
     assert "Invalid value for '--seed'" in cli("demo --seed -1", status=2).err
 
 

@@ -62,12 +62,18 @@ class Judge:
         if len(white) == len(self.stretch.white) and (frozen := self._frozen(best, alarm)):
             return frozen, len(white)
         second = self._second_cause(best, faults, white)
+        if second and (pair := self._clean_pair(best, second, faults, white)):
+            return pair, len(white)
+        if second and second.hypothesis.h < best.hypothesis.h / 10:
+            second = None
         if second or self.score(misfit) > self.score(best) + CLEAR_LEAD:
             channels = {
                 *misfit.channels,
                 *(self.rules.columns[x.fault] for x in (best, second or best)),
             }
             onset = misfit if not second or 0 < misfit.hypothesis.onset <= alarm else best
+            if self._is_alone(best.fault, white, onset.hypothesis.onset):
+                channels = {self.rules.columns[best.fault]}
             hypothesis = onset.hypothesis._replace(
                 kind="unexplained", end=None, theta=(), theta_std=()
             )
@@ -90,11 +96,27 @@ class Judge:
             return found.onset * (found.onset >= soon)
         # A loose kind, such as noise, can be stretched back to take in another channel's spike.
         early, later = self.ranked(faults, white[:soon])[0], found.by_onset[soon:]
+        if early.hypothesis.kind == "impulse" and found.kind == "noise":
+            # Nor are a few spikes noise.
+            energy = found.signal[soon:] ** 2
+            spikes = np.flatnonzero(
+                energy > 50 * np.median(energy[energy > 0] if energy.any() else 0)
+            )
+            if 0 < len(spikes) <= len(energy) / 10:
+                return soon + int(spikes[0])
         spike = early.hypothesis.kind == "impulse" and early.fault != best.fault
         gained = (found.h - later.max()) / self.inflation
         return (
             soon + int(later.argmax()) if spike and self.score(early) > gained + CLEAR_LEAD else 0
         )
+
+    def _is_alone(self, fault: int, white: np.ndarray, onset: int) -> bool:
+        """Whether leaving out this sensor from the onset on would leave only noise."""
+        evidence = since(self.stretch.evidence(fault, white), onset)
+        left = (white[onset:] ** 2).sum() - misfit_by_row(evidence).sum()
+        values = self.stretch.recorded.seen[onset : len(white)].sum()
+        values -= np.isfinite(evidence.values).sum()
+        return evidence.is_output and bool(left < 2 * self.inflation * values)
 
     def _frozen(self, best: Finding, alarm: int) -> Finding | None:
         """A sensor that has repeated since the alarm and explains it, if not for unusually long."""
@@ -117,22 +139,33 @@ class Judge:
         return None
 
     def _second_cause(self, best: Finding, faults: list[int], white: np.ndarray) -> Finding | None:
-        """A strong fault on another channel that begins with `best`, but for two clean steps."""
+        """A fault on another channel that begins with `best`."""
         others = [fault for fault in faults if fault != best.fault]
-        rest = self.stretch.without(best, white)
-        second = next(iter(self.ranked(others, rest)), None)
-        if (
-            second is None
-            or self.strength(second) <= 1
-            or second.hypothesis.h < best.hypothesis.h / 10
-        ):
+        second = next(iter(self.ranked(others, self.stretch.without(best, white))), None)
+        if second is None or self.strength(second) <= 1:
             return None
-        if abs(second.hypothesis.onset - best.hypothesis.onset) > TOGETHER:
+        return second if abs(second.hypothesis.onset - best.hypothesis.onset) <= TOGETHER else None
+
+    def _clean_pair(
+        self, best: Finding, second: Finding, faults: list[int], white: np.ndarray
+    ) -> Finding | None:
+        """`best`, sized beside `second`, if both are steps or spikes and leave nothing over."""
+        found = best.hypothesis
+        if not {found.kind, second.hypothesis.kind} <= {"step", "impulse"}:
             return None
-        if {best.hypothesis.kind, second.hypothesis.kind} <= {"step", "impulse"}:
-            third = next(iter(self.ranked(faults, self.stretch.without(second, rest))), None)
-            return second if third is not None and self.strength(third) > 1 else None
-        return second
+        traces = np.stack(
+            [(white - self.stretch.without(x, white)).ravel() for x in (best, second)]
+        )
+        shares = np.linalg.lstsq(traces.T, white.ravel())[0]
+        third = next(
+            iter(self.ranked(faults, white - (shares @ traces).reshape(white.shape))), None
+        )
+        if third is not None and self.strength(third) > 1:
+            return None
+        share = float(shares[0])
+        later = tuple((row, share * theta, std) for row, theta, std in found.later)
+        sized = found._replace(theta=(share * found.theta[0],), signal=share * found.signal)
+        return best._replace(hypothesis=sized._replace(later=later))
 
     def _misfit(self, white: np.ndarray) -> Finding:
         """From one onset on, some outputs' innovations are just larger."""

@@ -22,6 +22,7 @@ LONGEST_IMPULSE = 5
 _LEAST_GAIN = 1.15
 """A gain within this factor of 1 is within what the model of a real plant gets wrong."""
 _FLIPS = 3
+_MOST_CORRELATION = 0.8
 _MOST_STAIRS = 5
 
 # What each further free number must add to h. An end or a period is chosen from many.
@@ -254,6 +255,10 @@ def noise(evidence: Evidence) -> list[Hypothesis]:
     signal[r:] = np.linalg.solve(
         evidence.information[r:, r:] + np.eye(len(b) - r) / size**2, evidence.b[r:]
     )
+    added = signal[np.isfinite(evidence.values)]
+    if added[1:] @ added[:-1] > _MOST_CORRELATION * (added @ added):
+        # A large enough variance would explain anything at all.
+        return []
     std = size / math.sqrt(2 * curvature)
     return [Hypothesis("noise", r, None, h[r], _PRICE["noise"], (size,), (std,), h, signal)]
 

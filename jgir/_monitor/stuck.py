@@ -25,6 +25,8 @@ def stuck(stretch: Stretch, faults: list[int], before: Any, alarm: int) -> Findi
         for kind, (counts, starts) in _runs(values, expected, *earlier).items():
             h = rules.weights[fault, KINDS.index(kind)] * counts
             over = (h > thresholds[fault]) | ((starts == starts[-1]) & (h > thresholds[fault] / 2))
+            # A run that is left out has had its event.
+            over &= ~stretch.rows.left_out[:, rules.columns[fault]]
             if over.any():
                 onset = int(starts[over.argmax()])
                 later = np.flatnonzero(starts > onset)

@@ -129,6 +129,36 @@ def test_a_step_is_still_told_when_its_sensor_later_freezes():
     assert named(monitor().detect(y, U)) == [("a", "step"), ("a", "frozen")]
 
 
+def test_a_freeze_that_has_ended_does_not_answer_for_a_later_alarm():
+    y = broken("frozen", ONSET + 40)
+    y[ONSET + 120 :, 1] += 0.8
+    found = monitor().detect(y, U)
+    assert named(found) == [("a", "frozen"), ("b", "step")]
+    assert len(found.events) == 2
+
+
+def test_two_steps_at_once_are_both_named_and_sized():
+    sizes = (1.0, -6.0)
+    found = monitor().detect(healthy() + (AGE >= 0)[:, None] * np.array(sizes), U)
+    assert sorted(named(found)) == [("a", "step"), ("b", "step")]
+    by_name = {episode.fault: episode.theta[0] for episode in found.episodes}
+    assert (by_name["a"], by_name["b"]) == pytest.approx(sizes, abs=0.1)
+
+
+def test_a_few_spikes_are_not_noise():
+    y = healthy().copy()
+    y[[250, 290, 320], 0] += 2.5
+    assert named(monitor().detect(y, U)) == [("a", "impulse")]
+
+
+def test_a_slow_error_is_not_noise():
+    y = healthy().copy()
+    y[ONSET:, 0] = 30 + 0.002 * WHITE[ONSET:]
+    found = monitor().detect(y, U).episodes
+    assert found[0].onset == ONSET and "noise" not in {episode.kind for episode in found}
+    assert {name for episode in found for name in episode.channels} == {"a"}
+
+
 def test_a_glitch_of_a_few_rows_is_one_short_episode():
     y = healthy().copy()
     y[250:253, 1] += [1.5, -1.0, 2.0]
