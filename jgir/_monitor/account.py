@@ -20,6 +20,7 @@ Clock = Callable[[int], Any]
 """Gives a row's time, ready for JSON, or None if it is not known."""
 
 _FIRST = _LAST = 20
+_PLAIN_KINDS = ("frozen", "silent")
 _NUMBERED = re.compile(r"\b(?:out|in)put \d+\b")
 _SMALL = "A fault that is small beside the noise may be missed."
 _STOPPED = "A bias that began while the plant was off passes for the operating point too."
@@ -53,13 +54,18 @@ class Told:
     """The first row whose estimate was made with the fault known, if any was."""
     estimated_until: float = np.inf
     reading: Reading | None = None
+    stop: int | None = None
+    """The first row of a stop in which it may have ended unseen."""
 
     def when(self, row: int) -> str:
         return by_row(row, self.times.get(row))
 
     @property
     def sentence(self) -> str:
-        return describe(self.episode, self.when, self.sensor is not None)
+        text = describe(self.episode, self.when, self.sensor is not None)
+        if self.stop is None:
+            return text
+        return f"{text} It may have ended unseen in the stop that began at {self.when(self.stop)}."
 
     @property
     def strength(self) -> float:
@@ -147,6 +153,7 @@ class Account:
         self.off, self.empty = saved.get("unjudged", (0, 0))
         for episode in kept.episodes.live:
             self._tell(episode, times.get, self.rows)
+        self._apply_stops(times.get)
         self.count = kept.episodes.count
 
     def add(
@@ -170,6 +177,8 @@ class Account:
         self.count += sum(episode.id in new for episode in found.episodes)
         changed = [self._tell(episode, clock, start) for episode in found.episodes]
         self._note_stops(start, running)
+        told_anew = {told.episode.id for told in changed}
+        changed += [told for told in self._apply_stops(clock) if told.episode.id not in told_anew]
         if y is not None and len(found.estimate):
             rows = start + np.flatnonzero(running)
             for told in self._told.values():
@@ -185,6 +194,7 @@ class Account:
         known = {row: time for told in earlier for row, time in told.times.items()}
         # An unexplained episode is ended long after, at the row that follows its last alarm.
         rows = {episode.onset, episode.alarm, episode.end or episode.events[-1].alarm + 1}
+        rows |= {told.stop for told in earlier if told.stop is not None}
         times = {row: clock(row) if known.get(row) is None else known[row] for row in rows}
         places = [self._place(name) for name in episode.channels]
         columns = tuple(dict.fromkeys(column for own, _ in places for column in own))
@@ -202,20 +212,32 @@ class Account:
         return told
 
     def _note_stops(self, start: int, running: np.ndarray) -> None:
-        """The filter starts afresh after a stop, and loses track of a sensor that it leaves out."""
         edges = start + np.flatnonzero(np.diff(~running, prepend=False, append=False))
         for first, end in edges.reshape(-1, 2).tolist():
             going_on = self._stops and self._stops[-1][1] == first
             self._stops.append([self._stops.pop()[0] if going_on else first, end])
+
+    def _apply_stops(self, clock: Clock) -> list[Told]:
+        """After a stop the filter learns the operating point afresh, with any fault in it.
+
+        Gives the episodes that are newly found to be open across a stop.
+        """
+        crossed = []
         for told in self._told.values():
             episode = told.episode
-            told.estimated_until = episode.end or np.inf
-            if episode.kind != "step":
-                later = (a for a, b in self._stops if b + FEWEST_VALUES > episode.onset)
-                told.estimated_until = min(told.estimated_until, next(later, np.inf))
-        bounds = {told.estimated_until for told in self._told.values()}
+            later = (a for a, b in self._stops if b + FEWEST_VALUES > episode.onset)
+            told.estimated_until = min(episode.end or np.inf, next(later, np.inf))
+            # That a sensor is still frozen or silent shows without an operating point.
+            if told.stop is None and episode.end is None and episode.kind not in _PLAIN_KINDS:
+                latest = max(event.onset for event in episode.events)
+                told.stop = next((a for a, _ in self._stops if a > latest), None)
+                if told.stop is not None:
+                    told.times[told.stop] = told.times.get(told.stop) or clock(told.stop)
+                    crossed.append(told)
+        bounds = {row for told in self._told.values() for row in (told.estimated_until, told.stop)}
         recent = self.rows - 4 * self._monitor.window - self._monitor.settle - FEWEST_VALUES
         self._stops = [stop for stop in self._stops if stop[1] > recent or stop[0] in bounds]
+        return crossed
 
     def _can_estimate(self, told: Told) -> bool:
         lead = told.episode.lead

@@ -65,15 +65,20 @@ def test_an_event_that_the_end_of_the_log_settles_gets_no_estimate():
     assert told(cases.event(395, settled=399)).reading is None
 
 
+@pytest.mark.parametrize("kind", ["silent", "step"])
 @pytest.mark.parametrize(("onset", "last"), [(100, 199), (205, None), (215, None), (300, 399)])
-def test_a_left_out_sensor_has_no_estimate_across_a_stop(onset, last):
+def test_a_sensor_has_no_estimate_across_a_stop(onset, last, kind):
     y, account = cases.noise(), Account(cases.monitor())
-    running, event = (ROWS < 200) | (ROWS >= 210), cases.event(onset, kind="silent")
+    running, event = (ROWS < 200) | (ROWS >= 210), cases.event(onset, kind=kind)
     for part in np.split(ROWS, 80):
         found = cases.diagnosis(y[part], [event] * (event.settled in part), estimate=y[part])
         account.add(found, {}.get, y[part], running[part])
     (reading,) = [told.reading for told in account.episodes]
     assert (reading and reading.row) == last
+    unsure = (
+        "may have ended unseen in the stop that began at row 200." in account.episodes[0].sentence
+    )
+    assert unsure == (kind == "step" and onset == 100)
 
 
 def test_rows_that_could_not_be_judged_are_not_counted_as_healthy():
