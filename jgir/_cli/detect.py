@@ -139,7 +139,8 @@ class LogSearch:
 
     def _take(self, log: Log | None, found: Diagnosis) -> None:
         self.events += [event_record(event, self._time) for event in found.events]
-        self.account.add(found, self._time, log and log.y, log and log.running)
+        rows = () if log is None else (log.y, log.running, log._logged)
+        self.account.add(found, self._time, *rows)
         self._withdrawn += len(found.withdrawn)
         self._seen |= found.statistic.any(axis=0)
         if self.report is not None:

@@ -174,8 +174,10 @@ class Session:
             self._times.extend(row.time for row in part)
             self._any_value |= not np.isnan(y).all()
             running = np.array([row.running for row in part])
+            logged = np.array([row.logged for row in part])
             try:
-                self._print(self._watcher.feed(y, u, running=running, **brought), y, running)
+                found = self._watcher.feed(y, u, running=running, **brought)
+                self._print(found, y, running, logged)
             except FilterError as error:
                 if error.diagnosis is not None:
                     self._print(error.diagnosis)

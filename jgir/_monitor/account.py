@@ -72,6 +72,43 @@ class Told:
         return self.episode.lead.statistic / self.episode.lead.threshold
 
 
+@dataclasses.dataclass
+class _Hold:
+    """The longest stretch through which a column's last value stood in for missing ones."""
+
+    rows: int = 0
+    values: int = 0
+    last: float | None = None
+    repeats: bool = False
+    current: Sequence[int] = (0, 0)
+    """The length and the first row of the stretch since the last value."""
+    longest: Sequence[int] = (0, 0)
+
+    def add(self, start: int, logged: np.ndarray, due: np.ndarray, matters: np.ndarray) -> None:
+        """A value is `due` in some rows, and its lack `matters` in some of those."""
+        present = ~np.isnan(logged)
+        values = logged[present]
+        self.rows, self.values = self.rows + int((due | present).sum()), self.values + len(values)
+        if len(values):
+            self.repeats |= bool(values[0] == self.last or (values[1:] == values[:-1]).any())
+            self.last = float(values[-1])
+        rows = np.flatnonzero(matters & ~present)
+        after = np.cumsum(present)[rows]
+        lengths = np.bincount(after, minlength=len(values) + 1)
+        firsts = np.append(start + rows, 0)[np.searchsorted(after, np.arange(len(lengths)))]
+        if self.current[0]:
+            lengths[0], firsts[0] = lengths[0] + self.current[0], self.current[1]
+        self.current = int(lengths[-1]), int(firsts[-1])
+        if lengths[at := lengths.argmax()] > self.longest[0]:
+            self.longest = int(lengths[at]), int(firsts[at])
+
+    @property
+    def too_long(self) -> bool:
+        wait = (self.rows - self.longest[0]) / max(self.values, 1)
+        # A column that never repeats a value may be logged on change, and so may rest for long.
+        return self.longest[0] > max(FEWEST_VALUES, (3 if self.repeats else 20) * wait)
+
+
 class Account:
     """Gathers the diagnoses of a log's pieces.
 
@@ -93,6 +130,8 @@ class Account:
         self._first_value = np.full(model.outputs, np.inf)
         self._stops: list[list[int]] = []
         """The first row and the end of each stop that may still matter."""
+        self._holds = [_Hold() for _ in range(model.inputs + 1)]
+        """For each input, and then for the column that says when the plant runs."""
         self._told: dict[str, Told] = {}
         self.rows = self.off = self.empty = self.count = 0
         self.verdict, self.reasons = "inconclusive", ()
@@ -143,7 +182,8 @@ class Account:
     def snapshot(self) -> dict[str, Any]:
         """What `resume` needs besides the watcher, ready for JSON."""
         times = [pair for told in self._told.values() for pair in told.times.items()]
-        return {"times": times, "stops": self._stops, "unjudged": [self.off, self.empty]}
+        saved = {"times": times, "stops": self._stops, "unjudged": [self.off, self.empty]}
+        return saved | {"holds": list(map(dataclasses.asdict, self._holds))}
 
     def resume(self, watcher: Watcher, saved: Mapping[str, Any]) -> None:
         """Go on from a checkpoint, which holds only the episodes that may still change."""
@@ -151,6 +191,7 @@ class Account:
         self._first_value[kept.coverage.present > 0] = 0
         self._stops, times = saved.get("stops", []), dict(saved.get("times", []))
         self.off, self.empty = saved.get("unjudged", (0, 0))
+        self._holds = [_Hold(**hold) for hold in saved.get("holds", ())] or self._holds
         for episode in kept.episodes.live:
             self._tell(episode, times.get, self.rows)
         self._apply_stops(times.get)
@@ -162,8 +203,12 @@ class Account:
         clock: Clock,
         y: Float[np.ndarray, "T p"] | None = None,
         running: Bool[np.ndarray, " T"] | None = None,
+        logged: Float[np.ndarray, "T held"] | None = None,
     ) -> list[Told]:
-        """Take the next rows with their diagnosis. Gives the episodes that they changed."""
+        """Take the next rows with their diagnosis. Gives the episodes that they changed.
+
+        `logged` has the inputs and then any column behind `running`, with NaN where one was held.
+        """
         start, size = self.rows, len(found.statistic)
         running = np.ones(size, bool) if running is None else running[:size]
         self.rows, self.off = start + size, self.off + int((~running).sum())
@@ -173,6 +218,12 @@ class Account:
             self.empty += int((running & ~seen.any(axis=1)).sum())
             first = np.where(seen.any(axis=0), start + seen.argmax(axis=0), np.inf)
             self._first_value = np.minimum(self._first_value, first)
+            if logged is not None:
+                filled = (~np.isnan(y[:size])).sum(axis=1) > 0
+                self._note_holds(start, logged[:size], filled, running)
+        if doubts := self._long_holds():
+            self.verdict = "inconclusive" if self.verdict == "healthy" else self.verdict
+            self.reasons = (*self.reasons, *doubts)
         new = {event.id for event in found.events}
         self.count += sum(episode.id in new for episode in found.episodes)
         changed = [self._tell(episode, clock, start) for episode in found.episodes]
@@ -210,6 +261,35 @@ class Account:
                         told.reading = old.reading
         self._told[episode.id] = told
         return told
+
+    def _note_holds(
+        self, start: int, logged: np.ndarray, filled: np.ndarray, running: np.ndarray
+    ) -> None:
+        """Rows with no output are a gap in the whole log, which the monitor allows for."""
+        for hold, column in zip(self._holds, logged.T, strict=False):
+            if hold is self._holds[-1]:
+                hold.add(start, column, filled, filled & ~running)
+            else:
+                hold.add(start, column, filled & running, filled & running)
+
+    def _long_holds(self) -> list[str]:
+        inputs = self.names[self._monitor.model.outputs :]
+        texts = [
+            (name, "A held value stood in, which may hide a fault or look like one.")
+            for name in inputs
+        ]
+        texts.append(
+            (
+                "The column that says when the plant runs",
+                "It was held at off, so they were not judged.",
+            )
+        )
+        return [
+            f"{name} has no values in {counted(hold.longest[0], 'row')} from "
+            f"{by_row(hold.longest[1])}. {effect}"
+            for hold, (name, effect) in zip(self._holds, texts, strict=True)
+            if hold.too_long
+        ]
 
     def _note_stops(self, start: int, running: np.ndarray) -> None:
         edges = start + np.flatnonzero(np.diff(~running, prepend=False, append=False))

@@ -95,7 +95,8 @@ class Record:
             first = self.span[0] if self.rows else self._label(0)
             self.span = (first, self._label(self.rows + len(log.y) - 1))
         self._add_events(found, clock or self._label)
-        self.account.add(found, clock or self._label, log and log.y, log and log.running)
+        rows = () if log is None else (log.y, log.running, log._logged)
+        self.account.add(found, clock or self._label, *rows)
         if log is not None:
             size = max(1, _SLICE_VALUES // (len(self.names) + len(self.faults)))
             for start in range(0, len(log.y), size):

@@ -138,3 +138,42 @@ def test_bad_file(cli, old, new, message):
 def test_bad_cycle(cli, words, message):
     write("A.csv", 0, 200)
     assert message in cli(f"fit A.csv --outputs a -o f.toml {words}", status=2).err
+
+
+def blanked(lines, rows):
+    """The lines with the last cell of those rows empty."""
+    return [x.rpartition(",")[0] + ",\n" if k - 1 in rows else x for k, x in enumerate(lines)]
+
+
+def test_a_flag_that_dies_while_off_is_a_doubt(cli):
+    lines = blanked(write("log.csv", 0, 200, off=slice(100, 120)), range(110, 200))
+    Path("log.csv").write_text("".join(lines))
+    found = json.loads(cli("detect m.toml log.csv --fail-on-doubt --json", status=1).out)
+    (reason,) = found["reasons"]
+    assert found["verdict"] == "inconclusive" and "no values in 90 rows from row 110" in reason
+    cli("watch m.toml --state s --fail-on-doubt", fed(lines[:125]))
+    last = cli("watch m.toml --state s --fail-on-doubt", fed(lines[125:]), status=1)
+    assert json.loads(last.out.splitlines()[-1])["reasons"] == [reason]
+    cli("detect m.toml log.csv --fail-on-doubt --resample hold")
+
+
+@pytest.mark.parametrize("logged", [{0, 60, 150}, set(range(0, 200, 30))], ids=["change", "slow"])
+def test_a_flag_that_is_seldom_logged_is_no_doubt(cli, logged):
+    lines = blanked(write("log.csv", 0, 200, off=slice(60, 150)), set(range(200)) - logged)
+    Path("log.csv").write_text("".join(lines))
+    assert "90 rows in which the plant was off" in cli("detect m.toml log.csv --fail-on-doubt").out
+
+
+def test_an_input_with_no_values_is_among_the_reasons(cli, files):
+    Path("log.csv").write_text("".join(blanked(files, range(250, 350))))
+    out = cli("detect timed.toml log.csv --report r.html").out
+    for text in (out, Path("r.html").read_text()):
+        assert "valve has no values in 100 rows from row 250" in text
+
+
+def test_watch_tells_that_a_fault_may_have_ended_in_a_stop(cli):
+    lines = write("log.csv", 0, 200, off=slice(120, 140), fault=slice(50, 120))
+    assert "may have ended" not in cli("watch m.toml --state s", fed(lines[:110])).out
+    for part in (lines[110:130], lines[130:135]):
+        verdict = json.loads(cli("watch m.toml --state s", fed(part)).out.splitlines()[-1])
+        assert "stop that began at 2025-03-06 00:00:00 (row 120)" in verdict["episodes"][0]["text"]

@@ -34,6 +34,7 @@ class Log:
     _grid: Grid | None = dataclasses.field(default=None, repr=False)
     running: np.ndarray | None = None
     dt: np.ndarray | None = None
+    _logged: np.ndarray | None = dataclasses.field(default=None, repr=False)
 
     def time_label(self, row: int) -> Label:
         """Give the time of a row of the whole log, ready for JSON, or None with no time column.
@@ -53,6 +54,13 @@ class Log:
 def running_in(columns: Columns, values: np.ndarray) -> np.ndarray | None:
     """Tell where the plant runs. The last axis of `values` follows `columns.numbers`."""
     return None if columns.condition is None else columns.condition.holds(values[..., -1])
+
+
+def as_logged(columns: Columns, values: np.ndarray, absent: np.ndarray) -> np.ndarray:
+    """The inputs and then any column of `running`, with NaN where their values were only held."""
+    p = len(columns.outputs)
+    held = [*range(p, p + len(columns.inputs)), *([-1] if columns.condition else [])]
+    return np.where(absent[..., held], np.nan, values[..., held])
 
 
 def split_roles(

@@ -14,7 +14,7 @@ from .cells import Decoder
 from .columns import Columns
 from .grid import SECOND, Grid
 from .join import is_several, merged, read_files, read_tags
-from .log import Log, running_in, split_roles
+from .log import Log, as_logged, running_in, split_roles
 from .missing import Suspects
 from .samples import Holder, Samples, finest, place, placer_for
 from .series import read_series
@@ -64,7 +64,7 @@ def read_log(
     def joined(arrays: list[Any]) -> Any:
         return None if arrays[0] is None else np.concatenate(arrays)
 
-    arrays = ("y", "u", "time", "running", "dt")
+    arrays = ("y", "u", "time", "running", "dt", "_logged")
     return dataclasses.replace(
         chunks[-1],
         start=0,
@@ -101,6 +101,7 @@ def iter_log(source: Any, columns: Columns, chunk_rows: int = 65_536) -> Iterato
             _grid=grid,
             running=running_in(columns, values),
             dt=dt,
+            _logged=as_logged(columns, values, absent),
         )
         start += len(values)
 

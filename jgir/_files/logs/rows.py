@@ -18,7 +18,7 @@ from .grid import Grid, Label
 from .join import no_tag
 from .layout import Head, Layout, filled_width, is_comment, split
 from .live_clock import Entry, LiveClock
-from .log import running_in, split_roles
+from .log import as_logged, running_in, split_roles
 from .numbers import CellError, parse_number
 from .replay import Progress, Replay, checksum
 from .samples import Holder
@@ -32,7 +32,7 @@ _UNNAMED_ROWS = 5  # of numbers, after which the header is taken not to come
 class LogRow:
     """One sample: `y` (p,) with NaN for missing, `u` (l,) or None, and the label of its time.
 
-    `problem` says why a malformed row counts as missing.
+    `problem` says why a malformed row counts as missing. `logged` is as `as_logged` gives it.
     """
 
     y: np.ndarray
@@ -41,6 +41,7 @@ class LogRow:
     time: Label = None
     problem: str | None = None
     running: bool = True
+    logged: np.ndarray | None = None
 
 
 class RowReader:
@@ -289,7 +290,8 @@ class RowReader:
             y, u, parameters = split_roles(self._columns, row, absent)
             entries = {name: float(value) for name, value in parameters.items()}
             running = running_in(self._columns, row)
-            rows.append(LogRow(y, u, entries, mark[0], mark[1], running is None or bool(running)))
+            on, logged = running is None or bool(running), as_logged(self._columns, row, absent)
+            rows.append(LogRow(y, u, entries, mark[0], mark[1], on, logged))
         return rows
 
 
