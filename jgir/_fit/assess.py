@@ -15,6 +15,8 @@ _CORRELATED = 0.3
 _INFLATED = 5.0
 _WILD_KURTOSIS = 20.0
 _MOST_NAMED = 6
+_FAR = 10.0
+"""In robust standard deviations of an output's healthy values."""
 
 
 def output_fits(found: Identified, names: list[str]) -> tuple[OutputFit, ...]:
@@ -112,8 +114,12 @@ def doubts(
         f"window to {delay + WINDOW}, or leave it to be chosen"
         for i, delay in late.items()
     ]
+    blind = {i: text for i in range(p) if (text := _blindness(found, i, faults[i]))}
+    sentences += list(blind.values())[:_MOST_NAMED]
+    if others := [repr(faults[i].name) for i in blind][_MOST_NAMED:]:
+        sentences.append(f"the monitor is also nearly blind to {_listed(others)}")
     # A column whose trouble has been named by its cause is not listed by its symptoms too.
-    named = found.explained | set(late)
+    named = found.explained | set(late) | set(blind)
     columns = {i: fault for i, fault in enumerate(faults) if i not in named}
     outputs = {i: one for i, one in enumerate(fits) if i not in named}
     readings = rows / series.sampling.wait
@@ -153,6 +159,37 @@ def doubts(
     if rows < _SHORT_LOG:
         sentences.append(f"only {rows} rows could be fitted, so the thresholds are rough")
     return sentences
+
+
+def _blindness(found: Identified, output: int, fault: FaultThreshold) -> str | None:
+    """Say why, if only a step far beyond all of an output's usual values would be found."""
+    logs = found.series.logs
+    if found.series.constant[output] or found.coarse[output]:
+        return None
+    rows = np.flatnonzero(np.isfinite(logs.as_read[:, output]))
+    values = logs.as_read[rows, output]
+    # A sensor that rests at one value for most of the log still has a spread when it moves.
+    moves = values[np.diff(values, prepend=np.nan) != 0]
+    centre = np.median(moves)
+    spread = 1.4826 * np.median(np.abs(moves - centre))
+    if not 0 < _FAR * spread < fault.detectable:
+        return None
+    text = (
+        f"the monitor is nearly blind to {fault.name!r}: it finds only a step of "
+        f"{fault.detectable:.3g}, where the healthy values spread by {spread:.3g}. "
+    )
+    distance = np.abs(values - centre)
+    if wild := int((distance > _FAR * spread).sum()):
+        worst = distance.argmax()
+        return text + (
+            f"The cause is {wild:,} value(s) far outside the rest, such as {values[worst]:.10g} at "
+            f'{logs.place(int(rows[worst]))}. Name a code for "no value" in `missing`, or exclude '
+            "those rows"
+        )
+    return text + (
+        f"The model predicts it poorly, and its threshold is {fault.threshold:.3g}. Look for wild "
+        "values in the other columns, or for unlike operating modes"
+    )
 
 
 def _listed(names: list[str]) -> str:

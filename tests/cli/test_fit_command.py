@@ -98,3 +98,13 @@ def test_a_comma_belongs_to_a_name_that_the_log_has():
 def test_codes_for_all_columns_and_for_one():
     columns = with_missing(Columns(("a", "b"), missing=(1,)), ["-200,MM", "B=99.5"])
     assert columns.missing == {"a": (1, -200, "MM"), "b": (1, -200, "MM", 99.5)}
+
+
+def test_a_few_codes_that_blind_a_sensor_are_named(cli):
+    write("A.csv", 400, 0, level=70, broken=slice(100, 400, 90))
+    with pytest.warns(jgir.ModelWarning) as caught:
+        cli(f"{FIT} A.csv")
+    (text,) = [str(x.message) for x in caught if "nearly blind to 'a'" in str(x.message)]
+    assert "4 value(s) far outside the rest, such as 1000 at row 100" in text
+    cli(f"{FIT} A.csv --missing 1000")
+    assert "blind" not in Path("m.toml").read_text()
