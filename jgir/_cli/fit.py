@@ -13,6 +13,7 @@ from .._files.atomic import write_atomically
 from .._files.logs import Columns, Log
 from .._files.logs.phase import cycle_rows, phase_at
 from .._files.monitors.read import check_regular
+from .._files.monitors.scenario import at_rest
 from .._files.monitors.write import monitor_text
 from .._fit.monitor import fit_monitor
 from .console import Output, check_output, note, read_whole, working
@@ -120,10 +121,12 @@ def fit(
         if cycle is not None:
             options |= _cycle(cycle, healthy, period)
         show("done; fitting")
+        ys, us = [log.y for log in healthy], [log.u for log in healthy if log.u is not None]
+        left_out = [_left_out(*each) for each in zip(healthy, stretches, strict=True)]
         fitted = fit_monitor(
-            [log.y for log in healthy],
-            [log.u for log in healthy if log.u is not None],
-            exclude=[_left_out(*each) for each in zip(healthy, stretches, strict=True)],
+            ys,
+            us,
+            exclude=left_out,
             outputs=columns.outputs,
             inputs=columns.inputs,
             **options,
@@ -133,7 +136,11 @@ def fit(
     sources = ", ".join(log.name for log in logs)
     comments = [f"Fitted to {fitted.summary.rows:,} rows of {sources}.", *fitted.summary.warnings]
     start = None if cycle is None else healthy[0].time_label(0)
-    write_atomically(output, monitor_text(fitted.monitor, columns, comments, start))
+    # P0 is so wide that a first state drawn from it would be nowhere near the plant.
+    kept = ~np.concatenate(left_out)
+    y, u = np.concatenate(ys)[kept], np.concatenate(us)[kept] if us else None
+    scenario = at_rest(fitted.monitor.model, y, u)
+    write_atomically(output, monitor_text(fitted.monitor, columns, comments, start, scenario))
     print(fitted.summary)
     note(f"wrote {output}")
 

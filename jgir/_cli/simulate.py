@@ -20,12 +20,12 @@ from .._files.monitors.read import MonitorFile
 from .._files.monitors.scenario import simulator
 from .._monitor.monitor import Monitor
 from .._simulate import Simulation
-from .console import MonitorPath, Output, Seed, check_output, note, numbers, read_whole
+from .console import MonitorPath, Output, Seed, check_output, log_phase, note, numbers, read_whole
 
 Like = Annotated[
     Path | None,
     typer.Option(
-        help="A log that lends its length, its inputs and the columns that matrices name."
+        help="A log that lends its length, times and inputs, and the columns that matrices name."
     ),
 ]
 Rows = Annotated[int | None, typer.Option(min=1, help="Rows in a run. Default: the scenario's.")]
@@ -61,7 +61,9 @@ def simulate(
     check_output(output, monitor, like)
     file = MonitorFile(monitor)
     built, log = monitor_for(file, like)
-    run, truth = simulator(file, rows, log), {}
+    # The new log keeps the times of the old, and so its place in any cycle.
+    phase = 0 if log is None or file.cycle_start is None else log_phase(file, log.time_label(0))
+    run, truth = simulator(file, rows, log, phase), {}
     if theta is not None or kind is not None:
         onset = run.keywords["rows"] // 2 if onset is None else onset
         chosen = _of_kind(built, fault, kind) if kind else built.faults[pick_fault(built, fault)]
@@ -141,9 +143,24 @@ def write_run(path: Path, file: MonitorFile, run: Simulation, like: Log | None =
     if columns.condition and name_key(columns.condition.column) not in map(name_key, table):
         table[columns.condition.column] = np.full(len(run.y), columns.condition.example)
     if columns.time is not None:
-        times = _times(columns, len(run.y), file.model_period or 1, file.cycle_start)
+        times = None if like is None else _times_of(like, columns)
+        if times is None:
+            times = _times(columns, len(run.y), file.model_period or 1, file.cycle_start)
         table = with_times(table, times, columns)
     write_log(path, table, columns)
+
+
+def _times_of(log: Log, columns: Columns) -> np.ndarray | None:
+    """A log's own times, or None for numbers that were spread over several columns."""
+    assert log.time is not None and log._grid is not None
+    kind = log._grid.kind
+    if kind != "number":
+        times = log.time.astype("datetime64[D]") if kind == "date" else log.time
+        return _spelt(times, columns, zoned=kind == "utc")
+    if len(columns.clock) > 1:
+        return None
+    whole = (log.time % 1 == 0).all() and np.abs(log.time).max() < 2**63
+    return log.time.astype(np.int64) if whole else log.time
 
 
 def _times(columns: Columns, rows: int, default: float, start: Any) -> np.ndarray:
@@ -166,15 +183,16 @@ def _times(columns: Columns, rows: int, default: float, start: Any) -> np.ndarra
         times = np.datetime64("2000-01-01", "us") + np.rint(1e6 * step * row).astype(np.int64)
     else:
         return row * (int(period.size) if period.size.is_integer() else period.size)
-    zone = zoneinfo.ZoneInfo(columns.timezone or "UTC")
+    return _spelt(times, columns, zoned=bool(columns.timezone) or kind == "utc")
+
+
+def _spelt(times: np.ndarray, columns: Columns, zoned: bool) -> np.ndarray:
+    """Dates as `columns` reads them. If `zoned`, they are given in UTC."""
+    zone = zoneinfo.ZoneInfo((zoned and columns.timezone) or "UTC")
     local = (
         t.replace(tzinfo=datetime.UTC).astimezone(zone)
         for t in times.astype("datetime64[us]").tolist()
     )
-    if spelt:
+    if columns.date_format not in (None, "number"):
         return np.array([time.strftime(str(columns.date_format)) for time in local])
-    return (
-        np.array([time.isoformat() for time in local])
-        if columns.timezone or kind == "utc"
-        else times
-    )
+    return np.array([time.isoformat() for time in local]) if zoned else times

@@ -177,3 +177,11 @@ def test_watch_tells_that_a_fault_may_have_ended_in_a_stop(cli):
     for part in (lines[110:130], lines[130:135]):
         verdict = json.loads(cli("watch m.toml --state s", fed(part)).out.splitlines()[-1])
         assert "stop that began at 2025-03-06 00:00:00 (row 120)" in verdict["episodes"][0]["text"]
+
+
+def test_a_simulated_log_keeps_the_times_and_the_phase_of_its_like(cli):
+    write("log.csv", 2011, 200)
+    cli("simulate m.toml -o s.csv --like log.csv")
+    like, made = (jgir.read_log(name, "a", time="t") for name in ("log.csv", "s.csv"))
+    np.testing.assert_array_equal(made.time, like.time)
+    assert np.abs(made.y - like.y).max() < 7

@@ -108,3 +108,12 @@ def test_a_few_codes_that_blind_a_sensor_are_named(cli):
     assert "4 value(s) far outside the rest, such as 1000 at row 100" in text
     cli(f"{FIT} A.csv --missing 1000")
     assert "blind" not in Path("m.toml").read_text()
+
+
+@pytest.mark.parametrize("drift", ["--drift", "--no-drift"])
+def test_a_fitted_monitor_is_simulated_at_its_operating_point(cli, drift):
+    write("A.csv", 400, 0, level=70)
+    cli(f"{FIT} A.csv {drift}")
+    for like, spread in (("", 1), ("--like A.csv", 5)):
+        cli(f"simulate m.toml -o s.csv {like}")
+        assert np.abs(jgir.read_log("s.csv", "a").y - 70).max() < spread

@@ -10,7 +10,7 @@ import numpy as np
 from ... import noise
 from ..._checks import as_count, as_floats, check_shape
 from ..._errors import InputError
-from ..._model import common_length, model_matrices
+from ..._model import Model, common_length, model_matrices
 from ..._simulate import PI, Simulation, simulate
 from ..logs import Log
 from . import schema
@@ -30,11 +30,12 @@ _NOISES = {
 
 
 def simulator(
-    file: MonitorFile, rows: int | None, log: Log | None = None
+    file: MonitorFile, rows: int | None, log: Log | None = None, phase: int = 0
 ) -> "functools.partial[Simulation]":
     """`simulate` for the file's scenario, all but its key. `log` lends its inputs and length."""
     table = file.tables.get("scenario", {})
     model = file.plant(None if log is None else log.parameters)
+    model = model.at_phase(phase) if phase else model
     with file.place("[scenario]"):
         if log is not None:
             if rows not in (None, len(log.y)):
@@ -63,6 +64,28 @@ def simulator(
         if "controller" in table:
             options["controller"] = _build(PI, table["controller"], "controller")
     return functools.partial(simulate, model, **options)
+
+
+def at_rest(model: Model, y: np.ndarray, u: np.ndarray | None) -> dict[str, Any]:
+    """A scenario in which a fixed model starts at rest, at the means of these rows."""
+    A, C, x0 = (np.array(M, float) for M in (model.A, model.C, model.x0))
+    level, push = np.nanmean(y, axis=0), np.zeros(model.states)
+    if model.cycle is not None:
+        level -= np.asarray(model.cycle).mean(axis=0)
+    held = None if u is None else np.nanmean(np.asarray(u), axis=0)
+    if held is not None and model.B is not None:
+        push = np.asarray(model.B) @ held
+    if held is not None and model.D is not None:
+        level -= np.asarray(model.D) @ held
+    # A state that P0 is sure of, such as the constant that carries the operating point, stays.
+    free = np.diag(np.asarray(model.P0)) > 0
+    left = np.vstack([np.eye(model.states) - A, C])
+    right = np.concatenate([push, level]) - left @ x0
+    # The outputs have the log's units, and would otherwise count by their size.
+    units = np.append(np.ones(model.states), np.linalg.norm(C[:, free], axis=1))
+    units[units == 0] = 1.0
+    x0[free] += np.linalg.lstsq(left[:, free] / units[:, None], right / units, rcond=None)[0]
+    return {"x0": x0, "u": held}
 
 
 def _noise(given: Any) -> Any:

@@ -49,7 +49,11 @@ def save_monitor(
 
 
 def monitor_text(
-    monitor: Monitor, columns: Columns, comments: Iterable[str] = (), cycle_start: Label = None
+    monitor: Monitor,
+    columns: Columns,
+    comments: Iterable[str] = (),
+    cycle_start: Label = None,
+    scenario: Mapping[str, Any] | None = None,
 ) -> str:
     check_cycle_start(cycle_start, monitor.model, columns)
     model, shapes = monitor.model, {kind: name for name, kind in schema.SHAPES.items()}
@@ -77,6 +81,8 @@ def monitor_text(
             raise InputError(f"the fault {name!r} has a shape of its own, which no file can hold")
         threshold = {"threshold": (monitor.thresholds or {}).get(name)}
         tables[f"faults.{tomlkit.key(name).as_string()}"] = threshold | table
+    if scenario:
+        tables["scenario"] = dict(scenario)
     tables["model"] = {"disturbances": model.disturbances or None} | model_matrices(model)
     tables["model"] |= {"x0": model.x0, "P0": model.P0}
     start = cycle_start if isinstance(cycle_start, int | float | None) else str(cycle_start)
