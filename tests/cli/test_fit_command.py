@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xlsxwriter
 
 import jgir
 from jgir import _cli
@@ -117,3 +118,41 @@ def test_a_fitted_monitor_is_simulated_at_its_operating_point(cli, drift):
     for like, spread in (("", 1), ("--like A.csv", 5)):
         cli(f"simulate m.toml -o s.csv {like}")
         assert np.abs(jgir.read_log("s.csv", "a").y - 70).max() < spread
+
+
+def proposed(cli, log, **columns):
+    if columns:
+        rows = (",".join(map(str, row)) for row in zip(*columns.values(), strict=True))
+        Path(log).write_text("\n".join([",".join(columns), *rows, ""]))
+    return " ".join(proposal(cli(f"fit {log} -o m.toml", status=2)))
+
+
+def test_it_proposes_codes_but_not_a_level_that_the_plant_rests_at(cli):
+    a, b, c = np.random.default_rng(0).normal([20, 20, 90], 1, (100, 3)).T
+    a[[5, 50]], b[[7, 8]], c[[7, 8]] = -9999, 99, 0
+    assert "a,b,c --missing=-9999 --missing b=99 -o" in proposed(cli, "A.csv", a=a, b=b, c=c)
+
+
+@pytest.mark.parametrize(("name", "origin"), [("ts", 0), ("when", 1748736000000)])
+def test_it_proposes_jittered_stamps_as_the_time_but_not_a_total(cli, name, origin):
+    jitter = np.random.default_rng(0).integers(0, 3000, 100)
+    columns = {"total": jitter.cumsum(), name: origin + 300_000 * np.arange(100) + jitter}
+    assert f"--outputs total --time {name} -o" in proposed(cli, "A.csv", **columns)
+
+
+@pytest.mark.parametrize(
+    ("start", "words"), [(50, "d/1.csv d/2.csv --outputs x "), (0, "d --outputs 1:x,2:x ")]
+)
+def test_files_that_follow_each_other_are_proposed_as_several_logs(cli, start, words):
+    Path("d").mkdir()
+    for name, first in (("1", 0), ("2", start)):
+        proposed(cli, f"d/{name}.csv", time=first + np.arange(50), x=np.sin(np.arange(50)))
+    assert f"fit {words}--time time" in proposed(cli, "d")
+
+
+def test_it_proposes_the_sheet_that_holds_numbers(cli):
+    with xlsxwriter.Workbook("A.xlsx") as book:
+        book.add_worksheet().write(0, 0, "Exported from the plant")
+        book.add_worksheet().write_column(0, 0, ["a", *np.sin(np.arange(50))])
+    assert "--outputs a --sheet 2" in proposed(cli, "A.xlsx")
+    assert "Check `sheet`" in cli("fit A.xlsx --sheet 1 -o m.toml", status=2).err

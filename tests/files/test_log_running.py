@@ -30,3 +30,11 @@ def test_any_column_may_say_when_the_plant_runs(tmp_path, condition, expected):
 def test_only_one_comparison_with_a_number_is_taken(text):
     with pytest.raises(jgir.InputError, match="one comparison of a column with a number"):
         Columns(("flow",), running=text)
+
+
+def test_values_of_a_stopped_plant_are_not_taken_for_codes(tmp_path):
+    rows = [f"{3 + k / 1000},1" for k in range(30)] + ["0,0", "0,", "0,"]
+    (tmp_path / "log.csv").write_text("\n".join(["press,on", *rows, ""]))
+    for running, suspected in ((None, True), ("on", False), ("press > 1", False)):
+        notes = jgir.read_log(tmp_path / "log.csv", "press", running=running).notes
+        assert any("repeats far outside" in note for note in notes) == suspected

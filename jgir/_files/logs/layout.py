@@ -87,7 +87,8 @@ class Layout:
 class Head:
     """Takes the lines at the top of a log until one is data. `layout` is then final."""
 
-    def __init__(self, columns: Columns, source: str) -> None:
+    def __init__(self, columns: Columns, source: str, workbook: bool = False) -> None:
+        self._doubted = "sheet" if workbook else "separator"
         self.layout: Layout | None = None
         self.notes: list[str] = []
         self.empty_rows: list[int] = []  # the field count of each, below the header
@@ -175,7 +176,9 @@ class Head:
             locate(self._columns.names, header, self._source)
         except InputError as error:
             return error
-        return InputError(f"{self._source} has no rows of data. Check `header` and `separator`.")
+        return InputError(
+            f"{self._source} has no rows of data. Check `header` and `{self._doubted}`."
+        )
 
     def _as_wrapped_header(self) -> Layout | None:
         """A spreadsheet's cell may hold line breaks."""

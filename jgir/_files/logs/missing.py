@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._errors import InputError
+from .running import Condition
 
 Missing = tuple[float | str, ...] | dict[str, tuple[float | str, ...]]
 _NINES = r"-?9{2,}(\.9+)?"
@@ -60,14 +61,33 @@ def _as_codes(codes: Any) -> tuple[float | str, ...]:
     return tuple(found)
 
 
-class Suspects:
-    """Counts values that repeat far outside the rest of their column."""
+def _is_usual(code: float) -> bool:
+    return re.fullmatch(_USUAL, f"{code:.10g}") is not None
 
-    def __init__(self, names: Sequence[str], outputs: int) -> None:
-        self._names, self._outputs = names, outputs
+
+def _is_negative_code(code: float) -> bool:
+    return code <= -99 and code.is_integer()
+
+
+class Suspects:
+    """Counts values that repeat far outside the rest of their column.
+
+    With `running`, a condition on the last column, only that one counts while the plant is off.
+    """
+
+    def __init__(
+        self, names: Sequence[str], outputs: int, running: Condition | None = None
+    ) -> None:
+        self._names, self._outputs, self._running = names, outputs, running
+        self._off = False
         self._counts = collections.Counter[tuple[float, int]]()
 
     def take(self, values: np.ndarray) -> None:
+        if self._running is not None and len(values):
+            known = np.isfinite(values[:, -1])
+            off = np.append(self._off, ~self._running.holds(values[known, -1]))[np.cumsum(known)]
+            values, self._off = values.copy(), bool(off[-1])
+            values[off, :-1] = np.nan
         for i, column in enumerate(values.T):
             column = column[np.isfinite(column)]
             for code in {float(column.min()), float(column.max())} if len(column) else ():
@@ -76,13 +96,17 @@ class Suspects:
                 if (code, i) in self._counts or (count > 1 and self._stands_out(code, rest, i)):
                     self._counts[code, i] += count
 
+    def plain_codes(self) -> list[tuple[float, int]]:
+        """The values that also look like a code, each with its column."""
+        return sorted(x for x in self._counts if _is_usual(x[0]) or _is_negative_code(x[0]))
+
     def _stands_out(self, code: float, rest: np.ndarray, column: int) -> bool:
-        usual = re.fullmatch(_USUAL, f"{code:.10g}") is not None
+        usual = _is_usual(code)
         if not len(rest):
             return usual
         low, high = float(rest.min()), float(rest.max())
         distance, spread = max(low - code, code - high), high - low
-        if usual or (code <= -99 and low > code / 10 and code.is_integer()):
+        if usual or (_is_negative_code(code) and low > code / 10):
             return distance > 0.1 * abs(code) and distance > 0.02 * spread
         # A switch or a set point has few levels, and any of them may lie far from the others.
         varied = column < self._outputs and len(np.unique(rest[:10_000])) >= 10

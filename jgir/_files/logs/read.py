@@ -134,7 +134,7 @@ class _Reader:
         columns, source = self._columns, self._described
         placer, holder = placer_for(columns, source, self._joined), Holder(columns, source)
         absent, total = np.zeros(len(columns.numbers), np.int64), 0
-        suspects = Suspects(columns.numbers, len(columns.outputs))
+        suspects = Suspects(columns.numbers, len(columns.outputs), columns.condition)
         batches = self._rows_joined() if self._joined else self._rows()
         for rows, following in itertools.pairwise(itertools.chain(batches, [None])):
             assert rows is not None

@@ -95,7 +95,8 @@ def _survey_text(lines: list[str], columns: Columns, source: Source) -> tuple[Ta
 
     start = next((at for at in range(len(rows)) if is_data(at)), None)
     if start is None:
-        raise InputError(f"{source.name} has no column of numbers. Check `separator`.")
+        option = "sheet" if source.workbook else "separator"
+        raise InputError(f"{source.name} has no column of numbers. Check `{option}`.")
     if columns.header and not start:
         start = 1
     above = [] if columns.header is False else rows[max(0, start - 6) : start]

@@ -80,7 +80,7 @@ def read_text(file: TextIO, columns: Columns, source: Source) -> Iterator[Block]
 
 def _read_head(file: TextIO, columns: Columns, source: Source) -> tuple[Layout, int, str]:
     """Give the layout, the number of the line where the rows start, and the text read of them."""
-    head = Head(columns, source.name)
+    head = Head(columns, source.name, source.workbook)
     for number in itertools.count(1):
         line = read_line(file, source)
         if not line or head.unnamed_rows > _UNNAMED_ROWS:
