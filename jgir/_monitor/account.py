@@ -20,6 +20,7 @@ Clock = Callable[[int], Any]
 """Gives a row's time, ready for JSON, or None if it is not known."""
 
 _FIRST = _LAST = 20
+_PLAIN_KINDS = ("frozen", "silent")
 _NUMBERED = re.compile(r"\b(?:out|in)put \d+\b")
 _SMALL = "A fault that is small beside the noise may be missed."
 _STOPPED = "A bias that began while the plant was off passes for the operating point too."
@@ -53,17 +54,59 @@ class Told:
     """The first row whose estimate was made with the fault known, if any was."""
     estimated_until: float = np.inf
     reading: Reading | None = None
+    stop: int | None = None
+    """The first row of a stop in which it may have ended unseen."""
 
     def when(self, row: int) -> str:
         return by_row(row, self.times.get(row))
 
     @property
     def sentence(self) -> str:
-        return describe(self.episode, self.when, self.sensor is not None)
+        text = describe(self.episode, self.when, self.sensor is not None)
+        if self.stop is None:
+            return text
+        return f"{text} It may have ended unseen in the stop that began at {self.when(self.stop)}."
 
     @property
     def strength(self) -> float:
         return self.episode.lead.statistic / self.episode.lead.threshold
+
+
+@dataclasses.dataclass
+class _Hold:
+    """The longest stretch through which a column's last value stood in for missing ones."""
+
+    rows: int = 0
+    values: int = 0
+    last: float | None = None
+    repeats: bool = False
+    current: Sequence[int] = (0, 0)
+    """The length and the first row of the stretch since the last value."""
+    longest: Sequence[int] = (0, 0)
+
+    def add(self, start: int, logged: np.ndarray, due: np.ndarray, matters: np.ndarray) -> None:
+        """A value is `due` in some rows, and its lack `matters` in some of those."""
+        present = ~np.isnan(logged)
+        values = logged[present]
+        self.rows, self.values = self.rows + int((due | present).sum()), self.values + len(values)
+        if len(values):
+            self.repeats |= bool(values[0] == self.last or (values[1:] == values[:-1]).any())
+            self.last = float(values[-1])
+        rows = np.flatnonzero(matters & ~present)
+        after = np.cumsum(present)[rows]
+        lengths = np.bincount(after, minlength=len(values) + 1)
+        firsts = np.append(start + rows, 0)[np.searchsorted(after, np.arange(len(lengths)))]
+        if self.current[0]:
+            lengths[0], firsts[0] = lengths[0] + self.current[0], self.current[1]
+        self.current = int(lengths[-1]), int(firsts[-1])
+        if lengths[at := lengths.argmax()] > self.longest[0]:
+            self.longest = int(lengths[at]), int(firsts[at])
+
+    @property
+    def too_long(self) -> bool:
+        wait = (self.rows - self.longest[0]) / max(self.values, 1)
+        # A column that never repeats a value may be logged on change, and so may rest for long.
+        return self.longest[0] > max(FEWEST_VALUES, (3 if self.repeats else 20) * wait)
 
 
 class Account:
@@ -87,6 +130,8 @@ class Account:
         self._first_value = np.full(model.outputs, np.inf)
         self._stops: list[list[int]] = []
         """The first row and the end of each stop that may still matter."""
+        self._holds = [_Hold() for _ in range(model.inputs + 1)]
+        """For each input, and then for the column that says when the plant runs."""
         self._told: dict[str, Told] = {}
         self.rows = self.off = self.empty = self.count = 0
         self.verdict, self.reasons = "inconclusive", ()
@@ -137,7 +182,8 @@ class Account:
     def snapshot(self) -> dict[str, Any]:
         """What `resume` needs besides the watcher, ready for JSON."""
         times = [pair for told in self._told.values() for pair in told.times.items()]
-        return {"times": times, "stops": self._stops, "unjudged": [self.off, self.empty]}
+        saved = {"times": times, "stops": self._stops, "unjudged": [self.off, self.empty]}
+        return saved | {"holds": list(map(dataclasses.asdict, self._holds))}
 
     def resume(self, watcher: Watcher, saved: Mapping[str, Any]) -> None:
         """Go on from a checkpoint, which holds only the episodes that may still change."""
@@ -145,8 +191,10 @@ class Account:
         self._first_value[kept.coverage.present > 0] = 0
         self._stops, times = saved.get("stops", []), dict(saved.get("times", []))
         self.off, self.empty = saved.get("unjudged", (0, 0))
+        self._holds = [_Hold(**hold) for hold in saved.get("holds", ())] or self._holds
         for episode in kept.episodes.live:
             self._tell(episode, times.get, self.rows)
+        self._apply_stops(times.get)
         self.count = kept.episodes.count
 
     def add(
@@ -155,8 +203,12 @@ class Account:
         clock: Clock,
         y: Float[np.ndarray, "T p"] | None = None,
         running: Bool[np.ndarray, " T"] | None = None,
+        logged: Float[np.ndarray, "T held"] | None = None,
     ) -> list[Told]:
-        """Take the next rows with their diagnosis. Gives the episodes that they changed."""
+        """Take the next rows with their diagnosis. Gives the episodes that they changed.
+
+        `logged` has the inputs and then any column behind `running`, with NaN where one was held.
+        """
         start, size = self.rows, len(found.statistic)
         running = np.ones(size, bool) if running is None else running[:size]
         self.rows, self.off = start + size, self.off + int((~running).sum())
@@ -166,10 +218,18 @@ class Account:
             self.empty += int((running & ~seen.any(axis=1)).sum())
             first = np.where(seen.any(axis=0), start + seen.argmax(axis=0), np.inf)
             self._first_value = np.minimum(self._first_value, first)
+            if logged is not None:
+                filled = (~np.isnan(y[:size])).sum(axis=1) > 0
+                self._note_holds(start, logged[:size], filled, running)
+        if doubts := self._long_holds():
+            self.verdict = "inconclusive" if self.verdict == "healthy" else self.verdict
+            self.reasons = (*self.reasons, *doubts)
         new = {event.id for event in found.events}
         self.count += sum(episode.id in new for episode in found.episodes)
         changed = [self._tell(episode, clock, start) for episode in found.episodes]
         self._note_stops(start, running)
+        told_anew = {told.episode.id for told in changed}
+        changed += [told for told in self._apply_stops(clock) if told.episode.id not in told_anew]
         if y is not None and len(found.estimate):
             rows = start + np.flatnonzero(running)
             for told in self._told.values():
@@ -185,6 +245,7 @@ class Account:
         known = {row: time for told in earlier for row, time in told.times.items()}
         # An unexplained episode is ended long after, at the row that follows its last alarm.
         rows = {episode.onset, episode.alarm, episode.end or episode.events[-1].alarm + 1}
+        rows |= {told.stop for told in earlier if told.stop is not None}
         times = {row: clock(row) if known.get(row) is None else known[row] for row in rows}
         places = [self._place(name) for name in episode.channels]
         columns = tuple(dict.fromkeys(column for own, _ in places for column in own))
@@ -201,21 +262,62 @@ class Account:
         self._told[episode.id] = told
         return told
 
+    def _note_holds(
+        self, start: int, logged: np.ndarray, filled: np.ndarray, running: np.ndarray
+    ) -> None:
+        """Rows with no output are a gap in the whole log, which the monitor allows for."""
+        for hold, column in zip(self._holds, logged.T, strict=False):
+            if hold is self._holds[-1]:
+                hold.add(start, column, filled, filled & ~running)
+            else:
+                hold.add(start, column, filled & running, filled & running)
+
+    def _long_holds(self) -> list[str]:
+        inputs = self.names[self._monitor.model.outputs :]
+        texts = [
+            (name, "A held value stood in, which may hide a fault or look like one.")
+            for name in inputs
+        ]
+        texts.append(
+            (
+                "The column that says when the plant runs",
+                "It was held at off, so they were not judged.",
+            )
+        )
+        return [
+            f"{name} has no values in {counted(hold.longest[0], 'row')} from "
+            f"{by_row(hold.longest[1])}. {effect}"
+            for hold, (name, effect) in zip(self._holds, texts, strict=True)
+            if hold.too_long
+        ]
+
     def _note_stops(self, start: int, running: np.ndarray) -> None:
-        """The filter starts afresh after a stop, and loses track of a sensor that it leaves out."""
         edges = start + np.flatnonzero(np.diff(~running, prepend=False, append=False))
         for first, end in edges.reshape(-1, 2).tolist():
             going_on = self._stops and self._stops[-1][1] == first
             self._stops.append([self._stops.pop()[0] if going_on else first, end])
+
+    def _apply_stops(self, clock: Clock) -> list[Told]:
+        """After a stop the filter learns the operating point afresh, with any fault in it.
+
+        Gives the episodes that are newly found to be open across a stop.
+        """
+        crossed = []
         for told in self._told.values():
             episode = told.episode
-            told.estimated_until = episode.end or np.inf
-            if episode.kind != "step":
-                later = (a for a, b in self._stops if b + FEWEST_VALUES > episode.onset)
-                told.estimated_until = min(told.estimated_until, next(later, np.inf))
-        bounds = {told.estimated_until for told in self._told.values()}
+            later = (a for a, b in self._stops if b + FEWEST_VALUES > episode.onset)
+            told.estimated_until = min(episode.end or np.inf, next(later, np.inf))
+            # That a sensor is still frozen or silent shows without an operating point.
+            if told.stop is None and episode.end is None and episode.kind not in _PLAIN_KINDS:
+                latest = max(event.onset for event in episode.events)
+                told.stop = next((a for a, _ in self._stops if a > latest), None)
+                if told.stop is not None:
+                    told.times[told.stop] = told.times.get(told.stop) or clock(told.stop)
+                    crossed.append(told)
+        bounds = {row for told in self._told.values() for row in (told.estimated_until, told.stop)}
         recent = self.rows - 4 * self._monitor.window - self._monitor.settle - FEWEST_VALUES
         self._stops = [stop for stop in self._stops if stop[1] > recent or stop[0] in bounds]
+        return crossed
 
     def _can_estimate(self, told: Told) -> bool:
         lead = told.episode.lead
