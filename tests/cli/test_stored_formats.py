@@ -5,7 +5,8 @@ checkpoints in which one event is settled and an alarm is open: `watch.state` fr
 `python.state` from `save_checkpoint`. `events.json` has what the release gave for each use.
 
 In the fitted and H-infinity logs the input moves during every gap, so a monitor that trusts the
-held input raises false alarms. The second gap is among the rows that their checkpoints hold.
+held input raises false alarms. The second gap is among the rows that their checkpoints hold. The
+checkpoints of `format-2-kinds` also hold an ended freeze, and its `events.json` has the episodes.
 """
 
 import dataclasses
@@ -39,7 +40,8 @@ def assert_same(events, expected):
     assert [event["id"] for event in events] == [event["id"] for event in expected]
     for event, old in zip(json.loads(json.dumps(events)), expected, strict=True):
         for name, value in old.items():
-            inexact = isinstance(value, float) or name.startswith("theta")
+            first = value[0] if value and isinstance(value, list) else value
+            inexact = isinstance(first, float)
             assert event[name] == (pytest.approx(value, rel=1e-6) if inexact else value), name
 
 
@@ -65,7 +67,11 @@ def test_a_loaded_monitor_gives_the_stored_events(stored):
 def test_the_watch_command_goes_on_where_it_stopped(cli, stored):
     outcome = cli("watch monitor.toml --state watch.state", Path("log.csv").read_bytes())
     assert "resuming after" in outcome.err
-    assert_same([json.loads(line) for line in outcome.out.splitlines()], stored["watch"])
+    lines = [json.loads(line) for line in outcome.out.splitlines()]
+    if "episodes" in stored:
+        *lines, verdict = (line for line in lines if line["type"] != "episode")
+        assert_same(verdict["episodes"], stored["episodes"])
+    assert_same(lines, stored["watch"])
 
 
 @each_folder_with("python.state")
