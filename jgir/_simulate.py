@@ -156,7 +156,7 @@ def simulate(
     plant = (pipeline, fault, controller, noise or Gaussian(), rows, shared)
     result = launch(_simulate, plant, own, spread=keys.ndim > 0)
     if not is_traced(result):
-        _check_result(result, rows)
+        _check_result(result, rows, simulated_kind(fault) == "silent")
     return result
 
 
@@ -164,15 +164,13 @@ def _theta_size(fault: AbstractFault, model: Model) -> int:
     return SIZES.get(simulated_kind(fault) or "", fault_size(fault, model))
 
 
-def _check_result(result: Simulation, rows: int) -> None:
+def _check_result(result: Simulation, rows: int, silent: bool) -> None:
     """Refuse what can be known only now: drawn onsets and sizes, and overflow."""
     if result.onset is not None:
         as_rows("onset", np.asarray(result.onset), rows)
         check_finite("theta", result.theta)
     # A silent sensor's NaN is no overflow, which shows in the state too.
-    finite = ~np.isinf(np.asarray(result.y)) & np.isfinite(np.asarray(result.x)).all(
-        -1, keepdims=True
-    )
+    finite = np.isfinite(np.asarray(result.x if silent else result.y))
     if not finite.all():
         row = np.argwhere(~finite)[0][-2]
         raise InputError(f"the simulation overflows at row {row}: an unstable A needs a controller")

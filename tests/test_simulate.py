@@ -92,6 +92,7 @@ STEP = {"fault": jgir.Step(), "onset": 3, "theta": np.ones(3)}
         (STEP | {"onset": [1, 2], "runs": 3}, r"onset must have shape \(3,\)"),
         ({"noise": jgir.noise.Gaussian}, "noise must be such as"),
         ({"noise": lambda key, model, rows: (V, W)}, "the noise's w must have shape"),
+        ({"noise": lambda key, model, rows: (W, V * np.nan)}, "at row 0"),
         ({"controller": jgir.PI([[1]], [[1]])}, r"proportional must have shape \(1, 2\)"),
         ({"model": CONSTANT}, "rows must be given"),
         ({"model": CONSTANT, "u": U}, "neither B nor D"),

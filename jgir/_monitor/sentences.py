@@ -70,13 +70,16 @@ def describe(episode: Any, when: When = by_row, sensor: bool = False) -> str:
         claim = f"has repeated {noun.split()[1]}s, the clearest{_size(episode)},"
     else:
         claim = f"has {noun}{_size(episode)}"
+    # A fault that is named after its shape would give "step has a step".
+    unnamed = episode.fault == episode.kind
     if not lead.ambiguous:
-        return f"{episode.fault} {claim} {span}."
+        return f"{'The log' if unnamed else episode.fault} {claim} {span}."
+    subject = "the log" if unnamed else episode.fault
     rival = "it" if lead.runner_up == lead.fault else lead.runner_up
     rival = f"{rival} has {_noun(lead.runner_up_kind or lead.kind)}"
     if lead.runner_up_kind == "unexplained":
         rival = "the plant itself has changed"
-    return f"Either {episode.fault} {claim} {span}, or {rival}: the data cannot tell which."
+    return f"Either {subject} {claim} {span}, or {rival}: the data cannot tell which."
 
 
 def describe_estimate(name: str, kind: str, reading: Any, noise: float) -> str:

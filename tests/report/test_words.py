@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from report import report_cases as cases
@@ -59,6 +61,11 @@ def test_two_explanations_are_both_given_and_neither_gets_an_estimate():
         "the data cannot tell which."
     )
     assert both.reading is None and told(cases.event(100)).reading.row == 399
+
+
+def test_a_fault_that_is_named_after_its_shape_is_not_the_subject():
+    episode = dataclasses.replace(told(cases.event(100)).episode, fault="step")
+    assert str(episode) == "The log has a step of +1.50 ± 0.25 from row 100 on."
 
 
 def test_an_event_that_the_end_of_the_log_settles_gets_no_estimate():
