@@ -156,24 +156,33 @@ def simulate(
     plant = (pipeline, fault, controller, noise or Gaussian(), rows, shared)
     result = launch(_simulate, plant, own, spread=keys.ndim > 0)
     if not is_traced(result):
-        _check_result(result, rows, simulated_kind(fault) == "silent")
-    return result
+        _check_result(result, rows)
+    # Values go missing after the check, which would take their NaN for an overflow.
+    return _silenced(result, fault) if simulated_kind(fault) == "silent" else result
 
 
 def _theta_size(fault: AbstractFault, model: Model) -> int:
     return SIZES.get(simulated_kind(fault) or "", fault_size(fault, model))
 
 
-def _check_result(result: Simulation, rows: int, silent: bool) -> None:
+def _check_result(result: Simulation, rows: int) -> None:
     """Refuse what can be known only now: drawn onsets and sizes, and overflow."""
     if result.onset is not None:
         as_rows("onset", np.asarray(result.onset), rows)
         check_finite("theta", result.theta)
-    # A silent sensor's NaN is no overflow, which shows in the state too.
-    finite = np.isfinite(np.asarray(result.x if silent else result.y))
+    finite = np.isfinite(np.asarray(result.y))
     if not finite.all():
         row = np.argwhere(~finite)[0][-2]
         raise InputError(f"the simulation overflows at row {row}: an unstable A needs a controller")
+
+
+@eqx.filter_jit
+def _silenced(result: Any, fault: Any) -> Simulation:
+    """The runs without the values of the fault's output, from each run's onset on."""
+    y, onset = result.y, result.onset[..., None]
+    begun = jnp.indices(y.shape[:-1], onset.dtype)[-1] >= onset
+    y = y.at[..., fault.output].set(jnp.where(begun, jnp.nan, y[..., fault.output]))
+    return Simulation(y, result.u, result.x, result.onset, result.theta)
 
 
 @eqx.filter_jit
@@ -247,6 +256,4 @@ def _one_run(plant: Any, own: dict[str, Array]) -> Simulation:
         dot(pipeline._row(0)["C"], x0),
     )
     y, u, x = pipeline._scan(step, start, (w, v, u, effect, begun), rows)[1]
-    if kind == "silent" and begun is not None:
-        y = jnp.where(begun[:, None] & (np.arange(model.outputs) == sensor)[None, :], jnp.nan, y)
     return Simulation(y, u, x, onset, theta)

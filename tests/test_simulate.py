@@ -74,6 +74,7 @@ def test_gradient_with_singular_noise():
 
 CONSTANT = jgir.Model(A=[[1e9]], C=[[1]], Q=[[1]], R=[[1]], P0=[[1]])
 STEP = {"fault": jgir.Step(), "onset": 3, "theta": np.ones(3)}
+SILENT = {"fault": jgir.ChannelFault(MODEL, output=1, kinds="silent"), "onset": 3}
 
 
 @pytest.mark.parametrize(
@@ -93,6 +94,7 @@ STEP = {"fault": jgir.Step(), "onset": 3, "theta": np.ones(3)}
         ({"noise": jgir.noise.Gaussian}, "noise must be such as"),
         ({"noise": lambda key, model, rows: (V, W)}, "the noise's w must have shape"),
         ({"noise": lambda key, model, rows: (W, V * np.nan)}, "at row 0"),
+        (SILENT | {"noise": lambda key, model, rows: (W, V * np.inf)}, "at row 0"),
         ({"controller": jgir.PI([[1]], [[1]])}, r"proportional must have shape \(1, 2\)"),
         ({"model": CONSTANT}, "rows must be given"),
         ({"model": CONSTANT, "u": U}, "neither B nor D"),
@@ -102,6 +104,14 @@ STEP = {"fault": jgir.Step(), "onset": 3, "theta": np.ones(3)}
 def test_bad_input(arguments, message):
     with pytest.raises(jgir.InputError, match=message):
         jgir.simulate(**{"model": MODEL, "key": 0} | arguments)
+
+
+def test_a_silent_sensor_loses_its_values_from_each_runs_onset_and_nothing_else():
+    onsets = [0, 4, 11]
+    expected = np.array(jgir.simulate(MODEL, 0, runs=3).y)
+    for run, onset in enumerate(onsets):
+        expected[run, onset:, 1] = np.nan
+    assert_allclose(jgir.simulate(MODEL, 0, runs=3, **SILENT | {"onset": onsets}).y, expected)
 
 
 def test_known_jax_arrays_may_be_closed_over_under_jit():
