@@ -7,6 +7,7 @@ from . import noise, paper
 from ._calibrate.empirical import Calibration, calibrate
 from ._calibrate.gaussian import detectable_size, gaussian_threshold
 from ._channel import ChannelFault
+from ._control import PI, AbstractController
 from ._convert import discretize, from_state_space
 from ._detector.detector import Detector, Surface
 from ._disturbance import add_disturbance
@@ -30,7 +31,7 @@ from ._monitor.events import Alarm, Diagnosis, Episode, Event
 from ._monitor.monitor import Monitor
 from ._monitor.watcher import Watcher
 from ._sample import Sample
-from ._simulate import PI, AbstractController, Simulation, simulate
+from ._simulate import Simulation, simulate
 from ._step.filter import Innovation
 from ._step.filtering import FilterResult
 from ._step.filters import AbstractFilter, HInfinity, Kalman, Robust, Update

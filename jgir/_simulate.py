@@ -1,6 +1,5 @@
 """Simulate a plant, open loop or under control, with or without a fault."""
 
-import abc
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ._channel import SIZES, ChannelFault, added_signal, simulated_kind
 from ._checks import as_count, as_floats, as_rows, check_finite, check_kind, check_shape, is_traced
+from ._control import AbstractController
 from ._devices import map_blocks
 from ._errors import InputError
 from ._fast.switch import Execution, launch
@@ -27,39 +27,6 @@ from ._types import Numbers, Row
 from .noise import Gaussian
 
 Noise = Callable[[PRNGKeyArray, Model, int], tuple[Array, Array]]
-
-
-class AbstractController(eqx.Module):
-    """Feedback for `simulate`: `u[k]` from `y[k]` and a state of the controller's own."""
-
-    @abc.abstractmethod
-    def init(self, model: Model) -> Any:
-        """The controller's state at row 0."""
-
-    @abc.abstractmethod
-    def __call__(self, state: Any, y: Float[Array, " p"]) -> tuple[Any, Float[Array, " l"]]:
-        """The next state, and this row's input. y lacks `D u`, which is not known yet."""
-
-
-class PI(AbstractController):
-    """`u[k] = -(proportional y[k] + integral sum_{j<k} y[j])`, with gains of shape (l, p)."""
-
-    proportional: Float[Array, "l p"]
-    integral: Float[Array, "l p"]
-
-    def __init__(self, proportional: Numbers, integral: Numbers) -> None:
-        gains = as_floats("proportional", proportional), as_floats("integral", integral)
-        check_shape("proportional", gains[0], ("l", "p"))
-        check_shape("integral", gains[1], gains[0].shape)
-        check_finite("proportional and integral", jnp.stack(gains))
-        self.proportional, self.integral = map(jnp.asarray, gains)
-
-    def init(self, model: Model) -> Float[Array, " p"]:
-        check_shape("proportional", self.proportional, (model.inputs, model.outputs))
-        return jnp.zeros(model.outputs, model.A.dtype)
-
-    def __call__(self, state: Array, y: Float[Array, " p"]) -> tuple[Array, Float[Array, " l"]]:
-        return state + y, -dot(self.proportional, y) - dot(self.integral, state)
 
 
 class Simulation(Result):

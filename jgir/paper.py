@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from . import _simulate
+from ._control import PI
 from ._detector.detector import Detector
 from ._faults import Impulse
 from ._model import Model
@@ -26,9 +27,9 @@ def model() -> Model:
     return Model(A=[[0.5, 1], [0, 1.2]], B=[[0], [1]], C=[[1, 0]], Q=Q, R=[[0.0025]], P0=Q)
 
 
-def controller() -> _simulate.PI:
+def controller() -> PI:
     """`G(z) = 0.209 + 0.0011 / (z - 1)`, in negative feedback."""
-    return _simulate.PI([[0.209]], [[0.0011]])
+    return PI([[0.209]], [[0.0011]])
 
 
 def detector(alpha: Numbers = 60.0) -> Detector:

@@ -15,7 +15,7 @@ LAYERS = [
     "_checks _linalg _intervals",
     "_sample _covariance _health",
     "_model",
-    "_faults _disturbance _convert noise",
+    "_faults _disturbance _convert _control noise",
     "_channel _step",
     "_fast",
     "_filter",

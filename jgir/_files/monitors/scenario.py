@@ -9,9 +9,10 @@ import numpy as np
 
 from ... import noise
 from ..._checks import as_count, as_floats, check_shape
+from ..._control import PI
 from ..._errors import InputError
 from ..._model import Model, common_length, model_matrices
-from ..._simulate import PI, Simulation, simulate
+from ..._simulate import Simulation, simulate
 from ..logs import Log
 from . import schema
 from .read import MonitorFile
