@@ -30,15 +30,17 @@ from ._model import AbstractPlant, Model
 from ._monitor.events import Alarm, Diagnosis, Episode, Event
 from ._monitor.monitor import Monitor
 from ._monitor.watcher import Watcher
+from ._nonlinear.model import NonlinearModel
+from ._nonlinear.unscented import Unscented
 from ._sample import Sample
 from ._simulate import Simulation, simulate
+from ._status import Status
 from ._step.filter import Innovation
 from ._step.filtering import FilterResult
 from ._step.filters import AbstractFilter, HInfinity, Kalman, Robust, Update
 from ._step.gir import GIR
 from ._step.pipeline import AbstractTest, Pipeline, PipelineState
 from ._step.search import Detection
-from ._step.status import Status
 from ._tune.scores import SoftDetection, detection_loss, detection_rate
 from ._tune.tune import Tuning, TuningHistory, tune
 
@@ -85,6 +87,7 @@ __all__ = [
     "Model",
     "ModelWarning",
     "Monitor",
+    "NonlinearModel",
     "OutputFit",
     "Pipeline",
     "PipelineState",
@@ -100,6 +103,7 @@ __all__ = [
     "Surface",
     "Tuning",
     "TuningHistory",
+    "Unscented",
     "Update",
     "Watcher",
     "add_disturbance",

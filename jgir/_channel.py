@@ -12,10 +12,13 @@ from jaxtyping import Array, Float
 from ._checks import as_count, as_scalar
 from ._errors import InputError
 from ._faults import AbstractFault, Impulse, Ramp, Step
-from ._model import Model, check_model
+from ._model import AbstractModel, Model, check_model
+from ._parameters import OFFSET
 
 KINDS = ("step", "impulse", "ramp", "gain", "noise", "oscillation", "frozen", "silent")
 INPUT_KINDS = KINDS[:4]
+STUCK = KINDS[-2:]
+"""The kinds that show without the model, and have no size."""
 SIZES = {"oscillation": 2, "frozen": 0, "silent": 0}
 """How many numbers give the size of each kind, if not one."""
 
@@ -45,7 +48,7 @@ class ChannelFault(Step):
 
     def __init__(
         self,
-        model: Model,
+        model: AbstractModel,
         *,
         output: int | None = None,
         input: int | None = None,
@@ -57,11 +60,13 @@ class ChannelFault(Step):
         self.output = None if output is None else _as_channel("output", output, model.outputs)
         self.input = j = None if input is None else _as_channel("input", input, model.inputs)
         if j is None:
-            self.state, self.sensor = None, np.eye(model.outputs, dtype=model.A.dtype)[:, [output]]  # pyright: ignore
-        else:
+            self.state, self.sensor = None, np.eye(model.outputs, dtype=model.x0.dtype)[:, [output]]  # pyright: ignore
+        elif isinstance(model, Model):
             self.state, self.sensor = (
                 None if M is None else M[..., j : j + 1] for M in (model.B, model.D)
             )
+        else:
+            self.state, self.sensor, self.parameters = None, None, (f"{OFFSET}[{j}]",)
         weights = _as_kinds(kinds, KINDS if j is None else INPUT_KINDS)
         self.kinds, self.weights = tuple(weights), jnp.asarray(np.array(list(weights.values())))
 
@@ -95,7 +100,7 @@ def weights_of(fault: AbstractFault) -> Float[np.ndarray, " KINDS"]:
     return np.array([given.get(kind, 0.0) for kind in KINDS])
 
 
-def column_of(fault: AbstractFault, model: Model) -> int:
+def column_of(fault: AbstractFault, model: AbstractModel) -> int:
     """The fault's place among the outputs and then the inputs, or -1 if it is no `ChannelFault`."""
     if not isinstance(fault, ChannelFault):
         return -1

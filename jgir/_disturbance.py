@@ -17,7 +17,7 @@ from ._checks import (
 )
 from ._errors import InputError
 from ._linalg import cast, diagonal, dot, inverse_root, symmetric, whiten
-from ._model import Model, check_model, common_length, model_matrices, over_all_states
+from ._model import Model, check_linear, common_length, model_matrices, over_all_states
 from ._types import Numbers, Row
 
 _ROWS_BEFORE = 1000
@@ -48,7 +48,7 @@ def add_disturbance(
     The new states come last and count in `model.disturbances`, so faults and L need no change.
     They are d[k], or with `correlation` its predictable part `pole d[k-1]`.
     """
-    check_model(model)
+    check_linear(model)
     given = _directions(model, state, sensor)
     q = given["state"].shape[-1]
     common_length(model_matrices(model) | given)

@@ -1,6 +1,7 @@
 """Where a fault enters the plant, and how it unfolds in time."""
 
 import abc
+import copy
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +12,8 @@ from jaxtyping import Array, Float
 from ._checks import as_matrix, check_shape
 from ._errors import InputError
 from ._fast.hooks import is_eager
-from ._model import AbstractPlant, over_all_states, plant_states
+from ._model import AbstractModel, AbstractPlant, over_all_states, plant_states
+from ._parameters import GAIN, OFFSET, as_parameters, directions, entries
 from ._types import Matrix, Numbers
 
 
@@ -31,12 +33,22 @@ class AbstractFault(eqx.Module):
 
     Either profile may be 3-D, time first. With neither, `state` is the identity. A subclass
     gives f as `shape`.
+
+    Or `f(k - r) theta` is added to the model's `parameters`, in their own units: those of a
+    `NonlinearModel` by name, or a linear one's entries, such as "A[0,1]". With either model,
+    "u[j]" is an offset on input j, and "u_gain[j]" a change in its gain from 1. Psi and Phi are
+    then the model's derivatives at the estimate.
     """
 
     state: Float[Array, "*T n m"] | None = eqx.field(default=None, converter=_as_state)
     sensor: Float[Array, "*T p m"] | None = eqx.field(default=None, converter=_as_sensor)
+    parameters: tuple[str, ...] = eqx.field(
+        default=(), converter=as_parameters, static=True, kw_only=True
+    )
 
     def __check_init__(self) -> None:
+        if self.parameters and (self.state is not None or self.sensor is not None):
+            raise InputError("a fault has parameters, or state and sensor, but not both")
         if self.state is not None and self.sensor is not None:
             as_matrix("sensor", self.sensor, "p", self.state.shape[-1])
 
@@ -88,6 +100,11 @@ class Ramp(AbstractFault):
 def fault_matrices(fault: AbstractFault, model: AbstractPlant) -> dict[str, Matrix]:
     """Psi and Phi, checked against the model, with zeros for the one that is absent."""
     Phi, dtype = fault.sensor, model.x0.dtype
+    if fault.parameters:
+        found, m = directions(fault.parameters, _shapes(model), dtype), fault_size(fault, model)
+        _check_acts(fault, model)
+        Psi, Phi = (jnp.zeros((rows, m), dtype) for rows in (model.states, model.outputs))
+        return found | {"Psi": Psi, "Phi": Phi}
     if Phi is not None and Phi.shape[-2] != model.outputs:
         raise InputError(
             f"the fault's sensor must have one row for each of the model's {model.outputs} "
@@ -103,8 +120,47 @@ def fault_matrices(fault: AbstractFault, model: AbstractPlant) -> dict[str, Matr
 
 def fault_size(fault: AbstractFault, model: AbstractPlant) -> int:
     """m, the number of entries of theta."""
+    if fault.parameters:
+        return sum(len(entries(name, _shapes(model))[1]) for name in fault.parameters)
     profiles = (M.shape[-1] for M in (fault.state, fault.sensor) if M is not None)
     return next(profiles, plant_states(model))
+
+
+def _shapes(model: AbstractPlant) -> dict[str, tuple[int, ...]]:
+    if not isinstance(model, AbstractModel):
+        raise InputError("a fault in parameters needs a Model or a NonlinearModel")
+    return model._shapes()
+
+
+def _acts_on(name: str, model: Any) -> list[bool]:
+    """Whether a parameter moves the state, and whether it moves the output."""
+    quantity = entries(name, model._shapes())[0]
+    quantity = OFFSET if quantity == GAIN and GAIN not in model._own_shapes() else quantity
+    return [quantity in reads for reads in model._read_by()]
+
+
+def _check_acts(fault: AbstractFault, model: AbstractPlant) -> None:
+    for name in fault.parameters:
+        if not any(_acts_on(name, model)):
+            raise InputError(
+                f"neither f nor h reads {name!r}, so a fault in it leaves no trace. For a change "
+                'in the noise, use ChannelFault(model, output=..., kinds="noise")'
+            )
+
+
+def is_hidden_at_onset(fault: AbstractFault, model: AbstractPlant) -> Any:
+    """Whether the fault reaches the outputs only through the state, and so a row later."""
+    if fault.parameters:
+        return np.bool_(not any(_acts_on(name, model)[1] for name in fault.parameters))
+    return np.True_ if fault.sensor is None else (fault.sensor == 0).all()
+
+
+def with_profiles(fault: AbstractFault, Psi: Matrix, Phi: Matrix) -> AbstractFault:
+    """A fault of the same shape, with these in place of its parameters."""
+    linear = copy.copy(fault)
+    for name, value in {"state": Psi, "sensor": Phi, "parameters": ()}.items():
+        object.__setattr__(linear, name, value)
+    return linear
 
 
 def check_generator(fault: AbstractFault, ages: int) -> None:

@@ -3,9 +3,10 @@
 import abc
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -22,10 +23,13 @@ from ._checks import (
 )
 from ._errors import InputError
 from ._linalg import dot, widest
+from ._parameters import GAIN, OFFSET, changed, theta_in
 from ._precision import warn_of_offset
-from ._sample import Sample
+from ._sample import Logs, Sample
 from ._tables import by_label
 from ._types import Matrix, Numbers, Row
+
+AnyModel = TypeVar("AnyModel", bound="AbstractModel")
 
 
 class AbstractPlant(eqx.Module):
@@ -55,7 +59,47 @@ class AbstractPlant(eqx.Module):
         """The state that follows the filtered state x, and the row with A and Q."""
 
 
-class Model(AbstractPlant):
+class AbstractModel(AbstractPlant):
+    """What detectors, monitors and simulation need of a plant, beyond the step's two methods."""
+
+    disturbances: eqx.AbstractVar[int]
+    output_names: eqx.AbstractVar[tuple[str, ...] | None]
+    input_names: eqx.AbstractVar[tuple[str, ...] | None]
+    inputs: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some of the constructor's arguments changed."""
+
+    @abc.abstractmethod
+    def _own_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The quantities that a fault may change, besides the inputs."""
+
+    @abc.abstractmethod
+    def _read_by(self) -> tuple[Sequence[str], Sequence[str]]:
+        """Those that move the state, and those that move the output. "u" is the inputs."""
+
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        shared = dict.fromkeys((OFFSET, GAIN) if self.inputs else (), (self.inputs,))
+        own = self._own_shapes()
+        return own | {name: shape for name, shape in shared.items() if name not in own}
+
+    def _for_inputs(self, count: int) -> Self:
+        """The model for so many inputs, if it leaves their number open."""
+        return self
+
+    @property
+    def _is_arithmetic(self) -> bool:
+        """Whether a row is nothing but arithmetic, with no solver."""
+        return True
+
+    @property
+    def _can_batch(self) -> bool:
+        """False if `vmap` would batch a LAPACK call, which can deadlock on a CPU."""
+        return True
+
+
+class Model(AbstractModel):
     """A linear plant with n states, p outputs and l inputs.
 
         x[k+1] = A x[k] + B u[k] + w[k]        cov w = Q
@@ -127,9 +171,7 @@ class Model(AbstractPlant):
             check_covariance(name, given[name])
         if N is not None:
             _check_joint_noise(given["Q"], given["R"], given["N"])
-        self.disturbances = as_count("disturbances", disturbances)
-        if self.disturbances >= n:
-            raise InputError(f"disturbances must be below the {n} states, but is {disturbances}")
+        self.disturbances = as_disturbances(disturbances, n)
         dtype = widest(*given.values())
         for name in ("A", "B", "C", "D", "Q", "R", "N", "x0", "P0", "cycle"):
             setattr(self, name, jnp.asarray(given[name], dtype) if name in given else None)
@@ -141,18 +183,18 @@ class Model(AbstractPlant):
         return self.C.shape[-2]
 
     @property
-    def inputs(self) -> int:
+    def inputs(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
         return next((M.shape[-1] for M in (self.B, self.D) if M is not None), 0)
 
     def matrices(self) -> dict[str, Matrix]:
         return model_matrices(self)
 
     def observe(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
-        y = _affine(row["C"], x, row.get("D"), sample.u)  # (2)
+        y, row = _affine(row, ("C", "D", "Phi"), x, sample.u)  # (2)
         return y + row["cycle"] if "cycle" in row else y, row
 
     def predict(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
-        return _affine(row["A"], x, row.get("B"), sample.u), row  # (1)
+        return _affine(row, ("A", "B", "Psi"), x, sample.u)  # (1)
 
     def at_phase(self, phase: int) -> "Model":
         """The model for a log whose row 0 is row `phase` of the cycle."""
@@ -172,9 +214,35 @@ class Model(AbstractPlant):
             kept[name] = names if sizes == {(len(names or ()),)} else None
         return Model(**(kept | changes))
 
+    def _own_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {name: M.shape[-2:] for name, M in self.matrices().items() if name in "ABCD"}
 
-def _affine(A: Array, x: Array, B: Array | None, u: Array | None) -> Array:
-    return dot(A, x) if B is None or u is None else dot(A, x) + dot(B, u)
+    def _read_by(self) -> tuple[Sequence[str], Sequence[str]]:
+        B, D = (() if M is None else (OFFSET,) for M in (self.B, self.D))
+        return ("A", "B", *B), ("C", "D", *D)
+
+
+def _affine(
+    row: Row, letters: tuple[str, str, str], x: Array, u: Array | None
+) -> tuple[Array, Row]:
+    """`A x + B u`. If a fault changes them, the row gets that A and the derivative Psi."""
+    (A, B, Psi), theta = letters, theta_in(row)
+
+    def value(theta: Array | None) -> tuple[Array, Array]:
+        at, acting = changed({name: row[name] for name in (A, B) if name in row}, u, row, theta)
+        free = dot(at[A], x)
+        return free if B not in at or acting is None else free + dot(at[B], acting), at[A]
+
+    result, matrix = value(theta)
+    if theta is not None:
+        row = row | {A: matrix, Psi: row[Psi] + jax.jacfwd(value, has_aux=True)(theta)[0]}
+    return result, row
+
+
+def as_disturbances(count: Any, states: int) -> int:
+    if as_count("disturbances", count) >= states:
+        raise InputError(f"disturbances must be below the {states} states, but is {count}")
+    return int(count)
 
 
 def as_phase(phase: Any, rows: int) -> int:
@@ -183,8 +251,17 @@ def as_phase(phase: Any, rows: int) -> int:
     return int(phase) % rows
 
 
+def check_linear(model: Any) -> None:
+    check_model(model)
+    if not isinstance(model, Model):
+        raise InputError(
+            "model must be linear here. detector.along(y, u) and monitor.along(y, u) linearise a "
+            "NonlinearModel along a log"
+        )
+
+
 def check_model(model: Any) -> None:
-    check_kind("model", model, Model, "Model(...)")
+    check_kind("model", model, AbstractModel, "Model(...) or NonlinearModel(...)")
     if model.x0.ndim > 1:
         raise InputError(
             f"model is a batch of {len(model.x0)} models, as jax.vmap builds it. Put this call "
@@ -245,25 +322,75 @@ def common_length(matrices: dict[str, Any], rows: int | None = None) -> int | No
 
 
 def as_log(
-    model: Model, y: Any, u: Any, leading: tuple[str, ...] = ("T",), suffix: str = ""
-) -> tuple[Any, Any]:
-    """Outputs and inputs checked against the model. `leading` names the axes before channels."""
+    model: AbstractModel,
+    y: Any,
+    u: Any,
+    dt: Any = None,
+    leading: tuple[str, ...] = ("T",),
+    suffix: str = "",
+) -> Logs:
+    """A log checked against the model. `leading` names the axes before the channels."""
+    model, linear = for_inputs(model, u), isinstance(model, Model)
+    source = ", one column per row of C" if linear else ", one column per entry of h"
     y = as_floats("y" + suffix, by_label("y" + suffix, y, model.output_names))
-    check_shape("y" + suffix, y, (*leading, model.outputs), ", one column per row of C")
+    check_shape("y" + suffix, y, (*leading, model.outputs), source)
     check_finite("y" + suffix, y, missing=True)
     if leading:
         warn_of_offset(model, y)
+    dt = as_dt(model, dt, y.shape[:-1])
     if not model.inputs:
         if u is not None and np.size(u):
-            raise InputError(f"u{suffix} must be None, since the model has neither B nor D")
-        return y, None
+            raise InputError(f"u{suffix} must be None, since the model has {no_inputs(model)}")
+        return Logs(y, None, dt)
     shape = (*y.shape[:-1], model.inputs)
     if u is None:
         raise InputError(f"u{suffix} must have shape {shape}, since the model has inputs")
     u = as_floats("u" + suffix, by_label("u" + suffix, u, model.input_names))
-    check_shape("u" + suffix, u, shape, ", one column per column of B and D")
+    check_shape("u" + suffix, u, shape, ", one column per column of B and D" * linear)
     check_finite("u" + suffix, u)
-    return y, u
+    return Logs(y, u, dt)
+
+
+def no_inputs(model: AbstractModel) -> str:
+    return "neither B nor D" if isinstance(model, Model) else "no inputs"
+
+
+def for_inputs(model: AnyModel, u: Any) -> AnyModel:
+    """The model for these inputs: functions need not read them all."""
+    if isinstance(model, Model) or u is None or model.input_names:
+        return model
+    shape = as_floats("u", u).shape
+    return model._for_inputs(shape[-1]) if shape else model
+
+
+def as_dt(model: AbstractModel, dt: Any, shape: tuple[int, ...]) -> Any:
+    """The time after each row, or None for a model in discrete time."""
+    if not getattr(model, "continuous", False):
+        if dt is not None:
+            raise InputError(
+                "dt must be None, since the model is in discrete time. For uneven rows use "
+                "NonlinearModel(..., continuous=True), or discretize(..., period=dt)"
+            )
+        return None
+    dt = getattr(model, "period", None) if dt is None else dt
+    if dt is None:
+        raise InputError(
+            "the model is in continuous time, so give dt, the time from each row to the next, or "
+            "give the model a period"
+        )
+    return as_times("dt", dt, shape)
+
+
+def as_times(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    """Lengths of time, of this shape or of its last axes."""
+    array = as_floats(name, value)
+    if array.ndim:
+        wanted = shape[-array.ndim :] if shape else ()
+        check_shape(name, array, wanted, ", one for each row, or be a number" * bool(shape))
+    check_finite(name, array)
+    if not is_traced(array) and (np.asarray(array) < 0).any():
+        raise InputError(f"{name} must be 0 or more, but holds {np.min(np.asarray(array)):g}")
+    return (jnp if is_traced(array) else np).broadcast_to(array, shape)
 
 
 def is_complete(y: Any) -> bool:

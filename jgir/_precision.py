@@ -22,7 +22,9 @@ def _variances(C: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 def _noise(model: Any) -> np.ndarray:
     """The least variance that each output's innovation can have, or inf if that is 0."""
-    noise = np.diag(_first(model.R)) + _variances(_first(model.C), _first(model.Q))
+    noise = np.zeros(model.outputs) if callable(model.R) else np.diag(_first(model.R))
+    if hasattr(model, "C"):
+        noise = noise + _variances(_first(model.C), _first(model.Q))
     return np.where(noise > 0, noise, np.inf)
 
 
@@ -33,7 +35,7 @@ def cure(dtype: Any, otherwise: str) -> str:
 
 def prior_trouble(model: Any, rounding: float = 1.0) -> str | None:
     """A sentence, if the rounding error of P0 is over `rounding` times the noise."""
-    if is_traced(model):
+    if is_traced(model) or not hasattr(model, "C"):
         return None
     dtype, C, P0 = model.A.dtype, _first(model.C), _first(model.P0)
     # A state that shows only a row later, such as a speed, counts too, with some leeway.
@@ -56,7 +58,7 @@ def warn_of_offset(model: Any, y: Any) -> None:
     """Warn if an output's usual value is so large that its noise is lost in rounding."""
     if is_traced(model, y):
         return
-    dtype = jax.dtypes.canonicalize_dtype(np.result_type(model.A.dtype, y.dtype))
+    dtype = jax.dtypes.canonicalize_dtype(np.result_type(model.x0.dtype, y.dtype))
     rows = np.asarray(y).reshape(-1, y.shape[-1])
     rows = np.abs(rows[:: -(-len(rows) // _ROWS_JUDGED)])
     lost = rows * float(np.finfo(dtype).eps) > 0.1 * np.sqrt(_noise(model))

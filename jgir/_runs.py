@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from ._checks import as_count, check_shape
 from ._errors import InputError
-from ._model import Model, as_log
+from ._model import AbstractModel, as_log
 from ._simulate import Simulation, as_key, run_keys
 
 Simulator = Callable[[PRNGKeyArray], Simulation]
@@ -30,6 +30,7 @@ class Chunk:
     count: int
     y: Any
     u: Any
+    dt: Any
     onset: Any
     theta: Any
 
@@ -39,17 +40,21 @@ class Runs:
 
     def __init__(
         self,
-        model: Model,
+        model: AbstractModel,
         source: Any,
         us: Any = None,
+        dt: Any = None,
         *,
         runs: int | None = None,
         key: Any = 0,
         chunk: int | None = None,
     ) -> None:
         self._simulator: Any = source if callable(source) else None
-        if us is not None and (callable(source) or isinstance(source, Simulation)):
-            raise InputError("us must be None, since the simulation has its own inputs")
+        if callable(source) or isinstance(source, Simulation):
+            if us is not None:
+                raise InputError("us must be None, since the simulation has its own inputs")
+            if dt is not None:
+                raise InputError("dt must be None, since the simulation has its own times")
         if self._simulator is not None:
             if runs is None:
                 raise InputError("runs must be given with a simulator: how many to simulate")
@@ -60,10 +65,10 @@ class Runs:
         else:
             truth = (None, None)
             if isinstance(source, Simulation):
-                source, us, truth = source.y, source.u, (source.onset, source.theta)
-            ys, us = as_log(model, source, us, ("runs", "T"), "s")
-            self._arrays = jax.tree.map(np.asanyarray, (ys, us, *truth))
-            self.count, self.rows = ys.shape[:2]
+                source, us, dt, truth = source.y, source.u, source.dt, (source.onset, source.theta)
+            logs = as_log(model, source, us, dt, ("runs", "T"), "s")
+            self._arrays = jax.tree.map(np.asanyarray, (*logs, *truth))
+            self.count, self.rows = logs.y.shape[:2]
         width = model.states + model.outputs + model.inputs
         most = chunk or max(1, _CHUNK_ENTRIES // (self.rows * width))
         self._size = -(-self.count // -(-self.count // as_count("chunk", most, least=1)))
@@ -81,5 +86,5 @@ class Runs:
                 arrays = jax.tree.map(lambda array, rows=numbers: array[rows], self._arrays)
             else:
                 made = self._simulate(numbers)
-                arrays = (made.y, made.u, made.onset, made.theta)
+                arrays = (made.y, made.u, made.dt, made.onset, made.theta)
             yield Chunk(first, min(self._size, self.count - first), *arrays)

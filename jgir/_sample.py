@@ -1,6 +1,7 @@
 """What one row of a log brings to the step."""
 
 from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -47,3 +48,14 @@ class Sample(eqx.Module):
         self.held = None if held is None else jnp.asarray(held, bool)
         self.dt = None if dt is None else floats("dt", dt)
         self.matrices = {name: floats(name, M) for name, M in (matrices or {}).items()}
+
+
+class Logs(NamedTuple):
+    """Checked outputs, inputs and times: of a row, of a log, or with runs first."""
+
+    y: Any
+    u: Any
+    dt: Any = None
+
+    def sample(self, **masks: Any) -> Sample:
+        return Sample(self.y, self.u, dt=self.dt, **masks)

@@ -1,7 +1,7 @@
 """Simulate a plant, open loop or under control, with or without a fault."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,8 +17,10 @@ from ._errors import InputError
 from ._fast.switch import Execution, launch
 from ._faults import AbstractFault, fault_size, shape_from
 from ._linalg import cast, dot, square_root
-from ._model import Model, check_model
+from ._model import AbstractModel, Model, as_dt, check_model, for_inputs, no_inputs
 from ._results import Result
+from ._sample import Sample
+from ._status import Status
 from ._step.filters import Kalman
 from ._step.gir import GIR
 from ._step.pipeline import Pipeline
@@ -30,13 +32,17 @@ Noise = Callable[[PRNGKeyArray, Model, int], tuple[Array, Array]]
 
 
 class Simulation(Result):
-    """Simulated runs and their truth. `onset` and `theta` are None for healthy ones."""
+    """Simulated runs and their truth. `onset` and `theta` are None for healthy ones.
+
+    `dt` is None for a model in discrete time.
+    """
 
     y: Float[Array, "*runs T p"]
     u: Float[Array, "*runs T l"] | None
     x: Float[Array, "*runs T n"]
     onset: Int[Array, "*runs"] | None
     theta: Float[Array, "*runs m"] | None
+    dt: Float[Array, "*runs T"] | None = None
 
 
 def as_key(key: Any) -> PRNGKeyArray:
@@ -58,12 +64,13 @@ def run_keys(key: PRNGKeyArray, numbers: Int[Array, " runs"]) -> PRNGKeyArray:
 
 
 def simulate(
-    model: Model,
+    model: AbstractModel,
     key: PRNGKeyArray | int,
     *,
     rows: int | None = None,
     runs: int | None = None,
     u: Numbers | None = None,
+    dt: Numbers | None = None,
     controller: AbstractController | None = None,
     noise: Noise | None = None,
     x0: Numbers | None = None,
@@ -73,14 +80,14 @@ def simulate(
 ) -> Simulation:
     """Simulate one run, or many on every device if `runs` is given or `key` is a batch of keys.
 
-    `rows` defaults to the length of `u` or of the varying matrices. The input is `u` plus the
-    controller's, and 0 with neither. `noise` is one of `jgir.noise` or a function like them, and
-    defaults to the model's Gaussian. The first state is `x0`, or else drawn from the model's x0
-    and P0. `u`, `x0`, `onset` and `theta` are shared, or have one more axis in front for runs;
+    `rows` defaults to the length of `u`, `dt` or the varying matrices. The input is `u` plus
+    the controller's, and 0 with neither. `noise` is one of `jgir.noise` or a function like them,
+    by default the model's Gaussian. The first state is `x0`, or else drawn from the model's x0
+    and P0. `u`, `dt`, `x0`, `onset` and `theta` are shared, or have a first axis for runs;
     `onset` and `theta` may also be functions that draw one run's value from a key.
     """
     check_model(model)
-    keys = as_key(key)
+    model, keys = for_inputs(model, u), as_key(key)
     if keys.ndim > (1 if runs is None else 0):
         raise InputError(f"key must be one key, or a 1-D batch without runs, but is {keys.shape}")
     if runs is not None:
@@ -90,7 +97,7 @@ def simulate(
     if len({fault is None, onset is None, theta is None}) > 1:
         raise InputError("fault, onset and theta go together: give all three or none")
     if (u is not None or controller is not None) and not model.inputs:
-        raise InputError("u and controller must be None, since the model has neither B nor D")
+        raise InputError(f"u and controller must be None, since the model has {no_inputs(model)}")
     if fault is not None:
         check_kind("fault", fault, AbstractFault, "Impulse(), Step() or Ramp()")
     if controller is not None:
@@ -103,14 +110,20 @@ def simulate(
     start = None if x0 is None else as_floats("x0", x0)
     if rows is None and inputs is not None and inputs.ndim > 1:
         rows = inputs.shape[-2]
+    steps = None if dt is None else as_floats("dt", dt)
+    if rows is None and steps is not None and steps.ndim:
+        rows = steps.shape[-1]
     rows = pipeline._length(None if rows is None else as_count("rows", rows, least=1))
     if rows is None:
         raise InputError("rows must be given, since neither u nor the model fixes it")
 
-    shapes = {"u": (rows, model.inputs), "x0": (model.states,), "onset": ()}
+    own_times = steps is not None and steps.ndim > 1
+    steps = as_dt(model, steps, (*keys.shape, rows) if own_times else (rows,))
+    shapes = {"u": (rows, model.inputs), "dt": (rows,), "x0": (model.states,), "onset": ()}
     shapes["theta"] = () if fault is None else (_theta_size(fault, model),)
     shared, own = {}, {"key": keys}
-    for name, value in {"u": inputs, "x0": start, "onset": onset, "theta": theta}.items():
+    given = {"u": inputs, "dt": steps, "x0": start, "onset": onset, "theta": theta}
+    for name, value in given.items():
         if value is None or callable(value):
             shared[name] = value
             continue
@@ -123,16 +136,16 @@ def simulate(
     plant = (pipeline, fault, controller, noise or Gaussian(), rows, shared)
     result = launch(_simulate, plant, own, spread=keys.ndim > 0)
     if not is_traced(result):
-        _check_result(result, rows)
+        _check_result(result, rows, model)
     # Values go missing after the check, which would take their NaN for an overflow.
     return _silenced(result, fault) if simulated_kind(fault) == "silent" else result
 
 
-def _theta_size(fault: AbstractFault, model: Model) -> int:
+def _theta_size(fault: AbstractFault, model: AbstractModel) -> int:
     return SIZES.get(simulated_kind(fault) or "", fault_size(fault, model))
 
 
-def _check_result(result: Simulation, rows: int) -> None:
+def _check_result(result: Simulation, rows: int, model: AbstractModel) -> None:
     """Refuse what can be known only now: drawn onsets and sizes, and overflow."""
     if result.onset is not None:
         as_rows("onset", np.asarray(result.onset), rows)
@@ -140,6 +153,11 @@ def _check_result(result: Simulation, rows: int) -> None:
     finite = np.isfinite(np.asarray(result.y))
     if not finite.all():
         row = np.argwhere(~finite)[0][-2]
+        if not isinstance(model, Model):
+            raise InputError(
+                f"the simulation is not finite at row {row}: the plant ran away, f or h is not "
+                "defined there, or the solver did not reach that row"
+            )
         raise InputError(f"the simulation overflows at row {row}: an unstable A needs a controller")
 
 
@@ -149,7 +167,7 @@ def _silenced(result: Any, fault: Any) -> Simulation:
     y, onset = result.y, result.onset[..., None]
     begun = jnp.indices(y.shape[:-1], onset.dtype)[-1] >= onset
     y = y.at[..., fault.output].set(jnp.where(begun, jnp.nan, y[..., fault.output]))
-    return Simulation(y, result.u, result.x, result.onset, result.theta)
+    return eqx.tree_at(lambda result: result.y, result, y)
 
 
 @eqx.filter_jit
@@ -160,7 +178,9 @@ def _simulate(plant: Any, own: dict[str, Array], execution: Execution) -> Simula
     def block(plant: Any, own: dict[str, Array]) -> Simulation:
         return jax.vmap(lambda own: _one_run(plant, own))(own)
 
-    return map_blocks(block, plant, own, 128 if execution.cpu else 2**16, execution.mesh)
+    return map_blocks(
+        block, plant, own, plant[0]._at_once(128 if execution.cpu else 2**16), execution.mesh
+    )
 
 
 def _one_run(plant: Any, own: dict[str, Array]) -> Simulation:
@@ -168,9 +188,7 @@ def _one_run(plant: Any, own: dict[str, Array]) -> Simulation:
     model, dtype = pipeline.plant, pipeline._dtype
     given, controller = cast((shared | own, controller), dtype)
     for_noise, for_start, for_onset, for_theta = jax.random.split(given["key"], 4)
-    w, v = (jnp.asarray(part, dtype) for part in noise(for_noise, model, rows))
-    check_shape("the noise's w", w, (rows, model.states))
-    check_shape("the noise's v", v, (rows, model.outputs))
+    noises = _draw_noise(noise, for_noise, model, rows)
     x0, u, onset, theta, effect = given["x0"], given["u"], given["onset"], given["theta"], None
     if x0 is None:
         draw = jax.random.normal(for_start, (model.states,), dtype)
@@ -199,28 +217,75 @@ def _one_run(plant: Any, own: dict[str, Array]) -> Simulation:
         broken = (np.arange(len(y)) == sensor) & begun
         return jnp.where(broken, theta[0] * y if kind == "gain" else last, y)
 
+    known, zero = jnp.zeros_like(model.P0), jnp.zeros(model.outputs, dtype)
+
     def step(carry: tuple[Array, Any, Array], row: Row, data: Any) -> tuple[Any, Any]:
-        (x, memory, last), (w, v, u, effect, begun) = carry, data
-        y, following = dot(row["C"], x) + v + row.get("cycle", 0), dot(row["A"], x) + w
-        if effect is not None:
-            y, following = y + dot(row["Phi"], effect), following + dot(row["Psi"], effect)
+        (x, memory, last), ((w, v), u, dt, effect, begun) = carry, data
+        row = row if effect is None else row | {"theta": effect}
+
+        def reading(u: Array | None) -> Array:
+            y, at = model.observe(x, known, row, Sample(zero, u))
+            y += v.given(at["R"])
+            y = misread(y if effect is None else y + dot(row["Phi"], effect), last, begun)
+            return y if isinstance(model, Model) else model._wrapped(y)
+
         if controller is not None:
-            memory, feedback = controller(memory, misread(y, last, begun))
+            memory, feedback = controller(memory, reading(None if isinstance(model, Model) else u))
             u += feedback
         acting = u
         if kind == "gain" and input is not None:
             acting = jnp.where((np.arange(len(u)) == input) & begun, theta[0] * u, u)
-        if "D" in row:
-            y += dot(row["D"], acting)
-        if "B" in row:
-            following += dot(row["B"], acting)
-        y = misread(y, last, begun)
+        y, (following, at) = (
+            reading(acting),
+            model.predict(x, known, row, Sample(zero, acting, dt=dt)),
+        )
+        following += w.given(at["Q"])
+        following = following if effect is None else following + dot(row["Psi"], effect)
+        if "trouble" in at:
+            following = jnp.where(at["trouble"] == Status.NOT_INTEGRATED, jnp.nan, following)
         return (following, memory, y), (y, u, x)
 
-    start = (
-        x0,
-        None if controller is None else controller.init(model),
-        dot(pipeline._row(0)["C"], x0),
+    first = model.observe(x0, known, pipeline._row(0), Sample(zero, None if u is None else u[0]))[0]
+    start = (x0, None if controller is None else controller.init(model), first)
+    y, u, x = pipeline._scan(step, start, (noises, u, given["dt"], effect, begun), rows)[1]
+    return Simulation(y, u, x, onset, theta, given["dt"])
+
+
+class _Draws(NamedTuple):
+    """A noise that is `fixed`, plus `unit` times a root of a covariance which comes row by row."""
+
+    fixed: Array
+    unit: Array | None
+
+    def given(self, covariance: Array) -> Array:
+        if self.unit is None:
+            return self.fixed
+        return self.fixed + dot(square_root(covariance), self.unit)
+
+
+def _draw_noise(noise: Noise, key: PRNGKeyArray, model: Any, rows: int) -> tuple[_Draws, _Draws]:
+    """w and v. For a nonlinear model, the noise is handed a linear one with the same sizes."""
+
+    def draw(model: Model) -> tuple[Array, Array]:
+        w, v = (jnp.asarray(part, model.x0.dtype) for part in noise(key, model, rows))
+        check_shape("the noise's w", w, (rows, model.states))
+        check_shape("the noise's v", v, (rows, model.outputs))
+        return w, v
+
+    if isinstance(model, Model):
+        w, v = draw(model)
+        return _Draws(w, None), _Draws(v, None)
+    n, p, dtype = model.states, model.outputs, model.x0.dtype
+    known = {name: M for name, M in model.matrices().items() if name == "R" or not model.continuous}
+
+    def with_level(level: float) -> tuple[Array, Array]:
+        sizes = {"A": (n, n), "C": (p, n), "Q": (n, n), "R": (p, p)}
+        parts = {name: level * np.eye(*size, dtype=dtype) for name, size in sizes.items()} | known
+        return draw(Model(P0=model.P0, disturbances=model.disturbances, **parts))
+
+    # With one key, the difference is the part that scales with Q or R. A drift does not.
+    w, v = (
+        _Draws(one, None) if name in known else _Draws(none, one - none)
+        for name, none, one in zip("QR", with_level(0.0), with_level(1.0), strict=True)
     )
-    y, u, x = pipeline._scan(step, start, (w, v, u, effect, begun), rows)[1]
-    return Simulation(y, u, x, onset, theta)
+    return w, v

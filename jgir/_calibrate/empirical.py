@@ -62,6 +62,7 @@ def calibrate(
     ys: Numbers | Simulation | Simulator,
     us: Numbers | None = None,
     *,
+    dt: Numbers | None = None,
     false_alarm: float | None = None,
     per_row: float | None = None,
     mean_time: float | None = None,
@@ -87,7 +88,7 @@ def calibrate(
     if not isinstance(detector, Detector | Monitor):
         raise InputError(f"detector must be a Detector or a Monitor, not {type(detector).__name__}")
     as_share("confidence", confidence)
-    source, long_log = _as_runs(detector, ys, us, runs, key)
+    source, long_log = _as_runs(detector, ys, us, dt, runs, key)
     budget = {"false_alarm": false_alarm, "per_row": per_row, "mean_time": mean_time}
     target = as_target(budget, rows, None if long_log else source.rows, detector.window)
     spent = min(source.count // 4, 1024) if by_row else 0
@@ -124,15 +125,18 @@ def calibrate(
     return Calibration(found, achieved, target.name)
 
 
-def _as_runs(detector: Any, ys: Any, us: Any, runs: int | None, key: Any) -> tuple[Runs, bool]:
+def _as_runs(
+    detector: Any, ys: Any, us: Any, dt: Any, runs: int | None, key: Any
+) -> tuple[Runs, bool]:
     if runs is not None and not callable(ys):
         raise InputError("runs is how many runs to draw from a simulator, but ys is data")
     if isinstance(ys, Simulation) and ys.y.ndim == 2:
-        ys, us = ys.y, ys.u
+        ys, us, dt = ys.y, ys.u, ys.dt
     long_log = not callable(ys) and not isinstance(ys, Simulation) and as_floats("ys", ys).ndim == 2
     if long_log:
-        ys, us = (x if x is None else x[None] for x in as_log(detector.model, ys, us, suffix="s"))
-    return Runs(detector.model, ys, us, runs=runs, key=key), long_log
+        log = as_log(detector.model, ys, us, dt, suffix="s")
+        ys, us, dt = (x if x is None else x[None] for x in log)
+    return Runs(detector.model, ys, us, dt, runs=runs, key=key), long_log
 
 
 def _statistics(detector: Detector | Monitor, source: Runs) -> Iterator[np.ndarray]:
@@ -140,7 +144,7 @@ def _statistics(detector: Detector | Monitor, source: Runs) -> Iterator[np.ndarr
     for chunk in source:
         if chunk.onset is not None:
             raise InputError("ys must be healthy, but this simulation holds a fault")
-        h = np.asarray(detector.batch(chunk.y, chunk.u).statistic, dtype=np.float64)
+        h = np.asarray(detector.batch(chunk.y, chunk.u, dt=chunk.dt).statistic, dtype=np.float64)
         yield h.reshape(*h.shape[:2], -1)[: chunk.count]
 
 

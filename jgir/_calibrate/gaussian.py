@@ -15,7 +15,7 @@ from jaxtyping import Array
 from scipy import optimize, special
 
 from .._checks import as_count, as_floats, as_scalar, check_finite, check_kind, check_shape
-from .._detector.detector import Detector, prepare
+from .._detector.detector import Detector, need_linear, prepare
 from .._errors import InputError
 from .._fast.switch import Execution, launch
 from .._fast.tables import build_tables, gir_of, shared_gains
@@ -37,7 +37,7 @@ def gaussian_threshold(detector: Detector, *, false_alarm: float, rows: int) -> 
     _check_kalman(detector)
     expected = -math.log1p(-as_share("false_alarm", false_alarm))
     rows = as_count("rows", rows, least=1)
-    pipeline = prepare(detector, jnp.zeros((rows, 1), detector.model.A.dtype))
+    pipeline = prepare(detector, jnp.zeros((rows, 1), detector.model.x0.dtype))
     # The rows of a constant model are alike once the filter has settled.
     constant = pipeline._length(rows) is None and not pipeline._periodic
     worked = min(rows, SETTLED_ROWS + detector.window + 1) if constant else rows
@@ -136,6 +136,7 @@ def _rank_and_least(E: Array) -> tuple[Array, Array]:
 
 def _check_kalman(detector: Detector) -> None:
     check_kind("detector", detector, Detector, "Detector(...)")
+    need_linear(detector.pipeline(), "detector")
     if not is_kalman(detector.filter) or detector.score is not None:
         raise InputError(
             "detector must use the plain Kalman filter and no score, since only then is h "

@@ -24,21 +24,22 @@ from .._fast.hooks import is_eager, is_traced
 from .._fast.search import search_one, search_runs
 from .._fast.stream import StreamState, advance_stream, start_stream, stepper_for
 from .._fast.switch import Execution, launch
-from .._faults import AbstractFault
+from .._faults import AbstractFault, with_profiles
 from .._filter.failure import raise_on_failure
 from .._filter.limits import channels_seen
+from .._filter.path import matrices_along, model_from
 from .._filter.run import check_parts
 from .._linalg import cast
 from .._methods import light_method
-from .._model import Model, as_log, have_same_gaps
+from .._model import AbstractModel, Model, as_log, have_same_gaps
 from .._precision import warn_of_offset
 from .._results import Result
-from .._sample import Sample
+from .._sample import Logs
+from .._status import Status, blank, failed_rows
 from .._step.filters import AbstractFilter
 from .._step.gir import GIR, Score
 from .._step.pipeline import Pipeline
 from .._step.search import Detection
-from .._step.status import Status, blank, failed_rows
 from .._types import Numbers, Row
 from .onset import at_onset, excitation, follow_onset
 
@@ -66,7 +67,7 @@ class Detector(eqx.Module):
     A failed filter raises `FilterError`; under `jit` and `vmap` it is in the result's `status`.
     """
 
-    model: Model
+    model: AbstractModel
     filter: AbstractFilter
     fault: AbstractFault
     window: int = eqx.field(static=True)
@@ -75,7 +76,7 @@ class Detector(eqx.Module):
 
     def __init__(
         self,
-        model: Model,
+        model: AbstractModel,
         filter: AbstractFilter,
         fault: AbstractFault,
         window: int = 100,
@@ -92,23 +93,34 @@ class Detector(eqx.Module):
         """The pure step that every other method scans."""
         return prepare(self)
 
-    def __call__(self, y: Numbers, u: Numbers | None = None) -> Detection:
-        """Search one log: y is (T, p), with NaN where a value is missing, and u is (T, l)."""
-        log = as_log(self.model, y, u)
-        found = launch(_search_log, self, *log)
-        self._raise(found.status, *log)
+    def __call__(
+        self, y: Numbers, u: Numbers | None = None, *, dt: Numbers | None = None
+    ) -> Detection:
+        """Search one log: y is (T, p), with NaN where a value is missing, and u is (T, l).
+
+        `dt`, a number or (T,), is the time from each row to the next, for a continuous model.
+        """
+        log = as_log(self.model, y, u, dt)
+        found = launch(_search_log, self, log)
+        self._raise(found.status, log)
         return found
 
     @light_method
-    def batch(self, ys: Numbers, us: Numbers | None = None, *, theta: bool = False) -> Detection:
+    def batch(
+        self,
+        ys: Numbers,
+        us: Numbers | None = None,
+        *,
+        dt: Numbers | None = None,
+        theta: bool = False,
+    ) -> Detection:
         """Search many runs, (runs, T, p), on every device. `theta` adds the sizes.
 
         It is fastest when all runs miss the same values, or none.
         """
-        outputs, inputs = as_log(self.model, ys, us, ("runs", "T"), "s")
-        runs = (outputs, inputs)
-        found = launch(_search_runs, self, runs, bool(theta), have_same_gaps(outputs), spread=True)
-        self._raise(found.status, *runs)
+        runs = as_log(self.model, ys, us, dt, ("runs", "T"), "s")
+        found = launch(_search_runs, self, runs, bool(theta), have_same_gaps(runs.y), spread=True)
+        self._raise(found.status, runs)
         return found
 
     def init(self) -> StreamState:
@@ -117,7 +129,13 @@ class Detector(eqx.Module):
 
     @light_method
     def step(
-        self, state: StreamState, y: Numbers, u: Numbers | None = None, **matrices: Numbers
+        self,
+        state: StreamState,
+        y: Numbers,
+        u: Numbers | None = None,
+        *,
+        dt: Numbers | None = None,
+        **matrices: Numbers,
     ) -> tuple[StreamState, Detection]:
         """Take one row, y of shape (p,), and give the next state and this row's detection.
 
@@ -127,42 +145,64 @@ class Detector(eqx.Module):
         if type(state) is not StreamState:
             check_kind("state", state, StreamState, "detector.init()")
         if not is_eager(self, state, y, u, matrices) or not switch.enabled() or has_mesh_context():
-            return self._step_plainly(state, *as_log(self.model, y, u, ()), matrices)
+            return self._step_plainly(state, as_log(self.model, y, u, dt, ()), matrices)
         stepper = stepper_for(self, lambda: _prepare(self))
-        if (_ready_shape(y), _ready_shape(u)) != stepper.shapes:
-            y, u = as_log(self.model, y, u, ())
+        if dt is not None or (_ready_shape(y), _ready_shape(u), None) != stepper.shapes:
+            y, u, dt = row = as_log(self.model, y, u, dt, ())
+            if row.u is not None and row.u.shape != stepper.shapes[1]:
+                return self._step_plainly(state, row, matrices)
         if type(state.packed) is not np.ndarray:
             # Only a state fresh from `init` is a JAX array, so a stream is checked once.
             warn_of_offset(self.model, y)
         own = jax.device_get(_as_row(stepper.pipeline, matrices)) if matrices else {}
-        state, found = stepper(state, y, u, own)
+        state, found = stepper(state, y, u, dt, own)
         if found.status.cause:
             # Values are checked only now, since a bad one always fails the row.
-            as_log(self.model, y, u, ())
+            as_log(self.model, y, u, dt, ())
             self._raise(found.status)
         return state, found
 
-    def _step_plainly(self, state: StreamState, y: Any, u: Any, matrices: Any) -> Any:
+    def _step_plainly(self, state: StreamState, row: Logs, matrices: Any) -> Any:
         own = _as_row(self.pipeline(), matrices) if matrices else {}
-        packed, found = launch(_step, self, state.packed, y, u, own)
+        packed, found = launch(_step, self, state.packed, row, own)
         if is_traced(found):
             return StreamState(packed), found
         self._raise(found.status)
         return StreamState(packed), jax.device_get(found)
 
-    def at_onset(self, y: Numbers, u: Numbers | None = None, *, onset: Numbers) -> Detection:
+    def at_onset(
+        self, y: Numbers, u: Numbers | None = None, *, dt: Numbers | None = None, onset: Numbers
+    ) -> Detection:
         """h and theta at every row for a known onset, with no search and no window."""
-        log = as_log(self.model, y, u)
-        found = launch(_at_onset, self, *log, _as_onset(onset, len(log[0])))
-        self._raise(found.status, *log)
+        log = as_log(self.model, y, u, dt)
+        found = launch(_at_onset, self, log, _as_onset(onset, len(log[0])))
+        self._raise(found.status, log)
         return found
 
-    def surface(self, y: Numbers, u: Numbers | None = None) -> Surface:
+    def surface(
+        self, y: Numbers, u: Numbers | None = None, *, dt: Numbers | None = None
+    ) -> Surface:
         """h for every row and every candidate onset in the window."""
-        log = as_log(self.model, y, u)
-        found = launch(_surface, self, *log)
-        self._raise(found.status, *log)
+        log = as_log(self.model, y, u, dt)
+        found = launch(_surface, self, log)
+        self._raise(found.status, log)
         return found
+
+    def along(
+        self, y: Numbers, u: Numbers | None = None, *, dt: Numbers | None = None
+    ) -> "Detector":
+        """The linear time-varying detector that this one is on this log.
+
+        Its model and fault hold the derivatives at the filter's estimates. It answers what can be
+        asked only of a linear detector: the signature, alpha's limits, a threshold in theory.
+        """
+        log = as_log(self.model, y, u, dt)
+        found = matrices_along(Pipeline(self.model, self.filter, GIR(self.fault, 0)), log)
+        fault = self.fault
+        if fault.parameters:
+            fault = with_profiles(fault, found["Psi"], found["Phi"])
+        model = model_from(self.model, found)
+        return Detector(model, self.filter, fault, self.window, self.min_age, score=self.score)
 
     def signature(
         self, *, onset: Numbers = 0, rows: int | None = None, y: Numbers | None = None
@@ -187,13 +227,22 @@ class Detector(eqx.Module):
         return launch(_excitation, G, uncancelled, as_count("span", span, least=1))
 
     def _follow(self, onset: Numbers, rows: int | None, y: Numbers | None) -> tuple[Array, Array]:
-        seen = channels_seen(self.pipeline(), rows, y)
+        seen = channels_seen(need_linear(self.pipeline(), "detector"), rows, y)
         G, uncancelled, status = launch(_signature, self, seen, _as_onset(onset, len(seen)))
-        self._raise(status, None if is_traced(seen) else np.where(seen, 0, np.nan))
+        self._raise(status, None if is_traced(seen) else Logs(np.where(seen, 0, np.nan), None))
         return G, uncancelled
 
-    def _raise(self, status: Status, y: Any = None, u: Any = None) -> None:
-        raise_on_failure(status, self.pipeline, y, u)
+    def _raise(self, status: Status, log: Logs | None = None) -> None:
+        raise_on_failure(status, self.pipeline, log)
+
+
+def need_linear(pipeline: Pipeline, owner: str) -> Pipeline:
+    if not pipeline._linear:
+        raise InputError(
+            "with a NonlinearModel or a fault in parameters, the answer depends on the plant's "
+            f"path. Ask it of {owner}.along(y, u), for a typical healthy log"
+        )
+    return pipeline
 
 
 def prepare(detector: Detector, y: Any = None) -> Pipeline:
@@ -209,7 +258,9 @@ def _as_row(pipeline: Pipeline, given: dict[str, Any]) -> Row:
     model: Any = pipeline.plant
     shapes = {name: M.shape[-2:] for name, M in pipeline._matrices.items()}
     shapes["N"] = (model.states, model.outputs)
-    if model.inputs:
+    if not isinstance(model, Model):
+        shapes = {name: shape for name, shape in shapes.items() if name != "N"}
+    elif model.inputs:
         shapes |= {"B": (model.states, model.inputs), "D": (model.outputs, model.inputs)}
     row = {}
     for name, value in given.items():
@@ -250,14 +301,14 @@ def _start_stream(detector: Detector, _: Execution) -> StreamState:
 
 
 @eqx.filter_jit
-def _step(detector: Detector, packed: Array, y: Array, u: Any, own: Row, _: Execution) -> Any:
-    return advance_stream(prepare(detector), packed, y, u, own)
+def _step(detector: Detector, packed: Array, row: Logs, own: Row, _: Execution) -> Any:
+    return advance_stream(prepare(detector), packed, row, own)
 
 
 @eqx.filter_jit
-def _search_log(detector: Detector, y: Array, u: Array | None, execution: Execution) -> Detection:
-    pipeline = prepare(detector, y)
-    return search_one(pipeline, *cast((y, u), pipeline._dtype), execution)
+def _search_log(detector: Detector, log: Logs, execution: Execution) -> Detection:
+    pipeline = prepare(detector, log.y)
+    return search_one(pipeline, cast(log, pipeline._dtype), execution)
 
 
 @eqx.filter_jit
@@ -269,23 +320,23 @@ def _search_runs(
 
 
 @eqx.filter_jit
-def _surface(detector: Detector, y: Array, u: Array | None, _: Execution) -> Surface:
-    pipeline = prepare(detector, y)
+def _surface(detector: Detector, log: Logs, _: Execution) -> Surface:
+    pipeline = prepare(detector, log.y)
     each = jax.vmap(pipeline.test._score, -1)  # pyright: ignore
-    state, h = pipeline.run(Sample(y, u), lambda state, *_: each(state.test.candidates))
+    state, h = pipeline.run(log.sample(), lambda state, *_: each(state.test.candidates))
     row, age = jnp.indices(h.shape)
-    exists, failed = (age >= detector.min_age) & (age <= row), failed_rows(state.status, len(y))
+    exists, failed = (age >= detector.min_age) & (age <= row), failed_rows(state.status, len(h))
     h, onset = jnp.where(exists, h, jnp.nan), jnp.where(exists, row - age, -1)
     return Surface(blank(h, failed, jnp.inf), blank(onset, failed, -1), state.status)
 
 
 @eqx.filter_jit
-def _at_onset(detector: Detector, y: Array, u: Any, onset: Array, _: Execution) -> Detection:
-    return at_onset(prepare(detector, y), onset, Sample(y, u))
+def _at_onset(detector: Detector, log: Logs, onset: Array, _: Execution) -> Detection:
+    return at_onset(prepare(detector, log.y), onset, log.sample())
 
 
 @eqx.filter_jit
 def _signature(detector: Detector, seen: Array, onset: Array, _: Execution) -> Any:
     y, u = (jnp.zeros((len(seen), size)) for size in (seen.shape[1], detector.model.inputs))
-    G, candidates, status = follow_onset(prepare(detector), onset, Sample(y, u, seen=seen))
+    G, candidates, status = follow_onset(prepare(detector), onset, Logs(y, u).sample(seen=seen))
     return blank(G, failed_rows(status, len(y)), jnp.nan), candidates.signature.uncancelled, status

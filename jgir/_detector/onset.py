@@ -4,18 +4,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._fast.tables import gir_of
 from .._faults import AbstractFault, fault_matrices, fault_size, shape_from
 from .._linalg import dot, smallest_eigenvalue, whiten
 from .._model import AbstractPlant
 from .._sample import Sample
+from .._status import Status
 from .._step.filter import Innovation
 from .._step.gir import Candidate, advance_candidate, new_candidate, rank_scale, response
 from .._step.pipeline import AbstractTest, Pipeline
 from .._step.search import Detection, as_detection, sizes
-from .._step.status import Status
 from .._types import Matrix
 
 
@@ -46,6 +46,20 @@ def follow_onset(
     test = _OneCandidate(fault, shape_from(fault, onset, len(samples.y), dtype))
     state, (G, candidates) = Pipeline(pipeline.plant, pipeline.filter, test).run(samples)
     return G, candidates, state.status
+
+
+def chosen_statistics(
+    pipeline: Pipeline, samples: Sample, row: Int[Array, " K"], age: Int[Array, " K"]
+) -> Float[Array, " K"]:
+    """h for a few candidates of one log, given by row and age, with no search. 0 for age -1."""
+
+    def one(row: Array, age: Array) -> Array:
+        candidates = follow_onset(pipeline, row - age, samples)[1]
+        h = gir_of(pipeline)._score(jax.tree.map(lambda x: x[row], candidates))
+        return jnp.where(age >= 0, h, 0)
+
+    # The filter does not depend on the onset, so it runs once for all.
+    return jax.vmap(one)(row, age)
 
 
 def at_onset(pipeline: Pipeline, onset: Array, samples: Sample) -> Detection:

@@ -35,6 +35,7 @@ def evaluate(
     *,
     healthy: Any = None,
     faulty: Any = None,
+    dt: Numbers | None = None,
     onset: Numbers | None = None,
     theta: Numbers | None = None,
     within: int = 10,
@@ -50,7 +51,8 @@ def evaluate(
     from `key`. The true `onset` and `theta` are shared or one per run, and default to the
     simulation's. A fault is detected by an alarm after its onset and at most `within` rows later;
     one with a sensor part, also at its onset. Runs are searched `chunk` at a time, on every
-    device, and only a few numbers of each are kept.
+    device, and only a few numbers of each are kept. For a continuous model, pairs need `dt`, or
+    their own as a third item.
     """
     check_kind("detector", detector, Detector, "Detector(model, filter, fault)")
     confidence = as_share("confidence", confidence)
@@ -65,8 +67,8 @@ def evaluate(
         if callable(source):
             stream = jax.random.fold_in(as_key(key), _STREAMS[name])
             return Runs(detector.model, source, runs=runs, key=stream, chunk=chunk)
-        given = as_labelled(detector, name, source)
-        arrays = (source,) if isinstance(source, Simulation) else given[:2]
+        given = as_labelled(detector, name, source, dt)
+        arrays = (source,) if isinstance(source, Simulation) else given[:3]
         return Runs(detector.model, *arrays, chunk=chunk)
 
     figures: dict[str, Any] = {}
@@ -83,7 +85,7 @@ def _healthy(detector: Detector, runs: Runs, threshold: Any, confidence: float) 
 
     def measure(chunk: Chunk) -> PerRun:
         check_healthy(chunk.theta)
-        statistic = np.asarray(detector.batch(chunk.y, chunk.u).statistic)
+        statistic = np.asarray(detector.batch(chunk.y, chunk.u, dt=chunk.dt).statistic)
         peak = _ratio(statistic, threshold).max(axis=1)
         return {"peak": peak, "share": (statistic > threshold).mean(axis=1)}
 
@@ -121,7 +123,7 @@ def _faulty(
         first, last = jax.tree.map(
             np.asarray, detection_window(detector, onsets, within, runs.rows)
         )
-        found = detector.batch(chunk.y, chunk.u)
+        found = detector.batch(chunk.y, chunk.u, dt=chunk.dt)
         statistic, window = np.asarray(found.statistic), between(first, last, runs.rows)
         alarm, ratio = statistic > threshold, np.where(window, _ratio(statistic, threshold), 0)
         row = ratio.argmax(axis=1)
@@ -193,7 +195,7 @@ def _sizes(detector: Detector, chunk: Chunk, row: np.ndarray, age: np.ndarray) -
         sizes = launch(_revisit_sizes, detector, (chunk.y, chunk.u), *chosen, spread=True)
         if sizes is not None:
             return np.asarray(sizes)
-    every = detector.batch(chunk.y, chunk.u, theta=True).theta
+    every = detector.batch(chunk.y, chunk.u, dt=chunk.dt, theta=True).theta
     return np.asarray(every)[np.arange(len(row)), row]
 
 

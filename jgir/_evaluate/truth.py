@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Int
 from .._checks import as_count, as_rows, as_scalar, check_shape, is_traced
 from .._detector.detector import Detector
 from .._errors import InputError, ModelWarning
+from .._faults import is_hidden_at_onset
 from .._model import as_log
 from .._simulate import Simulation
 
@@ -20,15 +21,19 @@ _SLACK = 1 + 1e-6
 class Labelled(NamedTuple):
     ys: Any
     us: Any
+    dt: Any = None
     onset: Any = None
     theta: Any = None
 
 
-def as_labelled(detector: Detector, name: str, source: Any) -> Labelled:
-    """A `(ys, us)` pair or a Simulation, checked against the detector's model."""
+def as_labelled(detector: Detector, name: str, source: Any, dt: Any = None) -> Labelled:
+    """`(ys, us)`, `(ys, us, dt)` or a Simulation, checked against the detector's model.
+
+    `dt` serves runs that bring none of their own.
+    """
     if isinstance(source, Simulation):
-        given = Labelled(source.y, source.u, source.onset, source.theta)
-    elif isinstance(source, tuple | list) and len(source) == 2:
+        given = Labelled(source.y, source.u, source.dt, source.onset, source.theta)
+    elif isinstance(source, tuple | list) and len(source) in (2, 3):
         given = Labelled(*source)
     else:
         raise InputError(
@@ -36,12 +41,13 @@ def as_labelled(detector: Detector, name: str, source: Any) -> Labelled:
             f"Simulation, but is {type(source).__name__}"
         )
     try:
-        ys, us = as_log(detector.model, given.ys, given.us, ("runs", "T"), "s")
+        dt = dt if given.dt is None else given.dt
+        ys, us, dt = as_log(detector.model, given.ys, given.us, dt, ("runs", "T"), "s")
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     if name == "healthy":
         check_healthy(given.theta)
-    return given._replace(ys=ys, us=us)
+    return given._replace(ys=ys, us=us, dt=dt)
 
 
 def check_healthy(theta: Any) -> None:
@@ -68,9 +74,8 @@ def detection_window(detector: Detector, onsets: Any, within: int, rows: int) ->
 
     A fault with no sensor part cannot show at its onset, so an alarm there is no detection.
     """
-    Phi = detector.fault.sensor
-    hidden = np.True_ if Phi is None else (Phi == 0).all()
-    within = as_count("within", within, least=1 if Phi is None else 0)
+    hidden = is_hidden_at_onset(detector.fault, detector.model)
+    within = as_count("within", within, least=int(detector.fault.sensor is None and hidden))
     first, last = onsets + hidden.astype(np.int32), onsets + min(within, rows)
     if not is_traced(last) and np.max(np.asarray(last)) >= rows:
         warnings.warn(

@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool
 
 from .._devices import map_blocks
 from .._linalg import SMALL, eps, total
-from .._sample import Sample
+from .._sample import Logs, Sample
+from .._status import Status, record_first, record_overflow
 from .._step.covariance import Covariance, Gains, advance_covariance, end_row, relative_change
 from .._step.filter import Innovation, Mean, filter_step
 from .._step.filtering import (
@@ -30,19 +31,20 @@ from .._step.filtering import (
 )
 from .._step.filters import bridges_gaps, is_adaptive, is_built_in
 from .._step.pipeline import Pipeline
-from .._step.status import Status, record_first, record_overflow
 from .._types import Row
 from .hooks import one_kernel
 from .switch import Execution
 
 
 def can_share(pipeline: Pipeline, execution: Execution) -> bool:
-    return execution.fast and not is_adaptive(pipeline.filter)
+    return execution.fast and pipeline._linear and not is_adaptive(pipeline.filter)
 
 
 def can_fuse(pipeline: Pipeline, execution: Execution) -> bool:
     """Whether a row of the filter is plain arithmetic, which `one_kernel` needs."""
     small = all(max(M.shape[-2:]) <= SMALL for M in pipeline._matrices.values())
+    plant = pipeline.plant
+    small &= max(plant.states, plant.outputs) <= SMALL and getattr(plant, "_is_arithmetic", False)
     return execution.kernels and small and is_built_in(pipeline.filter)
 
 
@@ -163,20 +165,23 @@ def _scan_settled(
 
 def filter_runs(
     pipeline: Pipeline,
-    runs: Any,
+    runs: Logs,
     covariances: bool,
     same_gaps: bool,
     complete: bool,
     execution: Execution,
 ) -> FilterResult:
-    """`filter_log` for `runs = (ys, us)`. `same_gaps` says that all miss the same values."""
-    size = 64 if execution.cpu else 2**16
+    """`filter_log` for many runs. `same_gaps` says that all miss the same values."""
+    size = pipeline._at_once(64 if execution.cpu else 2**16)
 
-    def apart(pipeline: Pipeline, runs: Any) -> FilterResult:
-        def one(y: Array, u: Array | None) -> FilterResult:
-            return filter_log(pipeline, Sample(y, u), covariances, complete, execution.traced())
+    def apart(pipeline: Pipeline, runs: Logs) -> FilterResult:
+        def scan(pipeline: Pipeline, runs: Logs) -> Any:
+            return jax.vmap(lambda x: scan_filter(pipeline, x.sample(), covariances, complete))(
+                runs
+            )
 
-        return jax.vmap(one)(*runs)
+        last, rows = one_kernel(scan, can_fuse(pipeline, execution))(pipeline, runs)
+        return jax.vmap(functools.partial(finish_filter, pipeline))(last, rows)
 
     if not (same_gaps and can_share(pipeline, execution)):
         return map_blocks(apart, pipeline, runs, size, execution.mesh)
@@ -203,4 +208,4 @@ def filter_runs(
         return each(rows, density.sum(axis=0), status)
 
     arguments = (pipeline, *scan_gains(pipeline, ~jnp.isnan(runs[0][0]), share))
-    return map_blocks(together, arguments, runs, size, execution.mesh)
+    return map_blocks(together, arguments, runs[:2], size, execution.mesh)

@@ -17,10 +17,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks import check_shape
-from .._sample import Sample
+from .._sample import Logs
+from .._status import Status
 from .._step.pipeline import Pipeline
 from .._step.search import Detection, best_candidate, without_failed
-from .._step.status import Status
 from .._types import Row
 from .hooks import inline_device, one_kernel
 from .search import can_fuse_search
@@ -75,12 +75,12 @@ def start_stream(pipeline: Pipeline) -> StreamState:
 
 
 def advance_stream(
-    pipeline: Pipeline, packed: Array, y: Array, u: Array | None, own: Row
+    pipeline: Pipeline, packed: Array, row: Logs, own: Row
 ) -> tuple[Array, Detection]:
     """`Pipeline.step` on a packed state. `own` holds matrices that replace the detector's."""
     layout = _layout(jax.eval_shape(pipeline.init))
     check_shape("state", packed, (layout.entries,), ", as this detector's init() gives it")
-    state, step = pipeline.step(_unpack(packed, layout), Sample(y, u, matrices=own))
+    state, step = pipeline.step(_unpack(packed, layout), row.sample(matrices=own))
     found = without_failed(best_candidate(state, *step), ~state.status.ok)
     return _pack(state, pipeline._dtype), Detection(status=state.status, **found)
 
@@ -92,7 +92,12 @@ class Stepper:
         self.pipeline, self._dtype = pipeline, pipeline._dtype
         model: Any = pipeline.plant
         self._m = pipeline._matrices["Psi"].shape[-1]
-        self.shapes = ((model.outputs,), (model.inputs,) if model.inputs else None)
+        timed = getattr(model, "continuous", False)
+        self.shapes = (
+            (model.outputs,),
+            (model.inputs,) if model.inputs else None,
+            () if timed else None,
+        )
         arrays, static = eqx.partition(pipeline, eqx.is_array)
         leaves, structure = jax.tree.flatten(static)
         packed = np.asarray(jax.jit(_pack, static_argnums=1)(arrays, self._dtype))
@@ -101,9 +106,10 @@ class Stepper:
         self._status: tuple[list[float], Any] = ([], None)
 
     def __call__(
-        self, state: StreamState, y: Any, u: Any, own: Row
+        self, state: StreamState, y: Any, u: Any, dt: Any, own: Row
     ) -> tuple[StreamState, Detection]:
         parts = (y, state.packed) if u is None else (y, u, state.packed)
+        parts = parts if dt is None else (*parts, dt.reshape(1))
         answer = np.asarray(
             self._program(self._packed, np.concatenate(parts, dtype=self._dtype), own)
         )
@@ -143,7 +149,10 @@ def _program(layout: _Layout, structure: Any, static: tuple[Any, ...]) -> Callab
         pipeline = unpack(detector)
         p, inputs = pipeline.plant.outputs, pipeline.plant.inputs
         u = given[p : p + inputs] if inputs else None
-        state, found = advance_stream(pipeline, given[p + inputs :], given[:p], u, own)
+        packed, dt = given[p + inputs :], None
+        if getattr(pipeline.plant, "continuous", False):
+            packed, dt = packed[:-1], packed[-1]
+        state, found = advance_stream(pipeline, packed, Logs(given[:p], u, dt), own)
         sizes = (found.theta, found.identifiable, found.theta_covariance)
         return _pack((found.onset, found.status, found.statistic, sizes, state), state.dtype)
 

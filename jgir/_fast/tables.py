@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._devices import map_blocks
 from .._linalg import SMALL, dot, total, whiten
+from .._status import Status, record_first
 from .._step.covariance import Gains
 from .._step.gir import (
     GIR,
@@ -30,7 +31,6 @@ from .._step.gir import (
 )
 from .._step.pipeline import Pipeline
 from .._step.search import Detection, as_detection
-from .._step.status import Status, record_first
 from .._types import Row
 from .gains import can_fuse, can_share, for_means, scan_gains, scan_means
 from .hooks import one_kernel

@@ -25,18 +25,18 @@ from .._monitor.pipeline import Inputs
 from .._monitor.recovery import Absence
 from .._monitor.settle import Holdoff
 from .._monitor.watcher import Pending, Snapshot, Watcher
+from .._status import Status
 from .._step.covariance import Covariance
 from .._step.filter import Mean
 from .._step.outage import Outage
 from .._step.pipeline import PipelineState
 from .._step.stability import Probe
-from .._step.status import Status
 from .atomic import open_atomically
 
 FORMAT = 2
 _KIND = "jgir checkpoint"
 _MOST_BYTES = 2**32
-_ROWS = ("y", "u", "held", "running", "left_out", "reset")
+_ROWS = ("y", "u", "dt", "held", "running", "left_out", "reset")
 
 
 def _names(state: PipelineState) -> Any:

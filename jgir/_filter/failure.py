@@ -4,16 +4,22 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._errors import FilterError
 from .._fast.hooks import is_eager, is_traced
-from .._fast.switch import launch
+from .._fast.switch import Execution, launch
+from .._model import Model
 from .._precision import cure, prior_trouble
+from .._sample import Logs
+from .._status import Status
 from .._step.filters import alpha_of, is_adaptive
 from .._step.pipeline import Pipeline
-from .._step.status import Status
-from .limits import channels_seen, largest_alpha
+from .limits import channels_seen, largest_alpha, largest_alpha_on
 
 _CAUSES = {
     Status.UNDEFINED: "the recursion is undefined, since P^-1 - alpha L'SL + C'R^-1 C is not "
@@ -22,29 +28,41 @@ _CAUSES = {
     Status.SINGULAR: "the innovation's covariance C P C' + R is singular.",
     Status.NOT_FINITE: "a number is not finite.",
     Status.EXHAUSTED: "the time-varying matrices end before this row. Pass the row's own.",
+    Status.H_NOT_FINITE: "h or R, or a derivative of h, is NaN or infinite at the estimate, or R "
+    "has a negative variance.",
+    Status.F_NOT_FINITE: "f or Q, or a derivative of f, is NaN or infinite at the estimate, or Q "
+    "has a negative variance.",
+    Status.NOT_INTEGRATED: "the solver did not reach the next row. If the plant is stiff, use "
+    "solver=diffrax.Kvaerno5() or more substeps. If f jumps, smooth it.",
 }
+_OF_THE_PLANT = (Status.H_NOT_FINITE, Status.F_NOT_FINITE, Status.NOT_INTEGRATED)
+_DIVERGED = "The estimate may have diverged: check x0, P0 and the model, or raise Q."
 
 
 def raise_on_failure(
-    status: Status, pipeline: Callable[[], Pipeline], y: Any = None, u: Any = None
+    status: Status, pipeline: Callable[[], Pipeline], log: Logs | None = None
 ) -> None:
     """Raise `FilterError` if `status` is known and holds a failure.
 
-    `y` is the log, or the runs, whose missing values the largest working alpha must survive.
+    `log` is the log, or the runs, which the largest working alpha must survive.
     """
     if is_traced(status) or not np.asarray(status.cause).any():
         return
     run = tuple(int(i) for i in np.argwhere(np.atleast_1d(status.cause))[0])[: np.ndim(status.row)]
     cause, row = int(np.asarray(status.cause)[run]), int(np.asarray(status.row)[run])
-    y, u = (None if x is None or is_traced(x) else np.asarray(x)[run] for x in (y, u))
+    log = Logs(None, None) if log is None or is_traced(log) else log
+    log = jax.tree.map(lambda x: np.asarray(x)[run], log)
     advice, largest, plant = "", None, pipeline().plant
-    if cause == Status.SINGULAR:
+    y, u = log.y, log.u
+    if cause in _OF_THE_PLANT:
+        advice = _estimate(pipeline, log, row, cause)
+    elif cause == Status.SINGULAR:
         otherwise = cure(plant.x0.dtype, "Give R a positive variance for each output")
         advice = f" {prior_trouble(plant, 1e-2) or otherwise}"
     elif cause == Status.NOT_FINITE:
         advice = _absurd_value(row, plant.x0.dtype, y=y, u=u)
     elif cause != Status.EXHAUSTED and is_eager(pipeline()):
-        advice, largest = _working_alpha(pipeline(), y, row)
+        advice, largest = _working_alpha(pipeline(), log, row)
     place = f"row {row}" + (f" of run {run[0]}" if run else "")
     raise FilterError(f"the filter failed at {place}: {_CAUSES[cause]}{advice}", row, largest)
 
@@ -61,11 +79,32 @@ def _absurd_value(row: int, dtype: Any, **logs: Any) -> str:
     return " An input was inf or NaN, or a value overflowed."
 
 
-def _working_alpha(pipeline: Pipeline, y: Any, row: int) -> tuple[str, float | None]:
-    alpha, seen = float(alpha_of(pipeline.filter)), channels_seen(pipeline, None, y)
-    largest = alpha
-    if alpha > 0 and not is_adaptive(pipeline.filter):
-        ends = np.array([alpha * 1e-20, alpha])
+def _estimate(pipeline: Callable[[], Pipeline], log: Logs, row: int, cause: int) -> str:
+    """Where the plant's function was evaluated, if the log is at hand."""
+    if log.y is None or not is_eager(pipeline()):
+        return f" {_DIVERGED}"
+    predicted, filtered = launch(_states, pipeline(), log)
+    x = np.asarray(predicted if cause == Status.H_NOT_FINITE else filtered)[row]
+    named = {"x": x} if log.u is None else {"x": x, "u": log.u[row]}
+    shown = (f"{name} = {np.array2string(x, 200, 4, separator=', ')}" for name, x in named.items())
+    return f" There, {' and '.join(shown)}. {_DIVERGED}"
+
+
+@eqx.filter_jit
+def _states(pipeline: Pipeline, log: Logs, _: Execution) -> tuple[Array, Array]:
+    after, filtered = pipeline.run(log.sample(), lambda state, new, _: (state.x, new.x))[1]
+    return jnp.concatenate([pipeline.init().x[None], after[:-1]]), filtered
+
+
+def _working_alpha(pipeline: Pipeline, log: Logs, row: int) -> tuple[str, float | None]:
+    alpha, seen = float(alpha_of(pipeline.filter)), channels_seen(pipeline, None, log.y)
+    largest, ends = alpha, np.array([alpha * 1e-20, alpha])
+    if not isinstance(pipeline.plant, Model):
+        if alpha > 0 and log.y is not None:
+            largest = float(launch(largest_alpha_on, pipeline, log, ends))
+        if largest == 0:
+            return f" {_DIVERGED}", None
+    elif alpha > 0 and not is_adaptive(pipeline.filter):
         largest = float(launch(largest_alpha, pipeline, seen[None], ends, False, None))
     if largest == 0:
         advice = "Check that the sensors see every unstable mode of A, and that Q excites it."

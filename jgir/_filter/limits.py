@@ -1,5 +1,6 @@
 """The three limits on alpha, and the search for them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,9 +14,10 @@ from .._errors import InputError
 from .._fast.gains import can_fuse
 from .._fast.hooks import one_kernel
 from .._fast.switch import Execution, launch
-from .._model import Model, check_model
+from .._model import Model, check_linear
 from .._results import Result
 from .._roots import last_true
+from .._sample import Logs
 from .._step.covariance import Covariance, measurement_update, time_update
 from .._step.filters import AbstractFilter, HInfinity, Kalman, linear_part
 from .._step.pipeline import Pipeline
@@ -53,7 +55,7 @@ def alpha_limits(
     The horizon is that of `y`, whose missing values count, or else `rows`, the length of the
     varying matrices, or 1,000 rows for a constant model. The limits have no gradient.
     """
-    check_model(model)
+    check_linear(model)
     linear = None if filter is None else linear_part(filter)
     if linear is None or isinstance(linear, Kalman):
         linear = HInfinity(0.0)
@@ -117,8 +119,12 @@ def _largest(
         )
         return (holds | ~needed).all() & (growth is None or (rates <= growth).all())
 
-    low, high = jnp.log(ends.astype(pipeline._dtype))
-    below, above = last_true(works, low, high, 1e-6)
+    return _last_working(works, ends.astype(pipeline._dtype), 1e-6)
+
+
+def _last_working(works: Callable[[Array], Array], ends: Array, tolerance: float) -> Array:
+    low, high = jnp.log(ends)
+    below, above = last_true(works, low, high, tolerance)
     return jnp.where(below == low, 0, jnp.where(above == high, jnp.inf, jnp.exp(below)))
 
 
@@ -136,3 +142,14 @@ def largest_alpha(
 ) -> Array:
     """The limit of stability, and of the H-infinity bound too if `bound`."""
     return _largest(pipeline, seen, ends, jnp.array([bound, True, True]), growth, execution)
+
+
+@eqx.filter_jit
+def largest_alpha_on(pipeline: Pipeline, log: Logs, ends: Array, _: Execution) -> Array:
+    """The limit of stability on one log, for a plant whose matrices depend on the estimate."""
+    alone = Pipeline(pipeline.plant, pipeline.filter)
+
+    def works(log_alpha: Array) -> Array:
+        return with_alpha(alone, jnp.exp(log_alpha)).run(log.sample())[0].status.ok
+
+    return _last_working(works, ends.astype(pipeline._dtype), 1e-3)

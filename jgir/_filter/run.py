@@ -1,17 +1,14 @@
 """Run a filter over a log."""
 
-from typing import Any
-
 import equinox as eqx
-from jaxtyping import Array
 
 from .._checks import check_kind
 from .._fast.gains import filter_log, filter_runs
 from .._fast.switch import Execution, launch
 from .._linalg import cast
-from .._model import Model, as_log, check_model, have_same_gaps, is_complete
+from .._model import AbstractModel, as_log, check_model, have_same_gaps, is_complete
 from .._precision import warn_of_prior
-from .._sample import Sample
+from .._sample import Logs
 from .._step.filtering import FilterResult
 from .._step.filters import AbstractFilter
 from .._step.pipeline import Pipeline
@@ -20,31 +17,34 @@ from .failure import raise_on_failure
 
 
 def run_filter(
-    model: Model,
+    model: AbstractModel,
     filter: AbstractFilter,
     y: Numbers,
     u: Numbers | None = None,
     *,
+    dt: Numbers | None = None,
     covariances: bool = False,
 ) -> FilterResult:
     """Filter the outputs y, (T, p), with the inputs u, (T, l). NaN in y is a missing value.
 
+    `dt`, a number or (T,), is the time from each row to the next, for a continuous model.
     `covariances` keeps P and K for every row. A failure raises `FilterError`; under `jit` and
     `vmap` it is in the result's `status`.
     """
     check_parts(model, filter)
-    outputs, inputs = as_log(model, y, u)
-    result = launch(_run, model, filter, outputs, inputs, covariances, is_complete(outputs))
-    raise_on_failure(result.status, lambda: Pipeline(model, filter), outputs, inputs)
+    log = as_log(model, y, u, dt)
+    result = launch(_run, model, filter, log, covariances, is_complete(log.y))
+    raise_on_failure(result.status, lambda: Pipeline(model, filter), log)
     return result
 
 
 def run_filter_batch(
-    model: Model,
+    model: AbstractModel,
     filter: AbstractFilter,
     ys: Numbers,
     us: Numbers | None = None,
     *,
+    dt: Numbers | None = None,
     covariances: bool = False,
 ) -> FilterResult:
     """`run_filter` for many runs, (runs, T, p), on every device. Each array has runs first.
@@ -52,15 +52,15 @@ def run_filter_batch(
     Runs that miss the same values, or none, share their gains, which `vmap` cannot know.
     """
     check_parts(model, filter)
-    outputs, inputs = as_log(model, ys, us, ("runs", "T"), "s")
-    runs, complete = (outputs, inputs), is_complete(outputs)
-    gaps = (complete or bool(have_same_gaps(outputs)), complete)
+    runs = as_log(model, ys, us, dt, ("runs", "T"), "s")
+    complete = is_complete(runs.y)
+    gaps = (complete or bool(have_same_gaps(runs.y)), complete)
     result = launch(_run_many, model, filter, runs, covariances, *gaps, spread=True)
-    raise_on_failure(result.status, lambda: Pipeline(model, filter), outputs, inputs)
+    raise_on_failure(result.status, lambda: Pipeline(model, filter), runs)
     return result
 
 
-def check_parts(model: Model, filter: AbstractFilter) -> None:
+def check_parts(model: AbstractModel, filter: AbstractFilter) -> None:
     check_model(model)
     check_kind("filter", filter, AbstractFilter, "Kalman() or HInfinity(alpha)")
     warn_of_prior(model)
@@ -68,25 +68,24 @@ def check_parts(model: Model, filter: AbstractFilter) -> None:
 
 @eqx.filter_jit
 def _run(
-    model: Model,
+    model: AbstractModel,
     filter: AbstractFilter,
-    y: Array,
-    u: Any,
+    log: Logs,
     covariances: bool,
     complete: bool,
     execution: Execution,
 ) -> FilterResult:
-    pipeline = Pipeline(model, filter, dtype=y.dtype)
+    pipeline = Pipeline(model, filter, dtype=log.y.dtype)
     return filter_log(
-        pipeline, Sample(*cast((y, u), pipeline._dtype)), covariances, complete, execution
+        pipeline, cast(log, pipeline._dtype).sample(), covariances, complete, execution
     )
 
 
 @eqx.filter_jit
 def _run_many(
-    model: Model,
+    model: AbstractModel,
     filter: AbstractFilter,
-    runs: Any,
+    runs: Logs,
     covariances: bool,
     same_gaps: bool,
     complete: bool,

@@ -15,18 +15,30 @@ from .._devices import on_host
 from .._disturbance import add_disturbance, as_poles
 from .._errors import InputError, ModelWarning
 from .._fast.hooks import is_eager
+from .._filter.path import matrices_along, model_from
 from .._linalg import cast, diagonal, dot, inverse_root, square_root, whiten
-from .._model import Model, as_log, check_model, common_length, model_matrices
+from .._model import (
+    AbstractModel,
+    Model,
+    as_log,
+    check_linear,
+    check_model,
+    common_length,
+    for_inputs,
+)
+from .._sample import Logs
+from .._step.filters import Kalman
+from .._step.pipeline import Pipeline
 from .._types import Numbers
 from .search import Optimum, maximize
-from .unknowns import Free, Parameters, Unknowns, as_masks, natural_units, parametrize
+from .unknowns import Free, Parameters, Units, Unknowns, as_masks, natural_units, parametrize
 
 
 @dataclasses.dataclass(frozen=True)
 class Refinement:
     """The most likely model found, and whether the search ended at a local maximum."""
 
-    model: Model
+    model: Any
     log_likelihood: float
     converged: bool
 
@@ -41,10 +53,11 @@ class LearnedDisturbance(Refinement):
 
 @on_host
 def refine(
-    model: Model,
+    model: AbstractModel,
     y: Numbers,
     u: Numbers | None = None,
     *,
+    dt: Numbers | None = None,
     free: Free = ("Q", "R"),
     steps: int = 2000,
 ) -> Refinement:
@@ -54,18 +67,30 @@ def refine(
     entries of a covariance must form blocks on its diagonal, so N is free only with Q and R.
     NaN in y is a missing value. The search runs in float64, for at most `steps` steps from each
     start, and warns if it has not converged.
+
+    For a `NonlinearModel` it is the extended or unscented filter's likelihood, and `free` may
+    name its parameters, x0, P0, and a Q or R that is a matrix.
     """
-    ys, us = _as_runs(model, y, u, "")
+    runs = _as_runs(model, y, u, dt, "")
+    model = for_inputs(model, runs.u)
     masks, steps = as_masks(model, free), as_count("steps", steps, least=1)
     if not masks:
         raise InputError("free must name at least one unknown entry")
     with jax.enable_x64(True):
         guess = cast(model, jnp.float64)
-        unknowns, own, neutral = parametrize(guess, masks, natural_units(guess, ys, us))
-        optimum = maximize(unknowns, [own, neutral] if own.log_scales else [own], ys, us, steps)
-        found = cast(unknowns(optimum.parameters), model.A.dtype)
+        unknowns, own, neutral = parametrize(guess, masks, _units(guess, runs))
+        optimum = maximize(unknowns, [own, neutral] if unknowns.blocks else [own], runs, steps)
+        found = cast(unknowns(optimum.parameters), model.x0.dtype)
     _warn_unless_converged(optimum)
     return Refinement(found, optimum.log_likelihood, optimum.converged)
+
+
+def _units(model: AbstractModel, runs: Logs) -> Units:
+    if not isinstance(model, Model):
+        first = jax.tree.map(lambda x: x[0], runs)
+        model = model_from(model, matrices_along(Pipeline(model, Kalman()), first))
+    time = 1.0 if runs.dt is None else float(runs.dt.mean()) or 1.0
+    return natural_units(model, runs.y, runs.u)._replace(time=time)
 
 
 class _Drifting(eqx.Module):
@@ -113,14 +138,15 @@ def learn_disturbance(
     free, so is the disturbance's correlation with the sensor noise. The search is repeated from
     `starts` fixed sets of directions, and the most likely result is kept.
     """
-    ys, us = _as_runs(model, ys, us, "s")
+    check_linear(model)
+    runs = _as_runs(model, ys, us, None, "s")
     masks, q = as_masks(model, free), as_count("states", states, least=1)
     starts, steps = as_count("starts", starts, least=1), as_count("steps", steps, least=1)
     if acts_on not in ("state", "sensor", "both"):
         raise InputError(f'acts_on must be "state", "sensor" or "both", but is {acts_on!r}')
     with jax.enable_x64(True):
         guess = cast(model, jnp.float64)
-        units = natural_units(guess, ys, us)
+        units = _units(guess, runs)
         unknowns, own, neutral = parametrize(guess, masks, units)
         sides = {"state": units.state[: model.states - model.disturbances], "sensor": units.output}
         sides = {name: unit for name, unit in sides.items() if acts_on in (name, "both")}
@@ -135,7 +161,7 @@ def learn_disturbance(
                 numbers["correlation"] = np.eye(q, model.outputs + q, model.outputs)
             return Parameters((plant.log_scales, np.zeros(q)), (plant.others, numbers))
 
-        optimum = maximize(drifting, [start(index) for index in range(starts)], ys, us, steps)
+        optimum = maximize(drifting, [start(index) for index in range(starts)], runs, steps)
         plant, found = drifting.parts(optimum.parameters)
         whole, plant = cast((add_disturbance(plant, **found), plant), model.A.dtype)
     _warn_unless_converged(optimum)
@@ -143,22 +169,22 @@ def learn_disturbance(
     return LearnedDisturbance(whole, optimum.log_likelihood, optimum.converged, plant, disturbance)
 
 
-def _as_runs(model: Model, y: Any, u: Any, suffix: str) -> tuple[np.ndarray, np.ndarray | None]:
+def _as_runs(model: AbstractModel, y: Any, u: Any, dt: Any, suffix: str) -> Logs:
     check_model(model)
     if not is_eager(model, y, u):
         raise InputError("the search runs on the host, so call it outside jit, vmap and grad")
     leading = ("runs", "T") if as_floats("y" + suffix, y).ndim == 3 else ("T",)
-    ys, us = jax.tree.map(
-        lambda log: np.asarray(log, float).reshape(-1, *log.shape[-2:]),
-        as_log(model, y, u, leading, suffix),
+    runs = jax.tree.map(
+        lambda log: np.asarray(log, float)[None if len(leading) == 1 else ...],
+        as_log(model, y, u, dt, leading, suffix),
     )
-    common_length(model_matrices(model), ys.shape[1])
-    if (empty := (~np.isnan(ys)).sum(axis=(0, 1)) < 2).any():
+    common_length(model.matrices(), runs.y.shape[1])
+    if (empty := (~np.isnan(runs.y)).sum(axis=(0, 1)) < 2).any():
         raise InputError(
             f"y{suffix} has under two values in column {np.argmax(empty)}, so nothing can be "
             "learned of it. Drop that output from the model"
         )
-    return ys, us
+    return runs
 
 
 def _warn_unless_converged(optimum: Optimum) -> None:

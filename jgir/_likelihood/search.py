@@ -12,7 +12,8 @@ from jaxtyping import Array
 
 from .._errors import InputError
 from .._filter.run import run_filter
-from .._model import Model
+from .._model import AbstractModel, Model
+from .._sample import Logs
 from .._step.filters import Kalman
 from .density import log_likelihood_and_gradient
 from .unknowns import Parameters
@@ -24,7 +25,7 @@ _PATIENCE = 15
 _MOST_DENSE = 400
 _DECADES = np.log(10) * np.array([0.5, 1, 1.5, 2, 3, 4, 5, 6, 8, 10])
 
-_Build = Callable[[Parameters], Model]
+_Build = Callable[[Parameters], AbstractModel]
 _Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
@@ -35,26 +36,24 @@ class Optimum(NamedTuple):
 
 
 @eqx.filter_jit
-def _pull_back(build: _Build, parameters: Parameters, gradient: Model) -> Array:
+def _pull_back(build: _Build, parameters: Parameters, gradient: AbstractModel) -> Array:
     return ravel_pytree(jax.vjp(build, parameters)[1](gradient))[0]
 
 
-def maximize(
-    build: _Build, starts: Sequence[Parameters], ys: np.ndarray, us: np.ndarray | None, steps: int
-) -> Optimum:
+def maximize(build: _Build, starts: Sequence[Parameters], runs: Logs, steps: int) -> Optimum:
     """The best optimum reached from `starts`, each within `steps`; the earliest wins a tie."""
-    missing = np.isnan(ys)
+    missing = np.isnan(runs.y)
     count = int((~missing).sum())
-    grouped = jax.tree.map(
-        lambda x: jax.device_put(x[None] if (missing == missing[0]).all() else x[:, None]), (ys, us)
-    )
+    linear = isinstance(eqx.filter_eval_shape(build, starts[0]), Model)
+    shared = linear and (missing == missing[0]).all()
+    grouped = jax.tree.map(lambda x: jax.device_put(x[None] if shared else x[:, None]), runs)
     unravel, model_at = jax.jit(ravel_pytree(starts[0])[1]), eqx.filter_jit(build)
     scales = len(ravel_pytree(starts[0].log_scales)[0])
 
     def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
         # Compiled apart from `build`, the filter is shared by every choice of unknowns.
         parameters = unravel(x)
-        value, gradient = log_likelihood_and_gradient(model_at(parameters), *grouped)
+        value, gradient = log_likelihood_and_gradient(model_at(parameters), grouped)
         slope = np.asarray(_pull_back(build, parameters, gradient))
         if np.isfinite(float(value)) and np.isfinite(slope).all():
             return -float(value) / count, -slope / count
@@ -70,8 +69,14 @@ def maximize(
             best = found
     assert best is not None
     if not np.isfinite(best.log_likelihood):
-        for run, y in enumerate(ys):
-            run_filter(build(starts[0]), Kalman(), y, None if us is None else us[run])
+        for run in range(len(runs.y)):
+            y, u, dt = (None if x is None else x[run] for x in runs)
+            run_filter(build(starts[0]), Kalman(), y, u, dt=dt)
+        if not linear:
+            raise InputError(
+                "the likelihood has no finite gradient at the guess. f, h, Q and R need finite "
+                "derivatives in every row, also where a sensor has no reading"
+            )
         raise InputError("the likelihood of the guess overflows. Check the units of y and u")
     return best
 

@@ -11,12 +11,14 @@ from jaxtyping import Array, Float, Int
 from .._covariance import triangle
 from .._errors import InputError
 from .._linalg import dot, symmetric, whiten
-from .._model import Model
+from .._model import AbstractModel, Model
 
 Free: TypeAlias = str | Sequence[str] | Mapping[str, Any]
 
 _MEANS = ("A", "B", "C", "D", "x0")
 _COVARIANCES = ("Q", "R", "N", "P0")
+_PARAMETER = "parameter "
+"""Goes before the name of a nonlinear model's parameter, which may be that of a matrix too."""
 
 
 class Parameters(NamedTuple):
@@ -32,6 +34,8 @@ class Units(NamedTuple):
     state: Float[np.ndarray, " n"]
     output: Float[np.ndarray, " p"]
     input: Float[np.ndarray, " l"]
+    time: float = 1.0
+    """That of a row, if Q is a spectral density."""
 
 
 def natural_units(model: Model, ys: np.ndarray, us: np.ndarray | None) -> Units:
@@ -63,17 +67,27 @@ def _some_rows(matrix: Array) -> np.ndarray:
     return rows if len(rows) <= 256 else rows[np.random.default_rng(0).choice(len(rows), 256)]
 
 
-def as_masks(model: Model, free: Free) -> dict[str, np.ndarray]:
-    """For each matrix with unknown entries, where they are."""
+def as_masks(model: AbstractModel, free: Free) -> dict[str, np.ndarray]:
+    """For each matrix or parameter with unknown entries, where they are."""
     if isinstance(free, str):
         free = [free]
     if not isinstance(free, Mapping | Sequence):
         raise InputError(f'free must be such as ("Q", "R") or {{"A": mask}}, but is {free!r}')
-    masks = {}
+    masks, values = {}, getattr(model, "parameters", {})
+    known = _MEANS + _COVARIANCES if isinstance(model, Model) else (*values, "x0", "P0", "Q", "R")
     for name in free:
-        if name not in _MEANS + _COVARIANCES:
-            raise InputError(f"free must name some of {', '.join(_MEANS + _COVARIANCES)}: {name!r}")
-        matrix = np.zeros(model.C.shape[:-3:-1]) if name == "N" else getattr(model, name)
+        if name not in known:
+            raise InputError(f"free must name some of {', '.join(known)}: {name!r}")
+        if name in values and name in ("x0", "P0", *model.matrices()):
+            raise InputError(f"free names {name}, which is a parameter and a matrix. Rename one")
+        if name in values:
+            given = free[name] if isinstance(free, Mapping) else True
+            mask = _as_mask(name, given, values[name].shape)
+            masks |= {_PARAMETER + name: mask} if mask.any() else {}
+            continue
+        matrix = np.zeros((model.states, model.outputs)) if name == "N" else getattr(model, name)
+        if callable(matrix):
+            raise InputError(f"{name} is a function, so free the parameters that it reads instead")
         if matrix is None:
             raise InputError(f"{name} is free, but the model has none. Give it a first guess")
         mask = _as_mask(name, free[name] if isinstance(free, Mapping) else True, matrix.shape[-2:])
@@ -117,13 +131,20 @@ class _Block(eqx.Module):
 class Unknowns(eqx.Module):
     """The map from `Parameters` to a model. "QRN" stands for the joint `[[Q, N], [N', R]]`."""
 
-    guess: Model
+    guess: Any
     entries: dict[str, tuple[tuple[np.ndarray, ...], np.ndarray]]
     """For the matrices that are not covariances, the free entries' indices and units."""
     blocks: dict[str, list[_Block]]
+    values: dict[str, tuple[np.ndarray, np.ndarray]]
+    """The same as `entries`, for a nonlinear model's parameters, flattened."""
 
-    def __call__(self, parameters: Parameters) -> Model:
+    def __call__(self, parameters: Parameters) -> Any:
         changes, (log_scales, others) = {}, parameters
+        for key, (where, unit) in self.values.items():
+            values = changes.setdefault("parameters", dict(self.guess.parameters))
+            value = values[name := key.removeprefix(_PARAMETER)]
+            step = jnp.expm1(log_scales[key]) if key in log_scales else others[key]
+            values[name] = value.ravel().at[where].add(unit * step).reshape(value.shape)
         for name, (where, unit) in self.entries.items():
             matrix = getattr(self.guess, name)
             step = jnp.zeros(matrix.shape[-2:]).at[where].set(unit * others[name])
@@ -138,7 +159,7 @@ class Unknowns(eqx.Module):
         return self.guess.replace(**changes)
 
 
-def _covariance(model: Model, name: str) -> Array:
+def _covariance(model: Any, name: str) -> Array:
     if name != "QRN":
         return getattr(model, name)
     N = jnp.zeros((model.states, model.outputs)) if model.N is None else model.N
@@ -146,10 +167,10 @@ def _covariance(model: Model, name: str) -> Array:
 
 
 def parametrize(
-    model: Model, masks: dict[str, np.ndarray], units: Units
+    model: Any, masks: dict[str, np.ndarray], units: Units
 ) -> tuple[Unknowns, Parameters, Parameters]:
     """The map, the parameters of the model's own guesses, and those with noise from the data."""
-    state, output, inputs = units
+    state, output, inputs, _ = units
     sides = {"A": (state, state), "B": (state, inputs), "C": (output, state), "D": (output, inputs)}
     entries, others = {}, {}
     for name in (name for name in _MEANS if name in masks):
@@ -157,23 +178,44 @@ def parametrize(
         entries[name] = (np.nonzero(masks[name]), unit[masks[name]])
         others[name] = np.zeros(masks[name].sum())
 
-    noise_units = {"Q": state, "R": output, "P0": state, "QRN": np.concatenate([state, output])}
+    noise_units = {
+        "Q": state / units.time**0.5,
+        "R": output,
+        "P0": state,
+        "QRN": np.concatenate([state, output]),
+    }
     blocks, own, neutral = {}, {}, {}
     for name, mask in _covariance_masks(model, masks).items():
         found = _split(name, np.asarray(_covariance(model, name)), mask, noise_units[name])
         blocks[name], others[name] = map(list, zip(*found, strict=True))
         own[name] = [np.zeros(len(block.rows)) for block in blocks[name]]
         neutral[name] = [np.log(noise_units[name][b.rows] / b.deviation) for b in blocks[name]]
-    return Unknowns(model, entries, blocks), Parameters(own, others), Parameters(neutral, others)
+    values = {}
+    for key in (key for key in masks if key.startswith(_PARAMETER)):
+        name, where = key.removeprefix(_PARAMETER), np.flatnonzero(masks[key])
+        guess = np.ravel(model.parameters[name])[where]
+        # One that only the noise reads is a scale, and a guess at it may be wrong by decades.
+        if guess.all() and not any(name in reads for reads in model._read_by()):
+            values[key], own[key] = (where, guess), np.zeros(len(where))
+            neutral[key] = own[key]
+        else:
+            values[key] = (where, np.where(guess == 0, 1, np.abs(guess)) / 10)
+            others[key] = np.zeros(len(where))
+    return (
+        Unknowns(model, entries, blocks, values),
+        Parameters(own, others),
+        Parameters(neutral, others),
+    )
 
 
-def _covariance_masks(model: Model, masks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _covariance_masks(model: Any, masks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     chosen = {name: masks[name] for name in _COVARIANCES if name in masks}
     noise = [name for name in "QRN" if name in chosen]
-    joint = bool(noise) and ("N" in chosen or model.N is not None)
+    correlated = getattr(model, "N", None) is not None
+    joint = bool(noise) and ("N" in chosen or correlated)
     for name in "QRN" if joint else noise:
         if np.ndim(getattr(model, name)) == 3:
-            cure = "Q, R and N, which go together," if model.N is not None else f"{name} and N"
+            cure = "Q, R and N, which go together," if correlated else f"{name} and N"
             raise InputError(f"{name} varies with the row, so leave {cure} out of free")
     if joint:
         n, p = model.states, model.outputs

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._channel import column_of
+from .._channel import STUCK, column_of
+from .._model import Model
 from .coverage import FEWEST_VALUES
 from .events import Diagnosis, Episode
 from .monitor import Monitor
@@ -20,11 +21,14 @@ Clock = Callable[[int], Any]
 """Gives a row's time, ready for JSON, or None if it is not known."""
 
 _FIRST = _LAST = 20
-_PLAIN_KINDS = ("frozen", "silent")
 _NUMBERED = re.compile(r"\b(?:out|in)put \d+\b")
 _SMALL = "A fault that is small beside the noise may be missed."
 _STOPPED = "A bias that began while the plant was off passes for the operating point too."
 _VARYING = "Other blind spots depend on the log's matrices: jgir check --like LOG gives them."
+_BY_PATH = (
+    "A fault shows only while the plant moves so that it matters. For a given log, "
+    "jgir check --like LOG or monitor.along(y, u).blind_spots() says more."
+)
 
 
 class Reading(NamedTuple):
@@ -124,9 +128,12 @@ class Account:
             *(model.input_names or (f"input {i}" for i in range(model.inputs))),
         )
         self._aliases: dict[str, str] = {}
-        C, Q, R = map(np.asarray, (model.C, model.Q, model.R))
-        variance = np.einsum("...ij,...ij->...i", C @ Q, C) + np.einsum("...ii->...i", R)
-        self._noise = np.sqrt(variance.reshape(-1, model.outputs).min(axis=0))
+        self._noise = np.full(model.outputs, np.nan)
+        """Each sensor's, to round its readings by. A nonlinear plant's comes from its rows."""
+        if isinstance(model, Model):
+            C, Q, R = map(np.asarray, (model.C, model.Q, model.R))
+            variance = np.einsum("...ij,...ij->...i", C @ Q, C) + np.einsum("...ii->...i", R)
+            self._noise = np.sqrt(variance.reshape(-1, model.outputs).min(axis=0))
         self._first_value = np.full(model.outputs, np.inf)
         self._stops: list[list[int]] = []
         """The first row and the end of each stop that may still matter."""
@@ -156,6 +163,8 @@ class Account:
 
     @functools.cached_property
     def _own_spots(self) -> tuple[str, ...]:
+        if not self._monitor._pipeline()._linear:
+            return (_BY_PATH,)
         return (_VARYING,) if self._stand_in else self._monitor.blind_spots()
 
     def name_columns(self, names: Sequence[str]) -> None:
@@ -231,6 +240,8 @@ class Account:
         told_anew = {told.episode.id for told in changed}
         changed += [told for told in self._apply_stops(clock) if told.episode.id not in told_anew]
         if y is not None and len(found.estimate):
+            if not isinstance(self._monitor.model, Model):
+                self._noise = np.fmin(self._noise, np.fmin.reduce(found.estimate_std))
             rows = start + np.flatnonzero(running)
             for told in self._told.values():
                 _read(told, rows, start, y, found.estimate, clock)
@@ -308,7 +319,7 @@ class Account:
             later = (a for a, b in self._stops if b + FEWEST_VALUES > episode.onset)
             told.estimated_until = min(episode.end or np.inf, next(later, np.inf))
             # That a sensor is still frozen or silent shows without an operating point.
-            if told.stop is None and episode.end is None and episode.kind not in _PLAIN_KINDS:
+            if told.stop is None and episode.end is None and episode.kind not in STUCK:
                 latest = max(event.onset for event in episode.events)
                 told.stop = next((a for a, _ in self._stops if a > latest), None)
                 if told.stop is not None:

@@ -20,6 +20,7 @@ from .._fast.switch import Execution, launch
 from .._filter.failure import raise_on_failure
 from .._linalg import SMALL, diagonal, dot
 from .._sample import Sample
+from .._step.filtering import log_scale
 from .._step.pipeline import PipelineState
 from .._types import Row
 from .pipeline import FilterState, MonitorPipeline
@@ -32,6 +33,7 @@ class Rows(NamedTuple):
 
     y: Any
     u: Any
+    dt: Any
     held: Any
     running: Any
     left_out: Any
@@ -41,11 +43,11 @@ class Rows(NamedTuple):
     matrices: dict[str, Any]
 
 
-def plain_rows(y: np.ndarray, u: np.ndarray | None) -> Rows:
+def plain_rows(y: np.ndarray, u: np.ndarray | None, dt: np.ndarray | None = None) -> Rows:
     """Rows of a running plant, with nothing held or left out."""
     inputs, never = 0 if u is None else u.shape[1], np.zeros(len(y), bool)
     held = None if u is None else np.zeros(u.shape, bool)
-    return Rows(y, u, held, ~never, np.zeros((len(y), y.shape[1] + inputs), bool), never, {})
+    return Rows(y, u, dt, held, ~never, np.zeros((len(y), y.shape[1] + inputs), bool), never, {})
 
 
 class Searched(NamedTuple):
@@ -72,12 +74,13 @@ class Recorded(NamedTuple):
     x: Float[Array, " z"]
     """The predicted state. Its excess covariance has the diagonal `variance`."""
     variance: Float[Array, " z"]
+    log_scale: Float[Array, ""]
 
 
 def _take(pipeline: MonitorPipeline, k: Array, rows: Rows, i: Array) -> tuple[Row, Sample]:
     row = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, 0, False), rows)
     flags = {name: getattr(row, name) for name in ("running", "left_out", "reset")}
-    return pipeline._row(k) | row.matrices | flags, Sample(row.y, row.u, held=row.held)
+    return pipeline._row(k) | row.matrices | flags, Sample(row.y, row.u, held=row.held, dt=row.dt)
 
 
 def _loop(step: Any, start: Any, size: int, count: Array) -> tuple[Array, Any, Any]:
@@ -117,7 +120,9 @@ def search_rows(
             row, sample = _take(pipeline, state._covariance.row, rows, i)
             x, n = state.x, pipeline.plant.states
             state, (new, h) = pipeline._step(state, row, sample)
-            estimate = new.predicted + dot(row["C"], (new.x - x)[:n]) - dot(row["Phi"], x[n:])
+            estimate = (
+                new.predicted + dot(new.matrices["C"], (new.x - x)[:n]) - dot(row["Phi"], x[n:])
+            )
             estimate = jnp.stack([estimate, jnp.sqrt(diagonal(new.Sigma))])
             rejected, inputs = new.matrices["absurd"], state._mean.memory[0]
             if inputs is not None:
@@ -147,7 +152,12 @@ def record_rows(
         row, sample = _take(pipeline, covariance.row, rows, i)
         after, new = pipeline._filter_step(before, row, sample)
         cleaned = jnp.where(new.seen, new.predicted + new.used, sample.y)
-        known = (after[1].memory[1], mean.x, diagonal(covariance.excess))
+        known = (
+            after[1].memory[1],
+            mean.x,
+            diagonal(covariance.excess),
+            log_scale(new.W, new.seen),
+        )
         return (
             after,
             Recorded(new.F, new.H, new.white, new.seen, cleaned, *known),

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .._channel import ChannelFault, column_of, shape_name, weights_of
 from .._checks import as_count, as_floats, check_finite
-from .._detector.detector import Detector
+from .._detector.detector import Detector, need_linear
 from .._devices import map_blocks
 from .._errors import FilterError, InputError
 from .._fast import switch
@@ -25,8 +25,10 @@ from .._filter.failure import raise_on_failure
 from .._filter.limits import SETTLED_ROWS
 from .._held import held_in
 from .._linalg import widest
-from .._model import Model, as_log, model_matrices
-from .._sample import Sample
+from .._model import AbstractModel, Model, as_log, for_inputs
+from .._nonlinear.behaviour import behaviour
+from .._nonlinear.model import NonlinearModel
+from .._sample import Logs
 from .._step.filters import AbstractFilter, HInfinity, Robust, alpha_of, linear_part
 from .._step.pipeline import Pipeline
 from .._step.search import Detection, as_detection
@@ -50,7 +52,7 @@ class Monitor(eqx.Module):
     holding from then on.
     """
 
-    model: Model
+    model: AbstractModel
     filter: AbstractFilter
     _names: tuple[str, ...] = eqx.field(static=True)
     _faults: tuple[AbstractFault, ...]
@@ -61,7 +63,7 @@ class Monitor(eqx.Module):
 
     def __init__(
         self,
-        model: Model,
+        model: AbstractModel,
         filter: AbstractFilter,
         faults: Mapping[str, AbstractFault],
         thresholds: Mapping[str, Numbers] | None = None,
@@ -108,36 +110,46 @@ class Monitor(eqx.Module):
         """The pure step that `detect` runs until its first event, with one statistic per fault."""
         return self._pipeline()
 
-    def batch(self, ys: Numbers, us: Numbers | None = None) -> Detection:
+    def batch(
+        self, ys: Numbers, us: Numbers | None = None, *, dt: Numbers | None = None
+    ) -> Detection:
         """For many runs, the statistics that `detect` gives until its first event.
 
         Faults are on a last axis. As there, held inputs are allowed for.
         """
-        ys, us = as_log(self.model, ys, us, ("runs", "T"), "s")
+        ys, us, dt = runs = as_log(self.model, ys, us, dt, ("runs", "T"), "s")
         held = held_in(us)
         channels = any(isinstance(fault, ChannelFault) for fault in self._faults)
         if switch.enabled() and not channels and (held is None or not held.any()):
             # Unless a value is absurd, the step is then each detector's, which has faster paths.
             with contextlib.suppress(FilterError):
-                each = [self.detector(name).batch(ys, us) for name in self._names]
+                each = [self.detector(name).batch(ys, us, dt=dt) for name in self._names]
                 h = jnp.stack([one.statistic for one in each], axis=-1)
                 if is_traced(h) or np.asarray(h).max() < absurd(h):
                     return Detection(h, jnp.stack([x.onset for x in each], -1), each[0].status)
-        found = launch(_batch, self._pipeline(widest(ys)), (ys, us, held), spread=True)
-        raise_on_failure(found.status, self.detector(self._names[0]).pipeline, ys, us)
+        found = launch(
+            _batch, self._for_inputs(us)._pipeline(widest(ys)), (runs, held), spread=True
+        )
+        raise_on_failure(found.status, self.detector(self._names[0]).pipeline, runs)
         return found
 
     def detect(
-        self, y: Numbers, u: Numbers | None = None, *, running: Numbers | None = None
+        self,
+        y: Numbers,
+        u: Numbers | None = None,
+        *,
+        dt: Numbers | None = None,
+        running: Numbers | None = None,
     ) -> Diagnosis:
         """The events in one log: y is (T, p), with NaN where a value is missing; u is (T, l).
 
+        `dt`, a number or (T,), is the time from each row to the next, for a continuous model.
         `running`, (T,), is False in rows where the plant is off, which are not judged.
         """
-        log = as_log(self.model, y, u)
+        log = as_log(self.model, y, u, dt)
         if np.isnan(log[0]).all():
             raise InputError("y is missing in every row, so no fault could show")
-        watcher = self.watch()
+        watcher = self._for_inputs(log.u).watch()
         watcher._pipeline._length(len(log[0]))
         return watcher._take(watcher._as_rows(*log, None, None, running), final=True)
 
@@ -156,6 +168,15 @@ class Monitor(eqx.Module):
         weights = np.stack([weights_of(fault) for fault in self._faults])
         rules = Rules(self._names, sizes, thresholds, shapes, columns, weights, names, self.settle)
         return Watcher(self._pipeline(), rules, _fingerprint(self))
+
+    def along(
+        self, y: Numbers, u: Numbers | None = None, *, dt: Numbers | None = None
+    ) -> "Monitor":
+        """The linear time-varying monitor that this one is on this log, as `Detector.along`."""
+        each = {name: self.detector(name).along(y, u, dt=dt) for name in self._names}
+        model, faults = each[self._names[0]].model, {name: x.fault for name, x in each.items()}
+        search = {"window": self.window, "min_age": self.min_age, "settle": self.settle}
+        return Monitor(model, self.filter, faults, self.thresholds, **search)
 
     def similarity(self) -> Float[np.ndarray, "faults faults"]:
         """The largest share of fault i's h, once settled, that fault j can explain instead.
@@ -195,6 +216,7 @@ class Monitor(eqx.Module):
     def _quiet_segment(self, first: int, stop: int) -> Segment:
         """These rows of the filter, on a log of zeros."""
         pipeline, model = self._pipeline(), self.model
+        need_linear(pipeline, "monitor")
         state = launch(start, pipeline)
         history = History(pipeline, state)
         y, u = (np.zeros((stop, size), pipeline._dtype) for size in (model.outputs, model.inputs))
@@ -202,6 +224,10 @@ class Monitor(eqx.Module):
         raise_on_failure(history.state_at(stop).status, lambda: Pipeline(model, self.filter))
         rows = history.record(history.state_at(first), stop)
         return Segment(*map(np.asarray, (rows.F, rows.H, rows.white, pipeline.test.entry)))
+
+    def _for_inputs(self, u: Any) -> "Monitor":
+        model = for_inputs(self.model, u)
+        return self if model is self.model else eqx.tree_at(lambda x: x.model, self, model)
 
     def _pipeline(self, dtype: Any = None) -> MonitorPipeline:
         test = EveryTest(self.model, self._faults, self.window, self.min_age)
@@ -215,15 +241,15 @@ def _batch(pipeline: MonitorPipeline, runs: Any, execution: Execution) -> Detect
         return {"statistic": statistic, "onset": jnp.where(age >= 0, innovation.row - age, -1)}
 
     def block(pipeline: MonitorPipeline, runs: Any) -> Detection:
-        def one(y: Array, u: Array | None, held: Array | None) -> Detection:
-            state, found = pipeline.run(Sample(y, u, held=held), keep)
+        def one(log: Logs, held: Array | None) -> Detection:
+            state, found = pipeline.run(log.sample(held=held), keep)
             return as_detection(found, state.status)
 
         return jax.vmap(one)(*runs)
 
     entries = pipeline.test.entry.size * (pipeline._window + 1)
-    most = max(1, (2**15 if execution.cpu else 2**24) // entries)
-    return map_blocks(block, pipeline, runs, most, execution.mesh if len(runs[0]) > 1 else None)
+    most = pipeline._at_once(max(1, (2**15 if execution.cpu else 2**24) // entries))
+    return map_blocks(block, pipeline, runs, most, execution.mesh if len(runs[0].y) > 1 else None)
 
 
 def _as_thresholds(given: Any, names: tuple[str, ...]) -> tuple[Array, ...]:
@@ -246,8 +272,11 @@ def _fingerprint(monitor: Monitor) -> str:
     Checkpoints store it, so what goes into it for a given monitor must never change.
     """
     model, filter, linear = monitor.model, monitor.filter, linear_part(monitor.filter)
-    parts: dict[str, Any] = model_matrices(model) | {"x0": model.x0, "P0": model.P0}
-    parts |= {} if model.cycle is None else {"cycle": model.cycle}
+    parts: dict[str, Any] = model.matrices() | {"x0": model.x0, "P0": model.P0}
+    if isinstance(model, NonlinearModel):
+        parts |= behaviour(model)
+    elif isinstance(model, Model) and model.cycle is not None:
+        parts["cycle"] = model.cycle
     parts |= {"search": [monitor.window, monitor.min_age, monitor.settle, model.disturbances]}
     parts |= {"alpha": alpha_of(filter)} | linear.matrices(model)
     if isinstance(linear, HInfinity):
@@ -259,6 +288,8 @@ def _fingerprint(monitor: Monitor) -> str:
     for name, fault in monitor.faults.items():
         own = (fault.state, fault.sensor, *fault.generator(), (monitor.thresholds or {})[name])
         parts |= {f"fault {name} {i}": part for i, part in enumerate(own) if part is not None}
+        if fault.parameters:
+            parts[f"parameters {name} {fault.parameters}"] = []
         if isinstance(fault, ChannelFault):
             parts[f"kinds {name}"] = [column_of(fault, model), *weights_of(fault)]
     digest = hashlib.sha256()

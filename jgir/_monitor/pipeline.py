@@ -20,7 +20,7 @@ from scipy.linalg import block_diag
 from .._channel import KINDS, column_of, weights_of
 from .._faults import AbstractFault, fault_matrices, fault_size, shape_from
 from .._linalg import dot, eps, log_spectral_radius, total
-from .._model import AbstractPlant, Model, common_length
+from .._model import AbstractModel, AbstractPlant, Model, common_length
 from .._sample import Sample
 from .._step.covariance import Covariance, Doubt, start_covariance
 from .._step.filter import Innovation, Mean, filter_step
@@ -42,13 +42,14 @@ def absurd(like: Any) -> float:
     return 0.01 / eps(like)
 
 
-def generator_profiles(model: Model, faults: Sequence[AbstractFault]) -> dict[str, Matrix]:
-    """Psi and Phi with one column for each generator state of each fault."""
-    profiles = {}
-    for letter in ("Psi", "Phi"):
+def generator_profiles(model: AbstractModel, faults: Sequence[AbstractFault]) -> dict[str, Matrix]:
+    """The faults' matrices, with one column for each generator state of each fault."""
+    profiles, each = {}, [fault_matrices(fault, model) for fault in faults]
+    for letter, height in {name: M.shape[-2] for own in each for name, M in own.items()}.items():
         blocks = []
-        for fault in faults:
-            M = fault_matrices(fault, model)[letter].astype(model.x0.dtype)
+        for fault, own in zip(faults, each, strict=True):
+            M = own[letter] if letter in own else jnp.zeros((height, own["Psi"].shape[-1]))
+            M = M.astype(model.x0.dtype)
             blocks += [M] + [jnp.zeros_like(M)] * (len(fault.generator()[1]) - 1)
         rows = common_length({f"{letter} of fault {i}": M for i, M in enumerate(blocks)})
         time = () if rows is None else (rows,)
@@ -77,7 +78,7 @@ class EveryTest(AbstractTest):
     min_age: int = eqx.field(static=True)
 
     def __init__(
-        self, model: Model, faults: Sequence[AbstractFault], window: int, min_age: int
+        self, model: AbstractModel, faults: Sequence[AbstractFault], window: int, min_age: int
     ) -> None:
         sizes = [fault_size(fault, model) for fault in faults]
         pairs = [(fault.generator(), m) for fault, m in zip(faults, sizes, strict=True)]
@@ -137,18 +138,25 @@ class EveryTest(AbstractTest):
 
 
 class _WithGenerators(NamedTuple):
-    """A plant whose state goes on with those of the faults' generators."""
+    """A plant whose state goes on with those of the faults' generators.
+
+    A fault in parameters acts on the true model, which is then linearised with the fault in it.
+    """
 
     plant: AbstractPlant
 
     def observe(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
-        y, row = self.plant.observe(x[: len(P)], P, row, sample)
-        return y + dot(row["Phi"], x[len(P) :]), row
+        g = x[len(P) :]
+        bias = dot(row["Phi"], g)
+        # An angle is taken within half a turn of its reading, once that is rid of the bias.
+        sample = eqx.tree_at(lambda sample: sample.y, sample, sample.y - bias)
+        y, row = self.plant.observe(x[: len(P)], P, row | {"theta": g}, sample)
+        return y + bias, row
 
     def predict(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
-        following, row = self.plant.predict(x[: len(P)], P, row, sample)
         g = x[len(P) :]
-        return jnp.concatenate([following + dot(row["Psi"], g), dot(row["J"], g)]), row
+        following, own = self.plant.predict(x[: len(P)], P, row | {"theta": g}, sample)
+        return jnp.concatenate([following + dot(row["Psi"], g), dot(row["J"], g)]), own
 
 
 class Inputs(NamedTuple):
@@ -180,7 +188,9 @@ class MonitorPipeline(Pipeline):
         inputs = None
         if plant.inputs:
             far = jnp.full(plant.inputs, jnp.inf, self._dtype)
-            inputs = Inputs(far, -far, _input_limit(self._row(0)), far < 0)
+            # What a change in an input does to a nonlinear plant is not known in advance.
+            limit = _input_limit(self._row(0)) if isinstance(plant, Model) else far
+            inputs = Inputs(far, -far, limit, far < 0)
         mean = Mean(jnp.pad(x, (0, z - len(x))), (inputs, memory), last_reading)
         return start_covariance(plant.P0, plant.outputs, z), mean
 

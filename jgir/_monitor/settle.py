@@ -8,13 +8,16 @@ from scipy import ndimage, special
 from .._step.filters import Robust, is_kalman
 from .events import Event, event_id
 from .history import History, Injection
-from .isolation import Finding, Segment, Trigger, explain
+from .isolation import CLEAR_LEAD, Finding, Segment, Trigger, explain
 from .loops import Recorded
 from .pipeline import MonitorPipeline
+from .refit import record_refitted
 from .rules import Rules
 
-LOOSE = 1e4
+_LOOSE = 1e4
 """The rows that gave theta are taken again, so it goes in as a prior too loose to count twice."""
+_LINEARISED_LOOSE = 10.0
+"""The same where the filter linearises at its estimate of theta, which must not stray far."""
 _FLOOD = 10
 """This many unexplained alarms, each within a window of the last, are a flood."""
 
@@ -28,6 +31,15 @@ class Holdoff(NamedTuple):
     """How many alarms in a row have left more than noise behind."""
 
 
+def looseness(pipeline: MonitorPipeline) -> float:
+    return _LOOSE if pipeline._linear else _LINEARISED_LOOSE
+
+
+def trigger_of(history: History, rules: Rules, alarm: int, alarmed: np.ndarray) -> Trigger:
+    thresholds, min_age = rules.thresholds_at(alarm), history.pipeline.test.min_age
+    return Trigger(alarm - history.first, alarmed, thresholds, min_age, rules.inflation(alarm))
+
+
 def settle(
     history: History, rules: Rules, holdoff: Holdoff, alarm: int, alarmed: np.ndarray, stop: int
 ) -> tuple[list[Event], list[Injection], Holdoff]:
@@ -37,27 +49,26 @@ def settle(
     to raise their own.
     """
     pipeline, filter = history.pipeline, history.pipeline.filter
-    first, thresholds = history.first, rules.thresholds_at(alarm)
-    inflation = rules.inflation(alarm)
-    trigger = Trigger(alarm - first, alarmed, thresholds, pipeline.test.min_age, inflation)
+    first, trigger = history.first, trigger_of(history, rules, alarm, alarmed)
+    thresholds, inflation = trigger.thresholds, trigger.inflation
     state = history.marks[first]
 
-    def judge(recorded: Recorded) -> tuple[Recorded, Segment, list[Finding]]:
+    def judge(known: tuple[Injection, ...] = ()) -> tuple[Recorded, Segment, list[Finding]]:
+        cleaned = None
         if isinstance(filter, Robust):
-            raw = history.between(first, stop).y
-            recorded = history.record(
-                state, stop, clip=False, cleaned=_without_outliers(raw, recorded, filter.patience)
-            )
+            raw, clipped = history.between(first, stop).y, history.record(state, stop, extra=known)
+            cleaned = _without_outliers(raw, clipped, filter.patience)
+        recorded, h = record_refitted(history, rules, trigger, stop, clip=False, cleaned=cleaned)
         segment = Segment(
             *map(np.asarray, (recorded.F, recorded.H, recorded.white, pipeline.test.entry))
         )
-        return recorded, segment, explain(segment, trigger)
+        return recorded, segment, _with_rivals(explain(segment, trigger), h, inflation)
 
-    recorded, segment, findings = judge(history.record(state, stop))
+    recorded, segment, findings = judge()
     if isinstance(filter, Robust):
         # The fault itself was clipped too. Outliers are found again with the fault removed.
         fitted = tuple(_injection(pipeline, finding, first, 1.0) for finding in findings)
-        recorded, segment, findings = judge(history.record(state, stop, extra=fitted))
+        recorded, segment, findings = judge(fitted)
     energy, values, free = _leftover(segment, findings, recorded)
     exact = is_kalman(filter) and inflation < 1.5 and fits_noise(energy.sum(), values.sum() - free)
     before = holdoff.unexplained if alarm <= holdoff.row + pipeline._window else 0
@@ -100,8 +111,18 @@ def settle(
         )
 
     events = [event(number, finding) for number, finding in enumerate(findings, 1)]
-    injections = [_injection(pipeline, finding, first, LOOSE) for finding in findings]
+    injections = [_injection(pipeline, finding, first, looseness(pipeline)) for finding in findings]
     return events, injections, Holdoff(armed, unexplained)
+
+
+def _with_rivals(findings: list[Finding], h: dict[int, float], inflation: float) -> list[Finding]:
+    """Linearised about one fault, another may look worse than it is on the true model."""
+    if len(findings) != 1 or len(h) < 2 or (fault := findings[0].jump.fault) not in h:
+        return findings
+    rival = max(h.keys() - {fault}, key=h.__getitem__)
+    if (lead := h[fault] - h[rival]) >= CLEAR_LEAD * inflation:
+        return findings
+    return [findings[0]._replace(runner_up=rival, runner_up_h=findings[0].h - lead, ambiguous=True)]
 
 
 def _without_outliers(raw: np.ndarray, recorded: Recorded, patience: int) -> np.ndarray:

@@ -17,8 +17,9 @@ from .events import Event, event_id
 from .history import History, Injection
 from .isolation import ONSET_DROP, Segment
 from .recovery import Absence
+from .refit import record_refitted
 from .rules import Rules
-from .settle import LOOSE, fits_noise
+from .settle import fits_noise, looseness, trigger_of
 from .stretch import Finding, Stretch
 from .stuck import stuck
 
@@ -41,7 +42,9 @@ def settle_channel(
     the onset is to.
     """
     first, state = history.first, history.marks[history.first]
-    stretch = Stretch(history, rules, history.record(state, stop, clip=False), first)
+    trigger = trigger_of(history, rules, alarm, alarmed)
+    recorded = record_refitted(history, rules, trigger, stop, clip=False)[0]
+    stretch = Stretch(history, rules, recorded, first)
     out = stretch.rows.left_out[alarm - first]
     every = [i for i, column in enumerate(rules.columns) if column >= 0 and not out[column]]
     tests = jax.device_get(state.test[1])
@@ -140,7 +143,9 @@ def _level(history: History, stretch: Stretch, fault: int, row: int) -> float:
 
 def _injection(history: History, fault: int, row: int, theta: float, std: float) -> Injection:
     entry = np.asarray(history.pipeline.test.entry)[fault, :, 0]
-    return Injection(row, theta * entry, LOOSE * std**2 * np.outer(entry, entry))
+    return Injection(
+        row, theta * entry, looseness(history.pipeline) * std**2 * np.outer(entry, entry)
+    )
 
 
 def _event(

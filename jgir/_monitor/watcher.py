@@ -18,11 +18,12 @@ from .._filter.failure import raise_on_failure
 from .._filter.limits import SETTLED_ROWS
 from .._held import held_in
 from .._linalg import cast
-from .._model import Model, as_log, check_model, common_length, model_matrices
+from .._model import AbstractModel, Model, as_log, check_linear, common_length
 from .._precision import warn_of_offset
+from .._sample import Logs
+from .._status import Status
 from .._step.filters import alpha_of
 from .._step.pipeline import Pipeline, PipelineState
-from .._step.status import Status
 from .._types import Numbers
 from .coverage import Coverage
 from .episodes import Episodes
@@ -97,19 +98,21 @@ class Watcher:
         y: Numbers,
         u: Numbers | None = None,
         *,
+        dt: Numbers | None = None,
         model: Model | None = None,
         faults: Mapping[str, AbstractFault] | None = None,
         running: Numbers | None = None,
     ) -> Diagnosis:
         """Take the next row, (p,), or rows, (T, p), and give the alarms and events that they bring.
 
+        `dt` is the time from each row to the next, for a continuous model.
         Rows may bring their own `model` and `faults`, whose matrices replace the monitor's; then
         every call must. Bad input raises `InputError` and leaves the watcher as it was.
         Rows where `running` is False are not judged, and the filter starts afresh after them.
         """
         if self._finished:
             raise InputError("this watcher has finished; start another with monitor.watch()")
-        return self._take(self._as_rows(y, u, model, faults, running), final=False)
+        return self._take(self._as_rows(y, u, dt, model, faults, running), final=False)
 
     def _take(self, rows: Rows, final: bool) -> Diagnosis:
         pipeline = self._pipeline
@@ -174,11 +177,19 @@ class Watcher:
         self._history.out = np.isin(np.arange(len(self._rules.column_names)), out)
         self._rewind()
 
-    def _as_rows(self, y: Any, u: Any, model: Model | None, faults: Any, running: Any) -> Rows:
+    def _as_rows(
+        self, y: Any, u: Any, dt: Any, model: Model | None, faults: Any, running: Any
+    ) -> Rows:
         pipeline, names, plant = self._pipeline, self._rules.names, self._pipeline.plant
-        assert isinstance(plant, Model)
+        assert isinstance(plant, AbstractModel)
         single = np.ndim(y) == 1 if hasattr(y, "ndim") else as_floats("y", y).ndim == 1
-        y, u = as_log(plant, y, u, () if single else ("T",))
+        y, u, dt = as_log(plant, y, u, dt, () if single else ("T",))
+        if u is not None and u.shape[-1] != plant.inputs:
+            raise InputError(
+                f"u has {u.shape[-1]} columns, but f and h seem to read {plant.inputs}. To watch "
+                f"a log, build the model with inputs={u.shape[-1]}"
+            )
+        dt = None if dt is None else np.array(dt, pipeline._dtype, ndmin=1)
         if single and not self.rows:
             warn_of_offset(plant, y)
         held = (
@@ -193,9 +204,9 @@ class Watcher:
         )
         own: dict[str, Any] = {}
         if model is not None:
-            check_model(model)
-            own |= model_matrices(model)
-            if set(own) != set(model_matrices(plant)):
+            check_linear(model)
+            own |= model.matrices()
+            if set(own) != set(plant.matrices()):
                 raise InputError("model must have the same matrices as the monitor's model")
         if faults is not None:
             if set(faults) != set(names):
@@ -216,7 +227,7 @@ class Watcher:
         on = np.ones(len(y), bool) if running is None else np.array(running, ndmin=1)
         if on.shape != (len(y),) or not np.isin(on, (0, 1)).all():
             raise InputError(f"running must be True or False for each of the {len(y)} rows")
-        return plain_rows(y, u)._replace(held=held, running=on.astype(bool), matrices=own)
+        return plain_rows(y, u, dt)._replace(held=held, running=on.astype(bool), matrices=own)
 
     def _rewind(self) -> None:
         self._row = self._history.first
@@ -396,6 +407,11 @@ class Watcher:
             return
         history, filtering = self._history, Pipeline(self._pipeline.plant, self._pipeline.filter)
         assert history.rows is not None
+        if not isinstance(filtering.plant, Model):
+            # Its matrices depend on every row so far.
+            whole = history.first == 0 and filtering._length() in (None, history.end)
+            log = Logs(*history.rows[:3]) if whole and not history.injections else None
+            raise_on_failure(status, lambda: filtering, log)
         if history.rows.matrices:
             # The advice needs the matrices that these rows brought.
             alone = history.first == 0 and filtering._length() is None
@@ -407,7 +423,7 @@ class Watcher:
         kept = max(0, history.first - SETTLED_ROWS) if filtering._length() is None else 0
         y = np.zeros((filtering._length() or history.end - kept, filtering.plant.outputs))
         y[history.first - kept : history.end - kept] = history.rows.y
-        raise_on_failure(status, lambda: filtering, y)
+        raise_on_failure(status, lambda: filtering, Logs(y, None))
 
 
 @eqx.filter_jit

@@ -11,7 +11,7 @@ from .._checks import check_kind, check_shape
 from .._errors import InputError
 from .._files.logs import Log
 from .._files.logs.grid import Label
-from .._model import as_log
+from .._model import as_log, for_inputs
 from .._monitor.account import Account, Clock
 from .._monitor.events import Diagnosis, Event
 from .._monitor.monitor import Monitor
@@ -192,9 +192,10 @@ def whole_log(
     if isinstance(y, Log):
         if any(given is not None for given in (u, outputs, inputs, time)):
             raise InputError("u, outputs, inputs and time must be None with a Log, which has them")
-        as_log(model, y.y, y.u)
+        as_log(model, y.y, y.u, _any_dt(model))
         return y
-    values, u = as_log(model, y, u)
+    values, u, _ = as_log(model, y, u, _any_dt(model))
+    model = for_inputs(model, u)
     return Log(
         y=np.asarray(values),
         u=None if u is None else np.asarray(u),
@@ -203,6 +204,11 @@ def whole_log(
         inputs=_as_names("inputs", inputs, "u", model.inputs),
         time=None if time is None else _as_time(time, len(values)),
     )
+
+
+def _any_dt(model: Any) -> float | None:
+    """The report filters nothing, so a continuous model's times do not matter."""
+    return 0.0 if getattr(model, "continuous", False) else None
 
 
 def _as_names(argument: str, names: Sequence[str] | None, stem: str, size: int) -> tuple[str, ...]:
@@ -219,6 +225,10 @@ def _as_time(time: Any, rows: int) -> np.ndarray:
     if array.dtype.kind not in "Miuf":
         raise InputError(f"time must hold numbers or numpy.datetime64, but has type {array.dtype}")
     check_shape("time", array, (rows,), ", one for each row of y")
-    if not np.isfinite(array).all() or (array[1:] <= array[:-1]).any():
-        raise InputError("time must be finite and increase from each row to the next")
+    if (
+        not np.isfinite(array).all()
+        or (array[1:] < array[:-1]).any()
+        or (array[-1] == array[0] and rows > 1)
+    ):
+        raise InputError("time must be finite, and increase with the rows")
     return array

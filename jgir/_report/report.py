@@ -17,6 +17,7 @@ from .._errors import InputError
 from .._files.atomic import write_atomically
 from .._files.logs import Log
 from .._health import OUTLIER
+from .._model import as_times
 from .._monitor.account import Clock
 from .._monitor.events import Diagnosis
 from .._monitor.monitor import Monitor
@@ -110,6 +111,7 @@ def write_report(
     y: Log | Numbers,
     u: Numbers | None = None,
     *,
+    dt: Numbers | None = None,
     outputs: Sequence[str] | None = None,
     inputs: Sequence[str] | None = None,
     time: Any = None,
@@ -120,9 +122,15 @@ def write_report(
 
     `y` is a log from `read_log`, or an array (T, p) with `u` (T, l). Arrays may come with column
     names, `outputs` and `inputs`, and with `time` (T,), of numbers or `numpy.datetime64`.
+    Without `time`, the rows' times are the sums of `dt`, if that is given.
     `notes` are sentences to show under the verdict, after the log's own.
     """
+    if dt is not None and time is None and not isinstance(y, Log):
+        steps = as_times("dt", dt, np.shape(y)[:1])
+        time = np.append(0, np.cumsum(steps[:-1]))
     log = whole_log(monitor, y, u, outputs, inputs, time)
+    if log.u is not None:
+        monitor = monitor._for_inputs(log.u)
     report = Report(monitor, title=title)
     report.add(log, diagnosis)
     report.write(path, notes=[*log.notes, *([notes] if isinstance(notes, str) else notes)])

@@ -11,13 +11,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg import diagonal, dot, identity
+from .._status import Status, healthy, record, record_bound
 from .._types import Row
 from .excess import correct_excess, full_C, predict_excess
 from .filters import AbstractFilter, bridges_gaps
 from .outage import Outage, advance_outage, no_outage, stand_in_variance
 from .riccati import Correction, correct, predict
 from .stability import Probe, advance_probe, growth_rate, growth_tolerance, start_probe
-from .status import Status, healthy, record, record_bound
 
 
 class Covariance(NamedTuple):

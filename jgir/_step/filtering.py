@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float
 from .._linalg import diagonal, total
 from .._results import Result
 from .._sample import Sample
+from .._status import Status, blank, failed_rows
 from .._types import Row
 from .filter import Innovation
 from .pipeline import Pipeline, PipelineState
-from .status import Status, blank, failed_rows
 
 
 class FilterResult(Result):

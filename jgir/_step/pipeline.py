@@ -11,16 +11,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._checks import check_kind, check_shape
+from .._devices import on_cpu
 from .._errors import InputError
 from .._linalg import cast, widest
 from .._methods import light_method
-from .._model import AbstractPlant, Model, check_model, common_length
+from .._model import AbstractModel, AbstractPlant, Model, check_model, common_length, for_inputs
+from .._parameters import changed_by
 from .._sample import Sample
+from .._status import Status, record, record_overflow
 from .._types import Matrix, Row
 from .covariance import Covariance, settled_status, start_covariance
 from .filter import Innovation, Mean, filter_step
 from .filters import AbstractFilter, HInfinity, bridges_gaps, is_adaptive, linear_part
-from .status import Status, record, record_overflow
 
 Carry = TypeVar("Carry")
 
@@ -77,6 +79,8 @@ class Pipeline(eqx.Module):
     _periodic: tuple[str, ...] = eqx.field(static=True)
     _constant: bool = eqx.field(static=True)
     """Whether the gains can settle: only the test's matrices may vary."""
+    _linear: bool = eqx.field(static=True)
+    """Whether every matrix is known in advance, and none is a derivative at the estimate."""
 
     def __init__(
         self,
@@ -90,7 +94,7 @@ class Pipeline(eqx.Module):
         check_kind("filter", filter, AbstractFilter, "Kalman() or HInfinity(alpha)")
         if test is not None:
             check_kind("test", test, AbstractTest, "GIR(fault)")
-        if isinstance(plant, Model):
+        if isinstance(plant, AbstractModel):
             check_model(plant)
         own, linear = filter.matrices(plant), linear_part(filter)  # pyright: ignore[reportArgumentType]
         self._periodic = tuple(own) if isinstance(linear, HInfinity) and linear.periodic else ()
@@ -98,6 +102,7 @@ class Pipeline(eqx.Module):
         fixed = isinstance(plant, Model) and not is_adaptive(filter)
         self._constant = fixed and all(M.ndim == 2 for M in matrices.values())
         matrices |= {} if test is None else test.matrices(plant)
+        self._linear = isinstance(plant, Model) and not changed_by(matrices)
         dtype = widest(plant.x0, jax.ShapeDtypeStruct((), dtype or plant.x0.dtype))
         self.plant, self.filter, self.test, self._matrices = cast(
             (plant, filter, test, matrices), dtype
@@ -128,6 +133,9 @@ class Pipeline(eqx.Module):
     ) -> tuple[PipelineState, Any]:
         """Scan a log: the last state, and each row's `keep(state, innovation, statistic)`."""
         self._check(samples, ("T",))
+        if samples.dt is not None:
+            every = jnp.broadcast_to(samples.dt, (len(samples.y),))
+            samples = eqx.tree_at(lambda samples: samples.dt, samples, every)
 
         def step(state: PipelineState, row: Row, sample: Sample) -> tuple[PipelineState, Any]:
             state, (innovation, statistic) = self._step(state, row, sample)
@@ -148,9 +156,12 @@ class Pipeline(eqx.Module):
             (None, None) if self.test is None else self.test.step(state.test, innovation)
         )
 
-        status = record_overflow(
-            covariance.status, innovation.row, innovation.white, mean.x, statistic
-        )
+        status = covariance.status
+        if (trouble := innovation.matrices.get("trouble")) is not None:
+            # The plant's own failure is the cause of any other in this row.
+            own = record(state.status, trouble != Status.OK, trouble, innovation.row)
+            status = jax.tree.map(lambda a, b: jnp.where(own.ok, a, b), status, own)
+        status = record_overflow(status, innovation.row, innovation.white, mean.x, statistic)
         statistic = jax.tree.map(
             lambda x: jnp.where(status.ok, x, jnp.inf) if eqx.is_inexact_array(x) else x, statistic
         )
@@ -221,9 +232,15 @@ class Pipeline(eqx.Module):
         if inputs := getattr(self.plant, "inputs", 0):
             if sample.u is None:
                 raise InputError("u must be given, since the plant has inputs")
+            if isinstance(self.plant, AbstractModel):
+                inputs = for_inputs(self.plant, sample.u).inputs
             check_shape("u", sample.u, (*sample.y.shape[:-1], inputs))
         if sample.held is not None and sample.u is not None:
             check_shape("held", sample.held, sample.u.shape)
+
+    def _at_once(self, runs: int) -> int:
+        """How many of so many runs may go under one `vmap`."""
+        return runs if getattr(self.plant, "_can_batch", True) or not on_cpu() else 1
 
     @property
     def _dtype(self) -> Any:

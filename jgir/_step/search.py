@@ -8,10 +8,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._results import Result
 from .._sample import Sample
+from .._status import Status, blank, failed_rows
 from .filter import Innovation
 from .gir import Candidate, at_age, rank_scale, size
 from .pipeline import Pipeline, PipelineState
-from .status import Status, blank, failed_rows
 
 
 class Detection(Result):

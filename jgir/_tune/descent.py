@@ -17,7 +17,7 @@ from .._errors import FilterError, InputError
 from .._fast.switch import Execution, launch
 from .._step.filters import alpha_of
 from .._step.pipeline import Pipeline
-from .margin import Region, limit_slope, pipeline_of
+from .margin import Region, limit_slope
 from .parameters import Free, Space, with_alpha
 from .peaks import PEAKS, Trial, has_shortcut, search_best, smooth_peaks
 from .scores import Objective, apply_objective, hard_rate
@@ -63,13 +63,13 @@ def _place(
     """The detector at `free`, with alpha as a share of the limit, which is taken as log-linear."""
     detector = space.detector(free)
     if boundary is not None and space.moves_alpha:
-        now = pipeline_of(detector, dtype)._matrices
+        now = space.judged(detector, free, dtype)._matrices
         moved = sum(
             (slope * (now[x] - boundary.matrices[x])).sum() for x, slope in boundary.slope.items()
         )
         share = _MOST_SHARE * jax.nn.sigmoid(free["share"])
-        detector = with_alpha(detector, share * boundary.limit * jnp.exp(moved))
-    return detector, pipeline_of(detector, dtype)
+        detector = with_alpha(detector, share * space.margin * boundary.limit * jnp.exp(moved))
+    return detector, space.judged(detector, free, dtype)
 
 
 def _scores(
@@ -164,7 +164,7 @@ def descend(
             raise InputError("alpha has no effect, since S, L or the model's noise is 0")
         if boundary.limit == 0:
             raise _cannot_start(problem, with_alpha(space.start, jnp.zeros((), dtype)), True)
-        given = float(alpha_of(space.start.filter)) / float(boundary.limit)
+        given = float(alpha_of(space.start.filter)) / float(space.margin * boundary.limit)
         shares = (max(given, _LEAST_SHARE) if given < _MOST_SHARE else 0.9, *shares)
         odds = (math.log(share / (_MOST_SHARE - share)) for share in shares)
         starts = [starts[0] | {"share": np.asarray(x, dtype)} for x in odds]
@@ -175,7 +175,8 @@ def descend(
     working = [point for point in tried if point.gradient is not None]
     if not working:
         first = tried[0].detector
-        raise _cannot_start(problem, first, not problem.region.holds(pipeline_of(first, dtype)))
+        outside = not problem.region.holds(space.judged(first, starts[0], dtype))
+        raise _cannot_start(problem, first, outside)
     point = min(working, key=lambda point: point.loss)
 
     state, step = jax.device_get(optimiser.init(point.free)), None
@@ -202,7 +203,7 @@ def descend(
 def _cannot_start(problem: Problem, detector: Detector, outside: bool) -> Exception:
     """The filter's own error comes first if it has one, since that names the row and the cause."""
     for group in problem.trial.groups:
-        detector.batch(group.ys, group.us)
+        detector.batch(group.ys, group.us, dt=group.dt)
     if not outside:
         return InputError(
             "the loss or its gradient is not finite at the start. Check the objective, and that "

@@ -14,13 +14,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._detector.detector import Detector
 from .._fast.gains import can_fuse
 from .._fast.switch import Execution, launch
 from .._filter.limits import SETTLED_ROWS, WIDEST, judge, largest_alpha, with_alpha
 from .._linalg import diagonal, dot, identity, square_root, whiten
 from .._step.covariance import advance_covariance
-from .._step.filters import HInfinity, linear_part
+from .._step.filters import HInfinity
 from .._step.pipeline import Pipeline
 from .._step.stability import growth_tolerance
 from .._types import Row
@@ -57,12 +56,8 @@ class Region(eqx.Module):
         return limit if 0 < limit < math.inf else between(WIDEST)
 
 
-def pipeline_of(detector: Detector, dtype: Any) -> Pipeline:
-    return Pipeline(detector.model, linear_part(detector.filter), dtype=dtype)
-
-
-def find_region(pipeline: Pipeline, trial: Trial, bound: bool) -> Region:
-    """Complete rows, and the pattern of missing values in the runs that limits alpha most."""
+def find_region(pipeline: Pipeline, trial: Trial, bound: bool, seen: Any = None) -> Region:
+    """Complete rows and the pattern of missing values that limits alpha most, or just `seen`."""
     # A constant filter is used beyond the training rows, and P may take that long to diverge.
     rows = pipeline._length() or max(SETTLED_ROWS, *(runs.ys.shape[1] for runs in trial.groups))
     complete = np.ones((rows, pipeline.plant.outputs), bool)
@@ -74,6 +69,8 @@ def find_region(pipeline: Pipeline, trial: Trial, bound: bool) -> Region:
         allowed = np.maximum(growth, 0) + growth_tolerance(growth)
         return Region(jnp.asarray(np.stack(patterns)), jnp.asarray(allowed), bound)
 
+    if seen is not None:
+        return region(seen)
     if not isinstance(pipeline.filter, HInfinity):
         return region(complete)
     worst, least = [], math.inf

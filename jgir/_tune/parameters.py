@@ -18,7 +18,9 @@ from .._covariance import congruent, triangle
 from .._detector.detector import Detector
 from .._errors import InputError
 from .._linalg import eps
+from .._model import Model
 from .._step.filters import HInfinity, Kalman, linear_part, with_linear_part
+from .._step.pipeline import Pipeline
 
 Free = dict[str, Any]
 
@@ -33,6 +35,7 @@ class Space(eqx.Module):
     """The detectors that tuning may reach from `start`.
 
     S's knots are blended into rows by `(1 - weight) knot[left] + weight knot[left + 1]`.
+    A nonlinear plant's limit on alpha is taken as `margin` times that of the linear model `path`.
     """
 
     start: Detector
@@ -41,6 +44,8 @@ class Space(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     diagonal: bool = eqx.field(static=True)
     knots: int = eqx.field(static=True)
+    path: Model | None = None
+    margin: Array | float = 1.0
 
     @property
     def moves_alpha(self) -> bool:
@@ -59,18 +64,26 @@ class Space(eqx.Module):
 
     def detector(self, free: Free) -> Detector:
         """The detector at `free`, still with the starting alpha."""
-        model, filter = self.start.model, _filter(self.start)
-        for name in "QR":
-            if name in free:
-                T = self._factor(free[name], getattr(model, name))
-                changes = {name: congruent(T, getattr(model, name))}
-                if model.N is not None:
-                    side = "ij,...jk->...ik" if name == "Q" else "kj,...ij->...ik"
-                    changes["N"] = jnp.einsum(side, T, model.N, precision="highest")
-                model = _replace(model, changes)
+        model, filter = self._with_noise(self.start.model, free), _filter(self.start)
         if "S" in free:
             filter = _replace(filter, {"S": self._weight(free, filter.S)})
         return _replace(with_filter(self.start, filter), {"model": model})
+
+    def judged(self, detector: Detector, free: Free, dtype: Any) -> Pipeline:
+        """The linear filter whose stability stands for that of the detector at `free`."""
+        model = detector.model if self.path is None else self._with_noise(self.path, free)
+        return Pipeline(model, _filter(detector), dtype=dtype)
+
+    def _with_noise(self, model: Any, free: Free) -> Any:
+        for name in "QR":
+            if name in free:
+                T = self._factor(free[name], getattr(self.start.model, name))
+                changes = {name: congruent(T, getattr(model, name))}
+                if getattr(model, "N", None) is not None:
+                    side = "ij,...jk->...ik" if name == "Q" else "kj,...ij->...ik"
+                    changes["N"] = jnp.einsum(side, T, model.N, precision="highest")
+                model = _replace(model, changes)
+        return model
 
     def _weight(self, free: Free, start: Array) -> Array:
         if self.left is None or self.weight is None:
@@ -135,6 +148,10 @@ def as_space(
             raise InputError(f"parameters may hold only Q and R for a {type(filter).__name__}")
         if "alpha" not in names and filter.alpha == 0:
             raise InputError('S has no effect while alpha is 0: add "alpha" to parameters')
+    if functions := [x for x in "QR" if x in names and callable(getattr(detector.model, x))]:
+        raise InputError(
+            f"{functions[0]} is a function, so it cannot be tuned. Learn its parameters with refine"
+        )
     left = weight = None
     if knots is not None or period is not None:
         if "S" not in names:

@@ -17,12 +17,16 @@ from jaxtyping import Array, Float, Int
 
 from .._checks import check_kind, is_traced
 from .._detector.detector import Detector, prepare
+from .._detector.onset import chosen_statistics
+from .._devices import map_blocks
 from .._evaluate.truth import as_labelled, as_onsets, between, detection_window
 from .._fast.search import search_runs
 from .._fast.switch import Execution
 from .._fast.tables import can_revisit, revisit, weighted_ratio
 from .._linalg import cast, widest
 from .._model import have_same_gaps
+from .._sample import Logs
+from .._step.pipeline import Pipeline
 
 PEAKS = 4
 """How many of each run's largest statistics an objective is given."""
@@ -33,9 +37,14 @@ class Group(eqx.Module):
 
     ys: Float[Array, "runs T p"]
     us: Float[Array, "runs T l"] | None
+    dt: Float[Array, "runs T"] | None
     first: Int[Array, " runs"]
     last: Int[Array, " runs"]
     same_gaps: bool | None = eqx.field(static=True)
+
+    @property
+    def logs(self) -> Logs:
+        return Logs(self.ys, self.us, self.dt)
 
 
 class Trial(eqx.Module):
@@ -58,27 +67,27 @@ class Trial(eqx.Module):
         return joined[: self.healthy], joined[self.healthy :]
 
 
-def as_trial(detector: Detector, healthy: Any, faulty: Any, onset: Any, within: int) -> Trial:
+def as_trial(
+    detector: Detector, healthy: Any, faulty: Any, onset: Any, within: int, dt: Any
+) -> Trial:
     """Check the data that every score takes."""
     check_kind("detector", detector, Detector, "Detector(model, filter, fault)")
-    good, bad = as_labelled(detector, "healthy", healthy), as_labelled(detector, "faulty", faulty)
+    good = as_labelled(detector, "healthy", healthy, dt)
+    bad = as_labelled(detector, "faulty", faulty, dt)
     count, rows = good.ys.shape[:2]
     whole = np.zeros(count, np.int32), np.full(count, rows - 1, np.int32)
     onsets = as_onsets(onset, bad.onset, *bad.ys.shape[:2])
     window = detection_window(detector, onsets, within, bad.ys.shape[1])
-    parts = [(good.ys, good.us, *whole), (bad.ys, bad.us, *window)]
+    parts = [(*good[:3], *whole), (*bad[:3], *window)]
     same_gaps = [have_same_gaps(part[0]) for part in parts]
     if bad.ys.shape[1] == rows:
         joined = jax.tree.map(_join, *parts)
         together = have_same_gaps(joined[0])
         if together is not False or not any(same_gaps):
             parts, same_gaps = [joined], [together]
-    dtype = widest(detector.model.A, good.ys, bad.ys)
+    dtype = widest(detector.model.x0, good.ys, bad.ys)
     parts = cast(jax.tree.map(jnp.asarray, parts), dtype)
-    groups = (
-        Group(ys, us, first, last, same)
-        for (ys, us, first, last), same in zip(parts, same_gaps, strict=True)
-    )
+    groups = (Group(*part, same_gaps=same) for part, same in zip(parts, same_gaps, strict=True))
     return Trial(tuple(groups), count)
 
 
@@ -101,7 +110,7 @@ class Best(NamedTuple):
 @eqx.filter_jit
 def search_best(detector: Detector, runs: Group, count: int, execution: Execution) -> Best:
     search, rows = prepare(detector, runs.ys), runs.ys.shape[1]
-    logs = cast((runs.ys, runs.us), search._dtype)
+    logs = cast(runs.logs, search._dtype)
     found = search_runs(search, logs, False, runs.same_gaps, execution)
     counted = jnp.where(between(runs.first, runs.last, rows), found.statistic, -1)
     row, exists = _largest(lax.stop_gradient(counted), count)
@@ -115,7 +124,8 @@ def smooth_peaks(
 ) -> Float[Array, "runs peaks"]:
     """`search_best(...).h` with a cheap gradient. `best` is that search, if it has been made."""
     execution = execution.traced()
-    if runs.same_gaps is None:
+    search = prepare(detector, runs.ys)
+    if runs.same_gaps is None and search._linear:
         missing = jnp.isnan(runs.ys)
         same, mixed = (
             functools.partial(
@@ -128,16 +138,26 @@ def smooth_peaks(
         return search_best(detector, runs, PEAKS, execution).h
     if best is None:
         best = search_best(*lax.stop_gradient((detector, runs)), PEAKS, execution)
-    search = prepare(detector, runs.ys)
-    logs = cast((runs.ys, runs.us), search._dtype)
-    h = revisit(weighted_ratio, search, logs, best.row, best.age, execution)
+    logs = cast(runs.logs, search._dtype)
+    if search._linear:
+        h = revisit(weighted_ratio, search, logs[:2], best.row, best.age, execution)
+    else:
+        size = search._at_once(64 if execution.cpu else 2**13)
+        h = map_blocks(_revisit_apart, search, (logs, best.row, best.age), size, execution.mesh)
     # A product, so that a failure spoils the gradient as well as the value.
     return h * jnp.where(jnp.isnan(best.h), jnp.nan, 1)
+
+
+@eqx.filter_checkpoint
+def _revisit_apart(search: Pipeline, runs: Any) -> Float[Array, "runs peaks"]:
+    return jax.vmap(lambda log, *chosen: chosen_statistics(search, log.sample(), *chosen))(*runs)
 
 
 def has_shortcut(detector: Detector, runs: Group, execution: Execution) -> bool:
     """Whether the winners can be revisited. If not, the whole search is differentiated."""
     search = eqx.filter_eval_shape(prepare, detector, runs.ys)
+    if not search._linear:
+        return execution.fast
     return bool(runs.same_gaps) and can_revisit(search, runs.ys.shape[1], execution)
 
 

@@ -93,6 +93,7 @@ def detection_rate(
     *,
     healthy: Any,
     faulty: Any,
+    dt: Numbers | None = None,
     onset: Numbers | None = None,
     within: int = 10,
     false_alarm: Numbers = 0.05,
@@ -104,7 +105,7 @@ def detection_rate(
     Simulation's. It is a pure function, for sweeps under `vmap`. If the filter fails on any run,
     the result is NaN.
     """
-    trial = as_trial(detector, healthy, faulty, onset, within)
+    trial = as_trial(detector, healthy, faulty, onset, within, dt)
     return launch(_rate, detector, trial, as_false_alarm(false_alarm, trial.healthy), spread=True)
 
 
@@ -126,6 +127,7 @@ def detection_loss(
     *,
     healthy: Any,
     faulty: Any,
+    dt: Numbers | None = None,
     onset: Numbers | None = None,
     within: int = 10,
     objective: Objective | None = None,
@@ -136,7 +138,7 @@ def detection_loss(
     largest first: over all rows for healthy runs, and over the detection window for faulty ones.
     The other arguments are those of `detection_rate`. If the filter fails, the loss is NaN.
     """
-    trial = as_trial(detector, healthy, faulty, onset, within)
+    trial = as_trial(detector, healthy, faulty, onset, within, dt)
     objective = SoftDetection() if objective is None else objective
     check_objective(objective)
     return launch(_loss, detector, trial, objective, spread=True)

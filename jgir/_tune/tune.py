@@ -22,12 +22,14 @@ from .._errors import InputError, ModelWarning
 from .._evaluate.truth import allowed_alarms, as_false_alarm
 from .._fast.hooks import is_eager
 from .._intervals import as_share
+from .._model import Model
 from .._simulate import as_key, run_keys
 from .._step.filters import alpha_of
 from .._types import Numbers
 from .descent import Iterate, Problem, default_optimiser, descend, place
 from .margin import find_region
 from .parameters import as_space, keep_alpha
+from .path import along_hardest_run
 from .peaks import Trial, as_trial
 from .scores import Objective, SoftDetection, check_objective
 
@@ -65,6 +67,7 @@ def tune(
     *,
     healthy: Any,
     faulty: Any,
+    dt: Numbers | None = None,
     onset: Numbers | None = None,
     within: int = 10,
     parameters: Sequence[str] = ("alpha", "S"),
@@ -112,7 +115,7 @@ def tune(
 
     for_split, *for_runs = jax.random.split(jax.random.fold_in(as_key(key), 2**31 - 3), 3)
     healthy, faulty = _draw((healthy, faulty), runs, for_runs)
-    trial = as_trial(detector, healthy, faulty, onset, within)
+    trial = as_trial(detector, healthy, faulty, onset, within, dt)
     lengths = {group.ys.shape[1] for group in trial.groups}
     space = as_space(detector, parameters, diagonal, knots, period, lengths)
     if space.knots and np.ptp(np.asarray(trial.groups[-1].first)[-trial.faulty :]) == 0:
@@ -123,8 +126,11 @@ def tune(
             stacklevel=2,
         )
     splits = _split(trial, as_share("held_out", held_out), false_alarm, for_split)
-    pipeline = jax.device_get(place(space.origin(trial.dtype), None, space, trial.dtype)[1])
-    region = find_region(pipeline, trial, bool(bound))
+    if isinstance(detector.model, Model):
+        pipeline = jax.device_get(place(space.origin(trial.dtype), None, space, trial.dtype)[1])
+        region = find_region(pipeline, trial, bool(bound))
+    else:
+        space, region = along_hardest_run(space, trial, bool(bound))
     problem = Problem(space, region, trial, *splits, objective, as_false_alarm(false_alarm))
 
     shares = _SURVEY if survey and space.moves_alpha else ()
@@ -134,7 +140,10 @@ def tune(
             points.append(point)
             report(len(points), 1 + len(shares) + steps, float(point.loss), float(point.held_out))
 
-    columns = [(p.loss, p.held_out, alpha_of(p.detector.filter), p.boundary.limit) for p in points]
+    columns = [
+        (p.loss, p.held_out, alpha_of(p.detector.filter), space.margin * p.boundary.limit)
+        for p in points
+    ]
     history = TuningHistory(*np.array(columns, float).T)
     chosen = _choose(history, len(problem.held_out[1]))
     tuned = jax.tree.map(

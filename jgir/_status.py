@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._results import Result
+from ._results import Result
 
 
 class Status(Result):
@@ -28,6 +28,12 @@ class Status(Result):
     """An input was inf or NaN, or a number overflowed."""
     EXHAUSTED: ClassVar[int] = 5
     """A stream ran past the last row of a time-varying matrix."""
+    H_NOT_FINITE: ClassVar[int] = 6
+    """A nonlinear plant's h, its derivative or R is inf or NaN, or a variance is negative."""
+    F_NOT_FINITE: ClassVar[int] = 7
+    """The same for f and Q."""
+    NOT_INTEGRATED: ClassVar[int] = 8
+    """The solver did not get through a row of a plant in continuous time."""
 
     cause: Int[Array, "*runs"]
     row: Int[Array, "*runs"]
@@ -46,7 +52,7 @@ def healthy() -> Status:
     return Status(jnp.int32(Status.OK), jnp.int32(-1), jnp.int32(-1))
 
 
-def record(status: Status, failed: Array | bool, cause: int, row: Array) -> Status:
+def record(status: Status, failed: Array | bool, cause: Array | int, row: Array) -> Status:
     """Note a failure at `row`, unless there is one no later."""
     first = jnp.asarray(failed) & (status.ok | (row < status.row))
     return Status(

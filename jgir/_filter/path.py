@@ -1,0 +1,43 @@
+"""The linear time-varying model that a filter sees along one log."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._fast.switch import Execution, launch
+from .._model import AbstractModel, Model
+from .._sample import Logs
+from .._status import Status
+from .._step.pipeline import Pipeline
+from .._types import Row
+from .failure import raise_on_failure
+
+
+def matrices_along(pipeline: Pipeline, log: Logs) -> Row:
+    """Each row's A, B, C, D, Q and R, and the fault's Psi and Phi, rows first."""
+    matrices, status = launch(scan_matrices, pipeline, log)
+    raise_on_failure(status, lambda: pipeline, log)
+    return matrices
+
+
+@eqx.filter_jit
+def scan_matrices(pipeline: Pipeline, log: Logs, _: Execution) -> tuple[Row, Status]:
+    def keep(_: Any, innovation: Any, __: Any) -> dict[str, Array]:
+        wanted = (*"ABCDQR", "Psi", "Phi")
+        return {name: M for name, M in innovation.matrices.items() if name in wanted}
+
+    # A mask of held inputs is what asks a nonlinear plant for B and D.
+    held = None if log.u is None else jnp.zeros(log.u.shape, bool)
+    state, matrices = pipeline.run(log.sample(held=held), keep)
+    return matrices, state.status
+
+
+def model_from(model: AbstractModel, matrices: Row) -> Model:
+    """The model of small departures from the path. A linear one is its own."""
+    if isinstance(model, Model):
+        return model
+    own: dict[str, Any] = {name: M for name, M in matrices.items() if len(name) == 1}
+    names: dict[str, Any] = {"output_names": model.output_names, "input_names": model.input_names}
+    return Model(P0=model.P0, disturbances=model.disturbances, **own, **names)

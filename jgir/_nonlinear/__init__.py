@@ -1,0 +1,1 @@
+"""Plants given by two functions, which the step linearises at its estimate."""
