@@ -11,12 +11,13 @@ import typer
 from .._errors import FilterError, InputError
 from . import calibrate, check, demo, detect, fit, resources, simulate, tune, watch
 from .console import note
-from .streams import OutputError, guarded_streams
+from .streams import OutputError, guarded_streams, results
+from .user_model import users_mistake
 
 _OUT_OF_MEMORY = "RESOURCE_EXHAUSTED|Out of memory|std::bad_alloc"
 
 app = typer.Typer(
-    help="Find faults in logs of linear systems: which, when and how big. Start with: jgir demo",
+    help="Find faults in logs of dynamic systems: which, when and how big. Start with: jgir demo",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -50,7 +51,7 @@ def run(arguments: list[str]) -> None:
             try:
                 app(arguments, prog_name="jgir")
             finally:
-                sys.stdout.flush()
+                results().flush()
         except Exception as error:
             # Python's own status for this is 1, which here means that a fault was found.
             if message := _explained(error):
@@ -69,7 +70,7 @@ def _explained(error: Exception) -> str | None:
         return "out of memory. Use fewer rows or runs, or a shorter window"
     if isinstance(error, OSError) and error.errno:
         return f"{error.filename or 'the system'}: {error.strerror}"
-    return None
+    return users_mistake(error)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -10,16 +10,17 @@ from scipy import special
 
 from .._calibrate import empirical
 from .._calibrate.gaussian import gaussian_threshold
-from .._channel import ChannelFault
+from .._channel import STUCK, ChannelFault
 from .._errors import InputError
 from .._files.monitors.read import MonitorFile, Parameters
 from .._files.monitors.scenario import simulator
 from .._files.monitors.schema import NOISE
 from .._files.monitors.write import rewrite
 from .._monitor.monitor import Monitor
-from .console import MonitorPath, Output, Seed, check_output, note, print_table, working
+from .console import MonitorPath, Output, Seed, check_output, note, print_table, say, working
 from .healthy import healthy_runs
-from .simulate import Like, Rows, monitor_for
+from .simulate import Like, Rows, linear_twin, monitor_for
+from .user_model import ModelOption, model_path, open_monitor
 
 HealthyLogs = Annotated[
     list[Path] | None,
@@ -27,7 +28,6 @@ HealthyLogs = Annotated[
 ]
 RUNS = 4000
 
-_COUNTED = ("frozen", "silent")
 _TAILS = {"noise": (2, 1), "oscillation": (2, 100)}
 """A chi-square's degrees of freedom that bound a kind's tail, and its trials in a row, if not 1."""
 _UNITS = {
@@ -41,6 +41,7 @@ def calibrate(
     monitor: MonitorPath,
     output: Output,
     logs: HealthyLogs = None,
+    model: ModelOption = None,
     false_alarm: Annotated[
         float | None, typer.Option(help="The chance of a false alarm in a run. Default: 0.05.")
     ] = None,
@@ -57,8 +58,8 @@ def calibrate(
 ) -> None:
     """Set the thresholds of all faults together, for one false-alarm budget."""
     logs = logs or []
-    check_output(output, like, *logs)
-    file = MonitorFile(monitor)
+    check_output(output, like, model_path(model), *logs)
+    file = open_monitor(monitor, model)
     if false_alarm is None and per_row is None and mean_time is None:
         false_alarm = 0.05
     budget: dict[str, Any] = {
@@ -75,18 +76,23 @@ def calibrate(
         _check_same_noise(file, None if log is None else log.parameters)
         length = simulator(file, rows, log).keywords["rows"]
         share = false_alarm / len(built.faults)
-        thresholds = {name: _in_theory(built, name, share, length) for name in built.faults}
+        linear = linear_twin(file, built, log, rows, seed)
+        thresholds = {name: _in_theory(linear, name, share, length) for name in built.faults}
         verdict = f"{_UNITS['false_alarm']} of {length:,} rows: about {false_alarm:g} or less."
+        if linear is not built:
+            verdict += " That is for the linearised plant, on this path. Check it without --theory."
     else:
         with working("Calibrating"):
             if logs:
-                parameters, ys, us = healthy_runs(file, logs, least=rows or 1)
+                parameters, (ys, us, dt) = healthy_runs(file, logs, least=rows or 1)
                 built = file.monitor(parameters)
                 if len(logs) == 1 and false_alarm and rows is None:
                     raise InputError(
                         "with one log, give --mean-time or --per-row, or the --rows of a run"
                     )
-                found = empirical.calibrate(built, ys, us, rows=rows, by_row=by_row, **budget)
+                found = empirical.calibrate(
+                    built, ys, us, dt=dt, rows=rows, by_row=by_row, **budget
+                )
             else:
                 built, log = monitor_for(file, like)
                 source = simulator(file, rows, log)
@@ -100,7 +106,7 @@ def calibrate(
                 )
         thresholds, verdict = found.threshold, achieved(found)
     kept = {} if logs else kept_counts(built, thresholds)
-    rewrite(file, threshold_changes(thresholds) | kept, output)
+    rewrite(file, threshold_changes(file, thresholds) | kept, output)
     print_thresholds(thresholds, verdict)
     note(f"wrote {output}")
 
@@ -109,7 +115,7 @@ def _in_theory(monitor: Monitor, name: str, false_alarm: float, rows: int) -> fl
     """A channel's kinds share its budget evenly, and the one that needs most sets the threshold."""
     fault = monitor.faults[name]
     weights = _weights(fault) if isinstance(fault, ChannelFault) else {"step": 1.0}
-    tested = {kind: weight for kind, weight in weights.items() if kind not in _COUNTED}
+    tested = {kind: weight for kind, weight in weights.items() if kind not in STUCK}
     if not tested:
         raise InputError(f"noise raises no alarm of {name}, so theory gives it no threshold")
     share = false_alarm / len(tested)
@@ -135,10 +141,10 @@ def kept_counts(old: Monitor, thresholds: dict[str, Any]) -> dict[tuple[str, ...
     changes: dict[tuple[str, ...], Any] = {}
     for name, limit in (old.thresholds or {}).items():
         fault, new = old.faults[name], thresholds[name]
-        if isinstance(fault, ChannelFault) and new is not None and {*_COUNTED} & {*fault.kinds}:
+        if isinstance(fault, ChannelFault) and new is not None and {*STUCK} & {*fault.kinds}:
             scale = float(np.min(new) / np.min(limit))
             changes["faults", name, "kinds"] = {
-                kind: weight * scale if kind in _COUNTED else weight
+                kind: weight * scale if kind in STUCK else weight
                 for kind, weight in _weights(fault).items()
             }
     return changes
@@ -148,7 +154,7 @@ def _check_same_noise(file: MonitorFile, parameters: Parameters | None) -> None:
     """The statistic is chi-square only if the filter assumes the noise that the plant has."""
     both = (file.model(parameters), file.plant(parameters))
     for name in NOISE:
-        assumed, true = (0 if (M := getattr(x, name)) is None else np.asarray(M) for x in both)
+        assumed, true = (np.asarray(x.matrices().get(name, 0)) for x in both)
         if np.any(assumed != true):
             raise InputError(
                 f"--theory needs a filter that assumes the plant's true noise, but {file.path} has "
@@ -161,14 +167,14 @@ def achieved(found: empirical.Calibration) -> str:
     return f"{_UNITS[found.target]}, with its 95% interval: {found.achieved}."
 
 
-def threshold_changes(thresholds: dict[str, Any]) -> dict[tuple[str, ...], Any]:
-    """Thresholds for `rewrite`, rounded up to five digits."""
+def threshold_changes(file: MonitorFile, thresholds: dict[str, Any]) -> dict[tuple[str, ...], Any]:
+    """Thresholds for `rewrite`, rounded up to five digits, and which model they are for."""
 
     def rounded(value: float) -> float:
         unit = 10.0 ** (math.floor(math.log10(value)) - 4)
         return float(f"{math.ceil(value / unit) * unit:.5g}")
 
-    return {
+    return {("model", "fingerprint"): file.fingerprint} | {
         ("faults", name, "threshold"): None if value is None else np.vectorize(rounded)(value)
         for name, value in thresholds.items()
     }
@@ -179,4 +185,4 @@ def print_thresholds(thresholds: dict[str, Any], verdict: str) -> None:
         return f"{value.min():.4g} to {value.max():.4g}" if np.ndim(value) else f"{value:.4g}"
 
     print_table([("fault", "threshold"), *((name, shown(x)) for name, x in thresholds.items())])
-    print(f"\n{verdict}")
+    say(f"\n{verdict}")

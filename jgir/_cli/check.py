@@ -7,32 +7,39 @@ from typing import Any
 import numpy as np
 
 from .._calibrate.gaussian import detectable_size
-from .._channel import KINDS, ChannelFault, shape_name, weights_of
+from .._channel import KINDS, STUCK, ChannelFault, shape_name, weights_of
 from .._errors import FilterError
-from .._files.monitors.read import MonitorFile
 from .._filter.limits import SETTLED_ROWS, alpha_limits
 from .._monitor.account import Account
 from .._monitor.isolation import CLEAR_LEAD
 from .._monitor.monitor import Monitor
 from .._step.filters import alpha_of, is_kalman
-from .console import AsJson, MonitorPath, print_json, print_table, working
-from .simulate import Like, monitor_for
+from .console import AsJson, MonitorPath, note, print_json, print_table, say, working
+from .simulate import Like, linear_twin, monitor_for
+from .user_model import ModelOption, open_monitor
 
 _WITHIN = 10
 _ALIKE = 0.9
 _SAME = 1 - 1e-6
 
 
-def check(monitor: MonitorPath, like: Like = None, as_json: AsJson = False) -> None:
+def check(
+    monitor: MonitorPath, model: ModelOption = None, like: Like = None, as_json: AsJson = False
+) -> None:
     """Explain a monitor file: alpha's limits, and which faults can be seen and told apart."""
-    built, log = monitor_for(MonitorFile(monitor), like)
-    model, failure = built.model, None
+    file, failure = open_monitor(monitor, model), None
+    own, log = monitor_for(file, like)
+    if doubt := file.doubt_of_model():
+        note(doubt, "warning")
     with working("Checking"):
-        limits = alpha_limits(model, built.filter, y=None if log is None else log.y)
+        built = linear_twin(file, own, log)
+        plant: Any = built.model
+        limits = alpha_limits(plant, built.filter, y=None if log is None else log.y)
         found: dict[str, Any] = {
-            "states": model.states,
-            "outputs": model.outputs,
-            "inputs": model.inputs,
+            "states": plant.states,
+            "outputs": plant.outputs,
+            "inputs": plant.inputs,
+            "along": None if built is own else str(like or "a simulated run of the scenario"),
             "alpha": float(alpha_of(built.filter)),
             "alpha_limits": {name: float(value) for name, value in vars(limits).items()},
         }
@@ -68,7 +75,7 @@ def _visibility(monitor: Monitor, name: str) -> dict[str, Any]:
         size = detectable_size(detector, threshold / weights["step"], within=within)
     counts = {
         f"{kind}_after": math.floor(threshold / weights[kind] + 1e-9) + 1
-        for kind in ("frozen", "silent")
+        for kind in STUCK
         if threshold is not None and weights[kind]
     }
     return counts | {
@@ -94,9 +101,11 @@ def _alike(monitor: Monitor) -> list[dict[str, Any]]:
 
 
 def _print_limits(found: dict[str, Any]) -> None:
-    print("States: {states}. Outputs: {outputs}. Inputs: {inputs}.\n".format(**found))
+    say("States: {states}. Outputs: {outputs}. Inputs: {inputs}.\n".format(**found))
+    if found["along"]:
+        say(f"These figures depend on how the plant moves. They are for {found['along']}.\n")
     alpha = found["alpha"]
-    print(
+    say(
         f"alpha is {alpha:g}"
         + (", which is Kalman's filter. If you raise it:" if alpha == 0 else ".")
     )
@@ -141,26 +150,26 @@ def _print_faults(found: dict[str, Any], monitor: Monitor) -> None:
                 "-" if size is None or math.isinf(size) else f"size {size:.3g}",
             )
         )
-    print()
+    say()
     print_table(lines)
-    print(
+    say(
         "\nsized after: the rows from its onset until every entry of theta can be estimated.\n"
         "excitation: the h of a unit fault in its hardest direction, over the window."
     )
     if any(isinstance(fault, ChannelFault) for fault in monitor.faults.values()):
-        print("These figures are for a step, if a fault has several kinds.\n")
+        say("These figures are for a step, if a fault has several kinds.\n")
         print_table(
             [("fault", "kinds sought"), *((n, _kinds(x)) for n, x in found["faults"].items())]
         )
     if len(found["faults"]) > 1:
-        print("\nFaults that look alike:" if found["alike"] else "\nNo two faults look alike.")
+        say("\nFaults that look alike:" if found["alike"] else "\nNo two faults look alike.")
     for pair in found["alike"]:
         verdict = "cannot be told apart"
         if pair["similarity"] < _SAME:
             needed = CLEAR_LEAD / (1 - pair["similarity"])
             verdict = f"are told apart only above a statistic of {needed:.3g}"
-        print(f"  {' and '.join(pair['faults'])} {verdict}")
-    print("\nBlind spots:", *found["blind_spots"], sep="\n  - ")
+        say(f"  {' and '.join(pair['faults'])} {verdict}")
+    say("\nBlind spots:", *found["blind_spots"], sep="\n  - ")
 
 
 def _kinds(fault: dict[str, Any]) -> str:

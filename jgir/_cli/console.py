@@ -15,6 +15,7 @@ from .._errors import InputError
 from .._files.logs import Columns, Log, read_log
 from .._files.logs.grid import Label
 from .._files.monitors.read import MonitorFile
+from .streams import results
 
 MonitorPath = Annotated[Path, typer.Argument(metavar="MONITOR", help="A monitor file, in TOML.")]
 Output = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
@@ -26,8 +27,12 @@ def note(message: str, kind: str = "note") -> None:
     print(f"{kind}: {message}", file=sys.stderr, flush=True)
 
 
+def say(*texts: str, sep: str = " ", flush: bool = False) -> None:
+    print(*texts, sep=sep, file=results(), flush=flush)
+
+
 def print_json(value: Any) -> None:
-    print(json.dumps(_finite(value), allow_nan=False), flush=True)
+    say(json.dumps(_finite(value), allow_nan=False), flush=True)
 
 
 def _finite(value: Any) -> Any:
@@ -44,9 +49,7 @@ def print_table(rows: Sequence[Sequence[Any]]) -> None:
     cells = [[str(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
-        print(
-            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-        )
+        say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
 
 
 @contextlib.contextmanager
@@ -79,6 +82,13 @@ def read_whole(path: Path, columns: Columns) -> Log:
         note(message)
     if log.running is not None and not log.running.any():
         raise never_runs(path, columns)
+    return log
+
+
+def read_for(file: MonitorFile, path: Path) -> Log:
+    log = read_whole(path, file.columns)
+    if doubt := file.doubt_of_unit(log.dt):
+        note(doubt, "warning")
     return log
 
 

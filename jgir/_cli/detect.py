@@ -2,7 +2,6 @@
 
 import collections
 import math
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -28,6 +27,8 @@ from .console import (
 )
 from .events import event_record, print_events
 from .reading import Duplicates, Missing, Resample, with_options
+from .streams import results
+from .user_model import ModelOption, model_path, open_monitor
 from .verdict import FailOnAlarm, FailOnDoubt, exit_for, print_verdict, verdict_record
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ def detect(
     log: Annotated[
         Path, typer.Argument(help="A CSV, TSV, xlsx or Parquet file, or a folder to join.")
     ],
+    model: ModelOption = None,
     as_json: AsJson = False,
     report: Annotated[Path | None, typer.Option(help="Also write an HTML report here.")] = None,
     fail_on_alarm: FailOnAlarm = False,
@@ -50,8 +52,8 @@ def detect(
     duplicates: Duplicates = None,
 ) -> None:
     """Find the faults in a log: which, when and how big."""
-    check_output(report, monitor, log)
-    file = with_options(MonitorFile(monitor), missing, resample, duplicates)
+    check_output(report, monitor, log, model_path(model))
+    file = with_options(open_monitor(monitor, model), missing, resample, duplicates)
     search = LogSearch(file, log, reported=report is not None)
     with working("Searching") as show:
         search.run(show)
@@ -71,7 +73,7 @@ def _print(search: "LogSearch", as_json: bool) -> None:
     else:
         print_verdict(search.account)
         print_events(search.events)
-    sys.stdout.flush()
+    results().flush()
     for message in search.notes:
         note(message)
 
@@ -90,7 +92,7 @@ class LogSearch:
         stand_in = bool(file.columns.parameters)
         self.account = Account(file.template, stand_in=stand_in)
         self.events: list[dict[str, Any]] = []
-        self.notes: list[str] = []
+        self.notes: list[str] = list(filter(None, [file.doubt_of_model()]))
         self.report: Report | None = None
         if reported:
             from .. import _report
@@ -105,13 +107,14 @@ class LogSearch:
         try:
             for log in iter_log(self._path, self._file.columns):
                 if not log.start:
-                    self._start_at(log.time_label(0))
+                    self._start_with(log)
                 self._recent.append(log)
                 self._present += (~np.isnan(log.y)).sum(axis=0)
                 filled = np.isfinite(log.y).sum(axis=1) > 0
                 self._filled += int(filled.sum())
                 self._pairs += int((filled[1:] & filled[:-1]).sum())
                 brought = self._file.brought_by(log.parameters, log.start)
+                brought["dt"] = self._file.steps(log.dt)
                 self._take(log, self._watcher.feed(log.y, log.u, running=log.running, **brought))
                 show(f"{self.rows:,} rows, {counted(self.account.count, 'fault')}")
         except (FilterError, InputError) as error:
@@ -119,6 +122,8 @@ class LogSearch:
                 self.account.add(partial, self._time)
             for told in self.account.episodes:
                 note(f"before the error: {told.sentence}")
+            for message in self.notes:
+                note(message)
             raise
         self._take(None, self._watcher.finish())
         self._review()
@@ -127,9 +132,9 @@ class LogSearch:
         assert self.report is not None
         self.report.write(path, notes=self.notes)
 
-    def _start_at(self, time: Any) -> None:
-        phase, doubt = self._file.phase(time)
-        self.notes += [doubt] if doubt else []
+    def _start_with(self, log: Log) -> None:
+        phase, doubt = self._file.phase(log.time_label(0))
+        self.notes += filter(None, [doubt, self._file.doubt_of_unit(log.dt)])
         if phase:
             self._watcher = self._file.monitor(None, phase).watch()
 

@@ -4,11 +4,12 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+from .._channel import STUCK
 from .._intervals import with_error
 from .._monitor.account import Clock
 from .._monitor.events import Event
 from .._monitor.sentences import counted
-from .console import print_table
+from .console import print_table, say
 
 
 def event_record(event: Event, clock: Clock) -> dict[str, Any]:
@@ -26,15 +27,15 @@ def size_text(theta: Sequence[float], std: Sequence[float]) -> str:
 def print_events(records: Sequence[dict[str, Any]]) -> None:
     if not records:
         return
-    print(f"\nThe evidence, {counted(len(records), 'event')}:")
+    say(f"\nThe evidence, {counted(len(records), 'event')}:")
     header = ("fault", "kind", "onset", "plausible rows", "alarm", "size", "statistic", "remarks")
     print_table([header, *map(_line, records)])
     if any(event["nominal"] and _has_size(event) for event in records):
-        print("\n* Nominal error: only a guide, as the filter or the noise is not the ideal one.")
+        say("\n* Nominal error: only a guide, as the filter or the noise is not the ideal one.")
 
 
 def _has_size(event: dict[str, Any]) -> bool:
-    return event["kind"] not in ("frozen", "silent", "unexplained")
+    return event["kind"] not in (*STUCK, "unexplained")
 
 
 def _line(event: dict[str, Any]) -> tuple[str, ...]:

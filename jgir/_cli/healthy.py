@@ -8,20 +8,21 @@ import numpy as np
 from .._errors import InputError
 from .._files.logs import Log
 from .._files.monitors.read import MonitorFile, Parameters
-from .console import log_phase, note, read_whole
+from .._sample import Logs
+from .console import log_phase, note, read_for
 
 _KEPT_SHARE = 0.75
 
 
 def healthy_runs(
     file: MonitorFile, paths: Sequence[Path], rows: int | None = None, least: int = 1
-) -> tuple[Parameters, np.ndarray, np.ndarray | None]:
+) -> tuple[Parameters, Logs]:
     """The logs' parameters, and the logs cut into runs of `rows` rows, by default the shortest.
 
     No run holds a row in which the plant is off. If there are such rows, runs are by default as
     long as keeps most of the others, and `least` rows or more.
     """
-    logs: list[Log] = [read_whole(path, file.columns) for path in paths]
+    logs: list[Log] = [read_for(file, path) for path in paths]
     stretches = [_stretches(log) for log in logs]
     lengths = np.concatenate([own[:, 1] - own[:, 0] for own in stretches])
     if off := sum(len(log.y) for log in logs) - lengths.sum():
@@ -44,17 +45,19 @@ def healthy_runs(
     if left := (lengths % rows).sum():
         note(f"the logs are cut into runs of {rows:,} rows, which leaves out {left:,}")
 
-    ys, us, cycle = [], [], file.template.model.cycle
+    ys, us, dts, cycle = [], [], [], file.cycle
     for log, own in zip(logs, stretches, strict=True):
         starts = np.concatenate([np.arange(start, stop - rows + 1, rows) for start, stop in own])
         index = starts[:, None] + np.arange(rows)
         ys.append(log.y[index])
         us += [] if log.u is None else [log.u[index]]
+        if (dt := file.steps(log.dt)) is not None:
+            dts.append(np.broadcast_to(dt, len(log.y))[index])
         if cycle is not None:
             # All runs share one model, so each is moved to its phase. The innovations are the same.
             table, phase = np.asarray(cycle), log_phase(file, log.time_label(0))
             ys[-1] += table[np.arange(rows) % len(table)] - table[(phase + index) % len(table)]
-    return first, np.concatenate(ys), np.concatenate(us) if us else None
+    return first, Logs(*(np.concatenate(x) if x else None for x in (ys, us, dts)))
 
 
 def _stretches(log: Log) -> np.ndarray:

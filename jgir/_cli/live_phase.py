@@ -14,7 +14,7 @@ class LivePhase:
     """`start` is the cycle's row at the log's row 0, or None until a row has had a time."""
 
     def __init__(self, file: MonitorFile, state: Path | None) -> None:
-        cycle = file.template.model.cycle
+        cycle = file.cycle
         self._file, self._rows, self._warned = file, 1 if cycle is None else len(cycle), False
         self._waiting: list[LogRow] = []
         self.start: int | None = None

@@ -12,7 +12,7 @@ from .._errors import FilterError, InputError
 from .._files.checkpoint import another_monitor, read_checkpoint, write_checkpoint
 from .._files.logs import LogRow, RowReader
 from .._files.logs.grid import Period
-from .._files.monitors.read import MonitorFile
+from .._files.monitors.read import MonitorFile, takes_dt
 from .._monitor.account import Account
 from .._monitor.events import Diagnosis
 from .console import never_runs, not_judged, note
@@ -171,6 +171,10 @@ class Session:
                 name: np.array([r.parameters[name] for r in part]) for name in part[0].parameters
             }
             brought = self.file.brought_by(parameters, start)
+            logged_steps = None if part[0].dt is None else np.array([row.dt for row in part])
+            brought["dt"] = self.file.steps(logged_steps)
+            if not start and (doubt := self.file.doubt_of_unit(logged_steps)):
+                note(doubt, "warning")
             self._times.extend(row.time for row in part)
             self._any_value |= not np.isnan(y).all()
             running = np.array([row.running for row in part])
@@ -204,4 +208,6 @@ def _digest(file: MonitorFile) -> str:
         parts += [tables["model"], tables["faults"]]
     if file.columns.condition or "cycle" in tables["model"]:
         parts += [file.columns.condition, tables["model"].get("cycle"), file.cycle_start]
+    if takes_dt(file.given):
+        parts.append(file.columns.period and Period.parse(file.columns.period).option)
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()

@@ -22,7 +22,8 @@ Missing = Annotated[
     ),
 ]
 Resample = Annotated[
-    str | None, typer.Option(help="For uneven times: hold the last value, or take the mean.")
+    str | None,
+    typer.Option(help="For uneven times: hold, mean, or none for a model in continuous time."),
 ]
 Duplicates = Annotated[
     str | None, typer.Option(help="Where times repeat or step back, keep the first or the last.")
@@ -89,7 +90,7 @@ def with_options(
     if resample == "none":
         changes["period"] = None
     file.columns = with_missing(dataclasses.replace(file.columns, **changes), missing)
-    check_regular(file.columns)
+    check_regular(file.columns, file.given)
     return file
 
 

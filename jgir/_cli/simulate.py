@@ -20,7 +20,8 @@ from .._files.monitors.read import MonitorFile
 from .._files.monitors.scenario import simulator
 from .._monitor.monitor import Monitor
 from .._simulate import Simulation
-from .console import MonitorPath, Output, Seed, check_output, log_phase, note, numbers, read_whole
+from .console import MonitorPath, Output, Seed, check_output, log_phase, note, numbers, read_for
+from .user_model import ModelOption, model_path, open_monitor
 
 Like = Annotated[
     Path | None,
@@ -46,6 +47,7 @@ _THETAS = {
 def simulate(
     monitor: MonitorPath,
     output: Output,
+    model: ModelOption = None,
     rows: Rows = None,
     theta: Annotated[str | None, typer.Option(help="Add a fault of this size: 1.5,0")] = None,
     fault: FaultName = None,
@@ -58,8 +60,8 @@ def simulate(
     seed: Seed = 0,
 ) -> None:
     """Write a log of the monitor's plant in its scenario, healthy or with a fault."""
-    check_output(output, monitor, like)
-    file = MonitorFile(monitor)
+    check_output(output, monitor, like, model_path(model))
+    file = open_monitor(monitor, model)
     built, log = monitor_for(file, like)
     # The new log keeps the times of the old, and so its place in any cycle.
     phase = 0 if log is None or file.cycle_start is None else log_phase(file, log.time_label(0))
@@ -113,7 +115,7 @@ def _size(fault: AbstractFault, theta: str | None) -> list[float] | None:
 def monitor_for(file: MonitorFile, path: Path | None) -> tuple[Monitor, Log | None]:
     """The monitor with the matrices that a log gives it, and that log."""
     if path is not None:
-        log = read_whole(path, file.columns)
+        log = read_for(file, path)
         return file.monitor(log.parameters), log
     if file.columns.parameters:
         raise InputError(
@@ -121,6 +123,18 @@ def monitor_for(file: MonitorFile, path: Path | None) -> tuple[Monitor, Log | No
             "so give --like with a log that has them"
         )
     return file.template, None
+
+
+def linear_twin(
+    file: MonitorFile, monitor: Monitor, log: Log | None, rows: int | None = None, seed: int = 0
+) -> Monitor:
+    """The monitor itself if it is linear. If not, what it is along `log` or a healthy run."""
+    if monitor._pipeline()._linear:
+        return monitor
+    if log is not None:
+        return monitor.along(log.y, log.u, dt=file.steps(log.dt))
+    run = simulator(file, rows)(seed)
+    return monitor.along(run.y, run.u, dt=run.dt)
 
 
 def pick_fault(monitor: Monitor, name: str | None) -> str:
@@ -144,7 +158,9 @@ def write_run(path: Path, file: MonitorFile, run: Simulation, like: Log | None =
         table[columns.condition.column] = np.full(len(run.y), columns.condition.example)
     if columns.time is not None:
         times = None if like is None else _times_of(like, columns)
-        if times is None:
+        if times is None and run.dt is not None:
+            times = _after(columns, np.append(0, np.cumsum(np.asarray(run.dt)[:-1])))
+        elif times is None:
             times = _times(columns, len(run.y), file.model_period or 1, file.cycle_start)
         table = with_times(table, times, columns)
     write_log(path, table, columns)
@@ -166,7 +182,6 @@ def _times_of(log: Log, columns: Columns) -> np.ndarray | None:
 def _times(columns: Columns, rows: int, default: float, start: Any) -> np.ndarray:
     """Times from the cycle's start, or else numbers from 0 or dates from the year 2000."""
     period, row = Period.parse(columns.period or default), np.arange(rows)
-    spelt = columns.date_format not in (None, "number")
     kind = None
     if start is not None:
         kind, tick = as_moment(start)
@@ -178,12 +193,25 @@ def _times(columns: Columns, rows: int, default: float, start: Any) -> np.ndarra
         times = ticks.astype("datetime64[us]")
     elif period.months:
         times = (np.datetime64("2000-01") + period.months * row).astype("datetime64[D]")
-    elif spelt or columns.timezone or len(columns.clock) > 1:
-        step = period.size if columns.period else 86_400
-        times = np.datetime64("2000-01-01", "us") + np.rint(1e6 * step * row).astype(np.int64)
+    elif _is_dated(columns):
+        return _after(columns, row * (period.size if columns.period else 86_400))
     else:
         return row * (int(period.size) if period.size.is_integer() else period.size)
     return _spelt(times, columns, zoned=bool(columns.timezone) or kind == "utc")
+
+
+def _is_dated(columns: Columns) -> bool:
+    spelt = columns.date_format not in (None, "number")
+    return spelt or bool(columns.timezone) or len(columns.clock) > 1
+
+
+def _after(columns: Columns, elapsed: np.ndarray) -> np.ndarray:
+    """These numbers, or the dates so many seconds into the year 2000."""
+    if not _is_dated(columns):
+        # A sum of steps of 0.1 ends in digits that no logger would write.
+        return np.array([float(f"{time:.13g}") for time in elapsed.tolist()])
+    times = np.datetime64("2000-01-01", "us") + np.rint(1e6 * elapsed).astype(np.int64)
+    return _spelt(times, columns, zoned=bool(columns.timezone))
 
 
 def _spelt(times: np.ndarray, columns: Columns, zoned: bool) -> np.ndarray:

@@ -12,12 +12,29 @@ class OutputError(Exception):
     """The results could not be delivered. Click would turn an OSError into the status 1."""
 
 
+_results: list[Any] = []
+"""Standard output, while `sys.stdout` is diverted."""
+
+
+def results() -> TextIO:
+    return _results[0] if _results else sys.stdout
+
+
+def divert_prints() -> None:
+    """For the rest of the command, only what is written to `results` reaches standard output."""
+    _results.append(sys.stdout)
+    sys.stdout = sys.stderr
+
+
 @contextlib.contextmanager
 def guarded_streams() -> Iterator[None]:
     """A failure of standard output raises `OutputError`. One of standard error loses only notes."""
     out, err = _Guarded(sys.stdout, vital=True), _Guarded(sys.stderr, vital=False)
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):  # pyright: ignore[reportArgumentType]
-        yield
+        try:
+            yield
+        finally:
+            _results.clear()
 
 
 class _Guarded:

@@ -15,6 +15,8 @@ from .._files.monitors.read import MonitorFile
 from .._files.monitors.scenario import DEFAULT_ROWS, simulator
 from .._files.monitors.schema import NOISE
 from .._files.monitors.write import filter_table, revised_text, rewrite
+from .._model import Model
+from .._parameters import OFFSET, entries
 from .._simulate import simulate
 from .._step.filters import HInfinity, Kalman, alpha_of, linear_part, with_linear_part
 from .._tune.tune import tune as tune_detector
@@ -26,9 +28,10 @@ from .calibrate import (
     print_thresholds,
     threshold_changes,
 )
-from .console import MonitorPath, Output, Seed, check_output, note, numbers, working
+from .console import MonitorPath, Output, Seed, check_output, note, numbers, say, working
 from .healthy import healthy_runs
 from .simulate import FaultName, Like, Rows, monitor_for, pick_fault
+from .user_model import ModelOption, model_path, open_monitor
 
 
 def tune(
@@ -36,6 +39,7 @@ def tune(
     output: Output,
     theta: Annotated[str, typer.Option(help="The size of fault to tune for, such as 0.6,0")],
     logs: HealthyLogs = None,
+    model: ModelOption = None,
     fault: FaultName = None,
     parameters: Annotated[str, typer.Option(help="Some of alpha,S,Q,R")] = "alpha,S",
     within: Annotated[int, typer.Option(min=1, help="The deadline, in rows.")] = 10,
@@ -56,8 +60,8 @@ def tune(
 ) -> None:
     """Tune the filter by gradient for one fault at random onsets, then calibrate again."""
     logs = logs or []
-    check_output(output, like, *logs)
-    file = MonitorFile(monitor)
+    check_output(output, like, model_path(model), *logs)
+    file = open_monitor(monitor, model)
     names = tuple(name.strip() for name in parameters.split(","))
     _check_writable(file, names)
     size = np.array(numbers("--theta", theta))
@@ -66,14 +70,15 @@ def tune(
         if like or runs:
             raise InputError("--like and --runs are for use without logs")
         length = rows or (DEFAULT_ROWS if len(logs) == 1 else None)
-        columns, ys, us = healthy_runs(file, logs, length)
+        columns, logged = healthy_runs(file, logs, length)
         built = file.monitor(columns)
         detector = built.detector(pick_fault(built, fault))
         # A threshold from the runs that were tuned on would be too low.
-        (ys, us), spare = (jax.tree.map(lambda x, i=i: x[i::2], (ys, us)) for i in (0, 1))
+        (ys, us, dt), spare = (jax.tree.map(lambda x, i=i: x[i::2], logged) for i in (0, 1))
         faulty, onset = _with_faults(detector, ys, size, within, for_faults)
         data: dict[str, Any] = {"healthy": (ys, us), "faulty": (faulty, us), "onset": onset}
-        fresh: dict[str, Any] = {"ys": spare[0], "us": spare[1]}
+        data["dt"] = dt
+        fresh: dict[str, Any] = {"ys": spare.y, "us": spare.u, "dt": spare.dt}
     else:
         built, log = monitor_for(file, like)
         columns = None if log is None else log.parameters
@@ -96,12 +101,14 @@ def tune(
         **options,
     )
     tuned, scores = result.detector, result.history.held_out
-    print(f"alpha: {float(alpha_of(detector.filter)):.4g} -> {float(alpha_of(tuned.filter)):.4g}")
+    say(f"alpha: {float(alpha_of(detector.filter)):.4g} -> {float(alpha_of(tuned.filter)):.4g}")
     before, after = scores[0], scores[result.chosen]
-    print(f"Found within {within} rows, on held-out runs: {before:.2f} -> {after:.2f}\n")
+    say(f"Found within {within} rows, on held-out runs: {before:.2f} -> {after:.2f}\n")
     changes = _changes(file, detector, tuned)
     # The thresholds are for the monitor that the new file gives, so it is read back from its text.
-    candidate = MonitorFile(output, revised_text(file, changes, output)).monitor(columns)
+    candidate = MonitorFile(output, revised_text(file, changes, output), file.given).monitor(
+        columns
+    )
     try:
         with working("Calibrating"):
             found = calibrate(candidate, false_alarm=false_alarm, **fresh)
@@ -113,7 +120,7 @@ def tune(
             f"{output} has no thresholds yet, as the old ones no longer hold and {error}", "warning"
         )
     changes |= {} if logs else kept_counts(built, thresholds)
-    rewrite(file, changes | threshold_changes(thresholds), output)
+    rewrite(file, changes | threshold_changes(file, thresholds), output)
     note(f"wrote {output}")
 
 
@@ -126,7 +133,7 @@ def _changes(file: MonitorFile, start: Detector, tuned: Detector) -> dict[tuple[
         if not np.array_equal(value, before.get(key))  # pyright: ignore[reportArgumentType]
     }
     for name in NOISE:
-        old, new = getattr(start.model, name), getattr(tuned.model, name)
+        old, new = (x.model.matrices().get(name, ()) for x in (start, tuned))
         if not np.array_equal(old, new):
             changes["model", name] = new
             # A tuned covariance is a setting of the filter. The plant's noise is what it was.
@@ -161,13 +168,30 @@ def _onsets(rows: int, within: int) -> Any:
     return functools.partial(jax.random.randint, shape=(), minval=first, maxval=stop)
 
 
+def _responding(detector: Detector) -> Model:
+    """A linear model whose response to the fault may be added to any log of the plant."""
+    model, fault = detector.model, detector.fault
+    additive = all(entries(name, model._shapes())[0] == OFFSET for name in fault.parameters)
+    if isinstance(model, Model) and additive:
+        return model.replace(cycle=None)
+    if fault.sensor is None or (fault.state is not None and np.asarray(fault.state).any()):
+        raise InputError(
+            "what this fault does depends on the plant's state, so it cannot be added to a healthy "
+            "log, as a sensor's can. Leave out the logs to simulate it: --like LOG lends the "
+            "inputs and times of one"
+        )
+    # A sensor's fault adds to its reading, whatever the plant does.
+    A, C = np.zeros((model.states,) * 2), np.zeros((model.outputs, model.states))
+    return Model(A=A, C=C, Q=A, R=np.eye(len(C)), P0=A, disturbances=model.disturbances)
+
+
 def _with_faults(
     detector: Detector, ys: np.ndarray, theta: np.ndarray, within: int, key: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """Healthy runs plus the model's response to a fault. Feedback does not change innovations."""
-    model, (runs, rows, _) = detector.model, ys.shape
+    model, (runs, rows, _) = _responding(detector), ys.shape
     effect = simulate(
-        model.replace(cycle=None),
+        model,
         key,
         rows=rows,
         runs=runs,

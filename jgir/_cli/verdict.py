@@ -1,13 +1,15 @@
 """The verdict and its episodes as the command line gives them: in words, as JSON, as a status."""
 
-import sys
 from collections.abc import Iterator
 from typing import Annotated, Any
 
 import typer
 
+from .._channel import STUCK
 from .._monitor.account import Account, Told
 from .._monitor.sentences import counted
+from .console import say
+from .streams import results
 
 FailOnAlarm = Annotated[
     bool, typer.Option("--fail-on-alarm", help="Exit with 1 if there is a fault.")
@@ -26,7 +28,7 @@ def exit_for(verdict: str, on_alarm: bool, on_doubt: bool) -> None:
 def episode_record(account: Account, told: Told) -> dict[str, Any]:
     episode, lead = told.episode, told.episode.lead
     named = episode.fault is not None
-    sized = named and episode.kind not in ("frozen", "silent")
+    sized = named and episode.kind not in STUCK
     rival = {"fault": lead.runner_up, "kind": lead.runner_up_kind or lead.kind}
     estimate = told.reading and told.reading._asdict() | {"text": account.estimate(told)}
     rows = {name: getattr(episode, name) for name in ("onset", "alarm", "end")}
@@ -60,10 +62,10 @@ def verdict_record(account: Account) -> dict[str, Any]:
 def print_verdict(account: Account) -> None:
     text = "\n".join(_lines(account))
     try:
-        "±".encode(sys.stdout.encoding or "ascii")
+        "±".encode(results().encoding or "ascii")
     except UnicodeEncodeError:
         text = text.replace("±", "+-")
-    print(text, flush=True)
+    say(text, flush=True)
 
 
 def _lines(account: Account) -> Iterator[str]:

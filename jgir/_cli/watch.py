@@ -13,12 +13,12 @@ import typer
 
 from .._errors import InputError
 from .._files.locks import sole_user
-from .._files.monitors.read import MonitorFile
 from .console import MonitorPath, check_output, note
 from .live_input import PIECE, Follower, Lines
 from .live_session import Session
 from .reading import Duplicates, Missing, Resample, with_options
 from .stall import Stall
+from .user_model import ModelOption, model_path, open_monitor
 from .verdict import FailOnAlarm, FailOnDoubt, exit_for
 
 _POLL_SECONDS = 0.2
@@ -26,6 +26,7 @@ _POLL_SECONDS = 0.2
 
 def watch(
     monitor: MonitorPath,
+    model: ModelOption = None,
     follow: Annotated[
         Path | None,
         typer.Option(help="Read this file as it grows or is rotated, until stopped by a signal."),
@@ -61,10 +62,12 @@ def watch(
     duplicates: Duplicates = None,
 ) -> None:
     """Read rows from standard input or a growing file, and print what happens as JSON lines."""
-    check_output(state, monitor, follow)
+    check_output(state, monitor, follow, model_path(model))
     if stall is not None and (follow is None or not stall > 0):
         raise InputError("--stall takes a number of seconds above 0, and needs --follow")
-    file, follower = with_options(MonitorFile(monitor), missing, resample, duplicates), None
+    file, follower = with_options(open_monitor(monitor, model), missing, resample, duplicates), None
+    if doubt := file.doubt_of_model():
+        note(doubt, "warning")
     if episodes is None:
         episodes = follow is not None or bool(file.tables["format"] > 1)
     with contextlib.ExitStack() as stack:

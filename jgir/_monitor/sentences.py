@@ -75,8 +75,11 @@ def describe(episode: Any, when: When = by_row, sensor: bool = False) -> str:
     if not lead.ambiguous:
         return f"{'The log' if unnamed else episode.fault} {claim} {span}."
     subject = "the log" if unnamed else episode.fault
-    rival = "it" if lead.runner_up == lead.fault else lead.runner_up
-    rival = f"{rival} has {_noun(lead.runner_up_kind or lead.kind)}"
+    kind = lead.runner_up_kind or lead.kind
+    rival = "the log" if lead.runner_up == kind else lead.runner_up
+    rival = (
+        f"{'it' if lead.runner_up == lead.fault or rival == subject else rival} has {_noun(kind)}"
+    )
     if lead.runner_up_kind == "unexplained":
         rival = "the plant itself has changed"
     return f"Either {subject} {claim} {span}, or {rival}: the data cannot tell which."

@@ -84,6 +84,7 @@ class Report:
             notes=list(dict.fromkeys([notes] if isinstance(notes, str) else notes)),
             when=wording.when,
             sizes=wording.sizes,
+            sizeless=wording.SIZELESS,
             events_first=EVENTS_FIRST,
             time_title=draw.time_title(record),
             signals=list(zip(columns, signals, strict=True)),

@@ -2,9 +2,12 @@
 
 import math
 
+from .._channel import STUCK
 from .._intervals import with_error
 from .._monitor.sentences import moment
 from .record import Entry
+
+SIZELESS = (*STUCK, "unexplained")
 
 
 def figure(value: float, style: str = ".3g") -> str:
@@ -20,7 +23,7 @@ def when(entry: Entry, row: int) -> str:
 
 def sizes(entry: Entry, most: int = 8) -> list[str]:
     event = entry.event
-    if event.kind in ("frozen", "silent", "unexplained"):
+    if event.kind in SIZELESS:
         return []
     parts = list(map(with_error, event.theta, event.theta_std))
     if event.kind in ("gain", "noise", "oscillation"):

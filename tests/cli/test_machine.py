@@ -51,7 +51,7 @@ def test_only_a_bug_is_called_one(cli, monkeypatch, error, status, message):
     def fail(_):
         raise error
 
-    monkeypatch.setattr(detect, "MonitorFile", fail)
+    monkeypatch.setattr(detect, "open_monitor", fail)
     assert message in cli("detect m.toml log.csv", status=status).err
 
 

@@ -7,10 +7,13 @@ checkpoints in which one event is settled and an alarm is open: `watch.state` fr
 In the fitted and H-infinity logs the input moves during every gap, so a monitor that trusts the
 held input raises false alarms. The second gap is among the rows that their checkpoints hold. The
 checkpoints of `format-2-kinds` also hold an ended freeze, and its `events.json` has the episodes.
+`format-2-nonlinear` has its model in Python, and uneven times. Its `watch.state` ends between two
+rows of one time.
 """
 
 import dataclasses
 import json
+import runpy
 import shutil
 import tomllib
 from pathlib import Path
@@ -32,6 +35,7 @@ def stored(request, tmp_path, monkeypatch):
     """The stored events, with a copy of their folder as the working directory."""
     shutil.copytree(request.param, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
     return json.loads(Path("events.json").read_text("utf-8"))
 
 
@@ -47,25 +51,32 @@ def assert_same(events, expected):
 
 def monitor_and_log():
     columns = tomllib.loads(Path("monitor.toml").read_text("utf-8"))["columns"]
-    return jgir.load_monitor("monitor.toml"), jgir.read_log("log.csv", **columns)
+    model = runpy.run_path("plant.py")["tank"] if model_option() else None
+    return jgir.load_monitor("monitor.toml", model=model), jgir.read_log("log.csv", **columns)
+
+
+def model_option():
+    return " --model plant.py:tank" * Path("plant.py").exists()
 
 
 @each_folder_with("monitor.toml")
 def test_the_detect_command_gives_the_stored_events(cli, stored):
-    found = json.loads(cli("detect monitor.toml log.csv --json").out)
+    found = json.loads(cli("detect monitor.toml log.csv --json" + model_option()).out)
     assert_same(found["events"], stored["detect"])
 
 
 @each_folder_with("monitor.toml")
 def test_a_loaded_monitor_gives_the_stored_events(stored):
     monitor, log = monitor_and_log()
-    events = monitor.detect(log.y, log.u).events
+    events = monitor.detect(log.y, log.u, dt=log.dt).events
     assert_same([dataclasses.asdict(event) for event in events], stored["Monitor.detect"])
 
 
 @each_folder_with("watch.state")
 def test_the_watch_command_goes_on_where_it_stopped(cli, stored):
-    outcome = cli("watch monitor.toml --state watch.state", Path("log.csv").read_bytes())
+    outcome = cli(
+        "watch monitor.toml --state watch.state" + model_option(), Path("log.csv").read_bytes()
+    )
     assert "resuming after" in outcome.err
     lines = [json.loads(line) for line in outcome.out.splitlines()]
     if "episodes" in stored:
@@ -80,5 +91,6 @@ def test_a_loaded_checkpoint_goes_on_where_it_stopped(stored, checkpoint):
     monitor, log = monitor_and_log()
     watcher = jgir.load_checkpoint(checkpoint, monitor)
     rest = slice(watcher.rows, None)
-    events = (*watcher.feed(log.y[rest], log.u[rest]).events, *watcher.finish().events)
+    dt = None if log.dt is None else log.dt[rest]
+    events = (*watcher.feed(log.y[rest], log.u[rest], dt=dt).events, *watcher.finish().events)
     assert_same([dataclasses.asdict(event) for event in events], stored["load_checkpoint"])

@@ -68,6 +68,13 @@ def test_a_fault_that_is_named_after_its_shape_is_not_the_subject():
     assert str(episode) == "The log has a step of +1.50 ± 0.25 from row 100 on."
 
 
+@pytest.mark.parametrize(("fault", "rival"), [("a", "the log"), ("step", "it")])
+def test_nor_is_a_rival_that_is_named_so(fault, rival):
+    other = {"runner_up": "impulse", "runner_up_kind": "impulse", "ambiguous": True}
+    episode = dataclasses.replace(told(cases.event(100, **other)).episode, fault=fault)
+    assert f", or {rival} has an impulse: " in str(episode)
+
+
 def test_an_event_that_the_end_of_the_log_settles_gets_no_estimate():
     assert told(cases.event(395, settled=399)).reading is None
 

@@ -26,6 +26,18 @@ class Entry(NamedTuple):
     series: str
 
 
+Pieces = Iterator[tuple[np.ndarray, ...]]
+"""The values and ticks of rows that are complete, and their steps if they keep their true times."""
+
+
+def for_json(entries: list[Entry]) -> list[Any]:
+    return [[list(map(str, values)), *rest] for values, *rest in entries]
+
+
+def as_entries(saved: list[Any]) -> list[Entry]:
+    return [Entry(list(map(float, values)), *rest) for values, *rest in saved]
+
+
 class LiveClock:
     """Holds a row back only while it cannot be judged: before the period is known, or after a leap.
 
@@ -53,19 +65,20 @@ class LiveClock:
             (k for k, x in self._orders.items() if x.last is None and k not in waiting), None
         )
 
-    def was_read(self, series: str, tick: Any) -> bool:
+    def was_read(self, entry: Entry) -> bool:
         """Tell whether a row came before the restore."""
         if not self.resuming:
             return False
+        series, tick = entry.series, entry.tick
         lasts = (self._orders[series].last, None if self._columns.tag else self._last)
-        waited = any((tick, series) == (entry.tick, entry.series) for entry in self._restored)
+        waited = any((tick, series) == (old.tick, old.series) for old in self._restored)
         if waited or any(last is not None and tick <= last for last in lasts):
             # A time that leapt ahead among old rows was judged before the restore.
             self._pending = list(self._restored) if self.period else self._pending
             return True
         return False
 
-    def take(self, entry: Entry, kind: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def take(self, entry: Entry, kind: str) -> Pieces:
         """Give the values and ticks of the rows that this one completes."""
         grid = Grid(kind, self.period)
         if self.period is None and self._columns.resample is None:
@@ -73,18 +86,21 @@ class LiveClock:
             return self._start(grid, False)
         leap = self._last is not None and entry.tick - self._last > limits.LEAP_ROWS * grid.step
         if self._pending and not (leap and entry.tick >= self._pending[0].tick):
-            lines = [each.line for each in self._pending]
-            self._source.leave_out(lines, "whose time lies far ahead of the rows around it")
+            self._leave_out_leap(self._pending)
             self._pending = []
         self._pending.append(entry)
         # A mistyped year must not become a year of missing rows, so the next row has to agree.
         return iter(()) if leap and len(self._pending) == 1 else self._release(grid, False)
 
-    def finish(self, kind: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _leave_out_leap(self, entries: list[Entry]) -> None:
+        lines = [entry.line for entry in entries]
+        self._source.leave_out(lines, "whose time lies far ahead of the rows around it")
+
+    def finish(self, kind: str) -> Pieces:
         grid = Grid(kind, self.period)
         return self._release(grid, True) if self.period else self._start(grid, True)
 
-    def _start(self, grid: Grid, final: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _start(self, grid: Grid, final: bool) -> Pieces:
         """Take the period from the first two rows of one series that have values."""
         rows = self._rows(self._pending)
         series = np.array([entry.series for entry in self._pending])
@@ -100,7 +116,7 @@ class LiveClock:
             return iter(())
         return self._release(grid, final)
 
-    def _release(self, grid: Grid, final: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _release(self, grid: Grid, final: bool) -> Pieces:
         entries, self._pending, self._restored = self._pending, [], []
         kept = [self._orders[entry.series].keep(self._rows([entry]), grid) for entry in entries]
         rows = kept[0] if len(kept) == 1 else Rows.join(kept) if kept else self._rows([])
@@ -151,7 +167,7 @@ class LiveClock:
             "steps": self._steps,
             "rules": [self._columns.tag, self._columns.value, self._columns.resample],
             "latest": {key: order.last for key, order in self._orders.items()},
-            "pending": [[list(map(str, values)), *rest] for values, *rest in self._pending],
+            "pending": for_json(self._pending),
             "placer": self._placer and dataclasses.asdict(self._placer.state),
         }
 
@@ -169,7 +185,7 @@ class LiveClock:
             self._last = moved.item()
         for key, order in self._orders.items():
             order.last = saved.get("latest", {"": self._last})[key]
-        self._pending = [Entry(list(map(float, x)), *rest) for x, *rest in saved.get("pending", [])]
+        self._pending = as_entries(saved.get("pending", []))
         if self._placer is not None:
             self._placer.state = type(self._placer.state)(
                 **saved.get("placer", {"last": self._last})

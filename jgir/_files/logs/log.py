@@ -1,12 +1,13 @@
 """A log, or a run of its rows, as arrays."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from ..._held import with_held
 from .columns import Columns
-from .grid import Grid, Label
+from .grid import SECOND, Grid, Label
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,6 +50,12 @@ class Log:
         if self._grid.kind != "number":
             tick = tick.astype(np.int64)
         return self._grid.label(tick, offset - nearest)
+
+
+def steps_after(ticks: np.ndarray, following: Any, kind: str) -> np.ndarray:
+    """The time from each row to the next, in seconds for dates. `following` may be None."""
+    steps = np.diff(ticks, append=ticks[-1] if following is None else following)
+    return steps / (1 if kind == "number" else SECOND)
 
 
 def running_in(columns: Columns, values: np.ndarray) -> np.ndarray | None:

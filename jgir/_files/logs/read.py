@@ -12,9 +12,9 @@ from . import limits
 from .block import Rows, Source
 from .cells import Decoder
 from .columns import Columns
-from .grid import SECOND, Grid
+from .grid import Grid
 from .join import is_several, merged, read_files, read_tags
-from .log import Log, as_logged, running_in, split_roles
+from .log import Log, as_logged, running_in, split_roles, steps_after
 from .missing import Suspects
 from .samples import Holder, Samples, finest, place, placer_for
 from .series import read_series
@@ -87,9 +87,8 @@ def iter_log(source: Any, columns: Columns, chunk_rows: int = 65_536) -> Iterato
     for (values, absent, ticks), following in _rechunk(reader.samples(), chunk_rows):
         grid, dt = reader.grid, None
         dated = grid is not None and grid.kind != "number"
-        if columns.resample == "none":
-            dt = np.diff(ticks, append=ticks[-1] if following is None else following)
-            dt = dt / (SECOND if dated else 1)
+        if grid is not None and columns.resample == "none":
+            dt = steps_after(ticks, following, grid.kind)
         yield Log(
             *split_roles(columns, values.copy(), absent),
             outputs=columns.outputs,

@@ -17,7 +17,8 @@ from .columns import Columns, name_key
 from .grid import Grid, Label
 from .join import no_tag
 from .layout import Head, Layout, filled_width, is_comment, split
-from .live_clock import Entry, LiveClock
+from .live_clock import Entry, LiveClock, Pieces
+from .live_steps import LiveSteps
 from .log import as_logged, running_in, split_roles
 from .numbers import CellError, parse_number
 from .replay import Progress, Replay, checksum
@@ -33,6 +34,7 @@ class LogRow:
     """One sample: `y` (p,) with NaN for missing, `u` (l,) or None, and the label of its time.
 
     `problem` says why a malformed row counts as missing. `logged` is as `as_logged` gives it.
+    `dt` is as in a `Log`.
     """
 
     y: np.ndarray
@@ -42,6 +44,7 @@ class LogRow:
     problem: str | None = None
     running: bool = True
     logged: np.ndarray | None = None
+    dt: float | None = None
 
 
 class RowReader:
@@ -58,7 +61,9 @@ class RowReader:
         self._head: Head | None = Head(columns, self._source.name)
         self._layout: Layout | None = None
         self._decoder = Decoder(columns, self._source)
-        self._clock = LiveClock(columns, self._source)
+        self._clock = (LiveSteps if columns.resample == "none" else LiveClock)(
+            columns, self._source
+        )
         self._holder = Holder(columns, self._source)
         self._progress = Progress()
         self._replay = Replay(self._progress, 0)
@@ -240,24 +245,21 @@ class RowReader:
                 return []
             return self._without_time(line, f"line {self._line}, column {columns.time!r}: {error}")
         decoder.format, self._above[series], self._untimed = form, tick, 0
-        if self._clock.was_read(series, tick):
+        entry = Entry(values, tick, self._line, series)
+        if self._clock.was_read(entry):
             self.skipped += 1
             return []
         self._progress.consume(line)
-        pieces = self._clock.take(Entry(values, tick, self._line, series), form.kind)
-        return self._timed_rows(pieces, tick, problem)
+        return self._timed_rows(self._clock.take(entry, form.kind), tick, problem)
 
     def _timed_rows(
-        self,
-        pieces: Iterable[tuple[np.ndarray, np.ndarray]],
-        own: Any = None,
-        problem: str | None = None,
+        self, pieces: Pieces, own: Any = None, problem: str | None = None
     ) -> list[LogRow]:
         """`problem` is that of the line with the tick `own`, which may give no row of its own."""
         assert self._decoder.format is not None
         grid, rows = Grid(self._decoder.format.kind), []
-        for values, ticks in pieces:
-            marks = [[grid.label(tick), None] for tick in ticks]
+        for values, ticks, *steps in pieces:
+            marks = [[grid.label(tick), None, *dt] for tick, *dt in zip(ticks, *steps, strict=True)]
             if ticks[-1] == own and not (self._columns.tag or self._columns.resample):
                 marks[-1][1], problem = problem, None
             rows += self._rows(values, marks)
@@ -282,7 +284,7 @@ class RowReader:
         return self._rows(table, [*[[None, None]] * (len(table) - 1), [None, problem]])
 
     def _rows(self, values: np.ndarray, marks: list[list[Any]]) -> list[LogRow]:
-        """`marks` are the label and the problem of each row."""
+        """`marks` are the label, the problem and any step of each row."""
         rows = []
         for row, absent, mark in zip(
             *self._holder.take(values, np.array(marks, object)) or (), strict=True
@@ -291,7 +293,7 @@ class RowReader:
             entries = {name: float(value) for name, value in parameters.items()}
             running = running_in(self._columns, row)
             on, logged = running is None or bool(running), as_logged(self._columns, row, absent)
-            rows.append(LogRow(y, u, entries, mark[0], mark[1], on, logged))
+            rows.append(LogRow(y, u, entries, mark[0], mark[1], on, logged, *mark[2:]))
         return rows
 
 

@@ -1,6 +1,8 @@
 """Build a monitor from its file."""
 
 import contextlib
+import dataclasses
+import functools
 import os
 import warnings
 from collections.abc import Iterator, Mapping
@@ -14,30 +16,39 @@ from ..._convert import sampled_model
 from ..._disturbance import add_disturbance
 from ..._errors import InputError, ModelWarning
 from ..._faults import AbstractFault, fault_size
-from ..._model import Model
+from ..._model import AbstractModel, Model, check_model
 from ..._monitor.monitor import Monitor
 from ..._step.filters import AbstractFilter, HInfinity, Kalman, Robust
 from ..logs import Columns, Log
 from ..logs.columns import name_key
-from ..logs.grid import Label
+from ..logs.grid import Label, Period
 from ..logs.phase import as_moment, phase_at
 from ..matrices import read_matrices
-from . import schema
+from . import external, schema
 
 Parameters = Mapping[str, np.ndarray]
 """The columns of a log that matrices take their entries from, each of shape (T,)."""
 
+_OTHER_UNIT = 20
+
 
 def load_monitor(
-    path: str | os.PathLike[str], log: Log | None = None, *, phase: int | None = None
+    path: str | os.PathLike[str],
+    log: Log | None = None,
+    *,
+    phase: int | None = None,
+    model: AbstractModel | None = None,
 ) -> Monitor:
     """The monitor that a file describes.
 
     If entries of its matrices are columns, `log` must hold them as its `parameters`. If the
     model has a cycle, the monitor is for a log that starts where `log` does by its times, or at
-    row `phase` of the cycle.
+    row `phase` of the cycle. A file whose model is external, such as a `NonlinearModel`, needs it
+    as `model`: no file causes code to run.
     """
-    file = MonitorFile(path)
+    file = MonitorFile(path, model=model)
+    if doubt := file.doubt_of_model():
+        warnings.warn(doubt, ModelWarning, stacklevel=2)
     absent = [name for name in file.columns.parameters if log is None or name not in log.parameters]
     if absent:
         raise InputError(
@@ -51,49 +62,74 @@ def load_monitor(
     return file.monitor(None if log is None else log.parameters, phase)
 
 
-def check_regular(columns: Columns) -> None:
-    if columns.resample == "none":
+def takes_dt(model: AbstractModel | None) -> bool:
+    return bool(getattr(model, "continuous", False))
+
+
+def cycle_of(model: AbstractModel) -> Any:
+    return model.cycle if isinstance(model, Model) else None
+
+
+def at_phase(model: Any, phase: int) -> AbstractModel:
+    if phase and not isinstance(model, Model):
+        raise InputError("the model has no cycle, so it has no phase")
+    return model.at_phase(phase) if phase else model
+
+
+def check_regular(columns: Columns, model: AbstractModel | None = None) -> None:
+    if columns.resample == "none" and not takes_dt(model):
         raise InputError(
             '`resample` is "none", but this monitor needs one step between rows. Choose "hold" or '
             '"mean", with a `period`'
         )
 
 
-def check_cycle_start(start: Any, model: Model, columns: Columns) -> None:
+def check_cycle_start(start: Any, model: AbstractModel, columns: Columns) -> None:
     if start is None:
         return
     as_moment(start)
-    if model.cycle is None or columns.period is None:
+    if cycle_of(model) is None or columns.period is None:
         raise InputError("cycle_start needs a model with a cycle, and the log's time and period")
 
 
 class MonitorFile:
     """A checked monitor file, or the `text` that is to become it. Errors name file and table."""
 
-    def __init__(self, path: str | os.PathLike[str], text: str | None = None) -> None:
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        text: str | None = None,
+        model: AbstractModel | None = None,
+    ) -> None:
         self.path = Path(path)
+        if model is not None:
+            check_model(model)
         with self.place():
             self.text = schema.read_text(self.path) if text is None else text
             self.tables = schema.parse(self.text)
-        model, faults = self.tables["model"], self.tables["faults"].values()
-        varying = [model.get(name) for name in schema.VARYING]
+        table, faults = self.tables["model"], self.tables["faults"].values()
+        with self.place("[model]"):
+            external.check_given(table, model)
+        varying = [table.get(name) for name in schema.VARYING]
         varying += [fault.get(side) for fault in faults for side in ("state", "sensor")]
         names = {name_key(name): name for name in schema.column_names(varying)}
         with self.place("[columns]"):
             self.columns = Columns(**self.tables["columns"], parameters=tuple(names.values()))
-            check_regular(self.columns)
+            check_regular(self.columns, model)
+            if takes_dt(model) and self.columns.time and self.columns.period is None:
+                self.columns = dataclasses.replace(self.columns, resample="none")
+            self.given = None if model is None else external.for_columns(model, self.columns)
         with self.place("[model]"):
-            self._stored = self._read_stored(model)
+            self._stored = self._read_stored(table)
         self.template = self.monitor(None)
         """The monitor, with stand-ins for any matrices that depend on the log."""
-        self.cycle_start = model.get("cycle_start")
+        self.cycle, self.cycle_start = cycle_of(self.template.model), table.get("cycle_start")
         with self.place("[model]"):
             check_cycle_start(self.cycle_start, self.template.model, self.columns)
 
     def phase(self, time: Label) -> tuple[int, str | None]:
         """The row of the cycle for a log that starts at `time`, and any doubt about it."""
-        cycle = self.template.model.cycle
-        if cycle is None:
+        if self.cycle is None:
             return 0, None
         if self.cycle_start is None:
             return 0, (
@@ -106,13 +142,68 @@ class MonitorFile:
                     "its model has a cycle, so it needs to know where a log starts: pass "
                     f"log=read_log(..., time={self.columns.time!r}), or phase="
                 )
-            return phase_at(time, self.cycle_start, self.columns.period, len(cycle))
+            return phase_at(time, self.cycle_start, self.columns.period, len(self.cycle))
 
     @property
     def model_period(self) -> float | None:
         """The time per row at which a continuous model is sampled, if it is one number."""
         period = self.tables["model"].get("period")
         return period if isinstance(period, int | float) else None
+
+    def steps(self, logged: Any = None) -> Any:
+        """The `dt` for rows with these `logged` steps, or None for a model in discrete time."""
+        if not takes_dt(self.given):
+            return None
+        if logged is not None:
+            return logged
+        if self.columns.period is not None:
+            period = Period.parse(self.columns.period)
+            if not period.months:
+                return period.size
+            with self.place("[columns]"):
+                raise InputError("months differ in length. Leave out `period`, for the true times")
+        if self.own_period is None:
+            cure = "Name the log's `time` in [columns], or give the model a period"
+            if self.columns.time is not None:
+                cure = "To simulate, give --like with a log, or set `period` in [scenario]"
+            raise InputError(
+                f"{self.path}: the model is in continuous time, so it needs the time from row to "
+                f"row. {cure}"
+            )
+        return self.own_period
+
+    @property
+    def own_period(self) -> float | None:
+        """That of a given model."""
+        period = getattr(self.given, "period", None)
+        return None if period is None else float(period)
+
+    def doubt_of_unit(self, logged: Any) -> str | None:
+        """A log whose steps are far from the model's own period may be in another unit."""
+        if not self.own_period or not (steps := np.atleast_1d(self.steps(logged))).any():
+            return None
+        usual = float(np.median(steps[steps > 0]))
+        if 1 / _OTHER_UNIT < usual / self.own_period < _OTHER_UNIT:
+            return None
+        return (
+            f"The log's time steps by about {usual:g}, but the model's period is "
+            f"{self.own_period:g}. The log's steps are used, in seconds for dates. If the model "
+            "has another unit of time, the results mean nothing."
+        )
+
+    @functools.cached_property
+    def fingerprint(self) -> str | None:
+        """That of the given model, which goes into the file with thresholds that are set for it."""
+        return None if self.given is None else external.fingerprint(self.given)
+
+    def doubt_of_model(self) -> str | None:
+        stated = self.tables["model"].get("fingerprint")
+        if stated is None or self.template.thresholds is None or stated == self.fingerprint:
+            return None
+        return (
+            f"The thresholds of {self.path} were set for another model, or for this one before it "
+            "was changed, so their false-alarm rate may not hold. Set them with jgir calibrate."
+        )
 
     @contextlib.contextmanager
     def place(self, table: str = "") -> Iterator[None]:
@@ -123,7 +214,7 @@ class MonitorFile:
 
     def monitor(self, parameters: Parameters | None, phase: int = 0) -> Monitor:
         faults = self.faults(parameters, model := self.model(parameters))
-        model = model.at_phase(phase) if phase else model
+        model = at_phase(model, phase)
         given = {name: table.get("threshold") for name, table in self.tables["faults"].items()}
         thresholds: Any = None if None in given.values() else given
         with self.place("[filter]"):
@@ -146,15 +237,16 @@ class MonitorFile:
             return {}
         try:
             model = self.model(parameters)
-            return {"model": model, "faults": self.faults(parameters, model)}
+            faults = {"faults": self.faults(parameters, model)}
+            return faults if self.given is not None else faults | {"model": model}
         except InputError as error:
             raise InputError(f"{error} (counting from row {start:,})" if start else error) from None
 
-    def model(self, parameters: Parameters | None) -> Model:
+    def model(self, parameters: Parameters | None) -> AbstractModel:
         """What the filter assumes."""
         return self._model(self.tables["model"], parameters, "[model]")
 
-    def plant(self, parameters: Parameters | None) -> Model:
+    def plant(self, parameters: Parameters | None) -> AbstractModel:
         """What is simulated: the model, with any Q, R and N of the scenario in place of its own."""
         scenario = self.tables.get("scenario", {})
         noise = {name: scenario[name] for name in schema.NOISE if name in scenario}
@@ -163,7 +255,22 @@ class MonitorFile:
                 raise InputError(f"{named[0]} must hold numbers; only [model] may name columns")
         return self._model(self.tables["model"] | noise, parameters, "[scenario]")
 
-    def _model(self, table: dict[str, Any], parameters: Parameters | None, place: str) -> Model:
+    def _model(
+        self, table: dict[str, Any], parameters: Parameters | None, place: str
+    ) -> AbstractModel:
+        if self.given is None:
+            model = self._own_model(table, parameters, place)
+        else:
+            with self.place(place):
+                model = external.with_table(self.given, table)
+        with self.place("[[disturbances]]"):
+            for disturbance in self.tables.get("disturbances", []):
+                if not isinstance(model, Model):
+                    raise InputError("need a linear model. Write them as states of your own")
+                model = add_disturbance(model, **disturbance)
+        return model
+
+    def _own_model(self, table: dict[str, Any], parameters: Parameters | None, place: str) -> Model:
         with self.place(place):
             names = (*schema.VARYING, "x0", "P0")
             given = self._stored | {name: table[name] for name in names if name in table}
@@ -190,12 +297,11 @@ class MonitorFile:
                     raise InputError(
                         f"{role} must name one column per {source}, {needed}, not {named}"
                     )
-        with self.place("[[disturbances]]"):
-            for disturbance in self.tables.get("disturbances", []):
-                model = add_disturbance(model, **disturbance)
         return model.replace(output_names=self.columns.outputs, input_names=self.columns.inputs)
 
-    def faults(self, parameters: Parameters | None, model: Model) -> dict[str, AbstractFault]:
+    def faults(
+        self, parameters: Parameters | None, model: AbstractModel
+    ) -> dict[str, AbstractFault]:
         faults = {}
         for name, table in self.tables["faults"].items():
             with self.place(f"[faults.{name}]"):
@@ -204,10 +310,12 @@ class MonitorFile:
                     continue
                 profiles = {side: table[side] for side in ("state", "sensor") if side in table}
                 shape = schema.choose(table["shape"], schema.SHAPES, "shape")
-                faults[name] = shape(**_filled(profiles, parameters))
+                faults[name] = shape(
+                    **_filled(profiles, parameters), parameters=table.get("parameters")
+                )
         return faults
 
-    def _channel_fault(self, table: dict[str, Any], model: Model) -> ChannelFault:
+    def _channel_fault(self, table: dict[str, Any], model: AbstractModel) -> ChannelFault:
         for role, names in (("output", self.columns.outputs), ("input", self.columns.inputs)):
             if table["column"] in names:
                 place: dict[str, Any] = {role: names.index(table["column"])}

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from ... import noise
-from ..._checks import as_count, as_floats, check_shape
+from ..._checks import as_count, as_floats, as_scalar, check_shape
 from ..._control import PI
 from ..._errors import InputError
-from ..._model import Model, common_length, model_matrices
+from ..._model import common_length
 from ..._simulate import Simulation, simulate
 from ..logs import Log
 from . import schema
-from .read import MonitorFile
+from .read import MonitorFile, at_phase
 
 DEFAULT_ROWS = 400
 MOST_VALUES = 10**8
@@ -33,22 +33,23 @@ _NOISES = {
 def simulator(
     file: MonitorFile, rows: int | None, log: Log | None = None, phase: int = 0
 ) -> "functools.partial[Simulation]":
-    """`simulate` for the file's scenario, all but its key. `log` lends its inputs and length."""
+    """`simulate` for the file's scenario, all but its key. `log` lends its inputs and times."""
     table = file.tables.get("scenario", {})
-    model = file.plant(None if log is None else log.parameters)
-    model = model.at_phase(phase) if phase else model
+    model = at_phase(file.plant(None if log is None else log.parameters), phase)
+    dt = _steps(file, log)
     with file.place("[scenario]"):
         if log is not None:
             if rows not in (None, len(log.y)):
                 raise InputError(f"takes its {len(log.y)} rows from the log, so leave out --rows")
             rows = len(log.y)
         if rows is None:
-            rows = table.get("rows", common_length(model_matrices(model)) or DEFAULT_ROWS)
+            rows = table.get("rows", common_length(model.matrices()) or DEFAULT_ROWS)
         rows = as_count("rows", rows, least=1)
         most = MOST_VALUES // (model.states + model.outputs + model.inputs)
         if rows > most:
             raise InputError(f"rows is {rows:,}; the limit for this model is {most:,}")
         options: dict[str, Any] = {"rows": rows, "noise": _noise(table.get("noise", "gaussian"))}
+        options["dt"] = dt
         if "x0" in table:
             start = as_floats("x0", table["x0"])
             if start.shape == (model.states - model.disturbances,):
@@ -67,7 +68,19 @@ def simulator(
     return functools.partial(simulate, model, **options)
 
 
-def at_rest(model: Model, y: np.ndarray, u: np.ndarray | None) -> dict[str, Any]:
+def _steps(file: MonitorFile, log: Log | None) -> Any:
+    period = file.tables.get("scenario", {}).get("period")
+    with file.place("[scenario]"):
+        if period is not None and file.columns.resample != "none":
+            raise InputError(
+                "period is for an external model in continuous time, whose steps otherwise come "
+                "from the log's true times"
+            )
+        period = None if period is None else float(as_scalar("period", period, positive=True))
+    return file.steps(period if log is None else log.dt)
+
+
+def at_rest(model: Any, y: np.ndarray, u: np.ndarray | None) -> dict[str, Any]:
     """A scenario in which a fixed model starts at rest, at the means of these rows."""
     A, C, x0 = (np.array(M, float) for M in (model.A, model.C, model.x0))
     level, push = np.nanmean(y, axis=0), np.zeros(model.states)

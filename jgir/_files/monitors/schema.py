@@ -20,6 +20,7 @@ VARYING = tuple("ABCDQRN")
 NOISE = tuple("QRN")
 """The matrices in which the simulated plant may differ from the filter's model."""
 CYCLE = ("cycle", "cycle_start")
+EXTERNAL = ("external", "fingerprint")
 
 MOST_BYTES = 2**28
 MOST_STATES = 2000
@@ -31,16 +32,26 @@ MOST_ENTRIES = 2**28
 READING_OPTIONS = [field.name for field in dataclasses.fields(Columns) if field.kw_only]
 _KEYS = {
     "columns": ["outputs", "inputs", "time", *READING_OPTIONS],
-    "model": [*VARYING, "x0", "P0", "disturbances", "file", "continuous", "period", *CYCLE],
+    "model": [
+        *VARYING,
+        "x0",
+        "P0",
+        "disturbances",
+        "file",
+        "continuous",
+        "period",
+        *CYCLE,
+        *EXTERNAL,
+    ],
     "disturbances": ["state", "sensor", "pole", "size", "initial_variance", "correlation"],
     "filter": ["alpha", "S", "L", "periodic", "bridge_gaps", "clip", "patience"],
     "search": ["window", "min_age", "settle"],
-    "faults": ["shape", "state", "sensor", "threshold", "column", "kinds"],
-    "scenario": ["rows", "x0", "u", "noise", "controller", *NOISE],
+    "faults": ["shape", "state", "sensor", "parameters", "threshold", "column", "kinds"],
+    "scenario": ["rows", "x0", "u", "noise", "controller", "period", *NOISE],
 }
 _READING = ("running", "missing", "tag", "value", "resample", "duplicates")
-_SINCE_FORMAT_2 = {"scenario": NOISE, "columns": _READING, "model": CYCLE}
-_FLAGS = ("continuous", "periodic", "bridge_gaps", "header")
+_SINCE_FORMAT_2 = {"scenario": (*NOISE, "period"), "columns": _READING, "model": CYCLE + EXTERNAL}
+_FLAGS = ("continuous", "periodic", "bridge_gaps", "header", "external")
 
 
 def read_text(path: Path) -> str:
@@ -73,7 +84,8 @@ def parse(text: str) -> dict[str, Any]:
         raise InputError(f"its first line must be: format = {needed}{reason}")
     for name in ("columns", "model", "faults"):
         if not tables.get(name):
-            raise InputError(f"it needs a [{'faults.NAME' if name == 'faults' else name}] table")
+            hint = ", with matrices or with external = true" * (name == "model")
+            raise InputError(f"it needs a [{name}{'.NAME' * (name == 'faults')}] table{hint}")
     for name in ("columns", "model", "filter", "search", "scenario"):
         check_keys(tables.get(name, {}), _KEYS[name], f"[{name}]")
     for name, rows in tables.get("search", {}).items():
@@ -85,9 +97,10 @@ def parse(text: str) -> dict[str, Any]:
         check_keys(fault, _KEYS["faults"], f"[faults.{name}]")
         if "column" not in fault and "kinds" not in fault:
             choose(fault.get("shape"), SHAPES, f"[faults.{name}] shape")
-        elif "column" not in fault or fault.keys() & {"shape", "state", "sensor"}:
+        elif "column" not in fault or fault.keys() & {"shape", "state", "sensor", "parameters"}:
             raise InputError(
-                f"[faults.{name}] needs a column, or else a shape with its state or sensor"
+                f"[faults.{name}] needs a column, or else a shape with its state, sensor or "
+                "parameters"
             )
     if not isinstance(tables.get("disturbances", []), list):
         raise InputError("each disturbance must be a table with double brackets: [[disturbances]]")
@@ -106,10 +119,11 @@ def _later_keys(tables: dict[str, Any]) -> list[str]:
     """What the file holds that format 1 cannot."""
     faults = [table for name, table in tables.items() if name.startswith("faults.")]
     faults += tables["faults"].values() if isinstance(tables.get("faults"), dict) else []
-    channels = any(isinstance(table, dict) and "column" in table for table in faults)
+    keys = {key for x in faults if isinstance(x, dict) for key in x if x[key] is not None}
     columns = tables.get("columns")
     parts = isinstance(columns, dict) and isinstance(columns.get("time"), list | tuple)
-    reasons = ["a fault has a column"] * channels + ["[columns] time is a list"] * parts
+    reasons = ["a fault has a column"] * ("column" in keys) + ["[columns] time is a list"] * parts
+    reasons += ["a fault has parameters"] * ("parameters" in keys)
     return reasons + [
         f"[{name}] has {'Q, R or N' if key in NOISE else key}"
         for name, keys in _SINCE_FORMAT_2.items()

@@ -13,13 +13,13 @@ import tomlkit
 from ..._channel import ChannelFault, column_of
 from ..._checks import check_kind
 from ..._errors import InputError
-from ..._model import model_matrices
+from ..._model import AbstractModel, Model, model_matrices
 from ..._monitor.monitor import Monitor
 from ..._step.filters import AbstractFilter, HInfinity, Kalman, Robust, linear_part
 from ..atomic import write_atomically
 from ..logs import Columns
 from ..logs.grid import Label
-from . import schema
+from . import external, schema
 from .read import MonitorFile, check_cycle_start, check_regular
 
 
@@ -39,12 +39,13 @@ def save_monitor(
 
     `period`, `running` and the other `options` are as in `read_log`. `cycle_start` is the time of
     the cycle's row 0, as `log.time_label` gives it, from which later logs get their phase.
+    Of a `NonlinearModel` the file holds only a fingerprint, and `load_monitor` needs it again.
     """
     check_kind("monitor", monitor, Monitor, "Monitor(...)")
     roles: dict[str, Any] = {"outputs": outputs, "inputs": inputs, "time": time}
     schema.check_keys(options, schema.READING_OPTIONS, "save_monitor")
     columns = Columns(**roles, period=period, running=running, **options)
-    check_regular(columns)
+    check_regular(columns, monitor.model)
     write_atomically(path, monitor_text(monitor, columns, cycle_start=cycle_start))
 
 
@@ -57,9 +58,7 @@ def monitor_text(
 ) -> str:
     check_cycle_start(cycle_start, monitor.model, columns)
     model, shapes = monitor.model, {kind: name for name, kind in schema.SHAPES.items()}
-    for role in ("outputs", "inputs"):
-        if len(getattr(columns, role)) != getattr(model, role):
-            raise InputError(f"{role} must name the model's {getattr(model, role)} {role}")
+    model = external.with_roles(model, columns)
     tables = {
         "columns": dataclasses.asdict(columns) | {"parameters": None},
         "search": {name: getattr(monitor, name) for name in ("window", "min_age", "settle")},
@@ -70,6 +69,7 @@ def monitor_text(
             "shape": shapes.get(type(fault)),
             "state": fault.state,
             "sensor": fault.sensor,
+            "parameters": fault.parameters or None,
         }
         if isinstance(fault, ChannelFault):
             column = (*columns.outputs, *columns.inputs)[column_of(fault, model)]
@@ -83,16 +83,22 @@ def monitor_text(
         tables[f"faults.{tomlkit.key(name).as_string()}"] = threshold | table
     if scenario:
         tables["scenario"] = dict(scenario)
-    tables["model"] = {"disturbances": model.disturbances or None} | model_matrices(model)
-    tables["model"] |= {"x0": model.x0, "P0": model.P0}
-    start = cycle_start if isinstance(cycle_start, int | float | None) else str(cycle_start)
-    tables["model"] |= {"cycle_start": start, "cycle": model.cycle}
+    tables["model"] = _model_table(model, columns, cycle_start)
     lines = [f"format = {schema.format_needed(tables)}"]
     lines += ["# " + "".join(c if c.isprintable() else " " for c in line) for line in comments]
     for name, table in tables.items():
         lines += ["", f"[{name}]"]
         lines += [f"{key} = {_spelt(value)}" for key, value in table.items() if value is not None]
     return "\n".join(lines) + "\n"
+
+
+def _model_table(model: AbstractModel, columns: Columns, cycle_start: Label) -> dict[str, Any]:
+    if not isinstance(model, Model):
+        named = external.for_columns(model, columns)
+        return {"external": True, "fingerprint": external.fingerprint(named)}
+    table = {"disturbances": model.disturbances or None} | model_matrices(model)
+    start = cycle_start if isinstance(cycle_start, int | float | None) else str(cycle_start)
+    return table | {"x0": model.x0, "P0": model.P0, "cycle_start": start, "cycle": model.cycle}
 
 
 def filter_table(filter: AbstractFilter) -> dict[str, Any]:

@@ -1,0 +1,113 @@
+"""--model: the one place where the command line runs the user's code."""
+
+import contextlib
+import inspect
+import sys
+import traceback
+import types
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .._errors import InputError
+from .._files.monitors.read import MonitorFile
+from .._model import AbstractModel
+from .streams import divert_prints
+
+ModelOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="FILE.py:NAME",
+        help="For a monitor file whose model is external: run this file, and take the model of "
+        "this name.",
+    ),
+]
+
+_MODULE = "__jgir_model__"
+
+
+def open_monitor(path: Path, model: str | None) -> MonitorFile:
+    return MonitorFile(path, model=None if model is None else _load(model))
+
+
+def model_path(model: str | None) -> Path | None:
+    return None if model is None else _split(model)[0]
+
+
+def _split(text: str) -> tuple[Path, str]:
+    # The last colon, since a path on Windows has one too.
+    path, _, name = text.rpartition(":")
+    if not path or not name.isidentifier():
+        raise InputError(f"--model must be a file and a name in it, as plant.py:model, not {text}")
+    return Path(path).expanduser(), name
+
+
+def _load(text: str) -> AbstractModel:
+    path, name = _split(text)
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"--model: {path} cannot be read: {error.strerror}") from None
+    module = sys.modules[_MODULE] = types.ModuleType(_MODULE)
+    module.__file__ = str(path.absolute())
+    # Both last for the whole command, since the model's functions run whenever JAX traces them.
+    sys.path.insert(0, str(path.resolve().parent))
+    divert_prints()
+    _run(path, lambda: exec(compile(source, str(path), "exec"), vars(module)))
+    if not hasattr(module, name):
+        models = [key for key, x in vars(module).items() if isinstance(x, AbstractModel)]
+        hint = f" Its models are {', '.join(models)}." if models else ""
+        raise InputError(f"--model: {path} defines no {name}.{hint}")
+    found = getattr(module, name)
+    if callable(found) and _takes_nothing(found):
+        found, name = _run(path, found), f"{name}()"
+    if not isinstance(found, AbstractModel):
+        raise InputError(
+            f"--model: {name} in {path} is of type {type(found).__name__}. It must be a "
+            "NonlinearModel or a Model, or a function of no arguments that returns one"
+        )
+    return found
+
+
+def _takes_nothing(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _run(path: Path, code: Any) -> Any:
+    try:
+        # The command's own paths must still hold if the file changes the folder.
+        with contextlib.chdir("."):
+            return code()
+    except (Exception, SystemExit) as error:
+        raise InputError(users_mistake(error) or f"{path}: {_described(error)}") from None
+
+
+def users_mistake(error: BaseException) -> str | None:
+    """The error with its line, if it came from the model's file or from one beside it."""
+    own = getattr(sys.modules.get(_MODULE), "__file__", None)
+    if own is None:
+        return None
+    if isinstance(error, SyntaxError) and error.filename and error.lineno:
+        return f"{error.filename}, line {error.lineno}: {type(error).__name__}: {error.msg}"
+    folder, place = Path(own).resolve().parent, None
+    # A model that refuses a function has that function's error as its cause.
+    for each in filter(None, (error, error.__cause__)):
+        for frame, line in traceback.walk_tb(each.__traceback__):
+            file = Path(frame.f_globals.get("__file__") or "")
+            if str(file) == own or (file.name and file.parent == folder):
+                place = f"{file.name}, line {line}"
+    return place and f"{place}: {_described(error)}"
+
+
+def _described(error: BaseException) -> str:
+    if isinstance(error, SystemExit):
+        return (
+            f"it exits, with {error.code!r}. Put what only a script should do under "
+            'if __name__ == "__main__":'
+        )
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
