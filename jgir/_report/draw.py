@@ -154,8 +154,17 @@ def estimated(record: Record, column: int) -> np.ndarray:
     return inside
 
 
+def _paused(x: np.ndarray, *curves: np.ndarray) -> list[np.ndarray]:
+    """The curves, broken at long pauses in uneven times, where a line would invent data."""
+    steps = np.diff(x)
+    usual = np.median(steps[steps > 0]) if (steps > 0).any() else 0
+    at = 1 + np.flatnonzero(steps > max(10 * usual, (x[-1] - x[0]) / 100))
+    return [np.insert(x, at, x[at]), *(np.insert(curve, at, np.nan) for curve in curves)]
+
+
 def _curve(ax: Axes, x: np.ndarray, values: np.ndarray, **style: Any) -> None:
     """A line, with a dot for each value that has no neighbour."""
+    x, values = _paused(x, values)
     seen = np.pad(~np.isnan(values), 1)
     ax.plot(x, values, marker=".", markevery=list(seen[1:-1] & ~seen[:-2] & ~seen[2:]), **style)
 
@@ -166,8 +175,8 @@ def draw_signal(ax: Axes, record: Record, column: int) -> None:
     colour = OUTPUT if column < record.monitor.model.outputs else INPUT
     x, mean = _position(record, signals.centres), signals.mean[:, column]
     if signals.width > 1:
-        low, high = signals.low[:, column], signals.high[:, column]
-        ax.fill_between(x, low, high, color=colour, alpha=0.4, linewidth=0.7, zorder=2)
+        at, low, high = _paused(x, signals.low[:, column], signals.high[:, column])
+        ax.fill_between(at, low, high, color=colour, alpha=0.4, linewidth=0.7, zorder=2)
     _curve(ax, x, mean, color=colour, linewidth=0.8, markersize=3)
     _shade(ax, record, _edges(record, np.isnan(mean)), color=MUTED, alpha=0.3, linewidth=0)
     if (inside := estimated(record, column)).any():
@@ -200,7 +209,7 @@ def draw_statistic(ax: Axes, record: Record) -> None:
     x, high = _position(record, record.ratio.centres), record.ratio.high
     for place, (_, colour, faults) in enumerate(statistic_key(record)):
         curve = level * np.fmax.reduce(high[:, faults], axis=1)
-        ax.plot(x, curve, color=colour, linewidth=0.9, zorder=3 - place / 10)
+        ax.plot(*_paused(x, curve), color=colour, linewidth=0.9, zorder=3 - place / 10)
     ax.axhline(level, color=INPUT, linewidth=1.1, linestyle="--", zorder=4, gid="threshold")
     peak = max(float(record.peaks.max()), 1.0)
     if peak > 10:

@@ -230,5 +230,5 @@ def _as_time(time: Any, rows: int) -> np.ndarray:
         or (array[1:] < array[:-1]).any()
         or (array[-1] == array[0] and rows > 1)
     ):
-        raise InputError("time must be finite, and increase with the rows")
+        raise InputError("time must be finite and increase with the rows")
     return array

@@ -48,7 +48,7 @@ def test_lost_notes_cost_no_result(cli, files):
     ],
 )
 def test_only_a_bug_is_called_one(cli, monkeypatch, error, status, message):
-    def fail(_):
+    def fail(*_):
         raise error
 
     monkeypatch.setattr(detect, "open_monitor", fail)

@@ -6,6 +6,7 @@ from report import report_cases as cases
 from statsmodels.tsa.stattools import acovf
 
 import jgir
+from jgir._report import Report
 from jgir._report.envelope import BINS, Envelope
 from jgir._report.record import Record
 
@@ -82,3 +83,14 @@ def test_chunks_out_of_order_and_a_foreign_diagnosis_are_refused():
         record.add(cases.log(white, start=400), cases.diagnosis(white))
     with pytest.raises(jgir.InputError, match="these 400 rows"):
         record.add(cases.log(white), cases.diagnosis(white[:9]))
+
+
+def test_no_line_is_drawn_across_a_pause_in_uneven_times():
+    y, time = cases.noise(), np.arange(400.0) + 90 * (np.arange(400) >= 200)
+    report = Report(cases.monitor(), title="")
+    report.add(cases.log(y, time=time), cases.diagnosis(y))
+    for ax in report.figure().axes:
+        x, values = ax.lines[0].get_data()
+        assert (
+            np.diff(x)[~np.isnan(np.diff(values))].max() == 1 and np.isfinite(values).sum() == 400
+        )
