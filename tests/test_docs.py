@@ -1,7 +1,7 @@
 """Run every example in the README and the docs, page by page, in an empty folder.
 
-Python blocks share their variables. In shell blocks, the lines that use `jgir` are run. A TOML
-block whose first line is `# name.toml` is written to that file.
+Python blocks share their variables. In shell blocks, the lines that use `jgir` are run. A block
+whose first line is `# name.toml` or `# name.py` is written to that file instead.
 """
 
 import io
@@ -39,13 +39,13 @@ def test_examples(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
     variables = {"__name__": "__main__"}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
-        if language == "python":
+        if name := re.match(r"# (\S+\.(?:toml|py))\n", code):
+            Path(name[1]).write_text(code, "utf-8")
+        elif language == "python":
             exec(compile(code, page.name, "exec"), variables)
         elif language == "sh":
             for line in re.findall(r"(?:^|&& )(jgir .*)", code, re.MULTILINE):
                 run_command(line, monkeypatch)
-        elif name := re.match(r"# (\S+\.toml)\n", code):
-            Path(name[1]).write_text(code, "utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
