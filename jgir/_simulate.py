@@ -280,7 +280,9 @@ def _draw_noise(noise: Noise, key: PRNGKeyArray, model: Any, rows: int) -> tuple
 
     def with_level(level: float) -> tuple[Array, Array]:
         sizes = {"A": (n, n), "C": (p, n), "Q": (n, n), "R": (p, p)}
-        parts = {name: level * np.eye(*size, dtype=dtype) for name, size in sizes.items()} | known
+        parts: Any = {
+            name: level * np.eye(*size, dtype=dtype) for name, size in sizes.items()
+        } | known
         return draw(Model(P0=model.P0, disturbances=model.disturbances, **parts))
 
     # With one key, the difference is the part that scales with Q or R. A drift does not.

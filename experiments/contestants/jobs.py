@@ -25,6 +25,7 @@ class Job(NamedTuple):
     all_cores: bool = False
     missing: float = 0.0
     """The share of readings that each run lacks, at rows of its own."""
+    window: int = WINDOW
 
     @property
     def unit(self) -> str:
@@ -32,7 +33,7 @@ class Job(NamedTuple):
 
     @property
     def units(self) -> int:
-        return self.runs * self.rows * (WINDOW if "search" in self.kind else 1)
+        return self.runs * self.rows * (self.window if "search" in self.kind else 1)
 
 
 class Data(NamedTuple):
@@ -47,6 +48,7 @@ class Data(NamedTuple):
     impulse: bool
     alpha: float
     ys: np.ndarray
+    window: int = WINDOW
 
 
 JOBS = {
@@ -104,6 +106,29 @@ JOBS = {
         (2, 1),
         all_cores=True,
     ),
+    "extended": Job(
+        "extended filter, a pendulum, 100,000 rows",
+        "extended_one",
+        ("dynamax", "cuthbert"),
+        1,
+        100_000,
+    ),
+    "extended-batch": Job(
+        "extended filter, a pendulum, 4,096 x 400, one device",
+        "extended_many",
+        ("dynamax", "cuthbert"),
+        4096,
+        400,
+    ),
+    "extended-search": Job(
+        "batch, a step in the pendulum's gravity, 4,096 x 400, window 50, one device per core",
+        "extended_search",
+        (),
+        4096,
+        400,
+        all_cores=True,
+        window=50,
+    ),
     "stream": Job(
         "one step from Python: jgir's whole detector, filterpy's filter alone",
         "stream",
@@ -117,6 +142,10 @@ JOBS = {
 def data(job: Job) -> Data:
     """The time that a filter takes does not depend on the values, so y is plain noise."""
     random = np.random.default_rng(0)
+    if "extended" in job.kind:
+        Q, R, none = np.diag([1e-4, 1e-2]), np.array([[0.01]]), np.zeros((0, 0))
+        ys = 0.1 * random.normal(size=(job.runs, job.rows, 1))
+        return Data(none, none, Q, R, 0.1 * np.eye(2), none, False, 0.0, ys, job.window)
     if job.size is None:
         A, C, Q = np.array([[0.5, 1], [0, 1.2]]), np.array([[1.0, 0]]), 0.0025 * np.eye(2)
         ys = 0.05 * random.normal(size=(job.runs, job.rows, 1))

@@ -7,6 +7,7 @@ import numpy as np
 
 import jgir
 
+from . import pendulum
 from .jobs import WINDOW, Data, Timed
 
 
@@ -30,17 +31,41 @@ def mapped_search(data: Data) -> Timed:
     return lambda: (jax.block_until_ready(program(data.ys)),)
 
 
-def _filter(run: Callable, data: Data, y: np.ndarray) -> Timed:
-    model = _model(data)
+def _filter(run: Callable, model: jgir.Model | jgir.NonlinearModel, y: np.ndarray) -> Timed:
     return lambda: (jax.block_until_ready(run(model, jgir.Kalman(), y)).filtered_state,)
 
 
 def filter_one(data: Data) -> Timed:
-    return _filter(jgir.run_filter, data, data.ys[0])
+    return _filter(jgir.run_filter, _model(data), data.ys[0])
 
 
 def filter_many(data: Data) -> Timed:
-    return _filter(jgir.run_filter_batch, data, data.ys)
+    return _filter(jgir.run_filter_batch, _model(data), data.ys)
+
+
+def _pendulum(data: Data) -> jgir.NonlinearModel:
+    return jgir.NonlinearModel(
+        lambda x, u, p: pendulum.f(x, p["gravity"]),
+        lambda x, u, p: pendulum.h(x),
+        Q=data.Q,
+        R=data.R,
+        P0=data.P0,
+        parameters={"gravity": pendulum.GRAVITY},
+    )
+
+
+def extended_one(data: Data) -> Timed:
+    return _filter(jgir.run_filter, _pendulum(data), data.ys[0])
+
+
+def extended_many(data: Data) -> Timed:
+    return _filter(jgir.run_filter_batch, _pendulum(data), data.ys)
+
+
+def extended_search(data: Data) -> Timed:
+    fault = jgir.Step(parameters=["gravity"])
+    detector = jgir.Detector(_pendulum(data), jgir.Kalman(), fault, data.window)
+    return lambda: (jax.block_until_ready(detector.batch(data.ys)).statistic,)
 
 
 def stream(data: Data) -> Timed:

@@ -50,8 +50,8 @@ def raise_on_failure(
         return
     run = tuple(int(i) for i in np.argwhere(np.atleast_1d(status.cause))[0])[: np.ndim(status.row)]
     cause, row = int(np.asarray(status.cause)[run]), int(np.asarray(status.row)[run])
-    log = Logs(None, None) if log is None or is_traced(log) else log
-    log = jax.tree.map(lambda x: np.asarray(x)[run], log)
+    known = (None, None) if log is None or is_traced(log) else log
+    log = Logs(*jax.tree.map(lambda x: np.asarray(x)[run], known))
     advice, largest, plant = "", None, pipeline().plant
     y, u = log.y, log.u
     if cause in _OF_THE_PLANT:

@@ -70,7 +70,7 @@ def maximize(build: _Build, starts: Sequence[Parameters], runs: Logs, steps: int
     assert best is not None
     if not np.isfinite(best.log_likelihood):
         for run in range(len(runs.y)):
-            y, u, dt = (None if x is None else x[run] for x in runs)
+            y, u, dt = jax.tree.map(lambda x, run=run: x[run], runs)
             run_filter(build(starts[0]), Kalman(), y, u, dt=dt)
         if not linear:
             raise InputError(

@@ -278,7 +278,7 @@ def _fingerprint(monitor: Monitor) -> str:
     elif isinstance(model, Model) and model.cycle is not None:
         parts["cycle"] = model.cycle
     parts |= {"search": [monitor.window, monitor.min_age, monitor.settle, model.disturbances]}
-    parts |= {"alpha": alpha_of(filter)} | linear.matrices(model)
+    parts |= {"alpha": alpha_of(filter)} | linear.matrices(model)  # pyright: ignore[reportArgumentType]
     if isinstance(linear, HInfinity):
         parts["schedule"] = [linear.periodic, linear.bridge_gaps]
     else:

@@ -70,7 +70,7 @@ def record_refitted(
         return fit
 
     def segment_of(recorded: Recorded) -> Segment:
-        return Segment(recorded.F, recorded.H, recorded.white, entry)
+        return Segment(*map(np.asarray, (recorded.F, recorded.H, recorded.white, entry)))
 
     def kicks_of(sizes: list[tuple[Jump, np.ndarray]]) -> Kicks:
         kicks = nothing.copy()

@@ -43,8 +43,8 @@ def behaviour(model: NonlinearModel) -> dict[str, Any]:
 
 
 @eqx.filter_jit
-def _evaluate(model: NonlinearModel, states: Array, inputs: Array) -> dict[str, Array]:
-    def at(point: tuple[Array, Array]) -> dict[str, Array]:
+def _evaluate(model: NonlinearModel, states: Any, inputs: Any) -> dict[str, Array]:
+    def at(point: tuple[Array, Array]) -> dict[str, Any]:
         functions = {name: getattr(model, name) for name in "fhQR"}
         return {name: f(*point, model.parameters) for name, f in functions.items() if callable(f)}
 

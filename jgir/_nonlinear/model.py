@@ -245,7 +245,7 @@ class NonlinearModel(AbstractModel):
 def _works_with(structure: Any, leaves: tuple[Any, ...], inputs: int) -> bool:
     """Cached, since a stream asks at every row."""
     model = structure.unflatten(jnp.zeros(*leaf) for leaf in leaves)
-    functions = {name: f for name in "fhQR" if callable(f := getattr(model, name))}
+    functions: Any = {name: f for name in "fhQR" if callable(f := getattr(model, name))}
     try:
         return survey(functions, model.x0, model.parameters, inputs).outputs == model.outputs
     except InputError:

@@ -159,7 +159,7 @@ def as_space(
         filter, knots, position = _varying(filter, knots, period, rows)
         left, weight = jnp.asarray(position // 1, jnp.int32), jnp.asarray(position % 1)
     if "S" in names:
-        filter = _definite(filter, np.asarray(filter.matrices(detector.model)["S"]))
+        filter = _definite(filter, np.asarray(filter.matrices(detector.model)["S"]))  # pyright: ignore[reportArgumentType]
     return Space(with_filter(detector, filter), left, weight, names, bool(diagonal), knots or 0)
 
 
