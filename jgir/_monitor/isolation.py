@@ -184,6 +184,8 @@ class Trigger(NamedTuple):
     min_age: int
     inflation: float
     """How many times larger than chi-square the healthy h is."""
+    beaten: tuple[int, ...] = ()
+    """Faults that explain the alarm worse than another on the true model, whatever h says."""
 
 
 def explain(segment: Segment, trigger: Trigger) -> list[Finding]:
@@ -204,6 +206,9 @@ def explain(segment: Segment, trigger: Trigger) -> list[Finding]:
         allowed = (now.h > trigger.thresholds) & (early if needed else old_enough)
         if needed and not allowed.any():
             allowed = early & trigger.alarmed
+        if not given and trigger.beaten:
+            able = ~np.isin(np.arange(now.h.shape[1]), trigger.beaten)
+            allowed = allowed & able if (allowed & able).any() else early & able
         return _argmax(now.score, allowed)
 
     jumps: list[Jump] = []

@@ -88,7 +88,7 @@ def record_refitted(
         return guess
 
     def every_jump(recorded: Recorded) -> tuple[Kicks, float]:
-        findings = explain(segment_of(recorded), trigger)
+        findings = explain(segment_of(recorded), trigger._replace(beaten=beaten(h)))
         price = sum(float(trigger.thresholds[x.jump.fault]) for x in findings[1:])
         return kicks_of([(x.jump, x.theta) for x in findings]), price
 
@@ -112,8 +112,13 @@ def record_refitted(
         fault: descend(start, one_jump(fault) if rules.columns[fault] < 0 else any_kind(fault))
         for fault in np.argsort(-scores.max(axis=0), kind="stable")[:_MOST_RIVALS].tolist()
     }
-    best = descend(min(fits.values(), key=lambda fit: fit.misfit), every_jump)
-    return best.recorded, {fault: start.misfit - fit.misfit for fault, fit in fits.items()}
+    h = {fault: start.misfit - fit.misfit for fault, fit in fits.items()}
+    return descend(fits[max(h, key=h.__getitem__)], every_jump).recorded, h
+
+
+def beaten(h: dict[int, float]) -> tuple[int, ...]:
+    """All but the best. Rows that are linearised about one fault give another a wrong size."""
+    return tuple(sorted(h, key=h.__getitem__, reverse=True)[1:])
 
 
 def _misfit(recorded: Recorded) -> float:

@@ -11,7 +11,7 @@ from .history import History, Injection
 from .isolation import CLEAR_LEAD, Finding, Segment, Trigger, explain
 from .loops import Recorded
 from .pipeline import MonitorPipeline
-from .refit import record_refitted
+from .refit import beaten, record_refitted
 from .rules import Rules
 
 _LOOSE = 1e4
@@ -62,7 +62,8 @@ def settle(
         segment = Segment(
             *map(np.asarray, (recorded.F, recorded.H, recorded.white, pipeline.test.entry))
         )
-        return recorded, segment, _with_rivals(explain(segment, trigger), h, inflation)
+        findings = explain(segment, trigger._replace(beaten=beaten(h)))
+        return recorded, segment, _with_rivals(findings, h, inflation)
 
     recorded, segment, findings = judge()
     if isinstance(filter, Robust):

@@ -43,7 +43,7 @@ def settle_channel(
     """
     first, state = history.first, history.marks[history.first]
     trigger = trigger_of(history, rules, alarm, alarmed)
-    recorded = record_refitted(history, rules, trigger, stop, clip=False)[0]
+    recorded, h = record_refitted(history, rules, trigger, stop, clip=False)
     stretch = Stretch(history, rules, recorded, first)
     out = stretch.rows.left_out[alarm - first]
     every = [i for i, column in enumerate(rules.columns) if column >= 0 and not out[column]]
@@ -60,7 +60,7 @@ def settle_channel(
         # The h of these is not what their thresholds were set for, so their own test must agree.
         if finding and finding.hypothesis.kind in _SUMMED and peak[finding.fault] <= 1:
             finding = None
-        if _other_fault_wins(history, stretch, judge, finding):
+        if _other_fault_wins(history, stretch, judge, finding, h):
             return None
     if finding is None:
         history.reset_tests(first + rows - 1)
@@ -124,11 +124,18 @@ def _steps(history: History, stretch: Stretch, finding: Finding, first: Event) -
 
 
 def _other_fault_wins(
-    history: History, stretch: Stretch, judge: Judge, finding: Finding | None
+    history: History,
+    stretch: Stretch,
+    judge: Judge,
+    finding: Finding | None,
+    true_h: dict[int, float],
 ) -> bool:
     plain = np.array(stretch.rules.columns) < 0
     if not plain.any():
         return False
+    if true_h and finding is not None and finding.fault in true_h:
+        best = max(true_h, key=true_h.__getitem__)
+        return bool(plain[best] and true_h[best] > judge.thresholds[best])
     recorded, entry = stretch.recorded, history.pipeline.test.entry
     segment = Segment(*map(np.asarray, (recorded.F, recorded.H, recorded.white, entry)))
     h = segment.candidates([], judge.inflation).h.max(axis=0)

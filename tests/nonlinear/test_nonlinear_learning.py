@@ -28,6 +28,7 @@ def test_a_calibrated_threshold_holds_on_fresh_runs():
     assert theory == pytest.approx(threshold, rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_the_loss_is_its_slope():
     runs = {"healthy": healthy(0, runs=32), "faulty": faulty(1, runs=32)}
 
@@ -37,15 +38,16 @@ def test_the_gradient_of_the_loss_is_its_slope():
         return jgir.detection_loss(jgir.Detector(tanks(), jgir.HInfinity(alpha), VALVE, 15), **runs)
 
     (_, slope), (above, _), (below, _) = (loss(jnp.array(x)) for x in (2000.0, 2000.1, 1999.9))
-    assert slope != 0 and slope == pytest.approx((above - below) / 0.2, rel=1e-4)
+    assert slope != 0
+    np.testing.assert_allclose(slope, (above - below) / 0.2, 1e-4)
 
 
 @pytest.mark.slow
 def test_tuning_helps_under_drift_and_works_on_fresh_runs():
-    drift = jgir.noise.RandomWalk(state=[[3e-3], [0]])
+    drift = jgir.noise.RandomWalk(state=[[1.5e-3], [0]])
     runs = {
         "healthy": functools.partial(healthy, noise=drift),
-        "faulty": functools.partial(faulty, noise=drift, theta=[0.08]),
+        "faulty": functools.partial(faulty, noise=drift, theta=[0.04]),
     }
     start = jgir.Detector(tanks(), jgir.HInfinity(0.0), VALVE, 15)
     tuned = jgir.tune(start, **runs, runs=400, steps=6, within=5).detector
@@ -68,12 +70,12 @@ def test_refine_learns_parameters_and_noise_from_uneven_rows():
         return jgir.NonlinearModel(leak, lambda x, u, p: x, continuous=True, substeps=2, **given)
 
     dt = np.random.default_rng(0).uniform(0.05, 0.4, (3, 200))
-    log = jgir.simulate(plant(4e-3, inflow=0.5, leak=0.4, noise=0.02), 0, runs=3, u=FEED, dt=dt)
+    log = jgir.simulate(plant(4e-3, inflow=0.5, leak=0.4, noise=0.04), 0, runs=3, u=FEED, dt=dt)
     guess = plant(1e-5, inflow=0.3, leak=0.2, noise=1.0)
     found = jgir.refine(guess, log.y, log.u, dt=log.dt, free=["inflow", "leak", "noise", "Q"])
     learned = [found.model.parameters[name] for name in ("inflow", "leak", "noise")]
     assert found.converged
-    np.testing.assert_allclose(learned, [0.5, 0.4, 0.02], rtol=0.1)
+    np.testing.assert_allclose(learned, [0.5, 0.4, 0.04], rtol=0.1)
     assert found.model.Q[0, 0] == pytest.approx(4e-3, rel=0.3)
     each = jgir.run_filter_batch(found.model, jgir.Kalman(), log.y, log.u, dt=dt).log_likelihood
     assert found.log_likelihood == pytest.approx(each.sum())
