@@ -105,6 +105,10 @@ def map_blocks(
     Each array in `runs` and in the result has runs first. Their number need not divide evenly.
     """
     count = len(jax.tree.leaves(runs)[0])
+    plants = jax.tree.leaves(shared, lambda x: hasattr(x, "_can_batch"))
+    if not all(getattr(plant, "_can_batch", True) for plant in plants):
+        # An implicit solver calls LAPACK, through lineax, which refuses the arrays of `shard_map`.
+        block, mesh = 1 if on_cpu() else block, None
     devices = 1 if mesh is None else mesh.size
     blocks = -(-count // (devices * block))
     even = -(-count // (devices * blocks))

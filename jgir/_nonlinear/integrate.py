@@ -15,6 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from .._checks import as_count, as_scalar
@@ -123,30 +124,36 @@ def _adaptive(
     """From time 0 to 1. The end is NaN if the field is at the start."""
     import diffrax
 
-    def largest(error: Motion) -> Array:
-        # theta and u have units of their own, and their derivatives move as A does.
-        return jnp.stack([jnp.abs(x).max() for x in jax.tree.leaves(error[:4])]).max()
+    # One vector compiles faster than several arrays.
+    first, unravel = ravel_pytree(start)
+    one, judged = jnp.ones((), first.dtype), len(ravel_pytree(start[:4])[0])
 
-    one = jnp.ones((), start.x.dtype)
-    finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(field(start))]).all()
+    def slope(_: Any, y: Any, __: Any) -> Array:
+        return ravel_pytree(field(unravel(y)))[0]
+
+    def largest(error: Array) -> Array:
+        # theta and u have units of their own, and their derivatives move as A does.
+        return jnp.abs(error[:judged]).max()
+
+    finite = jnp.isfinite(slope(0, first, None)).all()
     control = diffrax.PIDController(
         rtol=tolerance, atol=tolerance, norm=largest, dtmin=eps(one), force_dtmin=False
     )
     # diffrax mixes its counts with floats.
     with jax.numpy_dtype_promotion("standard"):
         solution: Any = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda _, y, __: field(y)),
+            diffrax.ODETerm(slope),
             diffrax.Tsit5() if solver is None else solver,
             0 * one,
             jnp.where(finite, one, 0),
             one,
-            start,
+            jnp.where(finite, first, 0),
             stepsize_controller=control,
             max_steps=_MOST_STEPS,
             adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=8),
             throw=False,
         )
-    end = jax.tree.map(lambda ys: jnp.where(finite, ys[0], jnp.nan), solution.ys)
+    end = unravel(jnp.where(finite, solution.ys[0], jnp.nan))
     return end, (solution.result == diffrax.RESULTS.successful) | ~finite
 
 

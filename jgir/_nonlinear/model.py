@@ -170,6 +170,12 @@ class NonlinearModel(AbstractModel):
         return y, _with(row, "Phi", Phi, "D", D) | {"C": C, "R": R, "trouble": trouble}
 
     def predict(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
+        # A solver takes seconds to trace, and a program is traced several times.
+        return (_predict_once if self.continuous else NonlinearModel._predict)(
+            self, x, P, row, sample
+        )
+
+    def _predict(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
         f, Q, at = self._at(self.f, "Q", x, row, sample)
         offsets = None if self.linearization is None else self.linearization._offsets(P)
         if self.continuous:
@@ -239,6 +245,9 @@ class NonlinearModel(AbstractModel):
     @property
     def _can_batch(self) -> bool:
         return not self._integrator.is_implicit
+
+
+_predict_once = jax.jit(NonlinearModel._predict)
 
 
 @functools.lru_cache(maxsize=64)
