@@ -170,6 +170,12 @@ class NonlinearModel(AbstractModel):
         return y, _with(row, "Phi", Phi, "D", D) | {"C": C, "R": R, "trouble": trouble}
 
     def predict(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
+        # A solver takes seconds to trace, and a program is traced several times.
+        return (_predict_once if self.continuous else NonlinearModel._predict)(
+            self, x, P, row, sample
+        )
+
+    def _predict(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
         f, Q, at = self._at(self.f, "Q", x, row, sample)
         offsets = None if self.linearization is None else self.linearization._offsets(P)
         if self.continuous:
@@ -241,11 +247,14 @@ class NonlinearModel(AbstractModel):
         return not self._integrator.is_implicit
 
 
+_predict_once = jax.jit(NonlinearModel._predict)
+
+
 @functools.lru_cache(maxsize=64)
 def _works_with(structure: Any, leaves: tuple[Any, ...], inputs: int) -> bool:
     """Cached, since a stream asks at every row."""
     model = structure.unflatten(jnp.zeros(*leaf) for leaf in leaves)
-    functions = {name: f for name in "fhQR" if callable(f := getattr(model, name))}
+    functions: Any = {name: f for name in "fhQR" if callable(f := getattr(model, name))}
     try:
         return survey(functions, model.x0, model.parameters, inputs).outputs == model.outputs
     except InputError:
