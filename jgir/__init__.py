@@ -7,13 +7,13 @@ from . import noise, paper
 from ._calibrate.empirical import Calibration, calibrate
 from ._calibrate.gaussian import detectable_size, gaussian_threshold
 from ._channel import ChannelFault
-from ._control import PI, AbstractController
+from ._control import PI, AbstractController, LinearController, StateFeedback
 from ._convert import discretize, from_state_space
 from ._detector.detector import Detector, Surface
 from ._disturbance import add_disturbance
 from ._errors import FilterError, InputError, ModelWarning
 from ._evaluate.measure import evaluate
-from ._evaluate.result import Evaluation
+from ._evaluate.result import Confusion, Evaluation, MonitorEvaluation
 from ._fast.stream import StreamState
 from ._fast.switch import fast_paths
 from ._faults import AbstractFault, Impulse, Ramp, Step
@@ -23,6 +23,7 @@ from ._filter.run import run_filter, run_filter_batch
 from ._fit.identify import fit
 from ._fit.monitor import FittedMonitor, fit_monitor
 from ._fit.summary import FaultThreshold, FitSummary, OutputFit
+from ._frames import to_pandas, to_polars
 from ._held import HeldInputs
 from ._intervals import Estimate
 from ._likelihood.learn import LearnedDisturbance, Refinement, learn_disturbance, refine
@@ -62,6 +63,7 @@ __all__ = [
     "AlphaLimits",
     "Calibration",
     "ChannelFault",
+    "Confusion",
     "Detection",
     "Detector",
     "Diagnosis",
@@ -81,10 +83,12 @@ __all__ = [
     "InputError",
     "Kalman",
     "LearnedDisturbance",
+    "LinearController",
     "Log",
     "Model",
     "ModelWarning",
     "Monitor",
+    "MonitorEvaluation",
     "OutputFit",
     "Pipeline",
     "PipelineState",
@@ -94,6 +98,7 @@ __all__ = [
     "Sample",
     "Simulation",
     "SoftDetection",
+    "StateFeedback",
     "Status",
     "Step",
     "StreamState",
@@ -129,6 +134,8 @@ __all__ = [
     "save_checkpoint",
     "save_monitor",
     "simulate",
+    "to_pandas",
+    "to_polars",
     "tune",
     "write_report",
 ]

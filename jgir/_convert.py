@@ -144,23 +144,55 @@ def from_state_space(
 
     A continuous system needs `period` and goes through `discretize`, so Q is then a spectral
     density. For a discrete one Q is the covariance per row. R is always the variance of a sample.
+    A list of systems, one for each row, is a time-varying plant.
     """
+    if isinstance(system, list | tuple) and system and hasattr(system[0], "dt"):
+        parts = [_state_space(f"system[{k}]", one) for k, one in enumerate(system)]
+        matrices, sample_time = _stacked(parts, period)
+    else:
+        matrices, sample_time = _state_space("system", system)
+    noise = {"Q": Q, "R": R, "N": N, "x0": x0, "P0": P0}
+    return sampled_model("system", matrices | noise, sample_time, period)
+
+
+def _state_space(source: str, system: Any) -> tuple[dict[str, Any], float | None]:
     if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
         raise InputError(
-            f"system must be a StateSpace of python-control or scipy.signal, but is "
+            f"{source} must be a StateSpace of python-control or scipy.signal, but is "
             f"{type(system).__name__}. Convert a transfer function first, with control.ss(system) "
             "or system.to_ss(), since Q and P0 refer to the states"
         )
+    matrices = {name: M for name in "ABCD" if np.size(M := getattr(system, name)) or name in "AC"}
+    return matrices, sample_time_of(source, system)
+
+
+def _stacked(parts: list[Any], period: Numbers | None) -> tuple[dict[str, Any], float | None]:
+    """The matrices of one system per row, time first, and the sample time that they share."""
+    shapes = [{name: np.shape(M) for name, M in matrices.items()} for matrices, _ in parts]
+    times = [time for _, time in parts]
+    for k, (shape, time) in enumerate(zip(shapes, times, strict=True)):
+        if shape != shapes[0]:
+            raise InputError(f"system[{k}] has the shapes {shape}, but system[0] has {shapes[0]}")
+        if (time == 0) != (times[0] == 0):
+            raise InputError(
+                f"one of system[0] and system[{k}] is continuous and the other discrete. Sample "
+                "the continuous ones first"
+            )
+        _check_period(f"system[{k}]", time, period)
+    return {name: np.stack([one[name] for one, _ in parts]) for name in shapes[0]}, times[0]
+
+
+def sample_time_of(source: str, system: Any, period: Numbers | None = None) -> float | None:
+    """0 for a continuous system, and None for one that is just discrete. `period` must agree."""
     # None means continuous time to SciPy, and either kind to python-control.
     if system.dt is None and hasattr(system, "isctime"):
         raise InputError(
-            "system has dt=None, so it may be continuous or discrete. Build it with dt=0 or "
+            f"{source} has dt=None, so it may be continuous or discrete. Build it with dt=0 or "
             "with its sample time"
         )
-    matrices = {name: M for name in "ABCD" if np.size(M := getattr(system, name)) or name in "AC"}
     sample_time = None if system.dt is True else float(system.dt or 0)
-    noise = {"Q": Q, "R": R, "N": N, "x0": x0, "P0": P0}
-    return sampled_model("system", matrices | noise, sample_time, period)
+    _check_period(source, sample_time, period)
+    return sample_time
 
 
 def sampled_model(
@@ -176,11 +208,15 @@ def sampled_model(
                 "sampled model with model.replace(N=...)"
             )
         return discretize(period=period, **{k: M for k, M in matrices.items() if k != "N"})
-    if period is not None and sample_time is not None:
+    _check_period(source, sample_time, period)
+    return Model(**matrices)
+
+
+def _check_period(source: str, sample_time: float | None, period: Numbers | None) -> None:
+    if period is not None and sample_time:
         wanted = float(as_scalar("period", period, positive=True))
         if not math.isclose(wanted, sample_time, rel_tol=1e-6):
             raise InputError(
                 f"period is {wanted:g}, but {source} is already sampled every {sample_time:g}. "
                 "Leave period out, or start from the continuous system"
             )
-    return Model(**matrices)

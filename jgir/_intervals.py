@@ -9,13 +9,34 @@ from scipy import special
 from ._errors import InputError
 
 
-@dataclasses.dataclass(frozen=True)
-class Estimate:
-    """A figure, and the interval that holds its true value at the stated confidence."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Estimate(float):
+    """A figure, and the interval that holds its true value at the stated confidence.
+
+    It is a float with that value. Arithmetic gives a plain float, with no interval.
+    """
 
     value: float
     low: float
     high: float
+
+    def __new__(cls, value: float, low: float, high: float) -> "Estimate":
+        return super().__new__(cls, value)
+
+    def __getnewargs__(self) -> tuple[float, float, float]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.value, self.low, self.high
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, Estimate):
+            return self.__getnewargs__() == other.__getnewargs__()
+        return super().__eq__(other)
+
+    __ne__ = object.__ne__
+    __hash__ = float.__hash__
+
+    def __bool__(self) -> bool:
+        # `if found.delay:` has always asked whether there is a figure, even one of 0.
+        return True
 
     def __str__(self) -> str:
         return f"{self.value:.3g} ({self.low:.3g} to {self.high:.3g})"

@@ -1,4 +1,4 @@
-"""The report's plots, for Matplotlib.
+"""The plots of the report and of studies, for Matplotlib.
 
 Each function returns the figure. Given no axes, it makes a figure of which pyplot knows nothing:
 save it with `savefig`. For a window, pass axes from `pyplot.subplots`. No function selects a
@@ -9,24 +9,29 @@ backend or changes rcParams.
 numbers or `numpy.datetime64`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ._checks import as_count, check_kind
+from ._checks import as_count, as_floats, check_kind, check_shape
 from ._detector.detector import Surface
 from ._errors import InputError
+from ._evaluate.result import Evaluation, MonitorEvaluation
 from ._files.logs import Log
+from ._filter.limits import AlphaLimits
+from ._intervals import Estimate
 from ._monitor.events import Diagnosis
 from ._monitor.monitor import Monitor
 from ._report import draw as _draw
+from ._report import studies as _studies
 from ._report.record import Record, whole_log
+from ._tune.tune import Tuning
 from ._types import Numbers
 
-__all__ = ["health", "overview", "signals", "statistic", "surface"]
+__all__ = ["health", "overview", "roc", "signals", "statistic", "surface", "sweep", "tuning"]
 
 _SURFACE_ROWS = 500
 
@@ -136,8 +141,7 @@ def surface(
         )
     first, stop = bounds
     h = h[first:stop]
-    ax = Figure(figsize=(7, 5), layout="constrained").add_subplot() if axes is None else axes
-    (ax,) = _as_axes(ax, 1)
+    ax = _one_axes(axes)
     row, age = np.mgrid[first : stop + 1, : h.shape[1] + 1] - 0.5
     mesh = ax.pcolormesh(row, row - age, h, vmin=0, rasterized=True)
     peak_row, peak_age = np.unravel_index(np.nanargmax(h), h.shape)
@@ -145,6 +149,63 @@ def surface(
     ax.set(xlabel="row", ylabel="onset", ylim=(max(0, first - h.shape[1] + 1) - 0.5, stop - 0.5))
     ax.figure.colorbar(mesh, ax=ax, label="statistic")
     return _draw.figure_of(ax)
+
+
+def roc(
+    found: Evaluation | MonitorEvaluation | Mapping[str, Evaluation], *, axes: Axes | None = None
+) -> Figure:
+    """Detection against false alarms per run, with its interval, and a dot at the threshold.
+
+    There is a curve for each fault of a monitor, or for each evaluation in a dict by name.
+    """
+    named = found.faults if isinstance(found, MonitorEvaluation) else found
+    curves = dict(named) if isinstance(named, Mapping) else {"": named}
+    for curve in curves.values() or [None]:
+        check_kind("found", curve, Evaluation, "evaluate(...) gives for healthy and faulty runs")
+    ax = _one_axes(axes)
+    _studies.draw_roc(ax, curves)
+    return _draw.figure_of(ax)
+
+
+def sweep(
+    values: Numbers,
+    rates: Any,
+    *,
+    limits: AlphaLimits | None = None,
+    name: str = "alpha",
+    axes: Axes | None = None,
+) -> Figure:
+    """Detection at each of the `values` of the parameter `name`, with alpha's `limits` marked.
+
+    `rates` has a number or an `Estimate` for each value, or is a dict of such curves by name.
+    NaN, which is where the filter failed, is marked with a cross.
+    """
+    x = np.asarray(as_floats("values", values))
+    check_shape("values", x, ("points",))
+    if limits is not None:
+        check_kind("limits", limits, AlphaLimits, "alpha_limits(model)")
+    curves = {}
+    for label, curve in rates.items() if isinstance(rates, Mapping) else [("", rates)]:
+        y = np.asarray(as_floats("rates", curve))
+        check_shape("rates", y, x.shape, ", one for each value")
+        ends = [(r.low, r.high) if isinstance(r, Estimate) else (np.nan, np.nan) for r in curve]
+        curves[label] = np.column_stack([x, y, ends])[np.argsort(x)].T
+    ax = _one_axes(axes)
+    _studies.draw_sweep(ax, curves, limits, name)
+    return _draw.figure_of(ax)
+
+
+def tuning(result: Tuning, *, axes: Sequence[Axes] | None = None) -> Figure:
+    """The loss, the held-out detection and alpha with its limit at each step, on three axes."""
+    check_kind("result", result, Tuning, "tune(...)")
+    panels = _draw.stacked_axes([1.6] * 3) if axes is None else _as_axes(axes, 3)
+    _studies.draw_tuning(panels, result)
+    return _draw.figure_of(panels[0])
+
+
+def _one_axes(axes: Axes | None) -> Axes:
+    made = Figure(figsize=(7, 5), layout="constrained").add_subplot() if axes is None else axes
+    return _as_axes(made, 1)[0]
 
 
 def _record(monitor: Monitor, diagnosis: Diagnosis, *log: Any) -> Record:

@@ -176,3 +176,30 @@ def test_a_system_without_inputs():
 def test_bad_systems_are_explained(system, arguments, message):
     with pytest.raises(jgir.InputError, match=message):
         jgir.from_state_space(system, **NOISE, **arguments)
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_a_list_of_systems_is_a_varying_plant(dt):
+    systems = [control.ss([[-k]], [[1.0]], [[k]], [[0.0]], dt) for k in (1.0, 2.0, 3.0)]
+    model = jgir.from_state_space(systems, Q=[[1.0]], R=[[1.0]], P0=[[1.0]], period=0.1)
+    expected = [x if dt else control.c2d(x, 0.1) for x in systems]
+    for name in "ABC":
+        np.testing.assert_allclose(getattr(model, name), [getattr(x, name) for x in expected])
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        (
+            control.ss(-np.eye(2), np.ones((2, 1)), np.ones((1, 2)), 0),
+            r"system\[1\] has the shapes",
+        ),
+        (control.ss(-1, 1, 1, 0, 0.1), "continuous and the other discrete"),
+        (control.tf(1, [1, 1]), r"system\[1\] must be a StateSpace"),
+    ],
+)
+def test_a_list_of_unlike_systems(other, message):
+    with pytest.raises(jgir.InputError, match=message):
+        jgir.from_state_space(
+            [control.ss(-1, 1, 1, 0), other], Q=[[1]], R=[[1]], P0=[[1]], period=1
+        )

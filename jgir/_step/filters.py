@@ -1,15 +1,26 @@
 """The filters. Each one says how it departs from Kalman's."""
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._checks import as_count, as_matrix, as_scalar, check_covariance, check_kind
+from .._checks import (
+    as_count,
+    as_floats,
+    as_matrix,
+    as_scalar,
+    check_covariance,
+    check_finite,
+    check_kind,
+    check_shape,
+)
 from .._errors import InputError
 from .._linalg import dot, identity, square_root, whiten_definite
-from .._model import Model, over_all_states
+from .._model import Model, common_length, over_all_states
 from .._types import Matrix, Numbers, Row
 
 
@@ -68,14 +79,15 @@ class HInfinity(AbstractFilter):
 
         P[k|k] = (P^-1 - alpha L'SL + C'R^-1 C)^-1   (18)        K = P[k|k] C'R^-1   (19)
 
-    S and L may be 3-D, time first; with `periodic` they repeat instead of covering the log.
+    alpha may be (T,), one per row, and S and L may be 3-D, time first. With `periodic` they repeat
+    instead of covering the log.
 
     A missing value lets P grow, which can leave the recursion undefined at an alpha that
     otherwise works. With `bridge_gaps`, P goes on as if the log were complete, and a Kalman
     correction carries the error that the gap adds. On complete rows it changes nothing.
     """
 
-    alpha: Float[Array, ""]
+    alpha: Float[Array, "*T"]
     S: Float[Array, "*T q q"] | None
     L: Float[Array, "*T q n"] | None
     periodic: bool = eqx.field(static=True)
@@ -90,7 +102,7 @@ class HInfinity(AbstractFilter):
         periodic: bool = False,
         bridge_gaps: bool = False,
     ) -> None:
-        self.alpha = as_scalar("alpha", alpha)
+        self.alpha = _as_alpha(alpha)
         self.L = None if L is None else jnp.asarray(as_matrix("L", L, "q", "n"))
         self.S = None
         if S is not None:
@@ -99,6 +111,8 @@ class HInfinity(AbstractFilter):
             check_covariance("S", weight)
             self.S = jnp.asarray(weight)
         self.periodic = bool(periodic)
+        if self.alpha.ndim and self.S is not None and not periodic:
+            common_length({"alpha": self.alpha[:, None, None], "S": self.S})
         self.bridge_gaps = bool(bridge_gaps)
 
     def matrices(self, model: Model) -> dict[str, Matrix]:
@@ -108,10 +122,11 @@ class HInfinity(AbstractFilter):
             raise InputError(
                 f"S must have shape ({q}, {q}), one row per state, but has shape {self.S.shape}"
             )
-        return {"L": L, "S": jnp.eye(q, dtype=L.dtype) if self.S is None else self.S}
+        own = {"L": L, "S": jnp.eye(q, dtype=L.dtype) if self.S is None else self.S}
+        return own | {"alpha": self.alpha[:, None, None]} if self.alpha.ndim else own
 
     def update(self, P: Float[Array, "n n"], kalman: Update, row: Row) -> Update:
-        alpha = self.alpha.astype(P.dtype)
+        alpha = (row["alpha"][0, 0] if self.alpha.ndim else self.alpha).astype(P.dtype)
         F = dot(square_root(row["S"]).T, row["L"])
         # Woodbury's identity on Kalman's update, so neither P nor R is ever inverted.
         FP = dot(F, kalman.P)
@@ -124,6 +139,16 @@ class HInfinity(AbstractFilter):
             defined=defined,
             bound_holds=bounded,
         )
+
+
+def _as_alpha(value: Numbers) -> Array:
+    alpha = as_floats("alpha", value)
+    if not alpha.ndim:
+        return as_scalar("alpha", alpha)
+    check_shape("alpha", alpha, ("T",), ", one per row, or be a single number")
+    check_finite("alpha", alpha)
+    as_scalar("alpha", alpha.min())
+    return jnp.asarray(alpha)
 
 
 class Robust(AbstractFilter):
@@ -202,8 +227,31 @@ def bridges_gaps(filter: AbstractFilter) -> bool:
 
 
 def alpha_of(filter: AbstractFilter) -> Float[Array, ""] | float:
+    """alpha, or its peak if it varies by row. Limits and advice refer to that peak."""
     linear = linear_part(filter)
-    return linear.alpha if isinstance(linear, HInfinity) else 0.0
+    if not isinstance(linear, HInfinity):
+        return 0.0
+    return linear.alpha.max() if linear.alpha.ndim else linear.alpha
+
+
+def alpha_profile(filter: HInfinity) -> Float[Array, "*T"]:
+    """Each row's alpha as a share of the peak, and 1 if all are 0."""
+    peak = filter.alpha.max()
+    return jnp.where(peak > 0, filter.alpha / jnp.where(peak > 0, peak, 1), 1)
+
+
+def with_one_alpha(filter: AbstractFilter, model: Model) -> AbstractFilter:
+    """The same filter with alpha at its peak in every row, and its course in time moved into S."""
+    linear = linear_part(filter)
+    if not isinstance(linear, HInfinity) or not linear.alpha.ndim:
+        return filter
+    S, profile = linear.matrices(model)["S"], alpha_profile(linear)
+    S = S if S.ndim == 3 else S[None]
+    row = np.arange(math.lcm(len(S), len(profile)))
+    S = S[row % len(S)] * profile[row % len(profile), None, None].astype(S.dtype)
+    changed = (alpha_of(linear), S)
+    level = eqx.tree_at(lambda x: (x.alpha, x.S), linear, changed, is_leaf=lambda x: x is None)
+    return with_linear_part(filter, level)
 
 
 def is_kalman(filter: AbstractFilter) -> bool:
