@@ -14,6 +14,7 @@ from ._disturbance import add_disturbance
 from ._errors import FilterError, InputError, ModelWarning
 from ._evaluate.measure import evaluate
 from ._evaluate.result import Confusion, Evaluation, MonitorEvaluation
+from ._family import Perturbed
 from ._fast.stream import StreamState
 from ._fast.switch import fast_paths
 from ._faults import AbstractFault, Impulse, Ramp, Step
@@ -93,6 +94,7 @@ __all__ = [
     "MonitorEvaluation",
     "NonlinearModel",
     "OutputFit",
+    "Perturbed",
     "Pipeline",
     "PipelineState",
     "Ramp",

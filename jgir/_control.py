@@ -12,7 +12,7 @@ from ._checks import as_floats, as_matrix, as_scalar, check_finite, check_shape,
 from ._convert import sample_time_of
 from ._errors import InputError
 from ._linalg import dot, whiten
-from ._model import Model, over_all_states, plant_states
+from ._model import AbstractModel, Model, over_all_states, plant_states
 from ._sample import Sample
 from ._step.filters import AbstractFilter, Kalman
 from ._step.pipeline import Pipeline
@@ -23,14 +23,14 @@ class AbstractController(eqx.Module):
     """Feedback for `simulate`: `u[k]` from `y[k]` and a state of the controller's own."""
 
     @abc.abstractmethod
-    def init(self, model: Model) -> Any:
+    def init(self, model: AbstractModel) -> Any:
         """The controller's state at row 0."""
 
     @abc.abstractmethod
     def __call__(self, state: Any, y: Float[Array, " p"]) -> tuple[Any, Float[Array, " l"]]:
         """The next state, and this row's input. y lacks `D u`, which is not known yet."""
 
-    def after_row(self, state: Any, model: Model, sample: Sample) -> Any:
+    def after_row(self, state: Any, model: AbstractModel, sample: Sample) -> Any:
         """The state once the row's whole y and u are known, which an observer needs."""
         return state
 
@@ -55,7 +55,7 @@ class PI(AbstractController):
         self.proportional, self.integral = map(jnp.asarray, gains)
         self.setpoint = _as_setpoint(setpoint, gains[0].shape[1])
 
-    def init(self, model: Model) -> Any:
+    def init(self, model: AbstractModel) -> Any:
         check_shape("proportional", self.proportional, (model.inputs, model.outputs))
         total = jnp.zeros(model.outputs, model.x0.dtype)
         return total if self.setpoint is None else (total, jnp.int32(0))
@@ -97,7 +97,7 @@ class LinearController(AbstractController):
             setattr(self, name, jnp.asarray(M))
         self.setpoint = _as_setpoint(setpoint, p)
 
-    def init(self, model: Model) -> Any:
+    def init(self, model: AbstractModel) -> Any:
         note = ", from the model's outputs to its inputs"
         check_shape("the controller's D", self.D, (model.inputs, model.outputs), note)
         return jnp.zeros(len(self.A), model.x0.dtype), jnp.int32(0)
@@ -106,7 +106,7 @@ class LinearController(AbstractController):
         x, row = state
         return state, dot(self.C, x) + dot(self.D, _at_row(self.setpoint, row) - y)
 
-    def after_row(self, state: Any, model: Model, sample: Sample) -> Any:
+    def after_row(self, state: Any, model: AbstractModel, sample: Sample) -> Any:
         x, row = state
         return dot(self.A, x) + dot(self.B, _at_row(self.setpoint, row) - sample.y), row + 1
 
@@ -148,7 +148,7 @@ class StateFeedback(AbstractController):
             check_shape("integral", self.integral, (self.gain.shape[-2], "p"))
             check_finite("integral", self.integral)
 
-    def init(self, model: Model) -> Any:
+    def init(self, model: AbstractModel) -> Any:
         n, p = model.states, model.outputs
         as_matrix("gain", over_all_states("gain", self.gain, model, -1), model.inputs, n)
         if self.integral is not None:
@@ -165,7 +165,7 @@ class StateFeedback(AbstractController):
     def __call__(self, state: Any, y: Float[Array, " p"]) -> tuple[Any, Float[Array, " l"]]:
         return state, state[-1]
 
-    def after_row(self, state: Any, model: Model, sample: Sample) -> Any:
+    def after_row(self, state: Any, model: AbstractModel, sample: Sample) -> Any:
         estimate, total, k, _ = state
         if isinstance(self.observer, AbstractFilter):
             estimate = Pipeline(model, self.observer).step(estimate, sample)[0]
@@ -177,7 +177,7 @@ class StateFeedback(AbstractController):
         total += jnp.where(held, sample.y - setpoint, 0)
         return self._state(model, estimate, total, k + 1)
 
-    def _state(self, model: Model, estimate: Any, total: Array, k: Array) -> Any:
+    def _state(self, model: AbstractModel, estimate: Any, total: Array, k: Array) -> Any:
         """The state ends with row k's input, which needs the model but not that row's y."""
         x, gain = estimate, over_all_states("gain", _at_row(self.gain, k, 2), model, -1)
         if isinstance(self.observer, AbstractFilter):
@@ -190,7 +190,7 @@ class StateFeedback(AbstractController):
         return estimate, total, k, u if self.integral is None else u - dot(self.integral, total)
 
 
-def as_controller(controller: Any, model: Model) -> AbstractController:
+def as_controller(controller: Any, model: AbstractModel) -> AbstractController:
     """A controller, or another library's system as one, checked against the model."""
     if not isinstance(controller, AbstractController):
         if isinstance(controller, type) or not hasattr(controller, "dt"):
@@ -247,7 +247,7 @@ def _held(setpoint: Any) -> tuple[Array, Array]:
     return held, jnp.where(held, setpoint, 0)
 
 
-def _nominal_row(model: Model, k: Array) -> Row:
+def _nominal_row(model: AbstractModel, k: Array) -> Row:
     return Pipeline(model, Kalman())._row(k)
 
 
@@ -278,7 +278,7 @@ def _rest(row: Row, disturbances: Array, setpoint: Array) -> Float[Array, " n+l"
     return scale * (found + dot(M.T, W.T, W, right - dot(M, found)))
 
 
-def _check_reachable(model: Model, setpoint: Array) -> None:
+def _check_reachable(model: AbstractModel, setpoint: Array) -> None:
     if not isinstance(model, Model):
         raise InputError(
             "StateFeedback finds the rest for a setpoint only on a linear Model. Leave setpoint "

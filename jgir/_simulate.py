@@ -1,6 +1,6 @@
 """Simulate a plant, open loop or under control, with or without a fault."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,13 +11,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ._channel import SIZES, ChannelFault, added_signal, simulated_kind
 from ._checks import as_count, as_floats, as_rows, check_finite, check_kind, check_shape, is_traced
-from ._control import AbstractController
+from ._control import AbstractController, as_controller, controller_rows
 from ._devices import map_blocks
 from ._errors import InputError
+from ._family import Family, as_family
 from ._fast.switch import Execution, launch
 from ._faults import AbstractFault, fault_size, shape_from
 from ._linalg import cast, dot, square_root
-from ._model import AbstractModel, Model, as_dt, check_model, for_inputs, no_inputs
+from ._model import AbstractModel, Model, as_dt, check_model, common_length, for_inputs, no_inputs
 from ._results import Result
 from ._sample import Sample
 from ._status import Status
@@ -29,6 +30,11 @@ from ._types import Numbers, Row
 from .noise import Gaussian
 
 Noise = Callable[[PRNGKeyArray, Model, int], tuple[Array, Array]]
+
+_MOST_ENTRIES = 2**24
+"""How many entries of drawn matrices a device may hold at once."""
+# Apart from every stream that `split` gives, so that a plant changes no other draw of its run.
+_PLANT_STREAM = 2**31 - 1
 
 
 class Simulation(Result):
@@ -71,7 +77,8 @@ def simulate(
     runs: int | None = None,
     u: Numbers | None = None,
     dt: Numbers | None = None,
-    controller: AbstractController | None = None,
+    plant: AbstractModel | Sequence[AbstractModel] | Family | None = None,
+    controller: AbstractController | Any = None,
     noise: Noise | None = None,
     x0: Numbers | None = None,
     fault: AbstractFault | None = None,
@@ -85,6 +92,11 @@ def simulate(
     by default the model's Gaussian. The first state is `x0`, or else drawn from the model's x0
     and P0. `u`, `dt`, `x0`, `onset` and `theta` are shared, or have a first axis for runs;
     `onset` and `theta` may also be functions that draw one run's value from a key.
+
+    `plant` is the true plant, where it differs from `model`: one model, a list from which each run
+    draws one, or a function from a key to a model, such as `Perturbed(model, A=0.1)`. The noise,
+    the first state and the fault are then the plant's, and only the controller knows `model`.
+    A linear system of python-control is a controller too; see `LinearController`.
     """
     check_model(model)
     model, keys = for_inputs(model, u), as_key(key)
@@ -101,11 +113,12 @@ def simulate(
     if fault is not None:
         check_kind("fault", fault, AbstractFault, "Impulse(), Step() or Ramp()")
     if controller is not None:
-        check_kind("controller", controller, AbstractController, "PI(proportional, integral)")
+        controller = as_controller(controller, model)
     if noise is not None and (isinstance(noise, type) or not callable(noise)):
         raise InputError(f"noise must be such as jgir.noise.Gaussian(), but is {noise!r}")
 
-    pipeline = Pipeline(model, Kalman(), None if fault is None else GIR(fault, 0))
+    family, truth = (None, model) if plant is None else as_family(plant, model)
+    pipeline = _pipeline(truth, fault, plant is not None)
     inputs = None if u is None else as_floats("u", by_label("u", u, model.input_names))
     start = None if x0 is None else as_floats("x0", x0)
     if rows is None and inputs is not None and inputs.ndim > 1:
@@ -114,13 +127,16 @@ def simulate(
     if rows is None and steps is not None and steps.ndim:
         rows = steps.shape[-1]
     rows = pipeline._length(None if rows is None else as_count("rows", rows, least=1))
+    rows = controller_rows(controller, common_length(model.matrices(), rows))
     if rows is None:
         raise InputError("rows must be given, since neither u nor the model fixes it")
 
     own_times = steps is not None and steps.ndim > 1
-    steps = as_dt(model, steps, (*keys.shape, rows) if own_times else (rows,))
-    shapes = {"u": (rows, model.inputs), "dt": (rows,), "x0": (model.states,), "onset": ()}
-    shapes["theta"] = () if fault is None else (_theta_size(fault, model),)
+    # A discrete model may stand for a continuous plant, which otherwise keeps to its own period.
+    timed = truth if steps is not None and getattr(truth, "continuous", False) else model
+    steps = as_dt(timed, steps, (*keys.shape, rows) if own_times else (rows,))
+    shapes = {"u": (rows, model.inputs), "dt": (rows,), "x0": (truth.states,), "onset": ()}
+    shapes["theta"] = () if fault is None else (_theta_size(fault, truth),)
     shared, own = {}, {"key": keys}
     given = {"u": inputs, "dt": steps, "x0": start, "onset": onset, "theta": theta}
     for name, value in given.items():
@@ -133,32 +149,57 @@ def simulate(
         check_finite(name, array)
         (own if per_run else shared)[name] = jnp.asarray(array)
 
-    plant = (pipeline, fault, controller, noise or Gaussian(), rows, shared)
-    result = launch(_simulate, plant, own, spread=keys.ndim > 0)
+    setup = _Setup(pipeline, family, model, fault, controller, noise or Gaussian(), rows, shared)
+    result = launch(_simulate, setup, own, spread=keys.ndim > 0)
     if not is_traced(result):
-        _check_result(result, rows, model)
+        _check_result(result, setup)
     # Values go missing after the check, which would take their NaN for an overflow.
     return _silenced(result, fault) if simulated_kind(fault) == "silent" else result
+
+
+class _Setup(NamedTuple):
+    """What all runs share. With a `family`, the pipeline only shows the form of its plants."""
+
+    pipeline: Any
+    family: Family | None
+    nominal: Any
+    fault: Any
+    controller: Any
+    noise: Noise
+    rows: int
+    shared: dict[str, Any]
+
+
+def _pipeline(truth: AbstractModel, fault: AbstractFault | None, differs: bool) -> Pipeline:
+    if differs and isinstance(fault, ChannelFault) and fault.input is not None:
+        # A bad input acts through the true plant's B and D.
+        fault = ChannelFault(truth, input=fault.input)
+    return Pipeline(truth, Kalman(), None if fault is None else GIR(fault, 0))
 
 
 def _theta_size(fault: AbstractFault, model: AbstractModel) -> int:
     return SIZES.get(simulated_kind(fault) or "", fault_size(fault, model))
 
 
-def _check_result(result: Simulation, rows: int, model: AbstractModel) -> None:
+def _check_result(result: Simulation, setup: _Setup) -> None:
     """Refuse what can be known only now: drawn onsets and sizes, and overflow."""
     if result.onset is not None:
-        as_rows("onset", np.asarray(result.onset), rows)
+        as_rows("onset", np.asarray(result.onset), setup.rows)
         check_finite("theta", result.theta)
     finite = np.isfinite(np.asarray(result.y))
     if not finite.all():
         row = np.argwhere(~finite)[0][-2]
-        if not isinstance(model, Model):
+        if not isinstance(setup.pipeline.plant, Model):
             raise InputError(
                 f"the simulation is not finite at row {row}: the plant ran away, f or h is not "
                 "defined there, or the solver did not reach that row"
             )
-        raise InputError(f"the simulation overflows at row {row}: an unstable A needs a controller")
+        cause = "an unstable A needs a controller"
+        if setup.controller is not None:
+            cause = "the controller does not stabilise the plant, or its observer failed"
+        if setup.family is not None:
+            cause += ". A drawn plant may be unstable where the model is not: narrow the family"
+        raise InputError(f"the simulation overflows at row {row}: {cause}")
 
 
 @eqx.filter_jit
@@ -171,30 +212,36 @@ def _silenced(result: Any, fault: Any) -> Simulation:
 
 
 @eqx.filter_jit
-def _simulate(plant: Any, own: dict[str, Array], execution: Execution) -> Simulation:
+def _simulate(setup: _Setup, own: dict[str, Array], execution: Execution) -> Simulation:
     if own["key"].ndim == 0:
-        return _one_run(plant, own)
+        return _one_run(setup, own)
 
-    def block(plant: Any, own: dict[str, Array]) -> Simulation:
-        return jax.vmap(lambda own: _one_run(plant, own))(own)
+    def block(setup: _Setup, own: dict[str, Array]) -> Simulation:
+        return jax.vmap(lambda own: _one_run(setup, own))(own)
 
-    return map_blocks(
-        block, plant, own, plant[0]._at_once(128 if execution.cpu else 2**16), execution.mesh
-    )
+    most = 128 if execution.cpu else 2**16
+    if setup.family is not None:
+        entries = sum(x.size for x in jax.tree.leaves(setup.pipeline.plant))
+        most = min(most, max(1, _MOST_ENTRIES // entries))
+    return map_blocks(block, setup, own, setup.pipeline._at_once(most), execution.mesh)
 
 
-def _one_run(plant: Any, own: dict[str, Array]) -> Simulation:
-    pipeline, fault, controller, noise, rows, shared = plant
-    model, dtype = pipeline.plant, pipeline._dtype
-    given, controller = cast((shared | own, controller), dtype)
+def _one_run(setup: _Setup, own: dict[str, Array]) -> Simulation:
+    pipeline, family, nominal, fault, controller, noise, rows, shared = setup
+    if family is not None:
+        drawn = family(jax.random.fold_in(own["key"], _PLANT_STREAM))
+        pipeline = _pipeline(drawn._for_inputs(nominal.inputs), fault, True)
+    model: Any = pipeline.plant
+    dtype = pipeline._dtype
+    given, controller, nominal = cast((shared | own, controller, nominal), dtype)
     for_noise, for_start, for_onset, for_theta = jax.random.split(given["key"], 4)
     noises = _draw_noise(noise, for_noise, model, rows)
     x0, u, onset, theta, effect = given["x0"], given["u"], given["onset"], given["theta"], None
     if x0 is None:
         draw = jax.random.normal(for_start, (model.states,), dtype)
         x0 = model.x0 + dot(square_root(model.P0), draw)
-    if u is None and model.inputs:
-        u = jnp.zeros((rows, model.inputs), dtype)
+    if u is None and nominal.inputs:
+        u = jnp.zeros((rows, nominal.inputs), dtype)
     kind, begun = simulated_kind(fault), None
     sensor, input = (fault.output, fault.input) if isinstance(fault, ChannelFault) else (None, None)
     if fault is not None:
@@ -239,6 +286,8 @@ def _one_run(plant: Any, own: dict[str, Array]) -> Simulation:
             reading(acting),
             model.predict(x, known, row, Sample(zero, acting, dt=dt)),
         )
+        if controller is not None:
+            memory = controller.after_row(memory, nominal, Sample(y, u, dt=dt))
         following += w.given(at["Q"])
         following = following if effect is None else following + dot(row["Psi"], effect)
         if "trouble" in at:
@@ -246,9 +295,10 @@ def _one_run(plant: Any, own: dict[str, Array]) -> Simulation:
         return (following, memory, y), (y, u, x)
 
     first = model.observe(x0, known, pipeline._row(0), Sample(zero, None if u is None else u[0]))[0]
-    start = (x0, None if controller is None else controller.init(model), first)
+    start = (x0, None if controller is None else controller.init(nominal), first)
     y, u, x = pipeline._scan(step, start, (noises, u, given["dt"], effect, begun), rows)[1]
-    return Simulation(y, u, x, onset, theta, given["dt"])
+    dt = given["dt"] if getattr(nominal, "continuous", False) else None
+    return Simulation(y, u, x, onset, theta, dt)
 
 
 class _Draws(NamedTuple):

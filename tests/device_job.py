@@ -35,6 +35,7 @@ runs = simulator(0, runs=101)
 ys = np.asarray(runs.y)
 found = detector.batch(runs.y)
 threshold = jgir.calibrate(detector, simulator, runs=101, false_alarm=0.1).threshold
+wrong = simulator(0, runs=101, plant=jgir.Perturbed(model, A=0.1, C=0.1))
 faulty = ys + 0.5 * (np.arange(30) >= 15)[None, :, None]
 tuning = jgir.tune(
     detector,
@@ -47,11 +48,13 @@ tuning = jgir.tune(
 )
 results = {
     "y": ys,
+    "y of drawn plants": wrong.y,
     "statistic": found.statistic,
     "onset": found.onset,
     "threshold": threshold,
     "loss": tuning.history.loss,
     "alpha": tuning.history.alpha,
+    "gain": tuning.gain,
     "devices": len(found.statistic.devices()),
 }
 print(json.dumps({name: np.asarray(value).tolist() for name, value in results.items()}))

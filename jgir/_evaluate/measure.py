@@ -1,27 +1,41 @@
-"""Count a detector's alarms on healthy and faulty runs, a chunk at a time."""
+"""Count a detector's or a monitor's alarms on healthy and faulty runs, a chunk at a time."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, overload
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._checks import as_floats, check_finite, check_kind, check_shape
+from .._calibrate.empirical import Calibration
+from .._checks import as_count, as_floats, check_finite, check_shape
 from .._detector.detector import Detector, prepare
 from .._errors import FilterError, InputError
+from .._family import named_key
 from .._fast.switch import Execution, launch
 from .._fast.tables import can_revisit, chosen_sizes, revisit
 from .._faults import fault_size
 from .._intervals import as_share
 from .._linalg import cast
 from .._model import have_same_gaps
+from .._monitor.monitor import Monitor
 from .._runs import Chunk, Runs
 from .._simulate import Simulation, as_key
+from .._step.search import Detection
 from .._types import Numbers
-from .result import Evaluation, clustered_share, mean, share
-from .truth import as_labelled, as_onsets, between, check_healthy, detection_window
+from .confusion import confusion, estimates, first_events, verdict
+from .result import Evaluation, MonitorEvaluation, clustered_share, mean, share
+from .truth import (
+    FaultySet,
+    as_labelled,
+    as_onsets,
+    between,
+    check_healthy,
+    check_subject,
+    detection_window,
+    faulty_sets,
+)
 
 PerRun = dict[str, np.ndarray]
 
@@ -29,91 +43,138 @@ PerRun = dict[str, np.ndarray]
 _STREAMS = {"healthy": 2**31 - 1, "faulty": 2**31 - 2}
 
 
-def evaluate(
-    detector: Detector,
-    threshold: Numbers,
+@overload
+def evaluate(detector: Detector, threshold: Any, **options: Any) -> Evaluation: ...
+@overload
+def evaluate(detector: Monitor, threshold: Any = None, **options: Any) -> MonitorEvaluation: ...
+def evaluate(  # pyright: ignore[reportInconsistentOverload]
+    detector: Detector | Monitor,
+    threshold: Numbers | Mapping[str, Numbers] | Calibration | None = None,
     *,
     healthy: Any = None,
     faulty: Any = None,
     dt: Numbers | None = None,
-    onset: Numbers | None = None,
-    theta: Numbers | None = None,
+    onset: Numbers | Mapping[str, Numbers] | None = None,
+    theta: Numbers | Mapping[str, Numbers] | None = None,
     within: int = 10,
     runs: int | None = None,
     key: PRNGKeyArray | int = 0,
     confidence: float = 0.95,
     chunk: int | None = None,
-) -> Evaluation:
+    diagnosed: int = 200,
+) -> Evaluation | MonitorEvaluation:
     """Measure false alarms on `healthy` runs, and detection, delay and errors on `faulty` ones.
 
-    `threshold` is one number or one per row. Each set of runs is a `(ys, us)` pair, a Simulation,
-    or a simulator, a function from a batch of keys to a Simulation, of which `runs` are drawn
-    from `key`. The true `onset` and `theta` are shared or one per run, and default to the
-    simulation's. A fault is detected by an alarm after its onset and at most `within` rows later;
-    one with a sensor part, also at its onset. Runs are searched `chunk` at a time, on every
+    `threshold` is one number, one per row, or a `Calibration`. Each set of runs is a `(ys, us)`
+    pair, a Simulation, or a simulator, a function from a batch of keys to a Simulation, of which
+    `runs` are drawn from `key`. The true `onset` and `theta` are shared or one per run, and default
+    to the simulation's. A fault is detected by an alarm after its onset and at most `within` rows
+    later; one with a sensor part, also at its onset. Runs are searched `chunk` at a time, on every
     device, and only a few numbers of each are kept. For a continuous model, pairs need `dt`, or
     their own as a third item.
+
+    For a `Monitor`, `faulty` is a dict of such sets by fault, and `onset` and `theta` may be dicts
+    too. The thresholds default to its own. The first `diagnosed` runs of each set go through
+    `detect` as well, one by one, for the confusion matrix and the errors of onset and size.
     """
-    check_kind("detector", detector, Detector, "Detector(model, filter, fault)")
-    confidence = as_share("confidence", confidence)
+    check_subject(detector)
+    confidence, diagnosed = as_share("confidence", confidence), as_count("diagnosed", diagnosed)
     if healthy is None and faulty is None:
         raise InputError("give healthy runs, faulty runs or both")
     if faulty is None and (onset is not None or theta is not None):
         raise InputError("onset and theta describe faulty runs, but none are given")
-    if runs is not None and not (callable(healthy) or callable(faulty)):
+    sets = [] if faulty is None else faulty_sets(detector, faulty, onset, theta)
+    if runs is not None and not (callable(healthy) or any(callable(x.source) for x in sets)):
         raise InputError("runs must be None, since it is only for a simulator")
+    levels: Any = threshold.threshold if isinstance(threshold, Calibration) else threshold
+    if isinstance(detector, Monitor):
+        detector = _armed(detector, levels)
+    elif levels is None:
+        raise InputError("threshold must be given for a Detector: calibrate finds one")
 
-    def chunks(name: str, source: Any) -> Runs:
+    def chunks(role: str, label: str, source: Any, name: str = "") -> Runs:
         if callable(source):
-            stream = jax.random.fold_in(as_key(key), _STREAMS[name])
+            stream = named_key(jax.random.fold_in(as_key(key), _STREAMS[role]), name)
             return Runs(detector.model, source, runs=runs, key=stream, chunk=chunk)
-        given = as_labelled(detector, name, source, dt)
+        given = as_labelled(detector, label, source, dt)
         arrays = (source,) if isinstance(source, Simulation) else given[:3]
         return Runs(detector.model, *arrays, chunk=chunk)
 
-    figures: dict[str, Any] = {}
-    if faulty is not None:
-        source = chunks("faulty", faulty)
-        figures |= _faulty(detector, source, threshold, onset, theta, within, confidence)
+    study, shared, found = _Study(detector, levels, within, confidence, diagnosed), {}, {}
+    for case in sets:
+        found[case.name] = _faulty(
+            study, chunks("faulty", case.label, case.source, case.name), case
+        )
     if healthy is not None:
-        figures |= _healthy(detector, chunks("healthy", healthy), threshold, confidence)
-    return Evaluation(confidence, **figures)
+        shared = _healthy(study, chunks("healthy", "healthy", healthy))
+    each = {name: Evaluation(confidence, **shared, **x) for name, (x, _) in found.items()}
+    if isinstance(detector, Detector):
+        return each.get("") or Evaluation(confidence, **shared)
+    rates = (shared.get(name) for name in ("false_alarm", "false_alarm_per_row"))
+    counts = confusion(detector, {name: said for name, (_, said) in found.items()})
+    return MonitorEvaluation(confidence, *rates, faults=each, confusion=counts)
 
 
-def _healthy(detector: Detector, runs: Runs, threshold: Any, confidence: float) -> dict[str, Any]:
-    threshold = _as_threshold(threshold, runs.rows)
+class _Study(NamedTuple):
+    detector: Any
+    threshold: Any
+    within: int
+    confidence: float
+    diagnosed: int
+
+    def levels(self, rows: int) -> Float[np.ndarray, "#T faults"]:
+        if isinstance(self.detector, Detector):
+            return _as_threshold(self.threshold, rows).reshape(-1, 1)
+        own = (np.atleast_1d(x) for x in self.detector.thresholds.values())
+        return np.column_stack([x.take(np.arange(rows), mode="clip") for x in own])
+
+    def search(self, chunk: Chunk, levels: np.ndarray) -> tuple[Detection, np.ndarray, np.ndarray]:
+        """The search, and by run and row its alarms and largest ratio of statistic to threshold."""
+        found = self.detector.batch(chunk.y, chunk.u, dt=chunk.dt)
+        h = np.atleast_3d(np.asarray(found.statistic))
+        return found, (h > levels).any(axis=2), _ratio(h, levels).max(axis=2)
+
+
+def _armed(monitor: Monitor, threshold: Any) -> Monitor:
+    if threshold is not None:
+        each = isinstance(threshold, Mapping)
+        return monitor.with_thresholds(
+            threshold if each else dict.fromkeys(monitor.faults, threshold)
+        )
+    if monitor.thresholds is None:
+        raise InputError("the monitor has no thresholds: give those that calibrate finds")
+    return monitor
+
+
+def _healthy(study: _Study, runs: Runs) -> dict[str, Any]:
+    levels = study.levels(runs.rows)
 
     def measure(chunk: Chunk) -> PerRun:
         check_healthy(chunk.theta)
-        statistic = np.asarray(detector.batch(chunk.y, chunk.u, dt=chunk.dt).statistic)
-        peak = _ratio(statistic, threshold).max(axis=1)
-        return {"peak": peak, "share": (statistic > threshold).mean(axis=1)}
+        _, alarm, ratio = study.search(chunk, levels)
+        return {"peak": ratio.max(axis=1), "share": alarm.mean(axis=1)}
 
     found = _gather(runs, measure)
     return {
-        "false_alarm": share(found["share"] > 0, confidence),
-        "false_alarm_per_row": clustered_share(found["share"], runs.rows, confidence),
+        "false_alarm": share(found["share"] > 0, study.confidence),
+        "false_alarm_per_row": clustered_share(found["share"], runs.rows, study.confidence),
         "healthy_peaks": found["peak"],
     }
 
 
-def _faulty(
-    detector: Detector,
-    runs: Runs,
-    threshold: Any,
-    onset: Any,
-    theta: Any,
-    within: int,
-    confidence: float,
-) -> dict[str, Any]:
-    threshold, m = _as_threshold(threshold, runs.rows), fault_size(detector.fault, detector.model)
+def _faulty(study: _Study, runs: Runs, case: FaultySet) -> tuple[dict[str, Any], list[str]]:
+    """The figures of one set of runs, and what a monitor said of those that it diagnosed."""
+    detector, model, levels = study.detector, study.detector.model, study.levels(runs.rows)
+    onset, theta = case.onset, case.theta
+    m = "m" if case.fault is None else fault_size(case.fault, model)
     if onset is not None:
         onset = np.asarray(as_onsets(onset, None, runs.count, runs.rows))
     if theta is not None:
         theta = np.asarray(as_floats("theta", theta))
         check_shape("theta", theta, (runs.count, m) if theta.ndim == 2 else (m,))
         check_finite("theta", theta)
-        theta = np.broadcast_to(theta, (runs.count, m))
+        theta = np.broadcast_to(theta, (runs.count, theta.shape[-1]))
+    said: list[str] = []
 
     def measure(chunk: Chunk) -> PerRun:
         each = np.arange(len(chunk.y))
@@ -121,40 +182,51 @@ def _faulty(
         given = None if onset is None else onset[numbers]
         onsets = np.asarray(as_onsets(given, chunk.onset, len(each), runs.rows))
         first, last = jax.tree.map(
-            np.asarray, detection_window(detector, onsets, within, runs.rows)
+            np.asarray, detection_window(case.fault, model, onsets, study.within, runs.rows)
         )
-        found = detector.batch(chunk.y, chunk.u, dt=chunk.dt)
-        statistic, window = np.asarray(found.statistic), between(first, last, runs.rows)
-        alarm, ratio = statistic > threshold, np.where(window, _ratio(statistic, threshold), 0)
-        row = ratio.argmax(axis=1)
-        estimated = np.asarray(found.onset)[each, row]
+        found, alarm, ratio = study.search(chunk, levels)
+        window = between(first, last, runs.rows)
+        row = np.where(window, ratio, 0).argmax(axis=1)
         figures = {
-            "peak": ratio[each, row],
+            "peak": np.where(window, ratio, 0)[each, row],
             "detected": (alarm & window).any(axis=1),
             "early": alarm.any(axis=1) & (alarm.argmax(axis=1) < first),
             "delay": (alarm & window).argmax(axis=1) - onsets,
-            "onset_error": np.abs(estimated - onsets),
         }
         truth = chunk.theta if theta is None else theta[numbers]
         # A simulated fault of another form than the detector's has no comparable size.
-        if truth is not None and truth.shape[1] == m:
-            sizes = _sizes(detector, chunk, row, row - np.clip(estimated, 0, row))
-            figures["size_error"] = np.abs(sizes - np.asarray(truth))
-        return figures
+        truth = np.asarray(truth) if truth is not None and truth.shape[1] == m else None
+        if isinstance(detector, Monitor):
+            count = min(chunk.count, study.diagnosed - chunk.first)
+            alarmed = (alarm & between(0 * last, last, runs.rows)).any(axis=1)
+            events = first_events(detector, chunk, first, last, alarmed & (each < count))
+            said.extend(map(verdict, events[: max(count, 0)]))
+            judged, estimated, sizes = estimates(events, case.name, 0 if truth is None else m)
+        else:
+            judged, estimated = figures["detected"], np.asarray(found.onset)[each, row]
+            age = row - np.clip(estimated, 0, row)
+            sizes = None if truth is None else _sizes(detector, chunk, row, age)
+        figures |= {"judged": judged, "onset_error": np.abs(estimated - onsets)}
+        return figures if truth is None else figures | {"size_error": np.abs(sizes - truth)}
 
-    found = _gather(runs, measure)
-    detected = found["detected"]
+    found, confidence = _gather(runs, measure), study.confidence
+    detected, judged = found["detected"], found["judged"]
     figures = {
         "detection": share(detected, confidence),
         "early_alarm": share(found["early"], confidence),
         "faulty_peaks": found["peak"],
     }
     if detected.any():
-        figures |= {x: mean(found[x][detected], confidence) for x in ("delay", "onset_error")}
+        figures["delay"] = mean(found["delay"][detected], confidence)
+    if judged.any():
+        figures["onset_error"] = mean(found["onset_error"][judged], confidence)
         if "size_error" in found:
-            errors = found["size_error"][detected].T
-            figures["size_error"] = tuple(mean(entry, confidence) for entry in errors)
-    return figures
+            figures["size_error"] = tuple(
+                mean(x, confidence) for x in found["size_error"][judged].T
+            )
+    if said and case.fault is not None:
+        figures["isolation"] = share(np.array(said) == case.name, confidence)
+    return figures, said
 
 
 def _gather(runs: Runs, measure: Callable[[Chunk], PerRun]) -> PerRun:

@@ -1,17 +1,19 @@
 """Runs with their truth, and the rules that turn statistics into a score."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._checks import as_count, as_rows, as_scalar, check_shape, is_traced
+from .._checks import as_count, as_rows, as_scalar, check_kind, check_shape, is_traced
 from .._detector.detector import Detector
 from .._errors import InputError, ModelWarning
-from .._faults import is_hidden_at_onset
-from .._model import as_log
+from .._faults import AbstractFault, is_hidden_at_onset
+from .._model import AbstractModel, as_log
+from .._monitor.monitor import Monitor
 from .._simulate import Simulation
 
 # A rate such as 0.05 is not exact in binary, and must not lose a run by rounding down.
@@ -26,7 +28,54 @@ class Labelled(NamedTuple):
     theta: Any = None
 
 
-def as_labelled(detector: Detector, name: str, source: Any, dt: Any = None) -> Labelled:
+class FaultySet(NamedTuple):
+    """The runs with one fault, which is None if the monitor does not list it."""
+
+    name: str
+    fault: AbstractFault | None
+    source: Any
+    onset: Any
+    theta: Any
+
+    @property
+    def label(self) -> str:
+        return f"faulty[{self.name!r}]" if self.name else "faulty"
+
+
+def faulty_sets(
+    detector: Detector | Monitor, faulty: Any, onset: Any, theta: Any = None
+) -> list[FaultySet]:
+    """A detector's one set of faulty runs, or a monitor's by name, each with its truth."""
+    if isinstance(detector, Detector):
+        return [FaultySet("", detector.fault, faulty, onset, theta)]
+    faults = detector.faults
+    if not isinstance(faulty, Mapping) and len(faults) == 1:
+        faulty = dict.fromkeys(faults, faulty)
+    named = isinstance(faulty, Mapping) and all(isinstance(x, str) and x for x in faulty)
+    if not named or not faulty:
+        raise InputError(
+            "for a monitor, faulty must map the name of each fault to its runs, as "
+            f"{{{next(iter(faults))!r}: runs}}"
+        )
+    for argument, value in (("onset", onset), ("theta", theta)):
+        if isinstance(value, Mapping) and not set(value) <= set(faulty):
+            raise InputError(f"{argument} has the names {list(value)}, but faulty {list(faulty)}")
+
+    def own(value: Any, name: str) -> Any:
+        return value.get(name) if isinstance(value, Mapping) else value
+
+    return [
+        FaultySet(name, faults.get(name), source, own(onset, name), own(theta, name))
+        for name, source in faulty.items()
+    ]
+
+
+def check_subject(detector: Any) -> None:
+    if not isinstance(detector, Monitor):
+        check_kind("detector", detector, Detector, "Detector(model, filter, fault) or a Monitor")
+
+
+def as_labelled(detector: Detector | Monitor, name: str, source: Any, dt: Any = None) -> Labelled:
     """`(ys, us)`, `(ys, us, dt)` or a Simulation, checked against the detector's model.
 
     `dt` serves runs that bring none of their own.
@@ -69,13 +118,17 @@ def as_onsets(onset: Any, simulated: Any, runs: int, rows: int) -> Any:
     return onsets
 
 
-def detection_window(detector: Detector, onsets: Any, within: int, rows: int) -> tuple[Any, Any]:
+def detection_window(
+    fault: AbstractFault | None, model: AbstractModel, onsets: Any, within: int, rows: int
+) -> tuple[Any, Any]:
     """The first and last row in which an alarm detects each fault.
 
     A fault with no sensor part cannot show at its onset, so an alarm there is no detection.
     """
-    hidden = is_hidden_at_onset(detector.fault, detector.model)
-    within = as_count("within", within, least=int(detector.fault.sensor is None and hidden))
+    hidden = np.False_ if fault is None else is_hidden_at_onset(fault, model)
+    within = as_count(
+        "within", within, least=int(getattr(fault, "sensor", None) is None and hidden)
+    )
     first, last = onsets + hidden.astype(np.int32), onsets + min(within, rows)
     if not is_traced(last) and np.max(np.asarray(last)) >= rows:
         warnings.warn(

@@ -115,6 +115,8 @@ def _working_alpha(pipeline: Pipeline, log: Logs, row: int) -> tuple[str, float 
     unit = 10.0 ** (math.floor(math.log10(largest)) - 3)
     largest = float(f"{math.floor(largest / unit) * unit:.4g}")
     advice = f" alpha is {alpha:g}; the largest alpha that works is {largest:g}."
+    if "alpha" in pipeline._matrices:
+        advice = f" alpha peaks at {alpha:g}; scaled as a whole, it works up to {largest:g}."
     if row == 0:
         advice += " A smaller P0 would allow more."
     elif not seen[: row + 1].all():

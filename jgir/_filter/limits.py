@@ -19,7 +19,7 @@ from .._results import Result
 from .._roots import last_true
 from .._sample import Logs
 from .._step.covariance import Covariance, measurement_update, time_update
-from .._step.filters import AbstractFilter, HInfinity, Kalman, linear_part
+from .._step.filters import AbstractFilter, HInfinity, Kalman, linear_part, with_peak
 from .._step.pipeline import Pipeline
 from .._step.stability import late_growth
 from .._types import Numbers, Row
@@ -52,6 +52,7 @@ def alpha_limits(
 ) -> AlphaLimits:
     """Find alpha's limits for a model, with the S and L of `filter`, whose own alpha is ignored.
 
+    If that alpha varies by row, its shape is kept, and the limits are those of its peak.
     The horizon is that of `y`, whose missing values count, or else `rows`, the length of the
     varying matrices, or 1,000 rows for a constant model. The limits have no gradient.
     """
@@ -78,7 +79,12 @@ def channels_seen(pipeline: Pipeline, rows: int | None, y: Numbers | None) -> An
 
 
 def with_alpha(pipeline: Pipeline, alpha: Any) -> Pipeline:
-    linear = eqx.tree_at(lambda filter: filter.alpha, linear_part(pipeline.filter), alpha)
+    """The pipeline of the linear filter, with this alpha, or this peak of a varying one."""
+    linear = with_peak(linear_part(pipeline.filter), alpha)
+    if "alpha" in pipeline._matrices:
+        pipeline = eqx.tree_at(
+            lambda x: x._matrices["alpha"], pipeline, linear.alpha[:, None, None]
+        )
     return eqx.tree_at(lambda x: x.filter, pipeline, linear)
 
 

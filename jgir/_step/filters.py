@@ -234,10 +234,14 @@ def alpha_of(filter: AbstractFilter) -> Float[Array, ""] | float:
     return linear.alpha.max() if linear.alpha.ndim else linear.alpha
 
 
-def alpha_profile(filter: HInfinity) -> Float[Array, "*T"]:
-    """Each row's alpha as a share of the peak, and 1 if all are 0."""
-    peak = filter.alpha.max()
-    return jnp.where(peak > 0, filter.alpha / jnp.where(peak > 0, peak, 1), 1)
+def with_peak(filter: Any, peak: Any) -> HInfinity:
+    """The filter with alpha scaled to this peak. One that is 0 in every row counts as level."""
+    alpha = peak
+    if filter.alpha.ndim:
+        now = filter.alpha.max()
+        shape = jnp.where(now > 0, filter.alpha / jnp.where(now > 0, now, 1), 1)
+        alpha = shape.astype(jnp.result_type(peak)) * peak
+    return eqx.tree_at(lambda x: x.alpha, filter, alpha)
 
 
 def with_one_alpha(filter: AbstractFilter, model: Model) -> AbstractFilter:
@@ -245,7 +249,7 @@ def with_one_alpha(filter: AbstractFilter, model: Model) -> AbstractFilter:
     linear = linear_part(filter)
     if not isinstance(linear, HInfinity) or not linear.alpha.ndim:
         return filter
-    S, profile = linear.matrices(model)["S"], alpha_profile(linear)
+    S, profile = linear.matrices(model)["S"], with_peak(linear, 1.0).alpha
     S = S if S.ndim == 3 else S[None]
     row = np.arange(math.lcm(len(S), len(profile)))
     S = S[row % len(S)] * profile[row % len(profile), None, None].astype(S.dtype)

@@ -15,27 +15,35 @@ from jaxtyping import Array, Int
 from .._detector.detector import Detector
 from .._errors import FilterError, InputError
 from .._fast.switch import Execution, launch
+from .._faults import AbstractFault
 from .._step.filters import alpha_of
 from .._step.pipeline import Pipeline
 from .margin import Region, limit_slope
 from .parameters import Free, Space, with_alpha
 from .peaks import PEAKS, Trial, has_shortcut, search_best, smooth_peaks
-from .scores import Objective, apply_objective, hard_rate
+from .scores import Objective, apply_objective, hard_rate, of_any_fault
 
 _LEAST_SHARE, _MOST_SHARE = 1e-4, 0.999
 _PATIENCE, _RETREAT = 6, 0.25
 
 
 class Problem(eqx.Module):
-    """All that a step needs. The splits hold the numbers of healthy runs, then of faulty ones."""
+    """All that a step needs. The splits hold the numbers of healthy runs, then of faulty ones.
+
+    `faults` are those that are sought with the one filter.
+    """
 
     space: Space
+    faults: tuple[AbstractFault, ...]
     region: Region
     trial: Trial
     training: tuple[Int[Array, " healthy"], Int[Array, " faulty"]]
     held_out: tuple[Int[Array, " healthy"], Int[Array, " faulty"]]
     objective: Objective
     false_alarm: Array
+
+    def each_fault(self, detector: Detector) -> list[Detector]:
+        return [eqx.tree_at(lambda x: x.fault, detector, fault) for fault in self.faults]
 
 
 class Boundary(NamedTuple):
@@ -73,12 +81,20 @@ def _place(
 
 
 def _scores(
-    free: Free, boundary: Boundary, problem: Problem, searched: list[Any], execution: Execution
+    free: Free, boundary: Boundary, problem: Problem, searched: Any, execution: Execution
 ) -> tuple[Array, Array]:
+    """`searched` holds the searches that have been made, by the numbers of fault and group."""
     trial = problem.trial
     detector = _place(free, boundary, problem.space, trial.dtype)[0]
-    pairs = zip(trial.groups, searched, strict=True)
-    peaks = trial.split([smooth_peaks(detector, runs, execution, best) for runs, best in pairs])
+
+    def peaks_of(i: int, one: Detector) -> Array:
+        groups = enumerate(trial.groups)
+        return jnp.concat(
+            [smooth_peaks(one, x, execution, searched.get((i, j))) for j, x in groups]
+        )
+
+    each = [peaks_of(*pair) for pair in enumerate(problem.each_fault(detector))]
+    peaks = trial.split([of_any_fault(jnp.stack(each), problem.training[0])])
     training = (h[runs] for h, runs in zip(peaks, problem.training, strict=True))
     held_out = (h[runs, 0] for h, runs in zip(peaks, problem.held_out, strict=True))
     return apply_objective(problem.objective, *training), hard_rate(*held_out, problem.false_alarm)
@@ -100,7 +116,7 @@ def _propose(
     free, boundary, loss, gradient = at
 
     def value(free: Free) -> Array:
-        return _scores(free, boundary, problem, [None] * len(problem.trial.groups), execution)[0]
+        return _scores(free, boundary, problem, {}, execution)[0]
 
     update = optax.with_extra_args_support(optimiser).update
     # optax mixes its step count with floats.
@@ -121,25 +137,25 @@ def _find_boundary(problem: Problem, free: Free, last: Boundary | None) -> Bound
     space, region, dtype = problem.space, problem.region, problem.trial.dtype
     if not space.moves_alpha:
         return Boundary(np.asarray(np.nan, dtype), {}, {})
-    if last is not None and space.names == ("alpha",):
+    if last is not None and not space.moves_limit:
         return last
     pipeline = jax.device_get(place(free, None, space, dtype)[1])
     limit = np.asarray(region.largest_alpha(pipeline, float(last.limit) if last else None), dtype)
-    if space.names == ("alpha",):
+    if not space.moves_limit:
         return Boundary(limit, {}, {})
     return Boundary(limit, pipeline._matrices, jax.device_get(limit_slope(pipeline, region, limit)))
 
 
-def _try(problem: Problem, free: Free, boundary: Boundary, shortcuts: list[bool]) -> Iterate:
+def _try(problem: Problem, free: Free, boundary: Boundary, shortcuts: list[Any]) -> Iterate:
     # Values come back to the host, so that each program always finds them in the same place.
     detector, pipeline = jax.device_get(place(free, boundary, problem.space, problem.trial.dtype))
     # Being under the limit is no proof: the alphas that work need not be one interval.
     if boundary.limit in (0, math.inf) or not problem.region.holds(pipeline):
         return Iterate(free, boundary, detector)
-    searched = [
-        launch(search_best, detector, runs, PEAKS, spread=True) if shortcut else None
-        for runs, shortcut in zip(problem.trial.groups, shortcuts, strict=True)
-    ]
+    each, groups = problem.each_fault(detector), problem.trial.groups
+    searched = {
+        (i, j): launch(search_best, each[i], groups[j], PEAKS, spread=True) for i, j in shortcuts
+    }
     found = jax.device_get(launch(_differentiate, free, boundary, problem, searched, spread=True))
     if not all(np.isfinite(x).all() for x in jax.tree.leaves(found)):
         return Iterate(free, boundary, detector)
@@ -156,7 +172,12 @@ def descend(
     after `_PATIENCE` steps with no gain the descent goes back to its best point, in shorter steps.
     """
     space, dtype = problem.space, problem.trial.dtype
-    shortcuts = [launch(has_shortcut, space.start, runs) for runs in problem.trial.groups]
+    shortcuts = [
+        (i, j)
+        for i, one in enumerate(problem.each_fault(space.start))
+        for j, runs in enumerate(problem.trial.groups)
+        if launch(has_shortcut, one, runs)
+    ]
     starts = [space.origin(dtype)]
     boundary = _find_boundary(problem, starts[0], None)
     if space.moves_alpha:

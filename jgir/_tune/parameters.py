@@ -19,7 +19,15 @@ from .._detector.detector import Detector
 from .._errors import InputError
 from .._linalg import eps
 from .._model import Model
-from .._step.filters import HInfinity, Kalman, linear_part, with_linear_part
+from .._step.filters import (
+    HInfinity,
+    Kalman,
+    alpha_of,
+    linear_part,
+    with_linear_part,
+    with_one_alpha,
+    with_peak,
+)
 from .._step.pipeline import Pipeline
 
 Free = dict[str, Any]
@@ -34,7 +42,8 @@ _KNOT_PACE = 0.2
 class Space(eqx.Module):
     """The detectors that tuning may reach from `start`.
 
-    S's knots are blended into rows by `(1 - weight) knot[left] + weight knot[left + 1]`.
+    The knots, of S or else of alpha, are blended into rows by `(1 - weight) knot[left] + weight
+    knot[left + 1]`.
     A nonlinear plant's limit on alpha is taken as `margin` times that of the linear model `path`.
     """
 
@@ -52,6 +61,10 @@ class Space(eqx.Module):
         """Whether the product `alpha S`, which is all that matters, has a free scale."""
         return "alpha" in self.names or "S" in self.names
 
+    @property
+    def moves_limit(self) -> bool:
+        return self.names != ("alpha",) or self.knots > 0
+
     def origin(self, dtype: Any) -> Free:
         """The free numbers of `start`, but for alpha."""
         sizes = {"Q": self.start.model.states, "R": self.start.model.outputs}
@@ -59,20 +72,24 @@ class Space(eqx.Module):
             sizes["S"] = _filter(self.start).S.shape[-1]
         free: Free = {x: np.zeros((n + 1, n), dtype) for x, n in sizes.items() if x in self.names}
         if self.knots:
-            free["knots"] = np.zeros((self.knots, *free["S"].shape), dtype)
+            free["knots"] = np.zeros((self.knots, *np.shape(free.get("S", 0))), dtype)
         return free
 
     def detector(self, free: Free) -> Detector:
-        """The detector at `free`, still with the starting alpha."""
+        """The detector at `free`, with the peak of alpha still to be set."""
         model, filter = self._with_noise(self.start.model, free), _filter(self.start)
         if "S" in free:
             filter = _replace(filter, {"S": self._weight(free, filter.S)})
+        elif "knots" in free:
+            factor = jnp.exp(_MOST_SCALE * jnp.tanh(self._by_row(free["knots"]) / _MOST_SCALE))
+            shape = with_peak(filter, jnp.ones((), factor.dtype)).alpha
+            filter = _replace(filter, {"alpha": shape * factor})
         return _replace(with_filter(self.start, filter), {"model": model})
 
     def judged(self, detector: Detector, free: Free, dtype: Any) -> Pipeline:
         """The linear filter whose stability stands for that of the detector at `free`."""
         model = detector.model if self.path is None else self._with_noise(self.path, free)
-        return Pipeline(model, _filter(detector), dtype=dtype)
+        return Pipeline(model, with_one_alpha(_filter(detector), model), dtype=dtype)
 
     def _with_noise(self, model: Any, free: Free) -> Any:
         for name in "QR":
@@ -85,13 +102,18 @@ class Space(eqx.Module):
                 model = _replace(model, changes)
         return model
 
+    def _by_row(self, knots: Array) -> Array:
+        assert self.left is not None and self.weight is not None
+        weight = self.weight.astype(knots.dtype).reshape(-1, *[1] * (knots.ndim - 1))
+        following = knots[(self.left + 1) % self.knots]
+        return _KNOT_PACE * ((1 - weight) * knots[self.left] + weight * following)
+
     def _weight(self, free: Free, start: Array) -> Array:
-        if self.left is None or self.weight is None:
+        if not self.knots:
             S = congruent(self._factor(free["S"], start), start)
         else:
-            knots, weight = free["knots"], self.weight.astype(free["S"].dtype)[:, None, None]
-            rows = (1 - weight) * knots[self.left] + weight * knots[(self.left + 1) % self.knots]
-            factors = jax.vmap(self._factor, (0, None))(free["S"][None] + _KNOT_PACE * rows, start)
+            rows = free["S"][None] + self._by_row(jnp.asarray(free["knots"]))
+            factors = jax.vmap(self._factor, (0, None))(rows, start)
             S = congruent(factors, start)
         return S * (_variances(start).sum() / _variances(S).sum())
 
@@ -124,14 +146,14 @@ def with_filter(detector: Detector, linear: Any) -> Detector:
 
 
 def with_alpha(detector: Detector, alpha: Array) -> Detector:
-    return with_filter(detector, _replace(_filter(detector), {"alpha": alpha}))
+    return with_filter(detector, with_peak(_filter(detector), alpha))
 
 
 def keep_alpha(tuned: Detector, alpha: Array) -> Detector:
     """The same filter with this alpha, and the scale moved into S."""
     filter = _filter(tuned)
-    S = filter.S * (filter.alpha.astype(filter.S.dtype) / alpha.astype(filter.S.dtype))
-    return with_filter(tuned, _replace(filter, {"alpha": alpha, "S": S}))
+    S = filter.S * (jnp.asarray(alpha_of(filter), filter.S.dtype) / alpha.astype(filter.S.dtype))
+    return with_filter(tuned, _replace(with_peak(filter, alpha), {"S": S}))
 
 
 def as_space(
@@ -146,7 +168,7 @@ def as_space(
         filter = HInfinity(0.0) if isinstance(filter, Kalman) else filter
         if not isinstance(filter, HInfinity):
             raise InputError(f"parameters may hold only Q and R for a {type(filter).__name__}")
-        if "alpha" not in names and filter.alpha == 0:
+        if "alpha" not in names and alpha_of(filter) == 0:
             raise InputError('S has no effect while alpha is 0: add "alpha" to parameters')
     if functions := [x for x in "QR" if x in names and callable(getattr(detector.model, x))]:
         raise InputError(
@@ -154,9 +176,9 @@ def as_space(
         )
     left = weight = None
     if knots is not None or period is not None:
-        if "S" not in names:
-            raise InputError('knots and period shape S: add "S" to parameters')
-        filter, knots, position = _varying(filter, knots, period, rows)
+        if "S" not in names and "alpha" not in names:
+            raise InputError('knots and period shape S or alpha: add "S" or "alpha" to parameters')
+        filter, knots, position = _varying(filter, knots, period, rows, "S" not in names)
         left, weight = jnp.asarray(position // 1, jnp.int32), jnp.asarray(position % 1)
     if "S" in names:
         filter = _definite(filter, np.asarray(filter.matrices(detector.model)["S"]))
@@ -178,9 +200,9 @@ def _definite(filter: HInfinity, S: np.ndarray) -> HInfinity:
 
 
 def _varying(
-    filter: Any, knots: Any, period: Any, rows: set[int]
+    filter: Any, knots: Any, period: Any, rows: set[int], of_alpha: bool
 ) -> tuple[HInfinity, int, np.ndarray]:
-    """The filter readied for a varying S, the number of knots, and each row's place among them."""
+    """The filter readied to vary, the number of knots, and each row's place among them."""
     periodic = period is not None
     if not periodic and len(rows) > 1:
         raise InputError(f"knots needs runs of one length, but they have {sorted(rows)} rows")
@@ -190,17 +212,18 @@ def _varying(
         name, most = ("knots", length) if knots > length else ("period", max(rows))
         raise InputError(f"{name} must be at most the {most} rows that it is spread over")
 
-    def spread(name: str, matrix: Array | None) -> Array | None:
-        if matrix is None or matrix.ndim == 2:
+    def spread(name: str, matrix: Any) -> Any:
+        if matrix is None or matrix.ndim in (0, 2):
             return matrix
         if periodic and (not filter.periodic or length % len(matrix)):
             raise InputError(f"period is {length}, but the filter's {name} does not repeat so")
         return matrix[np.arange(length) % len(matrix)]
 
-    S, L = spread("S", filter.S), spread("L", filter.L)
+    alpha, S, L = (spread(name, getattr(filter, name)) for name in ("alpha", "S", "L"))
+    alpha = jnp.broadcast_to(alpha, (length,)) if of_alpha else alpha
     position = np.arange(length) * (knots if periodic else knots - 1) / (length - (not periodic))
     return (
-        HInfinity(filter.alpha, S, L, periodic=periodic, bridge_gaps=filter.bridge_gaps),
+        HInfinity(alpha, S, L, periodic=periodic, bridge_gaps=filter.bridge_gaps),
         knots,
         position,
     )

@@ -15,16 +15,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._checks import check_kind, is_traced
+from .._checks import is_traced
 from .._detector.detector import Detector, prepare
 from .._detector.onset import chosen_statistics
 from .._devices import map_blocks
-from .._evaluate.truth import as_labelled, as_onsets, between, detection_window
+from .._evaluate.truth import as_labelled, as_onsets, between, detection_window, faulty_sets
 from .._fast.search import search_runs
 from .._fast.switch import Execution
 from .._fast.tables import can_revisit, revisit, weighted_ratio
 from .._linalg import cast, widest
 from .._model import have_same_gaps
+from .._monitor.monitor import Monitor
 from .._sample import Logs
 from .._step.pipeline import Pipeline
 
@@ -52,14 +53,12 @@ class Trial(eqx.Module):
 
     groups: tuple[Group, ...]
     healthy: int = eqx.field(static=True)
+    sets: tuple[int, ...] = eqx.field(static=True)
+    """How many of the faulty runs have each fault."""
 
     @property
     def dtype(self) -> Any:
         return self.groups[0].ys.dtype
-
-    @property
-    def faulty(self) -> int:
-        return sum(len(group.ys) for group in self.groups) - self.healthy
 
     def split(self, per_group: list[Array]) -> tuple[Array, Array]:
         """The healthy runs' entries and the faulty runs'."""
@@ -68,27 +67,39 @@ class Trial(eqx.Module):
 
 
 def as_trial(
-    detector: Detector, healthy: Any, faulty: Any, onset: Any, within: int, dt: Any
+    detector: Detector | Monitor, healthy: Any, faulty: Any, onset: Any, within: int, dt: Any
 ) -> Trial:
-    """Check the data that every score takes."""
-    check_kind("detector", detector, Detector, "Detector(model, filter, fault)")
+    """Check the data that every score takes. For a monitor, `faulty` has runs by fault."""
     good = as_labelled(detector, "healthy", healthy, dt)
-    bad = as_labelled(detector, "faulty", faulty, dt)
     count, rows = good.ys.shape[:2]
-    whole = np.zeros(count, np.int32), np.full(count, rows - 1, np.int32)
-    onsets = as_onsets(onset, bad.onset, *bad.ys.shape[:2])
-    window = detection_window(detector, onsets, within, bad.ys.shape[1])
-    parts = [(*good[:3], *whole), (*bad[:3], *window)]
-    same_gaps = [have_same_gaps(part[0]) for part in parts]
-    if bad.ys.shape[1] == rows:
-        joined = jax.tree.map(_join, *parts)
-        together = have_same_gaps(joined[0])
-        if together is not False or not any(same_gaps):
-            parts, same_gaps = [joined], [together]
-    dtype = widest(detector.model.x0, good.ys, bad.ys)
+    parts = [(*good[:3], np.zeros(count, np.int32), np.full(count, rows - 1, np.int32))]
+    for case in faulty_sets(detector, faulty, onset):
+        bad = as_labelled(detector, case.label, case.source, dt)
+        onsets = as_onsets(case.onset, bad.onset, *bad.ys.shape[:2])
+        window = detection_window(case.fault, detector.model, onsets, within, bad.ys.shape[1])
+        parts.append((*bad[:3], *window))
+    sizes = tuple(len(part[0]) for part in parts[1:])
+    dtype = widest(detector.model.x0, *(part[0] for part in parts))
+    parts, same_gaps = _joined(parts)
     parts = cast(jax.tree.map(jnp.asarray, parts), dtype)
     groups = (Group(*part, same_gaps=same) for part, same in zip(parts, same_gaps, strict=True))
-    return Trial(tuple(groups), count)
+    return Trial(tuple(groups), count, sizes)
+
+
+def _joined(parts: list[Any]) -> tuple[list[Any], list[bool | None]]:
+    """Neighbours in one group where that costs none its shared gains, and each one's gaps."""
+    groups, gaps = parts[:1], [have_same_gaps(parts[0][0])]
+    for part in parts[1:]:
+        own = have_same_gaps(part[0])
+        if part[0].shape[1] == groups[-1][0].shape[1]:
+            joined = jax.tree.map(_join, groups[-1], part)
+            together = have_same_gaps(joined[0])
+            if together is not False or not (own or gaps[-1]):
+                groups[-1], gaps[-1] = joined, together
+                continue
+        groups.append(part)
+        gaps.append(own)
+    return groups, gaps
 
 
 def _join(*arrays: Any) -> Any:

@@ -43,6 +43,7 @@ def test_the_result_is_better_on_fresh_runs_and_stable(result):
     start = jgir.Detector(model, jgir.HInfinity(1.0, np.eye(2)), jgir.Impulse(), window=30)
     before, after = (jgir.detection_rate(x, **data(2)) for x in (start, result.detector))
     assert after > before + 0.3
+    assert result.improved and result.gain.low < after - before <= result.gain.high + 0.05
 
     A, C, Q, R, P = (np.asarray(M) for M in (model.A, model.C, model.Q, model.R, model.P0))
     for _ in range(5000):
@@ -81,12 +82,15 @@ def test_the_gradient_alone_climbs_out_of_the_flat(result, capsys):
 
 
 def test_a_descent_that_overshoots_its_valley_comes_back(result):
-    loss = tune(1.0, optimiser=optax.sign_sgd(4.0), steps=40).history.loss
+    loss = tune(1.0, optimiser=optax.sign_sgd(5.0), steps=40).history.loss
     assert np.nanmin(loss[7:13]) > loss[:7].min() > np.nanmin(loss[13:])
 
 
 def test_a_start_past_the_limit_is_pulled_inside(result):
-    history = tune(500.0, survey=False).history
+    with pytest.warns(jgir.ModelWarning, match="past its limit"):
+        found = tune(500.0, survey=False)
+    history = found.history
+    assert found.detector.filter.alpha == history.alpha[0]
     assert history.alpha[0] < history.limit[0]
     assert np.isfinite(history.loss[0])
 
@@ -152,7 +156,7 @@ def test_a_step_that_learnt_the_training_runs_is_not_chosen():
     [
         (1.0, {"parameters": ("alpha", "P0")}, "parameters must be some of"),
         (0.0, {"parameters": ("S",)}, "no effect while alpha is 0"),
-        (1.0, {"parameters": ("alpha",), "knots": 3}, 'add "S"'),
+        (1.0, {"parameters": ("Q",), "knots": 3}, 'add "S"'),
         (1.0, {"knots": ROWS + 1}, "knots must be at most"),
         (1.0, {"false_alarm": 0.001}, "needs at least 4000 healthy runs"),
         (1.0, {"onset": None}, "onset must be given"),
