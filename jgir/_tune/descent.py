@@ -18,10 +18,11 @@ from .._fast.switch import Execution, launch
 from .._faults import AbstractFault
 from .._step.filters import alpha_of
 from .._step.pipeline import Pipeline
+from .faults import of_any_fault, peaks_of_each, with_fault
 from .margin import Region, limit_slope
 from .parameters import Free, Space, with_alpha
-from .peaks import PEAKS, Trial, has_shortcut, search_best, smooth_peaks
-from .scores import Objective, apply_objective, hard_rate, of_any_fault
+from .peaks import PEAKS, Trial, has_shortcut, search_best
+from .scores import Objective, apply_objective, hard_rate
 
 _LEAST_SHARE, _MOST_SHARE = 1e-4, 0.999
 _PATIENCE, _RETREAT = 6, 0.25
@@ -30,20 +31,17 @@ _PATIENCE, _RETREAT = 6, 0.25
 class Problem(eqx.Module):
     """All that a step needs. The splits hold the numbers of healthy runs, then of faulty ones.
 
-    `faults` are those that are sought with the one filter.
+    `faults` are those that the one filter serves, as `by_form` sorts them.
     """
 
     space: Space
-    faults: tuple[AbstractFault, ...]
+    faults: tuple[tuple[AbstractFault, ...], ...]
     region: Region
     trial: Trial
     training: tuple[Int[Array, " healthy"], Int[Array, " faulty"]]
     held_out: tuple[Int[Array, " healthy"], Int[Array, " faulty"]]
     objective: Objective
     false_alarm: Array
-
-    def each_fault(self, detector: Detector) -> list[Detector]:
-        return [eqx.tree_at(lambda x: x.fault, detector, fault) for fault in self.faults]
 
 
 class Boundary(NamedTuple):
@@ -83,18 +81,16 @@ def _place(
 def _scores(
     free: Free, boundary: Boundary, problem: Problem, searched: Any, execution: Execution
 ) -> tuple[Array, Array]:
-    """`searched` holds the searches that have been made, by the numbers of fault and group."""
+    """`searched` holds the searches that have been made, by the numbers of form and group."""
     trial = problem.trial
     detector = _place(free, boundary, problem.space, trial.dtype)[0]
 
-    def peaks_of(i: int, one: Detector) -> Array:
-        groups = enumerate(trial.groups)
-        return jnp.concat(
-            [smooth_peaks(one, x, execution, searched.get((i, j))) for j, x in groups]
-        )
+    def peaks_of(i: int) -> Array:
+        best = [searched.get((i, j)) for j in range(len(trial.groups))]
+        return peaks_of_each(detector, problem.faults[i], trial, best, execution)
 
-    each = [peaks_of(*pair) for pair in enumerate(problem.each_fault(detector))]
-    peaks = trial.split([of_any_fault(jnp.stack(each), problem.training[0])])
+    each = jnp.concat([peaks_of(i) for i in range(len(problem.faults))])
+    peaks = trial.split([of_any_fault(each, problem.training[0])])
     training = (h[runs] for h, runs in zip(peaks, problem.training, strict=True))
     held_out = (h[runs, 0] for h, runs in zip(peaks, problem.held_out, strict=True))
     return apply_objective(problem.objective, *training), hard_rate(*held_out, problem.false_alarm)
@@ -152,9 +148,14 @@ def _try(problem: Problem, free: Free, boundary: Boundary, shortcuts: list[Any])
     # Being under the limit is no proof: the alphas that work need not be one interval.
     if boundary.limit in (0, math.inf) or not problem.region.holds(pipeline):
         return Iterate(free, boundary, detector)
-    each, groups = problem.each_fault(detector), problem.trial.groups
     searched = {
-        (i, j): launch(search_best, each[i], groups[j], PEAKS, spread=True) for i, j in shortcuts
+        (i, j): [
+            launch(
+                search_best, with_fault(detector, x), problem.trial.groups[j], PEAKS, spread=True
+            )
+            for x in problem.faults[i]
+        ]
+        for i, j in shortcuts
     }
     found = jax.device_get(launch(_differentiate, free, boundary, problem, searched, spread=True))
     if not all(np.isfinite(x).all() for x in jax.tree.leaves(found)):
@@ -174,9 +175,9 @@ def descend(
     space, dtype = problem.space, problem.trial.dtype
     shortcuts = [
         (i, j)
-        for i, one in enumerate(problem.each_fault(space.start))
+        for i, faults in enumerate(problem.faults)
         for j, runs in enumerate(problem.trial.groups)
-        if launch(has_shortcut, one, runs)
+        if launch(has_shortcut, with_fault(space.start, faults[0]), runs)
     ]
     starts = [space.origin(dtype)]
     boundary = _find_boundary(problem, starts[0], None)

@@ -13,9 +13,9 @@ from .._evaluate.truth import allowed_alarms, between
 from .._filter.run import run_filter_batch
 from .._intervals import Estimate
 from .._step.filters import Robust
+from .faults import of_any_fault
 from .parameters import NAMES
 from .peaks import Trial
-from .scores import of_any_fault
 
 _RESAMPLES = 2000
 _HEAVY_KURTOSIS = 3.5
@@ -125,13 +125,17 @@ def advice(
                 "has 3, and no linear filter removes those. Use Robust(filter), which clips "
                 f"outliers: on the same runs it finds {test.scores(robust).rate(false_alarm):.2f}."
             )
-    if gain.value > 0 and gain.high > 0.05:
-        return "There may be a gain that these runs are too few to show: give more runs."
-    if before < 2 * false_alarm:
+    unsure = gain.value > 0 and gain.high > 0.05
+    more = "There may be a gain that only more runs would show. " * unsure
+    return more + _other_settings(before < 2 * false_alarm, names)
+
+
+def _other_settings(hardly_any: bool, names: tuple[str, ...]) -> str:
+    if hardly_any:
         return "Hardly any fault is found: tune on a larger one, or allow a longer deadline."
     if untried := [name for name in NAMES if name not in names]:
         return (
             "If the model is right, Kalman's filter is hard to beat. If not, add "
-            f"{' and '.join(untried)} to parameters, or model the error with add_disturbance."
+            f"{', '.join(untried)} to parameters, or model the error with add_disturbance."
         )
     return "The filter is not what limits detection: try a longer deadline, or another sensor."

@@ -9,14 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 from jax.nn import log_sigmoid, logsumexp, sigmoid
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from .._checks import as_scalar, check_kind
 from .._detector.detector import Detector
 from .._errors import InputError
 from .._evaluate.truth import allowed_alarms, as_false_alarm
 from .._fast.switch import Execution, launch
-from .._linalg import inverse_root
 from .._roots import last_true
 from .._types import Numbers
 from .peaks import PEAKS, Trial, as_trial, search_best, smooth_peaks
@@ -79,27 +78,6 @@ def hard_rate(healthy: Array, faulty: Array, false_alarm: Array) -> Float[Array,
         jnp.isnan(healthy).any() | jnp.isnan(faulty).any() | ~(alarms >= 1) | (false_alarm >= 1)
     )
     return jnp.where(failed, jnp.nan, (faulty > threshold).mean(dtype=healthy.dtype))
-
-
-def of_any_fault(
-    peaks: Float[Array, "faults runs peaks"], healthy: Int[Array, " healthy"]
-) -> Float[Array, "runs peaks"]:
-    """Each run's largest statistics of any fault, on a scale that shares false alarms evenly.
-
-    As in `calibrate`, the cube roots of the `healthy` runs' maxima get one mean and one spread.
-    """
-    if len(peaks) == 1:
-        return peaks[0]
-    roots = jnp.where(peaks <= 0, 0, jnp.cbrt(jnp.where(peaks <= 0, 1, peaks)))
-    maxima = roots[:, healthy, :1]
-    centre, variance = maxima.mean(axis=1, keepdims=True), maxima.var(axis=1, keepdims=True)
-    # A fault that no sensor sees has no say.
-    scale = inverse_root(variance, variance > 0)
-    common = centre.mean() + (roots - centre) * scale * (variance * scale).mean()
-    common = jnp.where(variance == 0, 0, jnp.maximum(common, 0)) ** 3
-    every = jnp.concatenate(list(common), axis=1)
-    largest = jnp.argsort(lax.stop_gradient(every), axis=1, descending=True)[:, : peaks.shape[-1]]
-    return jnp.take_along_axis(every, largest, axis=1)
 
 
 def check_objective(objective: Any) -> None:

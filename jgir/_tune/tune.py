@@ -29,6 +29,7 @@ from .._simulate import as_key, run_keys
 from .._step.filters import alpha_of
 from .._types import Numbers
 from .descent import Iterate, Problem, default_optimiser, descend, place
+from .faults import by_form
 from .gain import Test, advice, paired_gain
 from .margin import find_region
 from .parameters import Space, as_space, keep_alpha
@@ -164,7 +165,7 @@ def tune(
     def draw(keys: Any) -> Trial:
         numbers = np.arange(512 if runs is None else as_count("runs", runs, least=1))
         good, *bad = (
-            x(run_keys(named_key(keys[i > 0], name), numbers)) if callable(x) else x
+            x(run_keys(named_key(keys[min(i, 1)], name), numbers)) if callable(x) else x
             for i, (name, x) in enumerate(sources)
         )
         named = {case.name: x for case, x in zip(sets, bad, strict=True)}
@@ -194,7 +195,14 @@ def tune(
     else:
         space, region = along_hardest_run(space, trial, bool(bound))
     problem = Problem(
-        space, faults, region, trial, splits[0], splits[1], objective, as_false_alarm(false_alarm)
+        space,
+        by_form(faults, detector.model),
+        region,
+        trial,
+        splits[0],
+        splits[1],
+        objective,
+        as_false_alarm(false_alarm),
     )
 
     shares = _SURVEY if survey and space.moves_alpha else ()
