@@ -69,6 +69,30 @@ class Test(NamedTuple):
         return Scores(largest[self.healthy], largest[self.trial.healthy + self.faulty])
 
 
+def measured(
+    test: Test, start: Any, candidate: Any, names: list[str], parameters: tuple[str, ...]
+) -> dict[str, Any]:
+    """The fields of `Tuning` that the test gives."""
+    scores = test.scores(start), test.scores(candidate)
+    before, after = (x.rate(test.false_alarm) for x in scores)
+    gain = paired_gain(*scores, test.false_alarm)
+    gains = {
+        name: paired_gain(*scores, test.false_alarm, test.fault_numbers == i)
+        for i, name in enumerate(names)
+        if name
+    }
+    improved = gain.low > 0
+    said = "" if improved else _advice(test, start, scores, gain, parameters)
+    return {
+        "before": before,
+        "after": after,
+        "gain": gain,
+        "gains": gains,
+        "improved": improved,
+        "advice": said,
+    }
+
+
 def paired_gain(
     before: Scores, after: Scores, false_alarm: float, faults: Any = slice(None)
 ) -> Estimate:
@@ -104,7 +128,7 @@ def _heavy_kurtosis(whitened: Float[np.ndarray, "runs T p"]) -> float | None:
     return float(kurtosis.mean(axis=0)[heavy].max()) if heavy.any() else None
 
 
-def advice(
+def _advice(
     test: Test, start: Any, scores: tuple[Scores, Scores], gain: Estimate, names: tuple[str, ...]
 ) -> str:
     """What to try next, when the candidate is no better than the start."""

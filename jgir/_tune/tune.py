@@ -30,7 +30,7 @@ from .._step.filters import alpha_of
 from .._types import Numbers
 from .descent import Iterate, Problem, default_optimiser, descend, place
 from .faults import by_form
-from .gain import Test, advice, paired_gain
+from .gain import Test, measured
 from .margin import find_region
 from .parameters import Space, as_space, keep_alpha
 from .path import along_hardest_run
@@ -172,14 +172,11 @@ def tune(
         return as_trial(detector, good, named.get("", named), onset, within, dt)
 
     trial = draw(for_runs)
-    faults = tuple(detector.faults.values()) if isinstance(detector, Monitor) else (detector.fault,)
-    start = (
-        detector.detector(next(iter(detector.faults)))
-        if isinstance(detector, Monitor)
-        else detector
+    each = (
+        [detector] if isinstance(detector, Detector) else [*map(detector.detector, detector.faults)]
     )
     lengths = {group.ys.shape[1] for group in trial.groups}
-    space = as_space(start, parameters, diagonal, knots, period, lengths)
+    space = as_space(each[0], parameters, diagonal, knots, period, lengths)
     if space.knots and np.ptp(np.asarray(trial.split([x.last for x in trial.groups])[1])) == 0:
         warnings.warn(
             "every fault has the same onset, so a filter that varies will learn that row. Train on "
@@ -188,22 +185,14 @@ def tune(
             stacklevel=3,
         )
     share = as_share("held_out", held_out)
-    *splits, spared = _split(trial, share, false_alarm, for_split, not all(simulated))
+    training, judging, spared = _split(trial, share, false_alarm, for_split, not all(simulated))
     if isinstance(detector.model, Model):
         pipeline = jax.device_get(place(space.origin(trial.dtype), None, space, trial.dtype)[1])
         region = find_region(pipeline, trial, bool(bound))
     else:
         space, region = along_hardest_run(space, trial, bool(bound))
-    problem = Problem(
-        space,
-        by_form(faults, detector.model),
-        region,
-        trial,
-        splits[0],
-        splits[1],
-        objective,
-        as_false_alarm(false_alarm),
-    )
+    faults, rate = by_form([x.fault for x in each], detector.model), as_false_alarm(false_alarm)
+    problem = Problem(space, faults, region, trial, training, judging, objective, rate)
 
     shares = _SURVEY if survey and space.moves_alpha else ()
     points: list[Iterate] = []
@@ -237,7 +226,7 @@ def tune(
                 "The given filter is past its limit, so the start is the first that works, with "
                 f"alpha = {history.alpha[first]:.4g}."
             )
-        figures = _measured(test, fallback, candidate, [x.name for x in sets], space.names)
+        figures = measured(test, fallback, candidate, [x.name for x in sets], space.names)
         figures["advice"] = f"{note} {figures['advice']}".strip()
         returned, place_of = (candidate, chosen) if figures["improved"] else (fallback, first)
         result = Tuning(returned, history, place_of, candidate, **figures)
@@ -265,30 +254,6 @@ def _is_usable(problem: Problem, first: Iterate) -> bool:
     ):
         return True
     return problem.region.holds(space.judged(space.start, {}, problem.trial.dtype))
-
-
-def _measured(
-    test: Test, start: Any, candidate: Any, names: list[str], parameters: tuple[str, ...]
-) -> dict[str, Any]:
-    """The fields of `Tuning` that the test gives."""
-    scores = test.scores(start), test.scores(candidate)
-    before, after = (x.rate(test.false_alarm) for x in scores)
-    gain = paired_gain(*scores, test.false_alarm)
-    gains = {
-        name: paired_gain(*scores, test.false_alarm, test.fault_numbers == i)
-        for i, name in enumerate(names)
-        if name
-    }
-    improved = gain.low > 0
-    said = "" if improved else advice(test, start, scores, gain, parameters)
-    return {
-        "before": before,
-        "after": after,
-        "gain": gain,
-        "gains": gains,
-        "improved": improved,
-        "advice": said,
-    }
 
 
 def _split(
