@@ -11,7 +11,7 @@ from jax.custom_batching import sequential_vmap
 from jax.nn import log_sigmoid, logsumexp, sigmoid
 from jaxtyping import Array, Float
 
-from .._checks import as_scalar
+from .._checks import as_scalar, check_kind
 from .._detector.detector import Detector
 from .._errors import InputError
 from .._evaluate.truth import allowed_alarms, as_false_alarm
@@ -105,6 +105,7 @@ def detection_rate(
     Simulation's. It is a pure function, for sweeps under `vmap`. If the filter fails on any run,
     the result is NaN.
     """
+    check_kind("detector", detector, Detector, "Detector(model, filter, fault)")
     trial = as_trial(detector, healthy, faulty, onset, within, dt)
     return launch(_rate, detector, trial, as_false_alarm(false_alarm, trial.healthy), spread=True)
 
@@ -138,6 +139,7 @@ def detection_loss(
     largest first: over all rows for healthy runs, and over the detection window for faulty ones.
     The other arguments are those of `detection_rate`. If the filter fails, the loss is NaN.
     """
+    check_kind("detector", detector, Detector, "Detector(model, filter, fault)")
     trial = as_trial(detector, healthy, faulty, onset, within, dt)
     objective = SoftDetection() if objective is None else objective
     check_objective(objective)
