@@ -9,6 +9,8 @@ from ._calibrate.gaussian import detectable_size, gaussian_threshold
 from ._channel import ChannelFault
 from ._control import PI, AbstractController
 from ._convert import discretize, from_state_space
+from ._design.distinguish import distinguishability
+from ._design.sensors import SensorSet, choose_sensors
 from ._detector.detector import Detector, Surface
 from ._disturbance import add_disturbance
 from ._errors import FilterError, InputError, ModelWarning
@@ -92,6 +94,7 @@ __all__ = [
     "Refinement",
     "Robust",
     "Sample",
+    "SensorSet",
     "Simulation",
     "SoftDetection",
     "Status",
@@ -105,10 +108,12 @@ __all__ = [
     "add_disturbance",
     "alpha_limits",
     "calibrate",
+    "choose_sensors",
     "detectable_size",
     "detection_loss",
     "detection_rate",
     "discretize",
+    "distinguishability",
     "evaluate",
     "fast_paths",
     "fit",

@@ -22,7 +22,7 @@ LAYERS = [
     "_detector _simulate",
     "paper _runs _monitor _likelihood",
     "_calibrate _evaluate _fit",
-    "_tune",
+    "_tune _design",
     "_files",
     "_report",
     "plot",
