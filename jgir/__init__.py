@@ -10,6 +10,7 @@ from ._channel import ChannelFault
 from ._control import PI, AbstractController
 from ._convert import discretize, from_state_space
 from ._design.distinguish import distinguishability
+from ._design.inputs import InputDesign, design_input
 from ._design.sensors import SensorSet, choose_sensors
 from ._detector.detector import Detector, Surface
 from ._disturbance import add_disturbance
@@ -82,6 +83,7 @@ __all__ = [
     "HeldInputs",
     "Impulse",
     "Innovation",
+    "InputDesign",
     "InputError",
     "Kalman",
     "LearnedDisturbance",
@@ -113,6 +115,7 @@ __all__ = [
     "alpha_limits",
     "calibrate",
     "choose_sensors",
+    "design_input",
     "detectable_size",
     "detection_loss",
     "detection_rate",

@@ -1,4 +1,4 @@
-"""Drift and coloured noise as extra states of a model."""
+"""Drift, coloured noise and unknown inputs as extra states of a model."""
 
 from typing import Any
 
@@ -71,7 +71,7 @@ def add_disturbance(
         "x0": jnp.pad(model.x0, (0, q)),
         "disturbances": model.disturbances + q,
     }
-    for name in "BN":
+    for name in ("B", "N", "unknown"):
         if name in parts:
             grown[name] = _by_row(lambda at, name=name: _pad_rows(at[name], q), parts, name)
     if correlation is None:
@@ -80,6 +80,26 @@ def add_disturbance(
     else:
         grown |= _by_row(_correlated_noise, parts, *"QRN", *given)
     return model.replace(P0=_append(model.P0, before), **grown)
+
+
+def add_unknown_input(
+    model: Model, *, state: Numbers | None = None, sensor: Numbers | None = None
+) -> Model:
+    """The model with q signals d of which nothing is known, and on which no statistic depends.
+
+        x[k+1] += state d[k]               state:  (n, q), or (T, n, q)
+        y[k]   += sensor d[k]              sensor: (p, q), or (T, p, q)
+
+    With both, each signal acts through both; call it twice for separate ones. Each signal that the
+    sensors see uses up one reading a row, and hides any fault that it could mimic.
+
+    d is q more states, last, which count in `model.disturbances`. `simulate` keeps them at 0.
+    """
+    check_linear(model)
+    grown = add_disturbance(model, state=state, sensor=sensor, pole=0.0, size=0.0)
+    new = jnp.eye(grown.states, dtype=grown.A.dtype)[:, model.states :]
+    unknown = new if grown.unknown is None else jnp.hstack([grown.unknown, new])
+    return grown.replace(unknown=unknown)
 
 
 def as_poles(pole: Numbers, q: int) -> Array:

@@ -111,6 +111,9 @@ class Model(AbstractModel):
     The last `disturbances` states describe noise or an operating point rather than the plant.
     Faults and the H-infinity filter's L leave them out unless they have entries for them.
 
+    `unknown`, (n, q), holds directions in which the state may jump by any amount before each row.
+    `add_unknown_input` sets it.
+
     `cycle`, (rows, p), is a pattern that repeats: `cycle[k mod rows]` is added to `y[k]`.
 
     With `output_names` and `input_names`, a DataFrame's columns are found by label.
@@ -126,6 +129,7 @@ class Model(AbstractModel):
     x0: Float[Array, " n"]
     P0: Float[Array, "n n"]
     cycle: Float[Array, "rows p"] | None
+    unknown: Float[Array, "n q"] | None
     disturbances: int = eqx.field(static=True)
     output_names: tuple[str, ...] | None = eqx.field(static=True)
     input_names: tuple[str, ...] | None = eqx.field(static=True)
@@ -143,6 +147,7 @@ class Model(AbstractModel):
         N: Numbers | None = None,
         x0: Numbers | None = None,
         cycle: Numbers | None = None,
+        unknown: Numbers | None = None,
         disturbances: int = 0,
         output_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
@@ -167,13 +172,19 @@ class Model(AbstractModel):
             given["cycle"] = as_floats("cycle", cycle)
             check_shape("cycle", given["cycle"], ("rows", p), ", one column per row of C")
             check_finite("cycle", given["cycle"])
+        if unknown is not None:
+            given["unknown"] = as_floats("unknown", unknown)
+            check_shape("unknown", given["unknown"], (n, "q"), ", one row per state")
+            check_finite("unknown", given["unknown"])
+            if given["unknown"].shape[1] > n:
+                raise InputError(f"unknown must have at most {n} columns, as there are states")
         for name in ("Q", "R", "P0"):
             check_covariance(name, given[name])
         if N is not None:
             _check_joint_noise(given["Q"], given["R"], given["N"])
         self.disturbances = as_disturbances(disturbances, n)
         dtype = widest(*given.values())
-        for name in ("A", "B", "C", "D", "Q", "R", "N", "x0", "P0", "cycle"):
+        for name in ("A", "B", "C", "D", "Q", "R", "N", "x0", "P0", "cycle", "unknown"):
             setattr(self, name, jnp.asarray(given[name], dtype) if name in given else None)
         self.output_names = as_names("output_names", output_names, self.outputs)
         self.input_names = as_names("input_names", input_names, self.inputs)
@@ -286,8 +297,8 @@ def as_names(argument: str, given: Any, count: int) -> tuple[str, ...] | None:
 
 
 def model_matrices(model: Model) -> dict[str, Matrix]:
-    """The matrices that may vary, leaving out those that the model does not have."""
-    return {name: M for name in "ABCDQRN" if (M := getattr(model, name)) is not None}
+    """The matrices that come with each row, leaving out those that the model does not have."""
+    return {name: M for name in (*"ABCDQRN", "unknown") if (M := getattr(model, name)) is not None}
 
 
 def over_all_states(name: str, matrix: Matrix | None, model: AbstractPlant, axis: int) -> Matrix:

@@ -20,11 +20,12 @@ from .._errors import InputError
 from .._fast.tables import shared_gains
 from .._faults import AbstractFault, Step, fault_matrices, shape_from
 from .._linalg import adds_rank, eps, rank_tolerance
-from .._model import Model, check_model, model_matrices
+from .._model import Model, check_linear, model_matrices
+from .._status import Status
+from .._step.decouple import with_exact_zeros
 from .._step.filters import Kalman
 from .._step.gir import GIR, Response, Signature, advance_signature, new_candidate, rank_scale
 from .._step.pipeline import Pipeline
-from .._step.status import Status
 from .faults import Faults, as_faults
 
 _MOST_ENTRIES = 2**27
@@ -52,7 +53,7 @@ class Traces:
     """
 
     def __init__(self, model: Model, faults: dict[Any, AbstractFault], rows: int) -> None:
-        check_model(model)
+        check_linear(model)
         if is_traced(model, faults):
             raise InputError("ranks are judged in NumPy, so call this outside jit, vmap and grad")
         rows, n = as_count("rows", rows, least=1), model.states
@@ -153,13 +154,18 @@ def _signatures(
 def _first(name: str, matrix: Any, rows: int) -> Any:
     if matrix.ndim == 3 and len(matrix) < rows:
         raise InputError(f"rows is {rows}, but {name} varies over only {len(matrix)}")
-    return matrix[:rows] if matrix.ndim == 3 else matrix
+    return np.asarray(with_exact_zeros(matrix))[:rows] if matrix.ndim == 3 else matrix
 
 
 def _profile(name: Any, fault: AbstractFault, model: Model, rows: int) -> np.ndarray:
     """Psi over Phi, for each row."""
+    if fault.parameters:
+        raise InputError(
+            f"fault {name!r} is in parameters, so its trace depends on the plant's path. Use the "
+            "model and faults of monitor.along(y, u), for a typical healthy log"
+        )
     try:
-        parts = [_first("it", np.asarray(M), rows) for M in fault_matrices(fault, model).values()]
+        parts = [_first("it", M, rows) for M in fault_matrices(fault, model).values()]
     except InputError as error:
         raise InputError(f"fault {name!r}: {error}") from None
     return np.concatenate([np.broadcast_to(M, (rows, *M.shape[-2:])) for M in parts], axis=1)

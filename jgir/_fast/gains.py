@@ -118,6 +118,8 @@ def filter_log(
     settles = (
         pipeline._constant and is_built_in(pipeline.filter) and not bridges_gaps(pipeline.filter)
     )
+    # Unknown inputs may still be on their way to the sensors when P has settled.
+    settles &= "unknown" not in pipeline._matrices
     scan = _scan_settled if settles and execution.fast and execution.eager else scan_filter
     scan = functools.partial(scan, covariances=covariances, complete=complete)
     return finish_filter(

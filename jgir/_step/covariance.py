@@ -1,7 +1,7 @@
 """The half of a filter's row that sees no data, only which values are there.
 
 It is the Riccati recursion of `riccati.py`, with what real logs add: an excess error, long
-outages, and the watch for failure.
+outages, unknown inputs, and the watch for failure.
 """
 
 from typing import NamedTuple
@@ -10,13 +10,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg import diagonal, dot, identity
+from .._errors import InputError
+from .._linalg import diagonal, dot, eps, identity
+from .._parameters import changed_by
 from .._status import Status, healthy, record, record_bound
 from .._types import Row
-from .excess import correct_excess, full_C, predict_excess
+from .decouple import Split, advance_free, net, split_sensors
+from .excess import correct_excess, full_A, full_C, predict_excess
 from .filters import AbstractFilter, bridges_gaps
 from .outage import Outage, advance_outage, no_outage, stand_in_variance
-from .riccati import Correction, correct, predict
+from .riccati import Correction, correct, correct_decoupled, predict
 from .stability import Probe, advance_probe, growth_rate, growth_tolerance, start_probe
 
 
@@ -29,6 +32,8 @@ class Covariance(NamedTuple):
     outage: Outage
     probe: Probe
     status: Status
+    free: Float[Array, "filters n n"] | None = None
+    """Where unknown inputs have left the error arbitrary: the filter's own, then the excess's."""
 
     @property
     def total(self) -> Float[Array, "n n"]:
@@ -53,6 +58,8 @@ class Measurement(NamedTuple):
     seen: Bool[Array, " p"]
     slack: Float[Array, " p"]
     input_std: Float[Array, " l"] | None
+    splits: tuple[Split, ...]
+    """One for each of the state's `free`."""
 
 
 class Gains(NamedTuple):
@@ -71,9 +78,33 @@ class Gains(NamedTuple):
     P: Float[Array, "n n"]
 
 
-def start_covariance(P0: Array, outputs: int, excess: int | None) -> Covariance:
-    X = None if excess is None else jnp.zeros((excess, excess), P0.dtype)
-    return Covariance(jnp.int32(0), P0, X, no_outage(outputs, P0.dtype), start_probe(P0), healthy())
+def start_covariance(
+    P0: Array, outputs: int, excess: int | None, unknown: Array | None = None
+) -> Covariance:
+    X, free = None if excess is None else jnp.zeros((excess, excess), P0.dtype), None
+    if unknown is not None:
+        first = jnp.pad(unknown, ((0, 0), (0, len(P0) - unknown.shape[1])))
+        free = jnp.stack([first] * (1 if X is None else 2))
+    watch = (no_outage(outputs, P0.dtype), start_probe(P0), healthy())
+    return Covariance(jnp.int32(0), P0, X, *watch, free)
+
+
+def _split(state: Covariance, row: Row, *seen: Array) -> tuple[Split, ...]:
+    if "unknown" not in row:
+        return ()
+    if {"A", "C"} & set(changed_by(row)):
+        raise InputError(
+            "a fault in A or C acts through the state, which an unknown input moves, so the "
+            "statistic cannot be free of that input. Describe the fault by state= or sensor="
+        )
+    assert state.free is not None
+    return tuple(split_sensors(U, row, mask) for U, mask in zip(state.free, seen, strict=False))
+
+
+def _correct(filter: AbstractFilter, P: Array, row: Row, seen: Array, *splits: Split) -> Correction:
+    if splits:
+        return correct_decoupled(filter, P, row, seen, splits[0])
+    return correct(filter, P, row, seen)
 
 
 def measurement_update(
@@ -85,17 +116,19 @@ def measurement_update(
     stands_in = state.outage.runaway & ~seen
     slack = jnp.where(stands_in, stand_in_variance(state.outage), 0)
     R = row["R"] + identity(row["R"]) * jnp.where(present, 0, slack)[None, :]
-    own = whole = correct(filter, state.P, row | {"R": R}, present | stands_in)
+    splits = _split(state, row, present, seen)
+    own = whole = _correct(filter, state.P, row | {"R": R}, present | stands_in, *splits)
     if bridges_gaps(filter):
         own = own._replace(bound_holds=own.bound_holds & seen.all())
     slack = jnp.where(present, slack, 0)
     if state.excess is not None:
-        whole = correct_excess(own, state.excess, row, seen | stands_in, slack, input_std)
-    return Measurement(own, whole, present, seen, slack, input_std)
+        split = splits[1] if splits else None
+        whole = correct_excess(own, state.excess, row, seen | stands_in, slack, input_std, split)
+    return Measurement(own, whole, present, seen, slack, input_std, splits)
 
 
 def time_update(state: Covariance, measured: Measurement, row: Row) -> tuple[Covariance, Gains]:
-    own, whole, present, seen, slack, input_std = measured
+    own, whole, present, seen, slack, input_std, splits = measured
     if "N" in row:
         # A stand-in has no noise in common with the plant.
         row = row | {"N": jnp.where(present[None, :], row["N"], 0)}
@@ -111,7 +144,13 @@ def time_update(state: Covariance, measured: Measurement, row: Row) -> tuple[Cov
     status = record_bound(status, own.bound_holds, k)
     outage = advance_outage(state.outage, lax.stop_gradient(diagonal(whole.Sigma)), seen)
     state = Covariance(k, first.P, excess, outage, state.probe, status)
-    H = jnp.where(seen[:, None], dot(whole.W, full_C(row)), 0)
+    H = jnp.where(seen[:, None], (net if splits else dot)(whole.W, full_C(row)), 0)
+    if splits:
+        free, projections = zip(*(advance_free(x.missed, row) for x in splits), strict=True)
+        state, n = state._replace(free=jnp.stack(free)), len(state.P)
+        # No later innovation shows a free direction, so a fault's trace can leave it out.
+        F = net(-both.predictor, full_C(row), full_A(row))
+        both = both._replace(F=jnp.vstack([net(projections[-1], F[:n]), F[n:]]))
     gains = Gains(whole.K, whole.W, whole.root, whole.seen, *both[1:], H, whole.Sigma, whole.P)
     # An excess would mask the growth of the filter's own error, so the probe takes the filter's F.
     return end_row(state, first.F, row, present), gains
@@ -146,10 +185,16 @@ def settled_status(filter: AbstractFilter, state: Covariance, row: Row) -> Statu
 
     This catches growth that is too slow for the probe to be sure of within the log.
     """
-    filter, P, row = lax.stop_gradient((filter, state.P, row))
-    correction = correct(filter, P, row, jnp.ones(len(row["C"]), bool))
+    filter, state, row = lax.stop_gradient((filter, state, row))
+    P, seen = state.P, jnp.ones(len(row["C"]), bool)
+    splits = _split(state, row, seen)
+    correction = _correct(filter, P, row, seen, *splits)
     following = predict(correction, row)
     allowed = 10 * relative_change(P, following.P, row) + growth_tolerance(P)
     unstable = state.status.ok & correction.defined & (growth_rate(following.F[None]) > allowed)
+    if state.free is not None:
+        # Just after a gap, this gain is not the one that lasts.
+        free = advance_free(splits[0].missed, row)[0]
+        unstable &= (jnp.abs(free - state.free[0]) <= eps(P) ** 0.5).all()
     began = jnp.maximum(state.row - 1 - state.probe.streak, 0)
     return record(state.status, unstable, Status.UNSTABLE, began)

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._linalg import dot, identity, pad_rows, symmetric
 from .._types import Row
+from .decouple import Split, net
 from .riccati import Correction, Prediction, whitener
 
 
@@ -24,7 +25,7 @@ def full_C(row: Row) -> Float[Array, "p z"]:
     return jnp.hstack([row["C"], row["Phi"]]) if "J" in row else row["C"]
 
 
-def _full_A(row: Row) -> Float[Array, "z z"]:
+def full_A(row: Row) -> Float[Array, "z z"]:
     if "J" not in row:
         return row["A"]
     return jnp.block([[row["A"], row["Psi"]], [jnp.zeros_like(row["Psi"].T), row["J"]]])
@@ -37,6 +38,7 @@ def correct_excess(
     seen: Bool[Array, " p"],
     slack: Float[Array, " p"],
     input_std: Float[Array, " l"] | None,
+    split: Split | None,
 ) -> Correction:
     """The update of both filters together. `slack` adds to the variance of each reading."""
     C, n = full_C(row), len(own.P)
@@ -44,14 +46,21 @@ def correct_excess(
     added = symmetric(dot(C, cross)) + identity(own.Sigma) * slack[None, :]
     if input_std is not None and "D" in row:
         added += dot(row["D"] * input_std[None, :] ** 2, row["D"].T)
-    W, root, regular = whitener(own.Sigma + added, seen)
-    # K = (X C' + own.K own.Sigma) Sigma^-1, arranged to be exactly own.K while nothing is added.
-    own_K, inverse = pad_rows(own.K, len(X)), dot(W.T, W)
-    inferred = jnp.where(seen[:, None], identity(W), dot(own.Sigma + added, inverse))
-    K = dot(own_K, inferred) + dot(cross - dot(own_K, added), inverse)
+    own_K, Sigma = pad_rows(own.K, len(X)), own.Sigma + added
+    if split is None:
+        W, root, regular = whitener(Sigma, seen)
+        # K = (X C' + own.K own.Sigma) Sigma^-1, arranged to be exactly own.K if nothing is added.
+        inverse = dot(W.T, W)
+        inferred = jnp.where(seen[:, None], identity(W), dot(Sigma, inverse))
+        K = dot(own_K, inferred) + dot(cross - dot(own_K, added), inverse)
+    else:
+        W, _, regular = whitener(symmetric(dot(split.T, Sigma, split.T.T)), seen & split.left)
+        W, K = dot(W, split.T), pad_rows(split.K, len(X))
+        root = dot(Sigma, W.T)
+        K += dot(dot(cross + dot(own_K, own.Sigma), W.T) - dot(K, root), W)
     filtered = _joseph(X, identity(X) - dot(K, C), own_K - K, own.Sigma)[:n, :n]
     holds = (own.regular & regular, own.defined, own.bound_holds)
-    return Correction(K, own.P + filtered, own.Sigma + added, W, root, seen, *holds)
+    return Correction(K, own.P + filtered, Sigma, W, root, seen, *holds)
 
 
 def predict_excess(
@@ -63,12 +72,13 @@ def predict_excess(
     input_std: Float[Array, " l"] | None,
 ) -> Prediction:
     """The time update of both filters together. Its P is the next X."""
-    Sigma, A, z = own[0].Sigma, _full_A(row), len(X)
+    Sigma, A, z = own[0].Sigma, full_A(row), len(X)
     shared = [] if own[1].coupling is None else [dot(own[1].coupling, Sigma)]
     if input_std is not None and "B" in row and "D" in row:
         shared.append(dot(row["B"] * input_std[None, :] ** 2, row["D"].T))
     coupling = pad_rows(dot(sum(shared[1:], shared[0]), both.W.T, both.W), z) if shared else None
-    predictor = dot(A, both.K) if coupling is None else dot(A, both.K) + coupling
+    predictor = (net if "unknown" in row else dot)(A, both.K)
+    predictor = predictor if coupling is None else predictor + coupling
     F = A - dot(predictor, full_C(row))
     X = _joseph(X, F, pad_rows(own[1].predictor, z) - predictor, Sigma)
     X += dot(predictor * slack[None, :], predictor.T)

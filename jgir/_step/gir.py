@@ -28,7 +28,8 @@ from .._linalg import (
     whiten,
 )
 from .._model import AbstractPlant
-from .._types import Matrix
+from .._types import Matrix, Row
+from .decouple import net
 from .filter import Innovation
 from .pipeline import AbstractTest
 
@@ -48,6 +49,10 @@ class Response(NamedTuple):
     direct: Float[Array, "p m"]
 
 
+class DecoupledResponse(Response):
+    """The same beside unknown inputs. A fault that they hide leaves a signature of exactly 0."""
+
+
 class Signature(NamedTuple):
     """The part of a candidate that does not depend on the data."""
 
@@ -64,10 +69,18 @@ class Candidate(NamedTuple):
     d: Float[Array, " m"]
 
 
-def response(gains: Any, Psi: Array, Phi: Array, seen: Bool[Array, " p"]) -> Response:
-    """For a fault that adds Psi to the state and Phi to the readings. `gains` has F and H."""
-    Phi = jnp.where(seen[:, None], Phi, 0)
-    drive = pad_rows(Psi, len(gains.F)) - dot(gains.predictor, Phi)
+def response(
+    gains: Any, Psi: Array, Phi: Array, seen: Bool[Array, " p"], row: Row | None = None
+) -> Response:
+    """For a fault that adds Psi to the state and Phi to the readings.
+
+    `gains` is an `Innovation`, or else `Gains` with their `row`.
+    """
+    Psi, Phi = pad_rows(Psi, len(gains.F)), jnp.where(seen[:, None], Phi, 0)
+    if "unknown" in (row or gains.matrices):
+        direct = jnp.where(seen[:, None], net(gains.W, Phi), 0)
+        return DecoupledResponse(gains.F, gains.H, net(-gains.predictor, Phi, Psi), direct)
+    drive = Psi - dot(gains.predictor, Phi)
     return Response(gains.F, gains.H, drive, jnp.where(seen[:, None], dot(gains.W, Phi), 0))
 
 
@@ -81,9 +94,10 @@ def advance_signature(
 ) -> tuple[Signature, Float[Array, "p m"]]:
     """The signature after one more row, and that row's G."""
     Gamma, E, uncancelled = signature
-    G = dot(row.H, Gamma) + row.direct * f  # (32)
+    affine = net if isinstance(row, DecoupledResponse) else lambda A, x, b: dot(A, x) + b
+    G = affine(row.H, Gamma, row.direct * f)  # (32)
     uncancelled += lax.stop_gradient(total(total(row.H**2)[:, None] * Gamma**2))
-    Gamma = dot(row.F, Gamma) + row.drive * f  # (33), (48)
+    Gamma = affine(row.F, Gamma, row.drive * f)  # (33), (48)
     return Signature(Gamma, E + dot(G.T, G), uncancelled), G  # (42)
 
 

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._linalg import dot, identity, symmetric, whiten, whiten_definite
 from .._types import Row
+from .decouple import Split, flush, net
 from .filters import AbstractFilter, Update
 
 
@@ -17,7 +18,7 @@ class Correction(NamedTuple):
     P: Float[Array, "n n"]
     Sigma: Float[Array, "p p"]
     W: Float[Array, "p p"]
-    """The whitener: `W'W = Sigma^-1` over the channels seen."""
+    """The whitener: `W'W = Sigma^-1` over the channels seen. One used up has a row of zeros."""
     root: Float[Array, "p p"]
     """The inverse of W."""
     seen: Bool[Array, " p"]
@@ -69,10 +70,27 @@ def correct(filter: AbstractFilter, P: Array, row: Row, seen: Bool[Array, " p"])
     return Correction(K, update.P, Sigma, W, root, seen, regular, *holds)
 
 
+def correct_decoupled(
+    filter: AbstractFilter, P: Array, row: Row, seen: Bool[Array, " p"], split: Split
+) -> Correction:
+    """Use up the readings that see an unknown input, and give the filter those that are left."""
+    (C, R), left = _sensors(row, seen), seen & split.left
+    T = jnp.where(left[:, None], split.T, 0)
+    rest = {"C": net(T, C), "R": symmetric(dot(T, R, T.T))}
+    # Of all the gains that remove the input, the one whose noise is independent of the rest.
+    V = dot(whiten(rest["R"])[0], T)
+    K = split.K - dot(dot(split.K, R, V.T), V)
+    J = identity(P) - dot(K, C)
+    inner = correct(filter, symmetric(dot(J, P, J.T) + dot(K, R, K.T)), row | rest, left)
+    Sigma, W = symmetric(dot(row["C"], P, row["C"].T) + row["R"]), dot(inner.W, T)
+    K = jnp.where(seen[None, :], K + dot(inner.K, T), 0)
+    return inner._replace(K=K, Sigma=Sigma, W=W, root=dot(Sigma, W.T), seen=seen)
+
+
 def predict(correction: Correction, row: Row) -> Prediction:
     A, Q, K, coupling = row["A"], row["Q"], correction.K, None
     C, R = _sensors(row, correction.seen)
-    predictor = dot(A, K)
+    predictor = (net if "unknown" in row else dot)(A, K)
     if "N" in row:
         # The part of w that v explains moves into the dynamics: A - N R^-1 C.
         V = whiten(R)[0]
@@ -80,6 +98,8 @@ def predict(correction: Correction, row: Row) -> Prediction:
         explained = dot(NV, V)
         A, Q = A - dot(explained, C), Q - dot(NV, NV.T)
         coupling = explained - dot(explained, C, K)
+        if "unknown" in row:
+            coupling = flush(coupling, dot(*map(jnp.abs, (explained, C, K))))
         predictor += coupling
     P = symmetric(dot(A, correction.P, A.T) + Q)  # (21)
     return Prediction(P, coupling, predictor, row["A"] - dot(predictor, C))
