@@ -5,6 +5,7 @@ does not settles all that it contains. Sets are tried in order of cost, and few 
 """
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -111,6 +112,12 @@ def _minimal_sets(
     # Each array has an axis for each sensor: without it, and with it.
     total = sum(np.ix_(*(np.array([0, cost]) for cost in costs)))
     enough, too_few = np.zeros((2, *np.shape(total)), bool)
+
+    @functools.lru_cache(2**20)
+    def misses(sensors: bytes, entry: int) -> bool:
+        alone = np.arange(wanted.size).reshape(wanted.shape) == entry
+        return bool(shares(np.frombuffer(sensors, bool), alone).min() < 1)
+
     # The sort is stable, so a set comes after those that it contains even if the rest is free.
     for block in np.array_split(np.argsort(total, axis=None, kind="stable"), len(costs) ** 2):
         for number in block[~(enough.ravel()[block] | too_few.ravel()[block])]:
@@ -124,9 +131,8 @@ def _minimal_sets(
                 yield sensors
                 continue
             # The largest set that still misses the worst need rules out the most.
-            worst = np.arange(reached.size).reshape(reached.shape) == reached.argmin()
             for i in np.argsort(costs, kind="stable"):
                 more = sensors | (np.arange(len(costs)) == i)
                 if not (sensors[i] or enough[tuple(more.astype(int))]):
-                    sensors = more if shares(more, worst).min() < 1 else sensors
+                    sensors = more if misses(more.tobytes(), int(reached.argmin())) else sensors
             too_few[tuple(slice(used + 1) for used in sensors.astype(int))] = True

@@ -76,7 +76,7 @@ def shared_gains(
     pipeline: Pipeline, seen: Bool[Array, "T p"], fused: bool = False
 ) -> tuple[tuple[Gains, Response], Status]:
     def keep(_: Any, gains: Gains, row: Row, seen: Array) -> tuple[Gains, Response]:
-        return for_means(gains), response(gains, row["Psi"], row["Phi"], seen, row)
+        return for_means(gains), response(gains, row["Psi"], row["Phi"], seen)
 
     return one_kernel(functools.partial(scan_gains, keep=keep), fused)(pipeline, seen)
 

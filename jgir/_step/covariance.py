@@ -15,12 +15,15 @@ from .._linalg import diagonal, dot, eps, identity
 from .._parameters import changed_by
 from .._status import Status, healthy, record, record_bound
 from .._types import Row
-from .decouple import Split, advance_free, net, split_sensors
+from .decouple import Split, advance_free, net, shown_entries, split_sensors
 from .excess import correct_excess, full_A, full_C, predict_excess
 from .filters import AbstractFilter, bridges_gaps
 from .outage import Outage, advance_outage, no_outage, stand_in_variance
 from .riccati import Correction, correct, correct_decoupled, predict
 from .stability import Probe, advance_probe, growth_rate, growth_tolerance, start_probe
+
+_MOST_ROUNDING = 0.1
+"""As a share of an innovation's variance."""
 
 
 class Covariance(NamedTuple):
@@ -76,6 +79,8 @@ class Gains(NamedTuple):
     H: Float[Array, "p z"]
     Sigma: Float[Array, "p p"]
     P: Float[Array, "n n"]
+    shown: Bool[Array, " m"] | None = None
+    """With unknown inputs and a fault, the entries of it that they do not hide in this row."""
 
 
 def start_covariance(
@@ -137,7 +142,7 @@ def time_update(state: Covariance, measured: Measurement, row: Row) -> tuple[Cov
     if excess is not None:
         both = predict_excess((own, first), whole, excess, row, slack, input_std)
         excess = both.P
-    k, status = state.row, state.status
+    k, status, before = state.row, state.status, state.P
     status = record(status, ~jnp.isfinite(whole.Sigma).all(), Status.NOT_FINITE, k)
     status = record(status, ~whole.regular, Status.SINGULAR, k)
     status = record(status, ~whole.defined, Status.UNDEFINED, k)
@@ -145,15 +150,33 @@ def time_update(state: Covariance, measured: Measurement, row: Row) -> tuple[Cov
     outage = advance_outage(state.outage, lax.stop_gradient(diagonal(whole.Sigma)), seen)
     state = Covariance(k, first.P, excess, outage, state.probe, status)
     H = jnp.where(seen[:, None], (net if splits else dot)(whole.W, full_C(row)), 0)
-    if splits:
-        free, projections = zip(*(advance_free(x.missed, row) for x in splits), strict=True)
-        state, n = state._replace(free=jnp.stack(free)), len(state.P)
-        # No later innovation shows a free direction, so a fault's trace can leave it out.
-        F = net(-both.predictor, full_C(row), full_A(row))
-        both = both._replace(F=jnp.vstack([net(projections[-1], F[:n]), F[n:]]))
     gains = Gains(whole.K, whole.W, whole.root, whole.seen, *both[1:], H, whole.Sigma, whole.P)
+    if splits:
+        state, gains = _move_free(state, before, gains, measured, row)
     # An excess would mask the growth of the filter's own error, so the probe takes the filter's F.
     return end_row(state, first.F, row, present), gains
+
+
+def _move_free(
+    state: Covariance, before: Array, gains: Gains, measured: Measurement, row: Row
+) -> tuple[Covariance, Gains]:
+    """What unknown inputs add to the time update. `before` is the P that the row began with."""
+    free, projections = zip(*(advance_free(x.missed, row) for x in measured.splits), strict=True)
+    F, H, n, shown = net(-gains.predictor, full_C(row), full_A(row)), gains.H, len(before), None
+    # No later innovation shows a free direction, so a fault's trace can leave it out.
+    F = jnp.vstack([net(projections[-1], F[:n]), F[n:]])
+    if "Psi" in row:
+        shown = shown_entries(measured.splits[-1], projections[-1], row, measured.seen)
+    if shown is not None and "J" in row:
+        mask = jnp.pad(shown, (n, 0), constant_values=True)[None, :]
+        F, H = jnp.where(mask, F, jnp.pad(row["J"], (n, 0))), jnp.where(mask, H, 0)
+    # An unstable zero can swamp the innovations with rounding error before the probe is sure of it.
+    spread = jnp.sqrt(jnp.abs(diagonal(before)) + jnp.abs(diagonal(measured.own.P)))
+    terms = jnp.where(measured.seen, dot(jnp.abs(gains.W), jnp.abs(row["C"]), spread), 0)
+    lost = (eps(H) * terms**2 > _MOST_ROUNDING).any()
+    status = record(state.status, lost, Status.UNSTABLE, state.row)
+    state = state._replace(free=jnp.stack(free), status=status)
+    return state, gains._replace(F=F, H=H, shown=shown)
 
 
 def end_row(state: Covariance, F: Float[Array, "n n"], row: Row, seen: Array) -> Covariance:

@@ -90,3 +90,10 @@ def advance_free(missed: Float[Array, "n n"], row: Row) -> tuple[Array, Float[Ar
     place = total((before * kept[None, :].astype(jnp.int32)).T)
     moves = kept[:, None] & (place[:, None] == jnp.arange(n, dtype=place.dtype)[None, :])
     return dot(columns.T, moves.astype(work.dtype)), work[:, count:]
+
+
+def shown_entries(split: Split, projection: Array, row: Row, seen: Array) -> Bool[Array, " m"]:
+    """Which entries of the fault do something in this row that no unknown input could."""
+    Phi = jnp.where(seen[:, None], row["Phi"], 0)
+    now, later = net(split.T, Phi), net(-row["A"], net(split.K, Phi), row["Psi"])
+    return (seen[:, None] & (now != 0)).any(axis=0) | (net(projection, later) != 0).any(axis=0)

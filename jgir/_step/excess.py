@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._linalg import dot, identity, pad_rows, symmetric
 from .._types import Row
-from .decouple import Split, net
+from .decouple import Split
 from .riccati import Correction, Prediction, whitener
 
 
@@ -77,8 +77,7 @@ def predict_excess(
     if input_std is not None and "B" in row and "D" in row:
         shared.append(dot(row["B"] * input_std[None, :] ** 2, row["D"].T))
     coupling = pad_rows(dot(sum(shared[1:], shared[0]), both.W.T, both.W), z) if shared else None
-    predictor = (net if "unknown" in row else dot)(A, both.K)
-    predictor = predictor if coupling is None else predictor + coupling
+    predictor = dot(A, both.K) if coupling is None else dot(A, both.K) + coupling
     F = A - dot(predictor, full_C(row))
     X = _joseph(X, F, pad_rows(own[1].predictor, z) - predictor, Sigma)
     X += dot(predictor * slack[None, :], predictor.T)

@@ -28,7 +28,8 @@ from .._linalg import (
     whiten,
 )
 from .._model import AbstractPlant
-from .._types import Matrix, Row
+from .._types import Matrix
+from .covariance import Gains
 from .decouple import net
 from .filter import Innovation
 from .pipeline import AbstractTest
@@ -70,14 +71,13 @@ class Candidate(NamedTuple):
 
 
 def response(
-    gains: Any, Psi: Array, Phi: Array, seen: Bool[Array, " p"], row: Row | None = None
+    gains: Gains | Innovation, Psi: Array, Phi: Array, seen: Bool[Array, " p"]
 ) -> Response:
-    """For a fault that adds Psi to the state and Phi to the readings.
-
-    `gains` is an `Innovation`, or else `Gains` with their `row`.
-    """
+    """For a fault that adds Psi to the state and Phi to the readings."""
     Psi, Phi = pad_rows(Psi, len(gains.F)), jnp.where(seen[:, None], Phi, 0)
-    if "unknown" in (row or gains.matrices):
+    shown = gains.shown if isinstance(gains, Gains) else gains.matrices.get("shown")
+    if shown is not None:
+        Psi, Phi = (jnp.where(shown[None, :], M, 0) for M in (Psi, Phi))
         direct = jnp.where(seen[:, None], net(gains.W, Phi), 0)
         return DecoupledResponse(gains.F, gains.H, net(-gains.predictor, Phi, Psi), direct)
     drive = Psi - dot(gains.predictor, Phi)
@@ -94,9 +94,12 @@ def advance_signature(
 ) -> tuple[Signature, Float[Array, "p m"]]:
     """The signature after one more row, and that row's G."""
     Gamma, E, uncancelled = signature
-    affine = net if isinstance(row, DecoupledResponse) else lambda A, x, b: dot(A, x) + b
+    decoupled = isinstance(row, DecoupledResponse)
+    affine = net if decoupled else lambda A, x, b: dot(A, x) + b
     G = affine(row.H, Gamma, row.direct * f)  # (32)
-    uncancelled += lax.stop_gradient(total(total(row.H**2)[:, None] * Gamma**2))
+    terms = lax.stop_gradient(total(total(row.H**2)[:, None] * Gamma**2))
+    # An entry of F or H that `net` set to 0 is off by more than rounding, so half the digits go.
+    uncancelled += terms / (256**2 * eps(terms)) if decoupled else terms
     Gamma = affine(row.F, Gamma, row.drive * f)  # (33), (48)
     return Signature(Gamma, E + dot(G.T, G), uncancelled), G  # (42)
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._linalg import dot, identity, symmetric, whiten, whiten_definite
 from .._types import Row
-from .decouple import Split, flush, net
+from .decouple import Split, net
 from .filters import AbstractFilter, Update
 
 
@@ -90,7 +90,7 @@ def correct_decoupled(
 def predict(correction: Correction, row: Row) -> Prediction:
     A, Q, K, coupling = row["A"], row["Q"], correction.K, None
     C, R = _sensors(row, correction.seen)
-    predictor = (net if "unknown" in row else dot)(A, K)
+    predictor = dot(A, K)
     if "N" in row:
         # The part of w that v explains moves into the dynamics: A - N R^-1 C.
         V = whiten(R)[0]
@@ -98,8 +98,6 @@ def predict(correction: Correction, row: Row) -> Prediction:
         explained = dot(NV, V)
         A, Q = A - dot(explained, C), Q - dot(NV, NV.T)
         coupling = explained - dot(explained, C, K)
-        if "unknown" in row:
-            coupling = flush(coupling, dot(*map(jnp.abs, (explained, C, K))))
         predictor += coupling
     P = symmetric(dot(A, correction.P, A.T) + Q)  # (21)
     return Prediction(P, coupling, predictor, row["A"] - dot(predictor, C))
