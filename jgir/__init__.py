@@ -9,6 +9,9 @@ from ._calibrate.gaussian import detectable_size, gaussian_threshold
 from ._channel import ChannelFault
 from ._control import PI, AbstractController, LinearController, StateFeedback
 from ._convert import discretize, from_state_space
+from ._design.distinguish import distinguishability
+from ._design.inputs import InputDesign, design_input
+from ._design.sensors import SensorSet, choose_sensors
 from ._detector.detector import Detector, Surface
 from ._disturbance import add_disturbance
 from ._errors import FilterError, InputError, ModelWarning
@@ -83,6 +86,7 @@ __all__ = [
     "HeldInputs",
     "Impulse",
     "Innovation",
+    "InputDesign",
     "InputError",
     "Kalman",
     "LearnedDisturbance",
@@ -101,6 +105,7 @@ __all__ = [
     "Refinement",
     "Robust",
     "Sample",
+    "SensorSet",
     "Simulation",
     "SoftDetection",
     "StateFeedback",
@@ -116,10 +121,13 @@ __all__ = [
     "add_disturbance",
     "alpha_limits",
     "calibrate",
+    "choose_sensors",
+    "design_input",
     "detectable_size",
     "detection_loss",
     "detection_rate",
     "discretize",
+    "distinguishability",
     "evaluate",
     "fast_paths",
     "fit",

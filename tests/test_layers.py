@@ -23,7 +23,7 @@ LAYERS = [
     "paper _runs _monitor _likelihood",
     "_calibrate _fit",
     "_evaluate",
-    "_tune",
+    "_tune _design",
     "_files _frames",
     "_report",
     "plot",

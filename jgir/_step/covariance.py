@@ -1,7 +1,7 @@
 """The half of a filter's row that sees no data, only which values are there.
 
 It is the Riccati recursion of `riccati.py`, with what real logs add: an excess error, long
-outages, and the watch for failure.
+outages, unknown inputs, and the watch for failure.
 """
 
 from typing import NamedTuple
@@ -10,14 +10,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg import diagonal, dot, identity
+from .._errors import InputError
+from .._linalg import diagonal, dot, eps, identity
+from .._parameters import changed_by
 from .._status import Status, healthy, record, record_bound
 from .._types import Row
-from .excess import correct_excess, full_C, predict_excess
+from .decouple import Split, advance_free, net, shown_entries, split_sensors
+from .excess import correct_excess, full_A, full_C, predict_excess
 from .filters import AbstractFilter, bridges_gaps
 from .outage import Outage, advance_outage, no_outage, stand_in_variance
-from .riccati import Correction, correct, predict
+from .riccati import Correction, correct, correct_decoupled, predict
 from .stability import Probe, advance_probe, growth_rate, growth_tolerance, start_probe
+
+_MOST_ROUNDING = 0.1
+"""As a share of an innovation's variance."""
 
 
 class Covariance(NamedTuple):
@@ -29,6 +35,8 @@ class Covariance(NamedTuple):
     outage: Outage
     probe: Probe
     status: Status
+    free: Float[Array, "filters n n"] | None = None
+    """Where unknown inputs have left the error arbitrary: the filter's own, then the excess's."""
 
     @property
     def total(self) -> Float[Array, "n n"]:
@@ -53,6 +61,8 @@ class Measurement(NamedTuple):
     seen: Bool[Array, " p"]
     slack: Float[Array, " p"]
     input_std: Float[Array, " l"] | None
+    splits: tuple[Split, ...]
+    """One for each of the state's `free`."""
 
 
 class Gains(NamedTuple):
@@ -69,11 +79,37 @@ class Gains(NamedTuple):
     H: Float[Array, "p z"]
     Sigma: Float[Array, "p p"]
     P: Float[Array, "n n"]
+    shown: Bool[Array, " m"] | None = None
+    """With unknown inputs and a fault, the entries of it that they do not hide in this row."""
 
 
-def start_covariance(P0: Array, outputs: int, excess: int | None) -> Covariance:
-    X = None if excess is None else jnp.zeros((excess, excess), P0.dtype)
-    return Covariance(jnp.int32(0), P0, X, no_outage(outputs, P0.dtype), start_probe(P0), healthy())
+def start_covariance(
+    P0: Array, outputs: int, excess: int | None, unknown: Array | None = None
+) -> Covariance:
+    X, free = None if excess is None else jnp.zeros((excess, excess), P0.dtype), None
+    if unknown is not None:
+        first = jnp.pad(unknown, ((0, 0), (0, len(P0) - unknown.shape[1])))
+        free = jnp.stack([first] * (1 if X is None else 2))
+    watch = (no_outage(outputs, P0.dtype), start_probe(P0), healthy())
+    return Covariance(jnp.int32(0), P0, X, *watch, free)
+
+
+def _split(state: Covariance, row: Row, *seen: Array) -> tuple[Split, ...]:
+    if "unknown" not in row:
+        return ()
+    if {"A", "C"} & set(changed_by(row)):
+        raise InputError(
+            "a fault in A or C acts through the state, which an unknown input moves, so the "
+            "statistic cannot be free of that input. Describe the fault by state= or sensor="
+        )
+    assert state.free is not None
+    return tuple(split_sensors(U, row, mask) for U, mask in zip(state.free, seen, strict=False))
+
+
+def _correct(filter: AbstractFilter, P: Array, row: Row, seen: Array, *splits: Split) -> Correction:
+    if splits:
+        return correct_decoupled(filter, P, row, seen, splits[0])
+    return correct(filter, P, row, seen)
 
 
 def measurement_update(
@@ -85,17 +121,19 @@ def measurement_update(
     stands_in = state.outage.runaway & ~seen
     slack = jnp.where(stands_in, stand_in_variance(state.outage), 0)
     R = row["R"] + identity(row["R"]) * jnp.where(present, 0, slack)[None, :]
-    own = whole = correct(filter, state.P, row | {"R": R}, present | stands_in)
+    splits = _split(state, row, present, seen)
+    own = whole = _correct(filter, state.P, row | {"R": R}, present | stands_in, *splits)
     if bridges_gaps(filter):
         own = own._replace(bound_holds=own.bound_holds & seen.all())
     slack = jnp.where(present, slack, 0)
     if state.excess is not None:
-        whole = correct_excess(own, state.excess, row, seen | stands_in, slack, input_std)
-    return Measurement(own, whole, present, seen, slack, input_std)
+        split = splits[1] if splits else None
+        whole = correct_excess(own, state.excess, row, seen | stands_in, slack, input_std, split)
+    return Measurement(own, whole, present, seen, slack, input_std, splits)
 
 
 def time_update(state: Covariance, measured: Measurement, row: Row) -> tuple[Covariance, Gains]:
-    own, whole, present, seen, slack, input_std = measured
+    own, whole, present, seen, slack, input_std, splits = measured
     if "N" in row:
         # A stand-in has no noise in common with the plant.
         row = row | {"N": jnp.where(present[None, :], row["N"], 0)}
@@ -104,17 +142,41 @@ def time_update(state: Covariance, measured: Measurement, row: Row) -> tuple[Cov
     if excess is not None:
         both = predict_excess((own, first), whole, excess, row, slack, input_std)
         excess = both.P
-    k, status = state.row, state.status
+    k, status, before = state.row, state.status, state.P
     status = record(status, ~jnp.isfinite(whole.Sigma).all(), Status.NOT_FINITE, k)
     status = record(status, ~whole.regular, Status.SINGULAR, k)
     status = record(status, ~whole.defined, Status.UNDEFINED, k)
     status = record_bound(status, own.bound_holds, k)
     outage = advance_outage(state.outage, lax.stop_gradient(diagonal(whole.Sigma)), seen)
     state = Covariance(k, first.P, excess, outage, state.probe, status)
-    H = jnp.where(seen[:, None], dot(whole.W, full_C(row)), 0)
+    H = jnp.where(seen[:, None], (net if splits else dot)(whole.W, full_C(row)), 0)
     gains = Gains(whole.K, whole.W, whole.root, whole.seen, *both[1:], H, whole.Sigma, whole.P)
+    if splits:
+        state, gains = _move_free(state, before, gains, measured, row)
     # An excess would mask the growth of the filter's own error, so the probe takes the filter's F.
     return end_row(state, first.F, row, present), gains
+
+
+def _move_free(
+    state: Covariance, before: Array, gains: Gains, measured: Measurement, row: Row
+) -> tuple[Covariance, Gains]:
+    """What unknown inputs add to the time update. `before` is the P that the row began with."""
+    free, projections = zip(*(advance_free(x.missed, row) for x in measured.splits), strict=True)
+    F, H, n, shown = net(-gains.predictor, full_C(row), full_A(row)), gains.H, len(before), None
+    # No later innovation shows a free direction, so a fault's trace can leave it out.
+    F = jnp.vstack([net(projections[-1], F[:n]), F[n:]])
+    if "Psi" in row:
+        shown = shown_entries(measured.splits[-1], projections[-1], row, measured.seen)
+    if shown is not None and "J" in row:
+        mask = jnp.pad(shown, (n, 0), constant_values=True)[None, :]
+        F, H = jnp.where(mask, F, jnp.pad(row["J"], (n, 0))), jnp.where(mask, H, 0)
+    # An unstable zero can swamp the innovations with rounding error before the probe is sure of it.
+    spread = jnp.sqrt(jnp.abs(diagonal(before)) + jnp.abs(diagonal(measured.own.P)))
+    terms = jnp.where(measured.seen, dot(jnp.abs(gains.W), jnp.abs(row["C"]), spread), 0)
+    lost = (eps(H) * terms**2 > _MOST_ROUNDING).any()
+    status = record(state.status, lost, Status.UNSTABLE, state.row)
+    state = state._replace(free=jnp.stack(free), status=status)
+    return state, gains._replace(F=F, H=H, shown=shown)
 
 
 def end_row(state: Covariance, F: Float[Array, "n n"], row: Row, seen: Array) -> Covariance:
@@ -146,10 +208,16 @@ def settled_status(filter: AbstractFilter, state: Covariance, row: Row) -> Statu
 
     This catches growth that is too slow for the probe to be sure of within the log.
     """
-    filter, P, row = lax.stop_gradient((filter, state.P, row))
-    correction = correct(filter, P, row, jnp.ones(len(row["C"]), bool))
+    filter, state, row = lax.stop_gradient((filter, state, row))
+    P, seen = state.P, jnp.ones(len(row["C"]), bool)
+    splits = _split(state, row, seen)
+    correction = _correct(filter, P, row, seen, *splits)
     following = predict(correction, row)
     allowed = 10 * relative_change(P, following.P, row) + growth_tolerance(P)
     unstable = state.status.ok & correction.defined & (growth_rate(following.F[None]) > allowed)
+    if state.free is not None:
+        # Just after a gap, this gain is not the one that lasts.
+        free = advance_free(splits[0].missed, row)[0]
+        unstable &= (jnp.abs(free - state.free[0]) <= eps(P) ** 0.5).all()
     began = jnp.maximum(state.row - 1 - state.probe.streak, 0)
     return record(state.status, unstable, Status.UNSTABLE, began)

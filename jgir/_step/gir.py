@@ -29,6 +29,8 @@ from .._linalg import (
 )
 from .._model import AbstractPlant
 from .._types import Matrix
+from .covariance import Gains
+from .decouple import net
 from .filter import Innovation
 from .pipeline import AbstractTest
 
@@ -48,6 +50,10 @@ class Response(NamedTuple):
     direct: Float[Array, "p m"]
 
 
+class DecoupledResponse(Response):
+    """The same beside unknown inputs. A fault that they hide leaves a signature of exactly 0."""
+
+
 class Signature(NamedTuple):
     """The part of a candidate that does not depend on the data."""
 
@@ -64,10 +70,17 @@ class Candidate(NamedTuple):
     d: Float[Array, " m"]
 
 
-def response(gains: Any, Psi: Array, Phi: Array, seen: Bool[Array, " p"]) -> Response:
-    """For a fault that adds Psi to the state and Phi to the readings. `gains` has F and H."""
-    Phi = jnp.where(seen[:, None], Phi, 0)
-    drive = pad_rows(Psi, len(gains.F)) - dot(gains.predictor, Phi)
+def response(
+    gains: Gains | Innovation, Psi: Array, Phi: Array, seen: Bool[Array, " p"]
+) -> Response:
+    """For a fault that adds Psi to the state and Phi to the readings."""
+    Psi, Phi = pad_rows(Psi, len(gains.F)), jnp.where(seen[:, None], Phi, 0)
+    shown = gains.shown if isinstance(gains, Gains) else gains.matrices.get("shown")
+    if shown is not None:
+        Psi, Phi = (jnp.where(shown[None, :], M, 0) for M in (Psi, Phi))
+        direct = jnp.where(seen[:, None], net(gains.W, Phi), 0)
+        return DecoupledResponse(gains.F, gains.H, net(-gains.predictor, Phi, Psi), direct)
+    drive = Psi - dot(gains.predictor, Phi)
     return Response(gains.F, gains.H, drive, jnp.where(seen[:, None], dot(gains.W, Phi), 0))
 
 
@@ -81,9 +94,13 @@ def advance_signature(
 ) -> tuple[Signature, Float[Array, "p m"]]:
     """The signature after one more row, and that row's G."""
     Gamma, E, uncancelled = signature
-    G = dot(row.H, Gamma) + row.direct * f  # (32)
-    uncancelled += lax.stop_gradient(total(total(row.H**2)[:, None] * Gamma**2))
-    Gamma = dot(row.F, Gamma) + row.drive * f  # (33), (48)
+    decoupled = isinstance(row, DecoupledResponse)
+    affine = net if decoupled else lambda A, x, b: dot(A, x) + b
+    G = affine(row.H, Gamma, row.direct * f)  # (32)
+    terms = lax.stop_gradient(total(total(row.H**2)[:, None] * Gamma**2))
+    # An entry of F or H that `net` set to 0 is off by more than rounding, so half the digits go.
+    uncancelled += terms / (256**2 * eps(terms)) if decoupled else terms
+    Gamma = affine(row.F, Gamma, row.drive * f)  # (33), (48)
     return Signature(Gamma, E + dot(G.T, G), uncancelled), G  # (42)
 
 

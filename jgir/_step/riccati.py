@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._linalg import dot, identity, symmetric, whiten, whiten_definite
 from .._types import Row
+from .decouple import Split, net
 from .filters import AbstractFilter, Update
 
 
@@ -17,7 +18,7 @@ class Correction(NamedTuple):
     P: Float[Array, "n n"]
     Sigma: Float[Array, "p p"]
     W: Float[Array, "p p"]
-    """The whitener: `W'W = Sigma^-1` over the channels seen."""
+    """The whitener: `W'W = Sigma^-1` over the channels seen. One used up has a row of zeros."""
     root: Float[Array, "p p"]
     """The inverse of W."""
     seen: Bool[Array, " p"]
@@ -67,6 +68,23 @@ def correct(filter: AbstractFilter, P: Array, row: Row, seen: Bool[Array, " p"])
     K = jnp.where(seen[None, :], update.K, 0)
     holds = jnp.asarray(update.defined), jnp.asarray(update.bound_holds)
     return Correction(K, update.P, Sigma, W, root, seen, regular, *holds)
+
+
+def correct_decoupled(
+    filter: AbstractFilter, P: Array, row: Row, seen: Bool[Array, " p"], split: Split
+) -> Correction:
+    """Use up the readings that see an unknown input, and give the filter those that are left."""
+    (C, R), left = _sensors(row, seen), seen & split.left
+    T = jnp.where(left[:, None], split.T, 0)
+    rest = {"C": net(T, C), "R": symmetric(dot(T, R, T.T))}
+    # Of all the gains that remove the input, the one whose noise is independent of the rest.
+    V = dot(whiten(rest["R"])[0], T)
+    K = split.K - dot(dot(split.K, R, V.T), V)
+    J = identity(P) - dot(K, C)
+    inner = correct(filter, symmetric(dot(J, P, J.T) + dot(K, R, K.T)), row | rest, left)
+    Sigma, W = symmetric(dot(row["C"], P, row["C"].T) + row["R"]), dot(inner.W, T)
+    K = jnp.where(seen[None, :], K + dot(inner.K, T), 0)
+    return inner._replace(K=K, Sigma=Sigma, W=W, root=dot(Sigma, W.T), seen=seen)
 
 
 def predict(correction: Correction, row: Row) -> Prediction:
