@@ -67,7 +67,17 @@ def textbook_statistic(y, u):
 
 def test_help_and_usage_errors(cli):
     listed = cli("--help").out
-    for command in ("demo", "fit", "check", "simulate", "calibrate", "tune", "detect", "watch"):
+    for command in (
+        "demo",
+        "fit",
+        "check",
+        "simulate",
+        "calibrate",
+        "tune",
+        "evaluate",
+        "detect",
+        "watch",
+    ):
         assert re.search(rf"(?m)^ +{command} ", listed)
         assert f"Usage: jgir {command}" in cli(f"{command} --help").out
     assert "Missing argument" in cli("detect", status=2).err

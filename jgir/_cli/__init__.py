@@ -9,7 +9,7 @@ from typing import Any
 import typer
 
 from .._errors import FilterError, InputError
-from . import calibrate, check, demo, detect, fit, resources, simulate, tune, watch
+from . import calibrate, check, demo, detect, evaluate, fit, resources, simulate, tune, watch
 from .console import note
 from .streams import OutputError, guarded_streams, results
 from .user_model import users_mistake
@@ -30,6 +30,7 @@ for command in (
     simulate.simulate,
     calibrate.calibrate,
     tune.tune,
+    evaluate.evaluate,
     detect.detect,
     watch.watch,
 ):

@@ -152,6 +152,11 @@ def kept_counts(old: Monitor, thresholds: dict[str, Any]) -> dict[tuple[str, ...
 
 def _check_same_noise(file: MonitorFile, parameters: Parameters | None) -> None:
     """The statistic is chi-square only if the filter assumes the noise that the plant has."""
+    if "plant" in file.tables.get("scenario", {}):
+        raise InputError(
+            f"--theory needs a model that is right, but the [scenario] of {file.path} has other "
+            "plants. Leave out --theory to simulate them"
+        )
     both = (file.model(parameters), file.plant(parameters))
     for name in NOISE:
         assumed, true = (np.asarray(x.matrices().get(name, 0)) for x in both)

@@ -2,18 +2,21 @@
 
 import itertools
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+import typer
 
 from .._calibrate.gaussian import detectable_size
 from .._channel import KINDS, STUCK, ChannelFault, shape_name, weights_of
-from .._errors import FilterError
+from .._design.distinguish import distinguishability
+from .._detector.detector import Detector
+from .._errors import FilterError, InputError
 from .._filter.limits import SETTLED_ROWS, alpha_limits
 from .._monitor.account import Account
 from .._monitor.isolation import CLEAR_LEAD
 from .._monitor.monitor import Monitor
-from .._step.filters import alpha_of, is_kalman
+from .._step.filters import Kalman, alpha_of, is_kalman
 from .console import AsJson, MonitorPath, note, print_json, print_table, say, working
 from .simulate import Like, linear_twin, monitor_for
 from .user_model import ModelOption, open_monitor
@@ -21,10 +24,18 @@ from .user_model import ModelOption, open_monitor
 _WITHIN = 10
 _ALIKE = 0.9
 _SAME = 1 - 1e-6
+_TABLE_ROWS, _TABLE_FAULTS = 20, 12
 
 
 def check(
-    monitor: MonitorPath, model: ModelOption = None, like: Like = None, as_json: AsJson = False
+    monitor: MonitorPath,
+    model: ModelOption = None,
+    like: Like = None,
+    rows: Annotated[
+        int | None,
+        typer.Option(min=1, help=f"The rows for distinguishability. Default: {_TABLE_ROWS}."),
+    ] = None,
+    as_json: AsJson = False,
 ) -> None:
     """Explain a monitor file: alpha's limits, and which faults can be seen and told apart."""
     file, failure = open_monitor(monitor, model), None
@@ -47,6 +58,7 @@ def check(
             found["faults"] = {name: _visibility(built, name) for name in built.faults}
             found["alike"] = _alike(built)
             found["blind_spots"] = Account(built).blind_spots
+            found["distinguishability"] = _distinguishability(built, rows)
         except FilterError as error:
             failure = error
     if as_json:
@@ -64,8 +76,7 @@ def _visibility(monitor: Monitor, name: str) -> dict[str, Any]:
     length = detector.pipeline()._length()
     onset, span = (length or SETTLED_ROWS) // 2, monitor.window + 1
     rows = length or onset + span
-    G = np.asarray(detector.signature(onset=onset, rows=rows))[onset : onset + span]
-    smallest = np.asarray(detector.excitation(span, onset=onset, rows=rows))[onset : onset + span]
+    seen, smallest = _seen(detector, onset, rows)
     thresholds = monitor.thresholds
     threshold = None if thresholds is None else float(np.take(thresholds[name], onset, mode="clip"))
     fault, size = monitor.faults[name], None
@@ -78,14 +89,44 @@ def _visibility(monitor: Monitor, name: str) -> dict[str, Any]:
         for kind in STUCK
         if threshold is not None and weights[kind]
     }
+    hidden = seen != "fully" and getattr(monitor.model, "unknown", None) is not None
+    if hidden:
+        known = monitor.model.replace(unknown=None)
+        hidden = seen != _seen(Detector(known, Kalman(), fault, monitor.window), onset, rows)[0]
     return counts | {
         "kinds": fault.kinds if isinstance(fault, ChannelFault) else (shape_name(fault),),
-        "seen": "fully" if smallest.any() else "partly" if G.any() else "no",
+        "seen": seen,
+        "decoupled": hidden,
         "rows_to_full_rank": int(np.argmax(smallest > 0)) if smallest.any() else None,
         "excitation": float(smallest.max()),
         "threshold": threshold,
         "detectable_size": size,
     }
+
+
+def _seen(detector: Detector, onset: int, rows: int) -> tuple[str, np.ndarray]:
+    """How much of the fault shows in the window after this onset, and its excitation by row."""
+    span = detector.window + 1
+    G = np.asarray(detector.signature(onset=onset, rows=rows))[onset : onset + span]
+    smallest = np.asarray(detector.excitation(span, onset=onset, rows=rows))[onset : onset + span]
+    return "fully" if smallest.any() else "partly" if G.any() else "no", smallest
+
+
+def _distinguishability(monitor: Monitor, rows: int | None) -> dict[str, Any] | None:
+    model: Any = monitor.model
+    count = rows or min(_TABLE_ROWS, monitor._pipeline()._length() or _TABLE_ROWS)
+    try:
+        table = distinguishability(model, monitor.faults, rows=count)
+    except InputError as error:
+        if rows:
+            raise
+        note(f"there is no table of distinguishability, since {error}")
+        return None
+    faults = {
+        name: {"health": health, "faults": dict(zip(monitor.faults, rivals, strict=True))}
+        for name, (health, *rivals) in zip(monitor.faults, table.tolist(), strict=True)
+    }
+    return {"rows": count, "faults": faults}
 
 
 def _alike(monitor: Monitor) -> list[dict[str, Any]]:
@@ -127,6 +168,10 @@ def _print_faults(found: dict[str, Any], monitor: Monitor) -> None:
         "partly": "PARTLY: some sizes leave no trace",
         "no": "NO: it cannot be seen",
     }
+    decoupled = {
+        "partly": "PARTLY: unknown inputs hide some sizes",
+        "no": "NO: decoupled with the unknown inputs",
+    }
     within = min(max(_WITHIN, monitor.min_age), monitor.window)
     lines = [
         (
@@ -143,7 +188,7 @@ def _print_faults(found: dict[str, Any], monitor: Monitor) -> None:
         lines.append(
             (
                 name,
-                words[fault["seen"]],
+                (decoupled if fault["decoupled"] else words)[fault["seen"]],
                 "never" if delay is None else f"{delay} rows",
                 f"{fault['excitation']:.4g}",
                 "none: calibrate" if fault["threshold"] is None else f"{fault['threshold']:.4g}",
@@ -169,7 +214,25 @@ def _print_faults(found: dict[str, Any], monitor: Monitor) -> None:
             needed = CLEAR_LEAD / (1 - pair["similarity"])
             verdict = f"are told apart only above a statistic of {needed:.3g}"
         say(f"  {' and '.join(pair['faults'])} {verdict}")
+    if found["distinguishability"]:
+        _print_distinguishability(**found["distinguishability"])
     say("\nBlind spots:", *found["blind_spots"], sep="\n  - ")
+
+
+def _print_distinguishability(rows: int, faults: dict[str, Any]) -> None:
+    shown = list(faults) if len(faults) <= _TABLE_FAULTS else []
+    lines = [
+        (name, *(f"{x:.3g}" for x in (own["health"], *map(own["faults"].get, shown))))
+        for name, own in faults.items()
+    ]
+    say(f"\nDistinguishability of a unit fault in the first {rows:,} rows, from:")
+    print_table([("", "health", *shown), *lines])
+    say(
+        "It grows with the square of the size. At 0, some first state and some course of the other\n"
+        "fault in time mimic it exactly, though its onset or its shape may still give it away."
+    )
+    if not shown:
+        say("--json has the columns of the faults too.")
 
 
 def _kinds(fault: dict[str, Any]) -> str:

@@ -1,23 +1,20 @@
-"""jgir tune: the filter that finds a given fault best, and new thresholds for it."""
+"""jgir tune: the filter that finds given faults best, and new thresholds for it."""
 
-import functools
+import warnings
 from typing import Annotated, Any
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import typer
 
 from .._calibrate.empirical import calibrate
-from .._detector.detector import Detector
-from .._errors import InputError
+from .._errors import InputError, ModelWarning
 from .._files.monitors.read import MonitorFile
 from .._files.monitors.scenario import DEFAULT_ROWS, simulator
-from .._files.monitors.schema import NOISE
+from .._files.monitors.schema import ADDITIONS, NOISE
 from .._files.monitors.write import filter_table, revised_text, rewrite
-from .._model import Model
-from .._parameters import OFFSET, entries
-from .._simulate import simulate
+from .._monitor.monitor import Monitor
 from .._step.filters import HInfinity, Kalman, alpha_of, linear_part, with_linear_part
 from .._tune.tune import tune as tune_detector
 from .calibrate import (
@@ -28,27 +25,32 @@ from .calibrate import (
     print_thresholds,
     threshold_changes,
 )
-from .console import MonitorPath, Output, Seed, check_output, note, numbers, say, working
+from .console import MonitorPath, Output, Seed, check_output, note, say, working
 from .healthy import healthy_runs
-from .simulate import FaultName, Like, Rows, monitor_for, pick_fault
+from .simulate import FaultName, Like, Rows, monitor_for
+from .trials import THETA_HELP, Within, fault_sizes, faulty_simulators, random_onset, with_faults
 from .user_model import ModelOption, model_path, open_monitor
+
+_KEYS = {"Robust": "clip = 3 in [filter]", "add_disturbance": "[[disturbances]]"}
 
 
 def tune(
     monitor: MonitorPath,
     output: Output,
-    theta: Annotated[str, typer.Option(help="The size of fault to tune for, such as 0.6,0")],
+    theta: Annotated[list[str], typer.Option(help=THETA_HELP)],
     logs: HealthyLogs = None,
     model: ModelOption = None,
     fault: FaultName = None,
     parameters: Annotated[str, typer.Option(help="Some of alpha,S,Q,R")] = "alpha,S",
-    within: Annotated[int, typer.Option(min=1, help="The deadline, in rows.")] = 10,
+    within: Within = 10,
     false_alarm: Annotated[
         float, typer.Option(help="The chance of a false alarm in a run.")
     ] = 0.05,
     diagonal: Annotated[bool, typer.Option("--diagonal", help="Only rescale channels.")] = False,
-    knots: Annotated[int | None, typer.Option(help="Let S vary between this many rows.")] = None,
-    period: Annotated[int | None, typer.Option(help="Let S repeat after this many rows.")] = None,
+    knots: Annotated[
+        int | None, typer.Option(help="Let S, or else alpha, vary between this many rows.")
+    ] = None,
+    period: Annotated[int | None, typer.Option(help="Let it repeat after this many rows.")] = None,
     bound: Annotated[bool, typer.Option("--bound", help="Keep the H-infinity bound.")] = False,
     steps: Annotated[int | None, typer.Option(help="Steps of the optimiser.")] = None,
     rows: Rows = None,
@@ -58,13 +60,12 @@ def tune(
     like: Like = None,
     seed: Seed = 0,
 ) -> None:
-    """Tune the filter by gradient for one fault at random onsets, then calibrate again."""
+    """Tune the filter by gradient for faults at random onsets, then calibrate again."""
     logs = logs or []
     check_output(output, like, model_path(model), *logs)
     file = open_monitor(monitor, model)
     names = tuple(name.strip() for name in parameters.split(","))
     _check_writable(file, names)
-    size = np.array(numbers("--theta", theta))
     for_tuning, for_faults, for_thresholds = jax.random.split(jax.random.key(seed), 3)
     if logs:
         if like or runs:
@@ -72,39 +73,51 @@ def tune(
         length = rows or (DEFAULT_ROWS if len(logs) == 1 else None)
         columns, logged = healthy_runs(file, logs, length)
         built = file.monitor(columns)
-        detector = built.detector(pick_fault(built, fault))
+        sizes = fault_sizes(built, theta, fault)
         # A threshold from the runs that were tuned on would be too low.
         (ys, us, dt), spare = (jax.tree.map(lambda x, i=i: x[i::2], logged) for i in (0, 1))
-        faulty, onset = _with_faults(detector, ys, size, within, for_faults)
-        data: dict[str, Any] = {"healthy": (ys, us), "faulty": (faulty, us), "onset": onset}
-        data["dt"] = dt
+        added = {
+            n: with_faults(built.detector(n), ys, x, within, for_faults) for n, x in sizes.items()
+        }
+        faulty: dict[str, Any] = {name: (y, us) for name, (y, _) in added.items()}
+        # One key gives every fault the same onsets.
+        data: dict[str, Any] = {"healthy": (ys, us), "onset": added[next(iter(sizes))][1], "dt": dt}
         fresh: dict[str, Any] = {"ys": spare.y, "us": spare.u, "dt": spare.dt}
     else:
         built, log = monitor_for(file, like)
-        columns = None if log is None else log.parameters
-        detector = built.detector(pick_fault(built, fault))
+        columns, sizes = None if log is None else log.parameters, fault_sizes(built, theta, fault)
         healthy = simulator(file, rows, log)
-        draw = _onsets(healthy.keywords["rows"], within)
-        faulty = functools.partial(healthy, fault=detector.fault, onset=draw, theta=size)
-        data = {"healthy": healthy, "faulty": faulty, "runs": runs}
+        faulty = faulty_simulators(
+            healthy, built, sizes, random_onset(healthy.keywords["rows"], within)
+        )
+        data = {"healthy": healthy, "runs": runs}
         fresh = {"ys": healthy, "runs": RUNS, "key": for_thresholds}
 
+    start, data["faulty"] = _tunable(built, names), faulty
+    if not any("=" in text for text in theta):
+        ((name, data["faulty"]),) = faulty.items()
+        start = start.detector(name)
     options = {"diagonal": diagonal, "knots": knots, "period": period, "bound": bound}
     options |= {} if steps is None else {"steps": steps}
-    result = tune_detector(
-        _tunable(detector, names),
-        within=within,
-        parameters=names,
-        false_alarm=false_alarm,
-        key=for_tuning,
-        **data,
-        **options,
+    with warnings.catch_warnings():
+        # That is the result here, and is printed as such.
+        warnings.filterwarnings("ignore", "Tuning gained nothing|The gain of tuning", ModelWarning)
+        result = tune_detector(
+            start,
+            within=within,
+            parameters=names,
+            false_alarm=false_alarm,
+            key=for_tuning,
+            **data,
+            **options,
+        )
+    tuned, outcome = result.detector, str(result)
+    say(f"alpha: {float(alpha_of(built.filter)):.4g} -> {float(alpha_of(tuned.filter)):.4g}")
+    hints = (
+        f"In a monitor file, {name} is {key}." for name, key in _KEYS.items() if name in outcome
     )
-    tuned, scores = result.detector, result.history.held_out
-    say(f"alpha: {float(alpha_of(detector.filter)):.4g} -> {float(alpha_of(tuned.filter)):.4g}")
-    before, after = scores[0], scores[result.chosen]
-    say(f"Found within {within} rows, on held-out runs: {before:.2f} -> {after:.2f}\n")
-    changes = _changes(file, detector, tuned)
+    say(outcome, *hints, "", sep="\n")
+    changes = _changes(file, built, tuned)
     # The thresholds are for the monitor that the new file gives, so it is read back from its text.
     candidate = MonitorFile(output, revised_text(file, changes, output), file.given).monitor(
         columns
@@ -124,7 +137,7 @@ def tune(
     note(f"wrote {output}")
 
 
-def _changes(file: MonitorFile, start: Detector, tuned: Detector) -> dict[tuple[str, ...], Any]:
+def _changes(file: MonitorFile, start: Monitor, tuned: Any) -> dict[tuple[str, ...], Any]:
     """Every key that tuning moved, asked for or not: N follows Q and R, and L may follow S."""
     before = filter_table(start.filter)
     changes: dict[tuple[str, ...], Any] = {
@@ -144,64 +157,19 @@ def _changes(file: MonitorFile, start: Detector, tuned: Detector) -> dict[tuple[
 
 def _check_writable(file: MonitorFile, names: tuple[str, ...]) -> None:
     model = file.tables["model"]
-    derived = file.columns.parameters or "disturbances" in file.tables or "period" in model
+    derived = file.columns.parameters or file.tables.keys() & ADDITIONS or "period" in model
     if derived and {"Q", "R"} & set(names):
         raise InputError(
-            f"{file.path} derives its noise from columns, disturbances or continuous time, so a "
-            "tuned Q or R has no place in it. Tune alpha and S, or tune from Python"
+            f"{file.path} derives its noise from columns, disturbances, unknown inputs or "
+            "continuous time, so a tuned Q or R has no place in it. Tune alpha and S, or tune from "
+            "Python"
         )
 
 
-def _tunable(detector: Detector, names: tuple[str, ...]) -> Detector:
+def _tunable(monitor: Monitor, names: tuple[str, ...]) -> Monitor:
     """alpha = 0 reads as Kalman's filter, which has no alpha or S to move."""
-    if not ({"alpha", "S"} & set(names) and isinstance(linear_part(detector.filter), Kalman)):
-        return detector
-    filter = with_linear_part(detector.filter, HInfinity(0.0))
-    return Detector(detector.model, filter, detector.fault, detector.window, detector.min_age)
-
-
-def _onsets(rows: int, within: int) -> Any:
-    """A function that draws an onset after start-up, and early enough for the deadline."""
-    first, stop = rows // 4, rows - within
-    if stop <= first:
-        raise InputError(f"--within must leave room for an onset in runs of {rows} rows")
-    return functools.partial(jax.random.randint, shape=(), minval=first, maxval=stop)
-
-
-def _responding(detector: Detector) -> Model:
-    """A linear model whose response to the fault may be added to any log of the plant."""
-    model, fault = detector.model, detector.fault
-    additive = all(entries(name, model._shapes())[0] == OFFSET for name in fault.parameters)
-    if isinstance(model, Model) and additive:
-        return model.replace(cycle=None)
-    if fault.sensor is None or (fault.state is not None and np.asarray(fault.state).any()):
-        raise InputError(
-            "what this fault does depends on the plant's state, so it cannot be added to a healthy "
-            "log, as a sensor's can. Leave out the logs to simulate it: --like LOG lends the "
-            "inputs and times of one"
-        )
-    # A sensor's fault adds to its reading, whatever the plant does.
-    A, C = np.zeros((model.states,) * 2), np.zeros((model.outputs, model.states))
-    return Model(A=A, C=C, Q=A, R=np.eye(len(C)), P0=A, disturbances=model.disturbances)
-
-
-def _with_faults(
-    detector: Detector, ys: np.ndarray, theta: np.ndarray, within: int, key: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """Healthy runs plus the model's response to a fault. Feedback does not change innovations."""
-    model, (runs, rows, _) = _responding(detector), ys.shape
-    effect = simulate(
-        model,
-        key,
-        rows=rows,
-        runs=runs,
-        noise=lambda *_: (jnp.zeros((rows, model.states)), jnp.zeros((rows, model.outputs))),
-        x0=np.zeros(model.states),
-        fault=detector.fault,
-        onset=_onsets(rows, within),
-        theta=theta,
+    if not ({"alpha", "S"} & set(names) and isinstance(linear_part(monitor.filter), Kalman)):
+        return monitor
+    return eqx.tree_at(
+        lambda x: x.filter, monitor, with_linear_part(monitor.filter, HInfinity(0.0))
     )
-    onset = np.asarray(effect.onset)
-    # Later rows are not scored, and with no feedback an unstable plant would swamp them.
-    scored = np.arange(rows)[None, :, None] <= onset[:, None, None] + within
-    return ys + np.where(scored, effect.y, 0), onset

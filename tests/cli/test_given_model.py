@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jgir
 from jgir._cli import detect
 from jgir._cli.healthy import healthy_runs
-from jgir._cli.tune import _with_faults
+from jgir._cli.trials import with_faults
 from jgir._files.monitors.read import MonitorFile
 
 STORED = Path(__file__).parents[1] / "files" / "stored" / "format-2-nonlinear"
@@ -205,7 +205,7 @@ def test_only_a_sensors_fault_is_added_to_logs(cli, tank):
     command = "tune monitor.toml log.csv log.csv -o t.toml --fault clog --theta 0.1" + TANK
     assert "--like LOG" in cli(command, status=2).err
     bias = jgir.load_monitor("monitor.toml", model=tank).detector("bias")
-    ys, onset = _with_faults(bias, np.ones((2, 40, 1)), np.array([0.5]), 3, 0)
+    ys, onset = with_faults(bias, np.ones((2, 40, 1)), np.array([0.5]), 3, 0)
     age = np.arange(40) - onset[:, None]
     assert_array_equal(ys[..., 0], 1 + 0.5 * ((age >= 0) & (age <= 3)))
 

@@ -1,7 +1,6 @@
 """The file that `jgir tune` writes holds the tuned filter, and the plant as it was."""
 
 import tomllib
-import types
 from pathlib import Path
 
 import jax
@@ -48,8 +47,7 @@ def tuned(monkeypatch):
         space = as_space(detector, parameters, diagonal, knots, period, {40})
         moved = space.detector({name: x + 0.7 for name, x in space.origin(float).items()})
         found.append(with_alpha(moved, np.array(0.5)) if "alpha" in parameters else moved)
-        history = types.SimpleNamespace(held_out=[0.5])
-        return types.SimpleNamespace(detector=found[-1], history=history, chosen=0)
+        return jgir.Tuning(found[-1], history=None, chosen=0)
 
     monkeypatch.setattr(command, "tune_detector", move)
     return found

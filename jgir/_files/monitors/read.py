@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._channel import ChannelFault
 from ..._convert import sampled_model
-from ..._disturbance import add_disturbance
+from ..._disturbance import add_disturbance, add_unknown_input
 from ..._errors import InputError, ModelWarning
 from ..._faults import AbstractFault, fault_size
 from ..._model import AbstractModel, Model, check_model
@@ -248,12 +248,22 @@ class MonitorFile:
 
     def plant(self, parameters: Parameters | None) -> AbstractModel:
         """What is simulated: the model, with any Q, R and N of the scenario in place of its own."""
+        return self._model(self._plant_table(), parameters, "[scenario]")
+
+    def unsampled_plant(self, parameters: Parameters | None) -> Model | None:
+        """The plant's own matrices, before `extended`, if the file has them in continuous time."""
+        table = self._plant_table()
+        if table.pop("period", None) is None:
+            return None
+        return self._own_model(table | {"continuous": False}, parameters, "[scenario]")
+
+    def _plant_table(self) -> dict[str, Any]:
         scenario = self.tables.get("scenario", {})
         noise = {name: scenario[name] for name in schema.NOISE if name in scenario}
         with self.place("[scenario]"):
             if named := [name for name, M in noise.items() if schema.column_names(M)]:
                 raise InputError(f"{named[0]} must hold numbers; only [model] may name columns")
-        return self._model(self.tables["model"] | noise, parameters, "[scenario]")
+        return self.tables["model"] | noise
 
     def _model(
         self, table: dict[str, Any], parameters: Parameters | None, place: str
@@ -263,11 +273,16 @@ class MonitorFile:
         else:
             with self.place(place):
                 model = external.with_table(self.given, table)
-        with self.place("[[disturbances]]"):
-            for disturbance in self.tables.get("disturbances", []):
-                if not isinstance(model, Model):
-                    raise InputError("need a linear model. Write them as states of your own")
-                model = add_disturbance(model, **disturbance)
+        return self.extended(model)
+
+    def extended(self, model: AbstractModel) -> AbstractModel:
+        """The model with the file's disturbances and unknown inputs."""
+        for name, add in zip(schema.ADDITIONS, (add_disturbance, add_unknown_input), strict=True):
+            with self.place(f"[[{name}]]"):
+                for table in self.tables.get(name, []):
+                    if not isinstance(model, Model):
+                        raise InputError("need a linear model. Write them as states of your own")
+                    model = add(model, **table)
         return model
 
     def _own_model(self, table: dict[str, Any], parameters: Parameters | None, place: str) -> Model:
@@ -284,10 +299,8 @@ class MonitorFile:
             model = sampled_model(
                 "the model", given, 0 if continuous else None, table.get("period")
             )
-            if "disturbances" in table:
-                model = model.replace(disturbances=table["disturbances"])
-            if "cycle" in table:
-                model = model.replace(cycle=table["cycle"])
+            if more := {x: table[x] for x in ("disturbances", "cycle", "unknown") if x in table}:
+                model = model.replace(**more)
             if model.states > schema.MOST_STATES:
                 raise InputError(f"has {model.states} states; the limit is {schema.MOST_STATES}")
         with self.place("[columns]"):

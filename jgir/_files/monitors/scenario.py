@@ -2,20 +2,20 @@
 
 import functools
 import inspect
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ... import noise
 from ..._checks import as_count, as_floats, as_scalar, check_shape
-from ..._control import PI
+from ..._control import PI, LinearController, StateFeedback, controller_rows
 from ..._errors import InputError
-from ..._model import common_length
+from ..._family import Perturbed
+from ..._model import AbstractModel
 from ..._simulate import Simulation, simulate
 from ..logs import Log
 from . import schema
-from .read import MonitorFile, at_phase
+from .read import MonitorFile, Parameters, at_phase
 
 DEFAULT_ROWS = 400
 MOST_VALUES = 10**8
@@ -30,42 +30,65 @@ _NOISES = {
 }
 
 
+def _linear_controller(A: Any, B: Any, C: Any, D: Any, setpoint: Any = None) -> LinearController:
+    return LinearController((A, B, C, D), setpoint=setpoint)
+
+
+_CONTROLLERS = {"pi": PI, "linear": _linear_controller, "state-feedback": StateFeedback}
+
+
 def simulator(
     file: MonitorFile, rows: int | None, log: Log | None = None, phase: int = 0
 ) -> "functools.partial[Simulation]":
     """`simulate` for the file's scenario, all but its key. `log` lends its inputs and times."""
     table = file.tables.get("scenario", {})
-    model = at_phase(file.plant(None if log is None else log.parameters), phase)
-    dt = _steps(file, log)
+    parameters = None if log is None else log.parameters
+    model, dt = at_phase(file.plant(parameters), phase), _steps(file, log)
+    family = _family(file, model, parameters, phase) if "plant" in table else None
+    # Logged inputs hold the feedback already.
+    logged, controller = None if log is None else log.u, None
     with file.place("[scenario]"):
+        if "controller" in table and logged is None:
+            controller = _chosen(table["controller"], _CONTROLLERS, "controller", "pi")
         if log is not None:
             if rows not in (None, len(log.y)):
                 raise InputError(f"takes its {len(log.y)} rows from the log, so leave out --rows")
             rows = len(log.y)
         if rows is None:
-            rows = table.get("rows", common_length(model.matrices()) or DEFAULT_ROWS)
+            rows = file.template._pipeline()._length() or controller_rows(controller, None)
+            rows = table.get("rows", rows or DEFAULT_ROWS)
         rows = as_count("rows", rows, least=1)
         most = MOST_VALUES // (model.states + model.outputs + model.inputs)
         if rows > most:
             raise InputError(f"rows is {rows:,}; the limit for this model is {most:,}")
-        options: dict[str, Any] = {"rows": rows, "noise": _noise(table.get("noise", "gaussian"))}
-        options["dt"] = dt
+        options: dict[str, Any] = {"rows": rows, "dt": dt, "u": logged, "plant": family}
+        options["noise"] = _chosen(table.get("noise", "gaussian"), _NOISES, "noise")
         if "x0" in table:
             start = as_floats("x0", table["x0"])
             if start.shape == (model.states - model.disturbances,):
                 start = np.concatenate([start, model.x0[len(start) :]])
             check_shape("x0", start, (model.states,))
             options["x0"] = start
-        if log is not None and log.u is not None:
-            # Logged inputs hold the feedback already.
-            return functools.partial(simulate, model, u=log.u, **options)
-        if "u" in table:
+        if "u" in table and logged is None:
             held = as_floats("u", table["u"])
             check_shape("u", held, (model.inputs,), ", one value for each input")
             options["u"] = np.tile(held, (rows, 1))
-        if "controller" in table:
-            options["controller"] = _build(PI, table["controller"], "controller")
-    return functools.partial(simulate, model, **options)
+    return functools.partial(simulate, model, controller=controller, **options)
+
+
+def _family(
+    file: MonitorFile, model: AbstractModel, parameters: Parameters | None, phase: int
+) -> Any:
+    """The true plants. Errors are in the matrices as the file has them, so before any sampling."""
+    errors, unsampled = file.tables["scenario"]["plant"], file.unsampled_plant(parameters)
+    with file.place("[scenario]"):
+        schema.check_keys(errors, [*"ABCDQR", "parameters", "distribution"], "plant")
+        if unsampled is None:
+            return Perturbed(model, **errors)
+        draw = Perturbed(
+            at_phase(unsampled, phase), period=file.tables["model"]["period"], **errors
+        )
+    return lambda key: file.extended(draw(key))
 
 
 def _steps(file: MonitorFile, log: Log | None) -> Any:
@@ -102,13 +125,12 @@ def at_rest(model: Any, y: np.ndarray, u: np.ndarray | None) -> dict[str, Any]:
     return {"x0": x0, "u": held}
 
 
-def _noise(given: Any) -> Any:
+def _chosen(given: Any, kinds: dict[str, Any], place: str, default: str | None = None) -> Any:
+    """What a kind's name, or a table with its `kind` and its arguments, describes."""
     options = dict(given) if isinstance(given, dict) else {"kind": given}
-    return _build(schema.choose(options.pop("kind", None), _NOISES, "noise"), options, "noise")
-
-
-def _build(kind: Callable[..., Any], options: Any, place: str) -> Any:
-    known = dict(list(inspect.signature(kind.__init__).parameters.items())[1:])
+    kind = schema.choose(options.pop("kind", default), kinds, place)
+    known = dict(inspect.signature(kind.__init__ if isinstance(kind, type) else kind).parameters)
+    known.pop("self", None)
     schema.check_keys(options, known, place)
     for name, parameter in known.items():
         if parameter.default is parameter.empty and name not in options:

@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..._errors import InputError
 from ..._faults import Impulse, Ramp, Step
 from ..logs import Columns
@@ -20,6 +22,8 @@ VARYING = tuple("ABCDQRN")
 NOISE = tuple("QRN")
 """The matrices in which the simulated plant may differ from the filter's model."""
 CYCLE = ("cycle", "cycle_start")
+ADDITIONS = ("disturbances", "unknown_inputs")
+"""The lists of tables that add states to the model, in this order."""
 EXTERNAL = ("external", "fingerprint")
 
 MOST_BYTES = 2**28
@@ -37,6 +41,7 @@ _KEYS = {
         "x0",
         "P0",
         "disturbances",
+        "unknown",
         "file",
         "continuous",
         "period",
@@ -44,13 +49,18 @@ _KEYS = {
         *EXTERNAL,
     ],
     "disturbances": ["state", "sensor", "pole", "size", "initial_variance", "correlation"],
+    "unknown_inputs": ["state", "sensor"],
     "filter": ["alpha", "S", "L", "periodic", "bridge_gaps", "clip", "patience"],
     "search": ["window", "min_age", "settle"],
     "faults": ["shape", "state", "sensor", "parameters", "threshold", "column", "kinds"],
-    "scenario": ["rows", "x0", "u", "noise", "controller", "period", *NOISE],
+    "scenario": ["rows", "x0", "u", "noise", "controller", "period", "plant", *NOISE],
 }
 _READING = ("running", "missing", "tag", "value", "resample", "duplicates")
-_SINCE_FORMAT_2 = {"scenario": (*NOISE, "period"), "columns": _READING, "model": CYCLE + EXTERNAL}
+_SINCE_FORMAT_2 = {
+    "scenario": (*NOISE, "period", "plant"),
+    "columns": _READING,
+    "model": (*CYCLE, *EXTERNAL, "unknown"),
+}
 _FLAGS = ("continuous", "periodic", "bridge_gaps", "header", "external")
 
 
@@ -102,10 +112,12 @@ def parse(text: str) -> dict[str, Any]:
                 f"[faults.{name}] needs a column, or else a shape with its state, sensor or "
                 "parameters"
             )
-    if not isinstance(tables.get("disturbances", []), list):
-        raise InputError("each disturbance must be a table with double brackets: [[disturbances]]")
-    for disturbance in tables.get("disturbances", []):
-        check_keys(disturbance, _KEYS["disturbances"], "[[disturbances]]")
+    for name in ADDITIONS:
+        if not isinstance(tables.get(name, []), list):
+            each = name.removesuffix("s").replace("_", " ")
+            raise InputError(f"each {each} must be a table with double brackets: [[{name}]]")
+        for table in tables.get(name, []):
+            check_keys(table, _KEYS[name], f"[[{name}]]")
     if "outputs" not in tables["columns"]:
         raise InputError('[columns] needs outputs, such as outputs = ["level"]')
     return tables
@@ -120,16 +132,26 @@ def _later_keys(tables: dict[str, Any]) -> list[str]:
     faults = [table for name, table in tables.items() if name.startswith("faults.")]
     faults += tables["faults"].values() if isinstance(tables.get("faults"), dict) else []
     keys = {key for x in faults if isinstance(x, dict) for key in x if x[key] is not None}
-    columns = tables.get("columns")
-    parts = isinstance(columns, dict) and isinstance(columns.get("time"), list | tuple)
-    reasons = ["a fault has a column"] * ("column" in keys) + ["[columns] time is a list"] * parts
-    reasons += ["a fault has parameters"] * ("parameters" in keys)
-    return reasons + [
+    controller, alpha = _value(tables, "scenario", "controller"), _value(tables, "filter", "alpha")
+    later = {
+        "a fault has a column": "column" in keys,
+        "a fault has parameters": "parameters" in keys,
+        "[columns] time is a list": isinstance(_value(tables, "columns", "time"), list | tuple),
+        "[filter] alpha is a list": np.iterable(alpha) and not isinstance(alpha, str),
+        "it has [[unknown_inputs]]": "unknown_inputs" in tables,
+        "the controller has a kind or a setpoint": isinstance(controller, dict)
+        and controller.keys() & {"kind", "setpoint"},
+    }
+    return [reason for reason, holds in later.items() if holds] + [
         f"[{name}] has {'Q, R or N' if key in NOISE else key}"
         for name, keys in _SINCE_FORMAT_2.items()
         for key in keys
-        if isinstance(table := tables.get(name), dict) and table.get(key) is not None
+        if _value(tables, name, key) is not None
     ]
+
+
+def _value(tables: dict[str, Any], name: str, key: str) -> Any:
+    return table.get(key) if isinstance(table := tables.get(name), dict) else None
 
 
 def check_keys(table: Any, known: Iterable[str], place: str) -> None:
