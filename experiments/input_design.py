@@ -48,7 +48,13 @@ def compare(
         healthy = functools.partial(jgir.simulate, model, u=u)
         faulty = functools.partial(healthy, fault=fault, onset=0, theta=[theta])
         result = jgir.evaluate(
-            detector, 1.0, healthy=healthy, faulty=faulty, within=rows, runs=RUNS, key=seed + number
+            detector,
+            1.0,
+            healthy=healthy,
+            faulty=faulty,
+            within=rows - 1,
+            runs=RUNS,
+            key=seed + number,
         )
         theory = stats.ncx2.sf(stats.chi2.isf(FALSE_ALARM, 1), 1, theta**2 * information[name])
         print(
