@@ -112,7 +112,8 @@ class Traces:
         if not norms.any():
             return columns[:, :0]
         scaled = columns[:, norms > 0] / norms[norms > 0]
-        Q, R, _ = scipy.linalg.qr(scaled, mode="economic", pivoting=True, check_finite=False)  # pyright: ignore[reportAssignmentType]
+        factors: Any = scipy.linalg.qr(scaled, mode="economic", pivoting=True, check_finite=False)
+        Q, R, _ = factors
         # Unlike sums of squares, the factors hold each column's own digits.
         return Q[:, np.abs(np.diag(R)) > max(rank_tolerance(R), self._rounding)]
 
@@ -129,7 +130,7 @@ def _signatures(
     pipeline: Pipeline,
     direction: Int[Array, " columns"],
     f: Float[Array, "T columns"],
-    sensors: Bool[Array, " p"],
+    sensors: Bool[Array | np.ndarray, " p"],
 ) -> tuple[Float[Array, "T p columns"], Bool[Array, " columns"], Array]:
     """Each column follows one direction of the pipeline's fault with its own course f."""
     (_, responses), status = shared_gains(pipeline, jnp.tile(sensors, (len(f), 1)))

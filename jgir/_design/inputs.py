@@ -89,7 +89,7 @@ def design_input(
     wanted, sizes = rivals(names, isolate, alike), one_each("size", size, names)
     starts, steps = as_count("starts", starts, least=1), as_count("steps", steps, least=1)
     pipeline = Pipeline(model, Kalman(), _FromRowZero(model, [*named.values()], rows))
-    usual, dt = cast(jax.device_put((log.u, log.dt)), pipeline._dtype)
+    usual, times = cast(jax.device_put((log.u, log.dt)), pipeline._dtype)
     entries = tuple(map(tuple, np.argwhere(wanted).tolist()))
     log_weights = 2 * np.log([sizes[fault] for fault, _ in entries])
 
@@ -98,14 +98,14 @@ def design_input(
 
     def objective(signals: np.ndarray, softness: float) -> Any:
         given = (usual[None] + on_device(signals), on_device(log_weights), on_device(softness))
-        return tuple(np.array(x, float) for x in _objectives(pipeline, dt, entries, *given))
+        return tuple(np.array(x, float) for x in _objectives(pipeline, times, entries, *given))
 
     rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
     signals = ascend(objective, first_signals(bounds, starts, rows, rng), bounds, steps)
     values = objective(signals, 1e-6)[0]
     signal = on_device(signals[np.where(np.isnan(values), -np.inf, values).argmax()])
     found = InputDesign(
-        usual + signal, signal, *(_table(pipeline, dt, usual + x) for x in (signal, 0))
+        usual + signal, signal, *(_table(pipeline, times, usual + x) for x in (signal, 0))
     )
     _check_found(np.asarray(found.information), wanted, names)
     return found

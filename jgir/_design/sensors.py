@@ -111,7 +111,7 @@ def _minimal_sets(
     """`shares(sensors, entries)` is what a set reaches of each need, and inf for other entries."""
     # Each array has an axis for each sensor: without it, and with it.
     total = sum(np.ix_(*(np.array([0, cost]) for cost in costs)))
-    enough, too_few = np.zeros((2, *np.shape(total)), bool)
+    enough, too_few = np.zeros(np.shape(total), bool), np.zeros(np.shape(total), bool)
 
     @functools.lru_cache(2**20)
     def misses(sensors: bytes, entry: int) -> bool:
