@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -23,6 +24,9 @@ if "XLA_FLAGS" not in os.environ:
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+# Tracing makes millions of objects that stay in JAX's caches, and each collection visits them all.
+gc.set_threshold(200_000, 20, 100)
 
 # Each worker has a core, and BLAS threads that wait for another's spin.
 threadpool_limits(1)

@@ -9,7 +9,7 @@ before = dict(jax.config.values), dict(os.environ)
 import jgir
 
 assert (dict(jax.config.values), dict(os.environ)) == before, "a setting changed"
-heavy = set("matplotlib polars pandas fastexcel typer click rich jinja2 tomlkit".split())
+heavy = set("matplotlib polars pandas fastexcel typer click rich jinja2 tomlkit diffrax".split())
 assert not heavy & set(sys.modules), heavy & set(sys.modules)
 assert all(hasattr(jgir, name) for name in jgir.__all__)
 # This raises once a back end has started, which would also stop jax.distributed.initialize.

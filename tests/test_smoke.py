@@ -172,3 +172,20 @@ def test_one_step_of_tuning_lowers_the_loss(detector):
     history = jgir.tune(detector, **trial, onset=8, within=3, **options).history
     assert history.alpha[0] == pytest.approx(ALPHA)
     assert history.loss[1] < history.loss[0]
+
+
+@pytest.mark.parametrize("solver", ["Tsit5", pytest.param("Kvaerno5", marks=pytest.mark.slow)])
+def test_a_plant_in_continuous_time(solver):
+    import diffrax
+
+    noise, y = {"Q": [[0.1]], "R": [[0.1]], "P0": [[1.0]]}, LIKE_GAPS[:2]
+    model = jgir.NonlinearModel(
+        lambda x, u, p: -x,
+        lambda x, u, p: x,
+        continuous=True,
+        solver=getattr(diffrax, solver)(),
+        **noise,
+    )
+    exact = jgir.discretize(A=[[-1.0]], C=[[1.0]], period=0.3, **noise)
+    found = jgir.run_filter_batch(model, jgir.Kalman(), y, dt=0.3).whitened
+    assert_allclose(found[1], jgir.run_filter(exact, jgir.Kalman(), y[1]).whitened, atol=1e-6)
