@@ -220,6 +220,11 @@ def _print_faults(found: dict[str, Any], monitor: Monitor) -> None:
 
 
 def _print_distinguishability(rows: int, faults: dict[str, Any]) -> None:
+    if not any(own["health"] for own in faults.values()):
+        say(
+            "\nDistinguishability is 0 throughout: from row 0, each fault passes for a first state."
+        )
+        return
     shown = list(faults) if len(faults) <= _TABLE_FAULTS else []
     lines = [
         (name, *(f"{x:.3g}" for x in (own["health"], *map(own["faults"].get, shown))))
@@ -228,8 +233,8 @@ def _print_distinguishability(rows: int, faults: dict[str, Any]) -> None:
     say(f"\nDistinguishability of a unit fault in the first {rows:,} rows, from:")
     print_table([("", "health", *shown), *lines])
     say(
-        "It grows with the square of the size. At 0, some first state and some course of the other\n"
-        "fault in time mimic it exactly, though its onset or its shape may still give it away."
+        "It grows with the square of the size. At 0, some first state and some course of the\n"
+        "other fault mimic it exactly, though a later onset or its shape may give it away."
     )
     if not shown:
         say("--json has the columns of the faults too.")
