@@ -13,7 +13,7 @@ from ._design.distinguish import distinguishability
 from ._design.inputs import InputDesign, design_input
 from ._design.sensors import SensorSet, choose_sensors
 from ._detector.detector import Detector, Surface
-from ._disturbance import add_disturbance
+from ._disturbance import add_disturbance, add_unknown_input
 from ._errors import FilterError, InputError, ModelWarning
 from ._evaluate.measure import evaluate
 from ._evaluate.result import Evaluation
@@ -112,6 +112,7 @@ __all__ = [
     "Update",
     "Watcher",
     "add_disturbance",
+    "add_unknown_input",
     "alpha_limits",
     "calibrate",
     "choose_sensors",

@@ -135,7 +135,7 @@ def _scan_settled(
     def afresh(before: Covariance, row: Row, seen: Array) -> tuple[Covariance, Any]:
         after, gains = advance_covariance(pipeline.filter, before, row, seen)
         settled = seen.all() & (relative_change(before.P, after.P, row) < 8 * eps(after.P))
-        return after, (settled, gains, log_scale(gains.W, seen))
+        return after, (settled, gains, log_scale(gains.W, seen, row))
 
     def step(carry: Any, row: Row, sample: Sample) -> tuple[Any, Any]:
         (before, mean, last), sample = carry, all_seen(sample) if complete else sample
@@ -188,9 +188,9 @@ def filter_runs(
     if not (same_gaps and can_share(pipeline, execution)):
         return map_blocks(apart, pipeline, runs, size, execution.mesh)
 
-    def share(before: Covariance, gains: Gains, _: Row, seen: Array) -> Any:
+    def share(before: Covariance, gains: Gains, row: Row, seen: Array) -> Any:
         common = covariance_fields(before.total, gains, covariances)
-        return (for_means(gains), seen, log_scale(gains.W, seen)), common
+        return (for_means(gains), seen, log_scale(gains.W, seen, row)), common
 
     def keep(mean: Mean, innovation: Innovation, shared: Any) -> dict[str, Array]:
         return mean_fields(mean.x, innovation, shared[2])

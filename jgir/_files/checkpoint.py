@@ -57,6 +57,7 @@ def _names(state: PipelineState) -> Any:
     inputs = inputs and named(Inputs, "least most limit rejected", "input_")
     mean: Any = ("x", (inputs, memory), "last_reading")
     covariance: Any = ("row", "P", "excess", outage, named(Probe, probe, "probe_"), status)
+    covariance += (None if state._covariance.free is None else "free",)
     return PipelineState(Covariance(*covariance), Mean(*mean), numbered(state.test, "channel"))
 
 

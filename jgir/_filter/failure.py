@@ -108,6 +108,11 @@ def _working_alpha(pipeline: Pipeline, log: Logs, row: int) -> tuple[str, float 
         largest = float(launch(largest_alpha, pipeline, seen[None], ends, False, None))
     if largest == 0:
         advice = "Check that the sensors see every unstable mode of A, and that Q excites it."
+        if "unknown" in pipeline._matrices:
+            advice += (
+                " An unknown input uses up a sensor, and its unstable zeros count as such modes: "
+                "add a sensor, or bound the input with add_disturbance."
+            )
         return f" {prior_trouble(pipeline.plant) or advice}", None
     if largest >= alpha:
         # A stream's own gaps or matrices did it, and they are not kept.

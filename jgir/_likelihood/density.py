@@ -30,7 +30,7 @@ def _sharing_gains(model: AbstractModel, runs: Logs) -> Float[Array, ""]:
         def advance(mean: Mean, now: Logs) -> Any:
             state, new = pipeline._filter_step((covariance, mean), row, now.sample(seen=seen))
             failed = new.matrices.get("trouble", Status.OK) != Status.OK
-            return state, new.white, jnp.where(failed, jnp.nan, log_scale(new.W, seen))
+            return state, new.white, jnp.where(failed, jnp.nan, log_scale(new.W, seen, row))
 
         if pipeline._linear:
             carry, white, scale = jax.vmap(advance, -1, ((None, -1), -1, None))(means, data)

@@ -114,7 +114,7 @@ class Judge:
         """Whether leaving out this sensor from the onset on would leave only noise."""
         evidence = since(self.stretch.evidence(fault, white), onset)
         left = (white[onset:] ** 2).sum() - misfit_by_row(evidence).sum()
-        values = self.stretch.recorded.seen[onset : len(white)].sum()
+        values = self.stretch.recorded.tested[onset : len(white)].sum()
         values -= np.isfinite(evidence.values).sum()
         return evidence.is_output and bool(left < 2 * self.inflation * values)
 
@@ -169,7 +169,7 @@ class Judge:
 
     def _misfit(self, white: np.ndarray) -> Finding:
         """From one onset on, some outputs' innovations are just larger."""
-        seen = self.stretch.recorded.seen[: len(white)]
+        seen = self.stretch.recorded.tested[: len(white)]
         energy, count = (np.cumsum(x[::-1], axis=0)[::-1] for x in (white**2, seen))
         variance = np.maximum(energy / np.maximum(count, 1), 1)
         each = count * (variance - 1 - np.log(variance)) * (variance > LEAST_VARIANCE)

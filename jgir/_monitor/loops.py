@@ -53,7 +53,7 @@ def plain_rows(y: np.ndarray, u: np.ndarray | None, dt: np.ndarray | None = None
 class Searched(NamedTuple):
     statistic: Float[Array, " faults"]
     white: Float[Array, " p"]
-    """NaN where the output is missing or rejected."""
+    """NaN where the output is missing, rejected or used up by an unknown input."""
     rejected: Bool[Array, " channels"]
     estimate: Float[Array, "2 p"]
     """With its standard deviation."""
@@ -67,6 +67,7 @@ class Recorded(NamedTuple):
     H: Float[Array, "p z"]
     white: Float[Array, " p"]
     seen: Bool[Array, " p"]
+    tested: Bool[Array, " p"]
     cleaned: Float[Array, " p"]
     """y with its outliers clipped."""
     memory: Any
@@ -129,7 +130,7 @@ def search_rows(
                 rejected = jnp.concatenate([rejected, inputs.rejected])
             alarm = (h > lax.dynamic_index_in_dim(rest[0], i, 0, False)).any()
             found = Searched(
-                h, jnp.where(new.seen, new.white, jnp.nan), rejected, estimate, state.test[2]
+                h, jnp.where(new.tested, new.white, jnp.nan), rejected, estimate, state.test[2]
             )
             return state, found, alarm | ~state.status.ok
 
@@ -156,11 +157,11 @@ def record_rows(
             after[1].memory[1],
             mean.x,
             diagonal(covariance.excess),
-            log_scale(new.W, new.seen),
+            log_scale(new.W, new.seen, row),
         )
         return (
             after,
-            Recorded(new.F, new.H, new.white, new.seen, cleaned, *known),
+            Recorded(new.F, new.H, new.white, new.seen, new.tested, cleaned, *known),
             jnp.asarray(False),
         )
 

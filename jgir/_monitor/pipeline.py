@@ -192,7 +192,7 @@ class MonitorPipeline(Pipeline):
             limit = _input_limit(self._row(0)) if isinstance(plant, Model) else far
             inputs = Inputs(far, -far, limit, far < 0)
         mean = Mean(jnp.pad(x, (0, z - len(x))), (inputs, memory), last_reading)
-        return start_covariance(plant.P0, plant.outputs, z), mean
+        return start_covariance(plant.P0, plant.outputs, z, self._matrices.get("unknown")), mean
 
     def _filter_step(
         self, state: FilterState, row: Row, sample: Sample

@@ -159,7 +159,7 @@ def _leftover(
     """The energy that the jumps leave in each channel, its count of values, and the free sizes."""
     left, explained = segment.residual([finding.jump for finding in findings])
     energy = (left.reshape(segment.white.shape) ** 2).sum(axis=0)
-    return energy, np.sum(np.asarray(recorded.seen), axis=0), explained.shape[1]
+    return energy, np.sum(np.asarray(recorded.tested), axis=0), explained.shape[1]
 
 
 def fits_noise(energy: float, freedom: int) -> bool:

@@ -32,7 +32,7 @@ class Finding(NamedTuple):
 
 def _usual_spread(recorded: Recorded) -> Float[np.ndarray, " p"]:
     """How far the noise has grown by itself, going by the first rows."""
-    white, seen = recorded.white[:HEALTHY_ROWS], recorded.seen[:HEALTHY_ROWS]
+    white, seen = recorded.white[:HEALTHY_ROWS], recorded.tested[:HEALTHY_ROWS]
     variance = np.minimum(white**2, 9).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
     # Few rows may be that much larger by chance.
     return np.sqrt(

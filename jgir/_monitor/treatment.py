@@ -164,7 +164,7 @@ def _event(
     exact = False
     if found.theta and len(found.signal) == len(stretch.white):
         left = stretch.without(finding, stretch.white)
-        fits = fits_noise((left**2).sum(), int(stretch.recorded.seen.sum()) - len(found.theta))
+        fits = fits_noise((left**2).sum(), int(stretch.recorded.tested.sum()) - len(found.theta))
         exact = is_kalman(history.pipeline.filter) and judge.inflation < 1.5 and fits
     return Event(
         id=event_id(alarm),

@@ -49,6 +49,13 @@ class Innovation(Result):
     P: Float[Array, "n n"]
     matrices: Row
 
+    @property
+    def tested(self) -> Bool[Array, " p"]:
+        """The channels that are seen, and not used up by an unknown input."""
+        if "unknown" not in self.matrices:
+            return self.seen
+        return self.seen & (self.W != 0).any(axis=-1)
+
 
 def filter_step(
     plant: Any,
@@ -77,16 +84,22 @@ def filter_step(
     used = jnp.where(update.seen, y - predicted, 0)
     white = dot(update.W, used)
     if weighs_innovations(filter):
+        # What an unknown input may have caused is not in `white`, and counts in full.
+        unweighed = used - dot(update.root, white) if "unknown" in row else None
         memory, white = filter.weigh_innovation(memory, white, seen)
         # Adding 0 * used keeps an inf visible to the check for failure.
         white += 0 * used
         used = dot(update.root, white)
+        if unweighed is not None:
+            used += unweighed
     filtered = x + dot(update.K, used)  # (17)
 
     x, row = plant.predict(filtered, update.P, row, sample)  # (20)
     if measured is not None:
         covariance, gains = time_update(covariance, measured, row)
     assert gains is not None
+    if gains.shown is not None:
+        row = row | {"shown": gains.shown}
     if gains.coupling is not None:
         x += dot(gains.coupling, used)
 

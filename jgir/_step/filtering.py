@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg import diagonal, total
+from .._linalg import diagonal, dot, total, whiten_definite
 from .._results import Result
 from .._sample import Sample
 from .._status import Status, blank, failed_rows
@@ -36,15 +36,20 @@ class FilterResult(Result):
     gain: Float[Array, "T n p"] | None = None
 
 
-def log_scale(W: Float[Array, "p p"], seen: Bool[Array, " p"]) -> Float[Array, ""]:
+def log_scale(W: Float[Array, "p p"], seen: Bool[Array, " p"], row: Row) -> Float[Array, ""]:
     """The log of the Gaussian density's factor in front."""
+    if "unknown" in row:
+        # For the part of y at right angles to the input's, whichever channels were used up.
+        seen &= (W != 0).any(axis=1)
+        gram = jnp.where(seen[:, None] & seen[None, :], dot(W, W.T), jnp.eye(len(W), dtype=W.dtype))
+        W = jnp.diag(1 / diagonal(whiten_definite(gram)[0]))
     return total(jnp.log(jnp.where(seen, diagonal(W) / math.sqrt(2 * math.pi), 1)))
 
 
 def mean_fields(predicted: Array, innovation: Innovation, log_scale: Array) -> dict[str, Array]:
     return {
         "innovation": jnp.where(innovation.seen, innovation.raw, jnp.nan),
-        "whitened": jnp.where(innovation.seen, innovation.white, jnp.nan),
+        "whitened": jnp.where(innovation.tested, innovation.white, jnp.nan),
         "predicted_state": predicted,
         "filtered_state": innovation.x,
         "log_density": log_scale - total(innovation.white**2) / 2,
@@ -81,7 +86,7 @@ def scan_filter(
 
     def step(before: PipelineState, row: Row, sample: Sample) -> tuple[PipelineState, Any]:
         state, (new, _) = pipeline._step(before, row, all_seen(sample) if complete else sample)
-        fields = mean_fields(before.x, new, log_scale(new.W, new.seen))
+        fields = mean_fields(before.x, new, log_scale(new.W, new.seen, row))
         return state, fields | covariance_fields(before.P, new, covariances)
 
     state, rows = pipeline._scan(step, pipeline.init(), samples, len(samples.y))

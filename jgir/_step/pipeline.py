@@ -21,6 +21,7 @@ from .._sample import Sample
 from .._status import Status, record, record_overflow
 from .._types import Matrix, Row
 from .covariance import Covariance, settled_status, start_covariance
+from .decouple import with_exact_zeros
 from .filter import Innovation, Mean, filter_step
 from .filters import AbstractFilter, HInfinity, bridges_gaps, is_adaptive, linear_part
 
@@ -102,6 +103,10 @@ class Pipeline(eqx.Module):
         fixed = isinstance(plant, Model) and not is_adaptive(filter)
         self._constant = fixed and all(M.ndim == 2 for M in matrices.values())
         matrices |= {} if test is None else test.matrices(plant)
+        if "unknown" in matrices:
+            matrices |= {
+                x: with_exact_zeros(matrices[x]) for x in ("A", "C", "Psi", "Phi") if x in matrices
+            }
         self._linear = isinstance(plant, Model) and not changed_by(matrices)
         dtype = widest(plant.x0, jax.ShapeDtypeStruct((), dtype or plant.x0.dtype))
         self.plant, self.filter, self.test, self._matrices = cast(
@@ -175,7 +180,8 @@ class Pipeline(eqx.Module):
         excess = plant.states if bridges_gaps(self.filter) else None
         memory = cast(self.filter.init_memory(plant), self._dtype)
         mean = Mean(plant.x0, memory, jnp.zeros(plant.outputs, self._dtype))
-        return start_covariance(plant.P0, plant.outputs, excess), mean
+        unknown = self._matrices.get("unknown")
+        return start_covariance(plant.P0, plant.outputs, excess, unknown), mean
 
     def _filter_step(
         self, state: tuple[Covariance, Mean], row: Row, sample: Sample
