@@ -28,7 +28,7 @@ import jgir
 SIGHTINGS = 2300
 TRIALS, WINDOW, SETTLE, REACH = 10, 50, 50, 100
 LONGEST_ROW = 1.0
-"""In seconds. A longer gap gets rows with no sighting, so that the path in each is nearly an arc."""
+"""In seconds. A longer gap gets rows with no sighting, so that each row's path is nearly an arc."""
 GUESS = {"speed": 1.0, "turn": 1.0, "scale": 1.0, "offset": 0, "lens": 0, "mount": 0, "delay": 0}
 NOISE = {"slip": 0.02, "wander": 0.02, "skid": 0.1, "near": 0.01, "far": 0.001, "bearing": 0.01}
 DISTANCE, TURN, TURNING, TIME, RATE, EAST, NORTH = range(7)
@@ -138,8 +138,9 @@ def trials(monitor: jgir.Monitor, record: Record, first: int, seed: int) -> dict
     random, found = np.random.default_rng(seed), defaultdict(list)
     rows = np.flatnonzero(np.isfinite(record.y[: -REACH - SETTLE, 0]))
     for onset in random.choice(rows[rows >= first], TRIALS, replace=False).tolist():
-        y, u, _ = part = record.rows(0, onset + 2 * (REACH + SETTLE))
-        after, sign = np.arange(len(y))[:, None] >= onset, random.choice([-1, 1])
+        part = record.rows(0, onset + 2 * (REACH + SETTLE))
+        y, sign = part.y, random.choice([-1, 1])
+        after = np.arange(len(y))[:, None] >= onset
         cases = {
             "range bias of 0.2 m": (y + after * [0.2 * sign, 0], "range", 0.2 * sign),
             "range bias of 0.1 m": (y + after * [0.1 * sign, 0], "range", 0.1 * sign),

@@ -1,7 +1,7 @@
 """Watch a real heater with a physical model, learned on all runs but the one that is watched.
 
 The runs are of a TCLab, by the Dowling lab; docs/real-data.md says where to get them. The states
-are the temperatures of the heater, the sensor and the room, in degrees Celsius.
+are the temperatures of the heater, its case, the sensor and the room, in degrees Celsius.
 """
 
 import argparse
@@ -28,18 +28,27 @@ BIAS = 0.5
 TRIALS, WINDOW, SETTLE, REACH = 10, 50, 50, 100
 RADIATION = 3.06e-11
 """Per second and cubic kelvin. It is assumed: these temperatures cannot tell it from cooling."""
-GUESS = {"cooling": 0.005, "heater": 0.005, "lag": 20.0}
+GUESS = {"cooling": 0.005, "heater": 0.005, "case": 15.0, "lag": 3.0}
+NOISE = {"heater noise": 0.03, "sensor noise": 0.03, "room noise": 0.03, "rounding": 0.1}
 
 
 def warming(x: jax.Array, u: jax.Array, p: dict[str, jax.Array]) -> jax.Array:
-    heater, sensor, room = x
+    heater, case, sensor, room = x
     radiated = RADIATION * ((heater + 273.15) ** 4 - (room + 273.15) ** 4)
     gained = p["heater"] * u[0] - p["cooling"] * (heater - room) - radiated
-    return jnp.array([gained, (heater - sensor) / p["lag"], 0.0])
+    return jnp.array([gained, (heater - case) / p["case"], (case - sensor) / p["lag"], 0.0])
 
 
 def reading(x: jax.Array, u: jax.Array, p: dict[str, jax.Array]) -> jax.Array:
-    return x[1:2]
+    return x[2:3]
+
+
+def draughts(x: jax.Array, u: jax.Array, p: dict[str, jax.Array]) -> jax.Array:
+    return jnp.diag(jnp.array([p["heater noise"], 0.0, p["sensor noise"], p["room noise"]]) ** 2)
+
+
+def rounding(x: jax.Array, u: jax.Array, p: dict[str, jax.Array]) -> jax.Array:
+    return p["rounding"] ** 2
 
 
 def read(path: Path) -> Record:
@@ -63,17 +72,16 @@ def learn(runs: list[Record]) -> jgir.Monitor:
     guess = jgir.NonlinearModel(
         warming,
         reading,
-        Q=1e-3 * np.eye(3),
-        R=0.01,
-        x0=np.full(3, np.nanmean(healthy.y[:, 0])),
+        Q=draughts,
+        R=rounding,
+        x0=np.full(4, np.nanmean(healthy.y[:, 0])),
         # A run starts near the temperature of the room, whatever that is.
-        P0=100 + np.diag([1.0, 0, 4]),
-        parameters=GUESS,
+        P0=100 + np.diag([1.0, 0.1, 0, 4]),
+        parameters=GUESS | NOISE,
         continuous=True,
         substeps=1,
     )
-    free = dict.fromkeys([*GUESS, "R"], True) | {"Q": "diagonal"}
-    model = jgir.refine(guess, healthy.y, healthy.u, dt=healthy.dt, free=free).model
+    model = jgir.refine(guess, healthy.y, healthy.u, dt=healthy.dt, free=[*GUESS, *NOISE]).model
     faults = {
         "sensor": jgir.Step(sensor=[[1.0]]),
         "heater": jgir.Step(parameters=["heater"]),
@@ -91,7 +99,7 @@ def trials(monitor: jgir.Monitor, run: Record, random: np.random.Generator) -> d
     def response(u: np.ndarray) -> np.ndarray:
         unseen = np.full_like(run.y, np.nan)
         path = jgir.run_filter(model, jgir.Kalman(), unseen, u, dt=run.dt).predicted_state
-        return np.asarray(path)[:, 1:2]
+        return np.asarray(path)[:, 2:3]
 
     for onset in random.integers(100, len(run.y) - REACH - SETTLE, TRIALS).tolist():
         after, bias = rows >= onset, random.choice([-BIAS, BIAS])
