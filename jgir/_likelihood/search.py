@@ -21,6 +21,7 @@ from .unknowns import Parameters
 _NEGLIGIBLE = 1e-3
 """A gain in log-likelihood that amounts to a move of under 0.05 standard errors."""
 
+_PLAINLY_WORSE = 30 / _NEGLIGIBLE
 _PATIENCE = 15
 _MOST_DENSE = 400
 _DECADES = np.log(10) * np.array([0.5, 1, 1.5, 2, 3, 4, 5, 6, 8, 10])
@@ -33,6 +34,10 @@ class Optimum(NamedTuple):
     parameters: Parameters
     log_likelihood: float
     converged: bool
+
+
+class _OnlyRounding(Exception):
+    """Ends a line search at the optimum, where SciPy's would try up to a hundred more points."""
 
 
 @eqx.filter_jit
@@ -105,7 +110,17 @@ def _minimize(
 def _line_search(
     loss: _Loss, x: np.ndarray, value: float, axis: np.ndarray, moves: np.ndarray, negligible: float
 ) -> tuple[np.ndarray, float]:
-    values = [loss(x + move * axis)[0] for move in moves]
+    """The best of these moves. None is tried beyond one that is plainly past the optimum."""
+    values, past = np.full(len(moves), np.inf), set()
+    for i, move in enumerate(moves):
+        if np.sign(move) not in past:
+            values[i] = loss(x + move * axis)[0]
+            if (
+                min(value, values[moves * move > 0].min()) + _PLAINLY_WORSE * negligible
+                < values[i]
+                < np.inf
+            ):
+                past.add(np.sign(move))
     best = int(np.argmin(values))
     gains = values[best] < value - negligible
     return (x + moves[best] * axis, values[best]) if gains else (x, value)
@@ -114,11 +129,15 @@ def _line_search(
 def _quasi_newton(
     loss: _Loss, x: np.ndarray, value: float, steps: int, negligible: float
 ) -> tuple[np.ndarray, float, int]:
-    history = [value]
+    history, tried = [value], [(value, x)]
 
     def bounded(x: np.ndarray) -> tuple[float, np.ndarray]:
         # The line search backs away from a high value, but gives up on an infinite one.
         found, slope = loss(x)
+        tried.append((found, x.copy()))
+        last = [value for value, _ in tried[-_PATIENCE:]]
+        if len(tried) > _PATIENCE and max(last) - min(last) < negligible / 1000:
+            raise _OnlyRounding
         return min(found, value + 1e3 * (1 + abs(value))), slope
 
     def stop_on_a_plateau(intermediate_result: Any) -> None:
@@ -129,10 +148,14 @@ def _quasi_newton(
     method, options = "BFGS", {"maxiter": steps, "gtol": 1e-9}
     if len(x) > _MOST_DENSE:
         method, options = "L-BFGS-B", options | {"maxcor": 50, "ftol": 0, "maxfun": 20 * steps}
-    with np.errstate(all="ignore"):
-        found = scipy.optimize.minimize(
-            bounded, x, jac=True, method=method, callback=stop_on_a_plateau, options=options
-        )
+    try:
+        with np.errstate(all="ignore"):
+            found = scipy.optimize.minimize(
+                bounded, x, jac=True, method=method, callback=stop_on_a_plateau, options=options
+            )
+    except _OnlyRounding:
+        value, x = min(tried, key=lambda pair: pair[0])
+        return x, value, len(history) - 1
     return (found.x, found.fun, found.nit) if found.fun < value else (x, value, found.nit)
 
 
