@@ -96,8 +96,10 @@ def as_record(seen: np.ndarray, odometry: np.ndarray, table: dict[int, complex])
 
     moves = [np.diff(total(command, time)) for command in (speed, rate, abs(rate))]
     lately = (total(rate, time) - total(rate, time - 0.25))[:-1] / 0.25
-    place = np.repeat([table[i] for i in seen[:, 1]], pieces.astype(int))
-    return Record(y, np.column_stack([*moves, np.diff(time), lately, place.real, place.imag]))
+    place = np.array([table[i] for i in seen[:, 1]], complex).repeat(pieces.astype(int))
+    return Record(
+        y, np.column_stack([*moves, np.diff(time), lately, np.real(place), np.imag(place)])
+    )
 
 
 def first_pose(record: Record) -> np.ndarray:

@@ -109,8 +109,8 @@ def trials(monitor: jgir.Monitor, run: Record, random: np.random.Generator) -> d
             "half gain, less heat": (run._replace(y=cooler), "heater", lost),
             "half gain, more command": (run._replace(u=run.u * (1 + after)), "heater", lost),
         }
-        for label, case in cases.items():
-            found[label].append(trial(monitor, *case, onset))
+        for label, (faulty, fault, size) in cases.items():
+            found[label].append(trial(monitor, faulty, fault, size, onset))
     return found
 
 
