@@ -69,6 +69,6 @@ report("The right model", monitor, right, right)
 report("A wrong model, with the nominal thresholds", monitor, right, wrong)
 report("Calibrated over the family", monitor, wrong, wrong)
 for parameters in (("alpha", "S"), ("Q", "R")):
-    tuning = jgir.tune(monitor, **wrong, parameters=parameters, false_alarm=FALSE_ALARM, key=2)
+    tuning = jgir.tune(monitor, **wrong, parameters=parameters, steps=30, key=2)
     print(f"\n{tuning}")
     report(f"{' and '.join(parameters)} tuned over the family", tuning.detector, wrong, wrong)
