@@ -43,12 +43,14 @@ def draw_sweep(
     if failed:
         key.append((_crosses(ax, failed), "the filter fails"))
     left, right = ax.get_xlim()
+    ends = [right]
     for condition, line in _LIMIT_STYLES.items() if limits is not None else ():
         if np.isfinite(limit := float(getattr(limits, condition))):
             drawn = ax.axvline(limit, color=INPUT, linestyle=line, linewidth=1, gid=condition)
             key.append((drawn, f"{condition} up to {limit:.4g}"))
+            ends.append(limit + (right - left) / 20)
     # A limit far from the sweep would squeeze it into a corner, so only the legend gives that one.
-    ax.set_xlim(left, min(ax.get_xlim()[1], 2 * right - left))
+    ax.set_xlim(left, max(end for end in ends if end <= 2 * right - left))
     ax.set_xlabel(printable(name), **_LITERAL)
     ax.set_ylabel("detection")
     _finish(ax, key)
