@@ -222,7 +222,8 @@ def _print_faults(found: dict[str, Any], monitor: Monitor) -> None:
 def _print_distinguishability(rows: int, faults: dict[str, Any]) -> None:
     if not any(own["health"] for own in faults.values()):
         say(
-            "\nDistinguishability is 0 throughout: from row 0, each fault passes for a first state."
+            "\nDistinguishability is 0 throughout: some first state or unknown input mimics each "
+            "fault\nthat is there from row 0."
         )
         return
     shown = list(faults) if len(faults) <= _TABLE_FAULTS else []

@@ -157,7 +157,7 @@ def test_steps_hold_across_chunks_and_restarts(cli, tank, monkeypatch):
     assert_stored(events.values())
 
 
-@pytest.mark.parametrize("source", ["grid", "model"])
+@pytest.mark.parametrize("source", ["grid", pytest.param("model", marks=pytest.mark.slow)])
 def test_even_steps_come_from_a_period(cli, tank, source):
     monitor = jgir.load_monitor("monitor.toml", model=tank)
     if source == "grid":
