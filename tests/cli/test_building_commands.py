@@ -99,8 +99,12 @@ def test_calibration_by_scenario_log_and_theory_agree_and_keep_comments(cli):
 def test_tune_writes_a_filter_with_new_thresholds(cli, source):
     drifting = 'noise = { kind = "random-walk", sensor = [[0.15]] }\n'
     Path("m.toml").write_text(SMALL + drifting)
-    cli("simulate m.toml -o long.csv --rows 28800")
-    cli(f"tune m.toml {source} -o out.toml --theta 1 --parameters alpha --steps 2")
+    # The walk starts afresh in each run, or it would dwarf the fault.
+    model, walk = jgir.load_monitor("m.toml").model, jgir.noise.RandomWalk(sensor=[[0.15]])
+    ys = jgir.simulate(model, 0, rows=60, runs=2400, noise=walk).y
+    np.savetxt("long.csv", ys.ravel(), header="y", comments="")
+    out = cli(f"tune m.toml {source} -o out.toml --theta 1 --parameters alpha --steps 2").out
+    assert "Tuning helped" in out
     tuned = jgir.load_monitor("out.toml")
     assert 0 < tuned.filter.alpha < jgir.alpha_limits(tuned.model).stable
     assert tuned.thresholds["bias"] > 5 and "# measured" in Path("out.toml").read_text()
