@@ -7,7 +7,7 @@ from . import noise, paper
 from ._calibrate.empirical import Calibration, calibrate
 from ._calibrate.gaussian import detectable_size, gaussian_threshold
 from ._channel import ChannelFault
-from ._control import PI, AbstractController
+from ._control import PI, AbstractController, LinearController, StateFeedback
 from ._convert import discretize, from_state_space
 from ._design.distinguish import distinguishability
 from ._design.inputs import InputDesign, design_input
@@ -16,7 +16,8 @@ from ._detector.detector import Detector, Surface
 from ._disturbance import add_disturbance, add_unknown_input
 from ._errors import FilterError, InputError, ModelWarning
 from ._evaluate.measure import evaluate
-from ._evaluate.result import Evaluation
+from ._evaluate.result import Confusion, Evaluation, MonitorEvaluation
+from ._family import Perturbed
 from ._fast.stream import StreamState
 from ._fast.switch import fast_paths
 from ._faults import AbstractFault, Impulse, Ramp, Step
@@ -26,6 +27,7 @@ from ._filter.run import run_filter, run_filter_batch
 from ._fit.identify import fit
 from ._fit.monitor import FittedMonitor, fit_monitor
 from ._fit.summary import FaultThreshold, FitSummary, OutputFit
+from ._frames import to_pandas, to_polars
 from ._held import HeldInputs
 from ._intervals import Estimate
 from ._likelihood.learn import LearnedDisturbance, Refinement, learn_disturbance, refine
@@ -67,6 +69,7 @@ __all__ = [
     "AlphaLimits",
     "Calibration",
     "ChannelFault",
+    "Confusion",
     "Detection",
     "Detector",
     "Diagnosis",
@@ -87,12 +90,15 @@ __all__ = [
     "InputError",
     "Kalman",
     "LearnedDisturbance",
+    "LinearController",
     "Log",
     "Model",
     "ModelWarning",
     "Monitor",
+    "MonitorEvaluation",
     "NonlinearModel",
     "OutputFit",
+    "Perturbed",
     "Pipeline",
     "PipelineState",
     "Ramp",
@@ -102,6 +108,7 @@ __all__ = [
     "SensorSet",
     "Simulation",
     "SoftDetection",
+    "StateFeedback",
     "Status",
     "Step",
     "StreamState",
@@ -142,6 +149,8 @@ __all__ = [
     "save_checkpoint",
     "save_monitor",
     "simulate",
+    "to_pandas",
+    "to_polars",
     "tune",
     "write_report",
 ]
