@@ -6,6 +6,7 @@ import statsmodels.api as sm
 import jgir
 from jgir._likelihood import search, unknowns
 from jgir._likelihood.density import log_likelihood_and_gradient
+from jgir._sample import Logs
 
 NILE = sm.datasets.nile.load_pandas().data["volume"].to_numpy(float)[:, None]
 
@@ -129,7 +130,7 @@ def test_a_learned_drift_is_as_likely_as_the_exact_one():
     np.testing.assert_allclose(np.abs(found.disturbance["state"]), [[0.1]], rtol=0.1)
     np.testing.assert_allclose(found.disturbance["pole"], [1], atol=0.005)
     learned, best = (
-        log_likelihood_and_gradient(m, fresh[None], None)[0] for m in (found.model, exact)
+        log_likelihood_and_gradient(m, Logs(fresh[None], None))[0] for m in (found.model, exact)
     )
     assert learned > best - 10
     rebuilt = jgir.add_disturbance(found.plant, **found.disturbance)

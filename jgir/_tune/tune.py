@@ -33,7 +33,7 @@ from .faults import by_form
 from .gain import Test, measured
 from .margin import find_region
 from .parameters import Space, as_space, keep_alpha
-from .path import along_hardest_run
+from .path import along_hardest_run, with_safe_alpha
 from .peaks import Trial, as_trial
 from .scores import Objective, SoftDetection, check_objective
 
@@ -207,7 +207,10 @@ def tune(
     ]
     history = TuningHistory(*np.array(columns, float).T)
     chosen = _choose(history, len(problem.held_out[1]))
-    candidate = _as_given(detector, points[chosen].detector, space)
+    best = points[chosen].detector
+    if space.path is not None and space.moves_alpha:
+        best = with_safe_alpha(best, trial)
+    candidate = _as_given(detector, best, space)
     if all(simulated):
         fresh = draw(jax.random.split(jax.random.fold_in(root, 2**31 - 1)))
         test = Test(fresh, np.arange(fresh.healthy), np.arange(sum(fresh.sets)), false_alarm)
