@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..._errors import InputError
 from ..._faults import Impulse, Ramp, Step
 from ..logs import Columns
@@ -20,6 +22,9 @@ VARYING = tuple("ABCDQRN")
 NOISE = tuple("QRN")
 """The matrices in which the simulated plant may differ from the filter's model."""
 CYCLE = ("cycle", "cycle_start")
+ADDITIONS = ("disturbances", "unknown_inputs")
+"""The lists of tables that add states to the model, in this order."""
+EXTERNAL = ("external", "fingerprint")
 
 MOST_BYTES = 2**28
 MOST_STATES = 2000
@@ -31,16 +36,32 @@ MOST_ENTRIES = 2**28
 READING_OPTIONS = [field.name for field in dataclasses.fields(Columns) if field.kw_only]
 _KEYS = {
     "columns": ["outputs", "inputs", "time", *READING_OPTIONS],
-    "model": [*VARYING, "x0", "P0", "disturbances", "file", "continuous", "period", *CYCLE],
+    "model": [
+        *VARYING,
+        "x0",
+        "P0",
+        "disturbances",
+        "unknown",
+        "file",
+        "continuous",
+        "period",
+        *CYCLE,
+        *EXTERNAL,
+    ],
     "disturbances": ["state", "sensor", "pole", "size", "initial_variance", "correlation"],
+    "unknown_inputs": ["state", "sensor"],
     "filter": ["alpha", "S", "L", "periodic", "bridge_gaps", "clip", "patience"],
     "search": ["window", "min_age", "settle"],
-    "faults": ["shape", "state", "sensor", "threshold", "column", "kinds"],
-    "scenario": ["rows", "x0", "u", "noise", "controller", *NOISE],
+    "faults": ["shape", "state", "sensor", "parameters", "threshold", "column", "kinds"],
+    "scenario": ["rows", "x0", "u", "noise", "controller", "period", "plant", *NOISE],
 }
 _READING = ("running", "missing", "tag", "value", "resample", "duplicates")
-_SINCE_FORMAT_2 = {"scenario": NOISE, "columns": _READING, "model": CYCLE}
-_FLAGS = ("continuous", "periodic", "bridge_gaps", "header")
+_SINCE_FORMAT_2 = {
+    "scenario": (*NOISE, "period", "plant"),
+    "columns": _READING,
+    "model": (*CYCLE, *EXTERNAL, "unknown"),
+}
+_FLAGS = ("continuous", "periodic", "bridge_gaps", "header", "external")
 
 
 def read_text(path: Path) -> str:
@@ -73,7 +94,8 @@ def parse(text: str) -> dict[str, Any]:
         raise InputError(f"its first line must be: format = {needed}{reason}")
     for name in ("columns", "model", "faults"):
         if not tables.get(name):
-            raise InputError(f"it needs a [{'faults.NAME' if name == 'faults' else name}] table")
+            hint = ", with matrices or with external = true" * (name == "model")
+            raise InputError(f"it needs a [{name}{'.NAME' * (name == 'faults')}] table{hint}")
     for name in ("columns", "model", "filter", "search", "scenario"):
         check_keys(tables.get(name, {}), _KEYS[name], f"[{name}]")
     for name, rows in tables.get("search", {}).items():
@@ -85,14 +107,17 @@ def parse(text: str) -> dict[str, Any]:
         check_keys(fault, _KEYS["faults"], f"[faults.{name}]")
         if "column" not in fault and "kinds" not in fault:
             choose(fault.get("shape"), SHAPES, f"[faults.{name}] shape")
-        elif "column" not in fault or fault.keys() & {"shape", "state", "sensor"}:
+        elif "column" not in fault or fault.keys() & {"shape", "state", "sensor", "parameters"}:
             raise InputError(
-                f"[faults.{name}] needs a column, or else a shape with its state or sensor"
+                f"[faults.{name}] needs a column, or else a shape with its state, sensor or "
+                "parameters"
             )
-    if not isinstance(tables.get("disturbances", []), list):
-        raise InputError("each disturbance must be a table with double brackets: [[disturbances]]")
-    for disturbance in tables.get("disturbances", []):
-        check_keys(disturbance, _KEYS["disturbances"], "[[disturbances]]")
+    for name in ADDITIONS:
+        if not isinstance(tables.get(name, []), list):
+            each = name.removesuffix("s").replace("_", " ")
+            raise InputError(f"each {each} must be a table with double brackets: [[{name}]]")
+        for table in tables.get(name, []):
+            check_keys(table, _KEYS[name], f"[[{name}]]")
     if "outputs" not in tables["columns"]:
         raise InputError('[columns] needs outputs, such as outputs = ["level"]')
     return tables
@@ -106,16 +131,27 @@ def _later_keys(tables: dict[str, Any]) -> list[str]:
     """What the file holds that format 1 cannot."""
     faults = [table for name, table in tables.items() if name.startswith("faults.")]
     faults += tables["faults"].values() if isinstance(tables.get("faults"), dict) else []
-    channels = any(isinstance(table, dict) and "column" in table for table in faults)
-    columns = tables.get("columns")
-    parts = isinstance(columns, dict) and isinstance(columns.get("time"), list | tuple)
-    reasons = ["a fault has a column"] * channels + ["[columns] time is a list"] * parts
-    return reasons + [
+    keys = {key for x in faults if isinstance(x, dict) for key in x if x[key] is not None}
+    controller, alpha = _value(tables, "scenario", "controller"), _value(tables, "filter", "alpha")
+    later = {
+        "a fault has a column": "column" in keys,
+        "a fault has parameters": "parameters" in keys,
+        "[columns] time is a list": isinstance(_value(tables, "columns", "time"), list | tuple),
+        "[filter] alpha is a list": np.iterable(alpha) and not isinstance(alpha, str),
+        "it has [[unknown_inputs]]": "unknown_inputs" in tables,
+        "the controller has a kind or a setpoint": isinstance(controller, dict)
+        and controller.keys() & {"kind", "setpoint"},
+    }
+    return [reason for reason, holds in later.items() if holds] + [
         f"[{name}] has {'Q, R or N' if key in NOISE else key}"
         for name, keys in _SINCE_FORMAT_2.items()
         for key in keys
-        if isinstance(table := tables.get(name), dict) and table.get(key) is not None
+        if _value(tables, name, key) is not None
     ]
+
+
+def _value(tables: dict[str, Any], name: str, key: str) -> Any:
+    return table.get(key) if isinstance(table := tables.get(name), dict) else None
 
 
 def check_keys(table: Any, known: Iterable[str], place: str) -> None:
