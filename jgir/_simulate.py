@@ -223,7 +223,7 @@ def _simulate(setup: _Setup, own: dict[str, Array], execution: Execution) -> Sim
     if setup.family is not None:
         entries = sum(x.size for x in jax.tree.leaves(setup.pipeline.plant))
         most = min(most, max(1, _MOST_ENTRIES // entries))
-    return map_blocks(block, setup, own, setup.pipeline._at_once(most), execution.mesh)
+    return map_blocks(block, setup, own, most, execution.mesh)
 
 
 def _one_run(setup: _Setup, own: dict[str, Array]) -> Simulation:

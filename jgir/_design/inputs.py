@@ -203,4 +203,6 @@ def _objectives(
         return -softness * jax.nn.logsumexp(-logs / softness)
 
     each = jax.value_and_grad(objective)
-    return jax.vmap(each)(us) if pipeline._at_once(len(us)) > 1 else jax.lax.map(each, us)
+    return (
+        jax.vmap(each)(us) if getattr(pipeline.plant, "_can_batch", True) else jax.lax.map(each, us)
+    )

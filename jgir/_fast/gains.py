@@ -174,7 +174,7 @@ def filter_runs(
     execution: Execution,
 ) -> FilterResult:
     """`filter_log` for many runs. `same_gaps` says that all miss the same values."""
-    size = pipeline._at_once(64 if execution.cpu else 2**16)
+    size = 64 if execution.cpu else 2**16
 
     def apart(pipeline: Pipeline, runs: Logs) -> FilterResult:
         def scan(pipeline: Pipeline, runs: Logs) -> Any:

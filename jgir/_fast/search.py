@@ -118,13 +118,13 @@ def _search_plainly(
     n, _, m, ages = dimensions(pipeline)
     most = max(1, (2**15 if execution.cpu else 2**24) // (ages * m * (1 if same_gaps else m + n)))
     mesh = execution.mesh if len(runs[0]) > 1 else None
-    return map_blocks(eqx.filter_checkpoint(block), pipeline, runs, pipeline._at_once(most), mesh)
+    return map_blocks(eqx.filter_checkpoint(block), pipeline, runs, most, mesh)
 
 
 def _block_apart(pipeline: Pipeline, count: int, rows: int, execution: Execution) -> int:
     """How many runs `_search_apart` should take at once, or 0 if it does not suit."""
     n, p, m, ages = dimensions(pipeline)
-    block = min(count, pipeline._at_once(64), MOST_ENTRIES // (rows * (n + p) * (n + m + 1)))
+    block = min(count, 64, MOST_ENTRIES // (rows * (n + p) * (n + m + 1)))
     small = (n + p) * (n + m) * m <= _MOST_PRODUCTS and not is_crowded(pipeline._dtype, ages)
     suits = execution.kernels and small and gir_of(pipeline).score is None
     return block if suits and block >= 8 else 0

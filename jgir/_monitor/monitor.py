@@ -248,7 +248,7 @@ def _batch(pipeline: MonitorPipeline, runs: Any, execution: Execution) -> Detect
         return jax.vmap(one)(*runs)
 
     entries = pipeline.test.entry.size * (pipeline._window + 1)
-    most = pipeline._at_once(max(1, (2**15 if execution.cpu else 2**24) // entries))
+    most = max(1, (2**15 if execution.cpu else 2**24) // entries)
     return map_blocks(block, pipeline, runs, most, execution.mesh if len(runs[0].y) > 1 else None)
 
 

@@ -11,7 +11,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._checks import check_kind, check_shape
-from .._devices import on_cpu
 from .._errors import InputError
 from .._linalg import cast, widest
 from .._methods import light_method
@@ -243,10 +242,6 @@ class Pipeline(eqx.Module):
             check_shape("u", sample.u, (*sample.y.shape[:-1], inputs))
         if sample.held is not None and sample.u is not None:
             check_shape("held", sample.held, sample.u.shape)
-
-    def _at_once(self, runs: int) -> int:
-        """How many of so many runs may go under one `vmap`."""
-        return runs if getattr(self.plant, "_can_batch", True) or not on_cpu() else 1
 
     @property
     def _dtype(self) -> Any:

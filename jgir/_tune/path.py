@@ -69,5 +69,5 @@ def _limits(pipeline: Pipeline, runs: Logs, execution: Execution) -> Array:
         ends = jnp.asarray(WIDEST)
         return jax.vmap(lambda log: largest_alpha_on(pipeline, log, ends, execution))(runs)
 
-    size = pipeline._at_once(256 if execution.cpu else 2**16)
+    size = 256 if execution.cpu else 2**16
     return map_blocks(block, pipeline, runs, size, execution.mesh)

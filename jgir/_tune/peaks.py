@@ -153,7 +153,7 @@ def smooth_peaks(
     if search._linear:
         h = revisit(weighted_ratio, search, logs[:2], best.row, best.age, execution)
     else:
-        size = search._at_once(64 if execution.cpu else 2**13)
+        size = 64 if execution.cpu else 2**13
         h = map_blocks(_revisit_apart, search, (logs, best.row, best.age), size, execution.mesh)
     # A product, so that a failure spoils the gradient as well as the value.
     return h * jnp.where(jnp.isnan(best.h), jnp.nan, 1)
