@@ -312,7 +312,7 @@ def _discrete_matrices(system: Any, period: Numbers | None) -> Any:
             "AbstractController"
         )
     try:
-        system = system.to_ss()
+        system = system.to_ss()  # pyright: ignore[reportAttributeAccessIssue]
     except (ValueError, NotImplementedError, ImportError) as error:
         raise InputError(f"the controller has no state-space form: {error}") from None
     A, B, C, D = (np.asarray(getattr(system, name), float) for name in "ABCD")

@@ -158,7 +158,7 @@ def as_family(plant: Any, model: AbstractModel) -> tuple[Family | None, Abstract
     return family, form
 
 
-def _with_form(plant: Any) -> tuple[Family | None, AbstractModel]:
+def _with_form(plant: Any) -> tuple[Any, AbstractModel]:
     if isinstance(plant, AbstractModel):
         return None, plant
     if isinstance(plant, list | tuple) and plant:

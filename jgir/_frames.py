@@ -126,7 +126,7 @@ def _by_row(result: Any, numbers: tuple[str, ...], vectors: tuple[str, ...]) -> 
             x: np.asarray(v)[..., None] for x, v in ({"onset": result.onset} | truth).items()
         }
     # A monitor's batch has its faults on a last axis.
-    runs = np.ndim(result.status.row) if hasattr(result, "status") else len(shape) - 1
+    runs = len(shape) - 1 if isinstance(result, Simulation) else np.ndim(result.status.row)
     axes = [f"run_{i}" for i in range(runs)] if runs != 1 else ["run"]
     index = dict(zip([*axes, "row", "fault"], np.indices(shape), strict=False))
     return {name: np.broadcast_to(x, shape).ravel() for name, x in (index | arrays).items()}

@@ -22,7 +22,7 @@ def first_events(
     for run in np.flatnonzero(wanted):
         # Later rows cannot change how an alarm within the deadline is settled.
         place = (run, slice(int(last[run]) + monitor.settle + 1))
-        y, u, dt = (None if x is None else x[place] for x in logs)
+        y, u, dt = jax.tree.map(lambda x, place=place: x[place], logs)
         watcher = monitor._for_inputs(u).watch()
         found = (*watcher.feed(y, u, dt=dt).events, *watcher.finish().events)
         timely = (event for event in found if first[run] <= event.alarm <= last[run])

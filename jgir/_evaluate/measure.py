@@ -128,7 +128,7 @@ class _Study(NamedTuple):
         own = (np.atleast_1d(x) for x in self.detector.thresholds.values())
         return np.column_stack([x.take(np.arange(rows), mode="clip") for x in own])
 
-    def search(self, chunk: Chunk, levels: np.ndarray) -> tuple[Detection, np.ndarray, np.ndarray]:
+    def search(self, chunk: Chunk, levels: np.ndarray) -> tuple[Detection, Any, Any]:
         """The search, and by run and row its alarms and largest ratio of statistic to threshold."""
         found = self.detector.batch(chunk.y, chunk.u, dt=chunk.dt)
         h = np.atleast_3d(np.asarray(found.statistic))

@@ -244,7 +244,7 @@ def with_peak(filter: Any, peak: Any) -> HInfinity:
     return eqx.tree_at(lambda x: x.alpha, filter, alpha)
 
 
-def with_one_alpha(filter: AbstractFilter, model: Model) -> AbstractFilter:
+def with_one_alpha(filter: AbstractFilter, model: Any) -> AbstractFilter:
     """The same filter with alpha at its peak in every row, and its course in time moved into S."""
     linear = linear_part(filter)
     if not isinstance(linear, HInfinity) or not linear.alpha.ndim:

@@ -62,7 +62,7 @@ class Test(NamedTuple):
                 )
             except FilterError as error:
                 return Scores(np.zeros(len(self.healthy)), np.zeros(len(self.faulty)), str(error))
-            counted = between(*jax.device_get((runs.first, runs.last)), h.shape[1])
+            counted = np.asarray(between(runs.first, runs.last, h.shape[1]))
             peaks.append(np.where(counted[:, :, None], h, 0).max(axis=1))
         each = np.concatenate(peaks).T[:, :, None]
         largest = np.asarray(jax.jit(of_any_fault)(each, self.healthy))[:, 0]

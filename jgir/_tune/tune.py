@@ -212,7 +212,7 @@ def tune(
         fresh = draw(jax.random.split(jax.random.fold_in(root, 2**31 - 1)))
         test = Test(fresh, np.arange(fresh.healthy), np.arange(sum(fresh.sets)), false_alarm)
     else:
-        test = None if spared is None else Test(trial, *spared, false_alarm)
+        test = None if spared is None else Test(trial, spared[0], spared[1], false_alarm)
 
     if test is None:
         more = "Give more runs, or a smaller held_out, so that some can be spared to measure it."
@@ -242,7 +242,7 @@ def _as_given(given: Detector | Monitor, tried: Detector, space: Space) -> Detec
         tuned = keep_alpha(tuned, jnp.asarray(alpha_of(given.filter)))
     if isinstance(given, Detector):
         return tuned
-    search = {"window": given.window, "min_age": given.min_age, "settle": given.settle}
+    search: Any = {"window": given.window, "min_age": given.min_age, "settle": given.settle}
     return Monitor(tuned.model, tuned.filter, given.faults, **search)
 
 

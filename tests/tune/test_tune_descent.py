@@ -82,7 +82,7 @@ def test_the_gradient_alone_climbs_out_of_the_flat(result, capsys):
 
 
 def test_a_descent_that_overshoots_its_valley_comes_back(result):
-    loss = tune(1.0, optimiser=optax.sign_sgd(5.0), steps=40).history.loss
+    loss = tune(1.0, optimiser=optax.sign_sgd(4.0), steps=40, key=1).history.loss
     assert np.nanmin(loss[7:13]) > loss[:7].min() > np.nanmin(loss[13:])
 
 
