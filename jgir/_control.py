@@ -251,7 +251,7 @@ def _nominal_row(model: AbstractModel, k: Array) -> Row:
     return Pipeline(model, Kalman())._row(k)
 
 
-def _rest_equations(row: Row, n: int, xp: Any) -> tuple[Matrix, Matrix]:
+def _rest_equations(row: Any, n: int, xp: Any) -> tuple[Matrix, Matrix]:
     """M and E in `M [x; u] + E disturbances = [0; y]`, for a plant of n states at rest."""
     A, C = row["A"][:n], row["C"]
     inputs = row["B" if "B" in row else "D"].shape[1]

@@ -99,7 +99,10 @@ def test_calibration_by_scenario_log_and_theory_agree_and_keep_comments(cli):
 def test_tune_writes_a_filter_with_new_thresholds(cli, source):
     drifting = 'noise = { kind = "random-walk", sensor = [[0.15]] }\n'
     Path("m.toml").write_text(SMALL + drifting)
-    cli("simulate m.toml -o long.csv --rows 28800")
+    # The drift starts anew in each stretch. Over one long log it would hide the fault.
+    drift = jgir.noise.RandomWalk(sensor=[[0.15]])
+    runs = jgir.simulate(jgir.load_monitor("m.toml").model, 0, rows=60, runs=1600, noise=drift)
+    np.savetxt("long.csv", np.ravel(runs.y), header="y", comments="")
     cli(f"tune m.toml {source} -o out.toml --theta 1 --parameters alpha --steps 2")
     tuned = jgir.load_monitor("out.toml")
     assert 0 < tuned.filter.alpha < jgir.alpha_limits(tuned.model).stable
