@@ -15,7 +15,7 @@ import typing
 import typer
 
 import jgir
-from jgir._cli import app
+from jgir._cli import application
 
 MODULES = ("noise", "paper", "plot")
 
@@ -103,7 +103,7 @@ def commands():
 
     return {
         name: [entry for parameter in command.params for entry in described(parameter)]
-        for name, command in typer.main.get_command(app).commands.items()
+        for name, command in typer.main.get_command(application()).commands.items()
     }
 
 

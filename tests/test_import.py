@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import os, sys
 import jax
@@ -9,6 +11,7 @@ before = dict(jax.config.values), dict(os.environ)
 import jgir
 
 assert (dict(jax.config.values), dict(os.environ)) == before, "a setting changed"
+assert jgir.Monitor and jgir.tune and jgir.fit_monitor and jgir.NonlinearModel
 heavy = set("matplotlib polars pandas fastexcel typer click rich jinja2 tomlkit diffrax".split())
 assert not heavy & set(sys.modules), heavy & set(sys.modules)
 assert all(hasattr(jgir, name) for name in jgir.__all__)
@@ -21,3 +24,20 @@ assert jax.device_count("cpu") == 3
 def test_import_is_light_and_leaves_jax_alone():
     child = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)
     assert child.returncode == 0, child.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "unneeded"),
+    [
+        ("--help", "jax numpy polars"),
+        ("detect --help", "optax matplotlib scipy.stats scipy.optimize scipy.signal tomlkit"),
+    ],
+)
+def test_a_command_imports_only_what_it_needs(arguments, unneeded):
+    command = [sys.executable, "-X", "importtime", "-m", "jgir", *arguments.split()]
+    child = subprocess.run(command, capture_output=True, text=True)
+    imported = {line.rpartition("|")[2].strip() for line in child.stderr.splitlines()}
+    assert child.returncode == 0 and "Usage: jgir" in child.stdout and "typer" in imported
+    assert not [
+        name for name in imported for x in unneeded.split() if f"{name}.".startswith(f"{x}.")
+    ]

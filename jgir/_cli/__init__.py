@@ -1,48 +1,70 @@
 """The command line."""
 
+import gc
+import importlib
 import re
 import sys
 import traceback
 import warnings
+from collections.abc import Collection
 from typing import Any
 
 import typer
 
 from .._errors import FilterError, InputError
-from . import calibrate, check, demo, detect, evaluate, fit, resources, simulate, tune, watch
-from .console import note
-from .streams import OutputError, guarded_streams, results
-from .user_model import users_mistake
+from .streams import OutputError, guarded_streams, note, results
 
 _OUT_OF_MEMORY = "RESOURCE_EXHAUSTED|Out of memory|std::bad_alloc"
 
-app = typer.Typer(
-    help="Find faults in logs of dynamic systems: which, when and how big. Start with: jgir demo",
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
-for command in (
-    demo.demo,
-    fit.fit,
-    check.check,
-    simulate.simulate,
-    calibrate.calibrate,
-    tune.tune,
-    evaluate.evaluate,
-    detect.detect,
-    watch.watch,
-):
-    app.command()(command)
+COMMANDS = {
+    "demo": "Find a fault in the paper's plant, and leave files to try.",
+    "fit": "Write a calibrated monitor for healthy logs.",
+    "check": "Explain a monitor: its limits, and the faults it can see.",
+    "simulate": "Write a log of the plant, healthy or with a fault.",
+    "calibrate": "Set the thresholds for a false-alarm budget.",
+    "tune": "Tune the filter by gradient, then calibrate again.",
+    "evaluate": "Measure false alarms, detection, delay and confusion.",
+    "detect": "Find the faults in a log: which, when and how big.",
+    "watch": "Monitor standard input or a growing file.",
+}
+"""Each is the function of that name, in the module of that name."""
+
+
+def application(loaded: Collection[str] = COMMANDS) -> typer.Typer:
+    """The commands that are not `loaded` are only listed, which spares importing JAX for --help."""
+    app = typer.Typer(
+        help="Find faults in logs of dynamic systems: which, when and how big. "
+        "Start with: jgir demo",
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    for name, summary in COMMANDS.items():
+        module = importlib.import_module(f".{name}", __name__) if name in loaded else None
+        app.command(name, short_help=summary)(getattr(module, name) if module else lambda: None)
+    return app
+
+
+def _chosen(arguments: list[str]) -> str | None:
+    return next((word for word in arguments if word in COMMANDS), None)
 
 
 def main() -> None:
-    resources.configure(sys.argv[1] if sys.argv[1:] else None)
+    # Importing and tracing make many objects that last, and each collection would visit them all.
+    gc.set_threshold(200_000, 20, 100)
+    if command := _chosen(sys.argv[1:]):
+        from . import resources
+
+        resources.configure(command)
     warnings.showwarning = _show_warning
     for stream in filter(None, (sys.stdout, sys.stderr)):
         stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
-    run(sys.argv[1:])
+    try:
+        run(sys.argv[1:])
+    finally:
+        # Nor need Python's exit visit them. Every file has been closed by now.
+        gc.freeze()
 
 
 def run(arguments: list[str]) -> None:
@@ -50,7 +72,7 @@ def run(arguments: list[str]) -> None:
     with guarded_streams():
         try:
             try:
-                app(arguments, prog_name="jgir")
+                application([_chosen(arguments) or ""])(arguments, prog_name="jgir")
             finally:
                 results().flush()
         except Exception as error:
@@ -71,6 +93,8 @@ def _explained(error: Exception) -> str | None:
         return "out of memory. Use fewer rows or runs, or a shorter window"
     if isinstance(error, OSError) and error.errno:
         return f"{error.filename or 'the system'}: {error.strerror}"
+    from .user_model import users_mistake
+
     return users_mistake(error)
 
 

@@ -17,9 +17,10 @@ from .._files.monitors.scenario import simulator
 from .._files.monitors.schema import NOISE
 from .._files.monitors.write import rewrite
 from .._monitor.monitor import Monitor
-from .console import MonitorPath, Output, Seed, check_output, note, print_table, say, working
+from .console import MonitorPath, Output, Seed, check_output, print_table, say, working
 from .healthy import healthy_runs
 from .simulate import Like, Rows, linear_twin, monitor_for
+from .streams import note
 from .user_model import ModelOption, model_path, open_monitor
 
 HealthyLogs = Annotated[

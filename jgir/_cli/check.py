@@ -17,8 +17,9 @@ from .._monitor.account import Account
 from .._monitor.isolation import CLEAR_LEAD
 from .._monitor.monitor import Monitor
 from .._step.filters import Kalman, alpha_of, is_kalman
-from .console import AsJson, MonitorPath, note, print_json, print_table, say, working
+from .console import AsJson, MonitorPath, print_json, print_table, say, working
 from .simulate import Like, linear_twin, monitor_for
+from .streams import note
 from .user_model import ModelOption, open_monitor
 
 _WITHIN = 10

@@ -15,16 +15,12 @@ from .._errors import InputError
 from .._files.logs import Columns, Log, read_log
 from .._files.logs.grid import Label
 from .._files.monitors.read import MonitorFile
-from .streams import results
+from .streams import note, results
 
 MonitorPath = Annotated[Path, typer.Argument(metavar="MONITOR", help="A monitor file, in TOML.")]
 Output = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**31 - 1, help="The seed of the random numbers.")]
-
-
-def note(message: str, kind: str = "note") -> None:
-    print(f"{kind}: {message}", file=sys.stderr, flush=True)
 
 
 def say(*texts: str, sep: str = " ", flush: bool = False) -> None:

@@ -15,19 +15,10 @@ from .._files.monitors.read import MonitorFile
 from .._monitor.account import Account
 from .._monitor.events import Diagnosis
 from .._monitor.sentences import counted
-from .console import (
-    AsJson,
-    MonitorPath,
-    check_output,
-    never_runs,
-    not_judged,
-    note,
-    print_json,
-    working,
-)
+from .console import AsJson, MonitorPath, check_output, never_runs, not_judged, print_json, working
 from .events import event_record, print_events
 from .reading import Duplicates, Missing, Resample, with_options
-from .streams import results
+from .streams import note, results
 from .user_model import ModelOption, model_path, open_monitor
 from .verdict import FailOnAlarm, FailOnDoubt, exit_for, print_verdict, verdict_record
 

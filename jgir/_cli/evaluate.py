@@ -12,18 +12,9 @@ from .._evaluate.result import MonitorEvaluation
 from .._files.atomic import write_atomically
 from .._files.monitors.scenario import simulator
 from .._intervals import Estimate
-from .console import (
-    AsJson,
-    MonitorPath,
-    Seed,
-    check_output,
-    note,
-    print_json,
-    print_table,
-    say,
-    working,
-)
+from .console import AsJson, MonitorPath, Seed, check_output, print_json, print_table, say, working
 from .simulate import FaultName, Like, Rows, monitor_for
+from .streams import note
 from .trials import THETA_HELP, Within, fault_sizes, faulty_simulators, random_onset
 from .user_model import ModelOption, model_path, open_monitor
 

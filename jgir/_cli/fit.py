@@ -16,7 +16,7 @@ from .._files.monitors.read import check_regular
 from .._files.monitors.scenario import at_rest
 from .._files.monitors.write import monitor_text
 from .._fit.monitor import fit_monitor
-from .console import Output, check_output, note, read_whole, working
+from .console import Output, check_output, read_whole, working
 from .propose import propose
 from .reading import (
     Duplicates,
@@ -27,6 +27,7 @@ from .reading import (
     time_names,
     with_missing,
 )
+from .streams import note
 
 
 def _text(help: str) -> Any:

@@ -9,7 +9,8 @@ from .._errors import InputError
 from .._files.logs import Log
 from .._files.monitors.read import MonitorFile, Parameters
 from .._sample import Logs
-from .console import log_phase, note, read_for
+from .console import log_phase, read_for
+from .streams import note
 
 _KEPT_SHARE = 0.75
 

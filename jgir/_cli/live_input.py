@@ -13,7 +13,7 @@ from .._errors import InputError
 from .._files.logs import Columns
 from .._files.logs.block import Source
 from .._files.logs.encoding import find_code_page, find_encoding
-from .console import note
+from .streams import note
 
 PIECE = 2**16
 _LONGEST_LINE = 2**22

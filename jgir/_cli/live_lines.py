@@ -5,8 +5,9 @@ import re
 
 from .._monitor.account import Account, Clock, Told
 from .._monitor.events import Diagnosis
-from .console import note, print_json
+from .console import print_json
 from .events import event_record
+from .streams import note
 from .verdict import episode_record, verdict_record
 
 

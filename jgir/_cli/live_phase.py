@@ -7,7 +7,8 @@ import numpy as np
 
 from .._files.logs import LogRow
 from .._files.monitors.read import MonitorFile
-from .console import log_phase, note
+from .console import log_phase
+from .streams import note
 
 
 class LivePhase:

@@ -15,10 +15,11 @@ from .._files.logs.grid import Period
 from .._files.monitors.read import MonitorFile, takes_dt
 from .._monitor.account import Account
 from .._monitor.events import Diagnosis
-from .console import never_runs, not_judged, note
+from .console import never_runs, not_judged
 from .live_input import Follower
 from .live_lines import LiveLines
 from .live_phase import LivePhase
+from .streams import note
 
 _MOST_ROWS_AT_ONCE = 4096
 _MOST_EPISODES = 100

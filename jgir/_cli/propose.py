@@ -18,8 +18,9 @@ from .._files.logs.join import surveys
 from .._files.logs.missing import Suspects
 from .._files.logs.numbers import is_missing, is_number
 from .._files.logs.survey import Survey, Table, find_time, share, ticks_of
-from .console import note, print_table
+from .console import print_table
 from .reading import with_missing
+from .streams import note
 
 _MOST_TAGS = 50
 _MOST_WORDS = 5

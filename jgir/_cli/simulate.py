@@ -20,7 +20,8 @@ from .._files.monitors.read import MonitorFile
 from .._files.monitors.scenario import simulator
 from .._monitor.monitor import Monitor
 from .._simulate import Simulation
-from .console import MonitorPath, Output, Seed, check_output, log_phase, note, numbers, read_for
+from .console import MonitorPath, Output, Seed, check_output, log_phase, numbers, read_for
+from .streams import note
 from .user_model import ModelOption, model_path, open_monitor
 
 Like = Annotated[

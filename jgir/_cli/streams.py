@@ -20,6 +20,10 @@ def results() -> TextIO:
     return _results[0] if _results else sys.stdout
 
 
+def note(message: str, kind: str = "note") -> None:
+    print(f"{kind}: {message}", file=sys.stderr, flush=True)
+
+
 def divert_prints() -> None:
     """For the rest of the command, only what is written to `results` reaches standard output."""
     _results.append(sys.stdout)

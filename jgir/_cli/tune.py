@@ -25,9 +25,10 @@ from .calibrate import (
     print_thresholds,
     threshold_changes,
 )
-from .console import MonitorPath, Output, Seed, check_output, note, say, working
+from .console import MonitorPath, Output, Seed, check_output, say, working
 from .healthy import healthy_runs
 from .simulate import FaultName, Like, Rows, monitor_for
+from .streams import note
 from .trials import THETA_HELP, Within, fault_sizes, faulty_simulators, random_onset, with_faults
 from .user_model import ModelOption, model_path, open_monitor
 

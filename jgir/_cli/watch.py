@@ -13,11 +13,12 @@ import typer
 
 from .._errors import InputError
 from .._files.locks import sole_user
-from .console import MonitorPath, check_output, note
+from .console import MonitorPath, check_output
 from .live_input import PIECE, Follower, Lines
 from .live_session import Session
 from .reading import Duplicates, Missing, Resample, with_options
 from .stall import Stall
+from .streams import note
 from .user_model import ModelOption, model_path, open_monitor
 from .verdict import FailOnAlarm, FailOnDoubt, exit_for
 

@@ -5,7 +5,8 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from .._errors import InputError
 from .._intervals import Estimate, proportion
@@ -57,7 +58,7 @@ class Evaluation:
 
         found = proportion(hits(allowed_alarms(runs, false_alarm)), len(faulty), self.confidence)
         # The number of healthy runs above the true quantile is binomial, which brackets it.
-        few, many = stats.binom.ppf([tail, 1 - tail], runs, false_alarm)
+        few, many = scipy.stats.binom.ppf([tail, 1 - tail], runs, false_alarm)
         low, high = hits(few - 1) / len(faulty), hits(many) / len(faulty)
         return Estimate(
             found.value,
@@ -141,7 +142,7 @@ def mean(values: np.ndarray, confidence: float) -> Estimate:
     """The mean of values that are not negative, with Student's interval."""
     middle, count, half = float(values.mean()), len(values), math.inf
     if count > 1:
-        half = special.stdtrit(count - 1, (1 + confidence) / 2) * stats.sem(values)
+        half = special.stdtrit(count - 1, (1 + confidence) / 2) * scipy.stats.sem(values)
     return Estimate(middle, max(0.0, float(middle - half)), float(middle + half))
 
 

@@ -7,10 +7,8 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-import scipy.io
-import scipy.sparse
+import scipy
 from numpy.lib.npyio import NpzFile
-from scipy.io.matlab import MatlabObject, MatlabOpaque, matfile_version
 
 from .._convert import sampled_model
 from .._errors import InputError, ModelWarning
@@ -101,7 +99,7 @@ def _read_npz(file: BinaryIO) -> tuple[dict[str, Any], list[str]]:
 
 
 def _read_mat(file: BinaryIO) -> tuple[dict[str, Any], list[str]]:
-    if matfile_version(file)[0] == 2:
+    if scipy.io.matlab.matfile_version(file)[0] == 2:
         raise InputError(f"MATLAB's v7.3 format is not read. Write it with {_RESAVE}")
     try:
         listed = scipy.io.whosmat(file)
@@ -116,7 +114,10 @@ def _read_mat(file: BinaryIO) -> tuple[dict[str, Any], list[str]]:
     variables: dict[str, Any] = {k: v for k, v in loaded.items() if not k.startswith("__")}
     names = [name for name, _, _ in listed] or list(variables)
     if "A" not in variables:
-        if any(isinstance(value, MatlabObject | MatlabOpaque) for value in variables.values()):
+        if any(
+            isinstance(value, scipy.io.matlab.MatlabObject | scipy.io.matlab.MatlabOpaque)
+            for value in variables.values()
+        ):
             raise InputError(
                 "a MATLAB object such as ss cannot be read. Take it apart with "
                 f"[A, B, C, D, Ts] = ssdata(sys); {_RESAVE}"

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+import scipy
+from scipy import special
 
 from .._step.filters import Robust, is_kalman
 from .events import Event, event_id
@@ -129,7 +130,7 @@ def _with_rivals(findings: list[Finding], h: dict[int, float], inflation: float)
 def _without_outliers(raw: np.ndarray, recorded: Recorded, patience: int) -> np.ndarray:
     """The clipped y, except where hindsight shows that clipped rows began a real jump."""
     believed = np.asarray(recorded.memory[0] > patience).any(axis=1)
-    believed = ndimage.maximum_filter1d(believed, patience + 1, origin=-((patience + 1) // 2))
+    believed = scipy.ndimage.maximum_filter1d(believed, patience + 1, origin=-((patience + 1) // 2))
     return np.where(believed[:, None], raw, recorded.cleaned)
 
 
