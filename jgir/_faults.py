@@ -5,6 +5,7 @@ import copy
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -81,7 +82,7 @@ class Step(AbstractFault):
     """A fault that stays: f = 1 from the onset on (5)."""
 
     def shape(self, age: Float[Array, " ages"]) -> Float[Array, " ages"]:
-        return jnp.ones_like(age)
+        return 0 * age + 1
 
     def generator(self) -> tuple[np.ndarray, np.ndarray]:
         return np.ones((1, 1)), np.ones(1)
@@ -163,15 +164,20 @@ def with_profiles(fault: AbstractFault, Psi: Matrix, Phi: Matrix) -> AbstractFau
     return linear
 
 
+def _is_built_in(fault: AbstractFault) -> bool:
+    own = type(fault)
+    return (own.shape, own.generator) in [(x.shape, x.generator) for x in (Impulse, Step, Ramp)]
+
+
 def check_generator(fault: AbstractFault, ages: int) -> None:
     """Refuse a generator that does not give the fault's shape over the first `ages` ages."""
     J, g = (np.asarray(part, float) for part in fault.generator())
     name = type(fault).__name__
     check_shape(f"g of {name}.generator", g, ("q",))
     check_shape(f"J of {name}.generator", J, (len(g), len(g)))
-    if type(fault) in (Impulse, Step, Ramp) or not is_eager(fault):
+    if _is_built_in(fault) or not is_eager(fault):
         return
-    shape, generated = np.asarray(shape_from(fault, 0, ages, float)), np.empty(ages)
+    shape, generated = np.asarray(window_shape(fault, ages)), np.empty(ages)
     for age in range(ages):
         generated[age], g = g[0], J @ g
     wrong = ~(np.abs(generated - shape) <= 1e-3 * np.abs(shape).max())
@@ -181,6 +187,13 @@ def check_generator(fault: AbstractFault, ages: int) -> None:
             f"{name}.shape and {name}.generator must describe the same fault, but at age {age} "
             f"they give {shape[age]:.6g} and {generated[age]:.6g}"
         )
+
+
+def window_shape(fault: AbstractFault, ages: int) -> Float[Array, " ages"]:
+    """f at the first `ages` ages. The built-in shapes need no program compiled for that."""
+    if not _is_built_in(fault):
+        return shape_from(fault, 0, ages, float)
+    return jax.device_put(fault.shape(np.arange(ages, dtype=float)))  # pyright: ignore[reportArgumentType]
 
 
 def shape_from(fault: AbstractFault, onset: Array | int, rows: int, dtype: Any) -> Array:

@@ -22,6 +22,8 @@ Tree = TypeVar("Tree")
 
 SMALL = 12
 """Up to this size, elementwise code that XLA can fuse beats a call to BLAS or LAPACK."""
+_MEDIUM = 128
+"""Up to this size a loop beats LAPACK on a CPU, whose threads spin and starve those of XLA."""
 
 
 def eps(array: Array) -> float:
@@ -176,8 +178,15 @@ def _one_at_a_time(function: Callable[[Array], Array]) -> Callable[[Array], Arra
 
 
 @jax.custom_jvp
-@_one_at_a_time
 def _inverse_cholesky(matrix: Array) -> Array:
+    if on_cpu() and len(matrix) <= _MEDIUM:
+        W, kept = _eliminate(matrix, identity(matrix), diagonal(matrix), 0.0, _unit_row)
+        return jnp.where(kept.all(), W, jnp.nan)
+    return _by_lapack(matrix)
+
+
+@_one_at_a_time
+def _by_lapack(matrix: Array) -> Array:
     return solve_triangular(jnp.linalg.cholesky(matrix), identity(matrix), lower=True)
 
 

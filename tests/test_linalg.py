@@ -33,7 +33,7 @@ def test_rank_and_factors_in_any_units(size, seed, rank):
     assert_allclose(factor @ factor.T, root @ root.T, atol=1e-8)
 
 
-@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize("size", [*SIZES, _linalg._MEDIUM + 1])
 def test_definiteness(size):
     root = np.random.default_rng(0).normal(size=(size, size))
     check, matrix = jax.jit(_linalg.whiten_definite), root @ root.T

@@ -105,6 +105,25 @@ def start(pipeline: MonitorPipeline, _: Execution) -> PipelineState:
     return pipeline.init()
 
 
+def search_row(
+    pipeline: MonitorPipeline, state: PipelineState, rows: Rows, thresholds: Array, i: Array
+) -> tuple[PipelineState, Searched, Array, Array]:
+    """Take row i. The flags say whether it alarms or fails, and whether it is plain."""
+    row, sample = _take(pipeline, state._covariance.row, rows, i)
+    x, n = state.x, pipeline.plant.states
+    state, (new, h) = pipeline._step(state, row, sample)
+    estimate = new.predicted + dot(new.matrices["C"], (new.x - x)[:n]) - dot(row["Phi"], x[n:])
+    estimate = jnp.stack([estimate, jnp.sqrt(diagonal(new.Sigma))])
+    rejected, inputs = new.matrices["absurd"], state._mean.memory[0]
+    if inputs is not None:
+        rejected = jnp.concatenate([rejected, inputs.rejected])
+    alarm = (h > lax.dynamic_index_in_dim(thresholds, i, 0, False)).any()
+    found = Searched(
+        h, jnp.where(new.tested, new.white, jnp.nan), rejected, estimate, state.test[2]
+    )
+    return state, found, alarm | ~state.status.ok, new.matrices["plain"]
+
+
 @eqx.filter_jit
 def search_rows(
     pipeline: MonitorPipeline,
@@ -118,21 +137,7 @@ def search_rows(
 
     def run(pipeline: MonitorPipeline, state: PipelineState, rows: Rows, *rest: Array) -> Any:
         def step(state: PipelineState, i: Array) -> tuple[PipelineState, Searched, Array]:
-            row, sample = _take(pipeline, state._covariance.row, rows, i)
-            x, n = state.x, pipeline.plant.states
-            state, (new, h) = pipeline._step(state, row, sample)
-            estimate = (
-                new.predicted + dot(new.matrices["C"], (new.x - x)[:n]) - dot(row["Phi"], x[n:])
-            )
-            estimate = jnp.stack([estimate, jnp.sqrt(diagonal(new.Sigma))])
-            rejected, inputs = new.matrices["absurd"], state._mean.memory[0]
-            if inputs is not None:
-                rejected = jnp.concatenate([rejected, inputs.rejected])
-            alarm = (h > lax.dynamic_index_in_dim(rest[0], i, 0, False)).any()
-            found = Searched(
-                h, jnp.where(new.tested, new.white, jnp.nan), rejected, estimate, state.test[2]
-            )
-            return state, found, alarm | ~state.status.ok
+            return search_row(pipeline, state, rows, rest[0], i)[:3]
 
         return _loop(step, state, len(rows.y), rest[1])
 

@@ -23,6 +23,7 @@ from .._fast.switch import Execution, launch
 from .._faults import AbstractFault, Step, check_generator, fault_size
 from .._filter.failure import raise_on_failure
 from .._filter.limits import SETTLED_ROWS
+from .._filter.run import check_parts
 from .._held import held_in
 from .._linalg import widest
 from .._model import AbstractModel, Model, as_log, for_inputs
@@ -30,6 +31,7 @@ from .._nonlinear.behaviour import behaviour
 from .._nonlinear.model import NonlinearModel
 from .._sample import Logs
 from .._step.filters import AbstractFilter, HInfinity, Robust, alpha_of, linear_part
+from .._step.gir import GIR
 from .._step.pipeline import Pipeline
 from .._step.search import Detection, as_detection
 from .._types import Numbers
@@ -75,11 +77,13 @@ class Monitor(eqx.Module):
         named = isinstance(faults, Mapping) and all(isinstance(n, str) and n for n in faults)
         if not named or not faults:
             raise InputError('faults must map one or more names to faults: {"name": Step(...)}')
-        Detector(model, filter, Step(), window, min_age)
+        check_parts(model, filter)
+        GIR(Step(), window, min_age)
+        Pipeline(model, filter)._length()
         self.settle = as_count("settle", settle)
         for name, fault in faults.items():
             try:
-                Detector(model, filter, fault, window, min_age)
+                Pipeline(model, filter, GIR(fault, window, min_age))._length()
                 check_generator(fault, window + self.settle + 1)
             except InputError as error:
                 raise InputError(f"fault {name!r}: {error}") from None

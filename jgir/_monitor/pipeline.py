@@ -18,13 +18,20 @@ from jaxtyping import Array, Bool, Float
 from scipy.linalg import block_diag
 
 from .._channel import KINDS, column_of, weights_of
-from .._faults import AbstractFault, fault_matrices, fault_size, shape_from
+from .._faults import AbstractFault, fault_matrices, fault_size, window_shape
 from .._linalg import dot, eps, log_spectral_radius, total
 from .._model import AbstractModel, AbstractPlant, Model, common_length
 from .._sample import Sample
-from .._step.covariance import Covariance, Doubt, start_covariance
+from .._step.covariance import Covariance, Doubt, Gains, start_covariance
 from .._step.filter import Innovation, Mean, filter_step
-from .._step.gir import Response, Window, advance_window, new_candidate, response
+from .._step.gir import (
+    Response,
+    Window,
+    advance_signatures,
+    advance_window,
+    new_candidate,
+    response,
+)
 from .._step.pipeline import AbstractTest, Pipeline
 from .._types import Matrix, Row
 from .channel_tests import advance_channel, is_expected, start_channel
@@ -35,6 +42,9 @@ _HELD_RANGES = 10
 """A held input may be anywhere in this many times its range so far, which is as good as unknown."""
 
 _RESTART = 1e4
+
+_BY_FAULT: Any = Window(-2, 0)  # pyright: ignore[reportArgumentType]
+"""The windows' axes of faults. Beside the ages, all signatures make one matrix without a copy."""
 
 
 def absurd(like: Any) -> float:
@@ -97,7 +107,7 @@ class EveryTest(AbstractTest):
         self.places = tuple(column_of(fault, model) for fault in faults)
         weights = np.stack([weights_of(fault) for fault in faults])
         self.weights = jnp.asarray(weights) if max(self.places) >= 0 else None
-        self.shapes = jnp.stack([shape_from(fault, 0, window + 1, float) for fault in faults])
+        self.shapes = jnp.stack([window_shape(fault, window + 1) for fault in faults])
 
     def matrices(self, plant: AbstractPlant) -> dict[str, Matrix]:
         return self.profiles
@@ -108,25 +118,23 @@ class EveryTest(AbstractTest):
         rest = (None, None)
         if self.weights is not None:
             rest = (start_channel(z, dtype), jnp.zeros(len(KINDS), dtype))
-        return jax.vmap(lambda _: (window, *rest))(self.shapes)
+        return jax.vmap(lambda _: (window, *rest), out_axes=(_BY_FAULT, 0, 0))(self.shapes)
 
     def step(self, state: Any, innovation: Innovation) -> tuple[Any, Float[Array, " faults"]]:
         at = innovation.matrices
         every = response(innovation, at["Psi"], at["Phi"], innovation.seen)
 
-        def own(columns: Array) -> Response:
-            return every._replace(
-                drive=dot(every.drive, columns), direct=dot(every.direct, columns)
+        def search(window: Window, shape: Array, columns: Array, G: Any) -> tuple[Window, Array]:
+            return advance_window(
+                window, _own(every, columns), shape, innovation, self.min_age, G=G
             )
-
-        def search(window: Window, shape: Array, columns: Array) -> tuple[Window, Array]:
-            return advance_window(window, own(columns), shape, innovation, self.min_age)
 
         def test(channel: Any, columns: Array, value: Array, is_output: Array) -> Any:
             flags = (is_output, at["expected"], at.get("reset", jnp.asarray(False)))
-            return advance_channel(channel, own(columns[:, :1]), innovation, value, *flags)
+            return advance_channel(channel, _own(every, columns[:, :1]), innovation, value, *flags)
 
-        windows, h = jax.vmap(search)(state[0], self.shapes, self.columns)
+        each = jax.vmap(search, (_BY_FAULT, 0, 0, -2), (_BY_FAULT, 0))
+        windows, h = each(state[0], self.shapes, self.columns, at.get("G"))
         if self.weights is None:
             return (windows, None, None), h
         values, out = (jnp.stack([at[name][i] for i in self.places]) for name in ("values", "out"))
@@ -135,6 +143,18 @@ class EveryTest(AbstractTest):
         channels, others = jax.vmap(test)(state[1], self.columns, values, is_output)
         kinds = jnp.where((out & (places >= 0))[:, None], 0, jnp.column_stack([h, others]))
         return (windows, channels, kinds), (self.weights * kinds).max(axis=1)
+
+    def next_G(self, state: Any, every: Response) -> Float[Array, "p m faults ages"]:
+        """The G of every candidate in the next row. `step` takes it as the row's matrix "G"."""
+
+        def one(window: Window, shape: Array, columns: Array) -> Array:
+            return advance_signatures(window.candidates.signature, _own(every, columns), shape)[1]
+
+        return jax.vmap(one, (_BY_FAULT, 0, 0), -2)(state[0], self.shapes, self.columns)
+
+
+def _own(every: Response, columns: Array) -> Response:
+    return every._replace(drive=dot(every.drive, columns), direct=dot(every.direct, columns))
 
 
 class _WithGenerators(NamedTuple):
@@ -195,7 +215,7 @@ class MonitorPipeline(Pipeline):
         return start_covariance(plant.P0, plant.outputs, z, self._matrices.get("unknown")), mean
 
     def _filter_step(
-        self, state: FilterState, row: Row, sample: Sample
+        self, state: FilterState, row: Row, sample: Sample, gains: Gains | None = None
     ) -> tuple[FilterState, Innovation]:
         (covariance, mean), plant = state, _WithGenerators(self.plant)
         (inputs, memory), input_std = mean.memory, None
@@ -215,8 +235,13 @@ class MonitorPipeline(Pipeline):
         row = row | {"absurd": off, "out": out, "expected": expected}
         row["values"] = jnp.where(running, values, jnp.nan)
         state = (covariance, mean._replace(memory=memory))
-        (covariance, mean), innovation = filter_step(plant, self.filter, state, row, sample, doubt)
-        covariance = _unless_running(covariance, running, self.plant.P0)
+        row["plain"] = (sample.seen & ~doubt.rejected).all()
+        if input_std is not None:
+            row["plain"] &= (input_std == 0).all()
+        after, innovation = filter_step(plant, self.filter, state, row, sample, doubt, gains)
+        covariance, mean = after
+        if gains is None:
+            covariance = _unless_running(covariance, running, self.plant.P0)
         return (covariance, mean._replace(memory=(inputs, mean.memory))), innovation
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._checks import as_count, check_kind, check_shape
 from .._errors import InputError
-from .._faults import AbstractFault, fault_matrices, fault_size, shape_from
+from .._faults import AbstractFault, fault_matrices, fault_size, window_shape
 from .._linalg import (
     adds_rank,
     diagonal,
@@ -97,18 +97,22 @@ def advance_signature(
     decoupled = isinstance(row, DecoupledResponse)
     affine = net if decoupled else lambda A, x, b: dot(A, x) + b
     G = affine(row.H, Gamma, row.direct * f)  # (32)
-    terms = lax.stop_gradient(total(total(row.H**2)[:, None] * Gamma**2))
+    terms = lax.stop_gradient(dot(total(row.H**2)[None, :], Gamma**2)[0])
     # An entry of F or H that `net` set to 0 is off by more than rounding, so half the digits go.
     uncancelled += terms / (256**2 * eps(terms)) if decoupled else terms
     Gamma = affine(row.F, Gamma, row.drive * f)  # (33), (48)
     return Signature(Gamma, E + dot(G.T, G), uncancelled), G  # (42)
 
 
+def correlate(d: Float[Array, " m"], G: Float[Array, "p m"], white: Float[Array, " p"]) -> Array:
+    return d + dot(G.T, white)  # (43)
+
+
 def advance_candidate(
     candidate: Candidate, row: Response, f: Float[Array, ""], white: Float[Array, " p"]
 ) -> tuple[Candidate, Float[Array, "p m"]]:
     signature, G = advance_signature(candidate.signature, row, f)
-    return Candidate(signature, candidate.d + dot(G.T, white)), G  # (43)
+    return Candidate(signature, correlate(candidate.d, G, white)), G
 
 
 def rank_scale(E: Float[Array, "m m"], uncancelled: Array) -> Float[Array, " m"]:
@@ -159,25 +163,46 @@ def advance_window(
     innovation: Innovation,
     min_age: int,
     score: Callable[[Candidate], Array] = ratio,
+    G: Float[Array, "p m ages"] | None = None,
 ) -> tuple[Window, Float[Array, ""]]:
-    """Open a candidate, drop the oldest, take in one row, and give the largest h (52)."""
+    """Open a candidate, drop the oldest, take in one row, and give the largest h (52).
 
-    def older(array: Array) -> Array:
-        if len(shape) == 1:
-            # A pad that keeps nothing of its operand aborts XLA's CPU compiler.
-            return jnp.zeros_like(array)
-        return lax.pad(array, array.dtype.type(0), [(0, 0, 0)] * (array.ndim - 1) + [(1, -1, 0)])
+    If each age's G is given, the signatures have settled and are left as they are.
+    """
 
-    def advance(candidate: Candidate, f: Array) -> tuple[Candidate, Array]:
-        candidate = advance_candidate(candidate, row, f, innovation.white)[0]
-        return candidate, score(candidate)
-
-    candidates, h = jax.vmap(advance, -1, -1)(jax.tree.map(older, window.candidates), shape)
-    ages = jnp.arange(len(shape), dtype=jnp.int32)
-    allowed = (ages >= min_age) & (ages <= innovation.row)
-    age = lax.argmax(jnp.where(allowed, h * tie_weight(ages, h.dtype), -jnp.inf), 0, jnp.int32)
-    age = jnp.where((innovation.row >= min_age) & (min_age < len(shape)), age, -1)
+    signatures, d = window.candidates
+    if G is None:
+        signatures, G = advance_signatures(signatures, row, shape)
+    d = jax.vmap(correlate, (-1, -1, None), -1)(_older(d), G, innovation.white)
+    candidates = Candidate(signatures, d)
+    h = jax.vmap(score, -1)(candidates)
+    age = _best_age(h, innovation.row, min_age)
     return Window(candidates, age), at_age(h, age)
+
+
+def advance_signatures(
+    signatures: Signature, row: Response, shape: Float[Array, " ages"]
+) -> tuple[Signature, Float[Array, "p m ages"]]:
+    return jax.vmap(advance_signature, (-1, None, 0), -1)(
+        jax.tree.map(_older, signatures), row, shape
+    )
+
+
+def _older(array: Float[Array, "... ages"]) -> Float[Array, "... ages"]:
+    """Each candidate a row older, with zeros for a new one in place of the oldest."""
+    if array.shape[-1] == 1:
+        # A pad that keeps nothing of its operand aborts XLA's CPU compiler.
+        return jnp.zeros_like(array)
+    return lax.pad(
+        array[..., :-1], array.dtype.type(0), [(0, 0, 0)] * (array.ndim - 1) + [(1, 0, 0)]
+    )
+
+
+def _best_age(h: Float[Array, " ages"], row: Int[Array, ""], min_age: int) -> Int[Array, ""]:
+    ages = jnp.arange(len(h), dtype=jnp.int32)
+    allowed = (ages >= min_age) & (ages <= row)
+    age = lax.argmax(jnp.where(allowed, h * tie_weight(ages, h.dtype), -jnp.inf), 0, jnp.int32)
+    return jnp.where((row >= min_age) & (min_age < len(h)), age, -1)
 
 
 def at_age(array: Array, age: Int[Array, ""]) -> Array:
@@ -213,7 +238,7 @@ class GIR(AbstractTest):
         if score is not None and (isinstance(score, type) or not callable(score)):
             raise InputError(f"score must be a function of E and d, but is {score!r}")
         self.fault, self.score = fault, score
-        self._shape = shape_from(fault, 0, window + 1, float)
+        self._shape = window_shape(fault, window + 1)
 
     def matrices(self, plant: AbstractPlant) -> dict[str, Matrix]:
         return fault_matrices(self.fault, plant)
