@@ -17,12 +17,17 @@ FIRST_FAULTY_ROW = 160
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder that holds tep/")
+    parser.add_argument("data", type=Path, help="a folder of .dat files, or one that holds tep/")
     parser.add_argument("--out", type=Path, default=Path("results"))
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
 
-    folder = arguments.data / "tep"
+    folder = arguments.data
+    if not (folder / "d00.dat").exists() and (folder / "tep").is_dir():
+        folder /= "tep"
+    for name in ("d00.dat", "d00_te.dat"):
+        if not (folder / name).exists():
+            parser.error(f"{folder} lacks the healthy run {name}")
     faulty = sorted(set(folder.glob("d??_te.dat")) - {folder / "d00_te.dat"})
     if not faulty:
         parser.error(f"{folder} holds no fault runs such as d01_te.dat")
@@ -49,6 +54,8 @@ def main() -> None:
         if title != "healthy":
             axis.axvline(FIRST_FAULTY_ROW, color="black", linestyle=":")
         axis.set_title(title)
+    for axis in axes.flat[len(runs) :]:
+        axis.set_visible(False)
     figure.supxlabel("row")
     figure.supylabel("statistic, with its threshold in red")
     arguments.out.mkdir(parents=True, exist_ok=True)
