@@ -145,6 +145,8 @@ def from_state_space(
     A continuous system needs `period` and goes through `discretize`, so Q is then a spectral
     density. For a discrete one Q is the covariance per row. R is always the variance of a sample.
     A list of systems, one for each row, is a time-varying plant.
+
+    Convert a transfer function to state space first, since Q and P0 refer to its states.
     """
     if isinstance(system, list | tuple) and system and hasattr(system[0], "dt"):
         parts = [_state_space(f"system[{k}]", one) for k, one in enumerate(system)]

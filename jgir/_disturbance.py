@@ -94,6 +94,11 @@ def add_unknown_input(
     sensors see uses up one reading a row, and hides any fault that it could mimic.
 
     d is q more states, last, which count in `model.disturbances`. `simulate` keeps them at 0.
+
+    A reading that is used up is NaN in `whitened`. The likelihood, H-infinity and `Robust` act on
+    the rest, so an outlier that looks like d is not clipped. A hidden fault has the statistic 0,
+    and `calibrate` refuses it. A fault in entries of A or C is refused too. In float32, keep d
+    below about 10,000 times the noise.
     """
     check_linear(model)
     grown = add_disturbance(model, state=state, sensor=sensor, pole=0.0, size=0.0)

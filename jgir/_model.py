@@ -44,6 +44,7 @@ class AbstractPlant(eqx.Module):
 
     @property
     def states(self) -> int:
+        """n, the number of states."""
         return self.x0.shape[-1]
 
     def matrices(self) -> dict[str, Matrix]:
@@ -191,10 +192,12 @@ class Model(AbstractModel):
 
     @property
     def outputs(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """p, the number of outputs."""
         return self.C.shape[-2]
 
     @property
     def inputs(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """l, the number of inputs."""
         return next((M.shape[-1] for M in (self.B, self.D) if M is not None), 0)
 
     def matrices(self) -> dict[str, Matrix]:

@@ -97,6 +97,10 @@ def simulate(
     draws one, or a function from a key to a model, such as `Perturbed(model, A=0.1)`. The noise,
     the first state and the fault are then the plant's, and only the controller knows `model`.
     A linear system of python-control is a controller too; see `LinearController`.
+
+    Run number i is the same in a batch of any size, on any number of devices. For a nonlinear
+    plant, `noise` is handed a linear model of the same sizes; where Q or R is a function, the part
+    of the noise that depends on it is scaled to match.
     """
     check_model(model)
     model, keys = for_inputs(model, u), as_key(key)

@@ -41,10 +41,12 @@ class Status(Result):
 
     @property
     def ok(self) -> Bool[Array, "*runs"]:
+        """Whether the run got through without a failure."""
         return self.cause == Status.OK
 
     @property
     def bound_holds(self) -> Bool[Array, "*runs"]:
+        """Whether the H-infinity bound held at every row."""
         return self.bound_row < 0
 
 

@@ -84,6 +84,9 @@ def calibrate(
     A monitor's faults share the budget evenly. `by_row` gives each row its own threshold, for
     start-up and time-varying plants; it takes runs, and spends some on the profile. A budget that
     the data is too short to support is refused.
+
+    To share the budget, the cube root of each fault's statistic is standardised on the healthy
+    data. `by_row` does that for each row too, with a quarter of the runs, up to 1,024.
     """
     if not isinstance(detector, Detector | Monitor):
         raise InputError(f"detector must be a Detector or a Monitor, not {type(detector).__name__}")

@@ -41,6 +41,9 @@ def distinguishability(
     projected out. At size theta, the best test's statistic is chi-square with the non-centrality
     `2 theta^2` times that, so 0 means that no test can tell them apart. For a theta of several
     entries it is that of the hardest direction.
+
+    Memory grows with the square of `rows`. For a nonlinear model or a fault in parameters, pass
+    the model and faults of `monitor.along(y, u)`.
     """
     return Traces(model, as_faults(faults), rows).table(np.ones(model.outputs, bool))
 

@@ -61,6 +61,8 @@ def choose_sensors(
     told from each other fault too, except within a group that is `alike`: `[("leak", "drain")]`.
     `size` is one number or one for each fault, and `cost` one or one for each output. It gives
     the `limit` cheapest sets, or with None all that are minimal.
+
+    Give a sensor that is installed the cost 0. To list a fault of a sensor is to force its choice.
     """
     named = as_faults(faults)
     traces, names, p = Traces(model, named, rows), list(named), model.outputs

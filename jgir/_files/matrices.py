@@ -28,6 +28,11 @@ def load_model(path: str | os.PathLike[str], **overrides: Any) -> Model:
     A keyword of the same name supplies or replaces a matrix, and None drops one. The matrices
     are in discrete time, unless the file has `Ts = 0`, or has no Ts and `period` is given: then
     they go through `discretize`.
+
+    In 3-D arrays, time is last in a .mat file and first in a .npz file. If there is no variable A
+    and just one struct has one, its fields are read. Other variables are ignored. Pickles, v7.3
+    files and `ss` objects are refused: use `[A, B, C, D, Ts] = ssdata(sys)` and `save(..., '-v7')`.
+    A file may have 512 MiB, and a matrix 2^26 entries.
     """
     period = overrides.pop("period", None)
     if unknown := [name for name in overrides if name not in _MATRICES]:

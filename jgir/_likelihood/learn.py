@@ -70,6 +70,9 @@ def refine(
 
     For a `NonlinearModel` it is the extended or unscented filter's likelihood, and `free` may
     name its parameters, x0, P0, and a Q or R that is a matrix.
+
+    A free entry takes one value for all rows, so in a varying A, B, C or D, mask the constant
+    ones. A varying Q or R cannot be free, and with an N, a varying Q, R or N fixes all three.
     """
     runs = _as_runs(model, y, u, dt, "")
     model = for_inputs(model, runs.u)
@@ -137,6 +140,8 @@ def learn_disturbance(
     learn it. `free` is as for `refine`: by default the model's Q and R are mere guesses. With N
     free, so is the disturbance's correlation with the sensor noise. The search is repeated from
     `starts` fixed sets of directions, and the most likely result is kept.
+
+    `states` is the number of disturbances, and `acts_on` is "state", "sensor" or "both".
     """
     check_linear(model)
     runs = _as_runs(model, ys, us, None, "s")

@@ -125,6 +125,13 @@ def write_report(
     names, `outputs` and `inputs`, and with `time` (T,), of numbers or `numpy.datetime64`.
     Without `time`, the rows' times are the sums of `dt`, if that is given.
     `notes` are sentences to show under the verdict, after the log's own.
+
+    A red span is an episode, a dotted line an event's onset, and an orange line what a bad sensor
+    should read. Hatching means that the plant is off, and grey that the channel has no values.
+
+    The page does not grow with the log, and says what it leaves out. It lists up to 100 episodes
+    and 100 events, and draws up to 8 outputs and 4 inputs. Long logs are drawn in 2,048 bins,
+    each with its extremes, so a spike of one row still shows.
     """
     if dt is not None and time is None and not isinstance(y, Log):
         steps = as_times("dt", dt, np.shape(y)[:1])

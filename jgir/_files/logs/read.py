@@ -45,6 +45,30 @@ def read_log(
     - `duplicates`: "first" or "last", the row to keep where times repeat or step back.
     - What a file may leave open: `period`, `date_format`, `timezone`, `decimal`, `separator`,
       `encoding`, `sheet`, `header` and `empty_rows`.
+
+    The header is the last line above the data that holds every name asked for. A row with too few
+    or too many fields is an error, though it may lack a last column that is not asked for. Other
+    columns may hold anything. A last line with no line end is left out if it looks half-written,
+    but a cut that leaves a number as long as those above it cannot be seen.
+
+    Times that are plain numbers stay numbers, and `10:42:07` is read as seconds. Several time
+    columns are a date, or year, month and day; then a time of day, or hour, minute and second;
+    or seconds and a column named like `nanosec`. For any other order, `date_format` describes the
+    cells with one blank between them, as "%Y %j %H%M" does. Without `timezone`, the hour lost in
+    spring is a gap, and the hour repeated in autumn is an error.
+
+    Of two rows for one place on the grid, the nearer is kept. These are errors: over a tenth of
+    the rows off the grid, a stretch at another rate, times that repeat or step back, and a few
+    rows at one end that lie very far from the rest. `duplicates="first"` keeps a row only if it
+    is later than all above it, and "last" only if it is earlier than all below it.
+
+    Before its first value, an input takes that value. With "hold", an empty cell changes nothing,
+    a code for no value is held as missing, and a file that ends early is held for its longest
+    step. Joined files share the name of the time column, the options and one clock.
+
+    With no time column, a row of bare separators is a missing sample, as is an empty line in a
+    log of one column. Other empty lines are skipped. `running` compares a column with one number,
+    by `>`, `>=`, `<`, `<=`, `==` or `!=`; a name alone means not 0.
     """
     known = [field.name for field in dataclasses.fields(Columns)]
     if unknown := [key for key in options if key not in known]:

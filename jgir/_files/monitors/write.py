@@ -40,6 +40,8 @@ def save_monitor(
     `period`, `running` and the other `options` are as in `read_log`. `cycle_start` is the time of
     the cycle's row 0, as `log.time_label` gives it, from which later logs get their phase.
     Of a `NonlinearModel` the file holds only a fingerprint, and `load_monitor` needs it again.
+
+    It writes no `[scenario]`, so in a tuned file's copy the tuned noise passes for the plant's.
     """
     check_kind("monitor", monitor, Monitor, "Monitor(...)")
     roles: dict[str, Any] = {"outputs": outputs, "inputs": inputs, "time": time}
