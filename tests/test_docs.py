@@ -1,23 +1,32 @@
 """Run every example in the README and the docs, page by page, in an empty folder.
 
 Python blocks share their variables. In shell blocks, the lines that use `jgir` are run. A block
-whose first line is `# name.toml` or `# name.py` is written to that file instead.
+whose first line is `# name.toml` or `# name.py` is written to that file instead. An `output` block
+must be part of what the block before it printed, but for the digits, which rounding may change.
+
+A page's code must draw the pictures that it shows. With JGIR_REDRAW=1 they replace those in docs/.
 """
 
 import io
+import os
 import re
 import shlex
+import shutil
 import sys
 from pathlib import Path
 
 import matplotlib
 import pytest
 
+import jgir
 from jgir import _cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+QUICK = {"README.md", "logs.md"}
+BLOCK = re.compile(r"^```(python|sh|toml|output)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+COMMAND = re.compile(r"(?:^|&& )(jgir .*)", re.MULTILINE)
+DRAWN_AS = {"docs/demo.png": "jgir-demo/figure.png"}
 
 
 def run_command(line, monkeypatch):
@@ -31,26 +40,72 @@ def run_command(line, monkeypatch):
     assert stopped.value.code == 0, line
 
 
+def without_digits(text):
+    return re.sub(r"\d[\d.,]*", "0", " ".join(text.split()))
+
+
+def anchors(page):
+    prose = re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.MULTILINE | re.DOTALL)
+    headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=() if page.name in QUICK else pytest.mark.slow)
+        for page in PAGES
+        if BLOCK.search(page.read_text("utf-8"))
+    ],
 )
-def test_examples(page, tmp_path, monkeypatch):
+def test_examples(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "experiments/heat_exchanger", "experiments/heat_exchanger")
     matplotlib.use("agg")
-    variables = {"__name__": "__main__"}
-    for language, code in BLOCK.findall(page.read_text("utf-8")):
-        if name := re.match(r"# (\S+\.(?:toml|py))\n", code):
+    text = page.read_text("utf-8")
+    variables, printed = {"__name__": "__main__"}, ""
+    for language, code in BLOCK.findall(text):
+        if language == "output":
+            assert without_digits(code) in without_digits(printed), printed
+        elif name := re.match(r"# (\S+\.(?:toml|py))\n", code):
             Path(name[1]).write_text(code, "utf-8")
         elif language == "python":
             exec(compile(code, page.name, "exec"), variables)
         elif language == "sh":
-            for line in re.findall(r"(?:^|&& )(jgir .*)", code, re.MULTILINE):
+            for line in COMMAND.findall(code.replace("\\\n", "")):
                 run_command(line, monkeypatch)
+        printed = capsys.readouterr().out
+        if os.environ.get("JGIR_REDRAW"):
+            with capsys.disabled():
+                print(printed, end="")
+
+    for picture in re.findall(r"!\[.*?\]\((.*?)\)", text):
+        drawn = Path(DRAWN_AS.get(picture, picture))
+        assert drawn.exists()
+        if os.environ.get("JGIR_REDRAW"):
+            shutil.copy(drawn, page.parent / picture)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_named_experiments_exist(page):
     text = page.read_text("utf-8")
-    paths = [page.parent / link for link in re.findall(r"\]\((?!http)([^)#]+)", text)]
-    paths += [ROOT / name for name in re.findall(r"experiments/\w+\.py", text)]
-    assert [path for path in paths if not path.exists()] == []
+    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / (link or page.name)
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), f"{link}#{anchor}"
+    for name in re.findall(r"experiments/\w+\.py", text):
+        assert (ROOT / name).exists(), name
+
+
+def test_the_reference_lists_every_public_name_once():
+    sections = (ROOT / "docs/reference.md").read_text("utf-8").split("\n## ", 1)[1]
+    assert sorted(re.findall(r"`(\w+)`", sections)) == sorted({*jgir.__all__, "plot"})
+
+
+def test_the_equations_are_where_their_page_says():
+    places = re.findall(r"`(\S+\.py)`: (.*) \|", (ROOT / "docs/paper.md").read_text("utf-8"))
+    assert places
+    for file, functions in places:
+        code = (ROOT / "jgir/_step" / file).read_text("utf-8")
+        for function in re.findall(r"\w+", functions):
+            assert f"def {function}(" in code, (file, function)
