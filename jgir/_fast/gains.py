@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._devices import map_blocks
-from .._linalg import SMALL, eps, total
+from .._linalg import SMALL, diagonal, eps, total
 from .._sample import Logs, Sample
 from .._status import Status, record_first, record_overflow
 from .._step.covariance import Covariance, Gains, advance_covariance, end_row, relative_change
@@ -134,7 +134,8 @@ def _scan_settled(
 
     def afresh(before: Covariance, row: Row, seen: Array) -> tuple[Covariance, Any]:
         after, gains = advance_covariance(pipeline.filter, before, row, seen)
-        settled = seen.all() & (relative_change(before.P, after.P, row) < 8 * eps(after.P))
+        change = relative_change(before.P, after.P, diagonal(row["Q"]))
+        settled = seen.all() & (change < 8 * eps(change))
         return after, (settled, gains, log_scale(gains.W, seen, row))
 
     def step(carry: Any, row: Row, sample: Sample) -> tuple[Any, Any]:

@@ -8,8 +8,9 @@ from jaxtyping import Float
 from .._channel import INPUT_KINDS, KINDS, ChannelFault
 from .._linalg import cast
 from .._model import Model
-from .._monitor.loops import plain_rows, statistics_by_kind
+from .._monitor.loops import plain_rows
 from .._monitor.monitor import Monitor
+from .._monitor.settled import without_alarms
 from .._step.filters import AbstractFilter
 from .held_out import on_held_out
 from .identify import Identified
@@ -58,7 +59,8 @@ def calibrate_kinds(
 
     def statistics(model: Model, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
         pipeline = channel_monitor(model, filter, names, window, [None] * len(names))._pipeline()
-        return statistics_by_kind(pipeline, cast(plain_rows(y, u), pipeline._dtype))
+        ((_, found),) = without_alarms(pipeline, cast(plain_rows(y, u), pipeline._dtype), len(y))
+        return np.asarray(found.by_kind)
 
     folds = on_held_out(found, statistics, warm_up=2 * window)
     # An input has two tests: its other kinds raise the alarm of a step.

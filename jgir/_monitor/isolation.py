@@ -130,11 +130,6 @@ class Segment:
     def _padded(self, rows: np.ndarray) -> np.ndarray:
         return _whole_chunks(rows.astype(self._dtype))
 
-    def energy(self) -> Float[np.ndarray, "T faults"]:
-        """The trace of E for each onset, or 0 if that is only rounding error."""
-        E = np.diagonal(self._E, axis1=2, axis2=3)
-        return (E * adds_rank(E, self._scale, self.tolerance)).sum(axis=2)
-
     def signature(self, jump: Jump) -> Float[np.ndarray, "values m"]:
         if jump not in self._signatures:
             G = _signature(

@@ -16,8 +16,7 @@ from jaxtyping import Array, Bool, Float
 from .._fast.gains import can_fuse
 from .._fast.hooks import one_kernel
 from .._fast.search import FEW_CANDIDATES
-from .._fast.switch import Execution, launch
-from .._filter.failure import raise_on_failure
+from .._fast.switch import Execution
 from .._linalg import SMALL, diagonal, dot
 from .._sample import Sample
 from .._step.filtering import log_scale
@@ -58,6 +57,8 @@ class Searched(NamedTuple):
     estimate: Float[Array, "2 p"]
     """With its standard deviation."""
     by_kind: Float[Array, "faults KINDS"] | None
+    plain: Bool[Array, ""]
+    """Whether every value was there, and was used without doubt."""
 
 
 class Recorded(NamedTuple):
@@ -105,10 +106,10 @@ def start(pipeline: MonitorPipeline, _: Execution) -> PipelineState:
     return pipeline.init()
 
 
-def search_row(
+def _search_row(
     pipeline: MonitorPipeline, state: PipelineState, rows: Rows, thresholds: Array, i: Array
-) -> tuple[PipelineState, Searched, Array, Array]:
-    """Take row i. The flags say whether it alarms or fails, and whether it is plain."""
+) -> tuple[PipelineState, Searched, Array]:
+    """Take row i. The flag says whether it alarms or fails."""
     row, sample = _take(pipeline, state._covariance.row, rows, i)
     x, n = state.x, pipeline.plant.states
     state, (new, h) = pipeline._step(state, row, sample)
@@ -119,9 +120,14 @@ def search_row(
         rejected = jnp.concatenate([rejected, inputs.rejected])
     alarm = (h > lax.dynamic_index_in_dim(thresholds, i, 0, False)).any()
     found = Searched(
-        h, jnp.where(new.tested, new.white, jnp.nan), rejected, estimate, state.test[2]
+        h,
+        jnp.where(new.tested, new.white, jnp.nan),
+        rejected,
+        estimate,
+        state.test[2],
+        new.matrices["plain"],
     )
-    return state, found, alarm | ~state.status.ok, new.matrices["plain"]
+    return state, found, alarm | ~state.status.ok
 
 
 @eqx.filter_jit
@@ -137,7 +143,7 @@ def search_rows(
 
     def run(pipeline: MonitorPipeline, state: PipelineState, rows: Rows, *rest: Array) -> Any:
         def step(state: PipelineState, i: Array) -> tuple[PipelineState, Searched, Array]:
-            return search_row(pipeline, state, rows, rest[0], i)[:3]
+            return _search_row(pipeline, state, rows, rest[0], i)
 
         return _loop(step, state, len(rows.y), rest[1])
 
@@ -171,21 +177,6 @@ def record_rows(
         )
 
     return _loop(step, state, len(rows.y), count)[1:]
-
-
-def statistics_by_kind(
-    pipeline: MonitorPipeline, rows: Rows
-) -> Float[np.ndarray, "T faults KINDS"]:
-    """Each kind's own statistic, with no weight and no alarm."""
-    state, parts, size = launch(start, pipeline), [], chunk_rows(rows)
-    never = np.full((size, len(pipeline.test.places)), np.inf, pipeline._dtype)
-    for first in range(0, len(rows.y), size):
-        chunk = jax.tree.map(lambda x, first=first: padded(x[first : first + size], size), rows)
-        count = np.int32(min(size, len(rows.y) - first))
-        _, state, searched = launch(search_rows, pipeline, state, chunk, never, count)
-        raise_on_failure(state.status, lambda: pipeline)
-        parts.append(np.asarray(searched.by_kind)[:count])
-    return np.concatenate(parts)
 
 
 def chunk_rows(rows: Rows) -> int:

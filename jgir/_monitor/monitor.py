@@ -25,23 +25,24 @@ from .._filter.failure import raise_on_failure
 from .._filter.limits import SETTLED_ROWS
 from .._filter.run import check_parts
 from .._held import held_in
-from .._linalg import widest
+from .._linalg import adds_rank, eps, widest
 from .._model import AbstractModel, Model, as_log, for_inputs
 from .._nonlinear.behaviour import behaviour
 from .._nonlinear.model import NonlinearModel
 from .._sample import Logs
 from .._step.filters import AbstractFilter, HInfinity, Robust, alpha_of, linear_part
 from .._step.gir import GIR
-from .._step.pipeline import Pipeline
+from .._step.pipeline import Pipeline, PipelineState
 from .._step.search import Detection, as_detection
 from .._types import Numbers
 from .events import Diagnosis
 from .history import History
 from .isolation import Segment, similarity
-from .loops import plain_rows, start
+from .loops import Rows, plain_rows, start
 from .pipeline import EveryTest, MonitorPipeline, absurd
 from .rules import Rules
 from .sentences import listed
+from .settled import without_alarms
 from .watcher import Watcher
 
 
@@ -94,13 +95,16 @@ class Monitor(eqx.Module):
 
     @property
     def faults(self) -> dict[str, AbstractFault]:
+        """The faults by name."""
         return dict(zip(self._names, self._faults, strict=True))
 
     @property
     def thresholds(self) -> dict[str, Float[Array, "*T"]] | None:
+        """The thresholds by name, or None before calibration."""
         return self._thresholds and dict(zip(self._names, self._thresholds, strict=True))  # pyright: ignore[reportReturnType]
 
     def with_thresholds(self, thresholds: Mapping[str, Numbers]) -> "Monitor":
+        """A copy with these thresholds, one for each fault's name."""
         search = {"window": self.window, "min_age": self.min_age, "settle": self.settle}
         return Monitor(self.model, self.filter, self.faults, thresholds, **search)
 
@@ -196,9 +200,13 @@ class Monitor(eqx.Module):
 
     def blind_spots(self) -> tuple[str, ...]:
         """A sentence for each kind of fault that this monitor would miss in any log."""
-        rows = min(2 * self.window + 2, self._pipeline()._length() or 2**31)
-        energy = self._quiet_segment(0, rows).energy()
-        early, later = energy[0], energy[rows // 2 :].max(axis=0)
+        pipeline = self._pipeline()
+        need_linear(pipeline, "monitor")
+        ages = min(self.window + 1, max(1, (pipeline._length() or 2**31) // 2))
+        stops = range(ages, min(2 * ages, pipeline._length() or 2**31) + 1, ages)
+        found = without_alarms(pipeline, self._quiet_rows(stops[-1]), *stops)
+        energies = [_energy(state)[:, :ages] for state, _ in found]
+        early, later = energies[0][:, -1], energies[-1].max(axis=1)
         names, lasting = np.array(self._names), [shape_name(x) == "step" for x in self._faults]
         channels = {column_of(fault, self.model) for fault in self._faults}
         spots = {
@@ -223,11 +231,15 @@ class Monitor(eqx.Module):
         need_linear(pipeline, "monitor")
         state = launch(start, pipeline)
         history = History(pipeline, state)
-        y, u = (np.zeros((stop, size), pipeline._dtype) for size in (model.outputs, model.inputs))
-        history.append(plain_rows(y, u if model.inputs else None))
+        history.append(self._quiet_rows(stop))
         raise_on_failure(history.state_at(stop).status, lambda: Pipeline(model, self.filter))
         rows = history.record(history.state_at(first), stop)
         return Segment(*map(np.asarray, (rows.F, rows.H, rows.white, pipeline.test.entry)))
+
+    def _quiet_rows(self, count: int) -> Rows:
+        model = self.model
+        y, u = (np.zeros((count, size), model.x0.dtype) for size in (model.outputs, model.inputs))
+        return plain_rows(y, u if model.inputs else None)
 
     def _for_inputs(self, u: Any) -> "Monitor":
         model = for_inputs(self.model, u)
@@ -254,6 +266,13 @@ def _batch(pipeline: MonitorPipeline, runs: Any, execution: Execution) -> Detect
     entries = pipeline.test.entry.size * (pipeline._window + 1)
     most = max(1, (2**15 if execution.cpu else 2**24) // entries)
     return map_blocks(block, pipeline, runs, most, execution.mesh if len(runs[0].y) > 1 else None)
+
+
+def _energy(state: PipelineState) -> Float[np.ndarray, "faults ages"]:
+    """The trace of each candidate's E, or 0 if that is only rounding error."""
+    _, E, uncancelled = state.test[0].candidates.signature
+    own = np.einsum("ii...->i...", np.asarray(E))
+    return (own * adds_rank(own, np.asarray(uncancelled), (256 * eps(E)) ** 2)).sum(axis=0)
 
 
 def _as_thresholds(given: Any, names: tuple[str, ...]) -> tuple[Array, ...]:

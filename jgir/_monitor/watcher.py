@@ -29,11 +29,12 @@ from .coverage import Coverage
 from .episodes import Episodes
 from .events import Alarm, Diagnosis, Episode, Event, event_id, latest
 from .history import History, Injection
-from .loops import Rows, Searched, chunk_rows, padded, plain_rows, search_rows, start
+from .loops import Rows, Searched, chunk_rows, padded, plain_rows, start
 from .pipeline import MonitorPipeline, generator_profiles
 from .recovery import Absence, check_recovery
 from .rules import Rules
 from .settle import Holdoff, settle
+from .settled import Searcher, settling
 from .treatment import settle_channel
 
 
@@ -62,7 +63,9 @@ class Watcher:
     """A monitor at work, from `Monitor.watch`. Rows may come in pieces of any size."""
 
     def __init__(self, pipeline: MonitorPipeline, rules: Rules, fingerprint: str) -> None:
+        pipeline = settling(pipeline)
         self._pipeline, self._rules, self._fingerprint = pipeline, rules, fingerprint
+        self._searcher = Searcher(pipeline)
         self._state = launch(start, pipeline)
         self._no_candidates = self._state.test[::2]
         # Slow kinds of fault alarm long after their onset.
@@ -324,13 +327,10 @@ class Watcher:
         numbers = np.arange(first, first + count)
         quiet = (numbers < self._holdoff.row) | (self._pending is not None)
         limits = np.where(quiet[:, None], np.inf, rules.thresholds_at(numbers)).astype(rows.y.dtype)
-        taken, state, searched = launch(
-            search_rows, self._pipeline, state, rows, padded(limits, size), np.int32(count)
-        )
+        state, searched = self._searcher(state, rows, padded(limits, size), count)
         self._raise(state.status)
-        count = int(taken)
+        count = len(searched.statistic)
         self._state, self._row = state, first + count
-        searched = jax.tree.map(lambda x: np.asarray(x)[:count], searched)
         h, alarm = searched.statistic, None
         if (h[-1] > limits[count - 1]).any():
             row, limit = self._row - 1, limits[count - 1]

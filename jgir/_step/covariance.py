@@ -195,10 +195,10 @@ def advance_covariance(
     return time_update(state, measurement_update(filter, state, row, seen), row)
 
 
-def relative_change(P: Array, following: Array, row: Row) -> Float[Array, ""]:
-    """The largest change in P over one row, relative to its own scale."""
+def relative_change(P: Array, following: Array, beside: Float[Array, " n"]) -> Float[Array, ""]:
+    """The largest change in P over one row, relative to its variances plus those `beside` them."""
     # P is part of the scale, or a variance that drops to zero would count as no change.
-    scale = jnp.sqrt(jnp.abs(diagonal(jnp.maximum(following, P) + row["Q"])))
+    scale = jnp.sqrt(jnp.abs(diagonal(jnp.maximum(following, P)) + beside))
     scale = jnp.where(scale > 0, 1 / scale, 0)
     return (jnp.abs(following - P) * scale[:, None] * scale[None, :]).max()
 
@@ -213,7 +213,7 @@ def settled_status(filter: AbstractFilter, state: Covariance, row: Row) -> Statu
     splits = _split(state, row, seen)
     correction = _correct(filter, P, row, seen, *splits)
     following = predict(correction, row)
-    allowed = 10 * relative_change(P, following.P, row) + growth_tolerance(P)
+    allowed = 10 * relative_change(P, following.P, diagonal(row["Q"])) + growth_tolerance(P)
     unstable = state.status.ok & correction.defined & (growth_rate(following.F[None]) > allowed)
     if state.free is not None:
         # Just after a gap, this gain is not the one that lasts.
