@@ -10,7 +10,8 @@ from jaxtyping import PRNGKeyArray
 
 from ._checks import as_count, check_shape
 from ._errors import InputError
-from ._model import AbstractModel, as_log
+from ._log_checks import as_log
+from ._model import AbstractModel
 from ._simulate import Simulation, as_key, run_keys
 
 Simulator = Callable[[PRNGKeyArray], Simulation]

@@ -18,7 +18,8 @@ from ._family import Family, as_family
 from ._fast.switch import Execution, launch
 from ._faults import AbstractFault, fault_size, shape_from
 from ._linalg import cast, dot, square_root
-from ._model import AbstractModel, Model, as_dt, check_model, common_length, for_inputs, no_inputs
+from ._log_checks import as_dt, for_inputs, no_inputs
+from ._model import AbstractModel, Model, check_model, common_length
 from ._results import Result
 from ._sample import Sample
 from ._status import Status

@@ -15,6 +15,7 @@ LAYERS = [
     "_checks _linalg _intervals",
     "_sample _covariance _health _parameters",
     "_model",
+    "_log_checks",
     "_faults _disturbance _convert _nonlinear noise",
     "_channel _step _family",
     "_fast _control",

@@ -14,7 +14,7 @@ from .._checks import as_floats
 from .._detector.detector import Detector
 from .._errors import InputError
 from .._intervals import Estimate, as_share
-from .._model import as_log
+from .._log_checks import as_log
 from .._monitor.monitor import Monitor
 from .._runs import Runs, Simulator
 from .._simulate import Simulation

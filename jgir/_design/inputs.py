@@ -17,7 +17,8 @@ from .._checks import as_count, as_floats, as_scalar, is_traced
 from .._errors import InputError
 from .._faults import Step, fault_size, shape_from
 from .._linalg import cast, dot, smallest_eigenvalue, whiten
-from .._model import AbstractModel, AbstractPlant, Model, as_log, check_model, for_inputs
+from .._log_checks import as_log, for_inputs
+from .._model import AbstractModel, AbstractPlant, Model, check_model
 from .._monitor.pipeline import generator_profiles
 from .._results import Result
 from .._sample import Sample

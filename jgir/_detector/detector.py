@@ -30,8 +30,9 @@ from .._filter.limits import channels_seen
 from .._filter.path import matrices_along, model_from
 from .._filter.run import check_parts
 from .._linalg import cast
+from .._log_checks import as_log, have_same_gaps
 from .._methods import light_method
-from .._model import AbstractModel, Model, as_log, have_same_gaps
+from .._model import AbstractModel, Model
 from .._precision import warn_of_offset
 from .._results import Result
 from .._sample import Logs

@@ -18,7 +18,7 @@ from .._fast.tables import can_revisit, chosen_sizes, revisit
 from .._faults import fault_size
 from .._intervals import as_share
 from .._linalg import cast
-from .._model import have_same_gaps
+from .._log_checks import have_same_gaps
 from .._monitor.monitor import Monitor
 from .._runs import Chunk, Runs
 from .._simulate import Simulation, as_key

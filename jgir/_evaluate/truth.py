@@ -12,7 +12,8 @@ from .._checks import as_count, as_rows, as_scalar, check_kind, check_shape, is_
 from .._detector.detector import Detector
 from .._errors import InputError, ModelWarning
 from .._faults import AbstractFault, is_hidden_at_onset
-from .._model import AbstractModel, as_log
+from .._log_checks import as_log
+from .._model import AbstractModel
 from .._monitor.monitor import Monitor
 from .._simulate import Simulation
 

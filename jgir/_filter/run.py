@@ -6,7 +6,8 @@ from .._checks import check_kind
 from .._fast.gains import filter_log, filter_runs
 from .._fast.switch import Execution, launch
 from .._linalg import cast
-from .._model import AbstractModel, as_log, check_model, have_same_gaps, is_complete
+from .._log_checks import as_log, have_same_gaps, is_complete
+from .._model import AbstractModel, check_model
 from .._precision import warn_of_prior
 from .._sample import Logs
 from .._step.filtering import FilterResult

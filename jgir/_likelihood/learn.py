@@ -17,15 +17,8 @@ from .._errors import InputError, ModelWarning
 from .._fast.hooks import is_eager
 from .._filter.path import matrices_along, model_from
 from .._linalg import cast, diagonal, dot, inverse_root, square_root, whiten
-from .._model import (
-    AbstractModel,
-    Model,
-    as_log,
-    check_linear,
-    check_model,
-    common_length,
-    for_inputs,
-)
+from .._log_checks import as_log, for_inputs
+from .._model import AbstractModel, Model, check_linear, check_model, common_length
 from .._sample import Logs
 from .._step.filters import Kalman
 from .._step.pipeline import Pipeline

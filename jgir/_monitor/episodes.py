@@ -4,13 +4,12 @@ import dataclasses
 
 import numpy as np
 
+from .._channel import STUCK
 from .diagnose import TOGETHER
 from .events import Episode, Event, leading_event
 
 _MOST_EVENTS = 200
 """An episode keeps its first and its last events, half of this each."""
-_PLAIN = ("frozen", "silent")
-"""These show without the model, so they belong to an unexplained change only if they begin it."""
 _FAINT = 0.01
 """Beside an unexplained change, a fault with this share of its h may be just a symptom of it."""
 _LONGEST_UPSET = 10
@@ -77,13 +76,14 @@ class Episodes:
         else:
             near = event.onset <= episode.end + self.reach // 3
         if event.kind == "unexplained" or episode.fault is None:
-            if event.kind in _PLAIN or episode.kind in _PLAIN:
+            # These show without the model, so they join an unexplained change only to begin it.
+            if event.kind in STUCK or episode.kind in STUCK:
                 return abs(event.onset - episode.onset) <= TOGETHER
             return near or (episode.end is None and event.kind == episode.kind)
         if episode.fault != event.fault:
             return False
         if episode.end is None and episode.kind == "step":
-            if event.kind in _PLAIN:
+            if event.kind in STUCK:
                 return event.onset <= episode.onset + TOGETHER
             if event.kind in ("gain", "ramp", "noise", "oscillation"):
                 # The step was how this looked at first, unless it was far stronger.
@@ -109,7 +109,7 @@ def _faint(episode: Episode) -> float:
 
 
 def is_symptom(event: Event, level: float) -> bool:
-    return event.statistic < level and event.kind not in _PLAIN
+    return event.statistic < level and event.kind not in STUCK
 
 
 def _order(event: Event) -> tuple[int, ...]:

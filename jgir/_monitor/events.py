@@ -103,6 +103,7 @@ class Episode:
 
     @property
     def theta_std(self) -> tuple[float, ...]:
+        """The standard errors of `theta`."""
         return tuple(np.hypot.reduce([event.theta_std for event in self._parts]).tolist())
 
     @property

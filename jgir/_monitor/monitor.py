@@ -26,7 +26,8 @@ from .._filter.limits import SETTLED_ROWS
 from .._filter.run import check_parts
 from .._held import held_in
 from .._linalg import adds_rank, eps, widest
-from .._model import AbstractModel, Model, as_log, for_inputs
+from .._log_checks import as_log, for_inputs
+from .._model import AbstractModel, Model
 from .._nonlinear.behaviour import behaviour
 from .._nonlinear.model import NonlinearModel
 from .._sample import Logs

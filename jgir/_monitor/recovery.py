@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._channel import STUCK
 from .diagnose import Judge
 from .history import History
 from .hypotheses import after, misfit_by_row
@@ -31,7 +32,7 @@ def check_recovery(
 ) -> int | None:
     """Take the channels back from the first healthy row, if there is one, and give that row."""
     first, columns = max(first, absence.first), [rules.columns[i] for i in absence.faults]
-    if absence.kind in ("frozen", "silent"):
+    if absence.kind in STUCK:
         values = history.between(first, stop).y[:, columns[0]]
         rows = np.flatnonzero(np.isfinite(values))
         rows = rows[values[rows] != values[rows[:1]]] if absence.kind == "frozen" else rows

@@ -18,7 +18,8 @@ from .._filter.failure import raise_on_failure
 from .._filter.limits import SETTLED_ROWS
 from .._held import held_in
 from .._linalg import cast
-from .._model import AbstractModel, Model, as_log, check_linear, common_length
+from .._log_checks import as_log
+from .._model import AbstractModel, Model, check_linear, common_length
 from .._precision import warn_of_offset
 from .._sample import Logs
 from .._status import Status

@@ -24,7 +24,8 @@ from .._checks import (
 )
 from .._errors import InputError
 from .._linalg import cast, diagonal, widest
-from .._model import AbstractModel, as_disturbances, as_names, as_times, common_length
+from .._log_checks import as_times
+from .._model import AbstractModel, as_disturbances, as_names, common_length
 from .._parameters import OFFSET, changed, theta_in
 from .._sample import Sample
 from .._status import Status

@@ -11,7 +11,7 @@ from .._checks import check_kind, check_shape
 from .._errors import InputError
 from .._files.logs import Log
 from .._files.logs.grid import Label
-from .._model import as_log, for_inputs
+from .._log_checks import as_log, for_inputs
 from .._monitor.account import Account, Clock
 from .._monitor.events import Diagnosis, Event
 from .._monitor.monitor import Monitor

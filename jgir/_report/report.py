@@ -17,7 +17,7 @@ from .._errors import InputError
 from .._files.atomic import write_atomically
 from .._files.logs import Log
 from .._health import OUTLIER
-from .._model import as_times
+from .._log_checks import as_times
 from .._monitor.account import Clock
 from .._monitor.events import Diagnosis
 from .._monitor.monitor import Monitor

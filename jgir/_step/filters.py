@@ -25,7 +25,10 @@ from .._types import Matrix, Numbers, Row
 
 
 class Update(NamedTuple):
-    """A measurement update: `x[k|k] = x + K innovation`, with covariance P."""
+    """A measurement update: `x[k|k] = x + K innovation`, with covariance P.
+
+    Where `defined` is False the filter fails at that row. `bound_holds` only goes to the status.
+    """
 
     K: Float[Array, "n p"]
     P: Float[Array, "n n"]

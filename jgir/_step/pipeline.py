@@ -13,8 +13,9 @@ from jaxtyping import Array, Float
 from .._checks import check_kind, check_shape
 from .._errors import InputError
 from .._linalg import cast, widest
+from .._log_checks import for_inputs
 from .._methods import light_method
-from .._model import AbstractModel, AbstractPlant, Model, check_model, common_length, for_inputs
+from .._model import AbstractModel, AbstractPlant, Model, check_model, common_length
 from .._parameters import changed_by
 from .._sample import Sample
 from .._status import Status, record, record_overflow
@@ -52,6 +53,7 @@ class PipelineState(eqx.Module):
 
     @property
     def status(self) -> Status:
+        """Whether the filter has worked so far, and if not, where it failed."""
         return self._covariance.status
 
     @property

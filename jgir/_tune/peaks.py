@@ -24,7 +24,7 @@ from .._fast.search import search_runs
 from .._fast.switch import Execution
 from .._fast.tables import can_revisit, revisit, weighted_ratio
 from .._linalg import cast, widest
-from .._model import have_same_gaps
+from .._log_checks import have_same_gaps
 from .._monitor.monitor import Monitor
 from .._sample import Logs
 from .._step.pipeline import Pipeline
