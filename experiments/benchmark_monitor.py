@@ -1,0 +1,68 @@
+"""A monitor fitted to Tennessee Eastman's 52 channels, beside statsmodels' filter on its model.
+
+jgir tests every kind of fault on each channel; statsmodels only filters. They take turns in one
+process, and the best time of each counts. Needs the `benchmark` extra.
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from statsmodels.tsa.statespace import kalman_filter
+
+import jgir
+
+LONG_ROWS = 20_000
+
+
+def their_filter(model: jgir.Model, y: np.ndarray) -> Callable[[], Any]:
+    peer = kalman_filter.KalmanFilter(k_endog=model.outputs, k_states=model.states)
+    peer.bind(np.ascontiguousarray(y))
+    matrices = {"transition": model.A, "design": model.C, "state_cov": model.Q, "obs_cov": model.R}
+    for name, M in (matrices | {"selection": np.eye(model.states)}).items():
+        peer[name] = np.array(M)
+    peer.initialize_known(np.array(model.x0), np.array(model.P0))
+    unneeded = ("PREDICTED_COV", "FILTERED_COV", "GAIN", "SMOOTHING")
+    peer.set_conserve_memory(sum(getattr(kalman_filter, f"MEMORY_NO_{name}") for name in unneeded))
+    return peer.filter
+
+
+def seconds(run: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    run()
+    return time.perf_counter() - start
+
+
+def compare(title: str, monitor: jgir.Monitor, y: np.ndarray) -> None:
+    events = len(monitor.detect(y).events)
+    both = (lambda: monitor.detect(y), their_filter(monitor.model, y))
+    ours, theirs = np.min([list(map(seconds, both)) for _ in range(2)], axis=0) * 1e3 / len(y)
+    print(
+        f"{title}, {len(y):,} rows, {events} events: {ours:.2f} ms a row, "
+        f"{ours / theirs:.1f} times statsmodels ({theirs:.2f} ms)",
+        flush=True,
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="a folder with d00.dat, d00_te.dat and d01_te.dat")
+    folder = parser.parse_args().data
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", jgir.ModelWarning)
+    training, healthy = np.loadtxt(folder / "d00.dat").T, np.loadtxt(folder / "d00_te.dat")
+    monitor = jgir.fit_monitor(training).monitor
+    print(f"{monitor.model.states} states")
+    compare("the healthy test run", monitor, healthy)
+    simulated = jgir.simulate(monitor.model, 0, rows=LONG_ROWS, x0=monitor.model.x0)
+    compare("simulated from the model", monitor, np.asarray(simulated.y))
+    compare("fault 1", monitor, np.loadtxt(folder / "d01_te.dat"))
+
+
+if __name__ == "__main__":
+    main()
