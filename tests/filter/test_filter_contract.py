@@ -116,7 +116,7 @@ class TestRobust:
     [
         (lambda: jgir.HInfinity(-1), "alpha must be 0 or more"),
         (lambda: jgir.HInfinity(np.nan), "alpha must be finite"),
-        (lambda: jgir.HInfinity([1, 2]), "alpha must have shape .*a single number"),
+        (lambda: jgir.HInfinity([[1, 2]]), "alpha must have shape .*a single number"),
         (lambda: jgir.HInfinity(1, S=[[1, 2], [2, 1]]), "S must be positive semidefinite"),
         (lambda: jgir.HInfinity(1, S=np.eye(3), L=np.eye(2, 3)), r"S must have shape \(2, 2\)"),
         (lambda: jgir.Robust(jgir.Kalman(), clip=0), "clip must be above 0"),
