@@ -30,3 +30,10 @@ gc.set_threshold(200_000, 20, 100)
 
 # Each worker has a core, and BLAS threads that wait for another's spin.
 threadpool_limits(1)
+
+
+def pytest_runtest_teardown(item, nextitem):
+    """Compiled programs would fill gigabytes, and another folder's tests reuse few of them."""
+    if nextitem and nextitem.path.parent != item.path.parent:
+        jax.clear_caches()
+        gc.collect()

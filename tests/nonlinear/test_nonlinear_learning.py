@@ -69,8 +69,8 @@ def test_refine_learns_parameters_and_noise_from_uneven_rows():
         given = {"Q": Q, "R": spread, "x0": [1.0], "P0": [[1e-2]], "parameters": parameters}
         return jgir.NonlinearModel(leak, lambda x, u, p: x, continuous=True, substeps=2, **given)
 
-    dt = np.random.default_rng(0).uniform(0.05, 0.4, (3, 200))
-    log = jgir.simulate(plant(4e-3, inflow=0.5, leak=0.4, noise=0.04), 0, runs=3, u=FEED, dt=dt)
+    dt = np.random.default_rng(0).uniform(0.05, 0.4, (24, 200))
+    log = jgir.simulate(plant(4e-3, inflow=0.5, leak=0.4, noise=0.04), 0, runs=24, u=FEED, dt=dt)
     guess = plant(1e-5, inflow=0.3, leak=0.2, noise=1.0)
     found = jgir.refine(guess, log.y, log.u, dt=log.dt, free=["inflow", "leak", "noise", "Q"])
     learned = [found.model.parameters[name] for name in ("inflow", "leak", "noise")]
