@@ -7,15 +7,17 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._detector.detector import Detector
 from .._errors import FilterError
 from .._evaluate.result import Evaluation
 from .._evaluate.truth import allowed_alarms, between
+from .._fast.switch import launch
 from .._filter.run import run_filter_batch
 from .._intervals import Estimate
 from .._step.filters import Robust
 from .faults import of_any_fault
 from .parameters import NAMES
-from .peaks import Trial
+from .peaks import PEAKS, Group, Trial, search_best
 
 _RESAMPLES = 2000
 _HEAVY_KURTOSIS = 3.5
@@ -54,19 +56,24 @@ class Test(NamedTuple):
 
     def scores(self, detector: Any) -> Scores:
         """Those of a detector or of a whole monitor. One whose filter fails finds nothing."""
-        peaks = []
-        for runs in self.trial.groups:
-            try:
-                h = np.atleast_3d(
-                    np.asarray(detector.batch(runs.ys, runs.us, dt=runs.dt).statistic)
-                )
-            except FilterError as error:
-                return Scores(np.zeros(len(self.healthy)), np.zeros(len(self.faulty)), str(error))
-            counted = np.asarray(between(runs.first, runs.last, h.shape[1]))
-            peaks.append(np.where(counted[:, :, None], h, 0).max(axis=1))
+        try:
+            peaks = [_largest(detector, runs) for runs in self.trial.groups]
+        except FilterError as error:
+            return Scores(np.zeros(len(self.healthy)), np.zeros(len(self.faulty)), str(error))
         each = np.concatenate(peaks).T[:, :, None]
         largest = np.asarray(jax.jit(of_any_fault)(each, self.healthy))[:, 0]
         return Scores(largest[self.healthy], largest[self.trial.healthy + self.faulty])
+
+
+def _largest(detector: Any, runs: Group) -> Float[np.ndarray, "runs faults"]:
+    """The descent has compiled a detector's search. Only `batch` can say why a filter failed."""
+    if isinstance(detector, Detector):
+        best = launch(search_best, jax.device_get(detector), runs, PEAKS, spread=True)
+        if np.isfinite(h := np.asarray(best.h)[:, :1]).all():
+            return h
+    h = np.atleast_3d(np.asarray(detector.batch(runs.ys, runs.us, dt=runs.dt).statistic))
+    counted = np.asarray(between(runs.first, runs.last, h.shape[1]))
+    return np.where(counted[:, :, None], h, 0).max(axis=1)
 
 
 def measured(
