@@ -123,7 +123,8 @@ def test_a_step_out_of_the_region_is_taken_back():
     failed = np.flatnonzero(np.isnan(found.history.loss))
     assert failed[0] == 1
     assert np.nanmin(found.history.loss) < found.history.loss[0]
-    assert found.detector(np.zeros((30, 1))).status.bound_holds
+    assert found.candidate.model.Q > SCALAR.Q
+    assert found.candidate(np.zeros((30, 1))).status.bound_holds
 
 
 @pytest.mark.slow
@@ -132,8 +133,8 @@ def test_a_robust_kalman_filter_in_float32():
         model = jgir.Model(A=[[0.8]], C=[[1.0]], Q=[[0.1]], R=[[1.0]], P0=[[0.3]])
         start = jgir.Detector(model, jgir.Robust(jgir.Kalman()), jgir.Impulse(), window=5)
         found = jgir.tune(start, **scalar_data(), parameters=("Q",), steps=8)
-    assert isinstance(found.detector.filter.filter, jgir.Kalman)
-    assert found.detector.model.Q.dtype == np.float32
+    assert isinstance(found.candidate.filter.filter, jgir.Kalman)
+    assert found.candidate.model.Q.dtype == np.float32
     assert found.history.loss.min() < found.history.loss[0]
 
 
@@ -141,7 +142,7 @@ def test_a_robust_kalman_filter_in_float32():
 def test_a_periodic_weight_within_the_bound():
     with pytest.warns(jgir.ModelWarning, match="same onset"):
         found = tune_scalar(0.5, parameters="S", period=3, bound=True, steps=5)
-    filter = found.detector.filter
+    filter = found.candidate.filter
     assert (filter.alpha, filter.S.shape, filter.periodic) == (0.5, (3, 1, 1), True)
     assert jgir.run_filter(SCALAR, filter, np.zeros((3000, 1))).status.bound_holds
 
