@@ -104,8 +104,10 @@ class Searcher:
         """Take at least one of `count` rows, and none after one that alarms or fails."""
 
         def run(pipeline: MonitorPipeline, count: int) -> tuple[PipelineState, Searched]:
-            taken, *found = launch(search_rows, pipeline, state, rows, thresholds, np.int32(count))
-            return found[0], jax.tree.map(lambda x: np.asarray(x)[: int(taken)], found[1])
+            taken, after, found = launch(
+                search_rows, pipeline, state, rows, thresholds, np.int32(count)
+            )
+            return after, jax.tree.map(lambda x: np.asarray(x)[: int(taken)], found)
 
         pipeline, before = self._pipeline, _data_free(state)
         if not isinstance(pipeline, SettlingPipeline) or rows.matrices:
