@@ -1,5 +1,7 @@
 """Dead time: how many rows pass before an input acts."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float, Int
@@ -13,11 +15,17 @@ _CLEAR_DEVIANCE = 40.0
 _LEAST_SHARE = 0.01
 
 
-def late_lags(series: Series) -> tuple[Int[np.ndarray, " inputs"], Bool[np.ndarray, " inputs"]]:
-    """For each input, the lag beyond the order that best explains some output's errors; else 0.
+class LateLags(NamedTuple):
+    lags: Int[np.ndarray, " inputs"]
+    """The lag beyond the order that best explains some output's errors; else 0."""
+    dead: Bool[np.ndarray, " inputs"]
+    """Whether it tells more than all within the order. If not, it is a slow response's tail."""
+    touched: Bool[np.ndarray, " outputs"]
+    """The outputs that show any sign of a late lag, even a faint one."""
 
-    The second array marks a dead time, where that lag tells more than all within the order. Any
-    other is the tail of a slow response.
+
+def late_lags(series: Series) -> LateLags:
+    """Look for each input's effect beyond the order.
 
     This is a partial correlation: the outputs and the lagged input are both cleared of all that
     the order covers. Lags are tried in pairs, since an output's own past stands in for the input's
@@ -25,10 +33,10 @@ def late_lags(series: Series) -> tuple[Int[np.ndarray, " inputs"], Bool[np.ndarr
     """
     p, channels = series.outputs, len(series.mean)
     lags, dead = np.zeros(channels - p, dtype=int), np.zeros(channels - p, dtype=bool)
-    rows = series.rows[:_MOST_ROWS]
+    rows, touched = series.rows[:_MOST_ROWS], np.zeros(p, dtype=bool)
     longest = min(_LONGEST_SOUGHT, len(rows) // 5, series.logs.age.max() // 2)
     if channels == p or longest <= series.order + 1:
-        return lags, dead
+        return LateLags(lags, dead, touched)
     table = np.concatenate(list(series.columns(rows, series.order)))
     outputs, basis = table[:, :p], scipy.linalg.orth(table[:, p:], rcond=1e-10)
     errors = outputs - basis @ (basis.T @ outputs)
@@ -42,6 +50,7 @@ def late_lags(series: Series) -> tuple[Int[np.ndarray, " inputs"], Bool[np.ndarr
     for j in np.flatnonzero(series.regressors[p:]):
         late = series.values[earlier, p + j]
         shares = _explained_by_pairs(errors / np.sqrt(energy), late - basis @ (basis.T @ late))
+        touched[noisy] |= shares.max(axis=0) > least / 2
         for i in np.flatnonzero(shares.max(axis=0) > least):
             best = shares[:, i].max()
             # A periodic input explains as much a period later.
@@ -49,7 +58,7 @@ def late_lags(series: Series) -> tuple[Int[np.ndarray, " inputs"], Bool[np.ndarr
             others = np.delete(table, np.s_[p + j : -1 : channels], axis=1)[:, p:]
             without = outputs[:, i] - others @ np.linalg.lstsq(others, outputs[:, i])[0]
             dead[j] |= best > without @ without / energy[i] - 1 - series.order / len(rows)
-    return lags, dead
+    return LateLags(lags, dead, touched)
 
 
 def _explained_by_pairs(errors: np.ndarray, late: np.ndarray) -> Float[np.ndarray, "pairs outputs"]:

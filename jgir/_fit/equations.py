@@ -7,6 +7,7 @@ Regressing on the earlier outputs of the same row makes the residuals uncorrelat
 then splits by equation, so each can be tuned alone, and no p x p covariance has to be estimated.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -57,8 +58,10 @@ class Equations:
     precise: Bool[np.ndarray, " outputs"]
 
 
-def fit_equations(series: Series, orders: Sequence[int], *, feedthrough: bool) -> Equations:
-    """Choose each equation by cross-validation over five blocks of consecutive rows."""
+def fit_equations(
+    series: Series, orders: Sequence[Sequence[int]], *, feedthrough: bool
+) -> Equations:
+    """Choose each output's equation among its `orders`, by cross-validation over five blocks."""
     folds = np.array_split(series.rows, FOLDS)
     held_out = [series.moments(rows, series.order) for rows in folds]
     total = np.sum(held_out, axis=0)
@@ -73,11 +76,13 @@ def fit_equations(series: Series, orders: Sequence[int], *, feedthrough: bool) -
         own = whole.covariance[channel::channels, channel::channels]
         smooth[channel] = np.linalg.eigvalsh(own)[0] < _SMOOTH
 
+    @functools.cache
     def terms_of(output: int, order: int) -> np.ndarray:
         earlier = chain[: list(chain).index(output)]
         terms = np.concatenate([earlier, inputs, np.arange(channels, channels * (order + 1))])
         return terms[series.regressors[terms % channels]]
 
+    @functools.cache
     def solve(regression: Regression, output: int, choice: Choice) -> np.ndarray:
         terms = terms_of(output, choice.order)
         ridge = np.full(len(terms), choice.ridge)
@@ -95,14 +100,14 @@ def fit_equations(series: Series, orders: Sequence[int], *, feedthrough: bool) -
 
     def cost(output: int, choice: Choice) -> float:
         weights = [solve(rest, output, choice) for rest in rests]
-        squares = sum(w @ part @ w for w, part in zip(weights, held_out, strict=True))
+        squares = sum(map(_squares, weights, held_out))
         return priced(max(squares / whole.rows, 100 * JITTER), choice.order)
 
-    affordable = [order for order in orders if channels * order < whole.rows / 8]
+    affordable = [[order for order in own if channels * order < whole.rows / 8] for own in orders]
     choices = []
     for output in range(series.outputs):
-        offered = [Choice(order, 10.0, 0.0) for order in orders]
-        offered += [Choice(order, 0.0, 0.0) for order in affordable]
+        offered = [Choice(order, 10.0, 0.0) for order in orders[output]]
+        offered += [Choice(order, 0.0, 0.0) for order in affordable[output]]
         costs = {choice: cost(output, choice) for choice in offered}
         order = min(costs, key=costs.__getitem__).order
         others = [Choice(order, 20.0, 0.0), Choice(order, 4.0, 0.0)]
@@ -123,12 +128,12 @@ def fit_equations(series: Series, orders: Sequence[int], *, feedthrough: bool) -
     )
     variances = np.einsum("foi,fij,foj->o", weights[1:], held_out, weights[1:], optimize=True)
     precise = (variances < PRECISE * whole.rows) & series.regressors[: series.outputs]
-    factors = Factors(series, folds) if precise.any() and affordable else None
+    factors = Factors(series, folds) if precise.any() and all(affordable) else None
     for output in np.flatnonzero(precise).tolist():
         precise[output] = False
         if factors is None:
             continue
-        fits = {order: factors.solve(output, terms_of(output, order)) for order in affordable}
+        fits = {n: factors.solve(output, terms_of(output, n)) for n in affordable[output]}
         rounding = series.rounding[output]
         order = min(fits, key=lambda order: priced(max(fits[order][1], rounding), order))
         present = terms_of(output, 0)
@@ -147,6 +152,14 @@ def fit_equations(series: Series, orders: Sequence[int], *, feedthrough: bool) -
     # Selection is erratic from one set of rows to the next; the average predicts better.
     average = weights.mean(axis=0)
     return Equations(choices, average, folds, weights[1:], np.concatenate(residuals), precise)
+
+
+def _squares(weights: np.ndarray, moments: np.ndarray) -> float:
+    """The sum of squared residuals. A low order leaves most weights at 0, and those are skipped."""
+    used = np.flatnonzero(weights[:-1])[-1] + 1
+    w, intercept = weights[:used], weights[-1]
+    linear = 2 * moments[-1, :used] @ w + intercept * moments[-1, -1]
+    return w @ moments[:used, :used] @ w + intercept * linear
 
 
 def has_feedback_law(series: Series) -> bool:

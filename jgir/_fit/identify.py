@@ -176,7 +176,7 @@ def _with_dead_time(
     series: Series, labels: list[str], order: int | None, drift: bool | None, feedthrough: bool
 ) -> tuple[Series, Equations, dict[int, str]]:
     """The equations, with the lags that a dead time needs, and a sentence for each out of reach."""
-    (lags, dead), most = late_lags(series), highest_order(len(series.mean))
+    (lags, dead, touched), most = late_lags(series), highest_order(len(series.mean))
     orders = [n for n in ORDERS if order is None and n < series.order] + [series.order]
     reached = lags[(lags > 0) & (lags <= most)] if order is None else lags[:0]
     equations = None
@@ -185,7 +185,8 @@ def _with_dead_time(
         # Logs that are too short for so many lags keep the plain order, and get the warning.
         with contextlib.suppress(InputError):
             wider = standardise(series.logs, labels, longer[-1], drift, series.by_phase)
-            trial = fit_equations(wider, orders + longer, feedthrough=feedthrough)
+            each = [orders + longer * bool(late) for late in touched]
+            trial = fit_equations(wider, each, feedthrough=feedthrough)
             if wider.sampling.slow.any() or max(c.order for c in trial.choices) > series.order:
                 series, equations = wider, trial
             else:
@@ -199,7 +200,8 @@ def _with_dead_time(
         for j, lag in enumerate(lags.tolist())
         if dead[j] and lag > series.order
     }
-    return series, equations or fit_equations(series, orders, feedthrough=feedthrough), missed
+    plain = [orders] * series.outputs
+    return series, equations or fit_equations(series, plain, feedthrough=feedthrough), missed
 
 
 def _noise(series: Series, equations: Equations, output: int, memory: float | None) -> Noise:

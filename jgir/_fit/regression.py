@@ -3,6 +3,7 @@
 Nothing here sees the rows, so the cost does not grow with the length of the log.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxtyping import Float, Int
 # On the diagonal of a covariance of standardised columns, this makes exact copies solvable.
 JITTER = 1e-11
 _ROWS_AT_ONCE = 8192
+_CHANGES_AT_ONCE = 64
 
 
 def lagged(
@@ -95,24 +97,34 @@ class Regression:
         return np.array(chosen, dtype=int)
 
     def _thin(self, target: int, terms: np.ndarray, penalty: float) -> np.ndarray:
-        """Backward elimination, by rank-one changes to the inverse covariance."""
+        """Backward elimination, by rank-one changes to the inverse covariance.
+
+        The changes are gathered and applied together, which is one fast matrix product.
+        """
         if len(terms) == 0:
             return terms
-        factor = scipy.linalg.cho_factor(self.covariance[np.ix_(terms, terms)], check_finite=False)
-        inverse = scipy.linalg.cho_solve(factor, np.eye(len(terms)), check_finite=False)
+        factor = scipy.linalg.cho_factor(self.covariance[terms][:, terms], check_finite=False)
         shared = self.covariance[terms, target]
         slope = scipy.linalg.cho_solve(factor, shared, check_finite=False)
         variance = max(self.covariance[target, target] - slope @ shared, JITTER)
-        kept = np.ones(len(terms), dtype=bool)
-        while kept.any():
-            loss = np.full(len(terms), np.inf)
-            np.divide(slope**2, inverse.diagonal(), out=loss, where=kept)
-            worst = loss.argmin()
-            if loss[worst] > JITTER + variance * np.expm1(penalty / self.rows):
-                break
-            variance += loss[worst]
-            column = inverse[worst] / inverse[worst, worst]
-            slope = slope - column * slope[worst]
-            inverse = inverse - np.outer(column, inverse[worst])
-            kept[worst] = False
-        return terms[kept]
+        inverse = np.triu(scipy.linalg.lapack.dpotri(factor[0])[0])
+        inverse += np.triu(inverse, 1).T
+        allowed = math.expm1(penalty / self.rows)
+        while len(terms):
+            changes = np.empty((min(_CHANGES_AT_ONCE, len(terms)), len(terms)))
+            diagonal, gone = inverse.diagonal().copy(), np.zeros(len(terms))
+            for step in range(len(changes)):
+                loss = slope * slope / diagonal + gone
+                worst = loss.argmin()
+                if loss[worst] > JITTER + variance * allowed:
+                    return terms[gone == 0]
+                variance += loss[worst]
+                root = math.sqrt(diagonal[worst])
+                change = (inverse[worst] - changes[:step, worst] @ changes[:step]) / root
+                slope -= change * (slope[worst] / root)
+                diagonal -= change * change
+                changes[step], diagonal[worst], gone[worst] = change, np.inf, np.inf
+            kept = gone == 0
+            terms, slope, changes = terms[kept], slope[kept], changes[:, kept]
+            inverse = inverse[kept][:, kept] - changes.T @ changes
+        return terms
