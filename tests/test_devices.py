@@ -43,6 +43,7 @@ def results(*processes):
     return [json.loads(output.splitlines()[-1]) for output in outputs]
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_devices_or_the_hosts():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -95,9 +96,8 @@ def test_programs_lower_for_cuda(name):
     assert all("HIGHEST, HIGHEST" in line for line in products)
 
 
-@pytest.mark.parametrize(
-    "job", ["large", *(pytest.param(name, marks=pytest.mark.slow) for name in ("meshes", "strict"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("job", ["large", "meshes", "strict"])
 def test_with_one_device_per_core_under_a_watchdog(job):
     environment = os.environ | {"JAX_ENABLE_X64": "1", "XLA_FLAGS": QUICK_COMPILATION}
     environment["JAX_NUM_CPU_DEVICES"] = str(2 if job == "meshes" else max(2, os.cpu_count()))
