@@ -56,12 +56,16 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jgir.ModelWarning)
     training, healthy = np.loadtxt(folder / "d00.dat").T, np.loadtxt(folder / "d00_te.dat")
+    faulty = np.loadtxt(folder / "d01_te.dat")
     monitor = jgir.fit_monitor(training).monitor
-    print(f"{monitor.model.states} states")
+    print(f"As fitted: {monitor.model.states} states, {type(monitor.filter).__name__}")
+    compare("the healthy test run", monitor, healthy)
+    monitor = jgir.fit_monitor(training, robust=False).monitor
+    print("With robust=False")
     compare("the healthy test run", monitor, healthy)
     simulated = jgir.simulate(monitor.model, 0, rows=LONG_ROWS, x0=monitor.model.x0)
     compare("simulated from the model", monitor, np.asarray(simulated.y))
-    compare("fault 1", monitor, np.loadtxt(folder / "d01_te.dat"))
+    compare("fault 1", monitor, faulty)
 
 
 if __name__ == "__main__":
