@@ -52,11 +52,12 @@ def compare(title: str, monitor: jgir.Monitor, y: np.ndarray) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="a folder with d00.dat, d00_te.dat and d01_te.dat")
-    folder = parser.parse_args().data
+    parser.add_argument("--faulty", action="store_true", help="also fault 1, which is slow")
+    given = parser.parse_args()
+    folder = given.data
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jgir.ModelWarning)
     training, healthy = np.loadtxt(folder / "d00.dat").T, np.loadtxt(folder / "d00_te.dat")
-    faulty = np.loadtxt(folder / "d01_te.dat")
     monitor = jgir.fit_monitor(training).monitor
     print(f"As fitted: {monitor.model.states} states, {type(monitor.filter).__name__}")
     compare("the healthy test run", monitor, healthy)
@@ -65,7 +66,8 @@ def main() -> None:
     compare("the healthy test run", monitor, healthy)
     simulated = jgir.simulate(monitor.model, 0, rows=LONG_ROWS, x0=monitor.model.x0)
     compare("simulated from the model", monitor, np.asarray(simulated.y))
-    compare("fault 1", monitor, faulty)
+    if given.faulty:
+        compare("fault 1", monitor, np.loadtxt(folder / "d01_te.dat"))
 
 
 if __name__ == "__main__":
