@@ -27,6 +27,7 @@ def paths(model, y, u):
     ]
 
 
+@pytest.mark.slow
 def test_every_path_takes_the_cycle_off():
     y, u = (x[:100] for x in plants.log(("a", 60, 1.5)))
     model = plants.monitor().model

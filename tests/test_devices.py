@@ -86,6 +86,7 @@ def programs():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["batch", "simulation", "gradient", "wide"])
 def test_programs_lower_for_cuda(name):
     function, *arguments = programs()[name]
@@ -106,6 +107,7 @@ def test_with_one_device_per_core_under_a_watchdog(job):
     assert child.returncode == 0, child.stderr
 
 
+@pytest.mark.slow
 def test_no_lapack_call_is_batched_under_any_transformation():
     """A batch of them can deadlock jaxlib's thread pool, but only now and then."""
     model, ys = wide_model(), jax.ShapeDtypeStruct((3, 5, 14), float)

@@ -120,6 +120,7 @@ def test_any_point_keeps_fixed_entries_and_valid_covariances():
     assert np.linalg.eigvalsh(np.block([[moved.Q, moved.N], [moved.N.T, moved.R]]))[0] > 0
 
 
+@pytest.mark.slow
 def test_a_learned_drift_is_as_likely_as_the_exact_one():
     plant = jgir.Model(A=[[0.5]], C=[[1]], Q=[[0]], R=[[0.04]], P0=[[0.1]])
     exact = jgir.add_disturbance(plant, state=[[0.1]], correlation=[[-0.9]])

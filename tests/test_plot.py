@@ -36,6 +36,7 @@ def marked(ax, gid):
     return artist
 
 
+@pytest.mark.slow
 def test_no_backend_is_chosen_and_no_setting_changes(tmp_path):
     command = [sys.executable, "-c", SCRIPT, tmp_path / "out.html"]
     child = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True)

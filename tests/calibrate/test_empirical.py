@@ -42,6 +42,7 @@ def test_the_interval_holds_the_exact_rate_as_often_as_it_says(shape, budget, tr
     assert np.median(truths) == pytest.approx(next(iter(budget.values())), rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_interval_of_one_log_allows_for_autocorrelation():
     detector = on_white(30)
     truth = np.asarray(detector.batch(white(64, 20_000, seed=999)).statistic)
@@ -92,6 +93,7 @@ def test_thresholds_by_row_spread_the_alarms_evenly():
     assert 0.6 < chance[:25].sum() / chance[25:].sum() < 1.6
 
 
+@pytest.mark.slow
 def test_a_monitors_faults_share_one_budget_whatever_their_dimension():
     faults = {"one": jgir.Step(sensor=[[1.0], [0.0]]), "two": jgir.Impulse()}
     monitor = jgir.Monitor(plants.model(), jgir.Kalman(), faults, window=10)

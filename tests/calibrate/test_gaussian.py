@@ -11,6 +11,7 @@ ROWS, RUNS = 150, 4000
 WHITE = jgir.Model(A=[[0.0]], C=[[1.0]], Q=[[0.0]], R=[[4.0]], P0=[[0.0]])
 
 
+@pytest.mark.slow
 def test_independent_rows_have_the_exact_threshold():
     detector = jgir.Detector(WHITE, jgir.Kalman(), jgir.Impulse(sensor=[[1.0]]), window=5)
     for rows in (ROWS, 10**6):

@@ -175,6 +175,7 @@ def test_even_steps_come_from_a_period(cli, tank, source):
     assert event.theta == pytest.approx([-0.05], rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_hand_written_file_is_calibrated_on_a_logs_times(cli, tank):
     kept = [x for x in Path("monitor.toml").read_text().splitlines(True) if "thresh" not in x]
     Path("new.toml").write_text("".join(kept[:-1]))
@@ -194,6 +195,7 @@ def test_a_hand_written_file_is_calibrated_on_a_logs_times(cli, tank):
     assert_array_equal(cut.dt, like.dt[:150].reshape(3, 50))
 
 
+@pytest.mark.slow
 def test_check_is_for_the_path_of_a_log(cli, tank):
     found = json.loads(cli("check monitor.toml --json --like log.csv" + TANK).out)
     assert found["along"] == "log.csv" and found["faults"]["clog"]["seen"] == "fully"

@@ -31,6 +31,7 @@ def write(scenario="", model="", more="", version=2):
     )
 
 
+@pytest.mark.slow
 def test_evaluate_gives_the_figures_of_the_same_study_in_python(cli):
     write("rows = 40\nu = [1.0]\nplant = { A = 0.05 }")
     study = "evaluate m.toml --theta bias=0.5 --theta kick=0.7 --onset 20 --runs 200 --diagnosed 4"
@@ -151,6 +152,7 @@ P0 = [[1, 0], [0, 1]]
 """
 
 
+@pytest.mark.slow
 def test_check_gives_the_distinguishability_of_erikssons_example(cli):
     Path("m.toml").write_text(ERIKSSON)
     table = json.loads(cli("check m.toml --rows 6 --json").out)["distinguishability"]["faults"]
@@ -159,6 +161,7 @@ def test_check_gives_the_distinguishability_of_erikssons_example(cli):
     assert "f1 4.21 0 3.04" in " ".join(cli("check m.toml --rows 6").out.split())
 
 
+@pytest.mark.slow
 def test_check_names_a_fault_that_is_decoupled_with_an_unknown_input(cli):
     Path("m.toml").write_text(ERIKSSON + "[[unknown_inputs]]\nstate = [[0], [3]]")
     lines = [

@@ -161,6 +161,7 @@ def test_a_fault_that_cannot_be_simulated_is_refused(cli, words, message):
     assert message in cli(f"simulate m.toml -o log.csv {words}", status=2).err
 
 
+@pytest.mark.slow
 def test_theory_is_safe_for_all_kinds_and_calibration_keeps_what_counts_as_frozen(cli):
     out = cli("check m.toml").out
     assert "frozen after 14 repeats, silent after 41 rows" in out and "Blind spots" in out

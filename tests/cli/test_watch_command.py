@@ -76,6 +76,7 @@ def test_no_input_is_an_error(cli, files):
     assert not cli("watch m.toml", status=2).out
 
 
+@pytest.mark.slow
 def test_a_live_process_alarms_at_once_and_survives_a_kill(cli, files, tmp_path):
     command = [sys.executable, "-m", "jgir", "watch", "m.toml", "--state", "s"]
     # Compiled as this process is, so that the numbers agree to the last bit.

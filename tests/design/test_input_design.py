@@ -58,6 +58,7 @@ def test_separation_within_both_bounds_matches_a_general_solver():
     np.testing.assert_allclose(needs(u).min(), best, rtol=3e-3)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_plant_gets_the_information_that_its_detector_has():
     model, valve = plants.tanks(), jgir.Step(parameters=["valve"])
     faults = {"valve": valve, "pump": jgir.Step(parameters=["pump"])}

@@ -166,6 +166,7 @@ def loaded(size):
     return y + (dense.effect(plant(), 300, LOAD) @ (size * load)).reshape(y.shape)
 
 
+@pytest.mark.slow
 def test_a_monitor_finds_the_same_events_under_any_load_and_resumes(tmp_path):
     ys = [loaded(0), loaded(1e5)]
     for y in ys:

@@ -64,6 +64,7 @@ def test_branches_for_a_gpu(job, monkeypatch):
     assert_same(JOBS[job](), plain(job))
 
 
+@pytest.mark.slow
 def test_the_switch_turns_every_shortcut_off(monkeypatch):
     def forbidden(*_, **__):
         raise AssertionError("a fast path ran")
@@ -130,6 +131,7 @@ def test_vmap_shares_the_signatures_between_logs():
     assert table in set(sizes(jax.make_jaxpr(jax.vmap(build()))(SAME_GAPS, US).jaxpr))
 
 
+@pytest.mark.slow
 def test_vmap_over_alpha_and_logs_with_gradients():
     def score(alpha, ys):
         return jax.vmap(build(alpha), (0, None))(ys, US[0]).statistic.mean()

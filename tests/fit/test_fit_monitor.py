@@ -56,6 +56,7 @@ def test_the_summary_describes_the_plant(fitted):
     assert all(word in str(summary) for word in ("level", "valve", "15,000", "extrapolated"))
 
 
+@pytest.mark.slow
 def test_outliers_are_clipped_and_a_small_bias_is_still_found():
     def spiky(rows, seed):
         y, u = plant.log(rows, seed)

@@ -38,6 +38,7 @@ STEPS = np.repeat(noise(0)[:80], 50)
 FAULT = ROWS >= 3600
 
 
+@pytest.mark.slow
 def test_a_dead_time_is_found_and_widens_the_window():
     fitted = fit(lag(STEPS, 55), STEPS)
     assert fitted.summary.warnings == ()
@@ -111,6 +112,7 @@ def test_noise_above_the_resolution_shows_less_than_one_step():
     assert summary.faults[0].detectable < 0.8
 
 
+@pytest.mark.slow
 def test_a_precise_sensor_beside_an_ordinary_one():
     u = noise(5)
     y = np.column_stack([lfilter([0, 0.5], [1, -0.5], u) + noise(6, 1e-6), noise(7, 1, 0.5)])
@@ -126,6 +128,7 @@ def test_a_sensor_too_precise_for_the_arithmetic_is_named():
         jgir.fit(table(3 * noise(5) + noise(6, 1e-9)), table(noise(5)), order=2, feedthrough=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", ["regular", "irregular", "scattered", "held", "alone"])
 def test_noise_and_detectable_are_true_for_a_slow_sensor(sampling):
     x, u, chance = noise(8, 0.1, 0.95), None, np.random.default_rng(0).random(len(ROWS))

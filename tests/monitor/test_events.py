@@ -74,6 +74,7 @@ def test_a_fault_that_only_shrinks_has_not_ended():
     assert [event.ended for event in found(("b", 100, 4.0), ("b", 200, -2.0))] == [False, False]
 
 
+@pytest.mark.slow
 def test_a_lasting_fault_stays_quiet_and_a_later_one_is_found():
     jumps = [("valve", 100, 1.0), ("drift", 300, 0.8), ("a", 100_500, 1.5)]
     y, u = plants.log(*jumps, rows=101_000)
@@ -120,6 +121,7 @@ def test_error_bars_cover_the_truth():
     assert sum(e.onset_range[0] <= 100 <= e.onset_range[1] for e in events) >= 92
 
 
+@pytest.mark.slow
 def test_twins_are_ambiguous_and_a_wider_fault_does_not_win_by_its_size():
     faults = {
         "a": jgir.Step(sensor=[[1.0], [0.0]]),

@@ -26,6 +26,7 @@ def gappy(seed=0):
     return np.where(gap, np.nan, y), jgir.HeldInputs(np.where(gap, -0.5, u), gap)
 
 
+@pytest.mark.slow
 def test_a_monitor_is_calibrated_on_the_statistic_that_it_runs():
     monitor = plants.monitor(threshold=1e9)
     ys, us = map(np.stack, zip(*map(gappy, range(8)), strict=True))

@@ -50,6 +50,7 @@ def troubled_log():
 pytestmark = pytest.mark.filterwarnings("ignore::jgir.ModelWarning")
 
 
+@pytest.mark.slow
 def test_reuse_changes_nothing_but_rounding(reused):
     y, u, running = troubled_log()
     with jgir.fast_paths(False):

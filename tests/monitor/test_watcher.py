@@ -10,6 +10,7 @@ import jgir
 JUMPS = [("a", 60, 1.5), ("b", 61, 2.0), ("valve", 150, -1.0), ("b", 390, 2.0)]
 
 
+@pytest.mark.slow
 @given(cuts=st.sets(st.integers(1, plants.ROWS - 1), max_size=40), robust=st.booleans())
 def test_the_events_do_not_depend_on_how_the_rows_arrive(cuts, robust):
     monitor = plants.monitor(jgir.Robust(jgir.Kalman()) if robust else None)
@@ -66,6 +67,7 @@ def test_bad_rows_leave_the_watcher_as_it_was():
         watcher.feed(y[0], u[0])
 
 
+@pytest.mark.slow
 def test_rows_that_bring_their_model_match_a_varying_monitor():
     base, (y, u) = plants.monitor(), plants.log(*JUMPS)
     R = np.asarray(base.model.R) * np.linspace(1, 3, plants.ROWS)[:, None, None]

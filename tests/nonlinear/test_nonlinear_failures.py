@@ -108,6 +108,7 @@ def test_an_undefined_h_matters_only_where_there_is_a_reading():
     np.testing.assert_allclose(ours.filtered_state, expected.filtered_state)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"substeps": 2}])
 def test_a_stiff_plant_is_no_silent_failure_of_an_explicit_solver(options):
     model = jgir.NonlinearModel(

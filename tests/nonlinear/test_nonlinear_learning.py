@@ -16,6 +16,7 @@ healthy = functools.partial(jgir.simulate, tanks(), u=FEED[:60])
 faulty = functools.partial(healthy, fault=VALVE, onset=30, theta=[0.012])
 
 
+@pytest.mark.slow
 def test_a_calibrated_threshold_holds_on_fresh_runs():
     detector = jgir.Detector(tanks(), jgir.Kalman(), VALVE, 15)
     threshold = jgir.calibrate(detector, healthy, runs=1000, false_alarm=0.1).threshold
@@ -64,6 +65,7 @@ def spread(x, u, p):
     return (p["noise"] * x[0]) ** 2
 
 
+@pytest.mark.slow
 def test_refine_learns_parameters_and_noise_from_uneven_rows():
     def plant(Q, **parameters):
         given = {"Q": Q, "R": spread, "x0": [1.0], "P0": [[1e-2]], "parameters": parameters}

@@ -70,6 +70,7 @@ def test_batch_stream_vmap_and_the_linear_twin_agree():
     assert_allclose(np.linalg.inv(np.einsum("kpi,kpj->ij", G, G)), one.theta_covariance[-1], 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "faults", "name", "theta"),
     [
@@ -100,6 +101,7 @@ def test_a_fault_that_ends_is_one_episode():
     assert (episode.fault, episode.onset, episode.end) == ("pump", 60, 130)
 
 
+@pytest.mark.slow
 def test_two_parameters_that_act_alike_are_not_told_apart():
     faults = {"pump": FAULTS["pump"], "motor": jgir.Step(parameters=["u_gain[0]"])}
     runs = jgir.simulate(tanks(), 0, runs=30, u=FEED, fault=faults["pump"], onset=100, theta=[-0.1])

@@ -86,6 +86,7 @@ def test_a_monitor_names_an_absurd_value_and_goes_on(value, column, filter):
     assert np.argwhere(found.rejected).tolist() == [[k, column] for k in (100, 101, 102)]
 
 
+@pytest.mark.slow
 def test_an_absurd_reading_is_as_good_as_missing_in_calibration_too():
     monitor, (y, u) = plants.monitor(), plants.log()
     y[100, 0] = np.nan

@@ -97,6 +97,7 @@ def varying_r(y, u):
     return np.array(used)
 
 
+@pytest.mark.slow
 def test_a_gain_that_depends_on_the_data_on_every_path():
     logs = [plants.log(("a", 20, 0.3 * seed), seed=seed, rows=ROWS) for seed in range(9)]
     (y, u), fault = logs[3], plants.faults()["a"]

@@ -35,6 +35,7 @@ def wandering(seed):
     return data(rng.normal(size=(3, RUNS, ROWS, 1)).cumsum(axis=2), 4.0)
 
 
+@pytest.mark.slow
 def test_one_filter_is_tuned_for_all_of_a_monitors_faults():
     model = MODEL.replace(A=[[1.0]], Q=[[0.1]], P0=[[1.0]])
     start = jgir.Monitor(model, jgir.Kalman(), FAULTS, window=6)
