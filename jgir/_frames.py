@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ._calibrate.empirical import Calibration
+from ._design.sensors import SensorSet
 from ._errors import InputError
 from ._evaluate.result import Confusion, MonitorEvaluation
 from ._intervals import Estimate
@@ -69,6 +70,8 @@ def _table(result: Any) -> Table:
         return _table(result.episodes)
     if isinstance(result, Episode):
         return _record(vars(result) | {"theta": result.theta, "theta_std": result.theta_std})
+    if isinstance(result, SensorSet):
+        return _record(vars(result) | {"outputs": tuple(map(str, result.outputs))})
     if type(result) in _BY_ROW:
         return _by_row(result, *_BY_ROW[type(result)])
     if isinstance(result, Mapping):

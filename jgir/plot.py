@@ -161,7 +161,7 @@ def roc(
     named = found.faults if isinstance(found, MonitorEvaluation) else found
     curves = dict(named) if isinstance(named, Mapping) else {"": named}
     for curve in curves.values() or [None]:
-        check_kind("found", curve, Evaluation, "evaluate(...) gives for healthy and faulty runs")
+        check_kind("found", curve, Evaluation, "evaluate(...) gives, or a dict of those")
     ax = _one_axes(axes)
     _studies.draw_roc(ax, curves)
     return _draw.figure_of(ax)

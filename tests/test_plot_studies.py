@@ -37,6 +37,8 @@ def test_sweep_marks_limits_and_failures():
     np.testing.assert_array_equal(ax.lines[0].get_xydata(), [[1, 0.1], [2, 0.4], [3, np.nan]])
     marks = {line.get_gid(): line.get_xdata()[0] for line in ax.lines[1:]}
     assert marks == {"failed": 3, "bound": 0.5, "stable": 2.5}
+    cross = ax.lines[1].get_transform().transform(ax.lines[1].get_xydata())
+    assert ax.transData.inverted().transform(cross)[0, 1] < 0
 
 
 def test_tuning_rings_the_step_that_is_returned():

@@ -16,6 +16,7 @@ from .._filter.limits import SETTLED_ROWS, alpha_limits
 from .._monitor.account import Account
 from .._monitor.isolation import CLEAR_LEAD
 from .._monitor.monitor import Monitor
+from .._monitor.sentences import counted
 from .._step.filters import Kalman, alpha_of, is_kalman
 from .console import AsJson, MonitorPath, print_json, print_table, say, working
 from .simulate import Like, linear_twin, monitor_for
@@ -190,7 +191,7 @@ def _print_faults(found: dict[str, Any], monitor: Monitor) -> None:
             (
                 name,
                 (decoupled if fault["decoupled"] else words)[fault["seen"]],
-                "never" if delay is None else f"{delay} rows",
+                "never" if delay is None else counted(delay, "row"),
                 f"{fault['excitation']:.4g}",
                 "none: calibrate" if fault["threshold"] is None else f"{fault['threshold']:.4g}",
                 "-" if size is None or math.isinf(size) else f"size {size:.3g}",

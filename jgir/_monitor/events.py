@@ -165,6 +165,9 @@ class Diagnosis:
     verdict: str = "inconclusive"
     reasons: tuple[str, ...] = ()
 
+    def __str__(self) -> str:
+        return "\n".join([f"Verdict: {self.verdict}", *map(str, self.episodes), *self.reasons])
+
 
 def latest(episodes: Sequence[Episode]) -> tuple[Episode, ...]:
     """Of these versions of episodes, oldest first, those that no later one replaces, by onset."""

@@ -136,8 +136,11 @@ def _time_frame(ax: Axes, record: Record, column: int | None = None) -> None:
         episode = told.episode
         if episode.onset - taken > 0.035 * record.rows:
             taken = episode.onset
-            room = len(own) == 1 and episode.onset < 0.8 * record.rows
-            text = f"{number}: {_kind(told)}" if room else str(number)
+            room = len(own) == 1 and episode.onset < 0.75 * record.rows
+            what = _kind(told)
+            if episode.fault and not told.columns and not episode.lead.ambiguous:
+                what += "" if episode.fault == what else f" in {printable(episode.fault, 20)}"
+            text = f"{number}: {what}" if room else str(number)
             place: dict[str, Any] = {"ha": "left" if room else "center", "va": "bottom"}
             x = float(_position(record, taken))
             ax.text(x, 1.01, text, size=8.5, color=ALERT, transform=across, **place, **_LITERAL)

@@ -52,7 +52,8 @@ def draw_sweep(
     # A limit far from the sweep would squeeze it into a corner, so only the legend gives that one.
     ax.set_xlim(left, max(end for end in ends if end <= 2 * right - left))
     ax.set_xlabel(printable(name), **_LITERAL)
-    ax.set_ylabel("detection")
+    # The crosses lie below 0, where they cannot be read as a rate.
+    ax.set(ylim=(-0.1 if failed else -0.02, 1.02), ylabel="detection")
     _finish(ax, key)
 
 
@@ -95,6 +96,6 @@ def _finish(ax: Axes, key: list[tuple[Any, str]]) -> None:
     _frame(ax)
     if key := [(handle, printable(str(label), 40)) for handle, label in key if label != ""]:
         # The texts are set afterwards, since a legend drops a label that starts with an underscore.
-        legend = ax.legend([x for x, _ in key], ["-"] * len(key), frameon=False, fontsize=8.5)
+        legend = ax.legend([x for x, _ in key], ["-"] * len(key), fontsize=8.5)
         for text, (_, label) in zip(legend.get_texts(), key, strict=True):
             text.set(text=label, **_LITERAL)
