@@ -107,7 +107,8 @@ class Regression:
         shared = self.covariance[terms, target]
         slope = scipy.linalg.cho_solve(factor, shared, check_finite=False)
         variance = max(self.covariance[target, target] - slope @ shared, JITTER)
-        inverse = np.triu(scipy.linalg.lapack.dpotri(factor[0])[0])
+        invert = scipy.linalg.lapack.dpotri  # pyright: ignore[reportAttributeAccessIssue]
+        inverse = np.triu(invert(factor[0])[0])
         inverse += np.triu(inverse, 1).T
         allowed = math.expm1(penalty / self.rows)
         while len(terms):
