@@ -252,9 +252,8 @@ def _as_given(given: Detector | Monitor, tried: Detector, space: Space) -> Detec
 def _is_usable(problem: Problem, first: Iterate) -> bool:
     """Whether the given filter is in the region. The `first` one tried may be pulled inside."""
     space = problem.space
-    if first.gradient is not None and alpha_of(first.detector.filter) >= 0.999 * alpha_of(
-        space.start.filter
-    ):
+    tried, given = (float(alpha_of(x.filter)) for x in (first.detector, space.start))
+    if first.gradient is not None and tried >= 0.999 * given:
         return True
     return problem.region.holds(space.judged(space.start, {}, problem.trial.dtype))
 
