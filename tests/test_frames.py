@@ -103,8 +103,3 @@ def test_what_is_no_result_and_a_missing_pandas(monkeypatch):
 def test_a_set_of_sensors_is_one_cell(table):
     sets = [jgir.SensorSet(outputs, None, 2.0, np.zeros((1, 2))) for outputs in [(1,), (0, 2)]]
     assert table(sets) == {"outputs": ["1", "0, 2"], "cost": [2.0, 2.0]}
-
-
-def test_a_diagnosis_prints_its_verdict_and_episodes():
-    found = plants.monitor().detect(*plants.log(("a", 60, 1.5)))
-    assert str(found).splitlines() == ["Verdict: fault", str(found.episodes[0])]

@@ -105,10 +105,14 @@ def _concerns(record: Record, told: Told, column: int | None) -> bool:
     return not told.columns and column < record.monitor.model.outputs
 
 
-def _kind(told: Told) -> str:
-    """The word that the episode's sentence has."""
+def _caption(told: Told) -> str:
+    """The word that the episode's sentence has, and its fault if sure and not tied to columns."""
+    episode = told.episode
     words = {"ramp": "drift"} | ({} if told.sensor is None else {"impulse": "spike"})
-    return words.get(told.episode.kind, told.episode.kind)
+    kind = words.get(episode.kind, episode.kind)
+    if not episode.fault or episode.fault == kind or told.columns or episode.lead.ambiguous:
+        return kind
+    return f"{kind} in {printable(episode.fault, 20)}"
 
 
 def _time_frame(ax: Axes, record: Record, column: int | None = None) -> None:
@@ -137,10 +141,7 @@ def _time_frame(ax: Axes, record: Record, column: int | None = None) -> None:
         if episode.onset - taken > 0.035 * record.rows:
             taken = episode.onset
             room = len(own) == 1 and episode.onset < 0.75 * record.rows
-            what = _kind(told)
-            if episode.fault and not told.columns and not episode.lead.ambiguous:
-                what += "" if episode.fault == what else f" in {printable(episode.fault, 20)}"
-            text = f"{number}: {what}" if room else str(number)
+            text = f"{number}: {_caption(told)}" if room else str(number)
             place: dict[str, Any] = {"ha": "left" if room else "center", "va": "bottom"}
             x = float(_position(record, taken))
             ax.text(x, 1.01, text, size=8.5, color=ALERT, transform=across, **place, **_LITERAL)

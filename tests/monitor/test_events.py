@@ -193,3 +193,8 @@ def test_rows_in_which_the_plant_is_off_are_not_judged():
     y[150:] += 4 * np.array([np.linalg.matrix_power(plants.model().A, k)[:, 0] for k in range(250)])
     assert len(plants.monitor().detect(y, u).events) > 2
     assert_matches(plants.monitor().detect(y, u, running=~off).events, [("a", 300, 1.5)])
+
+
+def test_a_diagnosis_prints_its_verdict_and_episodes():
+    found = plants.monitor().detect(*plants.log(("a", 60, 1.5)))
+    assert str(found).splitlines() == ["Verdict: fault", str(found.episodes[0])]
