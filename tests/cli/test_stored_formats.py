@@ -8,7 +8,7 @@ In the fitted and H-infinity logs the input moves during every gap, so a monitor
 held input raises false alarms. The second gap is among the rows that their checkpoints hold. The
 checkpoints of `format-2-kinds` also hold an ended freeze, and its `events.json` has the episodes.
 `format-2-nonlinear` has its model in Python, and uneven times. Its `watch.state` ends between two
-rows of one time.
+rows of one time. The checkpoints of `format-2-open` hold an open step, noise and freeze.
 """
 
 import dataclasses

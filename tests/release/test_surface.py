@@ -26,6 +26,8 @@ def breaks(old, new):
     """Why a call that was valid for the parameters `old` may fail, or change, with `new`."""
     found, unmatched = [], list(new)
     for place, (name, kind, *default) in enumerate(old):
+        if name.startswith("_"):
+            continue
         if kind in POSITIONAL:
             same = new[place : place + 1]
             same = [p for p in same if p[0] == name or kind != "positional_or_keyword"]
