@@ -38,7 +38,7 @@ from ._monitor.monitor import Monitor
 from ._monitor.watcher import Watcher
 from ._nonlinear.model import NonlinearModel
 from ._nonlinear.unscented import Unscented
-from ._report import write_report
+from ._report.report import write_report
 from ._sample import Sample
 from ._simulate import Simulation, simulate
 from ._status import Status

@@ -39,12 +39,16 @@ class ChannelFault(Step):
     kinds', each times its weight, so one threshold serves all. `kinds` may map each to its weight;
     `frozen` counts repeats and `silent` missing rows. `simulate` produces the first kind listed,
     and a `Detector` seeks the step alone.
+
+    `resolution` is the step between an output's readings that its threshold allows for. If it is
+    given, `detect` and `watch` take a log with fewer decimals to be that much noisier.
     """
 
     output: int | None = eqx.field(static=True, default=None)
     input: int | None = eqx.field(static=True, default=None)
     kinds: tuple[str, ...] = eqx.field(static=True, default=())
     weights: Float[Array, " kinds"] | None = None
+    resolution: float | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -53,6 +57,7 @@ class ChannelFault(Step):
         output: int | None = None,
         input: int | None = None,
         kinds: str | Sequence[str] | Mapping[str, float] | None = None,
+        resolution: float | None = None,
     ) -> None:
         check_model(model)
         if (output is None) == (input is None):
@@ -67,6 +72,9 @@ class ChannelFault(Step):
             )
         else:
             self.state, self.sensor, self.parameters = None, None, (f"{OFFSET}[{j}]",)
+        if resolution is not None and j is not None:
+            raise InputError("resolution must be None for an input")
+        self.resolution = None if resolution is None else float(as_scalar("resolution", resolution))
         weights = _as_kinds(kinds, KINDS if j is None else INPUT_KINDS)
         self.kinds, self.weights = tuple(weights), jnp.asarray(np.array(list(weights.values())))
 

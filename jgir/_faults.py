@@ -127,6 +127,14 @@ def fault_size(fault: AbstractFault, model: AbstractPlant) -> int:
     return next(profiles, plant_states(model))
 
 
+def healthy_values(fault: AbstractFault, model: Any) -> np.ndarray:
+    """For each entry of theta, the named parameter or input gain that it is added to, or 0."""
+    known = getattr(model, "parameters", {}) | {GAIN: np.ones(model.inputs)}
+    places = (entries(name, _shapes(model)) for name in fault.parameters)
+    values = [np.ravel(known[key])[i] if key in known else 0 for key, own in places for i in own]
+    return np.array(values or [0], float)
+
+
 def _shapes(model: AbstractPlant) -> dict[str, tuple[int, ...]]:
     if not isinstance(model, AbstractModel):
         raise InputError("a fault in parameters needs a Model or a NonlinearModel")

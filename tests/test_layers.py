@@ -18,7 +18,7 @@ LAYERS = [
     "_log_checks",
     "_faults _disturbance _convert _nonlinear noise",
     "_channel _step _family",
-    "_fast _control",
+    "_fast _control _fingerprint",
     "_filter",
     "_detector _simulate",
     "paper _runs _monitor _likelihood",

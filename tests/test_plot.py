@@ -21,7 +21,7 @@ import matplotlib
 from report import report_cases as cases
 before = dict(dict.items(matplotlib.rcParams))
 from jgir import plot
-from jgir._report import write_report
+from jgir._report.report import write_report
 y = cases.noise()
 run = cases.monitor(), cases.diagnosis(y), y
 plot.overview(*run).savefig(io.BytesIO())

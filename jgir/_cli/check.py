@@ -13,10 +13,10 @@ from .._design.distinguish import distinguishability
 from .._detector.detector import Detector
 from .._errors import FilterError, InputError
 from .._filter.limits import SETTLED_ROWS, alpha_limits
-from .._monitor.account import Account
-from .._monitor.isolation import CLEAR_LEAD
+from .._monitor.constants import CLEAR_LEAD
 from .._monitor.monitor import Monitor
 from .._monitor.sentences import counted
+from .._report.account import Account
 from .._step.filters import Kalman, alpha_of, is_kalman
 from .console import AsJson, MonitorPath, print_json, print_table, say, working
 from .simulate import Like, linear_twin, monitor_for

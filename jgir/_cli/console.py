@@ -5,6 +5,7 @@ import json
 import math
 import os
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -21,6 +22,7 @@ MonitorPath = Annotated[Path, typer.Argument(metavar="MONITOR", help="A monitor 
 Output = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**31 - 1, help="The seed of the random numbers.")]
+_QUIET_SECONDS = 4
 
 
 def say(*texts: str, sep: str = " ", flush: bool = False) -> None:
@@ -49,10 +51,21 @@ def print_table(rows: Sequence[Sequence[Any]]) -> None:
 
 
 @contextlib.contextmanager
-def working(task: str) -> Iterator[Callable[[str], None]]:
-    """Show on a terminal that `task` is running. The function given adds how far it is."""
+def working(task: str, aloud: bool = False) -> Iterator[Callable[[str], None]]:
+    """Show on a terminal that `task` is running. The function given adds how far it is.
+
+    With `aloud` and no terminal, a long task says so in a note every few seconds.
+    """
     if not sys.stderr.isatty():
-        yield lambda _: None
+        said = time.monotonic()
+
+        def tell(detail: str) -> None:
+            nonlocal said
+            if aloud and time.monotonic() > said + _QUIET_SECONDS:
+                said = time.monotonic()
+                note(f"{task.lower()}: {detail}")
+
+        yield tell
         return
     from rich.console import Console
     from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn

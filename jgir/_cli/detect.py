@@ -12,9 +12,9 @@ import typer
 from .._errors import FilterError, InputError
 from .._files.logs import Log, iter_log
 from .._files.monitors.read import MonitorFile
-from .._monitor.account import Account
 from .._monitor.events import Diagnosis
 from .._monitor.sentences import counted
+from .._report.account import Account
 from .console import AsJson, MonitorPath, check_output, never_runs, not_judged, print_json, working
 from .events import event_record, print_events
 from .reading import Duplicates, Missing, Resample, with_options
@@ -23,7 +23,7 @@ from .user_model import ModelOption, model_path, open_monitor
 from .verdict import FailOnAlarm, FailOnDoubt, exit_for, print_verdict, verdict_record
 
 if TYPE_CHECKING:
-    from .._report import Report
+    from .._report.report import Report
 
 _FEW_ROWS = 20
 
@@ -86,9 +86,9 @@ class LogSearch:
         self.notes: list[str] = list(filter(None, [file.doubt_of_model()]))
         self.report: Report | None = None
         if reported:
-            from .. import _report
+            from .._report import report
 
-            self.report = _report.Report(file.template, title=path.name, stand_in=stand_in)
+            self.report = report.Report(file.template, title=path.name, stand_in=stand_in)
 
     @property
     def rows(self) -> int:
@@ -135,7 +135,7 @@ class LogSearch:
 
     def _take(self, log: Log | None, found: Diagnosis) -> None:
         self.events += [event_record(event, self._time) for event in found.events]
-        rows = () if log is None else (log.y, log.running, log._logged)
+        rows = () if log is None else (log.y, log.running)
         self.account.add(found, self._time, *rows)
         self._withdrawn += len(found.withdrawn)
         self._seen |= found.statistic.any(axis=0)

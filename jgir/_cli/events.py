@@ -6,9 +6,9 @@ from typing import Any
 
 from .._channel import STUCK
 from .._intervals import with_error
-from .._monitor.account import Clock
 from .._monitor.events import Event
 from .._monitor.sentences import counted
+from .._report.account import Clock
 from .console import print_table, say
 
 

@@ -111,7 +111,8 @@ def fit(
         )
     columns = with_missing(Columns(split_names(outputs, known), **reading), missing)
     check_regular(columns)
-    with working("Reading") as show:
+    with working("Fitting", aloud=True) as show:
+        show("reading")
         healthy = [read_whole(log, columns) for log in logs]
         period = _common_period(logs, [log.period for log in healthy])
         for path, read, own in zip(logs, healthy, stretches, strict=True):
@@ -121,7 +122,6 @@ def fit(
                 )
         if cycle is not None:
             options |= _cycle(cycle, healthy, period)
-        show("done; fitting")
         ys, us = [log.y for log in healthy], [log.u for log in healthy if log.u is not None]
         left_out = [_left_out(*each) for each in zip(healthy, stretches, strict=True)]
         fitted = fit_monitor(
@@ -130,6 +130,7 @@ def fit(
             exclude=left_out,
             outputs=columns.outputs,
             inputs=columns.inputs,
+            progress=show,
             **options,
         )
     # The model is only right at this sampling rate, so later logs are held to it.

@@ -1,10 +1,10 @@
 """What `watch` prints."""
 
 import dataclasses
-import re
 
-from .._monitor.account import Account, Clock, Told
 from .._monitor.events import Diagnosis
+from .._monitor.verdict import Reason
+from .._report.account import Account, Clock, Told
 from .console import print_json
 from .events import event_record
 from .streams import note
@@ -19,7 +19,7 @@ class LiveLines:
 
     def __init__(self, account: Account, episodes: bool, patience: int) -> None:
         self._account, self._episodes, self._patience = account, episodes, patience
-        self._doubts: set[str] = set()
+        self._doubts: set[object] = set()
         self._doubted_at = 0
         self.stall: str | None = None
         """What was said of a stall that has not ended."""
@@ -56,10 +56,11 @@ class LiveLines:
 
     def _print_doubts(self, clock: Clock) -> None:
         rows = self._account.rows
-        # An open alarm has had a line of its own.
-        reasons = [reason for reason in self._account.reasons if not reason.startswith("An alarm ")]
-        # A doubt whose figures move is the same doubt.
-        doubts = {re.sub(r"(?<= )\d[\d,.e+-]*", "", reason) for reason in reasons}
+        # An open alarm has had a line of its own. A doubt whose figures move is the same doubt.
+        each = zip(self._account.reasons, self._account.doubts, strict=False)
+        about = {text: (x.causes, x.column) for text, x in each if isinstance(x, Reason)}
+        reasons = [text for text, (causes, _) in about.items() if "pending" not in causes]
+        doubts = {about[text] for text in reasons}
         if doubts != self._doubts and rows >= self._doubted_at + self._patience:
             self._doubts, self._doubted_at = doubts, rows
             text = " ".join(reasons) or "The earlier doubts have cleared."

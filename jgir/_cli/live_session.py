@@ -13,8 +13,8 @@ from .._files.checkpoint import another_monitor, read_checkpoint, write_checkpoi
 from .._files.logs import LogRow, RowReader
 from .._files.logs.grid import Period
 from .._files.monitors.read import MonitorFile, takes_dt
-from .._monitor.account import Account
 from .._monitor.events import Diagnosis
+from .._report.account import Account
 from .console import never_runs, not_judged
 from .live_input import Follower
 from .live_lines import LiveLines
@@ -43,8 +43,7 @@ class Session:
         monitor = file.monitor(None, self._phase.start) if self._phase.start else file.template
         self.account = Account(file.template, _MOST_EPISODES, bool(file.columns.parameters))
         self.lines = LiveLines(self.account, episodes, monitor.window + monitor.settle + 1)
-        # The slowest kinds of fault are dated three windows back, and their end one more.
-        self._reach = 4 * monitor.window + monitor.settle + 2
+        self._reach = monitor._rules().memory + monitor.settle + 2
         self._times: collections.deque[Any] = collections.deque(
             maxlen=self._reach + _MOST_ROWS_AT_ONCE
         )
@@ -178,11 +177,10 @@ class Session:
                 note(doubt, "warning")
             self._times.extend(row.time for row in part)
             self._any_value |= not np.isnan(y).all()
-            running = np.array([row.running for row in part])
-            logged = np.array([row.logged for row in part])
+            running = np.stack([row.running for row in part])
             try:
                 found = self._watcher.feed(y, u, running=running, **brought)
-                self._print(found, y, running, logged)
+                self._print(found, y, running)
             except FilterError as error:
                 if error.diagnosis is not None:
                     self._print(error.diagnosis)

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from .._channel import STUCK
-from .._monitor.account import Account, Told
 from .._monitor.sentences import counted
+from .._report.account import Account, Told
 from .console import say
 from .streams import results
 

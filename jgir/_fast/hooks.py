@@ -5,6 +5,7 @@ import importlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -29,6 +30,15 @@ try:
         _TOP_LEVEL = _trace_state()
 except TypeError:
     _TOP_LEVEL = None
+
+
+def quick_jit(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`eqx.filter_jit` for a program that takes longer to compile than to run.
+
+    XLA's older CPU emitters compile it in half the time. A later JAX may not know the option.
+    """
+    options = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+    return eqx.filter_jit(function, compiler_options=options)  # pyright: ignore[reportCallIssue]
 
 
 def is_traced(*trees: Any) -> bool:

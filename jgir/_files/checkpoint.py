@@ -1,7 +1,7 @@
 """Save a watcher and take it up again.
 
 A checkpoint is a NumPy .npz archive with no pickle: a JSON header and named arrays. It holds the
-state of about a window ago with the rows since, and the rest is worked out again on loading. The
+state of some windows ago with the rows since, and the rest is worked out again on loading. The
 names here are the format; they do not follow changes to the code.
 """
 
@@ -10,59 +10,74 @@ import json
 import os
 import zipfile
 import zlib
+from operator import attrgetter
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._checks import check_kind
 from .._errors import InputError
+from .._linalg import cast
 from .._monitor.events import Episode, Event
-from .._monitor.history import Injection
-from .._monitor.loops import Rows, plain_rows
+from .._monitor.explain import Pending
+from .._monitor.history import History, Injection, Treatment
+from .._monitor.loops import Rows
 from .._monitor.monitor import Monitor
-from .._monitor.pipeline import Inputs
-from .._monitor.recovery import Absence
-from .._monitor.settle import Holdoff
-from .._monitor.watcher import Pending, Snapshot, Watcher
-from .._status import Status
-from .._step.covariance import Covariance
-from .._step.filter import Mean
-from .._step.outage import Outage
+from .._monitor.watcher import Watcher
 from .._step.pipeline import PipelineState
-from .._step.stability import Probe
 from .atomic import open_atomically
+from .migrations import from_format_1, from_format_2
 
-FORMAT = 2
+FORMAT = 3
 _KIND = "jgir checkpoint"
 _MOST_BYTES = 2**32
-_ROWS = ("y", "u", "dt", "held", "running", "left_out", "reset")
+_ROWS = ("y", "u", "dt", "held", "running")
 
 
-def _names(state: PipelineState) -> Any:
-    """The state, with each array's name in the file in the array's place."""
+def _each(prefix: str, owner: str, fields: str) -> dict[str, str]:
+    return {prefix + field: f"{owner}.{field}" for field in fields.split()}
 
-    def named(kind: Any, names: str, prefix: str = "") -> Any:
-        return kind(*(prefix + name for name in names.split()))
 
-    def numbered(tree: Any, stem: str) -> Any:
-        structure = jax.tree.structure(tree)
-        return structure.unflatten(f"{stem}_{i}" for i in range(structure.num_leaves))
-
-    probe = "vector streak peak noted_peak noted_variance variance_growth blind_rows since_gap"
-    outage = named(Outage, "rows when_seen latest runaway", "outage_")
-    status = named(Status, "failure failure_row bound_row")
-    inputs, memory = state._mean.memory
-    memory = numbered(memory, "memory")
-    inputs = inputs and named(Inputs, "least most limit rejected", "input_")
-    mean: Any = ("x", (inputs, memory), "last_reading")
-    covariance: Any = ("row", "P", "excess", outage, named(Probe, probe, "probe_"), status)
-    covariance += (None if state._covariance.free is None else "free",)
-    return PipelineState(Covariance(*covariance), Mean(*mean), numbered(state.test, "channel"))
+_PROBE = "vector streak peak noted_peak noted_variance variance_growth blind_rows since_gap"
+_STATE = {
+    **_each("", "_covariance", "row P excess free"),
+    **_each("outage_", "_covariance.outage", "rows when_seen latest runaway"),
+    **_each("probe_", "_covariance.probe", _PROBE),
+    "failure": "_covariance.status.cause",
+    "failure_row": "_covariance.status.row",
+    "bound_row": "_covariance.status.bound_row",
+    **_each("", "_mean", "x last_reading"),
+    **_each("input_", "_mean.memory.inputs", "least most limit rejected"),
+    **_each("channel_", "test.channels", "last centre repeats missing"),
+    **_each("channel_", "test.channels.sums", "ramp noise cosines sines sine_rows"),
+    **_each("channel_gain_", "test.channels.sums.gain.signature", "Gamma E uncancelled"),
+    "channel_gain_d": "test.channels.sums.gain.d",
+}
+"""Each array's name in the file, and its place in the state."""
+_COUNTS = {
+    **_each("coverage_", "_coverage", "rows undefined present gap rejected responded holds"),
+    "coverage_sums_count": "_coverage.sums.count",
+    "coverage_sums_outliers": "_coverage.sums._outliers",
+    "coverage_sums_products": "_coverage.sums._products",
+    "coverage_sums_recent": "_coverage.sums._recent",
+    **_each("meter_", "_meter", "recent least_spread step least"),
+}
+"""The same for the watcher's running counts."""
 
 
 def _by_name(state: PipelineState) -> dict[str, Any]:
-    return dict(zip(jax.tree.leaves(_names(state)), jax.tree.leaves(state), strict=True))
+    """The arrays that this state has. Those of a filter's memory are named by their paths."""
+    memory = jax.tree.leaves_with_path(state._mean.memory.filter)
+    found = {f"memory{jax.tree_util.keystr(path)}": array for path, array in memory}
+    for name, place in _STATE.items():
+        array = state
+        for field in place.split("."):
+            array = None if array is None else getattr(array, field)
+        found |= {} if array is None else {name: array}
+    return found
 
 
 def save_checkpoint(path: str | os.PathLike[str], watcher: Watcher) -> None:
@@ -82,31 +97,33 @@ def load_checkpoint(path: str | os.PathLike[str], monitor: Monitor) -> Watcher:
 def write_checkpoint(path: str | os.PathLike[str], watcher: Watcher, reader: Any) -> None:
     """`reader` is the state of whatever feeds the watcher, ready for JSON."""
     check_kind("watcher", watcher, Watcher, "monitor.watch()")
-    memory = watcher._remember()
+    if watcher._finished:
+        raise InputError("this watcher has finished; save it before finish()")
+    history = watcher._history
     header = {
         "kind": _KIND,
         "format": FORMAT,
         "monitor": watcher._fingerprint,
-        "armed": memory.holdoff.row,
-        "unexplained": memory.holdoff.unexplained,
-        "alarm": memory.pending and memory.pending.row,
-        "alarmed": memory.pending and memory.pending.alarmed.tolist(),
-        "event_rows": [item.row for item in memory.injections],
-        "absences": [absence._asdict() for absence in memory.absences],
-        "check": memory.check,
-        "episodes": [dataclasses.asdict(episode) for episode in memory.episodes.live],
-        "episode_count": memory.episodes.count,
+        "armed": watcher._armed,
+        "reviewed": watcher._reviewed,
+        "pending": watcher._pending and watcher._pending._asdict(),
+        "event_rows": [item.row for item in history.injections],
+        "treatments": [item._asdict() for item in history.treatments],
+        "resets": history.resets,
+        "episodes": [dataclasses.asdict(episode) for episode in watcher._teller.active],
+        "episode_count": watcher._teller.count,
         "reader": reader,
     }
-    arrays = _by_name(memory.state)
-    arrays |= {f"coverage_{name}": x for name, x in memory.coverage.arrays().items()}
+    arrays = _by_name(history.marks[history.first])
+    arrays |= {name: attrgetter(place)(watcher) for name, place in _COUNTS.items()}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
-    arrays["event_means"] = np.array([item.mean for item in memory.injections])
-    arrays["event_covariances"] = np.array([item.covariance for item in memory.injections])
-    if memory.rows is not None:
-        rows = {name: getattr(memory.rows, name) for name in _ROWS}
-        arrays |= {name: array for name, array in rows.items() if array is not None}
-        arrays |= {f"matrix_{name}": array for name, array in memory.rows.matrices.items()}
+    arrays["event_means"] = np.array([item.mean for item in history.injections])
+    arrays["event_covariances"] = np.array([item.covariance for item in history.injections])
+    arrays["event_cleared"] = np.array([item.cleared for item in history.injections])
+    if history.rows is not None:
+        rows = {name: getattr(history.rows, name) for name in _ROWS}
+        arrays |= {name: np.asarray(array) for name, array in rows.items() if array is not None}
+        arrays |= {f"matrix_{name}": array for name, array in history.rows.matrices.items()}
     with open_atomically(path) as file:
         np.savez(file, allow_pickle=False, **arrays)
 
@@ -128,16 +145,15 @@ def read_checkpoint(path: str | os.PathLike[str], monitor: Monitor) -> tuple[Wat
             )
         if header["monitor"] != watcher._fingerprint:
             raise another_monitor(path)
-        fresh = watcher._remember()
+        counts = {name: attrgetter(place)(watcher) for name, place in _COUNTS.items()}
+        fresh = jax.device_get(_by_name(watcher._state)) | counts
         if header["format"] == 1:
-            arrays = _from_format_1(arrays, _by_name(fresh.state))
-            # It kept no events, but their compensation shows that there were some.
-            count = int(bool(header["event_rows"]) or arrays["xi"].any())
-            header |= {"absences": [], "check": 0, "episodes": [], "episode_count": count}
-        else:
-            for name, array in fresh.coverage.arrays().items():
-                array[...] = arrays[f"coverage_{name}"]
-        watcher._resume(_snapshot(header, arrays, fresh))
+            header, arrays = from_format_1(header, arrays, fresh)
+        if header["format"] == 2:
+            header, arrays = from_format_2(header, arrays, fresh, watcher._rules)
+        for name, array in counts.items():
+            array[...] = arrays[name]
+        _resume(watcher, header, arrays)
         return watcher, header["reader"]
     except InputError:
         raise
@@ -164,43 +180,26 @@ def another_monitor(path: str | os.PathLike[str]) -> InputError:
     )
 
 
-def _from_format_1(old: dict[str, Any], fresh: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 kept the faults' effect and a gap's error apart, and had no mask of held inputs."""
-    new = {name: np.asarray(array) for name, array in fresh.items()} | old
-    n, z = len(old["x"]), len(old["xi"])
-    new["x"] = np.pad(old["x"], (0, z - n)) + old["xi"]
-    new["excess"] = np.pad(old.get("gap_error", 0 * old["P"]), (0, z - n)) + old["xi_covariance"]
-    new["probe_since_gap"] = old["since_gap"]
-    if "memory_0" in fresh:
-        new["memory_0"] = old["clipped"]
-    new["input_least"] = np.nan_to_num(old["input_least"], nan=np.inf)
-    new["input_most"] = np.nan_to_num(old["input_most"], nan=-np.inf)
-    if "y" in old:
-        new |= plain_rows(old["y"], old.get("u"))._asdict()
-    if "u" in old:
-        # Its rows were monitored by this rule: an input that repeats in a row with no output.
-        repeats = old["u"] == np.vstack([old["input_last"], old["u"][:-1]])
-        new["held"] = repeats & np.isnan(old["y"]).all(axis=1, keepdims=True)
-    return new
-
-
-def _snapshot(header: dict[str, Any], arrays: dict[str, np.ndarray], fresh: Snapshot) -> Snapshot:
-    fresh.episodes.count = int(header["episode_count"])
-    fresh.episodes.live = [_episode(saved) for saved in header["episodes"]]
-    own = {name.removeprefix("matrix_"): x for name, x in arrays.items() if name[:7] == "matrix_"}
-    events = (header["event_rows"], arrays["event_means"], arrays["event_covariances"])
-    waiting = header["alarm"] is not None
-    return Snapshot(
-        state=jax.tree.map(arrays.__getitem__, _names(fresh.state)),
-        rows=Rows(*map(arrays.get, _ROWS), matrices=own) if "y" in arrays else None,
-        injections=[Injection(*event) for event in zip(*events, strict=True)],
-        pending=Pending(header["alarm"], np.array(header["alarmed"])) if waiting else None,
-        holdoff=Holdoff(header["armed"], header.get("unexplained", 0)),
-        absences=[Absence(**saved) for saved in header["absences"]],
-        check=int(header["check"]),
-        episodes=fresh.episodes,
-        coverage=fresh.coverage,
+def _resume(watcher: Watcher, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    """The watcher takes the kept rows again when it is next fed."""
+    fresh, teller = _by_name(watcher._state), watcher._teller
+    saved = [jnp.asarray(arrays[name].reshape(x.shape), x.dtype) for name, x in fresh.items()]
+    watcher._state = eqx.tree_at(
+        lambda state: list(_by_name(state).values()), watcher._state, saved
     )
+    history = watcher._history = teller.history = History(watcher._pipeline, watcher._state)
+    if "y" in arrays:
+        own = {name[7:]: x for name, x in arrays.items() if name.startswith("matrix_")}
+        history.append(cast(Rows(*map(arrays.get, _ROWS), own), watcher._pipeline._dtype))
+    events = (arrays[f"event_{name}"] for name in ("means", "covariances", "cleared"))
+    history.injections = [Injection(*x) for x in zip(header["event_rows"], *events, strict=True)]
+    history.treatments = [Treatment(**saved) for saved in header["treatments"]]
+    history.resets, episodes = list(header["resets"]), list(map(_episode, header["episodes"]))
+    teller.count, teller.active = int(header["episode_count"]), [x for x in episodes if not x.end]
+    teller.changed = {episode.id: episode for episode in episodes if episode.end}
+    watcher._row, watcher._armed = history.first, int(header["armed"])
+    watcher._reviewed = int(header["reviewed"])
+    watcher._pending = header["pending"] and Pending(**header["pending"])
 
 
 def _episode(saved: dict[str, Any]) -> Episode:

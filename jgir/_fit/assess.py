@@ -102,7 +102,7 @@ def doubts(
     found: Identified,
     fits: tuple[OutputFit, ...],
     faults: tuple[FaultThreshold, ...],
-    limits: Thresholds,
+    episodes: list[str],
     window: int,
 ) -> list[str]:
     """A sentence for each reason not to trust the monitor, beyond those of the fit."""
@@ -144,11 +144,8 @@ def doubts(
         "allows, so expect to find only large faults, and some false alarms": [
             repr(fault.name) for fault in columns.values() if fault.inflation > _INFLATED
         ],
-        "the log may not be healthy: {} would raise an alarm on it. Check those rows, and leave "
-        "them out if they hold a fault": [
-            f"{faults[i].name!r} near {series.logs.place(limits.peak_row[i])}"
-            for i in np.flatnonzero(limits.suspect)
-        ],
+        "the log may not be healthy: the monitor finds {}. Check those rows, and leave them out "
+        "if they hold a fault. If not, expect as many false alarms, or raise the margin": episodes,
         "the outputs hardly respond to {}, so a fault there is unlikely to be found": [
             repr(fault.name)
             for i, fault in columns.items()

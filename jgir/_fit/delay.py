@@ -1,18 +1,21 @@
 """Dead time: how many rows pass before an input acts."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float, Int
 
-from .series import Series
+from .series import Series, highest_order
 
-_LONGEST_SOUGHT = 1000
+# A dead time is sought up to this many times the longest that can be fitted, to warn of it.
+_BEYOND_REACH = 5
 _MOST_ROWS = 8000
 # Chance gives a deviance of about 14 over a thousand lags, and more with heavy tails.
 _CLEAR_DEVIANCE = 40.0
-_LEAST_SHARE = 0.01
+# A late lag brings as many lags of every channel, so among many it must explain more.
+_SHARE_PER_CHANNEL = 0.005
 
 
 class LateLags(NamedTuple):
@@ -24,7 +27,7 @@ class LateLags(NamedTuple):
     """The outputs that show any sign of a late lag, even a faint one."""
 
 
-def late_lags(series: Series) -> LateLags:
+def late_lags(series: Series, poor: Collection[int] = ()) -> LateLags:
     """Look for each input's effect beyond the order.
 
     This is a partial correlation: the outputs and the lagged input are both cleared of all that
@@ -34,7 +37,9 @@ def late_lags(series: Series) -> LateLags:
     p, channels = series.outputs, len(series.mean)
     lags, dead = np.zeros(channels - p, dtype=int), np.zeros(channels - p, dtype=bool)
     rows, touched = series.rows[:_MOST_ROWS], np.zeros(p, dtype=bool)
-    longest = min(_LONGEST_SOUGHT, len(rows) // 5, series.logs.age.max() // 2)
+    longest = min(
+        _BEYOND_REACH * highest_order(channels), len(rows) // 5, series.logs.age.max() // 2
+    )
     if channels == p or longest <= series.order + 1:
         return LateLags(lags, dead, touched)
     table = np.concatenate(list(series.columns(rows, series.order)))
@@ -43,11 +48,12 @@ def late_lags(series: Series) -> LateLags:
     energy = (errors**2).sum(axis=0)
     noisy = series.regressors[:p] & (energy > 1e-18 * len(rows))
     outputs, errors, energy = outputs[:, noisy], errors[:, noisy], energy[noisy]
-    least = max(_CLEAR_DEVIANCE / max(len(rows) - basis.shape[1], 1), _LEAST_SHARE)
+    least = max(_CLEAR_DEVIANCE / max(len(rows) - basis.shape[1], 1), _SHARE_PER_CHANNEL * channels)
     tried = np.arange(series.order + 1, longest + 1)
     # Before a log began, its input is taken to have stood still.
     earlier = rows[:, None] - np.minimum(tried, series.logs.age[rows, None])
-    for j in np.flatnonzero(series.regressors[p:]):
+    # An input that moves in one stretch matches any one event in the outputs, at some lag.
+    for j in (j for j in np.flatnonzero(series.regressors[p:]) if p + j not in poor):
         late = series.values[earlier, p + j]
         shares = _explained_by_pairs(errors / np.sqrt(energy), late - basis @ (basis.T @ late))
         touched[noisy] |= shares.max(axis=0) > least / 2

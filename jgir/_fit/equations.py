@@ -20,6 +20,8 @@ from .regression import JITTER, Regression
 from .series import Series
 
 FOLDS = 5
+# Beyond each output's first, a lag needs this many rows. All later runs pay for it as a state.
+_ROWS_PER_LAG, _MOST_LAGS = 10, 32
 ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 _MOST_ROWS_PER_FOLD = 20_000
 # The prior variance of all unselected terms together, as a share of the residual's.
@@ -104,12 +106,14 @@ def fit_equations(
         return priced(max(squares / whole.rows, 100 * JITTER), choice.order)
 
     affordable = [[order for order in own if channels * order < whole.rows / 8] for own in orders]
+    offered = [
+        [Choice(order, 10.0, 0.0) for order in own] + [Choice(order, 0.0, 0.0) for order in cheap]
+        for own, cheap in zip(orders, affordable, strict=True)
+    ]
+    every = [{choice: cost(i, choice) for choice in own} for i, own in enumerate(offered)]
     choices = []
-    for output in range(series.outputs):
-        offered = [Choice(order, 10.0, 0.0) for order in orders[output]]
-        offered += [Choice(order, 0.0, 0.0) for order in affordable[output]]
-        costs = {choice: cost(output, choice) for choice in offered}
-        order = min(costs, key=costs.__getitem__).order
+    for output, order in enumerate(_within_budget(every, whole.rows)):
+        costs = {choice: x for choice, x in every[output].items() if choice.order == order}
         others = [Choice(order, 20.0, 0.0), Choice(order, 4.0, 0.0)]
         others += [Choice(order, 0.0, ridge) for ridge in (1e-3, 3e-2, 1.0)]
         costs |= {choice: cost(output, choice) for choice in others}
@@ -154,6 +158,17 @@ def fit_equations(
     return Equations(choices, average, folds, weights[1:], np.concatenate(residuals), precise)
 
 
+def _within_budget(costs: list[dict[Choice, float]], rows: float) -> list[int]:
+    """Each output's order. Lags cost more and more, until the log has enough rows for them all."""
+    price = 0.0
+    while True:
+        orders = [min(own, key=lambda x: own[x] + price * x.order).order for own in costs]
+        further = sum(orders) - sum(min(x.order for x in own) for own in costs)
+        if further <= min(rows / _ROWS_PER_LAG, _MOST_LAGS) or len(costs) == 1:
+            return orders
+        price = 1.2 * price + 0.1 / rows
+
+
 def _squares(weights: np.ndarray, moments: np.ndarray) -> float:
     """The sum of squared residuals. A low order leaves most weights at 0, and those are skipped."""
     used = np.flatnonzero(weights[:-1])[-1] + 1
@@ -183,4 +198,6 @@ def has_feedback_law(series: Series) -> bool:
     return any(
         variance(target, present) < 1e-5 * variance(target, past)
         for target in range(series.outputs, channels)
+        # A linear law gives more than two values. That is a switch, which the outputs show.
+        if len(np.unique(series.logs.u[series.rows, target - series.outputs])) > 2
     )

@@ -23,7 +23,7 @@ from .precise import PRECISE
 from .realise import realise
 from .series import Series, count_values, highest_order, standardise
 from .slow import fit_slow
-from .support import poor_inputs
+from .support import moves_once, poor_inputs
 
 DRIFT_MEMORY = 500
 """With drift, an operating point is forgotten within this many rows, and a tenth of the log."""
@@ -176,7 +176,8 @@ def _with_dead_time(
     series: Series, labels: list[str], order: int | None, drift: bool | None, feedthrough: bool
 ) -> tuple[Series, Equations, dict[int, str]]:
     """The equations, with the lags that a dead time needs, and a sentence for each out of reach."""
-    (lags, dead, touched), most = late_lags(series), highest_order(len(series.mean))
+    once = [j for j in range(series.outputs, len(series.mean)) if moves_once(series, j)]
+    (lags, dead, touched), most = late_lags(series, once), highest_order(len(series.mean))
     orders = [n for n in ORDERS if order is None and n < series.order] + [series.order]
     reached = lags[(lags > 0) & (lags <= most)] if order is None else lags[:0]
     equations = None

@@ -1,16 +1,14 @@
 """A threshold for each column, and the weights that let it serve every kind of fault there."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from .._channel import INPUT_KINDS, KINDS, ChannelFault
-from .._linalg import cast
 from .._model import Model
-from .._monitor.loops import plain_rows
 from .._monitor.monitor import Monitor
-from .._monitor.settled import without_alarms
 from .._step.filters import AbstractFilter
 from .held_out import on_held_out
 from .identify import Identified
@@ -29,11 +27,17 @@ _TESTED = len(KINDS) - len(_COUNTED)
 
 
 def channel_monitor(
-    model: Model, filter: AbstractFilter, names: list[str], window: int, kinds: Sequence
+    model: Model,
+    filter: AbstractFilter,
+    names: list[str],
+    window: int,
+    kinds: Sequence,
+    resolutions: Sequence[float],
 ) -> Monitor:
-    places = [{"output": i} for i in range(model.outputs)] + [
-        {"input": j} for j in range(model.inputs)
+    places: list[dict[str, Any]] = [
+        {"output": i, "resolution": step} for i, step in enumerate(resolutions)
     ]
+    places += [{"input": j} for j in range(model.inputs)]
     faults = [
         ChannelFault(model, **place, kinds=own) for place, own in zip(places, kinds, strict=True)
     ]
@@ -50,27 +54,28 @@ def calibrate_kinds(
     mean_time: float,
     margin: float,
     least: Float[np.ndarray, " faults"],
+    labels: dict[str, Any],
+    progress: Callable[[str], None],
 ) -> tuple[Thresholds, list[dict[str, float]]]:
     """The steps' thresholds, and each column's weights. All tests share `mean_time` evenly.
 
     `least` is what rounding alone gives a step's statistic, and so any other.
     """
-    logs, p = found.series.logs, found.series.outputs
+    logs, p, done = found.series.logs, found.series.outputs, 0
 
     def statistics(model: Model, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
-        pipeline = channel_monitor(model, filter, names, window, [None] * len(names))._pipeline()
-        ((_, found),) = without_alarms(pipeline, cast(plain_rows(y, u), pipeline._dtype), len(y))
-        return np.asarray(found.by_kind)
+        nonlocal done
+        progress(f"setting thresholds, row {min(done, logs.kept_rows):,} of {logs.kept_rows:,}")
+        done += len(y)
+        # With the names that the result will have, the two share their compiled program.
+        model = model.replace(**labels)
+        monitor = channel_monitor(model, filter, names, window, [None] * len(names), [0.0] * p)
+        return monitor.with_thresholds(dict.fromkeys(names, 1.0)).watch()._by_kind(y, u)
 
-    folds = on_held_out(found, statistics, warm_up=2 * window)
+    held_out = np.concatenate(on_held_out(found, statistics, warm_up=2 * window))
     # An input has two tests: its other kinds raise the alarm of a step.
     shared = mean_time * (_TESTED * p + 2 * (len(names) - p)) / len(names)
-    limits = [
-        set_thresholds(
-            [fold[..., i] for fold in folds], found.equations.folds, shared, margin, least
-        )
-        for i in range(_TESTED)
-    ]
+    limits = [set_thresholds(held_out[..., i], shared, margin, least) for i in range(_TESTED)]
     weights, slow = [], 1 + _SLOW_ROWS / logs.kept_rows
     for column, step in enumerate(limits[0].threshold):
         own = {

@@ -1,7 +1,7 @@
 """From a healthy log to a complete monitor."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from .._checks import as_count, as_scalar
 from .._errors import InputError, ModelWarning
 from .._model import as_names
+from .._monitor.measure import Meter
 from .._monitor.monitor import Monitor
 from .._step.filters import Kalman, Robust
 from .._types import Numbers
@@ -16,6 +17,7 @@ from .assess import doubts, fault_thresholds, output_fits
 from .identify import identify
 from .kinds import calibrate_kinds, channel_monitor
 from .logs import Exclusion, as_logs, with_cycle
+from .rehearse import rehearse
 from .response import WINDOW, default_window, rounding_peaks, step_response
 from .summary import FitSummary
 
@@ -47,6 +49,7 @@ def fit_monitor(
     drift: bool = True,
     feedthrough: bool | None = None,
     robust: bool | None = None,
+    progress: Callable[[str], None] | None = None,
 ) -> FittedMonitor:
     """Fit a model as `fit` does, with a calibrated `ChannelFault` on each output and each input.
 
@@ -59,7 +62,10 @@ def fit_monitor(
     `mean_time` rows between false alarms, by default ten times the log and at least 10,000, and
     are then multiplied by `margin`, for what a later log holds that this one does not. `robust`
     clips outliers; by default it does if the log has them. `window` is 50 rows, or as many more as
-    a dead time or a slow sensor needs. Doubts are raised as `ModelWarning`.
+    a dead time or a slow sensor needs.
+
+    The monitor is then run on the logs themselves. Doubts are raised as `ModelWarning`. `progress`
+    is called with a few words on each stage, as `print` may be.
     """
     logs = with_cycle(as_logs(y, u, exclude, outputs, inputs), cycle, phase)
     labels = {
@@ -79,6 +85,8 @@ def fit_monitor(
     if not isinstance(robust, bool | np.bool_ | None):
         raise InputError(f"robust must be True, False or None, but is {robust!r}")
 
+    progress = progress or (lambda _: None)
+    progress(f"identifying a model of {len(names)} columns")
     found = identify(logs, [repr(name) for name in names], order, drift, feedthrough)
     window = default_window(found) if window is None else least
     fits = output_fits(found, names)
@@ -91,12 +99,20 @@ def fit_monitor(
 
     response = step_response(found, window)
     rounding = rounding_peaks(found, response)
-    limits, kinds = calibrate_kinds(found, filter, names, window, mean_time, margin, rounding)
-    faults = fault_thresholds(found, limits, names, response)
+    limits, kinds = calibrate_kinds(
+        found, filter, names, window, mean_time, margin, rounding, labels, progress
+    )
+    faults, model = fault_thresholds(found, limits, names, response), found.model()
+    digits = Meter(logs.y.shape[1]).steps(logs.as_read)[-1]
+    resolutions = np.maximum(np.minimum(digits, 1), found.series.sampling.resolution).tolist()
+    monitor = channel_monitor(
+        model.replace(cycle=found.cycle, **labels), filter, names, window, kinds, resolutions
+    ).with_thresholds({fault.name: fault.threshold for fault in faults})
+    episodes = rehearse(monitor, found.series, progress)
     summary = FitSummary(
         rows=logs.kept_rows,
         held_out_rows=count,
-        states=(model := found.model()).states,
+        states=model.states,
         trend=bool(found.series.slope.any()),
         drift=found.drift,
         robust=bool(robust),
@@ -106,15 +122,11 @@ def fit_monitor(
         cycle=logs.cycle,
         outputs=fits,
         faults=faults,
-        warnings=(*found.doubts, *doubts(found, fits, faults, limits, window)),
+        warnings=(*found.doubts, *doubts(found, fits, faults, episodes, window)),
     )
     for doubt in summary.warnings:
         warnings.warn(doubt, ModelWarning, stacklevel=2)
-    thresholds = {fault.name: fault.threshold for fault in faults}
-    monitor = channel_monitor(
-        model.replace(cycle=found.cycle, **labels), filter, names, window, kinds
-    )
-    return FittedMonitor(monitor.with_thresholds(thresholds), summary)
+    return FittedMonitor(monitor, summary)
 
 
 def _names(argument: str, given: Sequence[str] | None, letter: str, table: np.ndarray) -> list[str]:

@@ -34,7 +34,8 @@ class FaultThreshold:
     """One fault's threshold.
 
     peak:        the largest statistic on held-out rows.
-    inflation:   how many times higher than under a right Gaussian model it peaks; at least 1.
+    inflation:   how many times higher its rare values are than under a right Gaussian model;
+                 at least 1.
     detectable:  the step, in the log's units, whose own h reaches the threshold within the
                  window; inf if no output responds to it.
     """
@@ -89,7 +90,7 @@ class FitSummary:
         ]
         rule = (
             f"Thresholds aim at {self.mean_time:,.0f} rows or more between false alarms: the "
-            f"Gaussian level, raised as far as the held-out peak shows, times {self.margin:g}."
+            f"Gaussian level, raised for the held-out rows' tail and their number, times {self.margin:g}."
         )
         if self.mean_time > self.held_out_rows:
             rule += f" The log can vouch for about {self.held_out_rows:,}; more is extrapolated."

@@ -22,7 +22,7 @@ def poor_inputs(series: Series, labels: list[str]) -> dict[int, str]:
         if len(others) and left.var() < (1 - _NEARLY_ALL) * table[:, channel].var():
             partners = others[np.abs(slopes) >= 0.1 * np.abs(slopes).max()]
             cause = f"moves only together with {', '.join(labels[i] for i in partners)}"
-        elif _moves_once(series, channel):
+        elif moves_once(series, channel):
             cause = "moves in only one short stretch"
         elif _is_one_wave(series, channel):
             cause = "is a single sine wave or one slow sweep"
@@ -35,7 +35,7 @@ def poor_inputs(series: Series, labels: list[str]) -> dict[int, str]:
     return found
 
 
-def _moves_once(series: Series, channel: int) -> bool:
+def moves_once(series: Series, channel: int) -> bool:
     """Whether all its changes lie within a twentieth of the rows, so that none can be checked."""
     logged = series.logs.u[:, channel - series.outputs]
     changes = np.nan_to_num(np.diff(logged) ** 2) * (series.logs.age[1:] > 0)

@@ -1,28 +1,35 @@
 """Thresholds from the statistic on held-out rows.
 
 A healthy log is nearly always shorter than the wanted time between false alarms, so no quantile
-of it will do. It measures how much higher the statistic peaks than under white Gaussian noise,
-and the Gaussian threshold is raised by that factor.
+of it will do as it is. The level that the statistic passes once in a thousand rows is set against
+that of white Gaussian noise, and the Gaussian threshold is raised by their ratio. A few wild rows
+then do not blind the monitor.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 import scipy.special
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
-# A peak this many times those of all other folds is an event, not the tail of the noise.
+_RARE_ROWS, _COMMON_ROWS = 1000, 250
+# In a short log the rare level is nearly its peak, so it is believed only up to this many times
+# the common one.
+_HEAVIEST_TAIL = 10.0
+# What is this many times higher in one fifth of the log than in all others is a fault in it.
 _ALONE = 3.0
+# A statistic stays high for about a window, so each stretch of this length counts once.
+_BLOCK_ROWS = 50
+# A log of this many rows shows so little of what a healthy plant does that thresholds double.
+_SHORT_ROWS = 400
 
 
 class Thresholds(NamedTuple):
-    """One entry per fault. `suspect` marks a peak that was left out as a fault in the log."""
+    """One entry per fault."""
 
     threshold: Float[np.ndarray, " faults"]
     inflation: Float[np.ndarray, " faults"]
     peak: Float[np.ndarray, " faults"]
-    peak_row: Int[np.ndarray, " faults"]
-    suspect: Bool[np.ndarray, " faults"]
 
 
 def gaussian_peak(rows: float) -> float:
@@ -34,23 +41,27 @@ def gaussian_peak(rows: float) -> float:
 
 
 def set_thresholds(
-    statistics: list[Float[np.ndarray, "rows faults"]],
-    rows: list[Int[np.ndarray, " rows"]],
+    statistic: Float[np.ndarray, "rows faults"],
     mean_time: float,
     margin: float,
     least: Float[np.ndarray, " faults"] | float = 0.0,
 ) -> Thresholds:
-    """`margin * inflation * gaussian_peak(mean_time * faults)`, from each fold's statistic.
+    """`margin * inflation * gaussian_peak(mean_time * faults)`, and more for a short log.
 
     `least` is a level that a healthy log is known to reach, whether or not this one does.
     """
-    everything = np.concatenate(statistics)
-    count, faults = everything.shape
-    expected = gaussian_peak(count)
-    second, peak = np.sort([fold.max(axis=0) for fold in statistics], axis=0)[-2:]
-    second = np.maximum(second, expected)
-    believed = np.minimum(peak, _ALONE * second)
-    inflation = np.maximum(believed / expected, 1.0)
-    threshold = margin * np.maximum(inflation * gaussian_peak(mean_time * faults), least)
-    peak_row = np.concatenate(rows)[everything.argmax(axis=0)]
-    return Thresholds(threshold, inflation, peak, peak_row, (peak > believed) & (peak > threshold))
+    count, faults = statistic.shape
+    peaks = np.maximum.reduceat(statistic, np.arange(0, count, _BLOCK_ROWS))
+
+    def ratio(rows: int) -> np.ndarray:
+        rows = min(rows, max(count, _BLOCK_ROWS))
+        return np.quantile(peaks, 1 - _BLOCK_ROWS / rows, axis=0) / gaussian_peak(rows)
+
+    second = np.sort([part.max(axis=0) for part in np.array_split(statistic, 5)], axis=0)[-2]
+    bounds = [
+        _HEAVIEST_TAIL * ratio(_COMMON_ROWS),
+        _ALONE * np.maximum(second / gaussian_peak(count), 1),
+    ]
+    inflation = np.maximum(np.min([ratio(_RARE_ROWS), *bounds], axis=0), 1)
+    level = inflation * (1 + _SHORT_ROWS / count) * gaussian_peak(mean_time * faults)
+    return Thresholds(margin * np.maximum(level, least), inflation, peaks.max(axis=0))

@@ -1,6 +1,6 @@
 """The tests that raise an alarm for a channel's other kinds of fault, row by row.
 
-Each is a few sums that forget, with no search over the onset: that is left to `hypotheses.py`,
+Each is a few sums that forget, with no search over the onset: that is left to `kinds.py`,
 once there is an alarm. Most read r, the whitened innovation along the sensor's own direction, which
 is white with unit variance while all is well.
 """
@@ -16,12 +16,8 @@ from jaxtyping import Array, Bool, Float
 from .._linalg import dot, inverse_root, reciprocal, total
 from .._step.filter import Innovation
 from .._step.gir import Candidate, Response, advance_candidate, new_candidate, ratio
+from .constants import MEMORY, OUTLIER
 
-_CLIP = 4.0
-"""Sums take r only up to this, so that an outlier is a spike and nothing else."""
-_NOISE_RATIO = 16.0
-"""The variance that the test for noise expects. It rises above 3, as real noise moves by itself."""
-_RAMP_MEMORY, _GAIN_MEMORY, _OSCILLATION_MEMORY = 100, 50, 40
 _FREQUENCIES = np.pi * (np.arange(2, 96) + 0.5) / 96
 
 
@@ -76,19 +72,17 @@ def advance_channel(
     energy = total(row.direct[:, 0] ** 2)
     seen = is_output & (energy > 0)
     raw = total(row.direct[:, 0] * dot(innovation.W, innovation.raw)) * inverse_root(energy, seen)
-    r, one = jnp.clip(raw, -_CLIP, _CLIP), seen.astype(raw.dtype)
+    r, one = jnp.clip(raw, -OUTLIER, OUTLIER), seen.astype(raw.dtype)
 
     # The filter follows a drift with a constant lag, which is a constant in r.
-    keep = 1 - 1 / _RAMP_MEMORY
+    keep = 1 - 1 / MEMORY["ramp"]
     ramp = jnp.stack([keep * sums.ramp[0] + r, keep**2 * sums.ramp[1] + one])
 
-    # Page's cumulative sum of twice the log-likelihood ratio.
-    noise = jnp.maximum(
-        sums.noise + r**2 * (1 - 1 / _NOISE_RATIO) - one * math.log(_NOISE_RATIO), 0
-    )
+    # Page's cumulative sum of twice the log-likelihood ratio, for noise as large as an outlier.
+    noise = jnp.maximum(sums.noise + r**2 * (1 - OUTLIER**-2) - one * math.log(OUTLIER**2), 0)
 
     # A sliding Fourier transform.
-    keep = 1 - 1 / _OSCILLATION_MEMORY
+    keep = 1 - 1 / MEMORY["oscillation"]
     cos, sin = (jnp.asarray(keep * turn(_FREQUENCIES), r.dtype) for turn in (np.cos, np.sin))
     cosines, sines = (
         cos * sums.cosines - sin * sums.sines + r,
@@ -100,12 +94,12 @@ def advance_channel(
     # last one is taken.
     present, known = ~jnp.isnan(value), jnp.isfinite(channel.last)
     signal = jnp.where(is_output | ~present, channel.last, value)
-    keep, ((_, E, uncancelled), d) = 1 - 1 / _GAIN_MEMORY, sums.gain
+    keep, ((_, E, uncancelled), d) = 1 - 1 / MEMORY["gain"], sums.gain
     faded = Candidate(
         sums.gain.signature._replace(E=keep**2 * E, uncancelled=keep**2 * uncancelled), keep * d
     )
     f = jnp.where(known, signal - channel.centre, 0)
-    gain = advance_candidate(faded, row, f, jnp.clip(innovation.white, -_CLIP, _CLIP))[0]
+    gain = advance_candidate(faded, row, f, jnp.clip(innovation.white, -OUTLIER, OUTLIER))[0]
 
     last = jnp.where(present, value, channel.last)
     centre = jnp.where(known, channel.centre + (1 - keep) * f, jnp.where(present, value, 0))

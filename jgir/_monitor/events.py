@@ -1,7 +1,6 @@
 """What a monitor reports. Rows count from 0."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -33,15 +32,15 @@ class Event:
 
     id:           the same whenever the same rows are monitored again.
     onset_range:  the first and last plausible onset, at about 95%.
-    statistic:    h at row `settled`.
+    statistic:    h at row `settled`, or the repeats or missing rows. It is over `threshold`.
     theta_std:    standard errors given the onset; inf where the data do not determine theta.
     nominal:      True if the innovations are not those of a Kalman filter with the right model,
                   so that `theta_std` is only a guide.
     runner_up:    the next best explanation, or None if the monitor has no other.
     ambiguous:    True if the data cannot tell `fault` from `runner_up`.
     ended:        True if this step takes an earlier one of the same name back to zero.
-    flood:        True if alarms keep coming that the listed faults do not explain. The event is
-                  then only a symptom, and its kind is "unexplained".
+    flood:        True if no listed fault explains the alarm. The kind is then "unexplained", and
+                  `fault` is only the best guess.
     kind:         how it failed: one of `ChannelFault`'s kinds, or the fault's shape in lower case.
                   A kind with no size has the theta 0, with the standard error inf.
     end:          the first healthy row again, if that was within the rows judged. A step's end is
@@ -94,11 +93,12 @@ class Episode:
     @property
     def lead(self) -> Event:
         """The event that gives the kind and the size."""
-        return leading_event(self.events)
+        own = [event for event in self.events if event.kind == self.kind] or self.events
+        return max(own, key=lambda event: (not event.ended, event.statistic))
 
     @property
     def theta(self) -> tuple[float, ...]:
-        """The size. For a step that came in parts, it is their sum where that is largest."""
+        """The size. A step that came in parts has their sum, or once ended its largest."""
         return tuple(np.sum([event.theta for event in self._parts], axis=0).tolist())
 
     @property
@@ -111,8 +111,8 @@ class Episode:
         steps = sorted(
             (e for e in self.events if e.kind == self.kind == "step"), key=lambda e: e.onset
         )
-        if not steps:
-            return [self.lead]
+        if not steps or self.end is None:
+            return steps or [self.lead]
         levels = np.abs(np.cumsum([event.theta for event in steps], axis=0)).max(axis=1)
         return steps[: int(levels.argmax()) + 1]
 
@@ -120,13 +120,8 @@ class Episode:
         return describe(self)
 
 
-def leading_event(events: Sequence[Event]) -> Event:
-    def rank(event: Event) -> tuple[bool, bool, bool, bool, float]:
-        # These may look like a step at first.
-        lasting = event.kind in ("gain", "ramp", "frozen", "silent")
-        return event.flood, not event.ended, event.kind != "impulse", lasting, event.statistic
-
-    return max(events, key=rank)
+def _no_rows() -> np.ndarray:
+    return np.zeros((0, 0))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -143,10 +138,14 @@ class Diagnosis:
     taken out, and `estimate_std` how far from it a sound sensor may be. A watcher does not revise
     the pieces that it has returned.
 
+    `deviation` is how far each output was from what the model and the other outputs imply, as the
+    row arrived. 1 is the limit of a healthy log, and NaN is no reading. A sensor's known fault
+    still counts in it; one inside the plant does not, once it is compensated for.
+
     `episodes` says what happened, once each. From a watcher it holds those that these rows began,
-    changed or ended; one replaces any earlier ones whose events it holds. `verdict` is for all rows
-    so far: "fault" if there has been an episode, or else "inconclusive" if there are `reasons` to
-    doubt that a fault would have shown, or else "healthy".
+    changed or ended, and one replaces any earlier one of its id. `active` holds all that are still
+    open. `verdict` is for all rows so far: "fault" if there has been an episode, or else
+    "inconclusive" if there are `reasons` to doubt that a fault would have shown, or else "healthy".
     """
 
     events: tuple[Event, ...]
@@ -157,23 +156,13 @@ class Diagnosis:
     rejected: Bool[np.ndarray, "T channels"] = dataclasses.field(
         default_factory=lambda: np.zeros((0, 0), bool)
     )
-    estimate: Float[np.ndarray, "T p"] = dataclasses.field(default_factory=lambda: np.zeros((0, 0)))
-    estimate_std: Float[np.ndarray, "T p"] = dataclasses.field(
-        default_factory=lambda: np.zeros((0, 0))
-    )
+    estimate: Float[np.ndarray, "T p"] = dataclasses.field(default_factory=_no_rows)
+    estimate_std: Float[np.ndarray, "T p"] = dataclasses.field(default_factory=_no_rows)
     episodes: tuple[Episode, ...] = ()
     verdict: str = "inconclusive"
     reasons: tuple[str, ...] = ()
+    deviation: Float[np.ndarray, "T p"] = dataclasses.field(default_factory=_no_rows)
+    active: tuple[Episode, ...] = ()
 
     def __str__(self) -> str:
         return "\n".join([f"Verdict: {self.verdict}", *map(str, self.episodes), *self.reasons])
-
-
-def latest(episodes: Sequence[Episode]) -> tuple[Episode, ...]:
-    """Of these versions of episodes, oldest first, those that no later one replaces, by onset."""
-    kept: dict[str, Episode] = {}
-    for episode in episodes:
-        for event in episode.events:
-            kept.pop(event.id, None)
-        kept[episode.id] = episode
-    return tuple(sorted(kept.values(), key=lambda episode: episode.onset))

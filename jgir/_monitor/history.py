@@ -1,4 +1,4 @@
-"""The recent past of a monitor, kept so that it can go back to an onset and take the rows again."""
+"""The recent rows and what is known of them, kept so that the filter can take them again."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,132 +7,134 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from .._channel import KINDS
 from .._fast.switch import launch
 from .._step.filters import Robust
 from .._step.pipeline import PipelineState
-from .loops import Recorded, Rows, padded, record_rows
+from .loops import Flags, Recorded, Rows, padded, record_rows
 from .pipeline import MonitorPipeline
 
-_RECORD_CHUNK = 64
+_RECORDED_ROWS = 64
 
 
 class Injection(NamedTuple):
-    """An event as the filter takes it: at `row`, the state gains this mean and covariance."""
+    """At `row`, the state forgets its `cleared` entries, and gains this mean and covariance."""
 
     row: int
     mean: Float[np.ndarray, " z"]
     covariance: Float[np.ndarray, "z z"]
+    cleared: Bool[np.ndarray, " z"]
+
+
+class Treatment(NamedTuple):
+    """How the filter takes the rows from `first` up to `end`, because of a fault of this kind.
+
+    It does without the fault's column, or else adds the `variance` to its states and readings.
+    """
+
+    kind: str
+    fault: int
+    first: int
+    end: int | None = None
+    variance: Sequence[float] = ()
+
+    def covers(self, row: int) -> bool:
+        return self.first <= row and (self.end is None or row < self.end)
 
 
 class History:
-    """A state from at least a window ago, with the rows and the events since.
-
-    The states have no candidate onsets, which the rows that follow give again.
-    """
+    """States at some rows, the `marks`, with the rows and the findings since the first of them."""
 
     def __init__(self, pipeline: MonitorPipeline, state: PipelineState) -> None:
         self.pipeline = pipeline
         self.first = self.end = int(state._covariance.row)
         self.marks: dict[int, PipelineState] = {self.first: state}
-        self.injections: list[Injection] = []
         self.rows: Rows | None = None
-        self.out: Any = False
-        """The columns that further rows leave out."""
+        self.injections: list[Injection] = []
+        self.treatments: list[Treatment] = []
+        self.resets: list[int] = []
+        """The rows at which the channels' tests start again."""
 
     def append(self, rows: Rows) -> None:
         self.end += len(rows.y)
-        rows = rows._replace(left_out=rows.left_out | self.out)
         if self.rows is not None:
             rows = jax.tree.map(lambda *parts: np.concatenate(parts), self.rows, rows)
         self.rows = rows
 
-    def between(self, row: int, stop: int, including: Sequence[int] = ()) -> Rows:
-        """These rows, as if the columns `including` had not been left out."""
-        rows = jax.tree.map(lambda x: x[row - self.first : stop - self.first], self.rows)
-        if including:
-            rows = rows._replace(left_out=rows.left_out.copy())
-            rows.left_out[:, including] = False
-        return rows
+    def between(self, row: int, stop: int) -> Rows:
+        return jax.tree.map(lambda x: x[row - self.first : stop - self.first], self.rows)
 
-    def leave_out(self, columns: list[int], row: int, stop: int | None, out: bool) -> None:
-        """Do without these columns, or with them again, up to `stop` or else from now on."""
-        left_out = self.between(row, stop or self.end).left_out
-        left_out[:, columns] = out
-        if stop is None:
-            self.out = np.zeros(left_out.shape[1], bool) | self.out
-            self.out[columns] = out
-        self._changed_from(row)
+    def mark_before(self, row: int) -> int:
+        return max((mark for mark in self.marks if mark <= row), default=self.first)
 
-    def reset_tests(self, row: int) -> None:
-        self.between(row, row + 1).reset[:] = True
-        self._changed_from(row)
-
-    def _changed_from(self, row: int) -> None:
-        self.marks = {mark: state for mark, state in self.marks.items() if mark <= row}
-
-    def mark(self, row: int, state: PipelineState) -> None:
-        if row >= max(self.marks) + _RECORD_CHUNK:
-            self.marks[row] = state
+    def changed_from(self, row: int) -> None:
+        self.marks = {mark: x for mark, x in self.marks.items() if mark <= max(row, self.first)}
 
     def forget_before(self, row: int) -> None:
         """Keep just enough to take the rows from `row` on again."""
-        first = max((mark for mark in self.marks if mark <= row), default=self.first)
+        first = self.mark_before(row)
         self.marks = {mark: state for mark, state in self.marks.items() if mark >= first}
         self.injections = [item for item in self.injections if item.row >= first]
-        self.rows = jax.tree.map(lambda x: x[first - self.first :], self.rows)
-        self.first = first
-
-    def inject(self, injections: list[Injection]) -> None:
-        self.injections += injections
-        self._changed_from(min((item.row for item in injections), default=self.end))
+        self.treatments = [item for item in self.treatments if item.end is None or item.end > first]
+        self.resets = [reset for reset in self.resets if reset >= first]
+        self.rows, self.first = self.between(first, self.end), first
 
     def piece(
         self,
         state: PipelineState,
-        row: int,
         stop: int,
         size: int,
-        extra: tuple[Injection, ...] = (),
-        including: Sequence[int] = (),
-    ) -> tuple[PipelineState, Rows, int]:
-        """Up to `size` rows from `row` that hold no later event, padded to `size`, and their count.
+        treatments: Sequence[Treatment] | None = None,
+        injections: Sequence[Injection] = (),
+    ) -> tuple[PipelineState, Rows, Flags, int]:
+        """The next rows that are treated alike, padded to `size`, with their flags and their count.
 
-        The state comes back with the events of `row` itself applied.
+        The state comes back with the injections of its own row applied.
         """
         covariance, mean, dtype = state._covariance, state._mean, self.pipeline._dtype
-        for item in (*self.injections, *extra):
-            if item.row > row:
-                stop = min(stop, item.row)
-            elif item.row == row:
-                excess = covariance.excess + item.covariance.astype(dtype)
-                covariance = covariance._replace(excess=excess)
-                mean = mean._replace(x=mean.x + item.mean.astype(dtype))
-        count = min(size, stop - row)
-        rows = jax.tree.map(lambda x: padded(x, size), self.between(row, row + count, including))
-        return PipelineState(covariance, mean, state.test), rows, count
+        row, injections = int(covariance.row), [*self.injections, *injections]
+        treatments = self.treatments if treatments is None else treatments
+        for item in (item for item in injections if item.row == row):
+            kept = ~item.cleared
+            excess = np.asarray(covariance.excess) * np.outer(kept, kept) + item.covariance
+            covariance = covariance._replace(excess=jnp.asarray(excess, dtype))
+            mean = mean._replace(x=jnp.asarray(np.asarray(mean.x) * kept + item.mean, dtype))
+        edges = [*self.resets, *(item.row for item in injections), stop, row - row % size + size]
+        edges += [edge for item in treatments for edge in (item.first, item.end or 0)]
+        count = min(edge for edge in edges if edge > row) - row
+        rows = jax.tree.map(lambda x: padded(x, size), self.between(row, row + count))
+        flags = self._flags([item for item in treatments if item.covers(row)], row in self.resets)
+        return PipelineState(covariance, mean, state.test), rows, flags, count
+
+    def _flags(self, treatments: list[Treatment], reset: bool) -> Flags:
+        plant, places = self.pipeline.plant, self.pipeline.test.places
+        out = np.zeros(plant.outputs + getattr(plant, "inputs", 0), bool)
+        muted = np.zeros((len(places), len(KINDS)), bool)
+        variance = np.zeros(plant.states + plant.outputs, self.pipeline._dtype)
+        for kind, fault, _, _, added in treatments:
+            if kind in ("frozen", "silent", "rounded"):
+                muted[fault, KINDS.index("frozen" if kind == "rounded" else kind)] = True
+            if len(added):
+                variance += np.array(added, variance.dtype)
+            elif kind != "silent":
+                out[places[fault]] = muted[fault, :-2] = True
+        return Flags(out, muted, variance, np.asarray(reset))
 
     def state_at(self, row: int) -> PipelineState:
         """The filter's state, with no test's."""
-        state = self.marks[max(mark for mark in self.marks if mark <= row)]
-        return self._take(self.pipeline, state, row)[0]
+        return self._take(self.pipeline, self.marks[self.mark_before(row)], row)[0]
 
     def record(
-        self,
-        state: PipelineState,
-        stop: int,
-        *,
-        clip: bool = True,
-        cleaned: np.ndarray | None = None,
-        **options: Any,
+        self, state: PipelineState, stop: int, *, clip: bool = False, **options: Any
     ) -> Recorded:
-        """The rows from `state` up to `stop`. `cleaned` stands in for y. See also `piece`."""
+        """The rows from `state` up to `stop`. The options are a `y` to use, and those of `piece`."""
         pipeline = self.pipeline
         if not clip and isinstance(pipeline.filter, Robust):
             never = jnp.asarray(np.inf, pipeline._dtype)
             pipeline = eqx.tree_at(lambda x: x.filter.clip, pipeline, never)
-        parts = self._take(pipeline, state, stop, cleaned, **options)[1]
+        parts = self._take(pipeline, state, stop, **options)[1]
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
     def _take(
@@ -146,11 +148,11 @@ class History:
         first = row = int(state._covariance.row)
         parts = []
         while row < stop:
-            state, rows, count = self.piece(state, row, stop, _RECORD_CHUNK, **options)
+            state, rows, flags, count = self.piece(state, stop, _RECORDED_ROWS, **options)
             if y is not None:
-                rows = rows._replace(y=padded(y[row - first :][:count], _RECORD_CHUNK))
+                rows = rows._replace(y=padded(y[row - first :][:count], _RECORDED_ROWS))
             before = (state._covariance, state._mean)
-            after, recorded = launch(record_rows, pipeline, before, rows, np.int32(count))
+            after, recorded = launch(record_rows, pipeline, before, rows, flags, np.int32(count))
             parts.append(jax.tree.map(lambda x, count=count: np.asarray(x)[:count], recorded))
             state, row = PipelineState(*after, None), row + count
         return state, parts

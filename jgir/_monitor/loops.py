@@ -6,7 +6,6 @@ full chunk alike, and gives the same bits for both.
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,17 +13,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._fast.gains import can_fuse
-from .._fast.hooks import one_kernel
+from .._fast.hooks import one_kernel, quick_jit
 from .._fast.search import FEW_CANDIDATES
 from .._fast.switch import Execution
-from .._linalg import SMALL, diagonal, dot
+from .._linalg import SMALL, diagonal, dot, inverse_root, total
 from .._sample import Sample
+from .._step.filter import Innovation
 from .._step.filtering import log_scale
 from .._step.pipeline import PipelineState
 from .._types import Row
 from .pipeline import FilterState, MonitorPipeline
-
-_CHUNK_ENTRIES = 2**14
 
 
 class Rows(NamedTuple):
@@ -35,18 +33,21 @@ class Rows(NamedTuple):
     dt: Any
     held: Any
     running: Any
-    left_out: Any
-    """The outputs and then the inputs that the monitor does without."""
-    reset: Any
-    """Whether the channels' tests start again."""
     matrices: dict[str, Any]
 
 
+class Flags(NamedTuple):
+    """What the host asks of a chunk. With `reset`, the channels' tests start again at its first."""
+
+    left_out: Bool[Array, " columns"]
+    muted: Bool[Array, "faults KINDS"]
+    variance: Float[Array, " n+p"]
+    reset: Bool[Array, ""]
+
+
 def plain_rows(y: np.ndarray, u: np.ndarray | None, dt: np.ndarray | None = None) -> Rows:
-    """Rows of a running plant, with nothing held or left out."""
-    inputs, never = 0 if u is None else u.shape[1], np.zeros(len(y), bool)
-    held = None if u is None else np.zeros(u.shape, bool)
-    return Rows(y, u, dt, held, ~never, np.zeros((len(y), y.shape[1] + inputs), bool), never, {})
+    """Rows of a running plant, with no input held."""
+    return Rows(y, u, dt, None if u is None else np.zeros(u.shape, bool), np.ones(len(y), bool), {})
 
 
 class Searched(NamedTuple):
@@ -56,9 +57,9 @@ class Searched(NamedTuple):
     rejected: Bool[Array, " channels"]
     estimate: Float[Array, "2 p"]
     """With its standard deviation."""
+    offset: Float[Array, "2 p"]
+    """How far each reading is from what the others imply, with its standard deviation."""
     by_kind: Float[Array, "faults KINDS"] | None
-    plain: Bool[Array, ""]
-    """Whether every value was there, and was used without doubt."""
 
 
 class Recorded(NamedTuple):
@@ -66,23 +67,29 @@ class Recorded(NamedTuple):
 
     F: Float[Array, "z z"]
     H: Float[Array, "p z"]
+    W: Float[Array, "p p"]
     white: Float[Array, " p"]
-    seen: Bool[Array, " p"]
+    seen: Bool[Array, " columns"]
+    """The outputs that were used, and the inputs that were not left out."""
     tested: Bool[Array, " p"]
+    predicted: Float[Array, "2 p"]
+    """With the standard deviation of its error."""
     cleaned: Float[Array, " p"]
     """y with its outliers clipped."""
     memory: Any
     """The filter's."""
-    x: Float[Array, " z"]
-    """The predicted state. Its excess covariance has the diagonal `variance`."""
-    variance: Float[Array, " z"]
+    x: Float[Array, "2 z"]
+    """The predicted state, and the diagonal of its excess covariance."""
+    noise: Float[Array, "2 n+p"]
+    """The squared noise that the update found in each state and reading, and what it expected."""
     log_scale: Float[Array, ""]
 
 
-def _take(pipeline: MonitorPipeline, k: Array, rows: Rows, i: Array) -> tuple[Row, Sample]:
+def _take(pipeline: MonitorPipeline, k: Array, rows: Rows, flags: Flags, i: Array) -> Any:
     row = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, 0, False), rows)
-    flags = {name: getattr(row, name) for name in ("running", "left_out", "reset")}
-    return pipeline._row(k) | row.matrices | flags, Sample(row.y, row.u, held=row.held, dt=row.dt)
+    own: Row = flags._asdict() | {"running": row.running, "reset": flags.reset & (i == 0)}
+    own |= {"brought": i} if row.matrices else {}
+    return pipeline._row(k) | row.matrices | own, Sample(row.y, row.u, held=row.held, dt=row.dt)
 
 
 def _loop(step: Any, start: Any, size: int, count: Array) -> tuple[Array, Any, Any]:
@@ -101,86 +108,94 @@ def _loop(step: Any, start: Any, size: int, count: Array) -> tuple[Array, Any, A
     return lax.while_loop(lambda carry: (carry[0] < count) & ~carry[3], body, start)[:3]
 
 
-@eqx.filter_jit
+@quick_jit
 def start(pipeline: MonitorPipeline, _: Execution) -> PipelineState:
     return pipeline.init()
 
 
-def _search_row(
-    pipeline: MonitorPipeline, state: PipelineState, rows: Rows, thresholds: Array, i: Array
-) -> tuple[PipelineState, Searched, Array]:
-    """Take row i. The flag says whether it alarms or fails."""
-    row, sample = _take(pipeline, state._covariance.row, rows, i)
-    x, n = state.x, pipeline.plant.states
-    state, (new, h) = pipeline._step(state, row, sample)
-    estimate = new.predicted + dot(new.matrices["C"], (new.x - x)[:n]) - dot(row["Phi"], x[n:])
-    estimate = jnp.stack([estimate, jnp.sqrt(diagonal(new.Sigma))])
-    rejected, inputs = new.matrices["absurd"], state._mean.memory[0]
+def _searched(new: Innovation, x: Array, y: Array, after: PipelineState, h: Array) -> Searched:
+    at, n = new.matrices, len(new.P)
+    bias = dot(at["bias"], x[n:])
+    estimate = new.predicted + dot(at["C"], (new.x - x)[:n]) - bias
+    std, precision = jnp.sqrt(diagonal(new.Sigma)), total(new.W**2)
+    sound = jnp.sqrt(jnp.abs(std**2 - at["variance"][n:]))
+    used = new.seen & (precision > 0)
+    spread = inverse_root(precision, used)
+    offset = jnp.where(used, dot(new.W.T, new.W, new.raw) * spread**2 + bias, y - estimate)
+    offset = jnp.stack([jnp.where(at["running"], offset, jnp.nan), jnp.where(used, spread, std)])
+    rejected, inputs = at["absurd"], after._mean.memory.inputs
     if inputs is not None:
         rejected = jnp.concatenate([rejected, inputs.rejected])
-    alarm = (h > lax.dynamic_index_in_dim(thresholds, i, 0, False)).any()
-    found = Searched(
-        h,
-        jnp.where(new.tested, new.white, jnp.nan),
-        rejected,
-        estimate,
-        state.test[2],
-        new.matrices["plain"],
-    )
-    return state, found, alarm | ~state.status.ok
+    white = jnp.where(new.tested, new.white, jnp.nan)
+    return Searched(h, white, rejected, jnp.stack([estimate, sound]), offset, after.test.by_kind)
 
 
-@eqx.filter_jit
+@quick_jit
 def search_rows(
     pipeline: MonitorPipeline,
     state: PipelineState,
     rows: Rows,
+    flags: Flags,
     thresholds: Array,
     count: Array,
     execution: Execution,
 ) -> tuple[Array, PipelineState, Searched]:
     """Take up to `count` rows, stopping after one that alarms or fails. Gives how many it took."""
 
-    def run(pipeline: MonitorPipeline, state: PipelineState, rows: Rows, *rest: Array) -> Any:
-        def step(state: PipelineState, i: Array) -> tuple[PipelineState, Searched, Array]:
-            return _search_row(pipeline, state, rows, rest[0], i)
+    def run(pipeline: MonitorPipeline, state: PipelineState, rows: Rows, *rest: Any) -> Any:
+        flags, thresholds, count = rest
 
-        return _loop(step, state, len(rows.y), rest[1])
+        def step(before: PipelineState, i: Array) -> tuple[PipelineState, Searched, Array]:
+            row, sample = _take(pipeline, before._covariance.row, rows, flags, i)
+            state, (new, h) = pipeline._step(before, row | {"bias": row["Phi"]}, sample)
+            alarm = (h > lax.dynamic_index_in_dim(thresholds, i, 0, False)).any()
+            return state, _searched(new, before.x, sample.y, state, h), alarm | ~state.status.ok
+
+        return _loop(step, state, len(rows.y), count)
 
     few = pipeline.test.entry.shape[1] <= SMALL and pipeline.test.shapes.size <= FEW_CANDIDATES
     fused = one_kernel(run, few and can_fuse(pipeline, execution))
-    return fused(pipeline, state, rows, thresholds, count)
+    return fused(pipeline, state, rows, flags, thresholds, count)
 
 
-@eqx.filter_jit
+@quick_jit
 def record_rows(
-    pipeline: MonitorPipeline, state: FilterState, rows: Rows, count: Array, _: Execution
+    pipeline: MonitorPipeline,
+    state: FilterState,
+    rows: Rows,
+    flags: Flags,
+    count: Array,
+    _: Execution,
 ) -> tuple[FilterState, Recorded]:
     """Take `count` rows through the filter alone."""
 
     def step(before: FilterState, i: Array) -> tuple[FilterState, Recorded, Array]:
         covariance, mean = before
         assert covariance.excess is not None
-        row, sample = _take(pipeline, covariance.row, rows, i)
+        row, sample = _take(pipeline, covariance.row, rows, flags, i)
         after, new = pipeline._filter_step(before, row, sample)
-        cleaned = jnp.where(new.seen, new.predicted + new.used, sample.y)
-        known = (
-            after[1].memory[1],
-            mean.x,
-            diagonal(covariance.excess),
-            log_scale(new.W, new.seen, row),
+        root = dot(new.Sigma, new.W.T)
+        states = dot(new.K[: len(new.P)], root)
+        noises = jnp.vstack([states, root - dot(new.matrices["C"], states)])
+        recorded = Recorded(
+            *(
+                new.F,
+                new.H,
+                new.W,
+                new.white,
+                jnp.append(new.seen, ~flags.left_out[len(new.seen) :]),
+                new.tested,
+            ),
+            predicted=jnp.stack([new.predicted, jnp.sqrt(diagonal(new.Sigma))]),
+            cleaned=jnp.where(new.seen, new.predicted + new.used, sample.y),
+            memory=after[1].memory.filter,
+            x=jnp.stack([mean.x, diagonal(covariance.excess)]),
+            noise=jnp.stack([dot(noises, new.white) ** 2, total(noises.T**2)]),
+            log_scale=log_scale(new.W, new.seen, row),
         )
-        return (
-            after,
-            Recorded(new.F, new.H, new.white, new.seen, new.tested, cleaned, *known),
-            jnp.asarray(False),
-        )
+        return after, recorded, jnp.asarray(False)
 
     return _loop(step, state, len(rows.y), count)[1:]
-
-
-def chunk_rows(rows: Rows) -> int:
-    return int(np.clip(_CHUNK_ENTRIES // sum(x[0].size for x in jax.tree.leaves(rows)), 16, 2048))
 
 
 def padded(array: np.ndarray, size: int) -> np.ndarray:

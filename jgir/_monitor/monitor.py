@@ -1,8 +1,6 @@
 """Several named faults with their thresholds."""
 
 import contextlib
-import hashlib
-import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
 
 from .._channel import ChannelFault, column_of, shape_name, weights_of
@@ -20,30 +19,31 @@ from .._errors import FilterError, InputError
 from .._fast import switch
 from .._fast.hooks import is_traced
 from .._fast.switch import Execution, launch
-from .._faults import AbstractFault, Step, check_generator, fault_size
+from .._faults import AbstractFault, Step, check_generator, fault_size, healthy_values
 from .._filter.failure import raise_on_failure
 from .._filter.limits import SETTLED_ROWS
 from .._filter.run import check_parts
+from .._fingerprint import fingerprint
 from .._held import held_in
-from .._linalg import adds_rank, eps, widest
+from .._linalg import widest
 from .._log_checks import as_log, for_inputs
-from .._model import AbstractModel, Model
-from .._nonlinear.behaviour import behaviour
-from .._nonlinear.model import NonlinearModel
+from .._model import AbstractModel
+from .._precision import check_precision
 from .._sample import Logs
-from .._step.filters import AbstractFilter, HInfinity, Robust, alpha_of, linear_part
+from .._step.filters import AbstractFilter
 from .._step.gir import GIR
-from .._step.pipeline import Pipeline, PipelineState
+from .._step.pipeline import Pipeline
 from .._step.search import Detection, as_detection
 from .._types import Numbers
+from .constants import FAR, LONGEST_IMPULSE
 from .events import Diagnosis
+from .evidence import Segment
 from .history import History
-from .isolation import Segment, similarity
-from .loops import Rows, plain_rows, start
+from .large import for_size
+from .loops import plain_rows, start
 from .pipeline import EveryTest, MonitorPipeline, absurd
 from .rules import Rules
 from .sentences import listed
-from .settled import without_alarms
 from .watcher import Watcher
 
 
@@ -51,8 +51,8 @@ class Monitor(eqx.Module):
     """Named faults on one model and filter, each with a threshold. It turns a log into events.
 
     An alarm is raised at the first row where a fault's statistic is over its threshold. `settle`
-    rows later, or at the end of the log, it becomes an event or is withdrawn. An event's fault is
-    compensated for from its onset on. A threshold is a number, or one per row with the last
+    rows later, or at the end of the log, it becomes an event or is withdrawn. From an event's onset
+    on, its fault is compensated for or its column is left out. A threshold is a number, or one per row with the last
     holding from then on.
     """
 
@@ -160,23 +160,14 @@ class Monitor(eqx.Module):
             raise InputError("y is missing in every row, so no fault could show")
         watcher = self._for_inputs(log.u).watch()
         watcher._pipeline._length(len(log[0]))
-        return watcher._take(watcher._as_rows(*log, None, None, running), final=True)
+        return watcher._take(*watcher._as_rows(*log, None, None, running), final=True)
 
     def watch(self) -> Watcher:
         """Start on a log that arrives piece by piece. It gives the same events as `detect`."""
         if self._thresholds is None:
             raise InputError("the monitor has no thresholds: calibrate it first")
-        sizes = tuple(fault_size(fault, self.model) for fault in self._faults)
-        thresholds = tuple(np.array(limit, float, ndmin=1) for limit in self._thresholds)
-        model, shapes = self.model, tuple(map(shape_name, self._faults))
-        columns = tuple(column_of(fault, model) for fault in self._faults)
-        names = [*(model.output_names or (f"output {i}" for i in range(model.outputs)))]
-        names += model.input_names or (f"input {i}" for i in range(model.inputs))
-        by_column = dict(zip(columns, self._names, strict=True))
-        names = tuple(by_column.get(column, name) for column, name in enumerate(names))
-        weights = np.stack([weights_of(fault) for fault in self._faults])
-        rules = Rules(self._names, sizes, thresholds, shapes, columns, weights, names, self.settle)
-        return Watcher(self._pipeline(), rules, _fingerprint(self))
+        check_precision(self.model)
+        return Watcher(self._pipeline(), self._rules(), fingerprint(self))
 
     def along(
         self, y: Numbers, u: Numbers | None = None, *, dt: Numbers | None = None
@@ -196,51 +187,85 @@ class Monitor(eqx.Module):
         length = self._pipeline()._length()
         onset, reach = (length or SETTLED_ROWS) // 2, min(self.model.states + 1, 4)
         first = max(0, onset - reach)
-        segment = self._quiet_segment(first, min(onset + self.settle + 2, length or 2**31))
-        return similarity(segment, onset - first, reach)
+        segment = self._quiet_segment(first, min(onset + self.settle + 2, length or 2**31), onset)
+
+        def spans(fault: int, near: int) -> list[np.ndarray]:
+            rows = np.flatnonzero(np.abs(first + segment.onsets(fault) - onset) <= near)
+            traces = segment.from_each_onset(fault).reshape(
+                -1, segment.rules.sizes[fault], len(segment.white)
+            )
+            return [
+                scipy.linalg.orth(
+                    x.T / (np.linalg.norm(x, axis=1) + 1e-300), segment.tolerance**0.5
+                )
+                for x in traces[rows]
+            ]
+
+        own, others = ([spans(i, near) for i in range(len(self._names))] for near in (0, reach))
+        shares = [
+            [max(np.linalg.norm(np.pad(a.T @ b, 1), 2) for b in j) for j in others] for (a,) in own
+        ]
+        return np.minimum(np.square(shares), 1.0)
 
     def blind_spots(self) -> tuple[str, ...]:
         """A sentence for each kind of fault that this monitor would miss in any log."""
-        pipeline = self._pipeline()
-        need_linear(pipeline, "monitor")
-        ages = min(self.window + 1, max(1, (pipeline._length() or 2**31) // 2))
-        stops = range(ages, min(2 * ages, pipeline._length() or 2**31) + 1, ages)
-        found = without_alarms(pipeline, self._quiet_rows(stops[-1]), *stops)
-        energies = [_energy(state)[:, :ages] for state, _ in found]
-        early, later = energies[0][:, -1], energies[-1].max(axis=1)
+        length = self._pipeline()._length() or 2**31
+        ages = min(self.window + 1, max(1, length // 2))
+        segment, p = self._quiet_segment(0, min(2 * ages, length), ages), self.model.outputs
+        onsets = np.unique([0, segment.length - ages, max(segment.length - LONGEST_IMPULSE, 0)])
+        traces = (segment.from_each_onset(i, onsets) for i in range(len(self._names)))
+        energies = (x.reshape(len(onsets), -1, segment.length, p) ** 2 for x in traces)
+        early, later = np.array(
+            [(x[0, :, :ages].sum(), x[-2:].sum(axis=(1, 2, 3)).max()) for x in energies]
+        ).T
         names, lasting = np.array(self._names), [shape_name(x) == "step" for x in self._faults]
-        channels = {column_of(fault, self.model) for fault in self._faults}
         spots = {
             "No sensor responds to {}.": later == 0,
             "A bias in {} that is there from the first row passes for the operating point, and so "
-            "does a very slow drift.": (early < later / 100) & lasting,
+            "does a very slow drift.": (early < later / FAR**2) & lasting,
         }
         found = [
-            text.format(listed(names[mask].tolist(), "or"))
-            for text, mask in spots.items()
-            if mask.any()
+            text.format(listed(names[x].tolist(), "or")) for text, x in spots.items() if x.any()
         ]
-        if not channels >= set(range(self.model.outputs)):
+        if not set(segment.rules.columns) >= set(range(p)):
             found.append(
                 "Only the listed faults are sought: a frozen or noisy sensor may pass unnamed."
             )
         return tuple(found)
 
-    def _quiet_segment(self, first: int, stop: int) -> Segment:
-        """These rows of the filter, on a log of zeros."""
-        pipeline, model = self._pipeline(), self.model
-        need_linear(pipeline, "monitor")
-        state = launch(start, pipeline)
-        history = History(pipeline, state)
-        history.append(self._quiet_rows(stop))
-        raise_on_failure(history.state_at(stop).status, lambda: Pipeline(model, self.filter))
-        rows = history.record(history.state_at(first), stop)
-        return Segment(*map(np.asarray, (rows.F, rows.H, rows.white, pipeline.test.entry)))
+    def _rules(self) -> Rules:
+        model, faults = self.model, self._faults
+        columns = tuple(column_of(fault, model) for fault in faults)
+        names = [*(model.output_names or (f"output {i}" for i in range(model.outputs)))]
+        names += model.input_names or (f"input {i}" for i in range(model.inputs))
+        by_column, given = (
+            dict(zip(columns, self._names, strict=True)),
+            (getattr(x, "resolution", None) for x in faults),
+        )
+        return Rules(
+            names=self._names,
+            sizes=tuple(fault_size(fault, model) for fault in faults),
+            thresholds=tuple(np.array(limit, float, ndmin=1) for limit in self._thresholds or ()),
+            shapes=tuple(map(shape_name, faults)),
+            columns=columns,
+            weights=np.stack([weights_of(fault) for fault in faults]),
+            resolutions=tuple(np.inf if step is None else step for step in given),
+            parameters=tuple(healthy_values(fault, model) for fault in faults),
+            column_names=tuple(by_column.get(column, name) for column, name in enumerate(names)),
+            outputs=model.outputs,
+            window=self.window,
+            settle=self.settle,
+        )
 
-    def _quiet_rows(self, count: int) -> Rows:
-        model = self.model
-        y, u = (np.zeros((count, size), model.x0.dtype) for size in (model.outputs, model.inputs))
-        return plain_rows(y, u if model.inputs else None)
+    def _quiet_segment(self, first: int, stop: int, middle: int) -> Segment:
+        """These rows of the filter, on a log of zeros."""
+        pipeline, model = for_size(need_linear(self._pipeline(), "monitor")), self.model
+        history = History(pipeline, launch(start, pipeline))
+        y, u = (np.zeros((stop, size), model.x0.dtype) for size in (model.outputs, model.inputs))
+        history.append(plain_rows(y, u if model.inputs else None))
+        raise_on_failure(history.state_at(stop).status, lambda: Pipeline(model, self.filter))
+        recorded = history.record(history.state_at(first), stop)
+        return Segment(history, self._rules(), recorded, first, middle - first)
 
     def _for_inputs(self, u: Any) -> "Monitor":
         model = for_inputs(self.model, u)
@@ -269,13 +294,6 @@ def _batch(pipeline: MonitorPipeline, runs: Any, execution: Execution) -> Detect
     return map_blocks(block, pipeline, runs, most, execution.mesh if len(runs[0].y) > 1 else None)
 
 
-def _energy(state: PipelineState) -> Float[np.ndarray, "faults ages"]:
-    """The trace of each candidate's E, or 0 if that is only rounding error."""
-    _, E, uncancelled = state.test[0].candidates.signature
-    own = np.einsum("ii...->i...", np.asarray(E))
-    return (own * adds_rank(own, np.asarray(uncancelled), (256 * eps(E)) ** 2)).sum(axis=0)
-
-
 def _as_thresholds(given: Any, names: tuple[str, ...]) -> tuple[Array, ...]:
     if not isinstance(given, Mapping) or set(given) != set(names):
         raise InputError(f"thresholds must map exactly these names to numbers: {', '.join(names)}")
@@ -288,37 +306,3 @@ def _as_thresholds(given: Any, names: tuple[str, ...]) -> tuple[Array, ...]:
             raise InputError(f"{label} must be a number above 0, or one for each row")
         arrays.append(jax.device_put(array))
     return tuple(arrays)
-
-
-def _fingerprint(monitor: Monitor) -> str:
-    """A digest of everything that decides the events.
-
-    Checkpoints store it, so what goes into it for a given monitor must never change.
-    """
-    model, filter, linear = monitor.model, monitor.filter, linear_part(monitor.filter)
-    parts: dict[str, Any] = model.matrices() | {"x0": model.x0, "P0": model.P0}
-    if isinstance(model, NonlinearModel):
-        parts |= behaviour(model)
-    elif isinstance(model, Model) and model.cycle is not None:
-        parts["cycle"] = model.cycle
-    parts |= {"search": [monitor.window, monitor.min_age, monitor.settle, model.disturbances]}
-    parts |= {"alpha": alpha_of(filter)} | linear.matrices(model)  # pyright: ignore[reportArgumentType]
-    if isinstance(linear, HInfinity):
-        parts["schedule"] = [linear.periodic, linear.bridge_gaps]
-    else:
-        parts |= dict(enumerate(jax.tree.leaves(eqx.filter(linear, eqx.is_array_like))))  # pyright: ignore
-    if isinstance(filter, Robust):
-        parts["robust"] = [filter.clip, filter.patience]
-    for name, fault in monitor.faults.items():
-        own = (fault.state, fault.sensor, *fault.generator(), (monitor.thresholds or {})[name])
-        parts |= {f"fault {name} {i}": part for i, part in enumerate(own) if part is not None}
-        if fault.parameters:
-            parts[f"parameters {name} {fault.parameters}"] = []
-        if isinstance(fault, ChannelFault):
-            parts[f"kinds {name}"] = [column_of(fault, model), *weights_of(fault)]
-    digest = hashlib.sha256()
-    for name, part in parts.items():
-        # Single precision, so that matrices worked out on another machine still match.
-        array = np.asarray(part, "<f4") + np.float32(0)
-        digest.update(json.dumps([name, array.shape]).encode() + array.tobytes())
-    return digest.hexdigest()

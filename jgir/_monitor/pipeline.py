@@ -7,7 +7,7 @@ and the statistics are those of `Detector`.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,7 +19,7 @@ from scipy.linalg import block_diag
 
 from .._channel import KINDS, column_of, weights_of
 from .._faults import AbstractFault, fault_matrices, fault_size, window_shape
-from .._linalg import dot, eps, log_spectral_radius, total
+from .._linalg import dot, eps, identity, log_spectral_radius, total
 from .._model import AbstractModel, AbstractPlant, Model, common_length
 from .._sample import Sample
 from .._step.covariance import Covariance, Doubt, Gains, start_covariance
@@ -27,21 +27,16 @@ from .._step.filter import Innovation, Mean, filter_step
 from .._step.gir import (
     Response,
     Window,
-    advance_signatures,
     advance_window,
     new_candidate,
     response,
 )
 from .._step.pipeline import AbstractTest, Pipeline
 from .._types import Matrix, Row
-from .channel_tests import advance_channel, is_expected, start_channel
+from .channel_tests import Channel, advance_channel, is_expected, start_channel
+from .constants import FAR
 
 FilterState = tuple[Covariance, Mean]
-
-_HELD_RANGES = 10
-"""A held input may be anywhere in this many times its range so far, which is as good as unknown."""
-
-_RESTART = 1e4
 
 _BY_FAULT: Any = Window(-2, 0)  # pyright: ignore[reportArgumentType]
 """The windows' axes of faults. Beside the ages, all signatures make one matrix without a copy."""
@@ -69,12 +64,16 @@ def generator_profiles(model: AbstractModel, faults: Sequence[AbstractFault]) ->
     return profiles
 
 
-class EveryTest(AbstractTest):
-    """The GIR of several faults at once, each padded to the largest m, and a channel's other tests.
+class Tests(NamedTuple):
+    """The state of `EveryTest`. With no `ChannelFault` it has only the windows."""
 
-    Its state is the windows, the `Channel` of each fault or None, and the last row's statistics by
-    kind.
-    """
+    windows: Window
+    channels: Channel | None = None
+    by_kind: Float[Array, "faults KINDS"] | None = None
+
+
+class EveryTest(AbstractTest):
+    """The GIR of several faults at once, each padded to the largest m, and a channel's others."""
 
     profiles: dict[str, Matrix]
     shapes: Float[Array, "faults ages"]
@@ -118,7 +117,7 @@ class EveryTest(AbstractTest):
         rest = (None, None)
         if self.weights is not None:
             rest = (start_channel(z, dtype), jnp.zeros(len(KINDS), dtype))
-        return jax.vmap(lambda _: (window, *rest), out_axes=(_BY_FAULT, 0, 0))(self.shapes)
+        return Tests(*jax.vmap(lambda _: (window, *rest), out_axes=(_BY_FAULT, 0, 0))(self.shapes))
 
     def step(self, state: Any, innovation: Innovation) -> tuple[Any, Float[Array, " faults"]]:
         at = innovation.matrices
@@ -126,34 +125,27 @@ class EveryTest(AbstractTest):
 
         def search(window: Window, shape: Array, columns: Array, G: Any) -> tuple[Window, Array]:
             return advance_window(
-                window, _own(every, columns), shape, innovation, self.min_age, G=G
+                window, own_response(every, columns), shape, innovation, self.min_age, G=G
             )
 
         def test(channel: Any, columns: Array, value: Array, is_output: Array) -> Any:
             flags = (is_output, at["expected"], at.get("reset", jnp.asarray(False)))
-            return advance_channel(channel, _own(every, columns[:, :1]), innovation, value, *flags)
+            return advance_channel(
+                channel, own_response(every, columns[:, :1]), innovation, value, *flags
+            )
 
         each = jax.vmap(search, (_BY_FAULT, 0, 0, -2), (_BY_FAULT, 0))
-        windows, h = each(state[0], self.shapes, self.columns, at.get("G"))
+        windows, h = each(state.windows, self.shapes, self.columns, at.get("G"))
         if self.weights is None:
-            return (windows, None, None), h
-        values, out = (jnp.stack([at[name][i] for i in self.places]) for name in ("values", "out"))
-        places = np.array(self.places)
+            return Tests(windows), h
+        values, places = jnp.stack([at["values"][i] for i in self.places]), np.array(self.places)
         is_output = jnp.asarray((places >= 0) & (places < len(innovation.seen)))
-        channels, others = jax.vmap(test)(state[1], self.columns, values, is_output)
-        kinds = jnp.where((out & (places >= 0))[:, None], 0, jnp.column_stack([h, others]))
-        return (windows, channels, kinds), (self.weights * kinds).max(axis=1)
-
-    def next_G(self, state: Any, every: Response) -> Float[Array, "p m faults ages"]:
-        """The G of every candidate in the next row. `step` takes it as the row's matrix "G"."""
-
-        def one(window: Window, shape: Array, columns: Array) -> Array:
-            return advance_signatures(window.candidates.signature, _own(every, columns), shape)[1]
-
-        return jax.vmap(one, (_BY_FAULT, 0, 0), -2)(state[0], self.shapes, self.columns)
+        channels, others = jax.vmap(test)(state.channels, self.columns, values, is_output)
+        kinds = jnp.where(at.get("muted", False), 0, jnp.column_stack([h, others]))
+        return Tests(windows, channels, kinds), (self.weights * kinds).max(axis=1)
 
 
-def _own(every: Response, columns: Array) -> Response:
+def own_response(every: Response, columns: Array) -> Response:
     return every._replace(drive=dot(every.drive, columns), direct=dot(every.direct, columns))
 
 
@@ -188,13 +180,20 @@ class Inputs(NamedTuple):
     rejected: Bool[Array, " l"]
 
 
-class MonitorPipeline(Pipeline):
-    """It also allows for held inputs, and does without values that are absurd.
+class Memory(NamedTuple):
+    inputs: Inputs | None
+    filter: Any
+    reused: Any = None
+    """The gains and signatures of a `LargePipeline`."""
 
-    The memory in its state is a pair: the `Inputs`, or None, and the filter's own.
-    """
+
+class MonitorPipeline(Pipeline):
+    """It also allows for held inputs and the host's `Flags`, and does without absurd values."""
 
     test: EveryTest  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    block: ClassVar[int] = 256
+    """The host keeps the state at every so many rows."""
 
     __init__ = Pipeline.__init__
 
@@ -211,47 +210,57 @@ class MonitorPipeline(Pipeline):
             # What a change in an input does to a nonlinear plant is not known in advance.
             limit = _input_limit(self._row(0)) if isinstance(plant, Model) else far
             inputs = Inputs(far, -far, limit, far < 0)
-        mean = Mean(jnp.pad(x, (0, z - len(x))), (inputs, memory), last_reading)
+        mean = Mean(jnp.pad(x, (0, z - len(x))), Memory(inputs, memory), last_reading)
         return start_covariance(plant.P0, plant.outputs, z, self._matrices.get("unknown")), mean
 
     def _filter_step(
-        self, state: FilterState, row: Row, sample: Sample, gains: Gains | None = None
+        self, state: FilterState, row: Row, sample: Sample
     ) -> tuple[FilterState, Innovation]:
-        (covariance, mean), plant = state, _WithGenerators(self.plant)
-        (inputs, memory), input_std = mean.memory, None
-        p, running = len(sample.y), row.get("running", jnp.asarray(True))
+        (covariance, mean), n, p = state, self.plant.states, len(sample.y)
+        inputs, input_std, running = mean.memory.inputs, None, row.get("running", jnp.asarray(True))
         out = row.get("left_out", jnp.zeros(p + (0 if inputs is None else len(inputs.most)), bool))
         if inputs is not None:
             inputs, sample, input_std = _screen_inputs(inputs, sample, out[p:])
-        predicted, at = plant.observe(mean.x, covariance.P, row, sample)
+        predicted, at = _WithGenerators(self.plant).observe(mean.x, covariance.P, row, sample)
         variance = total((dot(at["C"], covariance.P) * at["C"]).T) + jnp.diag(at["R"])
         off = jnp.abs(sample.y - predicted) > absurd(variance) * jnp.sqrt(variance)
         off &= sample.seen & (variance > 0) & running
         doubt = Doubt(off | out[:p] | ~running, input_std)
+        if "variance" in row:
+            doubt = doubt._replace(variance=row["variance"][n:])
         # For the tests of a channel. An absurd reading is as good as none.
         values = jnp.where(sample.seen & ~off, sample.y, jnp.nan)
         values = values if sample.u is None else jnp.concatenate([values, sample.u])
-        expected = is_expected(sample.seen, sample.held) & running
-        row = row | {"absurd": off, "out": out, "expected": expected}
+        row = row | {"absurd": off, "expected": is_expected(sample.seen, sample.held) & running}
         row["values"] = jnp.where(running, values, jnp.nan)
-        state = (covariance, mean._replace(memory=memory))
-        row["plain"] = (sample.seen & ~doubt.rejected).all()
-        if input_std is not None:
-            row["plain"] &= (input_std == 0).all()
-        after, innovation = filter_step(plant, self.filter, state, row, sample, doubt, gains)
-        covariance, mean = after
-        if gains is None:
-            covariance = _unless_running(covariance, running, self.plant.P0)
-        return (covariance, mean._replace(memory=(inputs, mean.memory))), innovation
+        mean = mean._replace(memory=mean.memory._replace(inputs=inputs))
+        return self._update((covariance, mean), row, sample, doubt)
 
+    def _update(
+        self, state: FilterState, row: Row, sample: Sample, doubt: Doubt, gains: Gains | None = None
+    ) -> tuple[FilterState, Innovation]:
+        (covariance, mean), plant = state, _WithGenerators(self.plant)
+        covariance = self._disturbed(covariance, row) if gains is None else covariance
+        state = (covariance, mean._replace(memory=mean.memory.filter))
+        (covariance, after), new = filter_step(plant, self.filter, state, row, sample, doubt, gains)
+        covariance = self._restarted(covariance, row) if gains is None else covariance
+        return (covariance, after._replace(memory=mean.memory._replace(filter=after.memory))), new
 
-def _unless_running(covariance: Covariance, running: Array, P0: Array) -> Covariance:
-    """While the plant is off the model does not hold, so it may start again from any state."""
-    X, n = covariance.excess, len(P0)
-    assert X is not None
-    own = jnp.arange(len(X)) < n
-    wide = jnp.pad(P0 + _RESTART * covariance.P, (0, len(X) - n))
-    return covariance._replace(excess=jnp.where(~running & (own[:, None] | own[None, :]), wide, X))
+    def _disturbed(self, covariance: Covariance, row: Row) -> Covariance:
+        X, n = covariance.excess, self.plant.states
+        if X is None or "variance" not in row:
+            return covariance
+        added = jnp.pad(row["variance"][:n], (0, len(X) - n))
+        return covariance._replace(excess=X + identity(X) * added[None, :])
+
+    def _restarted(self, covariance: Covariance, row: Row) -> Covariance:
+        """While the plant is off the model does not hold, so it may start again from any state."""
+        X, n = covariance.excess, self.plant.states
+        if X is None or "running" not in row:
+            return covariance
+        own = (jnp.arange(len(X)) < n) & ~row["running"]
+        wide = jnp.pad(self.plant.P0 + FAR**4 * covariance.P, (0, len(X) - n))
+        return covariance._replace(excess=jnp.where(own[:, None] | own[None, :], wide, X))
 
 
 def _screen_inputs(
@@ -263,10 +272,12 @@ def _screen_inputs(
     nearest = jnp.where(least <= most, jnp.clip(sample.u, least, most), 0)
     rejected = jnp.abs(sample.u - nearest) > limit
     u = jnp.where(rejected, nearest, sample.u)
-    least, most = jnp.minimum(least, u), jnp.maximum(most, u)
+    trusted = jnp.where(out, nearest, u)
+    least, most = jnp.minimum(least, trusted), jnp.maximum(most, trusted)
     unknown = rejected | out if sample.held is None else rejected | out | sample.held
     # Any more doubt than this would leave no digits for the noise.
-    std = jnp.minimum(_HELD_RANGES * (most - least), limit / absurd(u) * eps(u) ** -0.4)
+    span = jnp.where(out & (most <= least), jnp.maximum(jnp.abs(u), 1), most - least)
+    std = jnp.minimum(FAR * span, limit / absurd(u) * eps(u) ** -0.4)
     std = lax.stop_gradient(jnp.where(unknown, std, 0))
     return Inputs(least, most, limit, rejected), eqx.tree_at(lambda s: s.u, sample, u), std
 

@@ -1,6 +1,5 @@
-"""Episodes and verdicts in plain words, for the terminal, the JSON, `watch` and the report."""
+"""Episodes in plain words, for the terminal, the JSON, `watch` and the report."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -47,16 +46,6 @@ def by_row(row: int, label: Any = None) -> str:
     return f"{'' if isinstance(label, str) else 'time '}{moment(label)} (row {row:,})"
 
 
-def headline(verdict: str, episodes: int, rows: int) -> str:
-    if verdict == "fault":
-        return f"{counted(episodes, 'fault')} found in {counted(rows, 'row')}."
-    if verdict == "healthy":
-        return f"No fault found in {counted(rows, 'row')}."
-    return (
-        f"Inconclusive: no fault showed in {counted(rows, 'row')}, but one could have been missed."
-    )
-
-
 def describe(episode: Any, when: When = by_row, sensor: bool = False) -> str:
     """One sentence for an `Episode`. `sensor` says that its fault is in one sensor's reading."""
     span, lead = _span(episode, when), episode.lead
@@ -68,6 +57,8 @@ def describe(episode: Any, when: When = by_row, sensor: bool = False) -> str:
         claim = _STATES[episode.kind]
     elif episode.kind == "impulse" and len(episode.events) > 1:
         claim = f"has repeated {noun.split()[1]}s, the clearest{_size(episode)},"
+    elif episode.kind == "step" and len(episode.events) > 1 + (episode.end is not None):
+        claim = f"has {noun}, {'at its largest' if episode.end else 'by now'}{_size(episode)},"
     else:
         claim = f"has {noun}{_size(episode)}"
     # A fault that is named after its shape would give "step has a step".
@@ -83,24 +74,6 @@ def describe(episode: Any, when: When = by_row, sensor: bool = False) -> str:
     if lead.runner_up_kind == "unexplained":
         rival = "the plant itself has changed"
     return f"Either {subject} {claim} {span}, or {rival}: the data cannot tell which."
-
-
-def describe_estimate(name: str, kind: str, reading: Any, noise: float) -> str:
-    """A `Reading` in words, rounded to about the sensor's `noise`, a standard deviation."""
-
-    def figure(value: float) -> str:
-        if not 1e-9 < noise < 1e9 or abs(value) > 1e15:
-            return f"{value:.6g}"
-        decimals = -math.floor(math.log10(noise))
-        return f"{round(value, decimals) + 0.0:,.{max(decimals, 0)}f}"
-
-    actual = "has no value" if math.isnan(reading.reads) else f"reads {figure(reading.reads)}"
-    text = f"At {by_row(reading.row, reading.time)} {name} {actual}; "
-    text += f"by the model it should read about {figure(reading.should_read)}."
-    # These errors come and go, so one row may make them look harmless.
-    if kind in ("frozen", "gain", "noise", "oscillation") and math.isfinite(reading.largest_error):
-        text += f" It has been off by up to {figure(reading.largest_error)}."
-    return text
 
 
 def _span(episode: Any, when: When) -> str:

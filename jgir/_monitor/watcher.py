@@ -1,13 +1,15 @@
-"""Monitor a log as it arrives, in constant memory."""
+"""Monitor a log as it arrives, in constant memory: measure each row, explain each alarm, tell."""
 
+import functools
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from .._checks import as_floats
 from .._errors import FilterError, InputError, ModelWarning
@@ -16,71 +18,42 @@ from .._fast.switch import Execution, launch
 from .._faults import AbstractFault
 from .._filter.failure import raise_on_failure
 from .._filter.limits import SETTLED_ROWS
-from .._held import held_in
-from .._linalg import cast
+from .._held import as_logged, held_in
 from .._log_checks import as_log
 from .._model import AbstractModel, Model, check_linear, common_length
 from .._precision import warn_of_offset
 from .._sample import Logs
 from .._status import Status
 from .._step.filters import alpha_of
-from .._step.pipeline import Pipeline, PipelineState
+from .._step.pipeline import Pipeline
 from .._types import Numbers
-from .coverage import Coverage
-from .episodes import Episodes
-from .events import Alarm, Diagnosis, Episode, Event, event_id, latest
-from .history import History, Injection
-from .loops import Rows, Searched, chunk_rows, padded, plain_rows, start
+from .events import Alarm, Diagnosis, Event, event_id
+from .explain import Pending, explain
+from .history import History
+from .large import for_size
+from .loops import Rows, Searched, padded, search_rows, start
+from .measure import Meter
 from .pipeline import MonitorPipeline, generator_profiles
-from .recovery import Absence, check_recovery
 from .rules import Rules
-from .settle import Holdoff, settle
-from .settled import Searcher, settling
-from .treatment import settle_channel
+from .tell import Teller
+from .verdict import Coverage, Reason, verdict
 
-
-class Pending(NamedTuple):
-    """An alarm that has not settled, and which faults raised it."""
-
-    row: int
-    alarmed: np.ndarray
-
-
-class Snapshot(NamedTuple):
-    """All that a watcher needs in order to go on: an earlier state, and what has come since."""
-
-    state: PipelineState
-    rows: Rows | None
-    injections: list[Injection]
-    pending: Pending | None
-    holdoff: Holdoff
-    absences: list[Absence]
-    check: int
-    episodes: Episodes
-    coverage: Coverage
+_blas = functools.cache(ThreadpoolController)
 
 
 class Watcher:
     """A monitor at work, from `Monitor.watch`. Rows may come in pieces of any size."""
 
     def __init__(self, pipeline: MonitorPipeline, rules: Rules, fingerprint: str) -> None:
-        pipeline = settling(pipeline)
-        self._pipeline, self._rules, self._fingerprint = pipeline, rules, fingerprint
-        self._searcher = Searcher(pipeline)
-        self._state = launch(start, pipeline)
-        self._no_candidates = self._state.test[::2]
-        # Slow kinds of fault alarm long after their onset.
-        self._lookback = pipeline._window * (3 if rules.has_channels else 1)
-        self._absences: list[Absence] = []
-        self._check = 0
-        """The row at which to see whether the absent channels have recovered."""
-        self._episodes = Episodes(pipeline._window + rules.settle)
-        self._coverage = Coverage(pipeline.plant.outputs, len(rules.column_names), len(rules.names))
-        self._history = History(pipeline, self._kept_state)
+        self._pipeline, self._rules, self._fingerprint = for_size(pipeline), rules, fingerprint
+        self._state = launch(start, self._pipeline)
+        self._history = History(self._pipeline, self._state)
+        self._teller, self._meter = Teller(self._history, rules), Meter(rules.outputs)
+        self._coverage = Coverage(rules.outputs, len(rules.column_names), len(rules.names))
         self._pending: Pending | None = None
-        self._holdoff = Holdoff()
+        self._row = self._armed = self._reviewed = 0
+        """The row of the state, the first that may raise an alarm, and that of the last review."""
         self._finished = False
-        self._rewind()
 
     @property
     def rows(self) -> int:
@@ -91,11 +64,6 @@ class Watcher:
     def status(self) -> Status:
         """The filter's status, which says whether the H-infinity bound has held."""
         return self._state.status
-
-    @property
-    def _kept_state(self) -> PipelineState:
-        state = self._state
-        return PipelineState(state._covariance, state._mean, (None, state.test[1], None))
 
     def feed(
         self,
@@ -116,15 +84,23 @@ class Watcher:
         """
         if self._finished:
             raise InputError("this watcher has finished; start another with monitor.watch()")
-        return self._take(self._as_rows(y, u, dt, model, faults, running), final=False)
+        return self._take(*self._as_rows(y, u, dt, model, faults, running), final=False)
 
-    def _take(self, rows: Rows, final: bool) -> Diagnosis:
+    def finish(self) -> Diagnosis:
+        """End the log: settle any open alarm on the rows that there are."""
+        self._finished = True
+        return self._advance(0, final=True)
+
+    def _take(self, rows: Rows, logged: np.ndarray, final: bool) -> Diagnosis:
         pipeline = self._pipeline
         constant = pipeline._constant and not set(rows.matrices) - {"Psi", "Phi"}
         if self.rows == 0 and constant and alpha_of(pipeline.filter) > 0:
             # Slow divergence would raise false events long before the running check is sure.
             alone = Pipeline(pipeline.plant, pipeline.filter)
             raise_on_failure(launch(_settled_status, alone), lambda: alone)
+        self._coverage.add_holds(self.rows, logged, ~np.isnan(rows.y).all(axis=1), rows.running)
+        if np.isfinite(self._rules.resolutions).any():
+            self._teller.allow_for_rounding(self._meter.step, self._meter.steps(rows.y))
         self._history.append(rows)
         found = self._advance(len(rows.y), final)
         if found.rejected.any():
@@ -143,47 +119,10 @@ class Watcher:
             + ". That is a fault of the sensor or of the log, and it raises no event."
         )
 
-    def finish(self) -> Diagnosis:
-        """End the log: settle any open alarm on the rows that there are."""
-        self._finished = True
-        return self._advance(0, final=True)
-
-    def _remember(self) -> Snapshot:
-        if self._finished:
-            raise InputError("this watcher has finished; save it before finish()")
-        history = self._history
-        state = history.marks[history.first]
-        return Snapshot(
-            state,
-            history.rows,
-            history.injections,
-            self._pending,
-            self._holdoff,
-            self._absences,
-            self._check,
-            self._episodes,
-            self._coverage,
-        )
-
-    def _resume(self, snapshot: Snapshot) -> None:
-        def like(fresh: Any, saved: np.ndarray) -> Any:
-            return jnp.asarray(saved.reshape(fresh.shape), fresh.dtype)
-
-        self._history = History(
-            self._pipeline, jax.tree.map(like, self._kept_state, snapshot.state)
-        )
-        self._history.injections = snapshot.injections
-        if snapshot.rows is not None:
-            self._history.append(cast(snapshot.rows, self._pipeline._dtype))
-        self._pending, self._holdoff = snapshot.pending, snapshot.holdoff
-        self._absences, self._check, self._episodes, self._coverage = snapshot[-4:]
-        out = [self._rules.columns[i] for absence in self._absences for i in absence.faults]
-        self._history.out = np.isin(np.arange(len(self._rules.column_names)), out)
-        self._rewind()
-
     def _as_rows(
         self, y: Any, u: Any, dt: Any, model: Model | None, faults: Any, running: Any
-    ) -> Rows:
+    ) -> tuple[Rows, np.ndarray]:
+        """The checked rows, and their inputs and `running` with NaN where a value was held."""
         pipeline, names, plant = self._pipeline, self._rules.names, self._pipeline.plant
         assert isinstance(plant, AbstractModel)
         single = np.ndim(y) == 1 if hasattr(y, "ndim") else as_floats("y", y).ndim == 1
@@ -201,6 +140,7 @@ class Watcher:
             if u is None
             else np.array(np.zeros(u.shape) if held_in(u) is None else u.held, bool, ndmin=2)
         )
+        logged = [] if u is None else [np.atleast_2d(as_logged(u))]
         # A value past the range of float32 is absurd all the same at its end.
         most = np.finfo(pipeline._dtype).max
         y, u = jax.tree.map(
@@ -231,177 +171,165 @@ class Watcher:
         on = np.ones(len(y), bool) if running is None else np.array(running, ndmin=1)
         if on.shape != (len(y),) or not np.isin(on, (0, 1)).all():
             raise InputError(f"running must be True or False for each of the {len(y)} rows")
-        return plain_rows(y, u, dt)._replace(held=held, running=on.astype(bool), matrices=own)
+        logged.append(np.atleast_1d(as_logged(on if running is None else running))[:, None])
+        return Rows(y, u, dt, held, on.astype(bool), own), np.hstack(logged)
 
-    def _rewind(self) -> None:
-        self._row = self._history.first
-        self._peak = np.zeros(len(self._rules.names))
-        """Each statistic's highest share of its threshold since the pending alarm."""
-        mark, (windows, by_kind) = self._history.marks[self._row], self._no_candidates
-        self._state = PipelineState(mark._covariance, mark._mean, (windows, mark.test[1], by_kind))
+    def _by_kind(self, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
+        """Each row's statistics, (T, faults, kinds), with no alarm."""
+        self._history.append(self._as_rows(y, u, None, None, None, None)[0])
+        self._armed, parts = len(y), []
+        while self._row < len(y):
+            parts.append(self._search(len(y), []).by_kind)
+        return np.concatenate(parts)
 
     def _advance(self, fresh: int, final: bool) -> Diagnosis:
         """Bring the state up to the last row fed. The last `fresh` rows are new."""
-        rules, end = self._rules, self.rows
+        rules, teller, end = self._rules, self._teller, self.rows
         alarms: list[Alarm] = []
         events: list[Event] = []
         withdrawn: list[str] = []
-        statistic = np.zeros((fresh, len(rules.names)))
-        whitened = np.zeros((fresh, self._pipeline.plant.outputs))
-        rejected = np.zeros((fresh, whitened.shape[1] + self._pipeline.plant.inputs), bool)  # pyright: ignore[reportAttributeAccessIssue]
-        estimate = np.zeros((fresh, 2, whitened.shape[1]))
-        episodes: list[Episode] = []
+        widths = (len(rules.names), rules.outputs, rules.outputs, len(rules.column_names))
+        statistic, whitened, deviation, rejected = (np.zeros((fresh, n)) for n in widths)
+        estimate = np.zeros((fresh, 2, rules.outputs))
         unseen = begin = end - fresh
         new = self._history.between(begin, end) if fresh else None
 
         def so_far(rows: int, *failure: str) -> Diagnosis:
             if new is not None:
-                parts = (~np.isnan(new.y), whitened, rejected, statistic)
+                parts = (~np.isnan(new.y), whitened, rejected > 0, statistic)
                 self._coverage.add(*(part[:rows][new.running[:rows]] for part in parts))
-            reasons = (*failure, *self._reasons())
-            verdict = "fault" if self._episodes.count else "inconclusive" if reasons else "healthy"
+            reasons, changed, teller.changed = (*failure, *self._reasons()), teller.changed, {}
             return Diagnosis(
                 events=tuple(events),
                 alarms=tuple(alarms),
                 withdrawn=tuple(withdrawn),
                 statistic=statistic[:rows],
                 whitened=whitened[:rows],
-                rejected=rejected[:rows],
+                rejected=rejected[:rows] > 0,
                 estimate=estimate[:rows, 0],
                 estimate_std=estimate[:rows, 1],
-                episodes=latest(episodes),
-                verdict=verdict,
+                episodes=tuple(sorted(changed.values(), key=lambda episode: episode.onset)),
+                verdict=verdict(teller.count, reasons),
                 reasons=reasons,
+                deviation=deviation[:rows],
+                active=tuple(sorted(teller.active, key=lambda episode: episode.onset)),
             )
 
         while True:
-            pending = self._pending
-            due = None if pending is None else pending.row + rules.settle + 1
-            if pending is not None and (self._row == due or (final and self._row == end)):
-                episodes += self._end_floods()
-                settled = self._settle(pending)
-                events += settled
-                episodes += map(self._episodes.add, settled)
-                withdrawn += [] if settled else [event_id(pending.row)]
+            first, pending, stop = self._row, self._pending, self._next_decision()
+            if first == stop or (final and first == end and (pending or self._reviewed < end)):
+                # The algebra is small, and on a busy machine BLAS threads wait long for each other.
+                with _blas().limit(limits=1, user_api="blas"):
+                    settled = self._decide()
+                events += settled or []
+                withdrawn += [event_id(pending.row)] if pending and settled == [] else []
                 continue
-            checking = pending is None and bool(self._absences)
-            last_check = (
-                final and self._row == end and self._check != end + self._pipeline._window + 1
-            )
-            if checking and (self._row == self._check or last_check):
-                episodes += self._recover()
-                continue
-            if self._row == end:
-                break
-            first = self._row
+            if first == end:
+                return so_far(fresh)
             try:
-                searched, alarm = self._search(min(end, self._check if checking else due or end))
+                searched = self._search(min(end, stop), alarms)
             except FilterError as error:
-                error.diagnosis = so_far(unseen - begin, f"The filter failed at row {error.row:,}.")
+                failure = Reason(f"The filter failed at row {error.row:,}.").about("failure")
+                error.diagnosis = so_far(unseen - begin, failure)
                 raise
-            alarms += [alarm] if alarm else []
             if self._row > begin:
                 # Rows that are taken again after an event get the better estimate.
                 since = max(first, begin)
                 estimate[since - begin : self._row - begin] = searched.estimate[since - first :]
             if self._row > unseen:
-                place = slice(unseen - begin, self._row - begin)
-                for whole, part in zip((statistic, whitened, rejected), searched[:3], strict=True):
-                    whole[place] = part[unseen - first :]
+                at = slice(unseen - begin, self._row - begin)
+                statistic[at], whitened[at], rejected[at], _, offset = (
+                    x[unseen - first :] for x in searched[:5]
+                )
+                raised = [
+                    x.fault
+                    for x in self._history.treatments
+                    if x.kind in ("noise", "unexplained") and x.covers(first)
+                ]
+                upset = np.isin(range(rules.outputs), [rules.columns[i] for i in raised]) | (
+                    -1 in raised
+                )
+                limits = rules.deviation_limits(-1)
+                deviation[at] = self._meter.deviation(offset[:, 0], offset[:, 1], upset, limits)
                 unseen = self._row
-        episodes += self._end_floods()
-        return so_far(fresh)
 
-    def _reasons(self) -> list[str]:
-        rules, count = self._rules, self._episodes.count
-        absent = {rules.columns[i] for absence in self._absences for i in absence.faults}
-        reasons = self._coverage.reasons(rules, absent, judge_fit=not count and not self._pending)
-        if self._pending:
-            reasons.append(f"An alarm at row {self._pending.row:,} has not been settled.")
-        return reasons
-
-    def _search(self, stop: int) -> tuple[Searched, Alarm | None]:
-        """Take one chunk of rows, or up to an alarm."""
-        history, rules, first = self._history, self._rules, self._row
-        size = chunk_rows(history.between(first, stop))
-        state, rows, count = history.piece(self._state, first, stop, size)
-        numbers = np.arange(first, first + count)
-        quiet = (numbers < self._holdoff.row) | (self._pending is not None)
-        limits = np.where(quiet[:, None], np.inf, rules.thresholds_at(numbers)).astype(rows.y.dtype)
-        state, searched = self._searcher(state, rows, padded(limits, size), count)
-        self._raise(state.status)
-        count = len(searched.statistic)
-        self._state, self._row = state, first + count
-        h, alarm = searched.statistic, None
-        if (h[-1] > limits[count - 1]).any():
-            row, limit = self._row - 1, limits[count - 1]
-            self._pending, lead = Pending(row, h[-1] > limit), int(np.argmax(h[-1] / limit))
-            alarm = Alarm(
-                id=event_id(row),
-                row=row,
-                fault=rules.names[lead],
-                statistic=float(h[-1, lead]),
-                threshold=float(limit[lead]),
-            )
+    def _next_decision(self) -> float:
+        """The row at which the pending alarm settles, or else at which the next review is due."""
         if self._pending is not None:
-            shares = (h / rules.thresholds_at(numbers[:count]))[
-                numbers[:count] >= self._pending.row
-            ]
-            self._peak = np.maximum(self._peak, shares.max(axis=0, initial=0))
-        history.mark(self._row, self._kept_state)
-        history.forget_before((self._pending.row if self._pending else self._row) - self._lookback)
-        return searched, alarm
+            return self._pending.row + self._rules.settle + 1
+        period = self._rules.period
+        following = -(-max(self._row, self._reviewed + 1) // period) * period
+        return following if self._teller.active else np.inf
 
-    def _settle(self, pending: Pending) -> list[Event]:
-        stop, peak, first = self._row, self._peak, max(0, pending.row - self._lookback)
-        # The search's own program finds the window's first state, so that its rounding does not
-        # depend on where the rows happened to be split.
-        self._rewind()
-        while self._row < first:
-            self._search(first)
-        self._history.marks[first] = self._kept_state
-        self._history.forget_before(first)
-        found = None
-        if self._rules.has_channels:
-            found = settle_channel(self._history, self._rules, *pending, stop, peak, self._episodes)
-        if found is None:
-            events, injections, self._holdoff = settle(
-                self._history, self._rules, self._holdoff, *pending, stop
-            )
-            self._history.inject(injections)
+    def _decide(self) -> list[Event] | None:
+        """Review the open episodes. If none has ended, settle any alarm and give its events.
+
+        While an alarm is pending its cause is in the rows, so a review could only count readings.
+        """
+        history, pending, stop, events = self._history, self._pending, self._row, None
+        if (back := self._teller.review(self._state, by_model=pending is None)) is not None:
+            self._armed = max(self._armed, back)
+        elif pending is None:
+            self._reviewed = stop
+            return None
         else:
-            events, absence, row = found
-            self._absences += [absence] if absence else []
-            self._holdoff = Holdoff(row)
-        self._pending, self._check = None, stop
-        self._rewind()
+            judgement = explain(history, self._rules, pending, stop)
+            events, back = self._teller.tell(judgement), judgement.armed
+            history.resets += [] if events else [back]
+            self._pending, self._armed, self._reviewed = (
+                None,
+                back,
+                max(self._reviewed, pending.row),
+            )
+        history.changed_from(back)
+        if back < stop or events:
+            self._row = max(history.marks)
+            self._state = history.marks[self._row]
         return events
 
-    def _recover(self) -> list[Episode]:
-        """Take back the channels that are healthy again, and give the episodes that this ends."""
-        stop, ended, waiting, holding = self._row, [], [], self._episodes.holding
-        ends: dict[Episode | None, int] = {}
-        for absence in self._absences:
-            end = check_recovery(self._history, self._rules, absence, stop - self._lookback, stop)
-            waiting += [absence] * (end is None)
-            episode = holding(absence.event)
-            ends[episode] = max(ends.get(episode, 0), absence.end, end or 0)
-        if len(waiting) < len(self._absences):
-            self._holdoff = self._holdoff._replace(row=max(self._holdoff.row, stop))
-            self._rewind()
-        self._absences = [x._replace(end=ends[holding(x.event)]) for x in waiting]
-        for episode, end in ends.items():
-            if episode is not None and all(holding(x.event) is not episode for x in waiting):
-                ended.append(self._episodes.end(episode, end))
-        self._check = stop + self._pipeline._window + 1
-        return ended
+    def _reasons(self) -> list[Reason]:
+        rules, teller = self._rules, self._teller
+        absent = {rules.columns[rules.names.index(x.fault)] for x in teller.active if x.fault}
+        reasons = self._coverage.reasons(
+            rules, absent - {-1}, not teller.count and not self._pending
+        )
+        if self._pending:
+            text = f"An alarm at row {self._pending.row:,} has not been settled."
+            reasons.append(Reason(text).about("pending"))
+        return reasons
 
-    def _end_floods(self) -> list[Episode]:
-        """With no channel left out for it, an unexplained episode ends once its alarms stop."""
-        if self._absences:
-            return []
-        row = self._pending.row if self._pending else self._row
-        return self._episodes.end_floods(row - 2 * self._pipeline._window - 2)
+    def _search(self, stop: float, alarms: list[Alarm]) -> Searched:
+        """Take one chunk of rows, or up to an alarm."""
+        history, rules, first, size = self._history, self._rules, self._row, self._pipeline.block
+        state, rows, flags, count = history.piece(self._state, int(stop), size)
+        numbers = np.arange(first, first + count)
+        quiet = (numbers < self._armed) | (self._pending is not None)
+        limits = np.where(quiet[:, None], np.inf, rules.thresholds_at(numbers)).astype(rows.y.dtype)
+        arguments = (state, rows, flags, padded(limits, size), np.int32(count))
+        taken, state, searched = launch(search_rows, self._pipeline, *arguments)
+        self._raise(state.status)
+        searched = jax.tree.map(lambda x: np.asarray(x)[: int(taken)], searched)
+        self._state, self._row = state, first + int(taken)
+        h, limit = searched.statistic[-1], limits[int(taken) - 1]
+        if (h > limit).any():
+            row, lead = self._row - 1, int(np.argmax(h / limit))
+            # A test that leaps over its threshold was not slow to see the cause.
+            reach = rules.window if (h / limit).max() > 2 and row > self._armed else rules.reach
+            self._pending = Pending(row, max(history.first, row - reach), [0.0] * len(h))
+            sizes = {"statistic": float(h[lead]), "threshold": float(limit[lead])}
+            alarms.append(Alarm(id=event_id(row), row=row, fault=rules.names[lead], **sizes))
+        if (pending := self._pending) is not None:
+            shares = (searched.statistic / rules.thresholds_at(numbers[: int(taken)]))[
+                max(pending.row - first, 0) :
+            ]
+            self._pending = pending._replace(
+                peaks=np.max([pending.peaks, *shares], axis=0).tolist()
+            )
+        if self._row % size == 0:
+            history.marks[self._row] = state
+            since = self._pending.row if self._pending else self._row
+            history.forget_before(since - rules.memory - rules.window)
+        return searched
 
     def _raise(self, status: Status) -> None:
         if not int(status.cause):

@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from .._health import LAGS
-from .._monitor.account import Told
-from .._monitor.coverage import MOST_CORRELATION, VARIANCE_FACTOR
+from .._monitor.constants import MOST_CORRELATION, VARIANCE_FACTOR
+from .account import Told
 from .record import Record
 
 OUTPUT, INPUT, ALERT, MUTED = "#1f5fa8", "#4d5866", "#c22f2f", "#a9b1bb"

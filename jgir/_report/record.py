@@ -12,16 +12,15 @@ from .._errors import InputError
 from .._files.logs import Log
 from .._files.logs.grid import Label
 from .._log_checks import as_log, for_inputs
-from .._monitor.account import Account, Clock
 from .._monitor.events import Diagnosis, Event
 from .._monitor.monitor import Monitor
 from .._types import Numbers
+from .account import Account, Clock
 from .envelope import Envelope
 from .health import ChannelHealth, HealthSums
 
 EVENTS_FIRST, EVENTS_STRONGEST = 20, 80
 _EPISODES = 100
-_VERBS = ("has", "is", "does")
 _SLICE_VALUES = 2**18
 
 
@@ -79,13 +78,8 @@ class Record:
     @property
     def doubted(self) -> np.ndarray:
         """For each output, whether the verdict has a doubt about it."""
-        account, p = self.account, self.monitor.model.outputs
-        # A reason calls a column by the name of its fault, if it has one.
-        own = {x.output: n for n, x in self.monitor.faults.items() if isinstance(x, ChannelFault)}
-        starts = [
-            tuple(f"{own.get(i, account.names[i])} {verb} " for verb in _VERBS) for i in range(p)
-        ]
-        return np.array([any(x.startswith(start) for x in account.reasons) for start in starts])
+        columns = [getattr(reason, "column", None) for reason in self.account.doubts]
+        return np.array([output in columns for output in range(self.monitor.model.outputs)])
 
     def add(self, log: Log | None, found: Diagnosis, clock: Clock | None = None) -> None:
         self._check(log, found)
@@ -95,7 +89,7 @@ class Record:
             first = self.span[0] if self.rows else self._label(0)
             self.span = (first, self._label(self.rows + len(log.y) - 1))
         self._add_events(found, clock or self._label)
-        rows = () if log is None else (log.y, log.running, log._logged)
+        rows = () if log is None else (log.y, log.running)
         self.account.add(found, clock or self._label, *rows)
         if log is not None:
             size = max(1, _SLICE_VALUES // (len(self.names) + len(self.faults)))

@@ -18,13 +18,13 @@ from .._files.atomic import write_atomically
 from .._files.logs import Log
 from .._health import OUTLIER
 from .._log_checks import as_times
-from .._monitor.account import Clock
 from .._monitor.events import Diagnosis
 from .._monitor.monitor import Monitor
 from .._monitor.sentences import counted, moment
 from .._step.filters import Robust, alpha_of, is_kalman, linear_part
 from .._types import Numbers
 from . import draw, wording
+from .account import Clock
 from .record import EVENTS_FIRST, Record, whole_log
 
 _EPISODES_LISTED, _FAULTS_LISTED, _OUTPUTS_LISTED = 10, 12, 60

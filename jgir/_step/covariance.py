@@ -45,10 +45,14 @@ class Covariance(NamedTuple):
 
 
 class Doubt(NamedTuple):
-    """Readings to do without, and the inputs' errors. Only a state with an excess can take them."""
+    """Readings to do without, the inputs' errors, and variance to add to each reading.
+
+    Only a state with an excess can take them.
+    """
 
     rejected: Bool[Array, " p"]
     input_std: Float[Array, " l"] | None
+    variance: Float[Array, " p"] | float = 0.0
 
 
 class Measurement(NamedTuple):
@@ -125,7 +129,7 @@ def measurement_update(
     own = whole = _correct(filter, state.P, row | {"R": R}, present | stands_in, *splits)
     if bridges_gaps(filter):
         own = own._replace(bound_holds=own.bound_holds & seen.all())
-    slack = jnp.where(present, slack, 0)
+    slack = jnp.where(present, slack, 0) + (0 if doubt is None else doubt.variance)
     if state.excess is not None:
         split = splits[1] if splits else None
         whole = correct_excess(own, state.excess, row, seen | stands_in, slack, input_std, split)

@@ -167,12 +167,14 @@ def advance_window(
 ) -> tuple[Window, Float[Array, ""]]:
     """Open a candidate, drop the oldest, take in one row, and give the largest h (52).
 
-    If each age's G is given, the signatures have settled and are left as they are.
+    If each age's G is given, Gamma is not needed and is left as it is.
     """
-
     signatures, d = window.candidates
     if G is None:
         signatures, G = advance_signatures(signatures, row, shape)
+    else:
+        energy = (G[:, :, None] * G[:, None]).sum(axis=0)
+        signatures = signatures._replace(E=_older(signatures.E) + energy)
     d = jax.vmap(correlate, (-1, -1, None), -1)(_older(d), G, innovation.white)
     candidates = Candidate(signatures, d)
     h = jax.vmap(score, -1)(candidates)

@@ -61,7 +61,7 @@ def test_fit_aligns_logs_and_leaves_out_the_stops(cli):
     write("B.csv", 1000, 300)
     outcome = cli("fit A.csv B.csv --outputs a --time t --cycle 1day --running on -o f.toml")
     assert "Fitted 570 rows" in outcome.out and "warning" not in outcome.err
-    assert Path("f.toml").read_text().startswith("format = 2")
+    assert Path("f.toml").read_text().startswith("format = 3")
     write("later.csv", 2011, 200, off=slice(40, 60), fault=slice(150, None))
     outcome = cli("detect f.toml later.csv --json")
     assert [event["onset"] for event in json.loads(outcome.out)["events"]] == [150]

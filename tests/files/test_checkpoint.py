@@ -49,11 +49,11 @@ def test_another_monitors_checkpoint_is_refused(saved, other):
 def test_a_later_format_asks_for_an_upgrade(saved):
     arrays = dict(np.load(saved, allow_pickle=False))
     header = json.loads(arrays["header"].tobytes())
-    assert header["format"] == 2
-    arrays["header"] = np.frombuffer(json.dumps(header | {"format": 3}).encode(), np.uint8)
+    assert header["format"] == 3
+    arrays["header"] = np.frombuffer(json.dumps(header | {"format": 4}).encode(), np.uint8)
     with saved.open("wb") as file:
         np.savez(file, **arrays)
-    with pytest.raises(jgir.InputError, match=r"format 3.*Upgrade"):
+    with pytest.raises(jgir.InputError, match=r"format 4.*Upgrade"):
         jgir.load_checkpoint(saved, plants.monitor())
 
 

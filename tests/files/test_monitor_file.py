@@ -71,7 +71,7 @@ def test_a_file_saved_on_windows_reads_the_same(written, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format = 1", "format = 3", "format 3.*Upgrade"),
+        ("format = 1", "format = 4", "format 4.*Upgrade"),
         ("format = 1", "", "format = 1"),
         ("format = 1", "format = [", "TOML"),
         ("threshold =", "treshold =", r"\[faults.leak\].*'treshold'.*Did you mean threshold"),

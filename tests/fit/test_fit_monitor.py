@@ -88,15 +88,13 @@ def test_dynamics_beyond_the_order_are_pointed_out():
         jgir.fit_monitor(y, u, robust=False, **OPTIONS)
 
 
-def test_thresholds_follow_the_peak_unless_it_stands_alone():
-    folds = [np.ones((200, 3)) for _ in range(5)]
-    for fold in folds:
-        fold[7, 1] = 4 * gaussian_peak(1000)
-    folds[3][9, 2] = 1e4
-    limits = set_thresholds(folds, np.split(np.arange(1000), 5), 1e4, 1.5)
-    np.testing.assert_allclose(limits.threshold / limits.threshold[0], [1, 4, 3])
-    assert limits.suspect.tolist() == [False, False, True]
-    assert limits.peak_row[2] == 609
+def test_thresholds_follow_the_tail_and_not_a_few_wild_rows():
+    statistic = np.ones((5000, 3))
+    statistic[::100, 1] = 4 * gaussian_peak(1000)
+    statistic[[609, 2000, 2001, 4500], 2] = 1e4
+    limits = set_thresholds(statistic, 1e4, 1.5)
+    np.testing.assert_allclose(limits.threshold / limits.threshold[0], [1, 4, 1])
+    assert limits.peak[2] == 1e4
 
 
 @pytest.mark.parametrize(

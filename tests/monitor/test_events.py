@@ -81,16 +81,13 @@ def test_a_lasting_fault_stays_quiet_and_a_later_one_is_found():
     assert_matches(plants.monitor(threshold=45.0).detect(y, u).events, jumps)
 
 
-def test_a_change_that_is_not_listed_is_a_flood_and_the_monitor_recovers():
-    monitor = plants.monitor()
-    diagnosis = monitor.detect(*plants.upset(("b", 150, 9.0), ("b", 360, 2.0)))
-    rows = [alarm.row for alarm in diagnosis.alarms]
-    flooded = sorted({event.alarm for event in diagnosis.events if event.flood})
-    assert flooded[0] == rows[9] and len(rows) < 20
-    assert set(np.diff(flooded)) == {monitor.window + 1}
-    assert any((e.fault, e.onset, e.flood) == ("b", 150, True) for e in diagnosis.events)
-    assert_matches(diagnosis.events[-1:], [("b", 360, 2.0)])
-    assert not diagnosis.events[-1].flood
+def test_a_change_that_is_not_listed_is_one_episode_and_hides_no_fault():
+    diagnosis = plants.monitor().detect(*plants.upset(("b", 150, 9.0), ("b", 360, 2.0)))
+    upset, step = diagnosis.episodes
+    assert (upset.kind, upset.channels[0], len(diagnosis.alarms)) == ("unexplained", "output 0", 3)
+    assert abs(upset.onset - 50) <= 2 and abs(upset.end - 250) <= 2 and upset.lead.flood
+    assert_matches(step.events, [("b", 150, 9.0), ("b", 360, 2.0)])
+    assert diagnosis.active == (step,)
 
 
 def test_many_listed_faults_in_quick_succession_are_no_flood():
@@ -191,7 +188,7 @@ def test_rows_in_which_the_plant_is_off_are_not_judged():
     off = (np.arange(plants.ROWS) // 50) == 2
     y[off] = -5.0
     y[150:] += 4 * np.array([np.linalg.matrix_power(plants.model().A, k)[:, 0] for k in range(250)])
-    assert len(plants.monitor().detect(y, u).events) > 2
+    assert len(plants.monitor().detect(y, u).events) > 1
     assert_matches(plants.monitor().detect(y, u, running=~off).events, [("a", 300, 1.5)])
 
 

@@ -26,7 +26,7 @@ def breaks(old, new):
     """Why a call that was valid for the parameters `old` may fail, or change, with `new`."""
     found, unmatched = [], list(new)
     for place, (name, kind, *default) in enumerate(old):
-        if name.startswith("_"):
+        if name.startswith("_") and default:
             continue
         if kind in POSITIONAL:
             same = new[place : place + 1]

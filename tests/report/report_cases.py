@@ -6,8 +6,6 @@ import numpy as np
 
 import jgir
 from jgir._files.logs import Log
-from jgir._monitor.episodes import Episodes
-from jgir._monitor.events import Diagnosis, latest
 
 
 def monitor(names=("a", "b"), threshold=20.0, faults=None):
@@ -40,15 +38,24 @@ def event(onset, fault="a", **changes):
     return dataclasses.replace(plain, **changes)
 
 
+def episode(first, *later):
+    fault, channels = None if first.flood else first.fault, first.channels or (first.fault,)
+    span = {"onset": first.onset, "alarm": first.alarm, "end": (first, *later)[-1].end}
+    events = (first, *later)
+    return jgir.Episode(
+        id=first.id, fault=fault, kind=first.kind, channels=channels, events=events, **span
+    )
+
+
 def noise(rows=400, columns=2):
     return np.random.default_rng(0).normal(size=(rows, columns))
 
 
 def diagnosis(whitened, events=(), **changes):
     parts = {"alarms": (), "withdrawn": (), "statistic": np.nan_to_num(whitened) ** 2}
-    parts["episodes"] = latest(list(map(Episodes(reach=5).add, events)))
+    parts["episodes"] = tuple(map(episode, events))
     parts["verdict"] = "fault" if events else "healthy"
-    return Diagnosis(events=tuple(events), whitened=whitened, **parts | changes)
+    return jgir.Diagnosis(events=tuple(events), whitened=whitened, **parts | changes)
 
 
 def log(y, names=("a", "b"), **more):

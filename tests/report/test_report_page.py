@@ -9,7 +9,7 @@ from report import report_cases as cases
 import jgir
 from jgir._files.logs import Columns, iter_log
 from jgir._intervals import with_error
-from jgir._report import Report, write_report
+from jgir._report.report import Report, write_report
 
 pytestmark = pytest.mark.filterwarnings("error")
 

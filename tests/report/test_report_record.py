@@ -6,9 +6,9 @@ from report import report_cases as cases
 from statsmodels.tsa.stattools import acovf
 
 import jgir
-from jgir._report import Report
 from jgir._report.envelope import BINS, Envelope
 from jgir._report.record import Record
+from jgir._report.report import Report
 
 
 def collected(monitor, white, events=(), chunk=10**6, names=("a", "b")):

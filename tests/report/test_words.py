@@ -5,8 +5,9 @@ import pytest
 from report import report_cases as cases
 from scipy import signal
 
-from jgir._monitor.account import Account
-from jgir._monitor.coverage import Coverage
+from jgir._monitor.sentences import describe
+from jgir._monitor.verdict import Coverage
+from jgir._report.account import Account
 
 ROWS = np.arange(400)
 
@@ -106,6 +107,6 @@ def test_rows_that_could_not_be_judged_are_not_counted_as_healthy():
 
 def test_spikes_close_together_are_not_told_as_one_long_spike():
     spikes = (cases.event(row, kind="impulse", end=row + 1) for row in (100, 102))
-    assert told(*spikes).sentence == (
+    assert describe(cases.episode(*spikes), sensor=True) == (
         "a has repeated spikes, the clearest of +1.50 ± 0.25, from row 100 until row 103."
     )

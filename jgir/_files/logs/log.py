@@ -17,7 +17,7 @@ class Log:
     `y` is (T, p) with NaN for a missing sample, `u` is (T, l) or None, and each of `parameters`
     is (T,). `time` is (T,), of datetime64 (in UTC if the log has a zone) or numbers, or None.
     `period` is spelt as the option of that name. `notes` tell what was filled, held, skipped
-    or guessed. If inputs were held through rows with no output, `u` is a `HeldInputs`.
+    or guessed. If the log lacked values of an input, `u` is a `HeldInputs`.
     `running` is (T,), True where the option of that name holds, or None without it.
     With `resample="none"` there is no grid, and `dt` (T,) has the time from each row to the next:
     in seconds for dates, and 0 after the last row.
@@ -35,7 +35,6 @@ class Log:
     _grid: Grid | None = dataclasses.field(default=None, repr=False)
     running: np.ndarray | None = None
     dt: np.ndarray | None = None
-    _logged: np.ndarray | None = dataclasses.field(default=None, repr=False)
 
     def time_label(self, row: int) -> Label:
         """Give the time of a row of the whole log, ready for JSON, or None with no time column.
@@ -58,16 +57,12 @@ def steps_after(ticks: np.ndarray, following: Any, kind: str) -> np.ndarray:
     return steps / (1 if kind == "number" else SECOND)
 
 
-def running_in(columns: Columns, values: np.ndarray) -> np.ndarray | None:
+def running_in(columns: Columns, values: np.ndarray, absent: np.ndarray) -> np.ndarray | None:
     """Tell where the plant runs. The last axis of `values` follows `columns.numbers`."""
-    return None if columns.condition is None else columns.condition.holds(values[..., -1])
-
-
-def as_logged(columns: Columns, values: np.ndarray, absent: np.ndarray) -> np.ndarray:
-    """The inputs and then any column of `running`, with NaN where their values were only held."""
-    p = len(columns.outputs)
-    held = [*range(p, p + len(columns.inputs)), *([-1] if columns.condition else [])]
-    return np.where(absent[..., held], np.nan, values[..., held])
+    if columns.condition is None:
+        return None
+    running, filled = np.asarray(columns.condition.holds(values[..., -1])), absent[..., -1]
+    return with_held(running, np.zeros_like(filled), filled)
 
 
 def split_roles(
@@ -84,6 +79,6 @@ def split_roles(
     held = absent[..., p:end] & absent[..., :p].all(axis=-1, keepdims=True)
     return (
         values[..., :p],
-        with_held(values[..., p:end], held) if columns.inputs else None,
+        with_held(values[..., p:end], held, absent[..., p:end]) if columns.inputs else None,
         parameters,
     )

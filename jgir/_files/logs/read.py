@@ -14,7 +14,7 @@ from .cells import Decoder
 from .columns import Columns
 from .grid import Grid
 from .join import is_several, merged, read_files, read_tags
-from .log import Log, as_logged, running_in, split_roles, steps_after
+from .log import Log, running_in, split_roles, steps_after
 from .missing import Suspects
 from .samples import Holder, Samples, finest, place, placer_for
 from .series import read_series
@@ -88,7 +88,7 @@ def read_log(
     def joined(arrays: list[Any]) -> Any:
         return None if arrays[0] is None else np.concatenate(arrays)
 
-    arrays = ("y", "u", "time", "running", "dt", "_logged")
+    arrays = ("y", "u", "time", "running", "dt")
     return dataclasses.replace(
         chunks[-1],
         start=0,
@@ -122,9 +122,8 @@ def iter_log(source: Any, columns: Columns, chunk_rows: int = 65_536) -> Iterato
             period=grid.period.option if grid and grid.period else None,
             notes=tuple(reader.notes) if following is None else (),
             _grid=grid,
-            running=running_in(columns, values),
+            running=running_in(columns, values, absent),
             dt=dt,
-            _logged=as_logged(columns, values, absent),
         )
         start += len(values)
 

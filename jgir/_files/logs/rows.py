@@ -19,7 +19,7 @@ from .join import no_tag
 from .layout import Head, Layout, filled_width, is_comment, split
 from .live_clock import Entry, LiveClock, Pieces
 from .live_steps import LiveSteps
-from .log import as_logged, running_in, split_roles
+from .log import running_in, split_roles
 from .numbers import CellError, parse_number
 from .replay import Progress, Replay, checksum
 from .samples import Holder
@@ -33,7 +33,7 @@ _UNNAMED_ROWS = 5  # of numbers, after which the header is taken not to come
 class LogRow:
     """One sample: `y` (p,) with NaN for missing, `u` (l,) or None, and the label of its time.
 
-    `problem` says why a malformed row counts as missing. `logged` is as `as_logged` gives it.
+    `problem` says why a malformed row counts as missing.
     `dt` is as in a `Log`.
     """
 
@@ -42,8 +42,7 @@ class LogRow:
     parameters: dict[str, float]
     time: Label = None
     problem: str | None = None
-    running: bool = True
-    logged: np.ndarray | None = None
+    running: Any = True
     dt: float | None = None
 
 
@@ -291,9 +290,9 @@ class RowReader:
         ):
             y, u, parameters = split_roles(self._columns, row, absent)
             entries = {name: float(value) for name, value in parameters.items()}
-            running = running_in(self._columns, row)
-            on, logged = running is None or bool(running), as_logged(self._columns, row, absent)
-            rows.append(LogRow(y, u, entries, mark[0], mark[1], on, logged, *mark[2:]))
+            running = running_in(self._columns, row, absent)
+            on = True if running is None else running
+            rows.append(LogRow(y, u, entries, mark[0], mark[1], on, *mark[2:]))
         return rows
 
 

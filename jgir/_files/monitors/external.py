@@ -4,8 +4,9 @@ from typing import Any
 
 from ..._errors import InputError
 from ..._faults import Step
+from ..._fingerprint import fingerprint as fingerprint_of
 from ..._model import AbstractModel, Model
-from ..._monitor.monitor import Monitor, _fingerprint
+from ..._monitor.monitor import Monitor
 from ..._step.filters import Kalman
 from ..logs import Columns
 from . import schema
@@ -66,4 +67,4 @@ def with_table(model: AbstractModel, table: dict[str, Any]) -> AbstractModel:
 
 def fingerprint(model: AbstractModel) -> str:
     """Knows a model as a checkpoint does: by what it computes, and not by its text."""
-    return _fingerprint(Monitor(model, Kalman(), {"any": Step()}, {"any": 1.0}))[:16]
+    return fingerprint_of(Monitor(model, Kalman(), {"any": Step()}, {"any": 1.0}))[:16]

@@ -332,7 +332,9 @@ class MonitorFile:
         for role, names in (("output", self.columns.outputs), ("input", self.columns.inputs)):
             if table["column"] in names:
                 place: dict[str, Any] = {role: names.index(table["column"])}
-                return ChannelFault(model, **place, kinds=table.get("kinds"))
+                return ChannelFault(
+                    model, **place, kinds=table.get("kinds"), resolution=table.get("resolution")
+                )
         raise InputError(f"column must be one of the outputs or inputs, but is {table['column']!r}")
 
     def _read_stored(self, table: dict[str, Any]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from ..._errors import InputError
 from ..._faults import Impulse, Ramp, Step
 from ..logs import Columns
 
-FORMAT = 2
+FORMAT = 3
 """The latest format. A file is written in the earliest that can hold it."""
 SHAPES = {"impulse": Impulse, "step": Step, "ramp": Ramp}
 VARYING = tuple("ABCDQRN")
@@ -52,7 +52,16 @@ _KEYS = {
     "unknown_inputs": ["state", "sensor"],
     "filter": ["alpha", "S", "L", "periodic", "bridge_gaps", "clip", "patience"],
     "search": ["window", "min_age", "settle"],
-    "faults": ["shape", "state", "sensor", "parameters", "threshold", "column", "kinds"],
+    "faults": [
+        "shape",
+        "state",
+        "sensor",
+        "parameters",
+        "threshold",
+        "column",
+        "kinds",
+        "resolution",
+    ],
     "scenario": ["rows", "x0", "u", "noise", "controller", "period", "plant", *NOISE],
 }
 _READING = ("running", "missing", "tag", "value", "resample", "duplicates")
@@ -61,6 +70,7 @@ _SINCE_FORMAT_2 = {
     "columns": _READING,
     "model": (*CYCLE, *EXTERNAL, "unknown"),
 }
+_RESOLUTION = "a fault has a resolution"
 _FLAGS = ("continuous", "periodic", "bridge_gaps", "header", "external")
 
 
@@ -105,7 +115,7 @@ def parse(text: str) -> dict[str, Any]:
         raise InputError("each fault must be a table with a name: [faults.NAME]")
     for name, fault in tables["faults"].items():
         check_keys(fault, _KEYS["faults"], f"[faults.{name}]")
-        if "column" not in fault and "kinds" not in fault:
+        if not fault.keys() & {"column", "kinds", "resolution"}:
             choose(fault.get("shape"), SHAPES, f"[faults.{name}] shape")
         elif "column" not in fault or fault.keys() & {"shape", "state", "sensor", "parameters"}:
             raise InputError(
@@ -124,7 +134,8 @@ def parse(text: str) -> dict[str, Any]:
 
 
 def format_needed(tables: dict[str, Any]) -> int:
-    return 2 if _later_keys(tables) else 1
+    later = _later_keys(tables)
+    return 3 if _RESOLUTION in later else 2 if later else 1
 
 
 def _later_keys(tables: dict[str, Any]) -> list[str]:
@@ -134,6 +145,7 @@ def _later_keys(tables: dict[str, Any]) -> list[str]:
     keys = {key for x in faults if isinstance(x, dict) for key in x if x[key] is not None}
     controller, alpha = _value(tables, "scenario", "controller"), _value(tables, "filter", "alpha")
     later = {
+        _RESOLUTION: "resolution" in keys,
         "a fault has a column": "column" in keys,
         "a fault has parameters": "parameters" in keys,
         "[columns] time is a list": isinstance(_value(tables, "columns", "time"), list | tuple),

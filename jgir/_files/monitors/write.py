@@ -78,6 +78,7 @@ def monitor_text(
             table = {
                 "column": column,
                 "kinds": dict(zip(fault.kinds, np.asarray(fault.weights).tolist(), strict=True)),
+                "resolution": fault.resolution,
             }
         elif table["shape"] is None:
             raise InputError(f"the fault {name!r} has a shape of its own, which no file can hold")

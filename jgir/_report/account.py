@@ -11,11 +11,13 @@ from jaxtyping import Bool, Float
 
 from .._channel import STUCK, column_of
 from .._model import Model
-from .coverage import FEWEST_VALUES
-from .events import Diagnosis, Episode
-from .monitor import Monitor
-from .sentences import by_row, counted, describe, describe_estimate, headline, listed
-from .watcher import Watcher
+from .._monitor.constants import FAR, FEWEST_ROWS
+from .._monitor.events import Diagnosis, Episode
+from .._monitor.monitor import Monitor
+from .._monitor.sentences import by_row, counted, describe, listed
+from .._monitor.verdict import verdict
+from .._monitor.watcher import Watcher
+from .sentences import describe_estimate, headline
 
 Clock = Callable[[int], Any]
 """Gives a row's time, ready for JSON, or None if it is not known."""
@@ -76,43 +78,6 @@ class Told:
         return self.episode.lead.statistic / self.episode.lead.threshold
 
 
-@dataclasses.dataclass
-class _Hold:
-    """The longest stretch through which a column's last value stood in for missing ones."""
-
-    rows: int = 0
-    values: int = 0
-    last: float | None = None
-    repeats: bool = False
-    current: Sequence[int] = (0, 0)
-    """The length and the first row of the stretch since the last value."""
-    longest: Sequence[int] = (0, 0)
-
-    def add(self, start: int, logged: np.ndarray, due: np.ndarray, matters: np.ndarray) -> None:
-        """A value is `due` in some rows, and its lack `matters` in some of those."""
-        present = ~np.isnan(logged)
-        values = logged[present]
-        self.rows, self.values = self.rows + int((due | present).sum()), self.values + len(values)
-        if len(values):
-            self.repeats |= bool(values[0] == self.last or (values[1:] == values[:-1]).any())
-            self.last = float(values[-1])
-        rows = np.flatnonzero(matters & ~present)
-        after = np.cumsum(present)[rows]
-        lengths = np.bincount(after, minlength=len(values) + 1)
-        firsts = np.append(start + rows, 0)[np.searchsorted(after, np.arange(len(lengths)))]
-        if self.current[0]:
-            lengths[0], firsts[0] = lengths[0] + self.current[0], self.current[1]
-        self.current = int(lengths[-1]), int(firsts[-1])
-        if lengths[at := lengths.argmax()] > self.longest[0]:
-            self.longest = int(lengths[at]), int(firsts[at])
-
-    @property
-    def too_long(self) -> bool:
-        wait = (self.rows - self.longest[0]) / max(self.values, 1)
-        # A column that never repeats a value may be logged on change, and so may rest for long.
-        return self.longest[0] > max(FEWEST_VALUES, (3 if self.repeats else 20) * wait)
-
-
 class Account:
     """Gathers the diagnoses of a log's pieces.
 
@@ -137,11 +102,12 @@ class Account:
         self._first_value = np.full(model.outputs, np.inf)
         self._stops: list[list[int]] = []
         """The first row and the end of each stop that may still matter."""
-        self._holds = [_Hold() for _ in range(model.inputs + 1)]
-        """For each input, and then for the column that says when the plant runs."""
+        self._least_std = np.full(model.outputs, np.inf)
         self._told: dict[str, Told] = {}
         self.rows = self.off = self.empty = self.count = 0
         self.verdict, self.reasons = "inconclusive", ()
+        self.doubts: Sequence[str] = ()
+        """The monitor's own reasons, which also say what they are about."""
 
     @property
     def episodes(self) -> list[Told]:
@@ -178,8 +144,8 @@ class Account:
 
     def doubt(self, reason: str) -> None:
         """Add a reason that no row could show."""
-        self.verdict = "fault" if self.count else "inconclusive"
         self.reasons = (*self.reasons, reason)
+        self.verdict = verdict(self.count, self.reasons)
 
     def estimate(self, told: Told) -> str | None:
         """A sentence on what the episode's sensor should read."""
@@ -191,20 +157,18 @@ class Account:
     def snapshot(self) -> dict[str, Any]:
         """What `resume` needs besides the watcher, ready for JSON."""
         times = [pair for told in self._told.values() for pair in told.times.items()]
-        saved = {"times": times, "stops": self._stops, "unjudged": [self.off, self.empty]}
-        return saved | {"holds": list(map(dataclasses.asdict, self._holds))}
+        return {"times": times, "stops": self._stops, "unjudged": [self.off, self.empty]}
 
     def resume(self, watcher: Watcher, saved: Mapping[str, Any]) -> None:
         """Go on from a checkpoint, which holds only the episodes that may still change."""
-        kept, self.rows = watcher._remember(), watcher.rows
-        self._first_value[kept.coverage.present > 0] = 0
+        teller, self.rows = watcher._teller, watcher.rows
+        self._first_value[watcher._coverage.present > 0] = 0
         self._stops, times = saved.get("stops", []), dict(saved.get("times", []))
         self.off, self.empty = saved.get("unjudged", (0, 0))
-        self._holds = [_Hold(**hold) for hold in saved.get("holds", ())] or self._holds
-        for episode in kept.episodes.live:
+        for episode in (*teller.changed.values(), *teller.active):
             self._tell(episode, times.get, self.rows)
         self._apply_stops(times.get)
-        self.count = kept.episodes.count
+        self.count, teller.changed = teller.count, {}
 
     def add(
         self,
@@ -212,27 +176,18 @@ class Account:
         clock: Clock,
         y: Float[np.ndarray, "T p"] | None = None,
         running: Bool[np.ndarray, " T"] | None = None,
-        logged: Float[np.ndarray, "T held"] | None = None,
     ) -> list[Told]:
-        """Take the next rows with their diagnosis. Gives the episodes that they changed.
-
-        `logged` has the inputs and then any column behind `running`, with NaN where one was held.
-        """
+        """Take the next rows with their diagnosis. Gives the episodes that they changed."""
         start, size = self.rows, len(found.statistic)
-        running = np.ones(size, bool) if running is None else running[:size]
+        running = np.ones(size, bool) if running is None else np.asarray(running[:size])
         self.rows, self.off = start + size, self.off + int((~running).sum())
         self.verdict, self.reasons = found.verdict, tuple(map(self.renamed, found.reasons))
+        self.doubts = found.reasons
         if y is not None and size:
             seen = ~np.isnan(y[:size]) & running[:, None]
             self.empty += int((running & ~seen.any(axis=1)).sum())
             first = np.where(seen.any(axis=0), start + seen.argmax(axis=0), np.inf)
             self._first_value = np.minimum(self._first_value, first)
-            if logged is not None:
-                filled = (~np.isnan(y[:size])).sum(axis=1) > 0
-                self._note_holds(start, logged[:size], filled, running)
-        if doubts := self._long_holds():
-            self.verdict = "inconclusive" if self.verdict == "healthy" else self.verdict
-            self.reasons = (*self.reasons, *doubts)
         new = {event.id for event in found.events}
         self.count += sum(episode.id in new for episode in found.episodes)
         changed = [self._tell(episode, clock, start) for episode in found.episodes]
@@ -242,20 +197,18 @@ class Account:
         if y is not None and len(found.estimate):
             if not isinstance(self._monitor.model, Model):
                 self._noise = np.fmin(self._noise, np.fmin.reduce(found.estimate_std))
-            rows = start + np.flatnonzero(running)
+            rows, estimate = start + np.flatnonzero(running), self._trusted(found, start)
             for told in self._told.values():
-                _read(told, rows, start, y, found.estimate, clock)
+                _read(told, rows, start, y, estimate, clock)
         self._thin()
         return changed
 
     def _tell(self, episode: Episode, clock: Clock, start: int) -> Told:
         channels = tuple(dict.fromkeys(map(self.renamed, episode.channels)))
         episode = dataclasses.replace(episode, channels=channels)
-        earlier = [self._told.pop(event.id) for event in episode.events if event.id in self._told]
-        self.count -= sum(told.episode.id != episode.id for told in earlier)
+        earlier = [self._told.pop(episode.id)] if episode.id in self._told else []
         known = {row: time for told in earlier for row, time in told.times.items()}
-        # An unexplained episode is ended long after, at the row that follows its last alarm.
-        rows = {episode.onset, episode.alarm, episode.end or episode.events[-1].alarm + 1}
+        rows = {episode.onset, episode.alarm, episode.end or episode.onset}
         rows |= {told.stop for told in earlier if told.stop is not None}
         times = {row: clock(row) if known.get(row) is None else known[row] for row in rows}
         places = [self._place(name) for name in episode.channels]
@@ -273,34 +226,14 @@ class Account:
         self._told[episode.id] = told
         return told
 
-    def _note_holds(
-        self, start: int, logged: np.ndarray, filled: np.ndarray, running: np.ndarray
-    ) -> None:
-        """Rows with no output are a gap in the whole log, which the monitor allows for."""
-        for hold, column in zip(self._holds, logged.T, strict=False):
-            if hold is self._holds[-1]:
-                hold.add(start, column, filled, filled & ~running)
-            else:
-                hold.add(start, column, filled & running, filled & running)
-
-    def _long_holds(self) -> list[str]:
-        inputs = self.names[self._monitor.model.outputs :]
-        texts = [
-            (name, "A held value stood in, which may hide a fault or look like one.")
-            for name in inputs
-        ]
-        texts.append(
-            (
-                "The column that says when the plant runs",
-                "It was held at off, so they were not judged.",
-            )
-        )
-        return [
-            f"{name} has no values in {counted(hold.longest[0], 'row')} from "
-            f"{by_row(hold.longest[1])}. {effect}"
-            for hold, (name, effect) in zip(self._holds, texts, strict=True)
-            if hold.too_long
-        ]
+    def _trusted(self, found: Diagnosis, start: int) -> np.ndarray:
+        """The estimate, with NaN where the filter has lost the plant."""
+        self._least_std = np.fmin(self._least_std, np.fmin.reduce(found.estimate_std))
+        estimate = np.where(found.estimate_std < FAR * self._least_std, found.estimate, np.nan)
+        for upset in (told.episode for told in self._told.values() if told.episode.fault is None):
+            first, end = upset.onset - start, (upset.end or self.rows) - start
+            estimate[max(first, 0) : max(end, 0)] = np.nan
+        return estimate
 
     def _note_stops(self, start: int, running: np.ndarray) -> None:
         edges = start + np.flatnonzero(np.diff(~running, prepend=False, append=False))
@@ -316,7 +249,7 @@ class Account:
         crossed = []
         for told in self._told.values():
             episode = told.episode
-            later = (a for a, b in self._stops if b + FEWEST_VALUES > episode.onset)
+            later = (a for a, b in self._stops if b + FEWEST_ROWS > episode.onset)
             told.estimated_until = min(episode.end or np.inf, next(later, np.inf))
             # That a sensor is still frozen or silent shows without an operating point.
             if told.stop is None and episode.end is None and episode.kind not in STUCK:
@@ -326,7 +259,7 @@ class Account:
                     told.times[told.stop] = told.times.get(told.stop) or clock(told.stop)
                     crossed.append(told)
         bounds = {row for told in self._told.values() for row in (told.estimated_until, told.stop)}
-        recent = self.rows - 4 * self._monitor.window - self._monitor.settle - FEWEST_VALUES
+        recent = self.rows - 4 * self._monitor.window - self._monitor.settle - FEWEST_ROWS
         self._stops = [stop for stop in self._stops if stop[1] > recent or stop[0] in bounds]
         return crossed
 
@@ -335,7 +268,7 @@ class Account:
         if told.sensor is None or (lead.ambiguous and lead.runner_up != lead.fault):
             return False
         # The filter takes a sensor's operating point from its own healthy rows.
-        anchored = self._first_value[told.sensor] + FEWEST_VALUES <= told.episode.onset
+        anchored = self._first_value[told.sensor] + FEWEST_ROWS <= told.episode.onset
         # A watcher does not revise its rows for an event that the end of the log settles.
         return bool(anchored) and lead.settled - lead.alarm >= self._monitor.settle
 

@@ -1,0 +1,36 @@
+"""Every number that decides a diagnosis, besides the monitor's own thresholds, and its reason."""
+
+CLEAR_LEAD = 6.0
+"""A lead in h of this much is a likelihood ratio of 20. With less, both explanations are told."""
+ONSET_DROP = 7.35
+"""Onsets whose h is within this of the best form a 95% set (Siegmund's likelihood-ratio set)."""
+CHANCE = 1e-4
+"""What a right model shows less often than this in one try is not put down to luck."""
+GAUSSIAN_TAIL = 1e-7
+"""About what a threshold allows one trial. One that is higher shows how far h is inflated."""
+OUTLIER = 4.0
+"""Sums take an error only up to this many standard deviations, so that a spike is nothing else."""
+VARIANCE_FACTOR = 3.0
+"""The noise of a real plant changes by itself, so a variance must change by more to count."""
+MOST_CORRELATION = 0.4
+"""Errors that are more correlated than this follow a pattern, and are not noise."""
+LEAST_GAIN = 1.15
+"""A gain within this factor of 1 is within what the model of a real plant gets wrong."""
+FAR = 10.0
+"""An order of magnitude: what is that many times larger is out of all proportion."""
+FEWEST_ROWS = 20
+"""Fewer rows give a variance only to within a third, so they show neither health nor a kind."""
+LONGEST_IMPULSE = 5
+"""A glitch of up to this many rows is one impulse. Any values at all would fit a longer one."""
+TOGETHER = 10
+"""A weak fault is dated to about this many rows, so faults that close may have one cause."""
+MOST_FAULTS = 6
+"""More causes than this in one window explain nothing, and so no more columns are tried at once."""
+REACH = 3
+"""The slow tests alarm long after the onset, which is therefore sought this many windows back."""
+SPANS = (1, 4, 16)
+"""The rows over which a deviation is taken: a spike, a burst, and a lasting change."""
+MEMORY = {"ramp": 100, "gain": 50, "oscillation": 40}
+"""The rows that these tests remember. Stored thresholds hold only for these."""
+STILL = 1e-3
+"""A covariance that changes by less in a row would move a statistic by far less than its noise."""

@@ -1,0 +1,234 @@
+"""The second stage: what began by an alarm, going by the rows around it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from .._model import plant_states
+from .._step.filters import Robust, is_kalman
+from .constants import CHANCE, FAR, FEWEST_ROWS, MOST_FAULTS, OUTLIER, TOGETHER, VARIANCE_FACTOR
+from .evidence import Hypothesis, Segment
+from .history import History, Injection, Treatment
+from .loops import Recorded
+from .readings import stuck, wild
+from .refit import injections, refit
+from .rules import Rules
+from .search import Explanation, Finding, Search, candidates
+
+
+class Pending(NamedTuple):
+    """An alarm that has not settled. `peaks` are each statistic's since, over its threshold."""
+
+    row: int
+    first: int
+    """The earliest onset to try."""
+    peaks: list[float]
+
+
+class Upset(NamedTuple):
+    """A change that no listed fault explains. `variance` is the noise that would account for it."""
+
+    hypothesis: Hypothesis
+    threshold: float
+    outputs: list[int]
+    """Those that deviate, strongest first."""
+    variance: list[float]
+
+
+class Judgement(NamedTuple):
+    """What began by the alarm. With `exact`, what is left is the white noise of a right model."""
+
+    search: Search
+    findings: list[Finding]
+    upset: Upset | None
+    armed: int
+    """The first row that may raise the next alarm."""
+    settled: int
+    exact: bool
+
+
+class Window:
+    """The rows from `first` on, to be taken through the filter under these treatments."""
+
+    def __init__(
+        self, history: History, rules: Rules, first: int, alarm: int, treatments: list[Treatment]
+    ) -> None:
+        self.history, self.rules, self.treatments = history, rules, treatments
+        self.first, self.alarm, self.state = first, alarm, history.state_at(first)
+
+    def segment(
+        self, stop: int, known: Sequence[Injection] = (), y: np.ndarray | None = None
+    ) -> Segment:
+        options = {"treatments": self.treatments, "injections": known, "y": y}
+        recorded = self.history.record(self.state, stop, **options)
+        if self.rules.has_channels and self.alarm - self.first > FEWEST_ROWS:
+            recorded = _in_usual_noise(
+                recorded, min(2 * FEWEST_ROWS, self.alarm - self.first - TOGETHER)
+            )
+        return Segment(self.history, self.rules, recorded, self.first, self.alarm - self.first)
+
+    def search(self, segment: Segment, faults: Sequence[int]) -> Search:
+        inputs, sizes = (
+            self.state._mean.memory.inputs,
+            np.abs(segment.logged[:, self.rules.outputs :]),
+        )
+        sizes = np.fmax.reduce(sizes, initial=0)
+        if inputs is not None and self.first:
+            sizes = np.max([sizes, np.abs(inputs.least), np.abs(inputs.most)], axis=0)
+        return Search(segment, faults, sizes)
+
+    def explain(self, segment: Segment, shares: np.ndarray) -> tuple[Search, Explanation]:
+        """The best explanation of these rows, whatever the plant and the filter."""
+        faults, stop = candidates(segment, shares), self.first + segment.length
+
+        def judge(y: np.ndarray | None) -> tuple[Search, Explanation]:
+            search = self.search(segment if y is None else self.segment(stop, y=y), faults)
+            if self.history.pipeline._linear:
+                return search, search.best()
+            return refit(search, lambda known: self.segment(stop, known, y), self.search)
+
+        if self.rules.has_channels or not isinstance(self.history.pipeline.filter, Robust):
+            return judge(None)
+        # Outliers are no listed fault here. The fault itself is clipped with them at first.
+        search, found = judge(self._without_outliers(stop, []))
+        known = injections(search.segment, search.fit(found.hypotheses).signals)
+        return judge(self._without_outliers(stop, known))
+
+    def _without_outliers(self, stop: int, known: list[Injection]) -> np.ndarray:
+        """The clipped y, except where hindsight shows that clipped rows began a real jump."""
+        options = {"treatments": self.treatments, "injections": known}
+        recorded = self.history.record(self.state, stop, clip=True, **options)
+        rows = getattr(self.history.pipeline.filter, "patience", 0) + 1
+        believed = np.asarray(recorded.memory[0] >= rows).any(axis=1)
+        believed = scipy.ndimage.maximum_filter1d(believed, rows, origin=-(rows // 2))
+        return np.where(
+            believed[:, None], self.history.between(self.first, stop).y, recorded.cleaned
+        )
+
+    def leave_out(self, found: Sequence[Hypothesis]) -> None:
+        self.treatments = [*self.treatments, *(treatment(x, self.first) for x in found)]
+
+
+def _in_usual_noise(recorded: Recorded, rows: int) -> Recorded:
+    """The innovations, scaled by how far their noise had grown by itself in the first rows."""
+    count = np.maximum(recorded.tested[:rows].sum(axis=0), 1)
+    variance = np.minimum(recorded.white[:rows] ** 2, OUTLIER**2).sum(axis=0) / count
+    # So few rows may be one standard error larger by chance.
+    spread = np.sqrt(np.clip(variance / (1 + np.sqrt(2 / count)), 1, VARIANCE_FACTOR))
+    scale = (1 / spread).astype(recorded.white.dtype)
+    return recorded._replace(
+        white=recorded.white * scale, H=recorded.H * scale[:, None], W=recorded.W * scale[:, None]
+    )
+
+
+def treatment(x: Hypothesis, first: int) -> Treatment:
+    return Treatment(x.kind, x.fault, first + x.onset, x.end and first + x.end)
+
+
+def disturbance(history: History, segment: Segment, rows: slice) -> list[float]:
+    """Variances for the plant's states and readings under which these rows are well within limits.
+
+    The states that model a disturbance get none, so that the operating point learns nothing.
+    """
+    plant, (found, expected) = history.pipeline.plant, segment.recorded.noise[rows].mean(axis=0)
+    variance = np.where(found > VARIANCE_FACTOR * expected, FAR * found.astype(float), 0)
+    variance[plant_states(plant) : plant.states] = 0
+    return variance.tolist()
+
+
+def explain(history: History, rules: Rules, pending: Pending, stop: int) -> Judgement:
+    """Judge an alarm on the rows before `stop`. What begins after it is left to raise its own."""
+    alarm, first, shares = pending.row, pending.first, np.array(pending.peaks)
+    window, plain = (
+        Window(history, rules, first, alarm, history.treatments),
+        stuck(history, rules, first, stop),
+    )
+    window.leave_out(plain)
+    segment = window.segment(stop)
+    for _ in range(MOST_FAULTS):
+        if not (glitch := wild(segment)):
+            break
+        window.leave_out(glitch)
+        plain, segment = plain + glitch, window.segment(stop)
+    while True:
+        search, best = window.explain(segment, shares)
+        found = [*map(Finding, plain), *search.findings(best)]
+        told = [x for x in found if _stands_out(history, search, x.hypothesis, shares)]
+        due = _due(told, alarm - first)
+        upset = _upset(history, search, best, [x.hypothesis for x in due])
+        if upset is None or upset.hypothesis.onset <= alarm - first + TOGETHER:
+            break
+        segment = window.segment(first + upset.hypothesis.onset)
+    armed, left = first + segment.length, search.fit(best.hypotheses).residual
+    if upset is None:
+        armed = max(alarm + 1, min([armed, *(first + x.hypothesis.onset for x in told)]))
+    else:
+        due = [x for x in due if not x.hypothesis.design.size]
+    chance = scipy.special.chdtrc(max(segment.recorded.tested.sum(), 1), left @ left)
+    exact = is_kalman(history.pipeline.filter) and rules.inflation(alarm) < VARIANCE_FACTOR / 2
+    return Judgement(search, due, upset, armed, stop - 1, exact and CHANCE < chance < 1 - CHANCE)
+
+
+def _stands_out(history: History, search: Search, x: Hypothesis, shares: np.ndarray) -> bool:
+    """It takes more in an upset, of which a fault may be a symptom, and in a log's first rows.
+
+    There a few bad readings set the operating point, and all later ones would look like a step.
+    """
+    if x.design.size and (x.lasts or x.rise) and shares[x.fault] <= 1:
+        # The thresholds were set for the running tests, and not for this h.
+        return False
+    row, learns = search.segment.first + x.onset, getattr(history.pipeline.plant, "disturbances", 0)
+    upset = any(other.fault < 0 and other.covers(row) for other in history.treatments)
+    early = learns and x.kind == "step" and row < FEWEST_ROWS
+    return x.h > search.threshold(x) * (FAR if x.design.size and (upset or early) else 1)
+
+
+def _due(told: list[Finding], alarm: int) -> list[Finding]:
+    """Those that began by the alarm. A lasting fault's symptoms wait until it has been treated.
+
+    A step close to one of them in the same place cannot wait, since it would then be hidden.
+    """
+    early = [x for x, _, _ in told if x.onset <= alarm and x.design.size]
+
+    def is_due(x: Hypothesis) -> bool:
+        beside = [y for y in early if y is not x and abs(x.onset - y.onset) <= TOGETHER]
+        if x.kind == "step" and any(y.fault == x.fault for y in beside):
+            return True
+        return x.onset <= alarm and not (
+            x.design.size and any(y.lasts and y.h > FAR * x.h for y in beside)
+        )
+
+    return sorted((x for x in told if is_due(x.hypothesis)), key=lambda x: x.hypothesis.place)
+
+
+def _upset(
+    history: History, search: Search, best: Explanation, due: list[Hypothesis]
+) -> Upset | None:
+    """Faults explain nothing if they leave much over, or if only their number makes them fit."""
+    segment, fitted = search.segment, [x for x in due if x.design.size]
+    going_on = any(x.fault < 0 and x.covers(search.row) for x in history.treatments)
+    joint = [x for x in search.joint(best.hypotheses, going_on) if x.onset <= segment.alarm]
+    if fitted and (joint or len(best.hypotheses) >= MOST_FAULTS):
+        onset = min(x.onset for x in joint or fitted)
+    elif search.excess(best.hypotheses) > sum(x.h for x in fitted) / FAR:
+        over = np.flatnonzero((search.left(best.hypotheses)[1] > 1).any(axis=1))
+        onset = int(over[over >= segment.alarm - TOGETHER][0])
+        if fitted and onset <= segment.alarm + TOGETHER:
+            onset = min(onset, max(fitted, key=lambda x: x.h).onset)
+    else:
+        return None
+    sizes = search.left(())[1][onset:]
+    limits, peaks = segment.rules.deviation_limits(search.row), sizes.max(axis=0)
+    strongest = np.argsort(-(sizes**2).sum(axis=0), kind="stable")
+    outputs = [i for i in strongest.tolist() if peaks[i] > max(1, peaks.max() / FAR)]
+    lead = max(
+        fitted or best.hypotheses, key=lambda x: x.h, default=Hypothesis("", 0, 0, 0, fault=0)
+    )
+    limit = limits[peaks.argmax()] if outputs else search.threshold(lead)
+    h = peaks.max() ** 2 * limit if outputs else lead.h
+    last = len(sizes) - int((sizes > 1).any(axis=1)[::-1].argmax())
+    variance = disturbance(history, segment, slice(onset, onset + last))
+    hypothesis = Hypothesis("unexplained", onset, None, h, fault=lead.fault)
+    return Upset(hypothesis, float(limit), outputs or strongest[:1].tolist(), variance)

@@ -1,0 +1,82 @@
+"""What shows in a sensor's readings alone: it is frozen, silent, or wildly off for a few rows."""
+
+import jax
+import numpy as np
+
+from .._channel import KINDS, STUCK
+from .channel_tests import is_expected
+from .constants import FAR, LONGEST_IMPULSE
+from .evidence import Hypothesis, Segment
+from .history import History
+from .rules import Rules
+
+
+def runs(history: History, rules: Rules, fault: int, first: int, stop: int) -> dict[str, tuple]:
+    """For each row, the length so far of its run of equal or missing values, and its first row."""
+    mark = history.mark_before(first)
+    rows, before = history.between(mark, stop), history.marks[mark].test.channels
+    last, repeats, missing = (x[fault] for x in jax.device_get((before.last, *before[-2:])))
+    values = np.where(rows.running, rows.y[:, rules.columns[fault]], np.nan)
+    present, index = np.isfinite(values), np.arange(len(values))
+    latest = np.maximum.accumulate(np.where(present, index, -1))
+    changed = present & (values != np.append(last, np.where(latest < 0, last, values[latest]))[:-1])
+    expected = is_expected(np.isfinite(rows.y), rows.held) & rows.running
+
+    def run(breaks: np.ndarray, counts: np.ndarray, carried: float, offset: int) -> tuple:
+        start, total = np.maximum.accumulate(np.where(breaks, index, -1)), np.cumsum(counts)
+        length = np.where(start < 0, total + carried, total - total[start])
+        start = mark + offset + np.where(start < 0, -1 - int(carried), start)
+        return length[first - mark :], start[first - mark :]
+
+    frozen = run(changed, present & ~changed, repeats, 0)
+    return {"frozen": frozen, "silent": run(present, ~present & expected, missing, 1)}
+
+
+def stuck(history: History, rules: Rules, first: int, stop: int) -> list[Hypothesis]:
+    """The runs that are too long, and are not yet known. Their rows count from `first`."""
+    found, limits = [], {kind: rules.limits(kind, stop) for kind in STUCK}
+    for fault in np.flatnonzero(np.isfinite(np.minimum(*limits.values()))).tolist():
+        own = runs(history, rules, fault, first, stop)
+        silences = own["silent"][1][own["silent"][0] > limits["silent"][fault]]
+        for kind, (lengths, starts) in own.items():
+            # A sensor that has fallen silent is no longer frozen.
+            starts = np.where(np.isin(own["silent"][1], silences), own["silent"][1], starts)
+            over = (lengths > limits[kind][fault]) & (starts == own[kind][1])
+            for known in history.treatments:
+                if known.fault == fault and known.kind.replace("rounded", "frozen") == kind:
+                    over[max(known.first - first, 0) : max((known.end or stop) - first, 0)] = False
+            for start in np.unique(starts[over]).tolist():
+                later = np.flatnonzero(starts > start)
+                end, h = int(later[0]) if len(later) else None, lengths[starts == start].max()
+                found.append(
+                    Hypothesis(
+                        kind,
+                        start - first,
+                        end,
+                        float(h * rules.weights[fault, KINDS.index(kind)]),
+                        fault=fault,
+                    )
+                )
+    return found
+
+
+def wild(segment: Segment) -> list[Hypothesis]:
+    """The first readings that leap out of all proportion to the noise and come straight back.
+
+    A logger's glitch hits many columns at once, and would leave no digits for anything else.
+    """
+    rules, (predicted, std) = segment.rules, segment.recorded.predicted.swapaxes(0, 1)
+    y, limits = segment.logged[:, : rules.outputs], rules.limits("impulse", segment.first)
+    leaps = np.abs(y - predicted) > FAR * std * np.sqrt(rules.by_output(limits, np.inf))
+    for row in np.flatnonzero((leaps & segment.recorded.tested).any(axis=1))[:1].tolist():
+        found, errors = [], y[row : row + LONGEST_IMPULSE + 1] - predicted[row]
+        for output in np.flatnonzero(leaps[row]).tolist():
+            back = ~(np.abs(errors[:, output]) > abs(errors[0, output]) / FAR)
+            if back.any():
+                size, spread = float(errors[0, output]), float(std[row, output])
+                span = ("impulse", row, row + int(back.argmax()), (size / spread) ** 2)
+                found.append(
+                    Hypothesis(*span, (size,), (spread,), fault=rules.columns.index(output))
+                )
+        return found
+    return []

@@ -1,0 +1,212 @@
+"""The fewest listed faults that explain some rows: add, drop and swap hypotheses while it pays."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._channel import KINDS, STUCK
+from .constants import CLEAR_LEAD, FAR, FEWEST_ROWS, MOST_FAULTS, TOGETHER
+from .evidence import Evidence, Fit, Hypothesis, Segment
+from .kinds import CHANNEL, LASTING, Shape, fit_kinds
+from .measure import Errors, deviation, own_errors
+
+Hypotheses = tuple[Hypothesis, ...]
+
+
+class Explanation(NamedTuple):
+    """Its score is its h less its penalties, in units of a healthy log's chi-square."""
+
+    hypotheses: Hypotheses
+    score: float
+
+
+class Finding(NamedTuple):
+    """A hypothesis as judged beside the others, with the next best in its place."""
+
+    hypothesis: Hypothesis
+    rival: Hypothesis | None = None
+    ambiguous: bool = False
+
+
+def _is_plain(x: Hypothesis) -> bool:
+    return not x.lasts and not (x.kind == "step" and (x.end or x.rise))
+
+
+def _key(given: Hypotheses) -> frozenset:
+    return frozenset((x.place, x.ridge, x.bonus, x.design.sum()) for x in given)
+
+
+class Search:
+    """`ranges` holds, for each input, the size of its values so far."""
+
+    def __init__(self, segment: Segment, faults: Sequence[int], ranges: np.ndarray) -> None:
+        self.segment, self.faults, self._ranges = segment, list(faults), ranges
+        rules, self.row = segment.rules, segment.first + segment.alarm
+        # Beside a huge fault, rounding error takes the place of the noise.
+        self.unit = max(
+            rules.inflation(self.row), segment.tolerance * segment.white @ segment.white
+        )
+        self.price = float(rules.thresholds_at(self.row).min()) / rules.inflation(self.row)
+        self.tried: list[Explanation] = []
+        self._fits: dict[frozenset, Fit] = {}
+        self._options: dict[tuple[frozenset, bool], list[Hypothesis]] = {}
+
+    def fit(self, given: Hypotheses) -> Fit:
+        if (key := _key(given)) not in self._fits:
+            self._fits[key] = self.segment.fit(given)
+        return self._fits[key]
+
+    def left(self, given: Hypotheses) -> tuple[Errors, Errors]:
+        """The outputs' errors that these leave, and the deviation that those make."""
+        W = self.segment.recorded.W
+        errors = own_errors(W, self.fit(given).residual.reshape(W.shape[:2]))
+        return errors, np.nan_to_num(
+            deviation(errors, self.segment.rules.deviation_limits(self.row))
+        )
+
+    def cost(self, given: Hypotheses) -> float:
+        return sum(self.price + x.penalty for x in given)
+
+    def gain(self, x: Hypothesis) -> float:
+        return x.h / self.unit - self.price - x.penalty
+
+    def options(self, given: Hypotheses, every_kind: bool = True) -> list[Hypothesis]:
+        """What could be added, best first.
+
+        The lasting kinds are dear, so they are tried only where much is left to explain.
+        """
+        every_kind = every_kind and (not given or self.excess(given) > 0)
+        if (key := (_key(given), every_kind)) not in self._options:
+            each = {fault: self.segment.evidence(fault, self.fit(given)) for fault in self.faults}
+            taken = {x.fault for x in given if x.lasts and x.end is None}
+            free = [i for i, x in each.items() if every_kind and x.values is not None]
+            room = {i: (each[i].misfit()[0] ** 2).sum() for i in free if i not in taken}
+            least = max(room.values(), default=0) / 2
+            found = (self._fit_fault(i, x, room.get(i, -1) >= least) for i, x in each.items())
+            self._options[key] = sorted(itertools.chain(*found), key=self.gain, reverse=True)
+        return self._options[key]
+
+    def _fit_fault(self, fault: int, evidence: Evidence, lasting: bool) -> list[Hypothesis]:
+        rules, column = self.segment.rules, self.segment.rules.columns[fault]
+        listed = itertools.compress(KINDS, rules.weights[fault])
+        kinds = [CHANNEL[x] for x in listed if x in CHANNEL and (lasting or x not in LASTING)]
+        found = fit_kinds(kinds if column >= 0 else [Shape(rules.shapes[fault])], evidence)
+        if column >= rules.outputs and (size := self._ranges[column - rules.outputs]):
+            # An input that is off by far more than it has ever been is the wrong explanation.
+            found = [x for x in found if abs(x.theta[0]) < FAR * (1 if x.kind == "gain" else size)]
+        return [x._replace(fault=fault) for x in found]
+
+    def climb(self, given: Hypotheses, plain: bool = False, most: int = MOST_FAULTS) -> Explanation:
+        """Add the best hypothesis while that pays. Each time, swap or drop the others if it does."""
+
+        def scored(given: Hypotheses) -> Explanation:
+            return Explanation(given, self.fit(given).h / self.unit - self.cost(given))
+
+        def with_best(given: Hypotheses, every_kind: bool) -> Explanation:
+            options = (x for x in self.options(given, every_kind) if not plain or _is_plain(x))
+            return scored((*given, *itertools.islice(options, 1)))
+
+        best = scored(given) if given else with_best((), True)
+        while len(best.hypotheses) < most and not self.is_hopeless(best.hypotheses):
+            new = with_best(best.hypotheses, not plain and len(best.hypotheses) < MOST_FAULTS / 2)
+            # A pair that does not pay as it is found may do so once both have moved.
+            for _ in range(MOST_FAULTS * (new.score > best.score - self.price / 2)):
+                before = new.hypotheses
+                for x in before:
+                    rest = tuple(other for other in new.hypotheses if other is not x)
+                    moves = [with_best(rest, x.lasts or (not plain and len(rest) < 2))]
+                    new = max(moves + [scored(rest)] * bool(rest), key=lambda move: move.score)
+                if {x.place for x in before} == {x.place for x in new.hypotheses}:
+                    break
+            self.tried.append(new)
+            if new.score <= best.score + 1 / FAR:
+                break
+            best = new
+        self.tried.append(best)
+        return best
+
+    def excess(self, given: Hypotheses) -> float:
+        """The sum of the squared errors that these leave beyond the limits, from the alarm on."""
+        errors, left = (x[max(self.segment.alarm - TOGETHER, 0) :] for x in self.left(given))
+        return float(np.nansum(np.where(left > 1, errors, 0) ** 2))
+
+    def is_hopeless(self, given: Hypotheses) -> bool:
+        """Whether the few faults that may follow could not take away what is left, at this rate."""
+        least = min((x.h for x in given), default=0)
+        return self.excess(given) > least * (MOST_FAULTS - len(given)) / 2 or bool(
+            self.joint(given)
+        )
+
+    def threshold(self, x: Hypothesis) -> float:
+        segment = self.segment
+        if x.kind in STUCK and not x.design.size:
+            return float(segment.rules.thresholds_at(self.row)[x.fault])
+        kind = "step" if x.kind == "frozen" else x.kind
+        limit, slow = (segment.rules.limits(name, self.row)[x.fault] for name in (kind, "ramp"))
+        if _is_plain(x) or (x.kind == "step" and segment.level(x) @ x.theta < 0):
+            return float(limit)
+        # No threshold was set for the further free numbers. A step that takes long to rise may
+        # also be the slow wander that a drift's threshold allows for.
+        limit = max(limit, slow) if x.rise > FEWEST_ROWS and slow < np.inf else limit
+        return float(limit + self.unit * x.penalty)
+
+    def joint(self, given: Hypotheses, upset: bool = False) -> list[Hypothesis]:
+        """Those that only mimic one change in the plant: too many, or loose ones that begin at once."""
+        given = tuple(x for x in given if x.h > self.threshold(x))
+        return [
+            x
+            for x, y in itertools.permutations(given, 2)
+            if x.fault != y.fault
+            and abs(x.onset - y.onset) <= TOGETHER
+            and (upset or len(given) > MOST_FAULTS / 2 + 1 or x.lasts or y.lasts)
+            and max(x.h, y.h) < FAR * min(x.h, y.h)
+        ]
+
+    def best(self) -> Explanation:
+        """The likeliest single fault may imitate two others, so a climb by plain shapes starts from each."""
+        best = self.climb(())
+        hopeless = self.is_hopeless(best.hypotheses)
+        if min(self.segment.rules.columns) >= 0 and len(best.hypotheses) < 2 and not hopeless:
+            return best
+        starts = {x.fault: x for x in reversed(self.options(())) if _is_plain(x)}.values()
+        for start in sorted(starts, key=self.gain, reverse=True)[
+            : 1 if hopeless else MOST_FAULTS // 2
+        ]:
+            if (other := self.climb((start,), plain=True)).score > best.score + 1 / FAR:
+                best = self.climb(other.hypotheses)
+        return best
+
+    def findings(self, best: Explanation) -> list[Finding]:
+        """Each hypothesis fitted again beside the others, by onset."""
+        found = []
+        for x in best.hypotheses:
+            options = self.options(tuple(other for other in best.hypotheses if other is not x))
+            x = next((one for one in options if one.place == x.place), x)
+            name = (x.fault, x.kind)
+            leads = [(self.gain(x) - self.gain(y), y) for y in options if (y.fault, y.kind) != name]
+            for other in self.tried:
+                if other.hypotheses and all(y.fault != x.fault for y in other.hypotheses):
+                    # To raise a doubt, a further fault need only do better than it would by luck.
+                    more = max(len(other.hypotheses) - len(best.hypotheses), 0) * self.price / 2
+                    nearest = min(other.hypotheses, key=lambda y: abs(y.onset - x.onset))
+                    lead = best.score - other.score - more
+                    leads.append((lead, nearest._replace(h=max(x.h - lead * self.unit, 0))))
+            lead, rival = min(leads, key=lambda pair: pair[0], default=(np.inf, None))
+            found.append(Finding(x, rival, bool(lead < CLEAR_LEAD)))
+        return sorted(found, key=lambda finding: finding.hypothesis.onset)
+
+
+def candidates(segment: Segment, shares: Float[np.ndarray, " faults"]) -> list[int]:
+    """The faults to try. Of many channels, those that deviate most or came nearest to an alarm."""
+    rules, recorded = segment.rules, segment.recorded
+    channels = [fault for fault, column in enumerate(rules.columns) if column >= 0]
+    if len(channels) > MOST_FAULTS:
+        limits = rules.deviation_limits(segment.first + segment.alarm)
+        sizes = np.nansum(deviation(own_errors(recorded.W, recorded.white), limits) ** 4, axis=0)
+        sizes = np.pad(sizes, (0, len(rules.column_names) - len(sizes)))[list(rules.columns)]
+        orders = (sorted(channels, key=lambda fault: -x[fault]) for x in (sizes, shares))
+        channels = list(dict.fromkeys(np.ravel(list(orders), "F").tolist()))[:MOST_FAULTS]
+    return sorted([*channels, *(i for i, column in enumerate(rules.columns) if column < 0)])
