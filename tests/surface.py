@@ -75,6 +75,8 @@ def _spelt(default):
         return os.fspath(default)
     if default is None or isinstance(default, bool | int | float | str):
         return default
+    if inspect.isfunction(default):
+        return default.__qualname__
     if isinstance(default, tuple | list):
         return [_spelt(entry) for entry in default]
     return repr(default)

@@ -19,7 +19,7 @@ class LiveLines:
 
     def __init__(self, account: Account, episodes: bool, patience: int) -> None:
         self._account, self._episodes, self._patience = account, episodes, patience
-        self._doubts: set[object] = set()
+        self._doubts: set[tuple] = set()
         self._doubted_at = 0
         self.stall: str | None = None
         """What was said of a stall that has not ended."""

@@ -16,8 +16,8 @@ _ROWS_AT_ONCE = 2048
 
 def rehearse(monitor: Monitor, series: Series, progress: Callable[[str], None]) -> list[str]:
     """Where it finds an episode, in words. A monitor that fails on these logs is refused."""
-    logs, found = series.logs, []
-    assert isinstance(model := monitor.model, Model)
+    logs, found, model = series.logs, [], monitor.model
+    assert isinstance(model, Model)
     for rows in logs.slices:
         if logs.phase is not None:
             shifted = model.at_phase(int(logs.phase[rows.start]))

@@ -90,7 +90,7 @@ class FitSummary:
         ]
         rule = (
             f"Thresholds aim at {self.mean_time:,.0f} rows or more between false alarms: the "
-            f"Gaussian level, raised for the held-out rows' tail and their number, times {self.margin:g}."
+            f"Gaussian level, raised for a heavy tail and a short log, times {self.margin:g}."
         )
         if self.mean_time > self.held_out_rows:
             rule += f" The log can vouch for about {self.held_out_rows:,}; more is extrapolated."

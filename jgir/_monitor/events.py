@@ -38,7 +38,7 @@ class Event:
                   so that `theta_std` is only a guide.
     runner_up:    the next best explanation, or None if the monitor has no other.
     ambiguous:    True if the data cannot tell `fault` from `runner_up`.
-    ended:        True if this step takes an earlier one of the same name back to zero.
+    ended:        True if this step or ramp takes an earlier one of the same name back to zero.
     flood:        True if no listed fault explains the alarm. The kind is then "unexplained", and
                   `fault` is only the best guess.
     kind:         how it failed: one of `ChannelFault`'s kinds, or the fault's shape in lower case.
@@ -98,7 +98,7 @@ class Episode:
 
     @property
     def theta(self) -> tuple[float, ...]:
-        """The size. A step that came in parts has their sum, or once ended its largest."""
+        """The size. A step or ramp in parts has their sum, or once ended its largest."""
         return tuple(np.sum([event.theta for event in self._parts], axis=0).tolist())
 
     @property
@@ -109,7 +109,8 @@ class Episode:
     @property
     def _parts(self) -> list[Event]:
         steps = sorted(
-            (e for e in self.events if e.kind == self.kind == "step"), key=lambda e: e.onset
+            (e for e in self.events if e.kind == self.kind in ("step", "ramp")),
+            key=lambda e: e.onset,
         )
         if not steps or self.end is None:
             return steps or [self.lead]

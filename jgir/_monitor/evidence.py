@@ -106,10 +106,13 @@ class Segment:
         rows, n = history.between(first, first + self.length), history.pipeline.plant.states
         logged = rows.y if rows.u is None else np.hstack([rows.y, rows.u])
         self.logged = np.where(rows.running[:, None], logged, np.nan).astype(float)
-        # The generator of a fault that has never been found takes no part.
         self._live = recorded.x[:, 1].any(axis=0) | (np.arange(self.entry.shape[1]) < n)
-        self._generators = np.abs(np.asarray(test.entry)).any(axis=2)
+        self._F = np.zeros(0)
         self._traces: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    def include(self, faults: Sequence[int]) -> None:
+        """Keep these faults' generators among the states. Any others at rest take no part."""
+        self._live |= self.entry[list(faults)].any(axis=(0, 2))
 
     def onsets(self, fault: int) -> Int[np.ndarray, " onsets"]:
         """Every row, or of too many a geometric grid: a fault found late is dated less exactly."""
@@ -133,16 +136,19 @@ class Segment:
         self, fault: int, onsets: np.ndarray | None = None
     ) -> Float[np.ndarray, "R values"]:
         """A fault starts its generator, and the filter's error then moves by F and shows by H."""
-        live, m = np.flatnonzero(self._live | self._generators[fault]), self.rules.sizes[fault]
-        F = np.asarray(self.recorded.F.take(live, 1).take(live, 2), float)
-        H = np.asarray(self.recorded.H.take(live, 2), float)
+        self.include([fault])
+        live, m = np.flatnonzero(self._live), self.rules.sizes[fault]
+        if self._F.shape[-1] != len(live):
+            self._F = np.asarray(self.recorded.F.take(live, 1).take(live, 2), float)
+        F, H = self._F, np.asarray(self.recorded.H.take(live, 2), float)
         onsets = self.onsets(fault) if onsets is None else onsets
         error = np.tile(self.entry[fault, live, :m].T, (len(onsets), 1))
         M, uncancelled = np.zeros((len(error), *H.shape[:2])), np.zeros(len(error))
         begun, energy = m * np.searchsorted(onsets, np.arange(len(F)), "right"), (H**2).sum(axis=1)
         for k, count in enumerate(begun):
             now = error[:count]
-            uncancelled[:count] += now**2 @ energy[k]
+            if self.rules.columns[fault] < 0:
+                uncancelled[:count] += now**2 @ energy[k]
             M[:count, k], error[:count] = now @ H[k].T, now @ F[k].T
         M, rounding = M.reshape(len(M), -1), (256 * eps(self.recorded.F)) ** 2  # pyright: ignore[reportArgumentType]
         M[~adds_rank(np.einsum("ij,ij->i", M, M), uncancelled, rounding)] = 0

@@ -157,7 +157,7 @@ def explain(history: History, rules: Rules, pending: Pending, stop: int) -> Judg
         found = [*map(Finding, plain), *search.findings(best)]
         told = [x for x in found if _stands_out(history, search, x.hypothesis, shares)]
         due = _due(told, alarm - first)
-        upset = _upset(history, search, best, [x.hypothesis for x in due])
+        upset = _upset(history, search, best, [x.hypothesis for x in due], shares)
         if upset is None or upset.hypothesis.onset <= alarm - first + TOGETHER:
             break
         segment = window.segment(first + upset.hypothesis.onset)
@@ -172,7 +172,7 @@ def explain(history: History, rules: Rules, pending: Pending, stop: int) -> Judg
 
 
 def _stands_out(history: History, search: Search, x: Hypothesis, shares: np.ndarray) -> bool:
-    """It takes more in an upset, of which a fault may be a symptom, and in a log's first rows.
+    """It takes more in an upset or in noise, which may mimic a fault, and in a log's first rows.
 
     There a few bad readings set the operating point, and all later ones would look like a step.
     """
@@ -180,21 +180,22 @@ def _stands_out(history: History, search: Search, x: Hypothesis, shares: np.ndar
         # The thresholds were set for the running tests, and not for this h.
         return False
     row, learns = search.segment.first + x.onset, getattr(history.pipeline.plant, "disturbances", 0)
-    upset = any(other.fault < 0 and other.covers(row) for other in history.treatments)
+    covering = [other for other in history.treatments if other.covers(max(row, search.row))]
+    upset = any(y.fault < 0 or (x.lasts and y[:2] == ("noise", x.fault)) for y in covering)
     early = learns and x.kind == "step" and row < FEWEST_ROWS
-    return x.h > search.threshold(x) * (FAR if x.design.size and (upset or early) else 1)
+    return x.h > search.needed(x) * (FAR if x.design.size and (upset or early) else 1)
 
 
 def _due(told: list[Finding], alarm: int) -> list[Finding]:
     """Those that began by the alarm. A lasting fault's symptoms wait until it has been treated.
 
-    A step close to one of them in the same place cannot wait, since it would then be hidden.
+    A step and what begins with it in the same place are told together, or one would hide the other.
     """
     early = [x for x, _, _ in told if x.onset <= alarm and x.design.size]
 
     def is_due(x: Hypothesis) -> bool:
         beside = [y for y in early if y is not x and abs(x.onset - y.onset) <= TOGETHER]
-        if x.kind == "step" and any(y.fault == x.fault for y in beside):
+        if any(y.fault == x.fault and "step" in (x.kind, y.kind) for y in beside):
             return True
         return x.onset <= alarm and not (
             x.design.size and any(y.lasts and y.h > FAR * x.h for y in beside)
@@ -204,7 +205,7 @@ def _due(told: list[Finding], alarm: int) -> list[Finding]:
 
 
 def _upset(
-    history: History, search: Search, best: Explanation, due: list[Hypothesis]
+    history: History, search: Search, best: Explanation, due: list[Hypothesis], shares: np.ndarray
 ) -> Upset | None:
     """Faults explain nothing if they leave much over, or if only their number makes them fit."""
     segment, fitted = search.segment, [x for x in due if x.design.size]
@@ -220,15 +221,11 @@ def _upset(
     else:
         return None
     sizes = search.left(())[1][onset:]
-    limits, peaks = segment.rules.deviation_limits(search.row), sizes.max(axis=0)
+    peaks, lead = sizes.max(axis=0), int(shares.argmax())
     strongest = np.argsort(-(sizes**2).sum(axis=0), kind="stable")
     outputs = [i for i in strongest.tolist() if peaks[i] > max(1, peaks.max() / FAR)]
-    lead = max(
-        fitted or best.hypotheses, key=lambda x: x.h, default=Hypothesis("", 0, 0, 0, fault=0)
-    )
-    limit = limits[peaks.argmax()] if outputs else search.threshold(lead)
-    h = peaks.max() ** 2 * limit if outputs else lead.h
-    last = len(sizes) - int((sizes > 1).any(axis=1)[::-1].argmax())
+    limit = float(segment.rules.thresholds_at(search.row)[lead])
+    last = len(sizes) - int((sizes[::-1] > 1).any(axis=1).argmax())
     variance = disturbance(history, segment, slice(onset, onset + last))
-    hypothesis = Hypothesis("unexplained", onset, None, h, fault=lead.fault)
-    return Upset(hypothesis, float(limit), outputs or strongest[:1].tolist(), variance)
+    hypothesis = Hypothesis("unexplained", onset, None, shares[lead] * limit, fault=lead)
+    return Upset(hypothesis, limit, outputs or strongest[:1].tolist(), variance)

@@ -129,7 +129,7 @@ class History:
     def record(
         self, state: PipelineState, stop: int, *, clip: bool = False, **options: Any
     ) -> Recorded:
-        """The rows from `state` up to `stop`. The options are a `y` to use, and those of `piece`."""
+        """The rows from `state` up to `stop`. Options are a `y` to use, and those of `piece`."""
         pipeline = self.pipeline
         if not clip and isinstance(pipeline.filter, Robust):
             never = jnp.asarray(np.inf, pipeline._dtype)

@@ -48,7 +48,7 @@ def _from(onset: int, *signals: np.ndarray) -> np.ndarray:
 
 
 class Kind(abc.ABC):
-    """Every kind but `Shape` and `Impulse` lasts until a review finds that it has ended."""
+    """One way in which a fault may unfold."""
 
     name: str
 
@@ -61,83 +61,19 @@ class Kind(abc.ABC):
         return True
 
 
-class Shape(Kind):
-    """A user's fault, or a channel's step. A step may also end within the rows, or take some."""
-
-    def __init__(self, name: str = "step") -> None:
-        self.name = name
-
-    def fit(self, evidence: Evidence) -> list[Hypothesis]:
-        d, E, scale, rows = evidence[:4]
-        count, m, signals = len(rows), len(d) // len(rows), np.eye(len(d))
-        if evidence.values is not None:
-            d, E, scale, signals = (
-                _onwards(d),
-                _onwards(_onwards(E).T),
-                _onwards(scale),
-                np.tri(count),
-            )
-        each, unit = np.arange(count), _inverse(evidence, scale, scale).reshape(count, m) ** 0.5
-        blocks = E.reshape(count, m, count, m)[each, :, each] * unit[:, None] * unit[:, :, None]
-        energy, axes = np.linalg.eigh(blocks)
-        kept = energy > evidence.tolerance
-        root = unit[:, :, None] * axes / np.sqrt(np.where(kept, energy, np.inf))[:, None]
-        parts = np.einsum("rij,ri->rj", root, d.reshape(count, m))
-        h = (parts**2).sum(axis=1)
-        r = _best(evidence, h)
-        known = (axes[r] ** 2 @ ~kept[r]) < evidence.tolerance**0.5
-        std = np.where(known, np.linalg.norm(root[r], axis=1), np.inf)
-        sizes = tuple(root[r] @ parts[r]), tuple(std), penalty(evidence, max(kept[r].sum() - 1, 0))
-        end = int(rows[r]) + 1 if self.name == "impulse" else None
-        found = [
-            Hypothesis(
-                self.name,
-                int(rows[r]),
-                end,
-                h[r],
-                *sizes,
-                h,
-                signals[:, r * m : (r + 1) * m].copy(),
-            )
-        ]
-        if self.name != "step" or m > 1:
-            return found
-        # A channel's short pulse is an impulse.
-        rises = rows - rows[:, None]
-        lengths = rises - LONGEST_IMPULSE * (evidence.values is not None)
-        found.append(
-            _difference(
-                evidence, d, E, scale, signals, (lengths > 0) & (rows < rows[-1] - LONGEST_IMPULSE)
-            )
-        )
-        if evidence.values is not None:
-            # A step that takes some rows is a ramp, less a later one. Its size is where it stays.
-            ramps = (
-                _onwards(d),
-                _onwards(_onwards(E).T),
-                (count - rows) ** 2 * scale,
-                signals.cumsum(axis=0),
-            )
-            x = _difference(
-                evidence,
-                *ramps,
-                (rises > 1) & (rises <= 2 * FEWEST_ROWS) & (rows < count - FEWEST_ROWS),
-            )
-            rise = max((x.end or 0) - x.onset, 1)
-            sizes = {"theta": (rise * x.theta[0],), "theta_std": (rise * x.theta_std[0],)}
-            found.append(x._replace(end=None, rise=rise - 1, **sizes))
-        return found
+def _as_steps(evidence: Evidence) -> tuple[np.ndarray, ...]:
+    """d, E and its scale for the fault from each onset on, and those signals as columns."""
+    b, information, scale = evidence[:3]
+    if evidence.values is None:
+        return b, information, scale, np.eye(len(b))
+    return _onwards(b), _onwards(_onwards(information).T), _onwards(scale), np.tri(len(b))
 
 
 def _difference(
-    evidence: Evidence,
-    d: np.ndarray,
-    E: np.ndarray,
-    scale: np.ndarray,
-    signals: np.ndarray,
-    allowed: np.ndarray,
+    evidence: Evidence, sums: tuple[np.ndarray, ...], allowed: np.ndarray
 ) -> Hypothesis:
     """The likeliest signal less a later one. Entry (r, e) of `allowed` is for those two onsets."""
+    d, E, scale, signals = sums
     inverse = allowed * _inverse(evidence, np.diag(E)[:, None] + np.diag(E) - 2 * E, scale[:, None])
     h = (d[:, None] - d) ** 2 * inverse
     r = _best(evidence, h.max(axis=1))
@@ -145,6 +81,66 @@ def _difference(
     sizes = ((d[r] - d[e]) * inverse[r, e],), (inverse[r, e] ** 0.5,)
     rest = penalty(evidence, 0, len(d)), h.max(axis=1), signals[:, [r]] - signals[:, [e]]
     return Hypothesis("step", int(evidence.rows[r]), int(evidence.rows[e]), h[r, e], *sizes, *rest)
+
+
+class Shape(Kind):
+    """A user's fault with its m entries, or a channel's step: the paper's `h = d' pinv(E) d`."""
+
+    def __init__(self, name: str = "step") -> None:
+        self.name = name
+
+    def fit(self, evidence: Evidence) -> list[Hypothesis]:
+        d, E, scale, signals = _as_steps(evidence)
+        count, each = len(evidence.rows), np.arange(len(evidence.rows))
+        m = len(d) // count
+        unit = _inverse(evidence, scale, scale).reshape(count, m) ** 0.5
+        blocks = E.reshape(count, m, count, m)[each, :, each] * unit[:, None] * unit[:, :, None]
+        energy, axes = np.linalg.eigh(blocks)
+        kept = energy > evidence.tolerance
+        root = unit[:, :, None] * axes / np.sqrt(np.where(kept, energy, np.inf))[:, None]
+        parts = np.einsum("rij,ri->rj", root, d.reshape(count, m))
+        r = _best(evidence, h := (parts**2).sum(axis=1))
+        known = (axes[r] ** 2 @ ~kept[r]) < evidence.tolerance**0.5
+        sizes = (
+            tuple(root[r] @ parts[r]),
+            tuple(np.where(known, np.linalg.norm(root[r], axis=1), np.inf)),
+        )
+        rest = penalty(evidence, max(kept[r].sum() - 1, 0)), h, signals[:, r * m + np.arange(m)]
+        onset = int(evidence.rows[r])
+        end = onset + 1 if self.name == "impulse" else None
+        return [Hypothesis(self.name, onset, end, h[r], *sizes, *rest)]
+
+
+class Pulse(Kind):
+    """A step that ends within the rows. A channel's shortest are impulses instead."""
+
+    name = "step"
+
+    def fit(self, evidence: Evidence) -> list[Hypothesis]:
+        rows, least = evidence.rows, LONGEST_IMPULSE * (evidence.values is not None)
+        allowed = (rows - rows[:, None] > least) & (rows < rows[-1] - LONGEST_IMPULSE)
+        return [_difference(evidence, _as_steps(evidence), allowed)]
+
+
+class Rise(Kind):
+    """A step that takes some rows: a ramp, less a later one. theta is where it stays."""
+
+    name = "step"
+
+    def fit(self, evidence: Evidence) -> list[Hypothesis]:
+        (d, E, scale, signals), rows = _as_steps(evidence), evidence.rows
+        ramps = (
+            _onwards(d),
+            _onwards(_onwards(E).T),
+            (len(d) - rows) ** 2 * scale,
+            signals.cumsum(0),
+        )
+        rises = rows - rows[:, None]
+        allowed = (rises > 1) & (rises <= 2 * FEWEST_ROWS) & (rows < len(d) - FEWEST_ROWS)
+        x = _difference(evidence, ramps, allowed)
+        rise = max((x.end or 0) - x.onset, 1)
+        theta, std = (rise * x.theta[0],), (rise * x.theta_std[0],)
+        return [x._replace(end=None, rise=rise - 1, theta=theta, theta_std=std)]
 
 
 class Impulse(Kind):
@@ -204,7 +200,7 @@ class Gain(Kind):
         with np.errstate(divide="ignore", invalid="ignore"):
             factor = 1 / (1 - share) if evidence.is_output else 1 + share
             h = 2 * share * d - share**2 * E - count * np.log(factor**2)
-        # Nor is it a smaller gain if the innovations are merely quiet, so the Jacobian earns nothing.
+        # Nor is it a smaller gain if the innovations are merely quiet: the Jacobian earns nothing.
         h = np.minimum(h, d**2 * spread) + offset**2 * inverse
         r = _best(evidence, h := np.where((spread > 0) & np.isfinite(h), h, 0))
         if not h[r]:
@@ -261,7 +257,7 @@ class Noise(Kind):
         own = evidence.part(slice(found.onset, None))
         added = np.linalg.solve(own.information + found.ridge * np.eye(len(own.b)), own.b)
         added = added[own.scale > 0]
-        white = added[1:] @ added[:-1] <= MOST_CORRELATION * (added @ added)
+        white = bool(added[1:] @ added[:-1] <= MOST_CORRELATION * (added @ added))
         return white and found.h > len(added) * (VARIANCE_FACTOR - 1 - math.log(VARIANCE_FACTOR))
 
 
@@ -286,11 +282,12 @@ class Oscillation(Kind):
             return h * (time <= evidence.latest), amplitude, np.sqrt(first), cos, sin
 
         frequencies = spacing * np.arange(1, rows // 2 + 1)
-        for _ in range(4):
-            h, amplitude, std, cos, sin = fit(frequencies)
-            j = int(h.max(axis=0).argmax())
-            best, spacing, r = frequencies[j], spacing / 8, _best(evidence, h[:, j])
+        for _ in range(3):
+            best, spacing = frequencies[fit(frequencies)[0].max(axis=0).argmax()], spacing / 8
             frequencies = np.minimum(best + spacing * np.arange(-8, 9), np.pi)
+        h, amplitude, std, cos, sin = fit(frequencies)
+        j = int(h.max(axis=0).argmax())
+        best, r = frequencies[j], _best(evidence, h[:, j])
         if not h[r, j]:
             return []
         # The period's error is the Cramer-Rao bound.
@@ -331,7 +328,8 @@ class Frozen(Kind):
 
 
 LASTING = {kind.name: kind for kind in (Ramp(), Gain(), Noise(), Oscillation(), Frozen())}
-CHANNEL = {"step": Shape(), "impulse": Impulse()} | LASTING
+PLAIN, FURTHER = [Shape(), Impulse()], [Pulse(), Rise(), *LASTING.values()]
+"""A channel's kinds that are cheap to fit, and the others."""
 
 
 def fit_kinds(kinds: list[Kind], evidence: Evidence) -> list[Hypothesis]:

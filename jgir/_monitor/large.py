@@ -6,7 +6,8 @@ signature gives h the same distribution on a healthy log, so the false alarms st
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,10 +37,21 @@ LEAST_WORK = 2**23
 
 class Reused(NamedTuple):
     gains: Gains
-    G: Float[Array, "p m faults ages"]
+    G: tuple[Float[Array, "p m faults ages"], Float[Array, "m m faults ages"]]
+    """The signatures, and `G'G`."""
     conditions: Float[Array, " entries"]
     """All that the gains depend on, besides P."""
     still: Bool[Array, ""]
+
+
+def _variances(covariance: Covariance) -> Float[Array, " z"]:
+    assert covariance.excess is not None
+    return diagonal(covariance.excess).at[: len(covariance.P)].add(diagonal(covariance.P))
+
+
+def _when(condition: Array, change: Callable[[Any], Any], value: Any) -> Any:
+    """`change(value)` if the condition holds. Unlike `lax.cond`, a loop copies nothing if not."""
+    return lax.while_loop(lambda x: x[0], lambda x: (~x[0], change(x[1])), (condition, value))[1]
 
 
 class LargePipeline(MonitorPipeline):
@@ -73,7 +85,7 @@ class LargePipeline(MonitorPipeline):
         )
         return self._restarted(after, row), gains
 
-    def _signatures(self, gains: Gains, row: Row) -> Float[Array, "p m faults ages"]:
+    def _signatures(self, gains: Gains, row: Row) -> tuple[Array, Array]:
         every, (_, z, m) = (
             response(gains, row["Psi"], row["Phi"], gains.seen),
             self.test.entry.shape,
@@ -85,37 +97,37 @@ class LargePipeline(MonitorPipeline):
 
             return lax.scan(step, new_candidate(z, m, self._dtype).signature, shape)[1]
 
-        return jax.vmap(one)(self.test.shapes, self.test.columns).transpose(2, 3, 0, 1)
+        G = jax.vmap(one)(self.test.shapes, self.test.columns).transpose(2, 3, 0, 1)
+        return G, (G[:, :, None] * G[:, None]).sum(axis=0)
 
     def _update(
         self, state: FilterState, row: Row, sample: Sample, doubt: Doubt, gains: Gains | None = None
     ) -> tuple[FilterState, Innovation]:
         if "brought" in row:
             return super()._update(state, row, sample, doubt)
-        (before, mean), n, z = state, self.plant.states, len(state[1].x)
+        before, mean = state
         old, due = mean.memory.reused, before.row % self.block == 0
 
         def conditions(covariance: Covariance) -> Array:
-            parts = (sample.seen, *doubt[:2], row["variance"], diagonal(covariance.excess))  # pyright: ignore[reportArgumentType]
+            parts = (sample.seen, *doubt[:2], row["variance"], _variances(covariance))
             return jnp.concatenate([x.astype(self._dtype) for x in parts if x is not None])
 
-        same = (conditions(before) == old.conditions).all()
+        # A block depends on nothing that an earlier one kept, so a checkpoint need not hold it.
+        same = (conditions(before) == old.conditions).all() & ~due
 
-        def afresh() -> tuple[Covariance, Reused]:
+        def afresh(carried: tuple[Covariance, Reused]) -> tuple[Covariance, Reused]:
+            before, old = carried
             after, gains = self._advance(before, row, sample.seen, doubt)
-            was, now = (
-                diagonal(x.excess) + jnp.pad(diagonal(x.P), (0, z - n)) for x in (before, after)
-            )  # pyright: ignore
             moved = jnp.abs(diagonal(dot(old.gains.W, gains.Sigma, old.gains.W.T)) - 1)
-            moved = jnp.where(same, jnp.where(gains.seen, moved, 0).max(), 1)
-            G = lax.cond(
-                due | (moved > FAR * STILL), lambda: self._signatures(gains, row), lambda: old.G
-            )
-            still = (moved < STILL) & (now >= (1 - STILL) * was).all()
+            moved, G = jnp.where(same, jnp.where(gains.seen, moved, 0).max(), 1), old.G
+            if "bias" in row:
+                # Only the search has that entry, and needs the signatures.
+                G = lax.cond((moved > FAR * STILL), lambda: self._signatures(gains, row), lambda: G)
+            still = (moved < STILL) & (_variances(after) >= (1 - STILL) * _variances(before)).all()
             return after, Reused(gains, G, conditions(after), still)
 
-        kept = (before._replace(row=before.row + 1), old)
-        after, reused = lax.cond(old.still & same & ~due, lambda: kept, afresh)
+        after, reused = _when(~(old.still & same), afresh, (before, old))
+        after = after._replace(row=before.row + 1)
         (_, mean), new = super()._update(state, row | {"G": reused.G}, sample, doubt, reused.gains)
         return (after, mean._replace(memory=mean.memory._replace(reused=reused))), new
 

@@ -39,10 +39,10 @@ class Rows(NamedTuple):
 class Flags(NamedTuple):
     """What the host asks of a chunk. With `reset`, the channels' tests start again at its first."""
 
-    left_out: Bool[Array, " columns"]
-    muted: Bool[Array, "faults KINDS"]
-    variance: Float[Array, " n+p"]
-    reset: Bool[Array, ""]
+    left_out: Bool[Any, " columns"]
+    muted: Bool[Any, "faults KINDS"]
+    variance: Float[Any, " n+p"]
+    reset: Bool[Any, ""]
 
 
 def plain_rows(y: np.ndarray, u: np.ndarray | None, dt: np.ndarray | None = None) -> Rows:
@@ -51,38 +51,38 @@ def plain_rows(y: np.ndarray, u: np.ndarray | None, dt: np.ndarray | None = None
 
 
 class Searched(NamedTuple):
-    statistic: Float[Array, " faults"]
-    white: Float[Array, " p"]
+    statistic: Float[Any, " faults"]
+    white: Float[Any, " p"]
     """NaN where the output is missing, rejected or used up by an unknown input."""
-    rejected: Bool[Array, " channels"]
-    estimate: Float[Array, "2 p"]
+    rejected: Bool[Any, " channels"]
+    estimate: Float[Any, "2 p"]
     """With its standard deviation."""
-    offset: Float[Array, "2 p"]
+    offset: Float[Any, "2 p"]
     """How far each reading is from what the others imply, with its standard deviation."""
-    by_kind: Float[Array, "faults KINDS"] | None
+    by_kind: Float[Any, "faults KINDS"] | None
 
 
 class Recorded(NamedTuple):
     """What one row looks like to a new fault, and the data left to explain."""
 
-    F: Float[Array, "z z"]
-    H: Float[Array, "p z"]
-    W: Float[Array, "p p"]
-    white: Float[Array, " p"]
-    seen: Bool[Array, " columns"]
+    F: Float[Any, "z z"]
+    H: Float[Any, "p z"]
+    W: Float[Any, "p p"]
+    white: Float[Any, " p"]
+    seen: Bool[Any, " columns"]
     """The outputs that were used, and the inputs that were not left out."""
-    tested: Bool[Array, " p"]
-    predicted: Float[Array, "2 p"]
+    tested: Bool[Any, " p"]
+    predicted: Float[Any, "2 p"]
     """With the standard deviation of its error."""
-    cleaned: Float[Array, " p"]
+    cleaned: Float[Any, " p"]
     """y with its outliers clipped."""
     memory: Any
     """The filter's."""
-    x: Float[Array, "2 z"]
+    x: Float[Any, "2 z"]
     """The predicted state, and the diagonal of its excess covariance."""
-    noise: Float[Array, "2 n+p"]
+    noise: Float[Any, "2 n+p"]
     """The squared noise that the update found in each state and reading, and what it expected."""
-    log_scale: Float[Array, ""]
+    log_scale: Float[Any, ""]
 
 
 def _take(pipeline: MonitorPipeline, k: Array, rows: Rows, flags: Flags, i: Array) -> Any:

@@ -52,7 +52,7 @@ class Monitor(eqx.Module):
 
     An alarm is raised at the first row where a fault's statistic is over its threshold. `settle`
     rows later, or at the end of the log, it becomes an event or is withdrawn. From an event's onset
-    on, its fault is compensated for or its column is left out. A threshold is a number, or one per row with the last
+    on, the filter allows for its fault. A threshold is a number, or one per row with the last
     holding from then on.
     """
 
@@ -212,6 +212,7 @@ class Monitor(eqx.Module):
         length = self._pipeline()._length() or 2**31
         ages = min(self.window + 1, max(1, length // 2))
         segment, p = self._quiet_segment(0, min(2 * ages, length), ages), self.model.outputs
+        segment.include(range(len(self._names)))
         onsets = np.unique([0, segment.length - ages, max(segment.length - LONGEST_IMPULSE, 0)])
         traces = (segment.from_each_onset(i, onsets) for i in range(len(self._names)))
         energies = (x.reshape(len(onsets), -1, segment.length, p) ** 2 for x in traces)
@@ -259,7 +260,8 @@ class Monitor(eqx.Module):
 
     def _quiet_segment(self, first: int, stop: int, middle: int) -> Segment:
         """These rows of the filter, on a log of zeros."""
-        pipeline, model = for_size(need_linear(self._pipeline(), "monitor")), self.model
+        pipeline, model = for_size(self._pipeline()), self.model
+        need_linear(pipeline, "monitor")
         history = History(pipeline, launch(start, pipeline))
         y, u = (np.zeros((stop, size), model.x0.dtype) for size in (model.outputs, model.inputs))
         history.append(plain_rows(y, u if model.inputs else None))

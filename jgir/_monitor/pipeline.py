@@ -114,7 +114,7 @@ class EveryTest(AbstractTest):
     def init(self, plant: AbstractPlant) -> Any:
         (_, z, m), ages, dtype = self.entry.shape, self.shapes.shape[1], plant.x0.dtype
         window = Window(new_candidate(z, m, dtype, ages), jnp.int32(-1))
-        rest = (None, None)
+        rest: Any = (None, None)
         if self.weights is not None:
             rest = (start_channel(z, dtype), jnp.zeros(len(KINDS), dtype))
         return Tests(*jax.vmap(lambda _: (window, *rest), out_axes=(_BY_FAULT, 0, 0))(self.shapes))
@@ -125,7 +125,7 @@ class EveryTest(AbstractTest):
 
         def search(window: Window, shape: Array, columns: Array, G: Any) -> tuple[Window, Array]:
             return advance_window(
-                window, own_response(every, columns), shape, innovation, self.min_age, G=G
+                window, own_response(every, columns), shape, innovation, self.min_age, known=G
             )
 
         def test(channel: Any, columns: Array, value: Array, is_output: Array) -> Any:

@@ -44,19 +44,20 @@ def refit(
 
     def about(signals: Signals, price: float) -> _Guess:
         segment = rerun(injections(plain.segment, signals)) if signals else plain.segment
-        misfit = segment.white @ segment.white - 2 * segment.recorded.log_scale.sum() + price
+        misfit = float(segment.white @ segment.white - 2 * segment.recorded.log_scale.sum() + price)
         if not np.isfinite(misfit):
             return _Guess(signals, segment, np.inf)
         segment.white = segment.white + sum(x @ segment.traces(i)[0] for i, x in signals.items())
         return _Guess(signals, segment, misfit)
 
     def descend(guess: _Guess, faults: list[int], most: int) -> tuple[_Guess, Search, Explanation]:
-        for _ in range(2 * MOST_FAULTS):
+        count = 0
+        while True:
             now = search(guess.segment, faults)
             found = now.best() if most > 1 else now.climb((), most=most)
             fit, white = now.fit(found.hypotheses), guess.segment.white
             # A signal that is free in every row explains more than its likelihood says.
-            price = white @ white - fit.residual @ fit.residual - now.unit * found.score
+            price = float(white @ white - fit.residual @ fit.residual) - now.unit * found.score
             both = {
                 i: (guess.signals.get(i, 0), fit.signals.get(i, 0))
                 for i in guess.signals | fit.signals
@@ -66,10 +67,9 @@ def refit(
             )
             trials = (about(signals, price) for signals in steps)
             better = next((x for x in trials if x.misfit < guess.misfit + 1 / FAR), guess)
-            if better.misfit > guess.misfit - 1 / FAR:
+            if better.misfit > guess.misfit - 1 / FAR or count > FAR:
                 return better, now, found
-            guess = better
-        return guess, now, found
+            guess, count = better, count + 1
 
     # Any fault is to do better than the start, even one that does not pay its penalty.
     start = about({}, FAR * plain.unit * plain.price)

@@ -45,7 +45,7 @@ def end_of_upset(
         )
         return rows.start + quiet, []
     # What one listed fault now explains will raise an alarm of its own.
-    search.faults = candidates(search.segment, np.zeros(len(rules.names)))
+    search.faults = candidates(search.segment, np.greater_equal(rules.columns, rules.outputs) * 1.0)
     if not search.excess(tuple(search.options(())[:1])):
         return first, []
     return None, disturbance(history, search.segment, slice(None))
@@ -69,10 +69,16 @@ def end_of_kind(
         part = _only(evidence, slice(since, None))
         free = _without_offset(part)
         fits = {x.kind: (one, x) for one in LASTING.values() for x in one.fit(free)}
-        scores = {name: x.h / unit - x.penalty for name, (one, x) in fits.items() if one.admits(free, x)}
+        scores = {
+            name: x.h / unit - x.penalty for name, (one, x) in fits.items() if one.admits(free, x)
+        }
         own = fits[episode.kind][1] if episode.kind in fits else None
         kept = max(scores.pop(episode.kind, 0), 0)
-        best = max((fits[x][1] for x in scores if scores[x] > 0), key=lambda x: scores[x.kind], default=None)
+        best = max(
+            (fits[x][1] for x in scores if scores[x] > 0),
+            key=lambda x: scores[x.kind],
+            default=None,
+        )
         ended = best is not None and scores[best.kind] - kept > (rows - since) * np.log(
             VARIANCE_FACTOR
         )
@@ -115,7 +121,7 @@ def _without_offset(evidence: Evidence) -> Evidence:
 
 
 def _misfits(whole: Evidence, part: Evidence, x: Hypothesis | None, order: int) -> np.ndarray:
-    """Each row's misfit under what is fitted to a part: given later rows, or in order -1 earlier."""
+    """Each row's misfit under the fit to a part, given the later rows or in order -1 earlier."""
     noisy, rows = x is not None and x.ridge > 0, len(whole.b)
     design = np.column_stack([np.ones(rows), *([] if x is None or noisy else [x.design])])
     weights = np.linalg.lstsq(design.T @ part.information @ design, design.T @ part.b)[0]

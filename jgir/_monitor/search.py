@@ -10,7 +10,7 @@ from jaxtyping import Float
 from .._channel import KINDS, STUCK
 from .constants import CLEAR_LEAD, FAR, FEWEST_ROWS, MOST_FAULTS, TOGETHER
 from .evidence import Evidence, Fit, Hypothesis, Segment
-from .kinds import CHANNEL, LASTING, Shape, fit_kinds
+from .kinds import FURTHER, PLAIN, Pulse, Shape, fit_kinds
 from .measure import Errors, deviation, own_errors
 
 Hypotheses = tuple[Hypothesis, ...]
@@ -44,11 +44,11 @@ class Search:
 
     def __init__(self, segment: Segment, faults: Sequence[int], ranges: np.ndarray) -> None:
         self.segment, self.faults, self._ranges = segment, list(faults), ranges
+        segment.include(self.faults)
         rules, self.row = segment.rules, segment.first + segment.alarm
         # Beside a huge fault, rounding error takes the place of the noise.
-        self.unit = max(
-            rules.inflation(self.row), segment.tolerance * segment.white @ segment.white
-        )
+        rounding = float(segment.tolerance * segment.white @ segment.white)
+        self.unit = max(rules.inflation(self.row), rounding)
         self.price = float(rules.thresholds_at(self.row).min()) / rules.inflation(self.row)
         self.tried: list[Explanation] = []
         self._fits: dict[frozenset, Fit] = {}
@@ -76,7 +76,7 @@ class Search:
     def options(self, given: Hypotheses, every_kind: bool = True) -> list[Hypothesis]:
         """What could be added, best first.
 
-        The lasting kinds are dear, so they are tried only where much is left to explain.
+        The further kinds are dear, so they are tried only where much is left to explain.
         """
         every_kind = every_kind and (not given or self.excess(given) > 0)
         if (key := (_key(given), every_kind)) not in self._options:
@@ -85,22 +85,28 @@ class Search:
             free = [i for i, x in each.items() if every_kind and x.values is not None]
             room = {i: (each[i].misfit()[0] ** 2).sum() for i in free if i not in taken}
             least = max(room.values(), default=0) / 2
-            found = (self._fit_fault(i, x, room.get(i, -1) >= least) for i, x in each.items())
+            found = (
+                self._fit_fault(i, x, room.get(i, -1) >= least or (every_kind and x.values is None))
+                for i, x in each.items()
+            )
             self._options[key] = sorted(itertools.chain(*found), key=self.gain, reverse=True)
         return self._options[key]
 
-    def _fit_fault(self, fault: int, evidence: Evidence, lasting: bool) -> list[Hypothesis]:
+    def _fit_fault(self, fault: int, evidence: Evidence, further: bool) -> list[Hypothesis]:
         rules, column = self.segment.rules, self.segment.rules.columns[fault]
-        listed = itertools.compress(KINDS, rules.weights[fault])
-        kinds = [CHANNEL[x] for x in listed if x in CHANNEL and (lasting or x not in LASTING)]
-        found = fit_kinds(kinds if column >= 0 else [Shape(rules.shapes[fault])], evidence)
+        listed = list(itertools.compress(KINDS, rules.weights[fault]))
+        kinds = [kind for kind in PLAIN + FURTHER * bool(further) if kind.name in listed]
+        if column < 0:
+            pulses = further and (rules.shapes[fault], rules.sizes[fault]) == ("step", 1)
+            kinds = [Shape(rules.shapes[fault]), *[Pulse()] * bool(pulses)]
+        found = fit_kinds(kinds, evidence)
         if column >= rules.outputs and (size := self._ranges[column - rules.outputs]):
             # An input that is off by far more than it has ever been is the wrong explanation.
             found = [x for x in found if abs(x.theta[0]) < FAR * (1 if x.kind == "gain" else size)]
         return [x._replace(fault=fault) for x in found]
 
     def climb(self, given: Hypotheses, plain: bool = False, most: int = MOST_FAULTS) -> Explanation:
-        """Add the best hypothesis while that pays. Each time, swap or drop the others if it does."""
+        """Add the best hypothesis while that pays, and each time swap or drop the others."""
 
         def scored(given: Hypotheses) -> Explanation:
             return Explanation(given, self.fit(given).h / self.unit - self.cost(given))
@@ -117,7 +123,7 @@ class Search:
                 before = new.hypotheses
                 for x in before:
                     rest = tuple(other for other in new.hypotheses if other is not x)
-                    moves = [with_best(rest, x.lasts or (not plain and len(rest) < 2))]
+                    moves = [with_best(rest, not _is_plain(x) or (not plain and len(rest) < 2))]
                     new = max(moves + [scored(rest)] * bool(rest), key=lambda move: move.score)
                 if {x.place for x in before} == {x.place for x in new.hypotheses}:
                     break
@@ -141,21 +147,23 @@ class Search:
         )
 
     def threshold(self, x: Hypothesis) -> float:
-        segment = self.segment
+        rules = self.segment.rules
         if x.kind in STUCK and not x.design.size:
-            return float(segment.rules.thresholds_at(self.row)[x.fault])
-        kind = "step" if x.kind == "frozen" else x.kind
-        limit, slow = (segment.rules.limits(name, self.row)[x.fault] for name in (kind, "ramp"))
-        if _is_plain(x) or (x.kind == "step" and segment.level(x) @ x.theta < 0):
-            return float(limit)
-        # No threshold was set for the further free numbers. A step that takes long to rise may
-        # also be the slow wander that a drift's threshold allows for.
-        limit = max(limit, slow) if x.rise > FEWEST_ROWS and slow < np.inf else limit
-        return float(limit + self.unit * x.penalty)
+            return float(rules.thresholds_at(self.row)[x.fault])
+        return float(rules.limits("step" if x.kind == "frozen" else x.kind, self.row)[x.fault])
+
+    def needed(self, x: Hypothesis) -> float:
+        """The h that makes it a fault. No threshold was set for any further free numbers."""
+        if _is_plain(x) or (x.kind == "step" and self.segment.level(x) @ x.theta < 0):
+            return self.threshold(x)
+        # A step that takes long to rise may be the wander that a drift's threshold allows for.
+        slow = self.segment.rules.limits("ramp", self.row)[x.fault]
+        slow = slow if x.rise > FEWEST_ROWS and slow < np.inf else 0
+        return float(max(self.threshold(x), slow) + self.unit * x.penalty)
 
     def joint(self, given: Hypotheses, upset: bool = False) -> list[Hypothesis]:
-        """Those that only mimic one change in the plant: too many, or loose ones that begin at once."""
-        given = tuple(x for x in given if x.h > self.threshold(x))
+        """Those that begin at once, and so mimic one change in the plant, unless few and plain."""
+        given = tuple(x for x in given if x.h > self.needed(x))
         return [
             x
             for x, y in itertools.permutations(given, 2)
@@ -166,15 +174,18 @@ class Search:
         ]
 
     def best(self) -> Explanation:
-        """The likeliest single fault may imitate two others, so a climb by plain shapes starts from each."""
+        """The likeliest single fault may imitate two others, so there are further starts."""
         best = self.climb(())
+        steps = [x for x in self.options(()) if _is_plain(x)]
+        # A loose kind may have taken in a step of its own column.
+        loose = {x.fault for x in best.hypotheses if x.lasts}
+        for start in [x for x in steps if x.fault in loose and x.kind == "step"][:1]:
+            best = max(best, self.climb((start,)), key=lambda found: round(found.score))
         hopeless = self.is_hopeless(best.hypotheses)
         if min(self.segment.rules.columns) >= 0 and len(best.hypotheses) < 2 and not hopeless:
             return best
-        starts = {x.fault: x for x in reversed(self.options(())) if _is_plain(x)}.values()
-        for start in sorted(starts, key=self.gain, reverse=True)[
-            : 1 if hopeless else MOST_FAULTS // 2
-        ]:
+        starts = sorted({x.fault: x for x in reversed(steps)}.values(), key=self.gain, reverse=True)
+        for start in starts[: 1 if hopeless else MOST_FAULTS // 2]:
             if (other := self.climb((start,), plain=True)).score > best.score + 1 / FAR:
                 best = self.climb(other.hypotheses)
         return best
@@ -200,13 +211,14 @@ class Search:
 
 
 def candidates(segment: Segment, shares: Float[np.ndarray, " faults"]) -> list[int]:
-    """The faults to try. Of many channels, those that deviate most or came nearest to an alarm."""
+    """The faults to try. Of the channels, those that deviate most or came nearest to an alarm."""
     rules, recorded = segment.rules, segment.recorded
-    channels = [fault for fault, column in enumerate(rules.columns) if column >= 0]
-    if len(channels) > MOST_FAULTS:
-        limits = rules.deviation_limits(segment.first + segment.alarm)
-        sizes = np.nansum(deviation(own_errors(recorded.W, recorded.white), limits) ** 4, axis=0)
-        sizes = np.pad(sizes, (0, len(rules.column_names) - len(sizes)))[list(rules.columns)]
-        orders = (sorted(channels, key=lambda fault: -x[fault]) for x in (sizes, shares))
-        channels = list(dict.fromkeys(np.ravel(list(orders), "F").tolist()))[:MOST_FAULTS]
-    return sorted([*channels, *(i for i, column in enumerate(rules.columns) if column < 0)])
+    limits = rules.deviation_limits(segment.first + segment.alarm)
+    sizes = (
+        np.fmax.reduce(deviation(own_errors(recorded.W, recorded.white), limits), initial=0) ** 2
+    )
+    sizes = np.pad(sizes, (0, len(rules.column_names) - len(sizes)))[list(rules.columns)]
+    near = np.flatnonzero((np.array(rules.columns) >= 0) & (np.maximum(sizes, shares) > 1 / 2))
+    in_turn = np.ravel([near[np.argsort(-x[near], kind="stable")] for x in (sizes, shares)], "F")
+    others = [fault for fault, column in enumerate(rules.columns) if column < 0]
+    return sorted([*dict.fromkeys(in_turn.tolist())][:MOST_FAULTS] + others)

@@ -6,6 +6,7 @@ that its neighbours are not blamed. An episode that has ended never changes agai
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -27,7 +28,7 @@ _MOST_EVENTS = 200
 
 
 class Teller:
-    """Keeps the open episodes. `changed` gathers each new version of one, for the caller to take."""
+    """Keeps the open episodes. `changed` gathers their new versions, for the caller to take."""
 
     def __init__(self, history: History, rules: Rules) -> None:
         self.history, self.rules, self.count = history, rules, 0
@@ -45,20 +46,20 @@ class Teller:
             )
             return events[-1]
 
-        glitch = [x for x, _, _ in findings if x.kind == "impulse" and not x.design.size]
+        found = [finding.hypothesis for finding in findings]
+        glitch = [x for x in found if x.kind == "impulse" and not x.design.size]
         glitch *= len(glitch) > MOST_FAULTS // 2
-        for finding in findings:
-            x = finding.hypothesis
+        for finding, x in zip(findings, found, strict=True):
+            beside = [y for y in found if y.fault == x.fault and abs(y.onset - x.onset) <= TOGETHER]
             if self.rules.columns[x.fault] < 0 or x.kind == "step":
                 for part in _jumps(x):
-                    self._compensate(search, part)
-                    ended = self._takes_back(search, part)
-                    self._add(event(finding._replace(hypothesis=part), ended=ended), part.rise)
+                    self._jump(search, finding._replace(hypothesis=part), beside, event)
             elif any(x is one for one in glitch):
                 self._treat(treatment(x, first))
             else:
                 self._replace(search, new := event(finding))
-                self._treat(self._for_kind(x, first))
+                onset = min(y.onset for y in beside) if x.lasts else x.onset
+                self._treat(self._for_kind(x._replace(onset=onset), first))
                 self._add(new)
         if glitch:
             names = tuple(self.rules.names[x.fault] for x in glitch)
@@ -206,21 +207,37 @@ class Teller:
         self.changed[old.id] = dataclasses.replace(old, **new)
         self.active += [self.changed[old.id]] * (end is None)
 
-    def _takes_back(self, search: Search, x: Hypothesis) -> bool:
-        """Whether this step leaves less of an earlier one than the monitor could detect."""
-        name = self.rules.names[x.fault]
+    def _jump(
+        self,
+        search: Search,
+        finding: Finding,
+        beside: list[Hypothesis],
+        event: Callable[..., Event],
+    ) -> None:
+        """Tell a step or a shape. It ends an earlier one if what is left cannot be detected."""
+        x, segment, plant = finding.hypothesis, search.segment, self.history.pipeline.plant
         # A checkpoint of format 1 has no episodes, and only the filter knows the level.
-        level, std = search.segment.level(x), 0.0
-        if old := next((e for e in self.active if (e.fault, e.kind) == (name, "step")), None):
+        level, std, name = segment.level(x) * (x.kind == "step"), 0.0, self.rules.names[x.fault]
+        if old := next((e for e in self.active if (e.fault, e.kind) == (name, x.kind)), None):
             level, std = np.array(old.theta), np.array(old.theta_std)
         # An operating point that is learned may have taken in as much again when the step began.
-        unseen = _detectable(search, x) * (
-            2 if getattr(self.history.pipeline.plant, "disturbances", 0) else 1
-        )
+        unseen = _detectable(search, x) * (2 if getattr(plant, "disturbances", 0) else 1)
         unseen = np.maximum(unseen, OUTLIER * search.unit**0.5 * np.hypot(std, x.theta_std))
-        return x.kind == "step" and bool(
-            (np.abs(level + x.theta) < np.minimum(unseen, np.abs(level).max() / 2)).all()
-        )
+        # Beside another kind of fault in its column, the way back is sized only roughly.
+        rough = any(y.lasts for y in beside)
+        bound = np.minimum(np.inf if rough else unseen, np.abs(level).max() / 2)
+        ended = x.kind in ("step", "ramp") and bool((np.abs(level + x.theta) < bound).all())
+        if ended and rough:
+            self._inject(x.fault, segment.first + x.onset)
+        else:
+            self._compensate(search, x)
+        self._add(event(finding, ended=ended), x.rise)
+        if ended and x.kind == "ramp":
+            # The drift has stopped, and what it came to is a step from here on.
+            std = np.abs(x.theta) * (1 + np.ptp(_onset_range(search, x)))
+            left = x._replace(kind="step", theta=tuple(segment.level(x)), theta_std=tuple(std))
+            if (np.abs(left.theta) > OUTLIER * std).any():
+                self._add(event(Finding(left)))
 
     def _compensate(self, search: Search, x: Hypothesis) -> None:
         segment, pipeline = search.segment, self.history.pipeline

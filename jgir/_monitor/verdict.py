@@ -108,7 +108,7 @@ class Coverage:
         if more := len(reasons[MOST_FAULTS:]):
             text = f"{counted(more, 'more column')} {'has' if more == 1 else 'have'} problems."
             reasons[MOST_FAULTS:] = [Reason(text).about("more")]
-        # That the model has no use for a column is a blind spot of the monitor, whatever the log.
+        # A column that the model does not use is a blind spot of the monitor, whatever the log.
         each = zip(rules.names, rules.columns, self.responded, strict=True)
         if mute := [
             name for name, column, on in each if not on and column < 0 and column not in known
@@ -136,8 +136,10 @@ class Coverage:
             # A column that never repeats a value may be logged on change, and so may rest for long.
             wait = (rows - longest) / max(values, 1) * (VARIANCE_FACTOR if repeats else FEWEST_ROWS)
             if longest > max(FEWEST_ROWS, wait):
-                text = f"{name} has no values in {counted(int(longest), 'row')} from row {int(first):,}."
-                found.append(Reason(f"{text} {effect}").about("held", column=column))
+                span = f"{counted(int(longest), 'row')} from row {int(first):,}"
+                found.append(
+                    Reason(f"{name} has no values in {span}. {effect}").about("held", column=column)
+                )
         return found
 
     def _gap_problem(self, rules: Rules, output: int) -> str | None:

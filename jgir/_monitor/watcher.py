@@ -275,7 +275,7 @@ class Watcher:
         else:
             judgement = explain(history, self._rules, pending, stop)
             events, back = self._teller.tell(judgement), judgement.armed
-            history.resets += [] if events else [back]
+            history.resets += [] if events and not judgement.upset else [back]
             self._pending, self._armed, self._reviewed = (
                 None,
                 back,

@@ -228,6 +228,8 @@ class Account:
 
     def _trusted(self, found: Diagnosis, start: int) -> np.ndarray:
         """The estimate, with NaN where the filter has lost the plant."""
+        if not len(found.estimate_std):
+            return found.estimate
         self._least_std = np.fmin(self._least_std, np.fmin.reduce(found.estimate_std))
         estimate = np.where(found.estimate_std < FAR * self._least_std, found.estimate, np.nan)
         for upset in (told.episode for told in self._told.values() if told.episode.fault is None):

@@ -163,17 +163,17 @@ def advance_window(
     innovation: Innovation,
     min_age: int,
     score: Callable[[Candidate], Array] = ratio,
-    G: Float[Array, "p m ages"] | None = None,
+    known: tuple[Float[Array, "p m ages"], Float[Array, "m m ages"]] | None = None,
 ) -> tuple[Window, Float[Array, ""]]:
     """Open a candidate, drop the oldest, take in one row, and give the largest h (52).
 
-    If each age's G is given, Gamma is not needed and is left as it is.
+    If each age's G and `G'G` are `known`, Gamma is not needed and is left as it is.
     """
     signatures, d = window.candidates
-    if G is None:
+    if known is None:
         signatures, G = advance_signatures(signatures, row, shape)
     else:
-        energy = (G[:, :, None] * G[:, None]).sum(axis=0)
+        G, energy = known
         signatures = signatures._replace(E=_older(signatures.E) + energy)
     d = jax.vmap(correlate, (-1, -1, None), -1)(_older(d), G, innovation.white)
     candidates = Candidate(signatures, d)

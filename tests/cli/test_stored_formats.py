@@ -47,8 +47,9 @@ def assert_same(events, expected):
         for name, value in old.items():
             first = value[0] if value and isinstance(value, list) else value
             if not name.startswith("runner_up") or old["ambiguous"]:
-                near = pytest.approx(value, rel=0.01 if name == "theta" else 0.1)
-                assert event[name] == (near if isinstance(first, float) else value), name
+                share = 0.01 if name == "theta" else 0.1
+                inexact = isinstance(first, float)
+                assert event[name] == (pytest.approx(value, share) if inexact else value), name
 
 
 def monitor_and_log():

@@ -2,6 +2,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.signal
 from fit import fit_plants as plant
 
 import jgir
@@ -112,3 +113,17 @@ def test_thresholds_follow_the_tail_and_not_a_few_wild_rows():
 def test_bad_options(options, message):
     with pytest.raises(jgir.InputError, match=message):
         jgir.fit_monitor(*plant.log(100, seed=0), **OPTIONS | options)
+
+
+def test_a_short_log_of_many_columns_gets_few_states():
+    white = np.random.default_rng(0).normal(size=(300, 12))
+    y = scipy.signal.lfilter([1], [1, 0, 0, 0, 0, -0.7], white, axis=0)
+    # One for each output and its operating point, the constant, and a lag for every ten rows.
+    assert 12 + 1 < jgir.fit(y, drift=True).states <= 2 * 12 + 1 + 30
+
+
+def test_each_stage_is_told():
+    said = []
+    jgir.fit_monitor(*plant.log(1500, seed=0), progress=said.append, **OPTIONS)
+    stages = list(dict.fromkeys(text.split()[0] for text in said))
+    assert stages == ["identifying", "setting", "trying"]

@@ -195,3 +195,17 @@ def test_rows_in_which_the_plant_is_off_are_not_judged():
 def test_a_diagnosis_prints_its_verdict_and_episodes():
     found = plants.monitor().detect(*plants.log(("a", 60, 1.5)))
     assert str(found).splitlines() == ["Verdict: fault", str(found.episodes[0])]
+
+
+@pytest.mark.parametrize("rows", [2, 5])
+def test_a_weak_pulse_is_blamed_on_no_other_fault(rows):
+    for seed in range(10):
+        events = found(("valve", 100, 0.5), ("valve", 100 + rows, -0.5), seed=seed)
+        assert events and all(event.fault == "valve" or event.ambiguous for event in events)
+
+
+def test_a_listed_drift_that_stops_leaves_a_step():
+    diagnosis = plants.monitor().detect(*plants.log(("drift", 100, 0.1), ("drift", 200, -0.1)))
+    drift, step = diagnosis.episodes
+    assert (drift.kind, step.kind, diagnosis.active) == ("ramp", "step", (step,))
+    assert abs(drift.end - 200) <= 1 and step.theta[0] == pytest.approx(10, abs=0.3)

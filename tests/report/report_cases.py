@@ -40,7 +40,12 @@ def event(onset, fault="a", **changes):
 
 def episode(first, *later):
     fault, channels = None if first.flood else first.fault, first.channels or (first.fault,)
-    span = {"onset": first.onset, "alarm": first.alarm, "end": (first, *later)[-1].end}
+    last = (first, *later)[-1]
+    span = {
+        "onset": first.onset,
+        "alarm": first.alarm,
+        "end": last.onset if last.ended else last.end,
+    }
     events = (first, *later)
     return jgir.Episode(
         id=first.id, fault=fault, kind=first.kind, channels=channels, events=events, **span
@@ -53,7 +58,9 @@ def noise(rows=400, columns=2):
 
 def diagnosis(whitened, events=(), **changes):
     parts = {"alarms": (), "withdrawn": (), "statistic": np.nan_to_num(whitened) ** 2}
-    parts["episodes"] = tuple(map(episode, events))
+    ends = {event.fault: event for event in events if event.ended}
+    begun = (event for event in events if not event.ended)
+    parts["episodes"] = tuple(episode(x, *filter(None, [ends.pop(x.fault, None)])) for x in begun)
     parts["verdict"] = "fault" if events else "healthy"
     return jgir.Diagnosis(events=tuple(events), whitened=whitened, **parts | changes)
 

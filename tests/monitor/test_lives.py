@@ -1,0 +1,165 @@
+"""A fitted monitor over a plant's life: sensors break, change and are repaired."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.signal import lfilter
+
+import jgir
+
+NAMES, CHAPTER = ("a", "b", "c"), 250
+KINDS = ("step", "noise", "oscillation", "frozen", "silent")
+
+
+def plant(rows, seed):
+    """Three sensors with noise 0.05 on one tank, whose feed moves in steps."""
+    random = np.random.default_rng(seed)
+    u = np.repeat(random.uniform(-1, 1, rows), 20)[:rows]
+    level = lfilter([0, 0.3], [1, -0.7], u + 0.1 * random.normal(size=rows))
+    y = np.outer(level, [1.0, -0.7, 1.4]) + 0.05 * random.normal(size=(rows, 3))
+    return y + np.array([5, 15, 25]), u[:, None]
+
+
+@functools.cache
+def monitor():
+    return jgir.fit_monitor(*plant(2000, 0), outputs=NAMES, inputs=["feed"], order=2).monitor
+
+
+def broken(kind, values, random):
+    age = np.arange(len(values))
+    added = {"step": 1.5, "noise": random.normal(size=len(age)), "oscillation": np.sin(age / 2)}
+    stuck = {"frozen": values[0], "silent": np.nan, None: values}
+    return values + added[kind] if kind in added else stuck[kind]
+
+
+def told(diagnosis):
+    return [(x.fault, x.kind, x.onset, x.end) for x in diagnosis.episodes]
+
+
+def open_at(episodes, row):
+    return {(x.fault, x.kind) for x in episodes if x.onset <= row < (x.end or np.inf)}
+
+
+@settings(max_examples=5)
+@given(seed=st.integers(1, 10**6))
+def test_the_episodes_are_true_at_each_stage_however_the_rows_arrive(seed, tmp_path_factory):
+    random, (healthy, u) = np.random.default_rng(seed), plant(5 * CHAPTER, seed)
+    y, state, truths = healthy.copy(), [None, None], {}
+    for start in range(CHAPTER, len(y), CHAPTER):
+        sensor = random.integers(2)
+        state[sensor] = random.choice([x for x in (*KINDS, None) if x != state[sensor]])
+        y[start:, sensor] = broken(state[sensor], healthy[start:, sensor], random)
+        truths[start + 200] = {(NAMES[i], kind) for i, kind in enumerate(state) if kind}
+    whole = monitor().detect(y, u)
+    assert {row: open_at(whole.episodes, row) for row in truths} == truths
+    assert {(x.fault, x.kind) for x in whole.active} == truths[max(truths)]
+
+    path, watcher, parts = tmp_path_factory.mktemp("life") / "state", monitor().watch(), []
+    for rows in np.split(np.arange(len(y)), np.unique(random.integers(1, len(y), 6))):
+        parts.append(watcher.feed(y[rows], u[rows]))
+        jgir.save_checkpoint(path, watcher)
+        watcher = jgir.load_checkpoint(path, monitor())
+    latest = {}
+    for episode in (x for part in (*parts, watcher.finish()) for x in part.episodes):
+        assert episode.id not in latest or latest[episode.id].end is None, "the past is closed"
+        latest[episode.id] = episode
+    assert latest == {episode.id: episode for episode in whole.episodes}
+    np.testing.assert_array_equal(np.vstack([x.deviation for x in parts]), whole.deviation)
+    assert all(event.statistic > event.threshold for event in whole.events)
+
+
+def test_a_loggers_glitch_hides_no_later_bias():
+    y, u = plant(700, 1)
+    y[300:303], y[340:, 1] = -9999, y[340:, 1] + 1
+    spikes = [(name, "impulse", 300, 303) for name in NAMES]
+    assert told(monitor().detect(y, u)) == [*spikes, ("b", "step", 340, None)]
+
+
+def test_a_huge_reading_is_a_spike_at_its_row():
+    y, u = plant(500, 2)
+    y[300, 0] = 2**32 - 1
+    assert told(monitor().detect(y, u)) == [("a", "impulse", 300, 301)]
+
+
+@pytest.mark.parametrize(("change", "end"), [(-14.0, None), (-9.5, None), (-10.0, 450)])
+def test_a_step_ends_only_when_none_of_it_is_left(change, end):
+    y, u = plant(700, 3)
+    y[200:, 0] += 10
+    y[450:, 0] += change
+    found = monitor().detect(y, u)
+    assert told(found) == [("a", "step", 200, end)]
+    assert found.episodes[0].theta[0] == pytest.approx(10 if end else 10 + change, abs=0.06)
+
+
+def test_a_noisy_sensor_still_shows_a_bias():
+    y, u = plant(800, 4)
+    y[200:, 0] += 0.3 * np.random.default_rng(0).normal(size=600)
+    y[500:, 0] += 2
+    assert open_at(monitor().detect(y, u).active, 799) == {("a", "noise"), ("a", "step")}
+
+
+def test_a_drift_that_stops_is_a_step_from_then_on():
+    y, u = plant(1000, 5)
+    y[200:, 0] += 0.005 * np.minimum(np.arange(800), 300)
+    drift, step = monitor().detect(y, u).episodes
+    assert (drift.kind, step.kind, step.end) == ("ramp", "step", None)
+    assert abs(drift.end - 500) < 30 and step.theta[0] == pytest.approx(1.5, rel=0.1)
+
+
+def test_a_change_in_the_plant_is_one_episode_that_hides_no_dead_sensor():
+    y, u = plant(1000, 6)
+    y[200:700] += lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=(500, 3)), axis=0)
+    y[450:, 2] = np.nan
+    upset, dead = told(monitor().detect(y, u))
+    assert upset[:2] == (None, "unexplained") and dead == ("c", "silent", 450, None)
+    assert abs(upset[2] - 200) <= 1 and abs(upset[3] - 700) <= 2
+
+
+def test_the_deviation_is_over_1_for_a_bad_sensor_and_only_while_it_is():
+    y, u = plant(900, 7)
+    y[300:600, 1] += 1
+    y[50, 0] = np.nan
+    deviation = monitor().detect(y, u).deviation
+    assert deviation.shape == y.shape and np.argwhere(np.isnan(deviation)).tolist() == [[50, 0]]
+    assert deviation[300:600, 1].min() > 1 and deviation[420:600, [0, 2]].max() < 1
+    assert np.nanmax(deviation[:300]) < 1 and deviation[720:].max() < 1
+
+
+@pytest.mark.parametrize("decimals", [0, 1, 2])
+def test_a_later_log_with_fewer_digits_is_healthy(decimals):
+    y, u = plant(1000, 8)
+    assert monitor().detect(y.round(decimals), u).verdict == "healthy"
+    y[500:, 0] += 5
+    assert told(monitor().detect(y.round(decimals), u)) == [("a", "step", 500, None)]
+
+
+def test_a_sensor_that_is_frozen_at_a_round_value_is_not_taken_for_rounded():
+    y, u = plant(300, 9)
+    y[:, 0] = 5.0
+    assert told(monitor().detect(y, u)) == [("a", "frozen", 0, None)]
+
+
+def test_python_has_the_doubt_about_a_held_input(tmp_path):
+    y, u = plant(400, 10)
+    u[100:160] = u[99]
+    lines = [[*map(repr, row)] for row in np.hstack([y, u]).tolist()]
+    for line in lines[100:160]:
+        line[-1] = ""
+    (tmp_path / "log.csv").write_text("\n".join(map(",".join, [[*NAMES, "feed"], *lines])))
+    log = jgir.read_log(tmp_path / "log.csv", NAMES, inputs="feed")
+    assert (
+        "feed has no values in 60 rows from row 100." in monitor().detect(log.y, log.u).reasons[0]
+    )
+
+
+def test_a_fitted_monitor_is_refused_in_float32(tmp_path):
+    jgir.save_monitor(tmp_path / "m.toml", monitor(), NAMES, inputs=["feed"])
+    assert (tmp_path / "m.toml").read_text().startswith("format = 3")
+    with jax.enable_x64(False), pytest.warns(jgir.ModelWarning, match="P0 is too large"):
+        single = jgir.load_monitor(tmp_path / "m.toml")
+        with pytest.raises(jgir.InputError, match="needs float64"):
+            single.watch()
