@@ -52,7 +52,7 @@ def compare(title: str, monitor: jgir.Monitor, y: np.ndarray) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="a folder with d00.dat, d00_te.dat and d01_te.dat")
-    parser.add_argument("--faulty", action="store_true", help="also fault 1, which is slow")
+    parser.add_argument("--faulty", action="store_true", help="also fault 1")
     given = parser.parse_args()
     folder = given.data
     jax.config.update("jax_enable_x64", True)

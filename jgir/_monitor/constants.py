@@ -1,4 +1,4 @@
-"""Every number that decides a diagnosis, besides the monitor's own thresholds, and its reason."""
+"""The numbers that decide a diagnosis, besides the monitor's own thresholds, and their reasons."""
 
 CLEAR_LEAD = 6.0
 """A lead in h of this much is a likelihood ratio of 20. With less, both explanations are told."""
@@ -32,5 +32,8 @@ SPANS = (1, 4, 16)
 """The rows over which a deviation is taken: a spike, a burst, and a lasting change."""
 MEMORY = {"ramp": 100, "gain": 50, "oscillation": 40}
 """The rows that these tests remember. Stored thresholds hold only for these."""
+RARITY = {"ramp": 0.5, "gain": 2.5, "noise": 2.5, "offset": 2.0}
+"""The free numbers that a kind counts as, beyond a step's. A loose kind fits much by luck, and a
+gain that is mostly an offset is more often a step."""
 STILL = 1e-3
 """A covariance that changes by less in a row would move a statistic by far less than its noise."""

@@ -180,8 +180,11 @@ def _stands_out(history: History, search: Search, x: Hypothesis, shares: np.ndar
         # The thresholds were set for the running tests, and not for this h.
         return False
     row, learns = search.segment.first + x.onset, getattr(history.pipeline.plant, "disturbances", 0)
-    covering = [other for other in history.treatments if other.covers(max(row, search.row))]
-    upset = any(y.fault < 0 or (x.lasts and y[:2] == ("noise", x.fault)) for y in covering)
+    latest = max(row, search.row)
+    upset = any(y.fault < 0 and (y.covers(row) or y.covers(latest)) for y in history.treatments)
+    upset |= x.lasts and any(
+        y[:2] == ("noise", x.fault) and y.covers(latest) for y in history.treatments
+    )
     early = learns and x.kind == "step" and row < FEWEST_ROWS
     return x.h > search.needed(x) * (FAR if x.design.size and (upset or early) else 1)
 
@@ -216,16 +219,17 @@ def _upset(
     elif search.excess(best.hypotheses) > sum(x.h for x in fitted) / FAR:
         over = np.flatnonzero((search.left(best.hypotheses)[1] > 1).any(axis=1))
         onset = int(over[over >= segment.alarm - TOGETHER][0])
-        if fitted and onset <= segment.alarm + TOGETHER:
-            onset = min(onset, max(fitted, key=lambda x: x.h).onset)
+        if onset <= segment.alarm + TOGETHER:
+            lead = max(fitted, key=lambda x: x.h, default=None)
+            onset = min(onset, segment.alarm if lead is None else lead.onset)
     else:
         return None
     sizes = search.left(())[1][onset:]
-    peaks, lead = sizes.max(axis=0), int(shares.argmax())
+    peaks, nearest = sizes.max(axis=0), int(shares.argmax())
     strongest = np.argsort(-(sizes**2).sum(axis=0), kind="stable")
     outputs = [i for i in strongest.tolist() if peaks[i] > max(1, peaks.max() / FAR)]
-    limit = float(segment.rules.thresholds_at(search.row)[lead])
+    limit = float(segment.rules.thresholds_at(search.row)[nearest])
     last = len(sizes) - int((sizes[::-1] > 1).any(axis=1).argmax())
     variance = disturbance(history, segment, slice(onset, onset + last))
-    hypothesis = Hypothesis("unexplained", onset, None, shares[lead] * limit, fault=lead)
+    hypothesis = Hypothesis("unexplained", onset, None, shares[nearest] * limit, fault=nearest)
     return Upset(hypothesis, limit, outputs or strongest[:1].tolist(), variance)

@@ -13,6 +13,7 @@ from .constants import (
     LONGEST_IMPULSE,
     MOST_CORRELATION,
     OUTLIER,
+    RARITY,
     VARIANCE_FACTOR,
 )
 from .evidence import Evidence, Hypothesis
@@ -175,7 +176,11 @@ class Ramp(Kind):
         h = d**2 * inverse
         r = _best(evidence, h)
         sizes, design = ((d[r] * inverse[r],), (inverse[r] ** 0.5,)), _from(r, ages[r] + 1.0 - ages)
-        return [Hypothesis(self.name, r, None, h[r], *sizes, penalty(evidence, 0.5), h, design)]
+        return [
+            Hypothesis(
+                self.name, r, None, h[r], *sizes, penalty(evidence, RARITY["ramp"]), h, design
+            )
+        ]
 
 
 class Gain(Kind):
@@ -210,7 +215,8 @@ class Gain(Kind):
         bonus = h[r] - d[r] ** 2 * spread[r] - offset[r] ** 2 * inverse[r]
         # Noise is commoner than a large gain on a signal that is mostly noise, and a step than a
         # gain that is mostly an offset.
-        free = 2.5 + math.log(max(factor[r], 1)) ** 2 + 2 * (offset[r] ** 2 * inverse[r] > h[r] / 2)
+        free = RARITY["gain"] + math.log(max(factor[r], 1)) ** 2
+        free += RARITY["offset"] * (offset[r] ** 2 * inverse[r] > h[r] / 2)
         rest = penalty(evidence, free), h, _from(r, f, one)
         return [Hypothesis(self.name, r, None, h[r], *sizes, *rest, bonus=bonus)]
 
@@ -249,7 +255,7 @@ class Noise(Kind):
         # Fisher's information on log q, from the share of each error that the noise accounts for.
         shares = 1 / (1 + 1 / (size**2 * np.abs(np.linalg.eigvalsh(evidence.definite()[r:, r:]))))
         sizes, design = ((size,), (size / math.sqrt(2 * shares @ shares),)), np.eye(len(b))[:, r:]
-        rest = penalty(evidence, 2.5), h, design, size**-2, bonus[r]
+        rest = penalty(evidence, RARITY["noise"]), h, design, size**-2, bonus[r]
         return [Hypothesis(self.name, r, None, h[r], *sizes, *rest)]
 
     def admits(self, evidence: Evidence, found: Hypothesis) -> bool:

@@ -266,17 +266,16 @@ class MonitorPipeline(Pipeline):
 def _screen_inputs(
     inputs: Inputs, sample: Sample, out: Array
 ) -> tuple[Inputs, Sample, Float[Array, " l"]]:
-    """The sample with a likely value for an absurd input, and how far off each input may be."""
+    """The sample with a likely value for an absurd or left out input, and how far off each may be."""
     assert sample.u is not None
     least, most, limit, _ = inputs
     nearest = jnp.where(least <= most, jnp.clip(sample.u, least, most), 0)
     rejected = jnp.abs(sample.u - nearest) > limit
-    u = jnp.where(rejected, nearest, sample.u)
-    trusted = jnp.where(out, nearest, u)
-    least, most = jnp.minimum(least, trusted), jnp.maximum(most, trusted)
+    u = jnp.where(rejected | out, nearest, sample.u)
+    least, most = jnp.minimum(least, u), jnp.maximum(most, u)
     unknown = rejected | out if sample.held is None else rejected | out | sample.held
     # Any more doubt than this would leave no digits for the noise.
-    span = jnp.where(out & (most <= least), jnp.maximum(jnp.abs(u), 1), most - least)
+    span = jnp.where(out & (most <= least), jnp.maximum(jnp.abs(sample.u), 1), most - least)
     std = jnp.minimum(FAR * span, limit / absurd(u) * eps(u) ** -0.4)
     std = lax.stop_gradient(jnp.where(unknown, std, 0))
     return Inputs(least, most, limit, rejected), eqx.tree_at(lambda s: s.u, sample, u), std

@@ -9,6 +9,9 @@ from scipy import special
 from .._channel import KINDS
 from .constants import FEWEST_ROWS, GAUSSIAN_TAIL, REACH
 
+LAST = 2**31 - 1
+"""A row at which every threshold has its last value."""
+
 
 class Rules(NamedTuple):
     """One entry per fault, up to `column_names`."""
@@ -52,7 +55,7 @@ class Rules(NamedTuple):
     def thresholds_at(self, rows: np.ndarray | int) -> np.ndarray:
         return np.stack([np.take(limit, rows, mode="clip") for limit in self.thresholds], axis=-1)
 
-    def limits(self, kind: str, row: int = -1) -> Float[np.ndarray, " faults"]:
+    def limits(self, kind: str, row: int = LAST) -> Float[np.ndarray, " faults"]:
         """The thresholds for that kind's own statistic, or inf where it is not sought."""
         weights = self.weights[:, KINDS.index(kind) if kind in KINDS else 0]
         weights = np.where(np.array(self.columns) < 0, kind not in KINDS[-2:], weights)

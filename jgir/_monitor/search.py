@@ -197,6 +197,10 @@ class Search:
             options = self.options(tuple(other for other in best.hypotheses if other is not x))
             x = next((one for one in options if one.place == x.place), x)
             name = (x.fault, x.kind)
+            if x.kind == "step" and x.h <= self.needed(x):
+                # A step that is a fault as it is does not stop being one for fitting better yet.
+                plain = (y for y in options if (y.fault, y.kind) == name and _is_plain(y))
+                x = next(plain, x)
             leads = [(self.gain(x) - self.gain(y), y) for y in options if (y.fault, y.kind) != name]
             for other in self.tried:
                 if other.hypotheses and all(y.fault != x.fault for y in other.hypotheses):

@@ -34,7 +34,7 @@ from .large import for_size
 from .loops import Rows, Searched, padded, search_rows, start
 from .measure import Meter
 from .pipeline import MonitorPipeline, generator_profiles
-from .rules import Rules
+from .rules import LAST, Rules
 from .tell import Teller
 from .verdict import Coverage, Reason, verdict
 
@@ -53,7 +53,7 @@ class Watcher:
         self._pending: Pending | None = None
         self._row = self._armed = self._reviewed = 0
         """The row of the state, the first that may raise an alarm, and that of the last review."""
-        self._finished = False
+        self._limits, self._finished = rules.deviation_limits(LAST), False
 
     @property
     def rows(self) -> int:
@@ -238,20 +238,18 @@ class Watcher:
                 estimate[since - begin : self._row - begin] = searched.estimate[since - first :]
             if self._row > unseen:
                 at = slice(unseen - begin, self._row - begin)
-                statistic[at], whitened[at], rejected[at], _, offset = (
-                    x[unseen - first :] for x in searched[:5]
-                )
-                raised = [
-                    x.fault
-                    for x in self._history.treatments
-                    if x.kind in ("noise", "unexplained") and x.covers(first)
-                ]
-                upset = np.isin(range(rules.outputs), [rules.columns[i] for i in raised]) | (
-                    -1 in raised
-                )
-                limits = rules.deviation_limits(-1)
-                deviation[at] = self._meter.deviation(offset[:, 0], offset[:, 1], upset, limits)
+                part = jax.tree.map(lambda x, known=unseen - first: x[known:], searched)
+                statistic[at], whitened[at], rejected[at] = part[:3]
+                deviation[at] = self._deviation(first, part.offset)
                 unseen = self._row
+
+    def _deviation(self, row: int, offset: np.ndarray) -> np.ndarray:
+        """For rows that are all treated as this one is."""
+        rules, upset = self._rules, np.zeros(self._rules.outputs, bool)
+        for treatment in (x for x in self._history.treatments if x.covers(row)):
+            if treatment.kind in ("noise", "unexplained"):
+                upset[rules.columns[treatment.fault] if treatment.fault >= 0 else ...] = True
+        return self._meter.deviation(offset[:, 0], offset[:, 1], upset, self._limits)
 
     def _next_decision(self) -> float:
         """The row at which the pending alarm settles, or else at which the next review is due."""
@@ -276,11 +274,10 @@ class Watcher:
             judgement = explain(history, self._rules, pending, stop)
             events, back = self._teller.tell(judgement), judgement.armed
             history.resets += [] if events and not judgement.upset else [back]
-            self._pending, self._armed, self._reviewed = (
-                None,
-                back,
-                max(self._reviewed, pending.row),
-            )
+            self._pending, self._armed = None, back
+            self._reviewed = max(self._reviewed, pending.row)
+            # The reviews that the alarm held up are made as the rows are taken again.
+            back = pending.row if self._teller.active else back
         history.changed_from(back)
         if back < stop or events:
             self._row = max(history.marks)
@@ -319,12 +316,9 @@ class Watcher:
             sizes = {"statistic": float(h[lead]), "threshold": float(limit[lead])}
             alarms.append(Alarm(id=event_id(row), row=row, fault=rules.names[lead], **sizes))
         if (pending := self._pending) is not None:
-            shares = (searched.statistic / rules.thresholds_at(numbers[: int(taken)]))[
-                max(pending.row - first, 0) :
-            ]
-            self._pending = pending._replace(
-                peaks=np.max([pending.peaks, *shares], axis=0).tolist()
-            )
+            shares = searched.statistic / rules.thresholds_at(numbers[: int(taken)])
+            peaks = np.max([pending.peaks, *shares[max(pending.row - first, 0) :]], axis=0)
+            self._pending = pending._replace(peaks=peaks.tolist())
         if self._row % size == 0:
             history.marks[self._row] = state
             since = self._pending.row if self._pending else self._row

@@ -163,3 +163,9 @@ def test_a_fitted_monitor_is_refused_in_float32(tmp_path):
         single = jgir.load_monitor(tmp_path / "m.toml")
         with pytest.raises(jgir.InputError, match="needs float64"):
             single.watch()
+
+
+def test_a_glitch_in_an_input_is_one_impulse():
+    y, u = plant(600, 11)
+    u[300] = -9999
+    assert told(monitor().detect(y, u)) == [("feed", "impulse", 300, 301)]
