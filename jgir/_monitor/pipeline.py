@@ -266,7 +266,7 @@ class MonitorPipeline(Pipeline):
 def _screen_inputs(
     inputs: Inputs, sample: Sample, out: Array
 ) -> tuple[Inputs, Sample, Float[Array, " l"]]:
-    """The sample with a likely value for an absurd or left out input, and how far off each may be."""
+    """The sample with likely values for absurd or left out inputs, and how far off each may be."""
     assert sample.u is not None
     least, most, limit, _ = inputs
     nearest = jnp.where(least <= most, jnp.clip(sample.u, least, most), 0)
