@@ -166,7 +166,8 @@ def explain(history: History, rules: Rules, pending: Pending, stop: int) -> Judg
         armed = max(alarm + 1, min([armed, *(first + x.hypothesis.onset for x in told)]))
     else:
         due = [x for x in due if not x.hypothesis.design.size]
-    chance = scipy.special.chdtrc(max(segment.recorded.tested.sum(), 1), left @ left)
+    # Unlike `left @ left`, this counts the extra noise that a fault of that kind has taken in.
+    chance = scipy.special.chdtrc(max(segment.recorded.tested.sum(), 1), segment.white @ left)
     exact = is_kalman(history.pipeline.filter) and rules.inflation(alarm) < VARIANCE_FACTOR / 2
     return Judgement(search, due, upset, armed, stop - 1, exact and CHANCE < chance < 1 - CHANCE)
 
