@@ -93,7 +93,9 @@ class Window:
             return judge(None)
         # Outliers are no listed fault here. The fault itself is clipped with them at first.
         search, found = judge(self._without_outliers(stop, []))
-        known = injections(search.segment, search.fit(found.hypotheses).signals)
+        # A lesser hypothesis may be there only to fit an outlier.
+        largest = sorted(found.hypotheses, key=lambda x: x.h)[-1:]
+        known = injections(search.segment, search.fit(tuple(largest)).signals)
         return judge(self._without_outliers(stop, known))
 
     def _without_outliers(self, stop: int, known: list[Injection]) -> np.ndarray:
@@ -148,7 +150,7 @@ def explain(history: History, rules: Rules, pending: Pending, stop: int) -> Judg
     window.leave_out(plain)
     segment = window.segment(stop)
     for _ in range(MOST_FAULTS):
-        if not (glitch := wild(segment)):
+        if not (glitch := wild(history, segment)):
             break
         window.leave_out(glitch)
         plain, segment = plain + glitch, window.segment(stop)

@@ -60,11 +60,14 @@ def stuck(history: History, rules: Rules, first: int, stop: int) -> list[Hypothe
     return found
 
 
-def wild(segment: Segment) -> list[Hypothesis]:
+def wild(history: History, segment: Segment) -> list[Hypothesis]:
     """The first readings that leap out of all proportion to the noise and come straight back.
 
     A logger's glitch hits many columns at once, and would leave no digits for anything else.
     """
+    if "unknown" in history.pipeline._matrices:
+        # An unknown input may move the readings by any amount.
+        return []
     rules, (predicted, std) = segment.rules, segment.recorded.predicted.swapaxes(0, 1)
     y, limits = segment.logged[:, : rules.outputs], rules.limits("impulse", segment.first)
     leaps = np.abs(y - predicted) > FAR * std * np.sqrt(rules.by_output(limits, np.inf))

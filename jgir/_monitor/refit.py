@@ -75,7 +75,11 @@ def refit(
     start = about({}, FAR * plain.unit * plain.price)
     leading = list(dict.fromkeys(x.fault for x in plain.options(())))[: MOST_FAULTS // 2]
     fits = [descend(start, [fault], 1) for fault in leading]
-    fits += [descend(guess, plain.faults, MOST_FAULTS) for guess, _, _ in fits]
+    for guess, now, found in [descend(x, plain.faults, MOST_FAULTS) for x, _, _ in fits]:
+        # A fault that was sized about a guess at its look-alike has the wrong size.
+        guessed = {fault for fault, signal in guess.signals.items() if np.any(signal)}
+        if guessed <= {x.fault for x in found.hypotheses}:
+            fits.append((guess, now, found))
     # On a tie the last wins, whose search was over all the faults.
     least = min((guess.misfit for guess, _, _ in fits), default=np.inf)
     near = [fit for fit in fits if fit[0].misfit <= least + 1]
