@@ -20,7 +20,7 @@ SETTLE = 100
 _COUNTED = {"frozen": 8, "silent": 20}
 """The fewest repeats, or missing rows, that are a fault."""
 _LONGER = 3
-"""A run is a fault once it is this many times the longest in the healthy log."""
+"""A run is a fault once it is at least this many times the longest in the healthy log."""
 _SLOW_ROWS = 1000
 """A log of this many rows shows little of a plant's slow wander, so a ramp needs twice the h."""
 _TESTED = len(KINDS) - len(_COUNTED)
@@ -86,23 +86,28 @@ def calibrate_kinds(
             own |= {"impulse": 1.0, "ramp": 1 / slow}
             weights.append({kind: own[kind] for kind in INPUT_KINDS})
             continue
-        longest = _longest_runs(
-            [logs.as_read[rows, column][~logs.excluded[rows]] for rows in logs.slices]
-        )
-        own |= {
-            kind: step / max(_LONGER * longest[kind], fewest) for kind, fewest in _COUNTED.items()
-        }
+        columns = [logs.as_read[rows, column][~logs.excluded[rows]] for rows in logs.slices]
+        runs = _run_limits(columns, mean_time * p / logs.kept_rows)
+        own |= {kind: step / max(runs[kind], fewest) for kind, fewest in _COUNTED.items()}
         if found.series.constant[column]:
             del own["frozen"], own["gain"]
         weights.append(own)
     return limits[0], weights
 
 
-def _longest_runs(columns: list[np.ndarray]) -> dict[str, int]:
-    def longest(breaks: np.ndarray) -> int:
-        return int(np.diff(np.flatnonzero(np.concatenate([[True], breaks, [True]]))).max()) - 1
+def _run_limits(columns: list[np.ndarray], logs_between_alarms: float) -> dict[str, float]:
+    """The most repeats, and missing rows, to expect in so many logs like this one.
 
+    A slow sensor repeats its value by the clock. A coarse one does so by chance, and a rest that is
+    twice as long is taken to be four times as rare.
+    """
+
+    def lengths(breaks: np.ndarray) -> np.ndarray:
+        return np.diff(np.flatnonzero(np.concatenate([[True], breaks, [True]]))) - 1
+
+    rests = np.concatenate([lengths(np.diff(y[np.isfinite(y)]) != 0) for y in columns])
+    usual, growth = np.median(rests), max(_LONGER, logs_between_alarms**0.5)
     return {
-        "frozen": max(longest(np.diff(y[np.isfinite(y)]) != 0) for y in columns),
-        "silent": max(longest(np.isfinite(y)) for y in columns),
+        "frozen": float(_LONGER * usual + growth * (rests.max() - usual)),
+        "silent": _LONGER * max(int(lengths(np.isfinite(y)).max()) for y in columns),
     }
