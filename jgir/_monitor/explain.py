@@ -91,23 +91,27 @@ class Window:
 
         if self.rules.has_channels or not isinstance(self.history.pipeline.filter, Robust):
             return judge(None)
-        # Outliers are no listed fault here. The fault itself is clipped with them at first.
-        search, found = judge(self._without_outliers(stop, []))
-        # A lesser hypothesis may be there only to fit an outlier.
-        largest = sorted(found.hypotheses, key=lambda x: x.h)[-1:]
-        known = injections(search.segment, search.fit(tuple(largest)).signals)
-        return judge(self._without_outliers(stop, known))
+        # Outliers are no listed fault here. Clipping them bends a fault too, and left in they draw
+        # hypotheses of their own. So they are clipped about the guess that leaves least over.
+        guesses = [self._without_outliers(stop, [], 0)]
+        for search, found in (judge(guesses[0][1]), judge(None)):
+            ranked = tuple(sorted(found.hypotheses, key=lambda x: -x.h))
+            for some in (ranked[: count + 1] for count in range(len(ranked))):
+                known = injections(search.segment, search.fit(some).signals)
+                guesses.append(self._without_outliers(stop, known, search.cost(some)))
+        return judge(min(guesses, key=lambda guess: guess[0])[1])
 
-    def _without_outliers(self, stop: int, known: list[Injection]) -> np.ndarray:
-        """The clipped y, except where hindsight shows that clipped rows began a real jump."""
+    def _without_outliers(
+        self, stop: int, known: list[Injection], price: float
+    ) -> tuple[float, np.ndarray]:
+        """The misfit plus the price, and y clipped except where clipped rows began a real jump."""
         options = {"treatments": self.treatments, "injections": known}
         recorded = self.history.record(self.state, stop, clip=True, **options)
         rows = getattr(self.history.pipeline.filter, "patience", 0) + 1
         believed = np.asarray(recorded.memory[0] >= rows).any(axis=1)
         believed = scipy.ndimage.maximum_filter1d(believed, rows, origin=-(rows // 2))
-        return np.where(
-            believed[:, None], self.history.between(self.first, stop).y, recorded.cleaned
-        )
+        y = np.where(believed[:, None], self.history.between(self.first, stop).y, recorded.cleaned)
+        return float((recorded.white**2).sum()) + price, y
 
     def leave_out(self, found: Sequence[Hypothesis]) -> None:
         self.treatments = [*self.treatments, *(treatment(x, self.first) for x in found)]
@@ -195,13 +199,15 @@ def _stands_out(history: History, search: Search, x: Hypothesis, shares: np.ndar
 def _due(told: list[Finding], alarm: int) -> list[Finding]:
     """Those that began by the alarm. A lasting fault's symptoms wait until it has been treated.
 
-    A step and what begins with it in the same place are told together, or one would hide the other.
+    What begins with a step or an impulse in the same place is told with it, or one would hide the
+    other.
     """
-    early = [x for x, _, _ in told if x.onset <= alarm and x.design.size]
+    early = [x for x, _, _ in told if x.onset <= alarm and (x.design.size or x.kind == "impulse")]
 
     def is_due(x: Hypothesis) -> bool:
         beside = [y for y in early if y is not x and abs(x.onset - y.onset) <= TOGETHER]
-        if any(y.fault == x.fault and "step" in (x.kind, y.kind) for y in beside):
+        own = [y.kind for y in beside if y.fault == x.fault]
+        if own and ("step" in (x.kind, *own) or (x.lasts and "impulse" in own)):
             return True
         return x.onset <= alarm and not (
             x.design.size and any(y.lasts and y.h > FAR * x.h for y in beside)

@@ -32,6 +32,13 @@ def runs(history: History, rules: Rules, fault: int, first: int, stop: int) -> d
     return {"frozen": frozen, "silent": run(present, ~present & expected, missing, 1)}
 
 
+def recovery(kind: str, lengths: np.ndarray, starts: np.ndarray, limit: float) -> int | None:
+    """The first of these rows with a new value after which the sensor does not stick again."""
+    ended = (lengths[:-1] <= limit) & (np.diff(starts) > 0) & (starts[:-1] > starts[0])
+    # A silence begins in the row after a value.
+    return int(starts[ended.argmax()]) - (kind == "silent") if ended.any() else None
+
+
 def stuck(history: History, rules: Rules, first: int, stop: int) -> list[Hypothesis]:
     """The runs that are too long, and are not yet known. Their rows count from `first`."""
     found, limits = [], {kind: rules.limits(kind, stop) for kind in STUCK}
@@ -39,24 +46,20 @@ def stuck(history: History, rules: Rules, first: int, stop: int) -> list[Hypothe
         own = runs(history, rules, fault, first, stop)
         silences = own["silent"][1][own["silent"][0] > limits["silent"][fault]]
         for kind, (lengths, starts) in own.items():
-            # A sensor that has fallen silent is no longer frozen.
-            starts = np.where(np.isin(own["silent"][1], silences), own["silent"][1], starts)
-            over = (lengths > limits[kind][fault]) & (starts == own[kind][1])
+            over, limit = lengths > limits[kind][fault], limits[kind][fault]
             for known in history.treatments:
                 if known.fault == fault and known.kind.replace("rounded", "frozen") == kind:
                     over[max(known.first - first, 0) : max((known.end or stop) - first, 0)] = False
-            for start in np.unique(starts[over]).tolist():
-                later = np.flatnonzero(starts > start)
-                end, h = int(later[0]) if len(later) else None, lengths[starts == start].max()
-                found.append(
-                    Hypothesis(
-                        kind,
-                        start - first,
-                        end,
-                        float(h * rules.weights[fault, KINDS.index(kind)]),
-                        fault=fault,
-                    )
-                )
+            # A sensor that has fallen silent is no longer frozen.
+            over &= (kind == "silent") | ~np.isin(own["silent"][1], silences)
+            while over.any():
+                start = int(starts[at := over.argmax()])
+                ends = [recovery(kind, lengths[at:], starts[at:], limit) or stop]
+                ends += silences[silences > start].tolist() * (kind == "frozen")
+                h = lengths[starts == start].max() * rules.weights[fault, KINDS.index(kind)]
+                end = min(ends) - first if min(ends) < stop else None
+                found.append(Hypothesis(kind, start - first, end, float(h), fault=fault))
+                over[: max(min(ends) - first, at + 1)] = False
     return found
 
 

@@ -1,6 +1,7 @@
 """Ask the latest rows whether what is being treated is still so, and if not, when it ended."""
 
 import bisect
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from .evidence import Evidence, Hypothesis
 from .explain import Window, disturbance
 from .history import History, Treatment
 from .kinds import LASTING
-from .readings import runs
+from .readings import recovery, runs
 from .rules import Rules
 from .search import Search, candidates
 
@@ -21,11 +22,10 @@ def _without(history: History, rules: Rules, treatment: Treatment, first: int) -
 
 
 def end_of_run(history: History, rules: Rules, treatment: Treatment, stop: int) -> int | None:
-    """The first row in which a frozen or silent sensor has a new value."""
-    first = max(history.first, treatment.first)
-    starts = runs(history, rules, treatment.fault, first, stop)[treatment.kind][1]
-    later = starts > max(treatment.first, first - (treatment.kind == "frozen"))
-    return first + int(later.argmax()) if later.any() else None
+    """The row from which a sensor is no longer frozen or silent."""
+    kind, fault, first = treatment.kind, treatment.fault, max(history.first, treatment.first)
+    own = runs(history, rules, fault, first, stop)[kind]
+    return recovery(kind, *own, rules.limits(kind, stop)[fault])
 
 
 def end_of_upset(
@@ -88,10 +88,10 @@ def end_of_kind(
             ended |= lead > OUTLIER**2 and now / was < 1 / VARIANCE_FACTOR
             ended |= lead > (OUTLIER**2 if since else CLEAR_LEAD) and not kept
         if ended:
-            head = _only(evidence, slice(tail))
-            old = next(iter(kind.fit(_without_offset(head))), None)
-            leads = _misfits(evidence, part, best, 1) - _misfits(evidence, head, old, -1)
-            end = int(np.append(0, np.cumsum(leads)).argmax())
+            old = next(iter(kind.fit(_without_offset(_only(evidence, slice(tail))))), None)
+            end = _change(
+                evidence, _signals(evidence, old, tail), _signals(evidence, best, rows - since)
+            )
             return max(first + end, judged) if end <= rows - FEWEST_ROWS else None
     return None
 
@@ -120,14 +120,37 @@ def _without_offset(evidence: Evidence) -> Evidence:
     return evidence._replace(b=evidence.b - share * evidence.b.sum(), information=information)
 
 
-def _misfits(whole: Evidence, part: Evidence, x: Hypothesis | None, order: int) -> np.ndarray:
-    """Each row's misfit under the fit to a part, given the later rows or in order -1 earlier."""
-    noisy, rows = x is not None and x.ridge > 0, len(whole.b)
-    design = np.column_stack([np.ones(rows), *([] if x is None or noisy else [x.design])])
-    weights = np.linalg.lstsq(design.T @ part.information @ design, design.T @ part.b)[0]
-    information = whole.definite()
-    both = np.column_stack([whole.b - information @ design @ weights, information])
-    if x is not None and noisy:
-        both = np.linalg.solve(np.eye(rows) + information / x.ridge, both)
-    lower = np.linalg.cholesky(both[:, 1:][::order, ::order])
-    return (np.linalg.solve(lower, both[::order, 0]) ** 2 - 2 * np.log(np.diag(lower)))[::order]
+class _Signals(NamedTuple):
+    """What a kind may add in any row, the weights' prior precision, and its `bonus` for a row."""
+
+    design: np.ndarray
+    ridge: np.ndarray
+    bonus: float
+
+
+def _signals(evidence: Evidence, x: Hypothesis | None, rows: int) -> _Signals:
+    """Those of a fit to so many rows, or of a healthy column. Either has an offset."""
+    assert evidence.values is not None
+    offset = np.ones((len(evidence.b), 1))
+    if x is None:
+        return _Signals(offset, np.zeros(1), 0)
+    design = x.design
+    if x.kind == "gain":
+        design = np.nan_to_num(evidence.values - np.nanmean(evidence.values))[:, None]
+    ridge = np.append(0, np.full(design.shape[1], x.ridge))
+    return _Signals(np.hstack([offset, design]), ridge, x.bonus / rows)
+
+
+def _change(evidence: Evidence, old: _Signals, new: _Signals) -> int:
+    """The likeliest first row of the new signals, with both fitted afresh for each row tried."""
+    rows, information = np.arange(len(evidence.b))[:, None], evidence.definite()
+
+    def h(row: int) -> float:
+        design = np.hstack([old.design * (rows < row), new.design * (rows >= row)])
+        used = design.any(axis=0)
+        design, ridge = design[:, used], np.append(old.ridge, new.ridge)[used]
+        d, E = design.T @ evidence.b, design.T @ information @ design
+        weights = np.linalg.solve(E + np.diag(ridge + evidence.tolerance * np.diag(E)), d)
+        return d @ weights + (old.bonus - new.bonus) * row
+
+    return max(range(len(rows) + 1), key=h)

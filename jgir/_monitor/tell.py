@@ -56,10 +56,11 @@ class Teller:
                     self._jump(search, finding._replace(hypothesis=part), beside, event)
             elif any(x is one for one in glitch):
                 self._treat(treatment(x, first))
-            else:
-                self._replace(search, new := event(finding))
-                onset = min(y.onset for y in beside) if x.lasts else x.onset
-                self._treat(self._for_kind(x._replace(onset=onset), first))
+            elif x.kind != "impulse" or not any(y.lasts and FAR * y.h > x.h for y in beside):
+                # The first rows of a lasting fault may have passed for an impulse.
+                x = x._replace(onset=min(y.onset for y in beside)) if x.lasts else x
+                self._replace(search, new := event(finding._replace(hypothesis=x)))
+                self._treat(self._for_kind(x, first))
                 self._add(new)
         if glitch:
             names = tuple(self.rules.names[x.fault] for x in glitch)

@@ -106,6 +106,19 @@ def test_a_coarse_sensor_may_flip_by_one_step_but_not_by_three(step):
     assert (event.onset, event.theta[0]) == (600, pytest.approx(3 * step, rel=0.2))
 
 
+def test_a_coarse_sensor_may_rest_for_longer_than_a_short_log_shows_and_a_slow_one_may_not():
+    def rows_until_frozen(values):
+        monitor = jgir.fit_monitor(values[:400, None], order=1, mean_time=1e5).monitor
+        (episode,) = monitor.detect(np.full((400, 1), values[0])).episodes
+        return episode.alarm
+
+    # Both repeat a value at most three times: one by chance, and the other by the clock.
+    coarse, slow = noise(5).round(2), np.repeat(noise(5), 4)
+    coarse[100:104] = coarse[100]
+    with warnings.catch_warnings(action="ignore", category=jgir.ModelWarning):
+        assert rows_until_frozen(coarse) > 40 and rows_until_frozen(slow) <= 10
+
+
 def test_noise_above_the_resolution_shows_less_than_one_step():
     summary = fit(np.round(noise(4, 0.7)), order=4).summary
     assert summary.warnings == ()

@@ -110,6 +110,29 @@ def test_a_drift_that_stops_is_a_step_from_then_on():
     assert abs(drift.end - 500) < 30 and step.theta[0] == pytest.approx(1.5, rel=0.1)
 
 
+@pytest.mark.parametrize("kind", ["ramp", "gain", "noise", "oscillation"])
+def test_a_repair_is_dated_wherever_it_falls_between_two_reviews(kind):
+    for end in range(502, 550, 11):
+        y, u = plant(700, end)
+        age, random = np.arange(end - 200), np.random.default_rng(end)
+        y[200:end, 0] += {
+            "ramp": 0.05 * age,
+            "gain": 3 * (y[200:end, 0] - 5),
+            "noise": 3 * random.normal(size=len(age)),
+            "oscillation": 2 * np.sin(age),
+        }[kind]
+        (episode,) = monitor().detect(y, u).episodes
+        assert episode.kind == kind and abs(episode.end - end) <= 2
+
+
+@pytest.mark.parametrize("kind", ["frozen", "silent"])
+def test_a_sensor_that_stutters_is_one_episode(kind):
+    y, u = plant(700, 12)
+    for first in range(200, 500, 30):
+        y[first + 1 : first + 30, 0] = y[first, 0] if kind == "frozen" else np.nan
+    assert told(monitor().detect(y, u)) == [("a", kind, 200 + (kind == "silent"), 500)]
+
+
 def test_a_change_in_the_plant_is_one_episode_that_hides_no_dead_sensor():
     y, u = plant(1000, 6)
     y[200:700] += lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=(500, 3)), axis=0)
