@@ -47,6 +47,8 @@ class Judgement(NamedTuple):
     """The first row that may raise the next alarm."""
     settled: int
     exact: bool
+    spiking: set[int]
+    """The faults with three or more impulses in these rows, which are then one episode."""
 
 
 class Window:
@@ -175,7 +177,10 @@ def explain(history: History, rules: Rules, pending: Pending, stop: int) -> Judg
     # Unlike `left @ left`, this counts the extra noise that a fault of that kind has taken in.
     chance = scipy.special.chdtrc(max(segment.recorded.tested.sum(), 1), segment.white @ left)
     exact = is_kalman(history.pipeline.filter) and rules.inflation(alarm) < VARIANCE_FACTOR / 2
-    return Judgement(search, due, upset, armed, stop - 1, exact and CHANCE < chance < 1 - CHANCE)
+    exact &= bool(CHANCE < chance < 1 - CHANCE)
+    spikes = [x.fault for x, _, _ in told if x.kind == "impulse"]
+    spiking = {fault for fault in spikes if spikes.count(fault) > 2}
+    return Judgement(search, due, upset, armed, stop - 1, exact, spiking)
 
 
 def _stands_out(history: History, search: Search, x: Hypothesis, shares: np.ndarray) -> bool:

@@ -49,11 +49,11 @@ class Teller:
         found = [finding.hypothesis for finding in findings]
         glitch = [x for x in found if x.kind == "impulse" and not x.design.size]
         glitch *= len(glitch) > MOST_FAULTS // 2
-        for finding, x in zip(findings, found, strict=True):
+        parts = [(x, finding) for finding in findings for x in _jumps(finding.hypothesis)]
+        for x, finding in sorted(parts, key=lambda part: part[0].place):
             beside = [y for y in found if y.fault == x.fault and abs(y.onset - x.onset) <= TOGETHER]
             if self.rules.columns[x.fault] < 0 or x.kind == "step":
-                for part in _jumps(x):
-                    self._jump(search, finding._replace(hypothesis=part), beside, event)
+                self._jump(search, finding._replace(hypothesis=x), beside, event)
             elif any(x is one for one in glitch):
                 self._treat(treatment(x, first))
             elif x.kind != "impulse" or not any(y.lasts and FAR * y.h > x.h for y in beside):
@@ -61,7 +61,7 @@ class Teller:
                 x = x._replace(onset=min(y.onset for y in beside)) if x.lasts else x
                 self._replace(search, new := event(finding._replace(hypothesis=x)))
                 self._treat(self._for_kind(x, first))
-                self._add(new)
+                self._add(new, recurs=x.kind == "impulse" and x.fault in judgement.spiking)
         if glitch:
             names = tuple(self.rules.names[x.fault] for x in glitch)
             whole = max(glitch, key=lambda x: (x.end, x.h))._replace(theta=(), theta_std=())
@@ -96,6 +96,9 @@ class Teller:
                 < np.minimum(np.multiply(event.theta_std, event.threshold**0.5), size.max() / 2)
             ).all():
                 return max(stop - rules.period, episode.events[-1].onset + 1)
+        if episode.kind == "impulse":
+            last = episode.events[-1].end or stop
+            return last if stop > last + 2 * rules.period else None
         if own is None or own.first >= stop:
             return None
         if own.kind in STUCK:
@@ -190,7 +193,7 @@ class Teller:
                 onset = min(old.onset, new.onset)
                 self.active.append(dataclasses.replace(old, kind=new.kind, onset=onset))
 
-    def _add(self, event: Event, rise: int = 0) -> None:
+    def _add(self, event: Event, rise: int = 0, recurs: bool = False) -> None:
         """Join the event to the open episode of its fault and kind, or begin one."""
         fault = None if event.flood else event.fault
         end = event.onset + rise if event.ended else event.end
@@ -201,6 +204,8 @@ class Teller:
             old = Episode(id=event.id, fault=fault, kind=event.kind, channels=(), events=(), **span)
         else:
             self.active.remove(old)
+            recurs = event.kind == "impulse"
+        end = None if recurs or end is None else max(end, old.onset + 1)
         events, channels = [*old.events, event], old.channels + (event.channels or (event.fault,))
         if len(events) > _MOST_EVENTS:
             del events[_MOST_EVENTS // 2]

@@ -133,6 +133,13 @@ def test_a_sensor_that_stutters_is_one_episode(kind):
     assert told(monitor().detect(y, u)) == [("a", kind, 200 + (kind == "silent"), 500)]
 
 
+@pytest.mark.parametrize("size", [1.0, 1e4])
+def test_repeated_spikes_are_one_episode(size):
+    y, u = plant(900, 13)
+    y[[*range(200, 500, 40), 800], 0] += size
+    assert told(monitor().detect(y, u)) == [("a", "impulse", 200, 481), ("a", "impulse", 800, 801)]
+
+
 def test_a_change_in_the_plant_is_one_episode_that_hides_no_dead_sensor():
     y, u = plant(1000, 6)
     y[200:700] += lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=(500, 3)), axis=0)
