@@ -119,6 +119,16 @@ def test_a_coarse_sensor_may_rest_for_longer_than_a_short_log_shows_and_a_slow_o
         assert rows_until_frozen(coarse) > 40 and rows_until_frozen(slow) <= 10
 
 
+@pytest.mark.parametrize("delay", [0, 1])
+def test_a_status_among_the_outputs_blinds_no_other_column(delay):
+    status = 1.0 * (noise(6, pole=0.99) > 0)
+    y = np.column_stack([status, 50 * np.roll(status, delay) + noise(7, 0.1), noise(8, pole=0.5)])
+    fitted = fit(y, order=2)
+    assert max(fault.threshold for fault in fitted.summary.faults) < 1000
+    y[:, 1] += 5 * FAULT
+    assert [event.onset for event in events(fitted, y)][:1] == [600]
+
+
 def test_noise_above_the_resolution_shows_less_than_one_step():
     summary = fit(np.round(noise(4, 0.7)), order=4).summary
     assert summary.warnings == ()
