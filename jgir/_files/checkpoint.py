@@ -111,6 +111,7 @@ def write_checkpoint(path: str | os.PathLike[str], watcher: Watcher, reader: Any
         "treatments": [item._asdict() for item in history.treatments],
         "resets": history.resets,
         "episodes": [dataclasses.asdict(episode) for episode in watcher._teller.active],
+        "hidden_steps": [dataclasses.asdict(episode) for episode in watcher._teller.hidden],
         "episode_count": watcher._teller.count,
         "reader": reader,
     }
@@ -197,6 +198,7 @@ def _resume(watcher: Watcher, header: dict[str, Any], arrays: dict[str, np.ndarr
     history.resets, episodes = list(header["resets"]), list(map(_episode, header["episodes"]))
     teller.count, teller.active = int(header["episode_count"]), [x for x in episodes if not x.end]
     teller.changed = {episode.id: episode for episode in episodes if episode.end}
+    teller.hidden = list(map(_episode, header.get("hidden_steps", ())))
     watcher._row, watcher._armed = history.first, int(header["armed"])
     watcher._reviewed = int(header["reviewed"])
     watcher._pending = header["pending"] and Pending(**header["pending"])

@@ -159,7 +159,10 @@ class Impulse(Kind):
             r = _best(evidence, h)
             std = np.sqrt(np.abs(np.diag(covariance[r])))
             most, price = np.abs(theta[r] / std).argmax(), penalty(evidence, length - 1, 2 * length)
-            sizes, design = ((theta[r, most],), (std[most],)), np.eye(rows, length, -r)
+            sizes, design = (
+                ((float(theta[r, most]),), (float(std[most]),)),
+                np.eye(rows, length, -r),
+            )
             found.append(Hypothesis(self.name, r, r + length, h[r], *sizes, price, h, design))
         return found
 

@@ -24,8 +24,16 @@ def _without(history: History, rules: Rules, treatment: Treatment, first: int) -
 def end_of_run(history: History, rules: Rules, treatment: Treatment, stop: int) -> int | None:
     """The row from which a sensor is no longer frozen or silent."""
     kind, fault, first = treatment.kind, treatment.fault, max(history.first, treatment.first)
-    own = runs(history, rules, fault, first, stop)[kind]
-    return recovery(kind, *own, rules.limits(kind, stop)[fault])
+    lengths, starts = runs(history, rules, fault, first, stop)[kind]
+    return recovery(kind, lengths, starts, rules.limits(kind, stop)[fault])
+
+
+def lead_of_step(history: History, rules: Rules, step: Episode, first: int, stop: int) -> float:
+    """The h that these rows give to a step of this very size. Below 0 they favour none."""
+    segment = Window(history, rules, first, first, history.treatments).segment(stop)
+    evidence = segment.evidence(rules.names.index(step.lead.fault), segment.fit(()))
+    theta, d, E = step.theta[0], evidence.b.sum(), evidence.information.sum()
+    return float(theta * (2 * d - theta * E) / rules.inflation(stop))
 
 
 def end_of_upset(
@@ -151,6 +159,6 @@ def _change(evidence: Evidence, old: _Signals, new: _Signals) -> int:
         design, ridge = design[:, used], np.append(old.ridge, new.ridge)[used]
         d, E = design.T @ evidence.b, design.T @ information @ design
         weights = np.linalg.solve(E + np.diag(ridge + evidence.tolerance * np.diag(E)), d)
-        return d @ weights + (old.bonus - new.bonus) * row
+        return float(d @ weights) + (old.bonus - new.bonus) * row
 
     return max(range(len(rows) + 1), key=h)

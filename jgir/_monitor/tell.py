@@ -13,13 +13,13 @@ import numpy as np
 from .._channel import STUCK
 from .._precision import least_noise
 from .._step.pipeline import PipelineState
-from .constants import FAR, MOST_FAULTS, ONSET_DROP, OUTLIER, TOGETHER, VARIANCE_FACTOR
+from .constants import CLEAR_LEAD, FAR, MOST_FAULTS, ONSET_DROP, OUTLIER, TOGETHER, VARIANCE_FACTOR
 from .events import Episode, Event, event_id
 from .evidence import Hypothesis
 from .explain import Judgement, treatment
 from .history import History, Injection, Treatment
 from .kinds import LASTING
-from .review import end_of_kind, end_of_run, end_of_upset
+from .review import end_of_kind, end_of_run, end_of_upset, lead_of_step
 from .rules import Rules
 from .search import Finding, Search
 
@@ -34,6 +34,8 @@ class Teller:
         self.history, self.rules, self.count = history, rules, 0
         self.active: list[Episode] = []
         self.changed: dict[str, Episode] = {}
+        self.hidden: list[Episode] = []
+        """The steps of sensors that have since frozen or fallen silent."""
 
     def tell(self, judgement: Judgement) -> list[Event]:
         """The events of one alarm."""
@@ -79,6 +81,38 @@ class Teller:
             if (by_model or episode.kind in STUCK) and (end := self._end_of(episode, state)):
                 self._end(episode, end)
                 return self.changed[episode.id].end
+        return None
+
+    def resume(self, stop: int) -> Event | None:
+        """Tell again a step that has outlasted a freeze or a silence, though no alarm says so.
+
+        The plant may have moved as far meanwhile, so the step stays unless it is clearly gone.
+        """
+        history = self.history
+        for old in list(self.hidden):
+            fault = self.rules.names.index(old.lead.fault)
+            ends = (
+                x.end or stop for x in history.treatments if x.fault == fault and x.kind in STUCK
+            )
+            if (row := max([history.first, *ends])) >= stop:
+                continue
+            self.hidden.remove(old)
+            if any(x.fault == old.fault for x in self.active):
+                continue
+            if (lead := lead_of_step(history, self.rules, old, row, stop)) < -CLEAR_LEAD:
+                continue
+            entry = np.asarray(history.pipeline.test.entry)[fault, :, : len(old.theta)]
+            spread = entry * old.theta_std
+            self._inject(fault, row, (entry @ old.theta, spread @ spread.T))
+            dates = {"onset": row, "onset_range": (row, row), "alarm": row, "settled": stop - 1}
+            size = {"theta": old.theta, "theta_std": old.theta_std, "nominal": True}
+            new = dataclasses.replace(old.lead, id=event_id(row, 0), **dates, **size)
+            if lead < CLEAR_LEAD:
+                rival = {"runner_up": new.fault, "runner_up_kind": "unexplained"}
+                h = new.statistic - lead
+                new = dataclasses.replace(new, ambiguous=True, runner_up_statistic=h, **rival)
+            self._add(new)
+            return new
         return None
 
     def _end_of(self, episode: Episode, state: PipelineState) -> int | None:
@@ -188,6 +222,7 @@ class Teller:
                 continue
             if old.kind == "step":
                 self._inject(fault, max(new.onset, self.history.first))
+                self.hidden += [old] * (not same)
             self._end(old, new.onset)
             if same:
                 onset = min(old.onset, new.onset)

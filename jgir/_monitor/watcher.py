@@ -257,7 +257,7 @@ class Watcher:
             return self._pending.row + self._rules.settle + 1
         period = self._rules.period
         following = -(-max(self._row, self._reviewed + 1) // period) * period
-        return following if self._teller.active else np.inf
+        return following if self._teller.active or self._teller.hidden else np.inf
 
     def _decide(self) -> list[Event] | None:
         """Review the open episodes. If none has ended, settle any alarm and give its events.
@@ -267,6 +267,8 @@ class Watcher:
         history, pending, stop, events = self._history, self._pending, self._row, None
         if (back := self._teller.review(self._state, by_model=pending is None)) is not None:
             self._armed = max(self._armed, back)
+        elif pending is None and (resumed := self._teller.resume(stop)):
+            events, back, self._armed = [resumed], resumed.onset, max(self._armed, resumed.onset)
         elif pending is None:
             self._reviewed = stop
             return None

@@ -199,3 +199,37 @@ def test_a_glitch_in_an_input_is_one_impulse():
     y, u = plant(600, 11)
     u[300] = -9999
     assert told(monitor().detect(y, u)) == [("feed", "impulse", 300, 301)]
+
+
+def wandering(rows, seed):
+    """The tank, and an oven whose temperature no other column shows."""
+    (y, u), random = plant(rows, seed), np.random.default_rng([seed, 1])
+    oven = lfilter([0.08], [1, -0.98], random.normal(size=rows)) + 0.03 * random.normal(size=rows)
+    return np.column_stack([oven + 60, y[:, :2]]), u
+
+
+@functools.cache
+def oven_monitor():
+    y, u = wandering(3000, 0)
+    return jgir.fit_monitor(y, u, outputs=NAMES, inputs=["feed"], order=2).monitor
+
+
+@pytest.mark.parametrize("kind", ["frozen", "silent"])
+@pytest.mark.parametrize("back", [440, 500, 600])
+def test_a_bias_outlasts_a_gap_in_which_the_plant_may_have_moved_as_far(kind, back, tmp_path):
+    y, u = wandering(1000, 1)
+    y[200:800, 0] += 1.2
+    y[400:back, 0] = broken(kind, y[400:back, 0], np.random.default_rng(0))
+    story = [("a", "step", 200, 400), ("a", kind, 400, back), ("a", "step", back, 800)]
+    assert told(oven_monitor().detect(y, u)) == story
+    watcher = oven_monitor().watch()
+    watcher.feed(y[:560], u[:560])
+    jgir.save_checkpoint(tmp_path / "state", watcher)
+    resumed = jgir.load_checkpoint(tmp_path / "state", oven_monitor())
+    assert told(resumed.feed(y[560:], u[560:]))[-1] == story[-1]
+
+
+def test_a_sensor_that_comes_back_repaired_has_no_step():
+    y, u = plant(900, 14)
+    y[200:400, 0], y[400:600, 0] = y[200:400, 0] + 1.2, np.nan
+    assert told(monitor().detect(y, u)) == [("a", "step", 200, 400), ("a", "silent", 400, 600)]
