@@ -50,6 +50,7 @@ _STATE = {
     "failure_row": "_covariance.status.row",
     "bound_row": "_covariance.status.bound_row",
     **_each("", "_mean", "x last_reading"),
+    "rows_since_start": "_mean.memory.age",
     **_each("input_", "_mean.memory.inputs", "least most limit rejected"),
     **_each("channel_", "test.channels", "last centre repeats missing"),
     **_each("channel_", "test.channels.sums", "ramp noise cosines sines sine_rows"),

@@ -47,6 +47,7 @@ def from_format_2(
     new |= {name: old[f"memory_{i}"] for i, name in enumerate(memory)}
     if rules.has_channels:
         new |= {f"channel_{name}": old[f"channel_{i}"] for i, name in enumerate(_CHANNEL_ARRAYS)}
+    new["rows_since_start"] = old["row"]
     new["event_cleared"] = np.zeros(old["event_means"].shape, bool)
     new["coverage_holds"] = holds = fresh["coverage_holds"].copy()
     for i, x in enumerate((header["reader"] or {}).get("account", {}).get("holds", ())):

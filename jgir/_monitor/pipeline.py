@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 from scipy.linalg import block_diag
 
 from .._channel import KINDS, column_of, weights_of
@@ -24,6 +24,7 @@ from .._model import AbstractModel, AbstractPlant, Model, common_length
 from .._sample import Sample
 from .._step.covariance import Covariance, Doubt, Gains, start_covariance
 from .._step.filter import Innovation, Mean, filter_step
+from .._step.filters import Robust
 from .._step.gir import (
     Response,
     Window,
@@ -34,7 +35,7 @@ from .._step.gir import (
 from .._step.pipeline import AbstractTest, Pipeline
 from .._types import Matrix, Row
 from .channel_tests import Channel, advance_channel, is_expected, start_channel
-from .constants import FAR
+from .constants import FAR, FEWEST_ROWS
 
 FilterState = tuple[Covariance, Mean]
 
@@ -183,6 +184,8 @@ class Inputs(NamedTuple):
 class Memory(NamedTuple):
     inputs: Inputs | None
     filter: Any
+    age: Int[Array, ""]
+    """The rows since the log began or the plant was off, up to `FEWEST_ROWS`."""
     reused: Any = None
     """The gains and signatures of a `LargePipeline`."""
 
@@ -210,7 +213,7 @@ class MonitorPipeline(Pipeline):
             # What a change in an input does to a nonlinear plant is not known in advance.
             limit = _input_limit(self._row(0)) if isinstance(plant, Model) else far
             inputs = Inputs(far, -far, limit, far < 0)
-        mean = Mean(jnp.pad(x, (0, z - len(x))), Memory(inputs, memory), last_reading)
+        mean = Mean(jnp.pad(x, (0, z - len(x))), Memory(inputs, memory, jnp.int32(0)), last_reading)
         return start_covariance(plant.P0, plant.outputs, z, self._matrices.get("unknown")), mean
 
     def _filter_step(
@@ -241,10 +244,19 @@ class MonitorPipeline(Pipeline):
     ) -> tuple[FilterState, Innovation]:
         (covariance, mean), plant = state, _WithGenerators(self.plant)
         covariance = self._disturbed(covariance, row) if gains is None else covariance
-        state = (covariance, mean._replace(memory=mean.memory.filter))
+        state = (covariance, mean._replace(memory=self._believing(mean.memory)))
         (covariance, after), new = filter_step(plant, self.filter, state, row, sample, doubt, gains)
         covariance = self._restarted(covariance, row) if gains is None else covariance
-        return (covariance, after._replace(memory=mean.memory._replace(filter=after.memory))), new
+        age = jnp.where(row.get("running", True), jnp.minimum(mean.memory.age + 1, FEWEST_ROWS), 0)
+        memory = mean.memory._replace(filter=after.memory, age=age)
+        return (covariance, after._replace(memory=memory)), new
+
+    def _believing(self, memory: Memory) -> Any:
+        """The first rows after a start set the state, so what is clipped off them would stay."""
+        own = memory.filter
+        if self.test.weights is None or not isinstance(self.filter, Robust):
+            return own
+        return jnp.where(memory.age < FEWEST_ROWS, self.filter.patience, own[0]), own[1]
 
     def _disturbed(self, covariance: Covariance, row: Row) -> Covariance:
         X, n = covariance.excess, self.plant.states

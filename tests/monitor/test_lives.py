@@ -233,3 +233,22 @@ def test_a_sensor_that_comes_back_repaired_has_no_step():
     y, u = plant(900, 14)
     y[200:400, 0], y[400:600, 0] = y[200:400, 0] + 1.2, np.nan
     assert told(monitor().detect(y, u)) == [("a", "step", 200, 400), ("a", "silent", 400, 600)]
+
+
+def pumps(rows, seed):
+    """Two pumps that switch, which makes outliers, and a pressure that follows them exactly."""
+    random = np.random.default_rng(seed)
+    on = np.cumsum(random.random((rows, 2)) < 0.04, axis=0) % 2
+    flow = on * (30 + 0.5 * random.normal(size=(rows, 2)))
+    level = lfilter([0, 0.01], [1, -0.9], flow.sum(axis=1))
+    level += lfilter([0.05], [1, -0.999], random.normal(size=rows))
+    return np.column_stack(
+        [level, flow, level + 0.1 * flow[:, 0] + 1e-3 * random.normal(size=rows)]
+    )
+
+
+def test_a_log_or_a_run_may_begin_at_any_row_though_the_filter_clips():
+    fitted, y = jgir.fit_monitor(pumps(3000, 1)).monitor, pumps(1000, 9)
+    assert isinstance(fitted.filter, jgir.Robust)
+    assert [k for k in range(0, 900, 18) if fitted.watch().feed(y[k : k + 40]).alarms] == []
+    assert not fitted.detect(y, running=np.arange(1000) % 45 < 35).alarms
