@@ -148,7 +148,9 @@ def test_two_steps_at_once_are_both_named_and_sized():
 def test_a_few_spikes_are_not_noise():
     y = healthy().copy()
     y[[250, 290, 320], 0] += 2.5
-    assert named(monitor().detect(y, U)) == [("a", "impulse")] * 3
+    found = monitor().detect(y, U)
+    assert named(found) == [("a", "impulse")]
+    assert [(x.kind, x.onset) for x in found.events] == [("impulse", k) for k in (250, 290, 320)]
 
 
 def test_a_slow_error_is_not_noise():

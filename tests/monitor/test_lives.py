@@ -247,6 +247,7 @@ def pumps(rows, seed):
     )
 
 
+@pytest.mark.filterwarnings("ignore::jgir.ModelWarning")
 def test_a_log_or_a_run_may_begin_at_any_row_though_the_filter_clips():
     fitted, y = jgir.fit_monitor(pumps(3000, 1)).monitor, pumps(1000, 9)
     assert isinstance(fitted.filter, jgir.Robust)

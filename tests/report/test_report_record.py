@@ -6,6 +6,7 @@ from report import report_cases as cases
 from statsmodels.tsa.stattools import acovf
 
 import jgir
+from jgir._report.draw import estimated
 from jgir._report.envelope import BINS, Envelope
 from jgir._report.record import Record
 from jgir._report.report import Report
@@ -75,6 +76,17 @@ def test_the_channel_of_a_fault_is_drawn_among_many():
         cases.monitor(names), cases.noise(400, 52), [cases.event(99, "c47")], names=names
     )
     assert record.leading_signals(record.health.result(), 1, 0) == [47]
+
+
+def test_no_estimate_is_drawn_while_nothing_explains_the_plant():
+    y, record = cases.noise(), Record(cases.monitor())
+    upset = cases.event(200, "b", kind="unexplained", flood=True, end=300)
+    estimates = {"estimate": 0 * y, "estimate_std": 1 + 0 * y}
+    record.add(cases.log(y), cases.diagnosis(y, [cases.event(100), upset], **estimates))
+    assert record.signals.centres[estimated(record, 0)].tolist() == [
+        *range(100, 200),
+        *range(300, 400),
+    ]
 
 
 def test_chunks_out_of_order_and_a_foreign_diagnosis_are_refused():
