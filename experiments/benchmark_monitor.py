@@ -17,8 +17,6 @@ from statsmodels.tsa.statespace import kalman_filter
 
 import jgir
 
-LONG_ROWS = 20_000
-
 
 def their_filter(model: jgir.Model, y: np.ndarray) -> Callable[[], Any]:
     peer = kalman_filter.KalmanFilter(k_endog=model.outputs, k_states=model.states)
@@ -61,11 +59,6 @@ def main() -> None:
     monitor = jgir.fit_monitor(training).monitor
     print(f"As fitted: {monitor.model.states} states, {type(monitor.filter).__name__}")
     compare("the healthy test run", monitor, healthy)
-    monitor = jgir.fit_monitor(training, robust=False).monitor
-    print("With robust=False")
-    compare("the healthy test run", monitor, healthy)
-    simulated = jgir.simulate(monitor.model, 0, rows=LONG_ROWS, x0=monitor.model.x0)
-    compare("simulated from the model", monitor, np.asarray(simulated.y))
     if given.faulty:
         compare("fault 1", monitor, np.loadtxt(folder / "d01_te.dat"))
 

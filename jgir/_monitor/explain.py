@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from .._errors import FilterError
 from .._model import plant_states
 from .._step.filters import Robust, is_kalman
 from .constants import CHANCE, FAR, FEWEST_ROWS, MOST_FAULTS, OUTLIER, TOGETHER, VARIANCE_FACTOR
@@ -65,6 +66,13 @@ class Window:
     ) -> Segment:
         options = {"treatments": self.treatments, "injections": known, "y": y}
         recorded = self.history.record(self.state, stop, **options)
+        if not known and not np.isfinite(recorded.white).all():
+            row = self.first + int(np.isfinite(recorded.white).all(axis=1).argmin())
+            raise FilterError(
+                f"the filter failed at row {row}: the readings are so far from the model that "
+                f"{recorded.white.dtype} cannot hold the noise beside them. Check the log's units",
+                row,
+            )
         if self.rules.has_channels and self.alarm - self.first > FEWEST_ROWS:
             recorded = _in_usual_noise(
                 recorded, min(2 * FEWEST_ROWS, self.alarm - self.first - TOGETHER)

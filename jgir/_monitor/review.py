@@ -46,7 +46,9 @@ def end_of_upset(
         return window.search(window.segment(stop), [])
 
     first = stop - rules.period
-    if not (search := unaided(first, stop)).excess(()):
+    if not (search := unaided(first, stop)).segment.recorded.tested.any():
+        return None, list(treatment.variance)
+    if not search.excess(()):
         rows = range(max(history.first, first - REACH * rules.period, onset + 1), first)
         quiet = bisect.bisect(
             rows, False, key=lambda k: not unaided(k, k + rules.period).excess(())

@@ -217,16 +217,17 @@ class Watcher:
 
         while True:
             first, pending, stop = self._row, self._pending, self._next_decision()
-            if first == stop or (final and first == end and (pending or self._reviewed < end)):
-                # The algebra is small, and on a busy machine BLAS threads wait long for each other.
-                with _blas().limit(limits=1, user_api="blas"):
-                    settled = self._decide()
-                events += settled or []
-                withdrawn += [event_id(pending.row)] if pending and settled == [] else []
-                continue
-            if first == end:
+            due = first == stop or (final and first == end and (pending or self._reviewed < end))
+            if first == end and not due:
                 return so_far(fresh)
             try:
+                if due:
+                    # The algebra is small, and on a busy machine BLAS threads wait for each other.
+                    with _blas().limit(limits=1, user_api="blas"):
+                        settled = self._decide()
+                    events += settled or []
+                    withdrawn += [event_id(pending.row)] if pending and settled == [] else []
+                    continue
                 searched = self._search(min(end, stop), alarms)
             except FilterError as error:
                 failure = Reason(f"The filter failed at row {error.row:,}.").about("failure")

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import jgir
+from jgir._monitor.history import History
 
 NAMES, CHAPTER = ("a", "b", "c"), 250
 KINDS = ("step", "noise", "oscillation", "frozen", "silent")
@@ -253,3 +254,26 @@ def test_a_log_or_a_run_may_begin_at_any_row_though_the_filter_clips():
     assert isinstance(fitted.filter, jgir.Robust)
     assert [k for k in range(0, 900, 18) if fitted.watch().feed(y[k : k + 40]).alarms] == []
     assert not fitted.detect(y, running=np.arange(1000) % 45 < 35).alarms
+
+
+@pytest.mark.filterwarnings("ignore::jgir.ModelWarning")
+def test_a_runaway_does_not_end_because_its_readings_can_no_longer_be_used():
+    y, u = plant(800, 1)
+    y += np.outer(np.exp(0.1 * (np.arange(800) - 300)), [1, 2, 3])
+    found = monitor().detect(y, u)
+    assert found.rejected[700:, :3].all()
+    assert (None, "unexplained") in open_at(found.active, 799)
+
+
+def test_a_failure_while_an_alarm_is_explained_keeps_what_was_found(monkeypatch):
+    def overflowing(history, state, stop, **options):
+        recorded = record(history, state, stop, **options)
+        return recorded._replace(white=recorded.white * (np.nan if stop > 600 else 1))
+
+    y, u = plant(800, 2)
+    y[200:, 0], y[600:, 1] = y[200:, 0] + 1, y[600:, 1] + 1
+    fitted, record = monitor(), History.record
+    monkeypatch.setattr(History, "record", overflowing)
+    with pytest.raises(jgir.FilterError, match="so far from the model") as caught:
+        fitted.detect(y, u)
+    assert told(caught.value.diagnosis) == [("a", "step", 200, None)]
