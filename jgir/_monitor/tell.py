@@ -83,6 +83,14 @@ class Teller:
                 return self.changed[episode.id].end
         return None
 
+    def is_at_rest(self, row: int) -> bool:
+        """Whether every open episode is old by this row, and needs no more than compensation."""
+        treated = {x.kind for x in self.history.treatments if x.end is None} | {"impulse"}
+        return not self.hidden and all(
+            x.kind not in treated and x.events[-1].settled + self.rules.memory < row
+            for x in self.active
+        )
+
     def resume(self, stop: int) -> Event | None:
         """Tell again a step that has outlasted a freeze or a silence, though no alarm says so.
 

@@ -256,9 +256,13 @@ class Watcher:
         """The row at which the pending alarm settles, or else at which the next review is due."""
         if self._pending is not None:
             return self._pending.row + self._rules.settle + 1
-        period = self._rules.period
-        following = -(-max(self._row, self._reviewed + 1) // period) * period
-        return following if self._teller.active or self._teller.hidden else np.inf
+        period, row = self._rules.period, max(self._row, self._reviewed + 1)
+        if not self._teller.active and not self._teller.hidden:
+            return np.inf
+        if self._teller.is_at_rest(-(-row // period) * period):
+            # An old step fades slowly if at all, and the rows stop at the end of a block anyway.
+            period = self._pipeline.block
+        return -(-row // period) * period
 
     def _decide(self) -> list[Event] | None:
         """Review the open episodes. If none has ended, settle any alarm and give its events.
