@@ -199,7 +199,7 @@ def _resume(watcher: Watcher, header: dict[str, Any], arrays: dict[str, np.ndarr
     history.resets, episodes = list(header["resets"]), list(map(_episode, header["episodes"]))
     teller.count, teller.active = int(header["episode_count"]), [x for x in episodes if not x.end]
     teller.changed = {episode.id: episode for episode in episodes if episode.end}
-    teller.hidden = list(map(_episode, header.get("hidden_steps", ())))
+    teller.hidden = list(map(_episode, header["hidden_steps"]))
     watcher._row, watcher._armed = history.first, int(header["armed"])
     watcher._reviewed = int(header["reviewed"])
     watcher._pending = header["pending"] and Pending(**header["pending"])

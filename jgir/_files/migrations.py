@@ -59,6 +59,7 @@ def from_format_2(
     return header | {
         "pending": None if header["alarm"] is None else pending,
         "reviewed": first + rows,
+        "hidden_steps": [],
         # Its later rows were taken with every event so far, so none of them alarms now.
         "armed": max(header["armed"], (first + rows) * (header["alarm"] is None)),
         "resets": (first + np.flatnonzero(old.get("reset", ()))).tolist(),

@@ -152,8 +152,8 @@ def identify(
             equations.weights[i], equations.fold_weights[:, i] = weights[0], weights[1:]
 
     steps = series.sampling.resolution / series.scale[: series.outputs]
-    coarse = np.array([noise.variance + noise.sensor for noise in noises]) < (_DITHER * steps) ** 2
-    coarse &= ~_switches(series, equations, noises)
+    variances = np.array([noise.variance + noise.sensor for noise in noises])
+    coarse = (variances < (_DITHER * steps) ** 2) & ~_switches(series, equations, variances)
     for i in range(series.outputs):
         variance = np.mean(equations.residuals[:, i] ** 2)
         measured = equations.precise[i] or variance > PRECISE
@@ -213,12 +213,12 @@ def _noise(series: Series, equations: Equations, output: int, memory: float | No
     return noise._replace(variance=noise.variance * int(series.sampling.hold[output]))
 
 
-def _switches(series: Series, equations: Equations, noises: list[Noise]) -> Bool[np.ndarray, " p"]:
+def _switches(series: Series, equations: Equations, variance: np.ndarray) -> Bool[np.ndarray, " p"]:
     """The outputs whose errors show in other outputs, as a pump's status does in its flow.
 
     A rounding error shows nowhere else, so the steps of such a column are real.
     """
-    p, variance = series.outputs, np.array([noise.variance + noise.sensor for noise in noises])
+    p = series.outputs
     weights = equations.weights[:, :-1].reshape(p, series.order + 1, -1)[:, :, :p]
     now, later = weights[:, 0], (weights[:, 1:] ** 2).sum(axis=1) * (1 - np.eye(p))
     alone, given_others = np.linalg.pinv(now) ** 2 @ variance, 1 / (1 / variance @ (now**2 + later))

@@ -159,10 +159,8 @@ class Impulse(Kind):
             r = _best(evidence, h)
             std = np.sqrt(np.abs(np.diag(covariance[r])))
             most, price = np.abs(theta[r] / std).argmax(), penalty(evidence, length - 1, 2 * length)
-            sizes, design = (
-                ((float(theta[r, most]),), (float(std[most]),)),
-                np.eye(rows, length, -r),
-            )
+            sizes = (float(theta[r, most]),), (float(std[most]),)
+            design = np.eye(rows, length, -r)
             found.append(Hypothesis(self.name, r, r + length, h[r], *sizes, price, h, design))
         return found
 
@@ -179,11 +177,8 @@ class Ramp(Kind):
         h = d**2 * inverse
         r = _best(evidence, h)
         sizes, design = ((d[r] * inverse[r],), (inverse[r] ** 0.5,)), _from(r, ages[r] + 1.0 - ages)
-        return [
-            Hypothesis(
-                self.name, r, None, h[r], *sizes, penalty(evidence, RARITY["ramp"]), h, design
-            )
-        ]
+        price = penalty(evidence, RARITY["ramp"])
+        return [Hypothesis(self.name, r, None, h[r], *sizes, price, h, design)]
 
 
 class Gain(Kind):

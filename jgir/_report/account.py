@@ -226,16 +226,21 @@ class Account:
         self._told[episode.id] = told
         return told
 
+    def unexplained(self, rows: np.ndarray) -> Bool[np.ndarray, " rows"]:
+        """Which of these rows lie in an unexplained episode."""
+        inside = np.zeros(len(rows), bool)
+        for upset in (told.episode for told in self._told.values() if told.episode.fault is None):
+            inside |= (rows >= upset.onset) & (rows < (upset.end or np.inf))
+        return inside
+
     def _trusted(self, found: Diagnosis, start: int) -> np.ndarray:
         """The estimate, with NaN where the filter has lost the plant."""
         if not len(found.estimate_std):
             return found.estimate
         self._least_std = np.fmin(self._least_std, np.fmin.reduce(found.estimate_std))
-        estimate = np.where(found.estimate_std < FAR * self._least_std, found.estimate, np.nan)
-        for upset in (told.episode for told in self._told.values() if told.episode.fault is None):
-            first, end = upset.onset - start, (upset.end or self.rows) - start
-            estimate[max(first, 0) : max(end, 0)] = np.nan
-        return estimate
+        lost = self.unexplained(start + np.arange(len(found.estimate)))[:, None]
+        trusted = (found.estimate_std < FAR * self._least_std) & ~lost
+        return np.where(trusted, found.estimate, np.nan)
 
     def _note_stops(self, start: int, running: np.ndarray) -> None:
         edges = start + np.flatnonzero(np.diff(~running, prepend=False, append=False))

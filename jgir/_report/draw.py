@@ -155,9 +155,7 @@ def estimated(record: Record, column: int) -> np.ndarray:
         if told.sensor == column and told.estimated_from is not None:
             within = (centres >= told.estimated_from) & (centres < told.estimated_until)
             inside |= within & ~np.isnan(record.estimates.mean[:, column])
-    for upset in (x.episode for x in record.account.episodes if x.episode.fault is None):
-        inside &= (centres < upset.onset) | (centres >= (upset.end or np.inf))
-    return inside
+    return inside & ~record.account.unexplained(centres)
 
 
 def _paused(x: np.ndarray, *curves: np.ndarray) -> list[np.ndarray]:
