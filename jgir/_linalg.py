@@ -69,6 +69,8 @@ def dot(*factors: Array) -> Array:
 
 
 def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    if len(matrix) > _MEDIUM:
+        return jnp.diagonal(matrix)
     # jnp.diagonal is a gather on some back ends, which does not fuse.
     return total(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0))
 

@@ -9,6 +9,7 @@ import numpy as np
 from .._checks import as_count, as_scalar
 from .._errors import InputError, ModelWarning
 from .._model import as_names
+from .._monitor.constants import OUTLIER
 from .._monitor.measure import Meter
 from .._monitor.monitor import Monitor
 from .._step.filters import Kalman, Robust
@@ -18,7 +19,7 @@ from .identify import identify
 from .kinds import calibrate_kinds, channel_monitor
 from .logs import Exclusion, as_logs, with_cycle
 from .rehearse import rehearse
-from .response import WINDOW, default_window, rounding_peaks, step_response
+from .response import WINDOW, default_window, echo, rounding_peaks, step_response
 from .summary import FitSummary
 
 # Eight times the share of Gaussian noise that is beyond 4 sigma.
@@ -61,8 +62,8 @@ def fit_monitor(
     Each fifth of the log is monitored with coefficients fitted on the rest. Thresholds aim at
     `mean_time` rows between false alarms, by default ten times the log and at least 10,000, and
     are then multiplied by `margin`, for what a later log holds that this one does not. `robust`
-    clips outliers; by default it does if the log has them. `window` is 50 rows, or as many more as
-    a dead time or a slow sensor needs.
+    clips outliers; by default it does if the log has them, unless a precise output follows a noisy
+    one. `window` is 50 rows, or as many more as a dead time or a slow sensor needs.
 
     The monitor is then run on the logs themselves. Doubts are raised as `ModelWarning`. `progress`
     is called with a few words on each stage, as `print` may be.
@@ -94,6 +95,7 @@ def fit_monitor(
     count = sum(map(len, folds))
     if robust is None:
         robust = any(one.outliers > _FEW_OUTLIERS + 1.5 / count for one in fits)
+        robust &= echo(found) < OUTLIER
     # With more patience, the clipped rows would swallow a step in a slow channel.
     filter = Robust(Kalman(), patience=1) if robust else Kalman()
 

@@ -52,6 +52,17 @@ def _filtered(found: Identified, window: int) -> np.ndarray:
     return np.stack(responses, axis=2)
 
 
+def echo(found: Identified) -> float:
+    """The most that one standard deviation, clipped off a true reading, adds to a later row.
+
+    The filter then predicts from a value that the plant never had, and a precise output shows it.
+    """
+    steps = _from_weights(found, found.series.order + 1)[:, :, : found.series.outputs]
+    # A whitened error moves its own output and, as far as they go with it, those after it.
+    root = np.linalg.inv(np.linalg.qr(steps[0, :, ::-1], "r"))[::-1, ::-1]
+    return float(np.linalg.norm(np.diff(steps, axis=0) @ root, axis=1).max())
+
+
 def input_delays(found: Identified) -> np.ndarray:
     """Each input's dead time in rows, or 0 if the outputs hardly respond to it."""
     series = found.series

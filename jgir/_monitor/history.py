@@ -16,7 +16,7 @@ from .._step.pipeline import PipelineState
 from .loops import Flags, Recorded, Rows, padded, record_rows
 from .pipeline import MonitorPipeline
 
-_RECORDED_ROWS = 64
+_RECORDED_ROWS = 50
 
 
 class Injection(NamedTuple):
@@ -118,9 +118,10 @@ class History:
                 muted[fault, KINDS.index("frozen" if kind == "rounded" else kind)] = True
             if len(added):
                 variance += np.array(added, variance.dtype)
-            elif kind != "silent":
+            elif kind not in ("silent", "unexplained"):
                 out[places[fault]] = muted[fault, :-2] = True
-        return Flags(out, muted, variance, np.asarray(reset))
+        upset = any(x.kind == "unexplained" for x in treatments)
+        return Flags(out, muted, variance, np.asarray(reset), np.asarray(upset))
 
     def state_at(self, row: int) -> PipelineState:
         """The filter's state, with no test's."""

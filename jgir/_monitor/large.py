@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._fast.switch import enabled
-from .._linalg import diagonal, dot
+from .._linalg import diagonal, dot, pad_rows
 from .._sample import Sample
 from .._step.covariance import (
     Covariance,
@@ -24,6 +24,7 @@ from .._step.covariance import (
     measurement_update,
     time_update,
 )
+from .._step.excess import full_A, full_C
 from .._step.filter import Innovation
 from .._step.filters import is_built_in
 from .._step.gir import Signature, advance_signature, new_candidate, response
@@ -37,8 +38,8 @@ LEAST_WORK = 2**23
 
 class Reused(NamedTuple):
     gains: Gains
-    G: tuple[Float[Array, "p m faults ages"], Float[Array, "m m faults ages"]]
-    """The signatures, and `G'G`."""
+    G: tuple[Float[Array, " faults*ages*m*p"], Float[Array, "faults ages m m"]]
+    """`G'` and `G'G`. The first is flat, or the compiler would transpose it at every row."""
     conditions: Float[Array, " entries"]
     """All that the gains depend on, besides P."""
     still: Bool[Array, ""]
@@ -54,8 +55,17 @@ def _when(condition: Array, change: Callable[[Any], Any], value: Any) -> Any:
     return lax.while_loop(lambda x: x[0], lambda x: (~x[0], change(x[1])), (condition, value))[1]
 
 
+def with_generators(gains: Gains, row: Row) -> Gains:
+    """The gains of the filter alone, as those of one whose generators are known to be at rest."""
+    A, own = full_A(row), (gains.K, gains.coupling, gains.predictor)
+    K, coupling, predictor = jax.tree.map(lambda x: pad_rows(x, len(A)), own)
+    F = A - dot(predictor, full_C(row))
+    return gains._replace(K=K, coupling=coupling, predictor=predictor, F=F)
+
+
 class LargePipeline(MonitorPipeline):
-    block = 64
+    block = 50
+    """A fitted monitor's window, so that a review starts from a state that was kept."""
 
     def __init__(self, pipeline: MonitorPipeline) -> None:
         for field in dataclasses.fields(pipeline):
@@ -80,9 +90,21 @@ class LargePipeline(MonitorPipeline):
         self, before: Covariance, row: Row, seen: Array, doubt: Doubt
     ) -> tuple[Covariance, Gains]:
         before = self._disturbed(before, row)
-        after, gains = time_update(
-            before, measurement_update(self.filter, before, row, seen, doubt), row
-        )
+
+        def in_full(before: Covariance, doubt: Doubt | None) -> tuple[Covariance, Gains]:
+            measured = measurement_update(self.filter, before, row, seen, doubt)
+            after, gains = time_update(before, measured, row)
+            coupling = 0 * gains.K if gains.coupling is None else gains.coupling
+            # A linear plant has no use for the filtered covariance, so the compiler may drop it.
+            return after, gains._replace(coupling=coupling, P=before.P)
+
+        def alone() -> tuple[Covariance, Gains]:
+            after, gains = in_full(before._replace(excess=None), None)
+            return after._replace(excess=before.excess), with_generators(gains, row)
+
+        # With nothing to allow for, the excess stays 0, and it is most of the work.
+        needed = jnp.stack([jnp.any(x) for x in jax.tree.leaves((before.excess, doubt, ~seen))]).any()
+        after, gains = lax.cond(needed, lambda: in_full(before, doubt), alone)
         return self._restarted(after, row), gains
 
     def _signatures(self, gains: Gains, row: Row) -> tuple[Array, Array]:
@@ -97,8 +119,8 @@ class LargePipeline(MonitorPipeline):
 
             return lax.scan(step, new_candidate(z, m, self._dtype).signature, shape)[1]
 
-        G = jax.vmap(one)(self.test.shapes, self.test.columns).transpose(2, 3, 0, 1)
-        return G, (G[:, :, None] * G[:, None]).sum(axis=0)
+        G = jax.vmap(one)(self.test.shapes, self.test.columns).swapaxes(-1, -2)
+        return G.ravel(), jnp.einsum("faip,fajp->faij", G, G, precision=lax.Precision.HIGHEST)
 
     def _update(
         self, state: FilterState, row: Row, sample: Sample, doubt: Doubt, gains: Gains | None = None
@@ -124,11 +146,14 @@ class LargePipeline(MonitorPipeline):
                 # Only the search has that entry, and needs the signatures.
                 G = lax.cond((moved > FAR * STILL), lambda: self._signatures(gains, row), lambda: G)
             still = (moved < STILL) & (_variances(after) >= (1 - STILL) * _variances(before)).all()
+            still |= row["upset"] & (moved < FAR * STILL)
             return after, Reused(gains, G, conditions(after), still)
 
         after, reused = _when(~(old.still & same), afresh, (before, old))
         after = after._replace(row=before.row + 1)
-        (_, mean), new = super()._update(state, row | {"G": reused.G}, sample, doubt, reused.gains)
+        G, energy = reused.G
+        row = row | {"G": (G.reshape(*energy.shape[:-1], -1), energy)}  # pyright: ignore
+        (_, mean), new = super()._update(state, row, sample, doubt, reused.gains)
         return (after, mean._replace(memory=mean.memory._replace(reused=reused))), new
 
 

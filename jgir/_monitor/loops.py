@@ -37,12 +37,16 @@ class Rows(NamedTuple):
 
 
 class Flags(NamedTuple):
-    """What the host asks of a chunk. With `reset`, the channels' tests start again at its first."""
+    """What the host asks of a chunk. With `reset`, the channels' tests start again at its first.
+
+    In an `upset` the noise is a guess, so a test that relies on the model counts for a tenth.
+    """
 
     left_out: Bool[Any, " columns"]
     muted: Bool[Any, "faults KINDS"]
     variance: Float[Any, " n+p"]
     reset: Bool[Any, ""]
+    upset: Bool[Any, ""]
 
 
 def plain_rows(y: np.ndarray, u: np.ndarray | None, dt: np.ndarray | None = None) -> Rows:

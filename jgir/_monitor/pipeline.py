@@ -19,7 +19,7 @@ from scipy.linalg import block_diag
 
 from .._channel import KINDS, column_of, weights_of
 from .._faults import AbstractFault, fault_matrices, fault_size, window_shape
-from .._linalg import dot, eps, identity, log_spectral_radius, total
+from .._linalg import diagonal, dot, eps, identity, log_spectral_radius
 from .._model import AbstractModel, AbstractPlant, Model, common_length
 from .._sample import Sample
 from .._step.covariance import Covariance, Doubt, Gains, start_covariance
@@ -135,14 +135,16 @@ class EveryTest(AbstractTest):
                 channel, own_response(every, columns[:, :1]), innovation, value, *flags
             )
 
-        each = jax.vmap(search, (_BY_FAULT, 0, 0, -2), (_BY_FAULT, 0))
+        each = jax.vmap(search, (_BY_FAULT, 0, 0, 0), (_BY_FAULT, 0))
         windows, h = each(state.windows, self.shapes, self.columns, at.get("G"))
+        trust = jnp.where(at.get("upset", False), 1 / FAR, 1).astype(h.dtype)
         if self.weights is None:
-            return Tests(windows), h
+            return Tests(windows), trust * h
         values, places = jnp.stack([at["values"][i] for i in self.places]), np.array(self.places)
         is_output = jnp.asarray((places >= 0) & (places < len(innovation.seen)))
         channels, others = jax.vmap(test)(state.channels, self.columns, values, is_output)
-        kinds = jnp.where(at.get("muted", False), 0, jnp.column_stack([h, others]))
+        kinds = jnp.column_stack([trust * h, trust * others[:, :-2], others[:, -2:]])
+        kinds = jnp.where(at.get("muted", False), 0, kinds)
         return Tests(windows, channels, kinds), (self.weights * kinds).max(axis=1)
 
 
@@ -225,7 +227,7 @@ class MonitorPipeline(Pipeline):
         if inputs is not None:
             inputs, sample, input_std = _screen_inputs(inputs, sample, out[p:])
         predicted, at = _WithGenerators(self.plant).observe(mean.x, covariance.P, row, sample)
-        variance = total((dot(at["C"], covariance.P) * at["C"]).T) + jnp.diag(at["R"])
+        variance = diagonal(dot(at["C"], covariance.P, at["C"].T) + at["R"])
         off = jnp.abs(sample.y - predicted) > absurd(variance) * jnp.sqrt(variance)
         off &= sample.seen & (variance > 0) & running
         doubt = Doubt(off | out[:p] | ~running, input_std)

@@ -18,6 +18,7 @@ from .search import Search, candidates
 
 def _without(history: History, rules: Rules, treatment: Treatment, first: int) -> Window:
     others = [x for x in history.treatments if x[:2] != treatment[:2]]
+    others += [Treatment("unexplained", -1, first)] * (treatment.fault < 0)
     return Window(history, rules, first, first, others)
 
 

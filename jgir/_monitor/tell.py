@@ -13,7 +13,7 @@ import numpy as np
 from .._channel import STUCK
 from .._precision import least_noise
 from .._step.pipeline import PipelineState
-from .constants import CLEAR_LEAD, FAR, MOST_FAULTS, ONSET_DROP, OUTLIER, TOGETHER, VARIANCE_FACTOR
+from .constants import CLEAR_LEAD, FAR, MOST_FAULTS, ONSET_DROP, OUTLIER, STILL, TOGETHER, VARIANCE_FACTOR
 from .events import Episode, Event, event_id
 from .evidence import Hypothesis
 from .explain import Judgement, treatment
@@ -170,9 +170,11 @@ class Teller:
                     if x[:2] in (("rounded", fault), ("dithered", fault))
                 ]:
                     self._close(old, min(old.end or math.inf, history.end + row))  # pyright: ignore
-                if np.inf > (step := steps[row, output]) > 2 * rules.resolutions[fault]:
+                step, noise = steps[row, output], least_noise(plant)[output]
+                slight = step**2 < STILL * noise < np.inf
+                if np.inf > step > 2 * rules.resolutions[fault] and not slight:
                     # With little noise a reading rests, and then flips by a whole step that lasts.
-                    rests = 4 * step**2 > least_noise(plant)[output]
+                    rests = 4 * step**2 > noise
                     added = self._on_reading(fault, step**2 * (2 if rests else 1 / 12))
                     kind = "rounded" if rests else "dithered"
                     history.treatments.append(

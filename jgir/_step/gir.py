@@ -163,19 +163,19 @@ def advance_window(
     innovation: Innovation,
     min_age: int,
     score: Callable[[Candidate], Array] = ratio,
-    known: tuple[Float[Array, "p m ages"], Float[Array, "m m ages"]] | None = None,
+    known: tuple[Float[Array, "ages m p"], Float[Array, "ages m m"]] | None = None,
 ) -> tuple[Window, Float[Array, ""]]:
     """Open a candidate, drop the oldest, take in one row, and give the largest h (52).
 
-    If each age's G and `G'G` are `known`, Gamma is not needed and is left as it is.
+    If each age's `G'` and `G'G` are `known`, Gamma is not needed and is left as it is.
     """
     signatures, d = window.candidates
     if known is None:
         signatures, G = advance_signatures(signatures, row, shape)
+        d = jax.vmap(correlate, (-1, -1, None), -1)(_older(d), G, innovation.white)
     else:
-        G, energy = known
-        signatures = signatures._replace(E=_older(signatures.E) + energy)
-    d = jax.vmap(correlate, (-1, -1, None), -1)(_older(d), G, innovation.white)
+        signatures = signatures._replace(E=_older(signatures.E) + known[1].T)
+        d = _older(d) + jnp.matmul(known[0], innovation.white, precision=lax.Precision.HIGHEST).T
     candidates = Candidate(signatures, d)
     h = jax.vmap(score, -1)(candidates)
     age = _best_age(h, innovation.row, min_age)
