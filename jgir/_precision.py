@@ -28,6 +28,17 @@ def least_noise(model: Any) -> np.ndarray:
     return np.where(noise > 0, noise, np.inf)
 
 
+def least_own_noise(model: Any) -> np.ndarray:
+    """The least variance of each output's innovation given the others', or 0 if not known."""
+    if callable(model.R) or not hasattr(model, "C"):
+        return np.zeros(model.outputs)
+    C, scale = _first(model.C), least_noise(model) ** -0.5
+    correlation = (C @ _first(model.Q) @ C.T + _first(model.R)) * np.outer(scale, scale)
+    energy, axes = np.linalg.eigh(correlation)
+    precision = scale**2 * (axes**2 / np.maximum(energy, np.finfo(float).eps)).sum(axis=1)
+    return 1 / np.where(precision > 0, precision, np.inf)
+
+
 def cure(dtype: Any, otherwise: str) -> str:
     x64 = 'use float64: jax.config.update("jax_enable_x64", True)'
     return f"{otherwise}, or {x64}." if dtype == np.float32 else f"{otherwise}."

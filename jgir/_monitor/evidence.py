@@ -85,11 +85,12 @@ class Hypothesis(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """Hypotheses fitted together. `basis` spans what they explain; `signals` are by fault."""
+    """Hypotheses fitted together. `root` makes their traces orthonormal; `signals` are by fault."""
 
+    hypotheses: Sequence[Hypothesis]
     h: float
     residual: Float[np.ndarray, " values"]
-    basis: Float[np.ndarray, "signals values"]
+    root: Float[np.ndarray, "signals signals"]
     signals: dict[int, np.ndarray]
 
 
@@ -107,12 +108,9 @@ class Segment:
         logged = rows.y if rows.u is None else np.hstack([rows.y, rows.u])
         self.logged = np.where(rows.running[:, None], logged, np.nan).astype(float)
         self._live = recorded.x[:, 1].any(axis=0) | (np.arange(self.entry.shape[1]) < n)
-        self._F = np.zeros(0)
-        self._traces: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-
-    def include(self, faults: Sequence[int]) -> None:
-        """Keep these faults' generators among the states. Any others at rest take no part."""
-        self._live |= self.entry[list(faults)].any(axis=(0, 2))
+        """The plant's states, and the generators that are not known to be at rest."""
+        self._traces: dict[int, np.ndarray] = {}
+        self._products: dict[tuple[int, int], np.ndarray] = {}
 
     def onsets(self, fault: int) -> Int[np.ndarray, " onsets"]:
         """Every row, or of too many a geometric grid: a fault found late is dated less exactly."""
@@ -122,34 +120,41 @@ class Segment:
         away = np.geomspace(1, self.length, max(count // 2, 2)).astype(int) - 1
         return np.unique(np.clip(self.alarm + np.append(-away, away), 0, self.length - 1))
 
-    def traces(self, fault: int) -> tuple[Float[np.ndarray, "R values"], Float[np.ndarray, "R R"]]:
-        """M', and M'M."""
+    def traces(self, fault: int) -> Float[np.ndarray, "R values"]:
+        """M'."""
         if fault not in self._traces:
-            M, column = self.from_each_onset(fault), self.rules.columns[fault]
-            if column >= 0:
-                M[:-1] -= M[1:]
-                M *= self.recorded.seen[:, column, None]
-            self._traces[fault] = M, M @ M.T
+            is_channel = self.rules.columns[fault] >= 0
+            self._traces[fault] = self.from_each_onset(fault, self.onsets(fault), is_channel)
         return self._traces[fault]
 
+    def product(self, i: int, j: int) -> Float[np.ndarray, "R R"]:
+        """`M'M` between two faults."""
+        if (key := (min(i, j), max(i, j))) not in self._products:
+            self._products[key] = self.traces(key[0]) @ self.traces(key[1]).T
+        return self._products[key] if i <= j else self._products[key].T
+
     def from_each_onset(
-        self, fault: int, onsets: np.ndarray | None = None
+        self, fault: int, onsets: np.ndarray, one_row: bool = False
     ) -> Float[np.ndarray, "R values"]:
-        """A fault starts its generator, and the filter's error then moves by F and shows by H."""
-        self.include([fault])
-        live, m = np.flatnonzero(self._live), self.rules.sizes[fault]
-        if self._F.shape[-1] != len(live):
-            self._F = np.asarray(self.recorded.F.take(live, 1).take(live, 2), float)
-        F, H = self._F, np.asarray(self.recorded.H.take(live, 2), float)
-        onsets = self.onsets(fault) if onsets is None else onsets
-        error = np.tile(self.entry[fault, live, :m].T, (len(onsets), 1))
+        """A fault starts its generator, and the filter's error then moves by F and shows by H.
+
+        With `one_row`, a channel's generator stops again after that row.
+        """
+        entry, (F, H) = self.entry[fault, :, : self.rules.sizes[fault]].T, self.recorded[:2]
+        live = self._live if one_row else self._live | entry.any(axis=0)
+        z, m = np.flatnonzero(live)[-1] + 1, len(entry)
+        error = np.tile(entry[:, :z], (len(onsets), 1))
         M, uncancelled = np.zeros((len(error), *H.shape[:2])), np.zeros(len(error))
-        begun, energy = m * np.searchsorted(onsets, np.arange(len(F)), "right"), (H**2).sum(axis=1)
+        if one_row:
+            seen = self.recorded.seen[:, self.rules.columns[fault], None]
+            (own,) = np.flatnonzero(entry)
+            M[onsets, onsets], error = H[:, :, own] * seen, (F[:, :z, own] - error) * seen
+        begun = m * np.searchsorted(onsets + one_row, np.arange(len(F)), "right")
         for k, count in enumerate(begun):
-            now = error[:count]
+            now, shown = error[:count], H[k, :, :z]
             if self.rules.columns[fault] < 0:
-                uncancelled[:count] += now**2 @ energy[k]
-            M[:count, k], error[:count] = now @ H[k].T, now @ F[k].T
+                uncancelled[:count] += now**2 @ (shown**2).sum(axis=0)
+            M[:count, k], error[:count] = now @ shown.T, now @ F[k, :z, :z].T
         M, rounding = M.reshape(len(M), -1), (256 * eps(self.recorded.F)) ** 2  # pyright: ignore[reportArgumentType]
         M[~adds_rank(np.einsum("ij,ij->i", M, M), uncancelled, rounding)] = 0
         return M
@@ -158,29 +163,35 @@ class Segment:
         """The step of this fault that the filter is compensating for at its onset."""
         return self.recorded.x[x.onset, 0] @ self.entry[x.fault, :, : len(x.theta)]
 
+    def _shared(self, fault: int, hypotheses: Sequence[Hypothesis]) -> np.ndarray:
+        """The products of a fault's traces with those of the hypotheses' signals."""
+        none = self.product(fault, fault)[:, :0]
+        return np.hstack([none, *(self.product(fault, x.fault) @ x.design for x in hypotheses)])
+
     def evidence(self, fault: int, given: Fit) -> Evidence:
-        (M, whole), column, values = self.traces(fault), self.rules.columns[fault], None
-        products, is_output = (
-            M @ np.vstack([given.residual, given.basis]).T,
-            0 <= column < self.rules.outputs,
-        )
-        b, shared = products[:, 0], products[:, 1:]
+        whole, column, values = self.product(fault, fault), self.rules.columns[fault], None
+        b, shared = self.traces(fault) @ given.residual, self._shared(fault, given.hypotheses)
+        shared = shared @ given.root.T
         if column >= 0:
             values = np.where(self.recorded.seen[:, column], self.logged[:, column], np.nan)
-        own = (b, whole - shared @ shared.T, np.diag(whole), self.onsets(fault))
-        return Evidence(*own, values, is_output, self.tolerance, self._latest)
+        own = (b, whole - shared @ shared.T, np.diag(whole), self.onsets(fault), values)
+        return Evidence(*own, 0 <= column < self.rules.outputs, self.tolerance, self._latest)
 
     def fit(self, hypotheses: Sequence[Hypothesis]) -> Fit:
         """Least squares for the weights of all their signals."""
         if not hypotheses:
-            return Fit(0.0, self.white, np.zeros((0, len(self.white))), {})
-        X = np.vstack([x.design.T @ self.traces(x.fault)[0] for x in hypotheses])
-        counts, gram = [x.design.shape[1] for x in hypotheses], X @ X.T
+            return Fit((), 0.0, self.white, np.zeros((0, 0)), {})
+        gram = np.vstack([x.design.T @ self._shared(x.fault, hypotheses) for x in hypotheses])
+        d = np.hstack([self.traces(x.fault) @ self.white @ x.design for x in hypotheses])
+        counts, signals = [x.design.shape[1] for x in hypotheses], {}
         ridge = np.repeat([x.ridge for x in hypotheses], counts) + self.tolerance * np.diag(gram)
         root = np.linalg.inv(np.linalg.cholesky(gram + np.diag(ridge + (ridge == 0))))
-        basis, signals = root @ X, {}
-        parts = basis @ self.white
+        parts = root @ d
         for x, weights in zip(hypotheses, np.split(parts @ root, np.cumsum(counts)), strict=False):
             signals[x.fault] = signals.get(x.fault, 0) + x.design @ weights
-        h = parts @ parts + sum(x.bonus for x in hypotheses)
-        return Fit(float(h), self.white - parts @ basis, basis, signals)
+        h = float(parts @ parts + sum(x.bonus for x in hypotheses))
+        return Fit(hypotheses, h, self.white - self.effect(signals), root, signals)
+
+    def effect(self, signals: dict[int, np.ndarray]) -> Float[np.ndarray, " values"] | float:
+        """What these signals add to the whitened innovations."""
+        return sum(signal @ self.traces(fault) for fault, signal in signals.items())

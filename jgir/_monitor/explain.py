@@ -92,6 +92,8 @@ class Window:
     def explain(self, segment: Segment, shares: np.ndarray) -> tuple[Search, Explanation]:
         """The best explanation of these rows, whatever the plant and the filter."""
         faults, stop = candidates(segment, shares), self.first + segment.length
+        if self._is_widespread(segment, faults):
+            return self.search(segment, []), Explanation((), 0.0)
 
         def judge(y: np.ndarray | None) -> tuple[Search, Explanation]:
             search = self.search(segment if y is None else self.segment(stop, y=y), faults)
@@ -110,6 +112,19 @@ class Window:
                 known = injections(search.segment, search.fit(some).signals)
                 guesses.append(self._without_outliers(stop, known, search.cost(some)))
         return judge(min(guesses, key=lambda guess: guess[0])[1])
+
+    def _is_widespread(self, segment: Segment, faults: list[int]) -> bool:
+        """Whether many outputs deviate from the alarm on even without these columns.
+
+        No fault of theirs could then explain the rows, and a search would take long to find so.
+        """
+        if min(self.rules.columns) < 0 or self.search(segment, []).spread() <= 2 * MOST_FAULTS:
+            return False
+        out = [Treatment("impulse", fault, self.first) for fault in faults]
+        out += [*self.treatments, Treatment("unexplained", -1, self.first)]
+        others = Window(self.history, self.rules, self.first, self.alarm, out)
+        rest = self.search(others.segment(self.first + segment.length), [])
+        return rest.spread() > MOST_FAULTS and rest.spread(segment.alarm + TOGETHER) > 0
 
     def _without_outliers(
         self, stop: int, known: list[Injection], price: float

@@ -72,6 +72,15 @@ class History:
     def changed_from(self, row: int) -> None:
         self.marks = {mark: x for mark, x in self.marks.items() if mark <= max(row, self.first)}
 
+    def close(self, old: Treatment, end: int) -> None:
+        self.treatments[self.treatments.index(old)] = old._replace(end=max(end, old.first))
+        self.changed_from(end)
+
+    def on_reading(self, fault: int, variance: float) -> list[float]:
+        """A treatment's `variance` that is all on this fault's sensor."""
+        plant, column = self.pipeline.plant, self.pipeline.test.places[fault]
+        return (variance * np.eye(plant.states + plant.outputs)[plant.states + column]).tolist()
+
     def forget_before(self, row: int) -> None:
         """Keep just enough to take the rows from `row` on again."""
         first = self.mark_before(row)

@@ -190,15 +190,13 @@ class Monitor(eqx.Module):
         segment = self._quiet_segment(first, min(onset + self.settle + 2, length or 2**31), onset)
 
         def spans(fault: int, near: int) -> list[np.ndarray]:
-            rows = np.flatnonzero(np.abs(first + segment.onsets(fault) - onset) <= near)
-            traces = segment.from_each_onset(fault).reshape(
-                -1, segment.rules.sizes[fault], len(segment.white)
-            )
+            rows = np.flatnonzero(np.abs(first + np.arange(segment.length) - onset) <= near)
+            traces = np.split(segment.from_each_onset(fault, rows), len(rows))
             return [
                 scipy.linalg.orth(
                     x.T / (np.linalg.norm(x, axis=1) + 1e-300), segment.tolerance**0.5
                 )
-                for x in traces[rows]
+                for x in traces
             ]
 
         own, others = ([spans(i, near) for i in range(len(self._names))] for near in (0, reach))
@@ -212,7 +210,6 @@ class Monitor(eqx.Module):
         length = self._pipeline()._length() or 2**31
         ages = min(self.window + 1, max(1, length // 2))
         segment, p = self._quiet_segment(0, min(2 * ages, length), ages), self.model.outputs
-        segment.include(range(len(self._names)))
         onsets = np.unique([0, segment.length - ages, max(segment.length - LONGEST_IMPULSE, 0)])
         traces = (segment.from_each_onset(i, onsets) for i in range(len(self._names)))
         energies = (x.reshape(len(onsets), -1, segment.length, p) ** 2 for x in traces)

@@ -1,13 +1,14 @@
-"""What shows in a sensor's readings alone: it is frozen, silent, or wildly off for a few rows."""
+"""What shows in a sensor's readings alone: it is frozen, silent, rounded, or wildly off."""
 
 import jax
 import numpy as np
 
 from .._channel import KINDS, STUCK
+from .._precision import least_noise, least_own_noise
 from .channel_tests import is_expected
-from .constants import FAR, LONGEST_IMPULSE
+from .constants import FAR, LONGEST_IMPULSE, STILL
 from .evidence import Hypothesis, Segment
-from .history import History
+from .history import History, Treatment
 from .rules import Rules
 
 
@@ -86,3 +87,24 @@ def wild(history: History, segment: Segment) -> list[Hypothesis]:
                 )
         return found
     return []
+
+
+def allow_for_rounding(history: History, rules: Rules, before: np.ndarray, steps: np.ndarray) -> None:
+    """Readings with fewer digits than the thresholds were set for are that much noisier.
+
+    `steps` are those of the rows that come next, and `before` those of the row before them.
+    """
+    if not (changes := np.argwhere(steps != np.vstack([before, steps[:-1]])).tolist()):
+        return
+    noise, own = least_noise(history.pipeline.plant), least_own_noise(history.pipeline.plant)
+    for (at, output), step in ((change, steps[*change]) for change in changes):
+        row = history.end + at
+        for fault in np.flatnonzero(np.equal(rules.columns, output)).tolist():
+            for old in list(history.treatments):
+                if old.fault == fault and old.kind in ("rounded", "dithered") and old.covers(row):
+                    history.close(old, row)
+            if np.inf > step > max(2 * rules.resolutions[fault], (STILL * own[output]) ** 0.5):
+                # With little noise a reading rests, and then flips by a whole step that lasts.
+                kind, share = ("rounded", 2) if 4 * step**2 > noise[output] else ("dithered", 1 / 12)
+                added = history.on_reading(fault, share * step**2)
+                history.treatments.append(Treatment(kind, fault, row, None, added))

@@ -47,7 +47,7 @@ def refit(
         misfit = float(segment.white @ segment.white - 2 * segment.recorded.log_scale.sum() + price)
         if not np.isfinite(misfit):
             return _Guess(signals, segment, np.inf)
-        segment.white = segment.white + sum(x @ segment.traces(i)[0] for i, x in signals.items())
+        segment.white = segment.white + segment.effect(signals)
         return _Guess(signals, segment, misfit)
 
     def descend(guess: _Guess, faults: list[int], most: int) -> tuple[_Guess, Search, Explanation]:

@@ -18,8 +18,7 @@ from .search import Search, candidates
 
 def _without(history: History, rules: Rules, treatment: Treatment, first: int) -> Window:
     others = [x for x in history.treatments if x[:2] != treatment[:2]]
-    others += [Treatment("unexplained", -1, first)] * (treatment.fault < 0)
-    return Window(history, rules, first, first, others)
+    return Window(history, rules, first, first, [*others, Treatment("unexplained", -1, first)])
 
 
 def end_of_run(history: History, rules: Rules, treatment: Treatment, stop: int) -> int | None:
@@ -55,8 +54,11 @@ def end_of_upset(
             rows, False, key=lambda k: not unaided(k, k + rules.period).excess(())
         )
         return rows.start + quiet, []
-    # What one listed fault now explains will raise an alarm of its own.
-    search.faults = candidates(search.segment, np.greater_equal(rules.columns, rules.outputs) * 1.0)
+    # What one listed fault now explains will raise an alarm of its own. If that is a sensor's, it
+    # shows most there, or in one that follows it.
+    weaker = np.argsort(np.nansum(search.left(())[0] ** 2, axis=0))[:-2]
+    faults = candidates(search.segment, np.greater_equal(rules.columns, rules.outputs) * 1.0)
+    search.faults = [fault for fault in faults if rules.columns[fault] not in weaker]
     if not search.excess(tuple(search.options(())[:1])):
         return first, []
     return None, disturbance(history, search.segment, slice(None))

@@ -44,7 +44,6 @@ class Search:
 
     def __init__(self, segment: Segment, faults: Sequence[int], ranges: np.ndarray) -> None:
         self.segment, self.faults, self._ranges = segment, list(faults), ranges
-        segment.include(self.faults)
         rules, self.row = segment.rules, segment.first + segment.alarm
         # Beside a huge fault, rounding error takes the place of the noise.
         rounding = float(segment.tolerance * segment.white @ segment.white)
@@ -138,6 +137,10 @@ class Search:
         """The sum of the squared errors that these leave beyond the limits, from the alarm on."""
         errors, left = (x[max(self.segment.alarm - TOGETHER, 0) :] for x in self.left(given))
         return float(np.nansum(np.where(left > 1, errors, 0) ** 2))
+
+    def spread(self, stop: int | None = None) -> int:
+        """How many outputs deviate, from the alarm on."""
+        return int((self.left(())[1][self.segment.alarm : stop] > 1).any(axis=0).sum())
 
     def is_hopeless(self, given: Hypotheses) -> bool:
         """Whether the few faults that may follow could not take away what is left, at this rate."""

@@ -11,9 +11,8 @@ from collections.abc import Callable
 import numpy as np
 
 from .._channel import STUCK
-from .._precision import least_noise
 from .._step.pipeline import PipelineState
-from .constants import CLEAR_LEAD, FAR, MOST_FAULTS, ONSET_DROP, OUTLIER, STILL, TOGETHER, VARIANCE_FACTOR
+from .constants import CLEAR_LEAD, FAR, MOST_FAULTS, ONSET_DROP, OUTLIER, TOGETHER, VARIANCE_FACTOR
 from .events import Episode, Event, event_id
 from .evidence import Hypothesis
 from .explain import Judgement, treatment
@@ -151,67 +150,31 @@ class Teller:
             return None
         end, variance = end_of_upset(history, rules, own, episode.events[-1].onset, stop)
         if end is None:
-            self._close(own, stop)
+            self.history.close(own, stop)
             variance = np.maximum(variance, np.divide(own.variance, VARIANCE_FACTOR))
             history.treatments.append(own._replace(first=stop, variance=variance.tolist()))
         return end
-
-    def allow_for_rounding(self, before: np.ndarray, steps: np.ndarray) -> None:
-        """Readings with fewer digits than the thresholds were set for are that much noisier.
-
-        `steps` are those of the rows that come next, and `before` those of the row before them.
-        """
-        history, rules, plant = self.history, self.rules, self.history.pipeline.plant
-        for row, output in np.argwhere(steps != np.vstack([before, steps[:-1]])).tolist():
-            for fault in np.flatnonzero(np.equal(rules.columns, output)).tolist():
-                for old in [
-                    x
-                    for x in history.treatments
-                    if x[:2] in (("rounded", fault), ("dithered", fault))
-                ]:
-                    self._close(old, min(old.end or math.inf, history.end + row))  # pyright: ignore
-                step, noise = steps[row, output], least_noise(plant)[output]
-                slight = step**2 < STILL * noise < np.inf
-                if np.inf > step > 2 * rules.resolutions[fault] and not slight:
-                    # With little noise a reading rests, and then flips by a whole step that lasts.
-                    rests = 4 * step**2 > noise
-                    added = self._on_reading(fault, step**2 * (2 if rests else 1 / 12))
-                    kind = "rounded" if rests else "dithered"
-                    history.treatments.append(
-                        Treatment(kind, fault, history.end + row, None, added)
-                    )
 
     def _for_kind(self, x: Hypothesis, first: int) -> Treatment:
         """A noisy sensor is only trusted less, so that it can still show another fault."""
         if x.kind != "noise":
             return treatment(x, first)
-        return treatment(x, first)._replace(variance=self._on_reading(x.fault, 2 * x.theta[0] ** 2))
-
-    def _on_reading(self, fault: int, variance: float) -> list[float]:
-        states = self.history.pipeline.plant.states
-        return (
-            variance * np.eye(1, states + self.rules.outputs, states + self.rules.columns[fault])[0]
-        ).tolist()
+        return treatment(x, first)._replace(variance=self.history.on_reading(x.fault, 2 * x.theta[0] ** 2))
 
     def _treat(self, new: Treatment) -> None:
         for old in [x for x in self.history.treatments if x[:2] == new[:2] and x.end is None]:
-            self._close(old, new.first)
+            self.history.close(old, new.first)
             new = new._replace(variance=np.add(old.variance, new.variance).tolist())
         self.history.treatments.append(new)
         self.history.resets.append(new.first)
         self.history.changed_from(new.first)
-
-    def _close(self, old: Treatment, end: int) -> None:
-        treatments = self.history.treatments
-        treatments[treatments.index(old)] = old._replace(end=max(end, old.first))
-        self.history.changed_from(end)
 
     def _end(self, episode: Episode, end: int) -> None:
         end = max(end, episode.onset + 1)
         fault = self.rules.names.index(episode.fault) if episode.fault else -1
         for old in list(self.history.treatments):
             if old[:2] == (episode.kind, fault) and (old.end is None or old.end > end):
-                self._close(old, end)
+                self.history.close(old, end)
         self.history.resets.append(end)
         self.active.remove(episode)
         self.changed[episode.id] = dataclasses.replace(episode, end=end)
@@ -326,7 +289,7 @@ def _jumps(x: Hypothesis) -> list[Hypothesis]:
 def _detectable(search: Search, x: Hypothesis) -> np.ndarray:
     """The step whose h would reach the threshold within a window."""
     segment, m = search.segment, len(x.theta)
-    M = segment.traces(x.fault)[0]
+    M = segment.traces(x.fault)
     M = M.sum(axis=0, keepdims=True) if segment.rules.columns[x.fault] >= 0 else M[:m]
     energy = (M[:, : (segment.rules.window + 1) * segment.rules.outputs] ** 2).sum(axis=1)
     return np.sqrt(search.threshold(x) / np.where(energy > 0, energy, np.inf))

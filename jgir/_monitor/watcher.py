@@ -34,6 +34,7 @@ from .large import for_size
 from .loops import Rows, Searched, padded, search_rows, start
 from .measure import Meter
 from .pipeline import MonitorPipeline, generator_profiles
+from .readings import allow_for_rounding
 from .rules import LAST, Rules
 from .tell import Teller
 from .verdict import Coverage, Reason, verdict
@@ -100,7 +101,8 @@ class Watcher:
             raise_on_failure(launch(_settled_status, alone), lambda: alone)
         self._coverage.add_holds(self.rows, logged, ~np.isnan(rows.y).all(axis=1), rows.running)
         if np.isfinite(self._rules.resolutions).any():
-            self._teller.allow_for_rounding(self._meter.step, self._meter.steps(rows.y))
+            before = self._meter.step
+            allow_for_rounding(self._history, self._rules, before, self._meter.steps(rows.y))
         self._history.append(rows)
         found = self._advance(len(rows.y), final)
         if found.rejected.any():
