@@ -118,13 +118,13 @@ class Window:
 
         No fault of theirs could then explain the rows, and a search would take long to find so.
         """
-        if min(self.rules.columns) < 0 or self.search(segment, []).spread() <= 2 * MOST_FAULTS:
+        if min(self.rules.columns) < 0 or self.search(segment, []).spread() <= MOST_FAULTS:
             return False
         out = [Treatment("impulse", fault, self.first) for fault in faults]
         out += [*self.treatments, Treatment("unexplained", -1, self.first)]
         others = Window(self.history, self.rules, self.first, self.alarm, out)
         rest = self.search(others.segment(self.first + segment.length), [])
-        return rest.spread() > MOST_FAULTS and rest.spread(segment.alarm + TOGETHER) > 0
+        return rest.spread() >= MOST_FAULTS // 2 and rest.spread(segment.alarm + TOGETHER) > 0
 
     def _without_outliers(
         self, stop: int, known: list[Injection], price: float
@@ -261,6 +261,9 @@ def _upset(
             onset = min(onset, segment.alarm if lead is None else lead.onset)
     else:
         return None
+    # The past is closed, so it begins no earlier than the last one ended.
+    ends = (x.end or 0 for x in history.treatments if x.fault < 0)
+    onset = max([onset, *(end - segment.first for end in ends if end <= search.row and not going_on)])
     sizes = search.left(())[1][onset:]
     peaks, nearest = sizes.max(axis=0), int(shares.argmax())
     strongest = np.argsort(-(sizes**2).sum(axis=0), kind="stable")

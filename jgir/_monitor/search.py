@@ -167,6 +167,8 @@ class Search:
     def joint(self, given: Hypotheses, upset: bool = False) -> list[Hypothesis]:
         """Those that begin at once, and so mimic one change in the plant, unless few and plain."""
         given = tuple(x for x in given if x.h > self.needed(x))
+        if len({x.fault for x in given}) >= MOST_FAULTS // 2 and any(x.lasts for x in given):
+            return list(given)
         return [
             x
             for x, y in itertools.permutations(given, 2)
