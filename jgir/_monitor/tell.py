@@ -234,6 +234,10 @@ class Teller:
         level, std, name = segment.level(x) * (x.kind == "step"), 0.0, self.rules.names[x.fault]
         if old := next((e for e in self.active if (e.fault, e.kind) == (name, x.kind)), None):
             level, std = np.array(old.theta), np.array(old.theta_std)
+            later = [e.onset for e in old.events if e.onset > segment.first + x.onset]
+            if later and self.rules.columns[x.fault] >= 0:
+                # A later step has given the level, so this one is only the way there.
+                return self._treat(Treatment("rise", x.fault, segment.first + x.onset, min(later)))
         # An operating point that is learned may have taken in as much again when the step began.
         unseen = _detectable(search, x) * (2 if getattr(plant, "disturbances", 0) else 1)
         unseen = np.maximum(unseen, OUTLIER * search.unit**0.5 * np.hypot(std, x.theta_std))

@@ -277,3 +277,13 @@ def test_a_failure_while_an_alarm_is_explained_keeps_what_was_found(monkeypatch)
     with pytest.raises(jgir.FilterError, match="so far from the model") as caught:
         fitted.detect(y, u)
     assert told(caught.value.diagnosis) == [("a", "step", 200, None)]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_last_row_of_noise_does_not_end_the_bias_that_follows(seed):
+    y, u = plant(800, seed)
+    y[200:499, 0] += np.random.default_rng(seed).normal(size=299)
+    y[499, 0] += 0.9
+    y[500:, 0] -= 1.5
+    (step,) = monitor().detect(y, u).active
+    assert step.kind == "step" and step.theta[0] == pytest.approx(-1.5, abs=0.1)
