@@ -16,6 +16,8 @@ MOST_CORRELATION = 0.4
 """Errors that are more correlated than this follow a pattern, and are not noise."""
 LEAST_GAIN = 1.15
 """A gain within this factor of 1 is within what the model of a real plant gets wrong."""
+NEAR = 2.0
+"""Sizes and statistics within this factor are alike: noise and a rough model move them so far."""
 FAR = 10.0
 """An order of magnitude: what is that many times larger is out of all proportion."""
 FEWEST_ROWS = 20
@@ -24,10 +26,11 @@ LONGEST_IMPULSE = 5
 """A glitch of up to this many rows is one impulse. Any values at all would fit a longer one."""
 TOGETHER = 10
 """A weak fault is dated to about this many rows, so faults that close may have one cause."""
+FEW = 3
+"""The fewest that make a pattern: spikes, periods of a sine, or columns that go wrong together.
+The slow tests may alarm as many windows after the onset, which is sought that far back."""
 MOST_FAULTS = 6
 """More causes than this in one window explain nothing, and so no more columns are tried at once."""
-REACH = 3
-"""The slow tests alarm long after the onset, which is therefore sought this many windows back."""
 SPANS = (1, 4, 16)
 """The rows over which a deviation is taken: a spike, a burst, and a lasting change."""
 MEMORY = {"ramp": 100, "gain": 50, "oscillation": 40}
@@ -35,5 +38,5 @@ MEMORY = {"ramp": 100, "gain": 50, "oscillation": 40}
 RARITY = {"ramp": 0.5, "gain": 2.5, "noise": 2.5, "offset": 2.0}
 """The free numbers that a kind counts as, beyond a step's. A loose kind fits much by luck, and a
 gain that is mostly an offset is more often a step."""
-STILL = 1e-3
-"""A covariance that changes by less in a row would move a statistic by far less than its noise."""
+SLIGHT = 1e-3
+"""A variance that changes by less than this share moves a statistic by far less than its noise."""

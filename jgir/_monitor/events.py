@@ -132,8 +132,9 @@ class Diagnosis:
     `withdrawn` holds the ids of alarms that gave no event, because no fault was still over its
     threshold when they settled. `statistic` has one column per fault, in the monitor's order,
     and `whitened` is the whitened innovation after any clipping, NaN where y is. Both are as they
-    stood when the row arrived: compensated for the events settled by then. `rejected` marks
-    the outputs, and then the inputs, that were left out as too large for the arithmetic.
+    stood when the row arrived: compensated for the events settled by then. During an unexplained
+    episode, a statistic that relies on the model counts for a tenth. `rejected` marks the outputs,
+    and then the inputs, that were left out as too large for the arithmetic.
 
     `estimate` is what the model says that each sensor should read, with what these rows revealed
     taken out, and `estimate_std` how far from it a sound sensor may be. A watcher does not revise

@@ -9,7 +9,17 @@ import scipy
 from .._errors import FilterError
 from .._model import plant_states
 from .._step.filters import Robust, is_kalman
-from .constants import CHANCE, FAR, FEWEST_ROWS, MOST_FAULTS, OUTLIER, TOGETHER, VARIANCE_FACTOR
+from .constants import (
+    CHANCE,
+    FAR,
+    FEW,
+    FEWEST_ROWS,
+    MOST_FAULTS,
+    NEAR,
+    OUTLIER,
+    TOGETHER,
+    VARIANCE_FACTOR,
+)
 from .evidence import Hypothesis, Segment
 from .history import History, Injection, Treatment
 from .loops import Recorded
@@ -124,7 +134,7 @@ class Window:
         out += [*self.treatments, Treatment("unexplained", -1, self.first)]
         others = Window(self.history, self.rules, self.first, self.alarm, out)
         rest = self.search(others.segment(self.first + segment.length), [])
-        return rest.spread() >= MOST_FAULTS // 2 and rest.spread(segment.alarm + TOGETHER) > 0
+        return rest.spread() >= FEW and rest.spread(segment.alarm + TOGETHER) > 0
 
     def _without_outliers(
         self, stop: int, known: list[Injection], price: float
@@ -199,10 +209,10 @@ def explain(history: History, rules: Rules, pending: Pending, stop: int) -> Judg
         due = [x for x in due if not x.hypothesis.design.size]
     # Unlike `left @ left`, this counts the extra noise that a fault of that kind has taken in.
     chance = scipy.special.chdtrc(max(segment.recorded.tested.sum(), 1), segment.white @ left)
-    exact = is_kalman(history.pipeline.filter) and rules.inflation(alarm) < VARIANCE_FACTOR / 2
+    exact = is_kalman(history.pipeline.filter) and rules.inflation(alarm) < VARIANCE_FACTOR / NEAR
     exact &= bool(CHANCE < chance < 1 - CHANCE)
     spikes = [x.fault for x, _, _ in told if x.kind == "impulse"]
-    spiking = {fault for fault in spikes if spikes.count(fault) > 2}
+    spiking = {fault for fault in spikes if spikes.count(fault) >= FEW}
     return Judgement(search, due, upset, armed, stop - 1, exact, spiking)
 
 
@@ -261,9 +271,10 @@ def _upset(
             onset = min(onset, segment.alarm if lead is None else lead.onset)
     else:
         return None
-    # The past is closed, so it begins no earlier than the last one ended.
-    ends = (x.end or 0 for x in history.treatments if x.fault < 0)
-    onset = max([onset, *(end - segment.first for end in ends if end <= search.row and not going_on)])
+    if not going_on:
+        # The past is closed, so it begins no earlier than the last one ended.
+        ends = [x.end or 0 for x in history.treatments if x.fault < 0 and x.first <= search.row]
+        onset = max(onset, max(ends, default=0) - segment.first)
     sizes = search.left(())[1][onset:]
     peaks, nearest = sizes.max(axis=0), int(shares.argmax())
     strongest = np.argsort(-(sizes**2).sum(axis=0), kind="stable")

@@ -8,10 +8,12 @@ import scipy
 
 from .._linalg import adds_rank
 from .constants import (
+    FEW,
     FEWEST_ROWS,
     LEAST_GAIN,
     LONGEST_IMPULSE,
     MOST_CORRELATION,
+    NEAR,
     OUTLIER,
     RARITY,
     VARIANCE_FACTOR,
@@ -214,7 +216,7 @@ class Gain(Kind):
         # Noise is commoner than a large gain on a signal that is mostly noise, and a step than a
         # gain that is mostly an offset.
         free = RARITY["gain"] + math.log(max(factor[r], 1)) ** 2
-        free += RARITY["offset"] * (offset[r] ** 2 * inverse[r] > h[r] / 2)
+        free += RARITY["offset"] * (offset[r] ** 2 * inverse[r] > h[r] / NEAR)
         rest = penalty(evidence, free), h, _from(r, f, one)
         return [Hypothesis(self.name, r, None, h[r], *sizes, *rest, bonus=bonus)]
 
@@ -280,8 +282,8 @@ class Oscillation(Kind):
             shared, d = _products(evidence, cos, sin), _onwards(evidence.b[:, None] * cos)
             second = _inverse(evidence, _products(evidence, sin, sin) - shared**2 * first, scale)
             rest = _onwards(evidence.b[:, None] * sin) - shared * first * d
-            # Less than three periods could be anything.
-            h = (d**2 * first + rest**2 * second) * ((rows - time) * frequencies >= 6 * np.pi)
+            periods = (rows - time) * frequencies / (2 * np.pi)
+            h = (d**2 * first + rest**2 * second) * (periods >= FEW - evidence.tolerance)
             amplitude = np.hypot((d - shared * rest * second) * first, rest * second)
             return h * (time <= evidence.latest), amplitude, np.sqrt(first), cos, sin
 

@@ -1,8 +1,9 @@
 """A large monitor of a constant plant reuses its gains and signatures while they hardly change.
 
 The gains are worked out again when the rows are treated differently, while the covariance moves,
-and once a block. The signatures are those of the latest gains, as if these had always held. Any
-signature gives h the same distribution on a healthy log, so the false alarms stay as they are.
+and once a block. In an upset the noise is a guess, so rougher gains will do. The signatures are
+those of the latest gains, as if these had always held. Any signature gives h the same distribution
+on a healthy log, so the false alarms stay as they are.
 """
 
 import dataclasses
@@ -29,7 +30,7 @@ from .._step.filter import Innovation
 from .._step.filters import is_built_in
 from .._step.gir import Signature, advance_signature, new_candidate, response
 from .._types import Row
-from .constants import FAR, STILL
+from .constants import FAR, SLIGHT
 from .pipeline import FilterState, MonitorPipeline, own_response
 
 LEAST_WORK = 2**23
@@ -103,8 +104,8 @@ class LargePipeline(MonitorPipeline):
             return after._replace(excess=before.excess), with_generators(gains, row)
 
         # With nothing to allow for, the excess stays 0, and it is most of the work.
-        needed = jnp.stack([jnp.any(x) for x in jax.tree.leaves((before.excess, doubt, ~seen))]).any()
-        after, gains = lax.cond(needed, lambda: in_full(before, doubt), alone)
+        causes = [jnp.any(x) for x in jax.tree.leaves((before.excess, doubt, ~seen))]
+        after, gains = lax.cond(jnp.stack(causes).any(), lambda: in_full(before, doubt), alone)
         return self._restarted(after, row), gains
 
     def _signatures(self, gains: Gains, row: Row) -> tuple[Array, Array]:
@@ -144,9 +145,9 @@ class LargePipeline(MonitorPipeline):
             moved, G = jnp.where(same, jnp.where(gains.seen, moved, 0).max(), 1), old.G
             if "bias" in row:
                 # Only the search has that entry, and needs the signatures.
-                G = lax.cond((moved > FAR * STILL), lambda: self._signatures(gains, row), lambda: G)
-            still = (moved < STILL) & (_variances(after) >= (1 - STILL) * _variances(before)).all()
-            still |= row["upset"] & (moved < FAR * STILL)
+                G = lax.cond(moved > FAR * SLIGHT, lambda: self._signatures(gains, row), lambda: G)
+            learning = (_variances(after) < (1 - SLIGHT) * _variances(before)).any()
+            still = jnp.where(row["upset"], moved < FAR * SLIGHT, (moved < SLIGHT) & ~learning)
             return after, Reused(gains, G, conditions(after), still)
 
         after, reused = _when(~(old.still & same), afresh, (before, old))

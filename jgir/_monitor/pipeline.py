@@ -45,7 +45,7 @@ _BY_FAULT: Any = Window(-2, 0)  # pyright: ignore[reportArgumentType]
 
 def absurd(like: Any) -> float:
     """How many standard deviations off a value is when its rounding error rivals the noise."""
-    return 0.01 / eps(like)
+    return FAR**-2 / eps(like)
 
 
 def generator_profiles(model: AbstractModel, faults: Sequence[AbstractFault]) -> dict[str, Matrix]:

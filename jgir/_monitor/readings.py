@@ -6,7 +6,7 @@ import numpy as np
 from .._channel import KINDS, STUCK
 from .._precision import least_noise, least_own_noise
 from .channel_tests import is_expected
-from .constants import FAR, LONGEST_IMPULSE, STILL
+from .constants import FAR, LONGEST_IMPULSE, NEAR, SLIGHT
 from .evidence import Hypothesis, Segment
 from .history import History, Treatment
 from .rules import Rules
@@ -89,7 +89,9 @@ def wild(history: History, segment: Segment) -> list[Hypothesis]:
     return []
 
 
-def allow_for_rounding(history: History, rules: Rules, before: np.ndarray, steps: np.ndarray) -> None:
+def allow_for_rounding(
+    history: History, rules: Rules, before: np.ndarray, steps: np.ndarray
+) -> None:
     """Readings with fewer digits than the thresholds were set for are that much noisier.
 
     `steps` are those of the rows that come next, and `before` those of the row before them.
@@ -103,8 +105,12 @@ def allow_for_rounding(history: History, rules: Rules, before: np.ndarray, steps
             for old in list(history.treatments):
                 if old.fault == fault and old.kind in ("rounded", "dithered") and old.covers(row):
                     history.close(old, row)
-            if np.inf > step > max(2 * rules.resolutions[fault], (STILL * own[output]) ** 0.5):
+            if np.inf > step > max(NEAR * rules.resolutions[fault], (SLIGHT * own[output]) ** 0.5):
                 # With little noise a reading rests, and then flips by a whole step that lasts.
-                kind, share = ("rounded", 2) if 4 * step**2 > noise[output] else ("dithered", 1 / 12)
+                kind, share = (
+                    ("rounded", NEAR)
+                    if (NEAR * step) ** 2 > noise[output]
+                    else ("dithered", 1 / 12)
+                )
                 added = history.on_reading(fault, share * step**2)
                 history.treatments.append(Treatment(kind, fault, row, None, added))

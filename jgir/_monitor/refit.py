@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .constants import FAR, MOST_FAULTS
+from .constants import FAR, FEW, MOST_FAULTS
 from .evidence import Segment
 from .history import Injection
 from .search import Explanation, Search
@@ -73,7 +73,7 @@ def refit(
 
     # Any fault is to do better than the start, even one that does not pay its penalty.
     start = about({}, FAR * plain.unit * plain.price)
-    leading = list(dict.fromkeys(x.fault for x in plain.options(())))[: MOST_FAULTS // 2]
+    leading = list(dict.fromkeys(x.fault for x in plain.options(())))[:FEW]
     fits = [descend(start, [fault], 1) for fault in leading]
     for guess, now, found in [descend(x, plain.faults, MOST_FAULTS) for x, _, _ in fits]:
         # A fault that was sized about a guess at its look-alike has the wrong size.

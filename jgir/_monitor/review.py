@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .constants import CLEAR_LEAD, FEWEST_ROWS, OUTLIER, REACH, VARIANCE_FACTOR
+from .constants import CLEAR_LEAD, FEW, FEWEST_ROWS, OUTLIER, VARIANCE_FACTOR
 from .events import Episode
 from .evidence import Evidence, Hypothesis
 from .explain import Window, disturbance
@@ -17,6 +17,7 @@ from .search import Search, candidates
 
 
 def _without(history: History, rules: Rules, treatment: Treatment, first: int) -> Window:
+    """An upset that adds no noise only lets a large monitor take the rows with rougher gains."""
     others = [x for x in history.treatments if x[:2] != treatment[:2]]
     return Window(history, rules, first, first, [*others, Treatment("unexplained", -1, first)])
 
@@ -49,7 +50,7 @@ def end_of_upset(
     if not (search := unaided(first, stop)).segment.recorded.tested.any():
         return None, list(treatment.variance)
     if not search.excess(()):
-        rows = range(max(history.first, first - REACH * rules.period, onset + 1), first)
+        rows = range(max(history.first, first - FEW * rules.period, onset + 1), first)
         quiet = bisect.bisect(
             rows, False, key=lambda k: not unaided(k, k + rules.period).excess(())
         )
@@ -68,7 +69,7 @@ def end_of_kind(
     history: History, rules: Rules, treatment: Treatment, episode: Episode, stop: int
 ) -> int | None:
     """The row from which a column no longer has this kind and size of fault."""
-    first = max(history.first, episode.events[-1].onset, stop - REACH * rules.period)
+    first = max(history.first, episode.events[-1].onset, stop - FEW * rules.period)
     # Its event has judged the rows up to here, and would have found an earlier end.
     judged = episode.events[-1].settled - FEWEST_ROWS
     if stop - max(first, judged - FEWEST_ROWS) < 2 * FEWEST_ROWS:

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy import special
 
 from .._channel import KINDS
-from .constants import FEWEST_ROWS, GAUSSIAN_TAIL, REACH
+from .constants import FEW, FEWEST_ROWS, GAUSSIAN_TAIL
 
 LAST = 2**31 - 1
 """A row at which every threshold has its last value."""
@@ -40,7 +40,7 @@ class Rules(NamedTuple):
     @property
     def reach(self) -> int:
         """How many rows before its alarm a fault may have begun."""
-        return self.window * (REACH if self.has_channels else 1)
+        return self.window * (FEW if self.has_channels else 1)
 
     @property
     def period(self) -> int:
@@ -50,7 +50,7 @@ class Rules(NamedTuple):
     @property
     def memory(self) -> int:
         """A review may go back to a row that raises an alarm, whose onset is earlier still."""
-        return (REACH + 1) * self.period + self.reach
+        return (FEW + 1) * self.period + self.reach
 
     def thresholds_at(self, rows: np.ndarray | int) -> np.ndarray:
         return np.stack([np.take(limit, rows, mode="clip") for limit in self.thresholds], axis=-1)

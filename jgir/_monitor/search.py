@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._channel import KINDS, STUCK
-from .constants import CLEAR_LEAD, FAR, FEWEST_ROWS, MOST_FAULTS, TOGETHER
+from .constants import CLEAR_LEAD, FAR, FEW, FEWEST_ROWS, MOST_FAULTS, NEAR, TOGETHER
 from .evidence import Evidence, Fit, Hypothesis, Segment
 from .kinds import FURTHER, PLAIN, Pulse, Shape, fit_kinds
 from .measure import Errors, deviation, own_errors
@@ -83,7 +83,7 @@ class Search:
             taken = {x.fault for x in given if x.lasts and x.end is None}
             free = [i for i, x in each.items() if every_kind and x.values is not None]
             room = {i: (each[i].misfit()[0] ** 2).sum() for i in free if i not in taken}
-            least = max(room.values(), default=0) / 2
+            least = max(room.values(), default=0) / NEAR
             found = (
                 self._fit_fault(i, x, room.get(i, -1) >= least or (every_kind and x.values is None))
                 for i, x in each.items()
@@ -116,9 +116,9 @@ class Search:
 
         best = scored(given) if given else with_best((), True)
         while len(best.hypotheses) < most and not self.is_hopeless(best.hypotheses):
-            new = with_best(best.hypotheses, not plain and len(best.hypotheses) < MOST_FAULTS / 2)
+            new = with_best(best.hypotheses, not plain and len(best.hypotheses) < FEW)
             # A pair that does not pay as it is found may do so once both have moved.
-            for _ in range(MOST_FAULTS * (new.score > best.score - self.price / 2)):
+            for _ in range(MOST_FAULTS * (new.score > best.score - self.price / NEAR)):
                 before = new.hypotheses
                 for x in before:
                     rest = tuple(other for other in new.hypotheses if other is not x)
@@ -145,7 +145,7 @@ class Search:
     def is_hopeless(self, given: Hypotheses) -> bool:
         """Whether the few faults that may follow could not take away what is left, at this rate."""
         least = min((x.h for x in given), default=0)
-        return self.excess(given) > least * (MOST_FAULTS - len(given)) / 2 or bool(
+        return self.excess(given) > least * (MOST_FAULTS - len(given)) / NEAR or bool(
             self.joint(given)
         )
 
@@ -167,14 +167,15 @@ class Search:
     def joint(self, given: Hypotheses, upset: bool = False) -> list[Hypothesis]:
         """Those that begin at once, and so mimic one change in the plant, unless few and plain."""
         given = tuple(x for x in given if x.h > self.needed(x))
-        if len({x.fault for x in given}) >= MOST_FAULTS // 2 and any(x.lasts for x in given):
+        if len({x.fault for x in given}) >= FEW and any(x.lasts for x in given):
+            # Such faults are dated too roughly to say that they did not.
             return list(given)
         return [
             x
             for x, y in itertools.permutations(given, 2)
             if x.fault != y.fault
             and abs(x.onset - y.onset) <= TOGETHER
-            and (upset or len(given) > MOST_FAULTS / 2 + 1 or x.lasts or y.lasts)
+            and (upset or len(given) > FEW + 1 or x.lasts or y.lasts)
             and max(x.h, y.h) < FAR * min(x.h, y.h)
         ]
 
@@ -190,7 +191,7 @@ class Search:
         if min(self.segment.rules.columns) >= 0 and len(best.hypotheses) < 2 and not hopeless:
             return best
         starts = sorted({x.fault: x for x in reversed(steps)}.values(), key=self.gain, reverse=True)
-        for start in starts[: 1 if hopeless else MOST_FAULTS // 2]:
+        for start in starts[: 1 if hopeless else FEW]:
             if (other := self.climb((start,), plain=True)).score > best.score + 1 / FAR:
                 best = self.climb(other.hypotheses)
         return best
@@ -210,7 +211,7 @@ class Search:
             for other in self.tried:
                 if other.hypotheses and all(y.fault != x.fault for y in other.hypotheses):
                     # To raise a doubt, a further fault need only do better than it would by luck.
-                    more = max(len(other.hypotheses) - len(best.hypotheses), 0) * self.price / 2
+                    more = max(len(other.hypotheses) - len(best.hypotheses), 0) * self.price / NEAR
                     nearest = min(other.hypotheses, key=lambda y: abs(y.onset - x.onset))
                     lead = best.score - other.score - more
                     leads.append((lead, nearest._replace(h=max(x.h - lead * self.unit, 0))))
@@ -227,7 +228,7 @@ def candidates(segment: Segment, shares: Float[np.ndarray, " faults"]) -> list[i
         np.fmax.reduce(deviation(own_errors(recorded.W, recorded.white), limits), initial=0) ** 2
     )
     sizes = np.pad(sizes, (0, len(rules.column_names) - len(sizes)))[list(rules.columns)]
-    near = np.flatnonzero((np.array(rules.columns) >= 0) & (np.maximum(sizes, shares) > 1 / 2))
+    near = np.flatnonzero((np.array(rules.columns) >= 0) & (np.maximum(sizes, shares) > 1 / NEAR))
     in_turn = np.ravel([near[np.argsort(-x[near], kind="stable")] for x in (sizes, shares)], "F")
     others = [fault for fault, column in enumerate(rules.columns) if column < 0]
     return sorted([*dict.fromkeys(in_turn.tolist())][:MOST_FAULTS] + others)

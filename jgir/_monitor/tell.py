@@ -12,7 +12,7 @@ import numpy as np
 
 from .._channel import STUCK
 from .._step.pipeline import PipelineState
-from .constants import CLEAR_LEAD, FAR, MOST_FAULTS, ONSET_DROP, OUTLIER, TOGETHER, VARIANCE_FACTOR
+from .constants import CLEAR_LEAD, FAR, FEW, NEAR, ONSET_DROP, OUTLIER, TOGETHER, VARIANCE_FACTOR
 from .events import Episode, Event, event_id
 from .evidence import Hypothesis
 from .explain import Judgement, treatment
@@ -49,7 +49,7 @@ class Teller:
 
         found = [finding.hypothesis for finding in findings]
         glitch = [x for x in found if x.kind == "impulse" and not x.design.size]
-        glitch *= len(glitch) > MOST_FAULTS // 2
+        glitch *= len(glitch) > FEW
         parts = [(x, finding) for finding in findings for x in _jumps(finding.hypothesis)]
         for x, finding in sorted(parts, key=lambda part: part[0].place):
             beside = [y for y in found if y.fault == x.fault and abs(y.onset - x.onset) <= TOGETHER]
@@ -134,7 +134,7 @@ class Teller:
             level = np.abs(state.x @ np.asarray(history.pipeline.test.entry)[fault, :, : len(size)])
             if (
                 level
-                < np.minimum(np.multiply(event.theta_std, event.threshold**0.5), size.max() / 2)
+                < np.minimum(np.multiply(event.theta_std, event.threshold**0.5), size.max() / NEAR)
             ).all():
                 return max(stop - rules.period, episode.events[-1].onset + 1)
         if episode.kind == "impulse":
@@ -159,7 +159,9 @@ class Teller:
         """A noisy sensor is only trusted less, so that it can still show another fault."""
         if x.kind != "noise":
             return treatment(x, first)
-        return treatment(x, first)._replace(variance=self.history.on_reading(x.fault, 2 * x.theta[0] ** 2))
+        return treatment(x, first)._replace(
+            variance=self.history.on_reading(x.fault, NEAR * x.theta[0] ** 2)
+        )
 
     def _treat(self, new: Treatment) -> None:
         for old in [x for x in self.history.treatments if x[:2] == new[:2] and x.end is None]:
@@ -239,11 +241,11 @@ class Teller:
                 # A later step has given the level, so this one is only the way there.
                 return self._treat(Treatment("rise", x.fault, segment.first + x.onset, min(later)))
         # An operating point that is learned may have taken in as much again when the step began.
-        unseen = _detectable(search, x) * (2 if getattr(plant, "disturbances", 0) else 1)
+        unseen = _detectable(search, x) * (NEAR if getattr(plant, "disturbances", 0) else 1)
         unseen = np.maximum(unseen, OUTLIER * search.unit**0.5 * np.hypot(std, x.theta_std))
         # Beside another kind of fault in its column, the way back is sized only roughly.
         rough = any(y.lasts for y in beside)
-        bound = np.minimum(np.inf if rough else unseen, np.abs(level).max() / 2)
+        bound = np.minimum(np.inf if rough else unseen, np.abs(level).max() / NEAR)
         ended = x.kind in ("step", "ramp") and bool((np.abs(level + x.theta) < bound).all())
         if ended and rough:
             self._inject(x.fault, segment.first + x.onset)

@@ -13,6 +13,7 @@ from .constants import (
     FEWEST_ROWS,
     MOST_CORRELATION,
     MOST_FAULTS,
+    NEAR,
     OUTLIER,
     VARIANCE_FACTOR,
 )
@@ -175,7 +176,7 @@ class Coverage:
         low &= 2 * low.sum() >= len(low)
         chance = -special.ndtri(CHANCE / LAGS) / np.sqrt(np.maximum(count, 1))
         coloured = correlation > np.maximum(MOST_CORRELATION, chance)
-        coloured &= ~watched | (variance > VARIANCE_FACTOR - 1)
+        coloured &= ~watched | (variance > NEAR)
         problems = {}
         for i in np.flatnonzero(count >= FEWEST_ROWS).tolist():
             size = f"{np.sqrt(variance[i]):.2g} times the expected size"

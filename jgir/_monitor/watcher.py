@@ -27,6 +27,7 @@ from .._status import Status
 from .._step.filters import alpha_of
 from .._step.pipeline import Pipeline
 from .._types import Numbers
+from .constants import NEAR
 from .events import Alarm, Diagnosis, Event, event_id
 from .explain import Pending, explain
 from .history import History
@@ -320,7 +321,7 @@ class Watcher:
         if (h > limit).any():
             row, lead = self._row - 1, int(np.argmax(h / limit))
             # A test that leaps over its threshold was not slow to see the cause.
-            reach = rules.window if (h / limit).max() > 2 and row > self._armed else rules.reach
+            reach = rules.window if (h / limit).max() > NEAR and row > self._armed else rules.reach
             self._pending = Pending(row, max(history.first, row - reach), [0.0] * len(h))
             sizes = {"statistic": float(h[lead]), "threshold": float(limit[lead])}
             alarms.append(Alarm(id=event_id(row), row=row, fault=rules.names[lead], **sizes))

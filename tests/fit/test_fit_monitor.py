@@ -74,6 +74,20 @@ def test_outliers_are_clipped_and_a_small_bias_is_still_found():
     assert abs(event.onset - 790) <= 1
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jgir.ModelWarning")
+def test_outliers_are_not_clipped_where_a_precise_output_follows_them():
+    def loop(seed):
+        random = np.random.default_rng(seed)
+        level = random.standard_t(4, 1501)
+        return np.column_stack([level[1:], -2 * level[:-1] + 1e-3 * random.normal(size=1500)])
+
+    fitted = jgir.fit_monitor(loop(0), order=1)
+    assert max(output.outliers for output in fitted.summary.outputs) > 0.003
+    assert not fitted.summary.robust
+    assert [x for x in fitted.monitor.detect(loop(1)).alarms if x.fault == "y1"] == []
+
+
 def test_a_fault_in_the_healthy_log_is_pointed_out():
     y, u = plant.log(1500, seed=6)
     y[700:, 0] += 5.0
