@@ -24,6 +24,8 @@ from .search import Finding, Search
 
 _MOST_EVENTS = 200
 """An episode keeps its first and its last events, half of this each."""
+_HIDING = (*STUCK, "gain")
+"""The kinds under which a step cannot be seen. A gain has an offset of its own."""
 
 
 class Teller:
@@ -34,7 +36,7 @@ class Teller:
         self.active: list[Episode] = []
         self.changed: dict[str, Episode] = {}
         self.hidden: list[Episode] = []
-        """The steps of sensors that have since frozen or fallen silent."""
+        """The steps of columns that now have a `_HIDING` kind of fault."""
 
     def tell(self, judgement: Judgement) -> list[Event]:
         """The events of one alarm."""
@@ -91,7 +93,7 @@ class Teller:
         )
 
     def resume(self, stop: int) -> Event | None:
-        """Tell again a step that has outlasted a freeze or a silence, though no alarm says so.
+        """Tell again a step that has outlasted what hid it, though no alarm says so.
 
         The plant may have moved as far meanwhile, so the step stays unless it is clearly gone.
         """
@@ -99,7 +101,7 @@ class Teller:
         for old in list(self.hidden):
             fault = self.rules.names.index(old.lead.fault)
             ends = (
-                x.end or stop for x in history.treatments if x.fault == fault and x.kind in STUCK
+                x.end or stop for x in history.treatments if x.fault == fault and x.kind in _HIDING
             )
             if (row := max([history.first, *ends])) >= stop:
                 continue
@@ -193,7 +195,7 @@ class Teller:
             same = older or new.onset_range[0] <= old.onset + TOGETHER
             same &= new.kind == "frozen" or new.statistic > old.lead.statistic / FAR
             same &= new.kind in ("ramp", "gain", "frozen") and old.kind != "silent"
-            if old.kind == "step" and not (same or new.kind in STUCK):
+            if old.kind == "step" and not (same or new.kind in _HIDING):
                 continue
             if old.kind == "step":
                 self._inject(fault, max(new.onset, self.history.first))

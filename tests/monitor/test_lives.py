@@ -287,3 +287,13 @@ def test_the_last_row_of_noise_does_not_end_the_bias_that_follows(seed):
     y[500:, 0] -= 1.5
     (step,) = monitor().detect(y, u).active
     assert step.kind == "step" and step.theta[0] == pytest.approx(-1.5, abs=0.1)
+
+
+@pytest.mark.parametrize("stays", [False, True])
+def test_a_step_is_not_vouched_for_under_a_wrong_gain(stays):
+    y, u = plant(1200, 15)
+    y[500:800, 0] += 2 * (y[500:800, 0] - 5)
+    y[200 : None if stays else 500, 0] += 1.5
+    episodes = monitor().detect(y, u).episodes
+    assert open_at(episodes, 700) == {("a", "gain")}
+    assert open_at(episodes, 1100) == ({("a", "step")} if stays else set())
