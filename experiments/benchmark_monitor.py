@@ -37,11 +37,11 @@ def seconds(run: Callable[[], Any]) -> float:
 
 
 def compare(title: str, monitor: jgir.Monitor, y: np.ndarray) -> None:
-    events = len(monitor.detect(y).events)
+    episodes = len(monitor.detect(y).episodes)
     both = (lambda: monitor.detect(y), their_filter(monitor.model, y))
     ours, theirs = np.min([list(map(seconds, both)) for _ in range(2)], axis=0) * 1e3 / len(y)
     print(
-        f"{title}, {len(y):,} rows, {events} events: {ours:.2f} ms a row, "
+        f"{title}, {len(y):,} rows, {episodes} episodes: {ours:.2f} ms a row, "
         f"{ours / theirs:.1f} times statsmodels ({theirs:.2f} ms)",
         flush=True,
     )
@@ -49,8 +49,8 @@ def compare(title: str, monitor: jgir.Monitor, y: np.ndarray) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="a folder with d00.dat, d00_te.dat and d01_te.dat")
-    parser.add_argument("--faulty", action="store_true", help="also fault 1")
+    parser.add_argument("data", type=Path, help="a folder with d00.dat, d00_te.dat and faults")
+    parser.add_argument("--faulty", action="store_true", help="also each fault's run")
     given = parser.parse_args()
     folder = given.data
     jax.config.update("jax_enable_x64", True)
@@ -59,8 +59,8 @@ def main() -> None:
     monitor = jgir.fit_monitor(training).monitor
     print(f"As fitted: {monitor.model.states} states, {type(monitor.filter).__name__}")
     compare("the healthy test run", monitor, healthy)
-    if given.faulty:
-        compare("fault 1", monitor, np.loadtxt(folder / "d01_te.dat"))
+    for path in sorted(folder.glob("d??_te.dat"))[1:] if given.faulty else ():
+        compare(f"fault {path.name[1:3]}", monitor, np.loadtxt(path))
 
 
 if __name__ == "__main__":

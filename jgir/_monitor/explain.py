@@ -207,6 +207,9 @@ def explain(history: History, rules: Rules, pending: Pending, stop: int) -> Judg
         armed = max(alarm + 1, min([armed, *(first + x.hypothesis.onset for x in told)]))
     else:
         due = [x for x in due if not x.hypothesis.design.size]
+        if not history.is_upset(alarm):
+            # A fault that stands out from the new noise may follow within these rows.
+            armed = min(armed, alarm + TOGETHER + 1)
     # Unlike `left @ left`, this counts the extra noise that a fault of that kind has taken in.
     chance = scipy.special.chdtrc(max(segment.recorded.tested.sum(), 1), segment.white @ left)
     exact = is_kalman(history.pipeline.filter) and rules.inflation(alarm) < VARIANCE_FACTOR / NEAR
@@ -226,7 +229,7 @@ def _stands_out(history: History, search: Search, x: Hypothesis, shares: np.ndar
         return False
     row, learns = search.segment.first + x.onset, getattr(history.pipeline.plant, "disturbances", 0)
     latest = max(row, search.row)
-    upset = any(y.fault < 0 and (y.covers(row) or y.covers(latest)) for y in history.treatments)
+    upset = history.is_upset(row) or history.is_upset(latest)
     upset |= x.lasts and any(
         y[:2] == ("noise", x.fault) and y.covers(latest) for y in history.treatments
     )
@@ -259,7 +262,7 @@ def _upset(
 ) -> Upset | None:
     """Faults explain nothing if they leave much over, or if only their number makes them fit."""
     segment, fitted = search.segment, [x for x in due if x.design.size]
-    going_on = any(x.fault < 0 and x.covers(search.row) for x in history.treatments)
+    going_on = history.is_upset(search.row)
     joint = [x for x in search.joint(best.hypotheses, going_on) if x.onset <= segment.alarm]
     if fitted and (joint or len(best.hypotheses) >= MOST_FAULTS):
         onset = min(x.onset for x in joint or fitted)

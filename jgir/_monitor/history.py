@@ -72,6 +72,9 @@ class History:
     def changed_from(self, row: int) -> None:
         self.marks = {mark: x for mark, x in self.marks.items() if mark <= max(row, self.first)}
 
+    def is_upset(self, row: int) -> bool:
+        return any(x.fault < 0 and x.covers(row) for x in self.treatments)
+
     def close(self, old: Treatment, end: int) -> None:
         self.treatments[self.treatments.index(old)] = old._replace(end=max(end, old.first))
         self.changed_from(end)

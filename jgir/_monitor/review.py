@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .constants import CLEAR_LEAD, FEW, FEWEST_ROWS, OUTLIER, VARIANCE_FACTOR
+from .constants import CLEAR_LEAD, FAR, FEW, FEWEST_ROWS, OUTLIER, VARIANCE_FACTOR
 from .events import Episode
 from .evidence import Evidence, Hypothesis
 from .explain import Window, disturbance
@@ -60,7 +60,10 @@ def end_of_upset(
     weaker = np.argsort(np.nansum(search.left(())[0] ** 2, axis=0))[:-2]
     faults = candidates(search.segment, np.greater_equal(rules.columns, rules.outputs) * 1.0)
     search.faults = [fault for fault in faults if rules.columns[fault] not in weaker]
-    if not search.excess(tuple(search.options(())[:1])):
+    best = tuple(search.options(())[:1])
+    # The first rows also show how far a large fault had pulled the filter while it was helped.
+    lasting = (search.left(best)[1][FEWEST_ROWS:] > 1).any()
+    if not lasting and search.excess(best) <= search.fit(best).h / FAR**2:
         return first, []
     return None, disturbance(history, search.segment, slice(None))
 

@@ -79,8 +79,10 @@ def describe(episode: Any, when: When = by_row, sensor: bool = False) -> str:
 def _span(episode: Any, when: When) -> str:
     first, last = min(episode.events, key=lambda event: event.onset).onset_range
     start = "about " * (last - first > _EXACT_ROWS) + when(episode.onset)
+    earlier = first == 0 and episode.onset > _EXACT_ROWS
+    start += " or earlier" * earlier
     if episode.end is None:
-        return f"from {start} on"
+        return f"from {start}{'' if earlier else ' on'}"
     if episode.end == episode.onset + 1:
         return f"at {start}"
     return f"from {start} until {when(episode.end)}"

@@ -190,7 +190,7 @@ class Teller:
             x for x in self.active if x.fault == new.fault and new.kind not in (x.kind, "impulse")
         ]:
             # A drift that is dated to the first row that was searched may be older still.
-            older = new.kind == "ramp" and new.onset_range[0] == search.segment.first
+            older = new.kind == "ramp" and new.onset_range[0] <= search.segment.first
             # Then the old one is how the new one looked at first.
             same = older or new.onset_range[0] <= old.onset + TOGETHER
             same &= new.kind == "frozen" or new.statistic > old.lead.statistic / FAR
@@ -323,6 +323,8 @@ def _event(history: History, judgement: Judgement, finding: Finding, number: int
         if old.fault == x.fault and old.kind in (*LASTING, *STUCK)
     )
     onset = max([first + x.onset, *(end for end in ends if end <= search.row)])
+    # One that is dated to the first row searched may have lain hidden in an upset for any time.
+    hidden = x.design.size and x.end is None and not earliest and history.is_upset(first)
     healthy = rules.parameters[x.fault]
     if (
         healthy.any()
@@ -336,7 +338,7 @@ def _event(history: History, judgement: Judgement, finding: Finding, number: int
         fault=rules.names[x.fault],
         kind=x.kind,
         onset=onset,
-        onset_range=(min(first + earliest, onset), max(first + latest, onset)),
+        onset_range=(0 if hidden else min(first + earliest, onset), max(first + latest, onset)),
         end=None if x.end is None else first + x.end,
         alarm=search.row,
         settled=judgement.settled,

@@ -73,3 +73,16 @@ def test_rounding_that_only_a_precise_pair_of_sensors_shows_is_allowed_for():
     y, u = log(3)
     y[:, -1] += 1e-4 * np.random.default_rng(0).normal(size=ROWS)
     assert monitor().detect(y.round(3), u).episodes == ()
+
+
+@pytest.mark.parametrize("size", [30.0, 3000.0])
+def test_a_bias_that_begins_in_an_upset_is_named_and_lets_it_end(size):
+    y, u = log(4)
+    y += 3 * np.random.default_rng(0).normal(size=y.shape) * ((AGE >= 0) & (AGE < 300))
+    y[240:, 3] += size
+    upset, step = monitor().detect(y, u).episodes
+    assert upset.kind == "unexplained" and abs(upset.end - 500) <= 50
+    assert (step.fault, step.kind, step.end) == ("s3", "step", None)
+    assert step.theta[0] == pytest.approx(size, rel=0.1)
+    assert step.lead.onset_range[0] <= 240 <= step.lead.onset_range[1]
+    assert step.onset == 240 or "or earlier" in str(step)
