@@ -30,7 +30,7 @@ FEW = 3
 """The fewest that make a pattern: spikes, periods of a sine, or columns that go wrong together.
 The slow tests may alarm as many windows after the onset, which is sought that far back."""
 MOST_FAULTS = 6
-"""More causes than this in one window explain nothing, and so no more columns are tried at once."""
+"""More causes than this in one window explain nothing, nor does leaving out more columns."""
 SPANS = (1, 4, 16)
 """The rows over which a deviation is taken: a spike, a burst, and a lasting change."""
 MEMORY = {"ramp": 100, "gain": 50, "oscillation": 40}

@@ -101,8 +101,8 @@ class Window:
 
     def explain(self, segment: Segment, shares: np.ndarray) -> tuple[Search, Explanation]:
         """The best explanation of these rows, whatever the plant and the filter."""
-        faults, stop = candidates(segment, shares), self.first + segment.length
-        if self._is_widespread(segment, faults):
+        faults, stop = candidates(segment, shares, FEW + 1), self.first + segment.length
+        if self._is_widespread(segment, candidates(segment, shares, MOST_FAULTS)):
             return self.search(segment, []), Explanation((), 0.0)
 
         def judge(y: np.ndarray | None) -> tuple[Search, Explanation]:

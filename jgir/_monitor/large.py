@@ -30,7 +30,7 @@ from .._step.filter import Innovation
 from .._step.filters import is_built_in
 from .._step.gir import Signature, advance_signature, new_candidate, response
 from .._types import Row
-from .constants import FAR, SLIGHT
+from .constants import FAR, FEW, SLIGHT
 from .pipeline import FilterState, MonitorPipeline, own_response
 
 LEAST_WORK = 2**23
@@ -146,7 +146,7 @@ class LargePipeline(MonitorPipeline):
             if "bias" in row:
                 # Only the search has that entry, and needs the signatures.
                 G = lax.cond(moved > FAR * SLIGHT, lambda: self._signatures(gains, row), lambda: G)
-            learning = (_variances(after) < (1 - SLIGHT) * _variances(before)).any()
+            learning = (_variances(after) < (1 - FEW * SLIGHT) * _variances(before)).any()
             still = jnp.where(row["upset"], moved < FAR * SLIGHT, (moved < SLIGHT) & ~learning)
             return after, Reused(gains, G, conditions(after), still)
 

@@ -5,7 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .constants import CLEAR_LEAD, FAR, FEW, FEWEST_ROWS, OUTLIER, VARIANCE_FACTOR
+from .constants import (
+    CLEAR_LEAD,
+    FAR,
+    FEW,
+    FEWEST_ROWS,
+    MOST_FAULTS,
+    NEAR,
+    OUTLIER,
+    TOGETHER,
+    VARIANCE_FACTOR,
+)
 from .events import Episode
 from .evidence import Evidence, Hypothesis
 from .explain import Window, disturbance
@@ -50,15 +60,20 @@ def end_of_upset(
     if not (search := unaided(first, stop)).segment.recorded.tested.any():
         return None, list(treatment.variance)
     if not search.excess(()):
-        rows = range(max(history.first, first - FEW * rules.period, onset + 1), first)
-        quiet = bisect.bisect(
-            rows, False, key=lambda k: not unaided(k, k + rules.period).excess(())
-        )
+        # The review before this one found that the window before was not quiet.
+        rows = range(max(history.first, first - rules.period, onset + 1), first)
+
+        def is_quiet(k: int) -> bool:
+            # The rows from `first` on are known to be, so a few of them are enough.
+            return not unaided(k, min(k + rules.period, first + TOGETHER)).excess(())
+
+        quiet = bisect.bisect(rows, False, key=is_quiet)
         return rows.start + quiet, []
     # What one listed fault now explains will raise an alarm of its own. If that is a sensor's, it
     # shows most there, or in one that follows it.
     weaker = np.argsort(np.nansum(search.left(())[0] ** 2, axis=0))[:-2]
-    faults = candidates(search.segment, np.greater_equal(rules.columns, rules.outputs) * 1.0)
+    inputs = np.greater_equal(rules.columns, rules.outputs)
+    faults = candidates(search.segment, NEAR * inputs, MOST_FAULTS)
     search.faults = [fault for fault in faults if rules.columns[fault] not in weaker]
     best = tuple(search.options(())[:1])
     # The first rows also show how far a large fault had pulled the filter while it was helped.

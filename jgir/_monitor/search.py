@@ -51,6 +51,7 @@ class Search:
         self.price = float(rules.thresholds_at(self.row).min()) / rules.inflation(self.row)
         self.tried: list[Explanation] = []
         self._fits: dict[frozenset, Fit] = {}
+        self._left: dict[frozenset, tuple[Errors, Errors]] = {}
         self._options: dict[tuple[frozenset, bool], list[Hypothesis]] = {}
 
     def fit(self, given: Hypotheses) -> Fit:
@@ -60,11 +61,11 @@ class Search:
 
     def left(self, given: Hypotheses) -> tuple[Errors, Errors]:
         """The outputs' errors that these leave, and the deviation that those make."""
-        W = self.segment.recorded.W
-        errors = own_errors(W, self.fit(given).residual.reshape(W.shape[:2]))
-        return errors, np.nan_to_num(
-            deviation(errors, self.segment.rules.deviation_limits(self.row))
-        )
+        if (key := _key(given)) not in self._left:
+            W, limits = self.segment.recorded.W, self.segment.rules.deviation_limits(self.row)
+            errors = own_errors(W, self.fit(given).residual.reshape(W.shape[:2]))
+            self._left[key] = errors, np.nan_to_num(deviation(errors, limits))
+        return self._left[key]
 
     def cost(self, given: Hypotheses) -> float:
         return sum(self.price + x.penalty for x in given)
@@ -220,8 +221,11 @@ class Search:
         return sorted(found, key=lambda finding: finding.hypothesis.onset)
 
 
-def candidates(segment: Segment, shares: Float[np.ndarray, " faults"]) -> list[int]:
-    """The faults to try. Of the channels, those that deviate most or came nearest to an alarm."""
+def candidates(segment: Segment, shares: Float[np.ndarray, " faults"], most: int) -> list[int]:
+    """The faults to try. Of the channels, those that deviate most or came nearest to an alarm.
+
+    On a wide plant they are at `most` so many.
+    """
     rules, recorded = segment.rules, segment.recorded
     limits = rules.deviation_limits(segment.first + segment.alarm)
     sizes = (
@@ -231,4 +235,8 @@ def candidates(segment: Segment, shares: Float[np.ndarray, " faults"]) -> list[i
     near = np.flatnonzero((np.array(rules.columns) >= 0) & (np.maximum(sizes, shares) > 1 / NEAR))
     in_turn = np.ravel([near[np.argsort(-x[near], kind="stable")] for x in (sizes, shares)], "F")
     others = [fault for fault, column in enumerate(rules.columns) if column < 0]
-    return sorted([*dict.fromkeys(in_turn.tolist())][:MOST_FAULTS] + others)
+    count = MOST_FAULTS
+    if len(shares) > FAR:
+        # Of many columns, some come near by chance, and each is dear to try.
+        count = np.clip((np.maximum(sizes, shares)[near] > 1).sum(), FEW, most)
+    return sorted([*dict.fromkeys(in_turn.tolist())][:count] + others)

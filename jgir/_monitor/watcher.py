@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from .._channel import KINDS
 from .._checks import as_floats
 from .._errors import FilterError, InputError, ModelWarning
 from .._fast.gains import scan_gains
@@ -320,8 +321,12 @@ class Watcher:
         h, limit = searched.statistic[-1], limits[int(taken) - 1]
         if (h > limit).any():
             row, lead = self._row - 1, int(np.argmax(h / limit))
-            # A test that leaps over its threshold was not slow to see the cause.
-            reach = rules.window if (h / limit).max() > NEAR and row > self._armed else rules.reach
+            # A test that leaps over its threshold, or reads one row, was not slow to see the cause.
+            quick = (h / limit).max() > NEAR
+            if searched.by_kind is not None:
+                kinds = searched.by_kind[-1, lead] * rules.weights[lead]
+                quick |= np.delete(kinds, KINDS.index("impulse")).max() < limit[lead] / NEAR
+            reach = rules.window if quick and row > self._armed else rules.reach
             self._pending = Pending(row, max(history.first, row - reach), [0.0] * len(h))
             sizes = {"statistic": float(h[lead]), "threshold": float(limit[lead])}
             alarms.append(Alarm(id=event_id(row), row=row, fault=rules.names[lead], **sizes))
