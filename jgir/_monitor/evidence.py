@@ -102,7 +102,7 @@ class Segment:
     ) -> None:
         self.rules, self.recorded, self.first, self.alarm = rules, recorded, first, alarm
         self.white, self.length = np.asarray(recorded.white, float).ravel(), len(recorded.white)
-        self.tolerance, test = rank_tolerance(recorded.F), history.pipeline.test  # pyright: ignore[reportArgumentType]
+        self.tolerance, test = rank_tolerance(recorded.H), history.pipeline.test  # pyright: ignore[reportArgumentType]
         self.entry, self._latest = np.asarray(test.entry, float), self.length - 1 - test.min_age
         rows, n = history.between(first, first + self.length), history.pipeline.plant.states
         logged = rows.y if rows.u is None else np.hstack([rows.y, rows.u])
@@ -148,14 +148,15 @@ class Segment:
         if one_row:
             seen = self.recorded.seen[:, self.rules.columns[fault], None]
             (own,) = np.flatnonzero(entry)
-            M[onsets, onsets], error = H[:, :, own] * seen, (F[:, :z, own] - error) * seen
+            moved = np.array([at[:z, own] for at in F])
+            M[onsets, onsets], error = H[:, :, own] * seen, (moved - error) * seen
         begun = m * np.searchsorted(onsets + one_row, np.arange(len(F)), "right")
         for k, count in enumerate(begun):
             now, shown = error[:count], H[k, :, :z]
             if self.rules.columns[fault] < 0:
                 uncancelled[:count] += now**2 @ (shown**2).sum(axis=0)
-            M[:count, k], error[:count] = now @ shown.T, now @ F[k, :z, :z].T
-        M, rounding = M.reshape(len(M), -1), (256 * eps(self.recorded.F)) ** 2  # pyright: ignore[reportArgumentType]
+            M[:count, k], error[:count] = now @ shown.T, now @ F[k][:z, :z].T
+        M, rounding = M.reshape(len(M), -1), (256 * eps(H)) ** 2  # pyright: ignore[reportArgumentType]
         M[~adds_rank(np.einsum("ij,ij->i", M, M), uncancelled, rounding)] = 0
         return M
 

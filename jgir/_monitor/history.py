@@ -148,7 +148,10 @@ class History:
             never = jnp.asarray(np.inf, pipeline._dtype)
             pipeline = eqx.tree_at(lambda x: x.filter.clip, pipeline, never)
         parts = self._take(pipeline, state, stop, **options)[1]
-        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+        # F is most of the data and is seldom read, so it is not copied.
+        rest = [part._replace(F=None) for part in parts]
+        whole = jax.tree.map(lambda *arrays: np.concatenate(arrays), *rest)
+        return whole._replace(F=[F for part in parts for F in part.F])
 
     def _take(
         self,

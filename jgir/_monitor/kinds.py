@@ -30,10 +30,12 @@ def _onwards(array: np.ndarray) -> np.ndarray:
     return np.cumsum(array[::-1], axis=0)[::-1]
 
 
-def _products(evidence: Evidence, f: np.ndarray, g: np.ndarray) -> np.ndarray:
-    """`f' information g` over the rows from each onset on, for each column of f and g."""
-    upper, own = np.triu(evidence.information, 1), np.diag(evidence.information)
-    return _onwards((own * (f * g).T).T + f * (upper @ g) + g * (upper @ f))
+def _products(evidence: Evidence, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, ...]:
+    """`f'If`, `f'Ig` and `g'Ig`, with I the information, from each onset on and for each column."""
+    half = np.triu(evidence.information)
+    np.fill_diagonal(half, np.diag(half) / 2)
+    on_f, on_g = half @ f, half @ g
+    return _onwards(2 * f * on_f), _onwards(f * on_g + g * on_f), _onwards(2 * g * on_g)
 
 
 def _inverse(evidence: Evidence, E: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -193,10 +195,10 @@ class Gain(Kind):
         if not (seen := np.isfinite(evidence.values)).any():
             return []
         f, one = np.where(seen, evidence.values - evidence.values[seen].mean(), 0), 1.0 + 0 * seen
-        offset, shared = _onwards(evidence.b), _products(evidence, f, one)
-        inverse = _inverse(evidence, _products(evidence, one, one), _onwards(evidence.scale))
+        offset, (of_signal, shared, of_offset) = _onwards(evidence.b), _products(evidence, f, one)
+        inverse = _inverse(evidence, of_offset, _onwards(evidence.scale))
         d = _onwards(evidence.b * f) - shared * inverse * offset
-        E = _products(evidence, f, f) - shared**2 * inverse
+        E = of_signal - shared**2 * inverse
         spread = _inverse(evidence, E, _onwards(evidence.scale * f**2))
         share, count = d * spread, _onwards(seen) * evidence.is_output
         if evidence.is_output:
@@ -278,9 +280,9 @@ class Oscillation(Kind):
 
         def fit(frequencies: np.ndarray) -> tuple[np.ndarray, ...]:
             cos, sin = np.cos(time * frequencies), np.sin(time * frequencies)
-            first = _inverse(evidence, _products(evidence, cos, cos), scale)
-            shared, d = _products(evidence, cos, sin), _onwards(evidence.b[:, None] * cos)
-            second = _inverse(evidence, _products(evidence, sin, sin) - shared**2 * first, scale)
+            of_cos, shared, of_sin = _products(evidence, cos, sin)
+            first, d = _inverse(evidence, of_cos, scale), _onwards(evidence.b[:, None] * cos)
+            second = _inverse(evidence, of_sin - shared**2 * first, scale)
             rest = _onwards(evidence.b[:, None] * sin) - shared * first * d
             periods = (rows - time) * frequencies / (2 * np.pi)
             h = (d**2 * first + rest**2 * second) * (periods >= FEW - evidence.tolerance)

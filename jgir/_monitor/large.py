@@ -31,7 +31,7 @@ from .._step.filters import is_built_in
 from .._step.gir import Signature, advance_signature, new_candidate, response
 from .._types import Row
 from .constants import FAR, FEW, SLIGHT
-from .pipeline import FilterState, MonitorPipeline, own_response
+from .pipeline import FilterState, MonitorPipeline
 
 LEAST_WORK = 2**23
 """With fewer multiplications in a row than this, the exact signatures are quick enough."""
@@ -41,6 +41,7 @@ class Reused(NamedTuple):
     gains: Gains
     G: tuple[Float[Array, " faults*ages*m*p"], Float[Array, "faults ages m m"]]
     """`G'` and `G'G`. The first is flat, or the compiler would transpose it at every row."""
+    entering: dict[str, Array]
     conditions: Float[Array, " entries"]
     """All that the gains depend on, besides P."""
     still: Bool[Array, ""]
@@ -80,9 +81,9 @@ class LargePipeline(MonitorPipeline):
             doubt = Doubt(~seen, jnp.zeros(inputs, self._dtype) if inputs else None)
             gains = self._advance(covariance, row, seen, doubt)[1]
             size = 3 * p + inputs + len(covariance.P) + len(mean.x)
-            return Reused(
-                gains, self._signatures(gains, row), jnp.zeros(size, self._dtype), seen[0]
-            )
+            every = response(gains, row["Psi"], row["Phi"], seen)
+            tests = self._signatures(gains, row), self.test.entering(every)
+            return Reused(gains, *tests, jnp.zeros(size, self._dtype), seen[0])
 
         reused = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(first))
         return covariance, mean._replace(memory=mean.memory._replace(reused=reused))
@@ -114,13 +115,13 @@ class LargePipeline(MonitorPipeline):
             self.test.entry.shape,
         )
 
-        def one(shape: Array, columns: Array) -> Array:
+        def one(shape: Array, own: dict[str, Array]) -> Array:
             def step(signature: Signature, f: Array) -> tuple[Signature, Array]:
-                return advance_signature(signature, own_response(every, columns), f)
+                return advance_signature(signature, every._replace(**own), f)
 
             return lax.scan(step, new_candidate(z, m, self._dtype).signature, shape)[1]
 
-        G = jax.vmap(one)(self.test.shapes, self.test.columns).swapaxes(-1, -2)
+        G = jax.vmap(one)(self.test.shapes, self.test.entering(every)).swapaxes(-1, -2)
         return G.ravel(), jnp.einsum("faip,fajp->faij", G, G, precision=lax.Precision.HIGHEST)
 
     def _update(
@@ -142,18 +143,22 @@ class LargePipeline(MonitorPipeline):
             before, old = carried
             after, gains = self._advance(before, row, sample.seen, doubt)
             moved = jnp.abs(diagonal(dot(old.gains.W, gains.Sigma, old.gains.W.T)) - 1)
-            moved, G = jnp.where(same, jnp.where(gains.seen, moved, 0).max(), 1), old.G
+            moved = jnp.where(same, jnp.where(gains.seen, moved, 0).max(), 1)
+            G, entering = old.G, old.entering
             if "bias" in row:
                 # Only the search has that entry, and needs the signatures.
                 G = lax.cond(moved > FAR * SLIGHT, lambda: self._signatures(gains, row), lambda: G)
+                used = sample.seen & ~doubt.rejected
+                entering = self.test.entering(response(gains, row["Psi"], row["Phi"], used))
             learning = (_variances(after) < (1 - FEW * SLIGHT) * _variances(before)).any()
             still = jnp.where(row["upset"], moved < FAR * SLIGHT, (moved < SLIGHT) & ~learning)
-            return after, Reused(gains, G, conditions(after), still)
+            return after, Reused(gains, G, entering, conditions(after), still)
 
         after, reused = _when(~(old.still & same), afresh, (before, old))
         after = after._replace(row=before.row + 1)
         G, energy = reused.G
-        row = row | {"G": (G.reshape(*energy.shape[:-1], -1), energy)}  # pyright: ignore
+        known = {"G": (G.reshape(*energy.shape[:-1], -1), energy), "entering": reused.entering}
+        row = row | known  # pyright: ignore
         (_, mean), new = super()._update(state, row, sample, doubt, reused.gains)
         return (after, mean._replace(memory=mean.memory._replace(reused=reused))), new
 

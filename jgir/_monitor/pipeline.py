@@ -19,7 +19,7 @@ from scipy.linalg import block_diag
 
 from .._channel import KINDS, column_of, weights_of
 from .._faults import AbstractFault, fault_matrices, fault_size, window_shape
-from .._linalg import diagonal, dot, eps, identity, log_spectral_radius
+from .._linalg import SMALL, diagonal, dot, eps, identity, log_spectral_radius
 from .._model import AbstractModel, AbstractPlant, Model, common_length
 from .._sample import Sample
 from .._step.covariance import Covariance, Doubt, Gains, start_covariance
@@ -123,33 +123,33 @@ class EveryTest(AbstractTest):
     def step(self, state: Any, innovation: Innovation) -> tuple[Any, Float[Array, " faults"]]:
         at = innovation.matrices
         every = response(innovation, at["Psi"], at["Phi"], innovation.seen)
+        own = at["entering"] if "entering" in at else self.entering(every)
 
-        def search(window: Window, shape: Array, columns: Array, G: Any) -> tuple[Window, Array]:
-            return advance_window(
-                window, own_response(every, columns), shape, innovation, self.min_age, known=G
-            )
+        def search(window: Window, shape: Array, own: Any, G: Any) -> tuple[Window, Array]:
+            row = every._replace(**own)
+            return advance_window(window, row, shape, innovation, self.min_age, known=G)
 
-        def test(channel: Any, columns: Array, value: Array, is_output: Array) -> Any:
+        def test(channel: Any, own: Any, value: Array, is_output: Array) -> Any:
             flags = (is_output, at["expected"], at.get("reset", jnp.asarray(False)))
-            return advance_channel(
-                channel, own_response(every, columns[:, :1]), innovation, value, *flags
-            )
+            row = every._replace(**{name: M[:, :1] for name, M in own.items()})
+            return advance_channel(channel, row, innovation, value, *flags)
 
         each = jax.vmap(search, (_BY_FAULT, 0, 0, 0), (_BY_FAULT, 0))
-        windows, h = each(state.windows, self.shapes, self.columns, at.get("G"))
+        windows, h = each(state.windows, self.shapes, own, at.get("G"))
         trust = jnp.where(at.get("upset", False), 1 / FAR, 1).astype(h.dtype)
         if self.weights is None:
             return Tests(windows), trust * h
         values, places = jnp.stack([at["values"][i] for i in self.places]), np.array(self.places)
         is_output = jnp.asarray((places >= 0) & (places < len(innovation.seen)))
-        channels, others = jax.vmap(test)(state.channels, self.columns, values, is_output)
+        channels, others = jax.vmap(test)(state.channels, own, values, is_output)
         kinds = jnp.column_stack([trust * h, trust * others[:, :-2], others[:, -2:]])
         kinds = jnp.where(at.get("muted", False), 0, kinds)
         return Tests(windows, channels, kinds), (self.weights * kinds).max(axis=1)
 
-
-def own_response(every: Response, columns: Array) -> Response:
-    return every._replace(drive=dot(every.drive, columns), direct=dot(every.direct, columns))
+    def entering(self, every: Response) -> dict[str, Array]:
+        """The fields of the response that differ by fault, with the faults as a first axis."""
+        pick = jax.vmap(dot, (None, 0))
+        return {name: pick(getattr(every, name), self.columns) for name in ("drive", "direct")}
 
 
 class _WithGenerators(NamedTuple):
@@ -227,9 +227,7 @@ class MonitorPipeline(Pipeline):
         if inputs is not None:
             inputs, sample, input_std = _screen_inputs(inputs, sample, out[p:])
         predicted, at = _WithGenerators(self.plant).observe(mean.x, covariance.P, row, sample)
-        variance = diagonal(dot(at["C"], covariance.P, at["C"].T) + at["R"])
-        off = jnp.abs(sample.y - predicted) > absurd(variance) * jnp.sqrt(variance)
-        off &= sample.seen & (variance > 0) & running
+        off = _screen_outputs(sample.y - predicted, covariance.P, at) & sample.seen & running
         doubt = Doubt(off | out[:p] | ~running, input_std)
         if "variance" in row:
             doubt = doubt._replace(variance=row["variance"][n:])
@@ -275,6 +273,23 @@ class MonitorPipeline(Pipeline):
         own = (jnp.arange(len(X)) < n) & ~row["running"]
         wide = jnp.pad(self.plant.P0 + FAR**4 * covariance.P, (0, len(X) - n))
         return covariance._replace(excess=jnp.where(own[:, None] | own[None, :], wide, X))
+
+
+def _screen_outputs(error: Float[Array, " p"], P: Array, row: Row) -> Bool[Array, " p"]:
+    """Which readings are absurdly far from their predictions."""
+
+    def is_beyond(variance: Array) -> Array:
+        return jnp.abs(error) > absurd(variance) * jnp.sqrt(variance)
+
+    def in_full() -> Array:
+        variance = diagonal(dot(row["C"], P, row["C"].T) + row["R"])
+        return is_beyond(variance) & (variance > 0)
+
+    if len(P) <= SMALL:
+        return in_full()
+    # The product is dear, and the noise alone clears nearly every row.
+    suspect = is_beyond(diagonal(row["R"]))
+    return lax.cond(suspect.any(), in_full, lambda: suspect)
 
 
 def _screen_inputs(

@@ -133,3 +133,15 @@ def test_the_detectable_size_and_the_excitation_are_free_of_units():
     )
     assert jgir.detectable_size(scaled, 20.0) == pytest.approx(jgir.detectable_size(plain, 20.0))
     assert scaled.excitation(5, rows=10)[-1] == pytest.approx(5.0)
+
+
+@pytest.mark.filterwarnings("ignore::jgir.ModelWarning")
+@pytest.mark.parametrize("states", [2, 14])
+def test_a_reading_is_absurd_against_all_its_uncertainty_and_not_its_noise_alone(states):
+    """With a standard deviation of 1 and a noise of 1e-15, a reading of 1 is usual."""
+    eye = np.eye(states)
+    model = jgir.Model(A=0.5 * eye, C=eye[:1], Q=eye, R=[[1e-30]], P0=eye)
+    monitor = jgir.Monitor(model, jgir.Kalman(), {"bias": jgir.Step()}, {"bias": 60.0}, window=5)
+    y = np.ones((20, 1))
+    y[12] = 1e20
+    assert np.flatnonzero(monitor.detect(y).rejected).tolist() == [12]
