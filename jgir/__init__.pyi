@@ -1,55 +1,55 @@
 from . import noise, paper
 from . import plot as plot
-from ._calibrate.empirical import Calibration, calibrate
-from ._calibrate.gaussian import detectable_size, gaussian_threshold
-from ._channel import ChannelFault
-from ._control import PI, AbstractController, LinearController, StateFeedback
-from ._convert import discretize, from_state_space
-from ._design.distinguish import distinguishability
-from ._design.inputs import InputDesign, design_input
-from ._design.sensors import SensorSet, choose_sensors
-from ._detector.detector import Detector, Surface
-from ._disturbance import add_disturbance, add_unknown_input
-from ._errors import FilterError, InputError, ModelWarning
-from ._evaluate.measure import evaluate
-from ._evaluate.result import Confusion, Evaluation, MonitorEvaluation
-from ._family import Perturbed
-from ._fast.stream import StreamState
-from ._fast.switch import fast_paths
-from ._faults import AbstractFault, Impulse, Ramp, Step
-from ._files.checkpoint import load_checkpoint, save_checkpoint
-from ._files.logs import Log, read_log
-from ._files.matrices import load_model
-from ._files.monitors.read import load_monitor
-from ._files.monitors.write import save_monitor
+from ._core.errors import FilterError, InputError, ModelWarning
+from ._core.held import HeldInputs
+from ._core.intervals import Estimate
+from ._core.status import Status
+from ._core.switch import fast_paths
+from ._detect.detector import Detector, Surface
+from ._detect.gir import GIR
+from ._detect.results import Detection
+from ._detect.stream import StreamState
+from ._filter.filtering import FilterResult
+from ._filter.filters import AbstractFilter, HInfinity, Kalman, Robust, Update
 from ._filter.limits import AlphaLimits, alpha_limits
+from ._filter.pipeline import AbstractTest, Pipeline, PipelineState
 from ._filter.regression import regression_update
 from ._filter.run import run_filter, run_filter_batch
-from ._fit.identify import fit
-from ._fit.monitor import FittedMonitor, fit_monitor
-from ._fit.summary import FaultThreshold, FitSummary, OutputFit
-from ._frames import to_pandas, to_polars
-from ._held import HeldInputs
-from ._intervals import Estimate
-from ._likelihood.learn import LearnedDisturbance, Refinement, learn_disturbance, refine
-from ._model import AbstractPlant, Model
+from ._filter.step import Innovation
+from ._identify.identify import fit
+from ._identify.learn import LearnedDisturbance, Refinement, learn_disturbance, refine
+from ._identify.monitor import FittedMonitor, fit_monitor
+from ._identify.summary import FaultThreshold, FitSummary, OutputFit
+from ._io.checkpoint import load_checkpoint, save_checkpoint
+from ._io.frames import to_pandas, to_polars
+from ._io.logs import Log, read_log
+from ._io.matrices import load_model
+from ._io.monitors.read import load_monitor
+from ._io.monitors.write import save_monitor
 from ._monitor.events import Alarm, Diagnosis, Episode, Event
 from ._monitor.monitor import Monitor
 from ._monitor.watcher import Watcher
-from ._nonlinear.model import NonlinearModel
-from ._nonlinear.unscented import Unscented
+from ._plant.channel import ChannelFault
+from ._plant.convert import discretize, from_state_space
+from ._plant.disturbance import add_disturbance, add_unknown_input
+from ._plant.faults import AbstractFault, Impulse, Ramp, Step
+from ._plant.model import AbstractPlant, Model
+from ._plant.nonlinear import NonlinearModel
+from ._plant.sample import Sample
+from ._plant.unscented import Unscented
 from ._report.report import write_report
-from ._sample import Sample
-from ._simulate import Simulation, simulate
-from ._status import Status
-from ._step.filter import Innovation
-from ._step.filtering import FilterResult
-from ._step.filters import AbstractFilter, HInfinity, Kalman, Robust, Update
-from ._step.gir import GIR
-from ._step.pipeline import AbstractTest, Pipeline, PipelineState
-from ._step.search import Detection
-from ._tune.scores import SoftDetection, detection_loss, detection_rate
-from ._tune.tune import Tuning, TuningHistory, tune
+from ._simulate.control import PI, AbstractController, LinearController, StateFeedback
+from ._simulate.family import Perturbed
+from ._simulate.simulate import Simulation, simulate
+from ._study.calibrate import Calibration, calibrate
+from ._study.design.distinguish import distinguishability
+from ._study.design.inputs import InputDesign, design_input
+from ._study.design.sensors import SensorSet, choose_sensors
+from ._study.evaluate import evaluate
+from ._study.evaluation import Confusion, Evaluation, MonitorEvaluation
+from ._study.gaussian import detectable_size, gaussian_threshold
+from ._study.tune.scores import SoftDetection, detection_loss, detection_rate
+from ._study.tune.tune import Tuning, TuningHistory, tune
 
 __all__ = [
     "GIR",

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._checks import as_floats, as_matrix, as_scalar, check_finite, check_shape, is_traced
-from ._errors import InputError
-from ._linalg import dot, square_root
-from ._model import Model, over_all_states
-from ._types import Numbers
+from ._core.checks import as_floats, as_matrix, as_scalar, check_finite, check_shape, is_traced
+from ._core.errors import InputError
+from ._core.linalg import dot, square_root
+from ._core.types import Numbers
+from ._plant.model import Model, over_all_states
 
 __all__ = ["Gaussian", "Outliers", "RandomWalk", "SensorDrift", "StudentT", "Uniform"]
 

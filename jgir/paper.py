@@ -9,13 +9,13 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from . import _simulate
-from ._control import PI
-from ._detector.detector import Detector
-from ._faults import Impulse
-from ._model import Model
-from ._step.filters import HInfinity
-from ._types import Numbers
+from ._core.types import Numbers
+from ._detect.detector import Detector
+from ._filter.filters import HInfinity
+from ._plant.faults import Impulse
+from ._plant.model import Model
+from ._simulate import simulate as _simulate
+from ._simulate.control import PI
 from .noise import SensorDrift
 
 __all__ = ["controller", "detector", "model", "simulate"]

@@ -16,20 +16,20 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ._checks import as_count, as_floats, check_kind, check_shape
-from ._detector.detector import Surface
-from ._errors import InputError
-from ._evaluate.result import Evaluation, MonitorEvaluation
-from ._files.logs import Log
+from ._core.checks import as_count, as_floats, check_kind, check_shape
+from ._core.errors import InputError
+from ._core.intervals import Estimate
+from ._core.types import Numbers
+from ._detect.detector import Surface
 from ._filter.limits import AlphaLimits
-from ._intervals import Estimate
+from ._io.logs import Log
 from ._monitor.events import Diagnosis
 from ._monitor.monitor import Monitor
 from ._report import draw as _draw
 from ._report import studies as _studies
 from ._report.record import Record, whole_log
-from ._tune.tune import Tuning
-from ._types import Numbers
+from ._study.evaluation import Evaluation, MonitorEvaluation
+from ._study.tune.tune import Tuning
 
 __all__ = ["health", "overview", "roc", "signals", "statistic", "surface", "sweep", "tuning"]
 

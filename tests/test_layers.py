@@ -6,26 +6,16 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "jgir"
-# These two modules of `_fast` know nothing of the step, and every stage may use them.
-BELOW_ALL = [["_fast", "hooks"], ["_fast", "switch"]]
 LAYERS = [
-    "_errors _types _devices _methods _roots",
-    "_held _results _precision",
-    "_tables _status",
-    "_checks _linalg _intervals",
-    "_sample _covariance _health _parameters",
-    "_model",
-    "_log_checks",
-    "_faults _disturbance _convert _nonlinear noise",
-    "_channel _step _family",
-    "_fast _control _fingerprint",
-    "_filter",
-    "_detector _simulate",
-    "paper _runs _monitor _likelihood",
-    "_calibrate _fit",
-    "_evaluate",
-    "_tune _design",
-    "_files _frames",
+    "_core",
+    "_plant",
+    "noise _filter",
+    "_detect",
+    "_simulate",
+    "paper _monitor",
+    "_identify",
+    "_study",
+    "_io",
     "_report",
     "plot",
     "_cli",
@@ -42,7 +32,7 @@ def imported(path):
             base = package[: len(package) + 1 - node.level] if node.level else []
             for alias in node.names:
                 parts = [*base, *filter(None, (node.module or "").split(".")), alias.name]
-                if parts[0] == "jgir" and parts[1:3] not in BELOW_ALL:
+                if parts[0] == "jgir":
                     yield parts[1]
 
 

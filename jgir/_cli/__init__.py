@@ -11,7 +11,7 @@ from typing import Any
 
 import typer
 
-from .._errors import FilterError, InputError
+from .._core.errors import FilterError, InputError
 from .streams import OutputError, guarded_streams, note, results
 
 _OUT_OF_MEMORY = "RESOURCE_EXHAUSTED|Out of memory|std::bad_alloc"

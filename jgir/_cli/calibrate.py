@@ -8,15 +8,15 @@ import numpy as np
 import typer
 from scipy import special
 
-from .._calibrate import empirical
-from .._calibrate.gaussian import gaussian_threshold
-from .._channel import STUCK, ChannelFault
-from .._errors import InputError
-from .._files.monitors.read import MonitorFile, Parameters
-from .._files.monitors.scenario import simulator
-from .._files.monitors.schema import NOISE
-from .._files.monitors.write import rewrite
+from .._core.errors import InputError
+from .._io.monitors.read import MonitorFile, Parameters
+from .._io.monitors.scenario import simulator
+from .._io.monitors.schema import NOISE
+from .._io.monitors.write import rewrite
 from .._monitor.monitor import Monitor
+from .._plant.channel import STUCK, ChannelFault
+from .._study import calibrate as empirical
+from .._study.gaussian import gaussian_threshold
 from .console import MonitorPath, Output, Seed, check_output, print_table, say, working
 from .healthy import healthy_runs
 from .simulate import Like, Rows, linear_twin, monitor_for

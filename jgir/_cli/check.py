@@ -7,17 +7,17 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from .._calibrate.gaussian import detectable_size
-from .._channel import KINDS, STUCK, ChannelFault, shape_name, weights_of
-from .._design.distinguish import distinguishability
-from .._detector.detector import Detector
-from .._errors import FilterError, InputError
+from .._core.errors import FilterError, InputError
+from .._detect.detector import Detector
+from .._filter.filters import Kalman, alpha_of, is_kalman
 from .._filter.limits import SETTLED_ROWS, alpha_limits
 from .._monitor.constants import CLEAR_LEAD
 from .._monitor.monitor import Monitor
 from .._monitor.sentences import counted
+from .._plant.channel import KINDS, STUCK, ChannelFault, shape_name, weights_of
 from .._report.account import Account
-from .._step.filters import Kalman, alpha_of, is_kalman
+from .._study.design.distinguish import distinguishability
+from .._study.gaussian import detectable_size
 from .console import AsJson, MonitorPath, print_json, print_table, say, working
 from .simulate import Like, linear_twin, monitor_for
 from .streams import note

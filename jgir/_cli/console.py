@@ -12,10 +12,10 @@ from typing import Annotated, Any
 
 import typer
 
-from .._errors import InputError
-from .._files.logs import Columns, Log, read_log
-from .._files.logs.grid import Label
-from .._files.monitors.read import MonitorFile
+from .._core.errors import InputError
+from .._io.logs import Columns, Log, read_log
+from .._io.logs.grid import Label
+from .._io.monitors.read import MonitorFile
 from .streams import note, results
 
 MonitorPath = Annotated[Path, typer.Argument(metavar="MONITOR", help="A monitor file, in TOML.")]

@@ -7,9 +7,9 @@ from typing import Annotated
 import typer
 
 from .. import paper
-from .._errors import InputError
-from .._files.atomic import open_atomically, write_atomically
-from .._files.monitors.read import MonitorFile
+from .._core.errors import InputError
+from .._io.atomic import open_atomically, write_atomically
+from .._io.monitors.read import MonitorFile
 from .console import Seed, print_table, working
 from .detect import LogSearch
 from .events import size_text

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 import typer
 
-from .._errors import FilterError, InputError
-from .._files.logs import Log, iter_log
-from .._files.monitors.read import MonitorFile
+from .._core.errors import FilterError, InputError
+from .._io.logs import Log, iter_log
+from .._io.monitors.read import MonitorFile
 from .._monitor.events import Diagnosis
 from .._monitor.sentences import counted
 from .._report.account import Account

@@ -6,12 +6,12 @@ from typing import Annotated, Any
 
 import typer
 
-from .._errors import InputError
-from .._evaluate.measure import evaluate as evaluate_monitor
-from .._evaluate.result import MonitorEvaluation
-from .._files.atomic import write_atomically
-from .._files.monitors.scenario import simulator
-from .._intervals import Estimate
+from .._core.errors import InputError
+from .._core.intervals import Estimate
+from .._io.atomic import write_atomically
+from .._io.monitors.scenario import simulator
+from .._study.evaluate import evaluate as evaluate_monitor
+from .._study.evaluation import MonitorEvaluation
 from .console import AsJson, MonitorPath, Seed, check_output, print_json, print_table, say, working
 from .simulate import FaultName, Like, Rows, monitor_for
 from .streams import note

@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from .._channel import STUCK
-from .._intervals import with_error
+from .._core.intervals import with_error
 from .._monitor.events import Event
 from .._monitor.sentences import counted
+from .._plant.channel import STUCK
 from .._report.account import Clock
 from .console import print_table, say
 

@@ -8,14 +8,14 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from .._errors import InputError
-from .._files.atomic import write_atomically
-from .._files.logs import Columns, Log
-from .._files.logs.phase import cycle_rows, phase_at
-from .._files.monitors.read import check_regular
-from .._files.monitors.scenario import at_rest
-from .._files.monitors.write import monitor_text
-from .._fit.monitor import fit_monitor
+from .._core.errors import InputError
+from .._identify.monitor import fit_monitor
+from .._io.atomic import write_atomically
+from .._io.logs import Columns, Log
+from .._io.logs.phase import cycle_rows, phase_at
+from .._io.monitors.read import check_regular
+from .._io.monitors.scenario import at_rest
+from .._io.monitors.write import monitor_text
 from .console import Output, check_output, read_whole, working
 from .propose import propose
 from .reading import (

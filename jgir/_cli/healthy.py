@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import InputError
-from .._files.logs import Log
-from .._files.monitors.read import MonitorFile, Parameters
-from .._sample import Logs
+from .._core.errors import InputError
+from .._io.logs import Log
+from .._io.monitors.read import MonitorFile, Parameters
+from .._plant.sample import Logs
 from .console import log_phase, read_for
 from .streams import note
 

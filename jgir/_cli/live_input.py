@@ -9,10 +9,10 @@ from io import FileIO
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError
-from .._files.logs import Columns
-from .._files.logs.block import Source
-from .._files.logs.encoding import find_code_page, find_encoding
+from .._core.errors import InputError
+from .._io.logs import Columns
+from .._io.logs.block import Source
+from .._io.logs.encoding import find_code_page, find_encoding
 from .streams import note
 
 PIECE = 2**16

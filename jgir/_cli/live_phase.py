@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._files.logs import LogRow
-from .._files.monitors.read import MonitorFile
+from .._io.logs import LogRow
+from .._io.monitors.read import MonitorFile
 from .console import log_phase
 from .streams import note
 

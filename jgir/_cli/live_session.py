@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import FilterError, InputError
-from .._files.checkpoint import another_monitor, read_checkpoint, write_checkpoint
-from .._files.logs import LogRow, RowReader
-from .._files.logs.grid import Period
-from .._files.monitors.read import MonitorFile, takes_dt
+from .._core.errors import FilterError, InputError
+from .._io.checkpoint import another_monitor, read_checkpoint, write_checkpoint
+from .._io.logs import LogRow, RowReader
+from .._io.logs.grid import Period
+from .._io.monitors.read import MonitorFile, takes_dt
 from .._monitor.events import Diagnosis
 from .._report.account import Account
 from .console import never_runs, not_judged

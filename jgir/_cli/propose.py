@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._files.logs import Columns, Log, iter_log
-from .._files.logs.join import surveys
-from .._files.logs.missing import Suspects
-from .._files.logs.numbers import is_missing, is_number
-from .._files.logs.survey import Survey, Table, find_time, share, ticks_of
+from .._core.errors import InputError
+from .._io.logs import Columns, Log, iter_log
+from .._io.logs.join import surveys
+from .._io.logs.missing import Suspects
+from .._io.logs.numbers import is_missing, is_number
+from .._io.logs.survey import Survey, Table, find_time, share, ticks_of
 from .console import print_table
 from .reading import with_missing
 from .streams import note

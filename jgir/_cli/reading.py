@@ -8,11 +8,11 @@ from typing import Annotated, Any
 
 import typer
 
-from .._errors import InputError
-from .._files.logs import Columns
-from .._files.logs.columns import name_key
-from .._files.logs.join import surveys
-from .._files.monitors.read import MonitorFile, check_regular
+from .._core.errors import InputError
+from .._io.logs import Columns
+from .._io.logs.columns import name_key
+from .._io.logs.join import surveys
+from .._io.monitors.read import MonitorFile, check_regular
 
 Missing = Annotated[
     list[str] | None,

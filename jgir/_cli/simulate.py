@@ -8,18 +8,18 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from .._channel import INPUT_KINDS, KINDS, SIZES, ChannelFault, column_of, simulated_kind
-from .._errors import InputError
-from .._faults import AbstractFault
-from .._files.logs import Columns, Log, write_log
-from .._files.logs.columns import name_key
-from .._files.logs.grid import Grid, Period
-from .._files.logs.phase import as_moment
-from .._files.logs.write import with_times
-from .._files.monitors.read import MonitorFile
-from .._files.monitors.scenario import simulator
+from .._core.errors import InputError
+from .._io.logs import Columns, Log, write_log
+from .._io.logs.columns import name_key
+from .._io.logs.grid import Grid, Period
+from .._io.logs.phase import as_moment
+from .._io.logs.write import with_times
+from .._io.monitors.read import MonitorFile
+from .._io.monitors.scenario import simulator
 from .._monitor.monitor import Monitor
-from .._simulate import Simulation
+from .._plant.channel import INPUT_KINDS, KINDS, SIZES, ChannelFault, column_of, simulated_kind
+from .._plant.faults import AbstractFault
+from .._simulate.simulate import Simulation
 from .console import MonitorPath, Output, Seed, check_output, log_phase, numbers, read_for
 from .streams import note
 from .user_model import ModelOption, model_path, open_monitor

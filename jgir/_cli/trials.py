@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import typer
 
-from .._detector.detector import Detector
-from .._errors import InputError
-from .._model import Model
+from .._core.errors import InputError
+from .._detect.detector import Detector
 from .._monitor.monitor import Monitor
-from .._parameters import OFFSET, entries
-from .._simulate import Simulation, simulate
+from .._plant.model import Model
+from .._plant.parameters import OFFSET, entries
+from .._simulate.simulate import Simulation, simulate
 from .console import numbers
 from .simulate import pick_fault
 

@@ -8,23 +8,16 @@ import jax
 import numpy as np
 import typer
 
-from .._calibrate.empirical import calibrate
-from .._errors import InputError, ModelWarning
-from .._files.monitors.read import MonitorFile
-from .._files.monitors.scenario import DEFAULT_ROWS, simulator
-from .._files.monitors.schema import ADDITIONS, NOISE
-from .._files.monitors.write import filter_table, revised_text, rewrite
+from .._core.errors import InputError, ModelWarning
+from .._filter.filters import HInfinity, Kalman, alpha_of, linear_part, with_linear_part
+from .._io.monitors.read import MonitorFile
+from .._io.monitors.scenario import DEFAULT_ROWS, simulator
+from .._io.monitors.schema import ADDITIONS, NOISE
+from .._io.monitors.write import filter_table, revised_text, rewrite
 from .._monitor.monitor import Monitor
-from .._step.filters import HInfinity, Kalman, alpha_of, linear_part, with_linear_part
-from .._tune.tune import tune as tune_detector
-from .calibrate import (
-    RUNS,
-    HealthyLogs,
-    achieved,
-    kept_counts,
-    print_thresholds,
-    threshold_changes,
-)
+from .._study.calibrate import calibrate
+from .._study.tune.tune import tune as tune_detector
+from .calibrate import RUNS, HealthyLogs, achieved, kept_counts, print_thresholds, threshold_changes
 from .console import MonitorPath, Output, Seed, check_output, say, working
 from .healthy import healthy_runs
 from .simulate import FaultName, Like, Rows, monitor_for

@@ -10,9 +10,9 @@ from typing import Annotated, Any
 
 import typer
 
-from .._errors import InputError
-from .._files.monitors.read import MonitorFile
-from .._model import AbstractModel
+from .._core.errors import InputError
+from .._io.monitors.read import MonitorFile
+from .._plant.model import AbstractModel
 from .streams import divert_prints
 
 ModelOption = Annotated[

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from .._channel import STUCK
 from .._monitor.sentences import counted
+from .._plant.channel import STUCK
 from .._report.account import Account, Told
 from .console import say
 from .streams import results

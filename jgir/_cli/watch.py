@@ -11,8 +11,8 @@ from typing import Annotated, Any, cast
 
 import typer
 
-from .._errors import InputError
-from .._files.locks import sole_user
+from .._core.errors import InputError
+from .._io.locks import sole_user
 from .console import MonitorPath, check_output
 from .live_input import PIECE, Follower, Lines
 from .live_session import Session

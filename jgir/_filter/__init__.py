@@ -1,1 +1,12 @@
-"""Running a filter alone, and the limits on alpha."""
+"""One row of the filter as pure functions, and their scan over a log.
+
+Equation numbers are those of Zhang, Nie and Yin, arXiv 2504.17648. Read in this order:
+
+    pipeline.py    the step, and the `lax.scan` over rows
+    step.py        the innovation and the state: (17), (20), (29)
+    riccati.py     the gain and the covariance: (13), (21), (34)
+    filters.py     what H-infinity changes in them: (18), (19)
+    decouple.py    what unknown inputs change in them
+
+The statistic, (39) to (52), is in `_detect/gir.py`.
+"""

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._errors import FilterError
-from .._fast.hooks import is_eager, is_traced
-from .._fast.switch import Execution, launch
-from .._model import Model
-from .._precision import cure, prior_trouble
-from .._sample import Logs
-from .._status import Status
-from .._step.filters import alpha_of, is_adaptive
-from .._step.pipeline import Pipeline
+from .._core.errors import FilterError
+from .._core.hooks import is_eager, is_traced
+from .._core.precision import cure, prior_trouble
+from .._core.status import Status
+from .._core.switch import Execution, launch
+from .._plant.model import Model
+from .._plant.sample import Logs
+from .filters import alpha_of, is_adaptive
 from .limits import channels_seen, largest_alpha, largest_alpha_on
+from .pipeline import Pipeline
 
 _CAUSES = {
     Status.UNDEFINED: "the recursion is undefined, since P^-1 - alpha L'SL + C'R^-1 C is not "

@@ -9,20 +9,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._checks import as_count, as_floats, check_kind, check_shape, is_traced
-from .._errors import InputError
-from .._fast.gains import can_fuse
-from .._fast.hooks import one_kernel
-from .._fast.switch import Execution, launch
-from .._model import Model, check_linear
-from .._results import Result
-from .._roots import last_true
-from .._sample import Logs
-from .._step.covariance import Covariance, measurement_update, time_update
-from .._step.filters import AbstractFilter, HInfinity, Kalman, linear_part, with_peak
-from .._step.pipeline import Pipeline
-from .._step.stability import late_growth
-from .._types import Numbers, Row
+from .._core.checks import as_count, as_floats, check_kind, check_shape, is_traced
+from .._core.errors import InputError
+from .._core.hooks import one_kernel
+from .._core.results import Result
+from .._core.roots import last_true
+from .._core.switch import Execution, launch
+from .._core.types import Numbers, Row
+from .._plant.model import Model, check_linear
+from .._plant.sample import Logs
+from .covariance import Covariance, measurement_update, time_update
+from .filters import AbstractFilter, HInfinity, Kalman, linear_part, with_peak
+from .gains import can_fuse
+from .pipeline import Pipeline
+from .stability import late_growth
 
 WIDEST = np.array([1e-30, 1e30])
 """The ends between which a limit is sought."""

@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._fast.switch import Execution, launch
-from .._model import AbstractModel, Model
-from .._sample import Logs
-from .._status import Status
-from .._step.pipeline import Pipeline
-from .._types import Row
+from .._core.status import Status
+from .._core.switch import Execution, launch
+from .._core.types import Row
+from .._plant.model import AbstractModel, Model
+from .._plant.sample import Logs
 from .failure import raise_on_failure
+from .pipeline import Pipeline
 
 
 def matrices_along(pipeline: Pipeline, log: Logs) -> Row:

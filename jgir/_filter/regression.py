@@ -4,10 +4,17 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from .._checks import as_floats, as_scalar, check_covariance, check_finite, check_shape, is_traced
-from .._errors import FilterError
-from .._linalg import cast, dot, whiten_definite, widest
-from .._types import Numbers
+from .._core.checks import (
+    as_floats,
+    as_scalar,
+    check_covariance,
+    check_finite,
+    check_shape,
+    is_traced,
+)
+from .._core.errors import FilterError
+from .._core.linalg import cast, dot, whiten_definite, widest
+from .._core.types import Numbers
 
 
 def regression_update(

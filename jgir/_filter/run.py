@@ -2,19 +2,19 @@
 
 import equinox as eqx
 
-from .._checks import check_kind
-from .._fast.gains import filter_log, filter_runs
-from .._fast.switch import Execution, launch
-from .._linalg import cast
-from .._log_checks import as_log, have_same_gaps, is_complete
-from .._model import AbstractModel, check_model
-from .._precision import warn_of_prior
-from .._sample import Logs
-from .._step.filtering import FilterResult
-from .._step.filters import AbstractFilter
-from .._step.pipeline import Pipeline
-from .._types import Numbers
+from .._core.checks import check_kind
+from .._core.linalg import cast
+from .._core.precision import warn_of_prior
+from .._core.switch import Execution, launch
+from .._core.types import Numbers
+from .._plant.log_checks import as_log, have_same_gaps, is_complete
+from .._plant.model import AbstractModel, check_model
+from .._plant.sample import Logs
 from .failure import raise_on_failure
+from .filtering import FilterResult
+from .filters import AbstractFilter
+from .gains import filter_log, filter_runs
+from .pipeline import Pipeline
 
 
 def run_filter(

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._linalg import dot, inverse_root, reciprocal, total
-from .._step.filter import Innovation
-from .._step.gir import Candidate, Response, advance_candidate, new_candidate, ratio
+from .._core.linalg import dot, inverse_root, reciprocal, total
+from .._detect.gir import Candidate, Response, advance_candidate, new_candidate, ratio
+from .._filter.step import Innovation
 from .constants import MEMORY, OUTLIER
 
 _FREQUENCIES = np.pi * (np.arange(2, 96) + 0.5) / 96

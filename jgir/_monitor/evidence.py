@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float, Int
 
-from .._linalg import adds_rank, eps, rank_tolerance
+from .._core.linalg import adds_rank, eps, rank_tolerance
 from .history import History
 from .loops import Recorded
 from .rules import Rules

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from .._errors import FilterError
-from .._model import plant_states
-from .._step.filters import Robust, is_kalman
+from .._core.errors import FilterError
+from .._filter.filters import Robust, is_kalman
+from .._plant.model import plant_states
 from .constants import (
     CHANCE,
     FAR,

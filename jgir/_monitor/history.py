@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._channel import KINDS
-from .._fast.switch import launch
-from .._step.filters import Robust
-from .._step.pipeline import PipelineState
+from .._core.switch import launch
+from .._filter.filters import Robust
+from .._filter.pipeline import PipelineState
+from .._plant.channel import KINDS
 from .loops import Flags, Recorded, Rows, padded, record_rows
 from .pipeline import MonitorPipeline
 

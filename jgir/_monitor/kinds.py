@@ -6,7 +6,7 @@ import math
 import numpy as np
 import scipy
 
-from .._linalg import adds_rank
+from .._core.linalg import adds_rank
 from .constants import (
     FEW,
     FEWEST_ROWS,

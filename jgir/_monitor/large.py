@@ -15,21 +15,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._fast.switch import enabled
-from .._linalg import diagonal, dot, pad_rows
-from .._sample import Sample
-from .._step.covariance import (
-    Covariance,
-    Doubt,
-    Gains,
-    measurement_update,
-    time_update,
-)
-from .._step.excess import full_A, full_C
-from .._step.filter import Innovation
-from .._step.filters import is_built_in
-from .._step.gir import Signature, advance_signature, new_candidate, response
-from .._types import Row
+from .._core.linalg import diagonal, dot, pad_rows
+from .._core.switch import enabled
+from .._core.types import Row
+from .._detect.gir import Signature, advance_signature, new_candidate, response
+from .._filter.covariance import Covariance, Doubt, Gains, measurement_update, time_update
+from .._filter.extra_covariance import full_A, full_C
+from .._filter.filters import is_built_in
+from .._filter.step import Innovation
+from .._plant.sample import Sample
 from .constants import FAR, FEW, SLIGHT
 from .pipeline import FilterState, MonitorPipeline
 

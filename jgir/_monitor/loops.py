@@ -12,16 +12,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._fast.gains import can_fuse
-from .._fast.hooks import one_kernel, quick_jit
-from .._fast.search import FEW_CANDIDATES
-from .._fast.switch import Execution
-from .._linalg import SMALL, diagonal, dot, inverse_root, total
-from .._sample import Sample
-from .._step.filter import Innovation
-from .._step.filtering import log_scale
-from .._step.pipeline import PipelineState
-from .._types import Row
+from .._core.hooks import one_kernel, quick_jit
+from .._core.linalg import SMALL, diagonal, dot, inverse_root, total
+from .._core.switch import Execution
+from .._core.types import Row
+from .._detect.search import FEW_CANDIDATES
+from .._filter.filtering import log_scale
+from .._filter.gains import can_fuse
+from .._filter.pipeline import PipelineState
+from .._filter.step import Innovation
+from .._plant.sample import Sample
 from .pipeline import FilterState, MonitorPipeline
 
 

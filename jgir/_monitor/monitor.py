@@ -11,33 +11,33 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float
 
-from .._channel import ChannelFault, column_of, shape_name, weights_of
-from .._checks import as_count, as_floats, check_finite
-from .._detector.detector import Detector, need_linear
-from .._devices import map_blocks
-from .._errors import FilterError, InputError
-from .._fast import switch
-from .._fast.hooks import is_traced
-from .._fast.switch import Execution, launch
-from .._faults import AbstractFault, Step, check_generator, fault_size, healthy_values
+from .._core import switch
+from .._core.checks import as_count, as_floats, check_finite
+from .._core.devices import map_blocks
+from .._core.errors import FilterError, InputError
+from .._core.held import held_in
+from .._core.hooks import is_traced
+from .._core.linalg import widest
+from .._core.precision import check_precision
+from .._core.switch import Execution, launch
+from .._core.types import Numbers
+from .._detect.detector import Detector, need_linear
+from .._detect.gir import GIR
+from .._detect.results import Detection, as_detection
 from .._filter.failure import raise_on_failure
+from .._filter.filters import AbstractFilter
 from .._filter.limits import SETTLED_ROWS
+from .._filter.pipeline import Pipeline
 from .._filter.run import check_parts
-from .._fingerprint import fingerprint
-from .._held import held_in
-from .._linalg import widest
-from .._log_checks import as_log, for_inputs
-from .._model import AbstractModel
-from .._precision import check_precision
-from .._sample import Logs
-from .._step.filters import AbstractFilter
-from .._step.gir import GIR
-from .._step.pipeline import Pipeline
-from .._step.search import Detection, as_detection
-from .._types import Numbers
+from .._plant.channel import ChannelFault, column_of, shape_name, weights_of
+from .._plant.faults import AbstractFault, Step, check_generator, fault_size, healthy_values
+from .._plant.log_checks import as_log, for_inputs
+from .._plant.model import AbstractModel
+from .._plant.sample import Logs
 from .constants import FAR, LONGEST_IMPULSE
 from .events import Diagnosis
 from .evidence import Segment
+from .fingerprint import fingerprint
 from .history import History
 from .large import for_size
 from .loops import plain_rows, start

@@ -1,7 +1,7 @@
 """The monitor's step: the filter with the known faults as further states, and every fault's GIR.
 
 A fault of shape `f(age) = (J^age g)[0]` is the output of a small linear system, its generator. An
-event starts that system, and `_step/excess.py` follows its uncertainty from then on, in a fixed
+event starts that system, and the extra covariance follows its uncertainty from then on, in a fixed
 size however many events there are. Before the first event the generators are known to be at rest,
 and the statistics are those of `Detector`.
 """
@@ -17,23 +17,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from scipy.linalg import block_diag
 
-from .._channel import KINDS, column_of, weights_of
-from .._faults import AbstractFault, fault_matrices, fault_size, window_shape
-from .._linalg import SMALL, diagonal, dot, eps, identity, log_spectral_radius
-from .._model import AbstractModel, AbstractPlant, Model, common_length
-from .._sample import Sample
-from .._step.covariance import Covariance, Doubt, Gains, start_covariance
-from .._step.filter import Innovation, Mean, filter_step
-from .._step.filters import Robust
-from .._step.gir import (
-    Response,
-    Window,
-    advance_window,
-    new_candidate,
-    response,
-)
-from .._step.pipeline import AbstractTest, Pipeline
-from .._types import Matrix, Row
+from .._core.linalg import SMALL, diagonal, dot, eps, identity, log_spectral_radius
+from .._core.types import Matrix, Row
+from .._detect.gir import Response, Window, advance_window, new_candidate, response
+from .._filter.covariance import Covariance, Doubt, Gains, start_covariance
+from .._filter.filters import Robust
+from .._filter.pipeline import AbstractTest, Pipeline
+from .._filter.step import Innovation, Mean, filter_step
+from .._plant.channel import KINDS, column_of, weights_of
+from .._plant.faults import AbstractFault, fault_matrices, fault_size, window_shape
+from .._plant.model import AbstractModel, AbstractPlant, Model, common_length
+from .._plant.sample import Sample
 from .channel_tests import Channel, advance_channel, is_expected, start_channel
 from .constants import FAR, FEWEST_ROWS
 

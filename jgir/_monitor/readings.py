@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from .._channel import KINDS, STUCK
-from .._precision import least_noise, least_own_noise
+from .._core.precision import least_noise, least_own_noise
+from .._plant.channel import KINDS, STUCK
 from .channel_tests import is_expected
 from .constants import FAR, LONGEST_IMPULSE, NEAR, SLIGHT
 from .evidence import Hypothesis, Segment

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from .._channel import KINDS
+from .._plant.channel import KINDS
 from .constants import FEW, FEWEST_ROWS, GAUSSIAN_TAIL
 
 LAST = 2**31 - 1

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._channel import KINDS, STUCK
+from .._plant.channel import KINDS, STUCK
 from .constants import CLEAR_LEAD, FAR, FEW, FEWEST_ROWS, MOST_FAULTS, NEAR, TOGETHER
 from .evidence import Evidence, Fit, Hypothesis, Segment
 from .kinds import FURTHER, PLAIN, Pulse, Shape, fit_kinds

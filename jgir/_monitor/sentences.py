@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._intervals import with_error
+from .._core.intervals import with_error
 
 When = Callable[[int], str]
 

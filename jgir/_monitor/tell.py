@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._channel import STUCK
-from .._step.pipeline import PipelineState
+from .._filter.pipeline import PipelineState
+from .._plant.channel import STUCK
 from .constants import CLEAR_LEAD, FAR, FEW, NEAR, ONSET_DROP, OUTLIER, TOGETHER, VARIANCE_FACTOR
 from .events import Episode, Event, event_id
 from .evidence import Hypothesis

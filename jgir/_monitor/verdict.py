@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
-from .._health import LAGS, InnovationSums
+from .._filter.health import LAGS, InnovationSums
 from .constants import (
     CHANCE,
     FAR,

@@ -11,23 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from .._channel import KINDS
-from .._checks import as_floats
-from .._errors import FilterError, InputError, ModelWarning
-from .._fast.gains import scan_gains
-from .._fast.switch import Execution, launch
-from .._faults import AbstractFault
+from .._core.checks import as_floats
+from .._core.errors import FilterError, InputError, ModelWarning
+from .._core.held import as_logged, held_in
+from .._core.precision import warn_of_offset
+from .._core.status import Status
+from .._core.switch import Execution, launch
+from .._core.types import Numbers
 from .._filter.failure import raise_on_failure
+from .._filter.filters import alpha_of
+from .._filter.gains import scan_gains
 from .._filter.limits import SETTLED_ROWS
-from .._held import as_logged, held_in
-from .._log_checks import as_log
-from .._model import AbstractModel, Model, check_linear, common_length
-from .._precision import warn_of_offset
-from .._sample import Logs
-from .._status import Status
-from .._step.filters import alpha_of
-from .._step.pipeline import Pipeline
-from .._types import Numbers
+from .._filter.pipeline import Pipeline
+from .._plant.channel import KINDS
+from .._plant.faults import AbstractFault
+from .._plant.log_checks import as_log
+from .._plant.model import AbstractModel, Model, check_linear, common_length
+from .._plant.sample import Logs
 from .constants import NEAR
 from .events import Alarm, Diagnosis, Event, event_id
 from .explain import Pending, explain

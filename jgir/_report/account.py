@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._channel import STUCK, column_of
-from .._model import Model
 from .._monitor.constants import FAR, FEWEST_ROWS
 from .._monitor.events import Diagnosis, Episode
 from .._monitor.monitor import Monitor
 from .._monitor.sentences import by_row, counted, describe, listed
 from .._monitor.verdict import verdict
 from .._monitor.watcher import Watcher
+from .._plant.channel import STUCK, column_of
+from .._plant.model import Model
 from .sentences import describe_estimate, headline
 
 Clock = Callable[[int], Any]

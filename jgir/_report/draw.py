@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .._health import LAGS
+from .._filter.health import LAGS
 from .._monitor.constants import MOST_CORRELATION, VARIANCE_FACTOR
 from .account import Told
 from .record import Record

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._health import InnovationSums
+from .._filter.health import InnovationSums
 
 
 class ChannelHealth(NamedTuple):

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._channel import ChannelFault
-from .._checks import check_kind, check_shape
-from .._errors import InputError
-from .._files.logs import Log
-from .._files.logs.grid import Label
-from .._log_checks import as_log, for_inputs
+from .._core.checks import check_kind, check_shape
+from .._core.errors import InputError
+from .._core.types import Numbers
+from .._io.logs import Log
+from .._io.logs.grid import Label
 from .._monitor.events import Diagnosis, Event
 from .._monitor.monitor import Monitor
-from .._types import Numbers
+from .._plant.channel import ChannelFault
+from .._plant.log_checks import as_log, for_inputs
 from .account import Account, Clock
 from .envelope import Envelope
 from .health import ChannelHealth, HealthSums

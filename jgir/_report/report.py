@@ -13,16 +13,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._errors import InputError
-from .._files.atomic import write_atomically
-from .._files.logs import Log
-from .._health import OUTLIER
-from .._log_checks import as_times
+from .._core.errors import InputError
+from .._core.types import Numbers
+from .._filter.filters import Robust, alpha_of, is_kalman, linear_part
+from .._filter.health import OUTLIER
+from .._io.atomic import write_atomically
+from .._io.logs import Log
 from .._monitor.events import Diagnosis
 from .._monitor.monitor import Monitor
 from .._monitor.sentences import counted, moment
-from .._step.filters import Robust, alpha_of, is_kalman, linear_part
-from .._types import Numbers
+from .._plant.log_checks import as_times
 from . import draw, wording
 from .account import Clock
 from .record import EVENTS_FIRST, Record, whole_log

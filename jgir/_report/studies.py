@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._evaluate.result import Evaluation
 from .._filter.limits import AlphaLimits
-from .._tune.tune import Tuning
+from .._study.evaluation import Evaluation
+from .._study.tune.tune import Tuning
 from .draw import _FAULT_COLOURS, _LITERAL, ALERT, INPUT, OUTPUT, _frame, printable
 
 _ROC_POINTS = 80

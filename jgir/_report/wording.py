@@ -2,9 +2,9 @@
 
 import math
 
-from .._channel import STUCK
-from .._intervals import with_error
+from .._core.intervals import with_error
 from .._monitor.sentences import moment
+from .._plant.channel import STUCK
 from .record import Entry
 
 SIZELESS = (*STUCK, "unexplained")

@@ -8,8 +8,8 @@ import xlsxwriter
 import jgir
 from jgir import _cli
 from jgir._cli.reading import split_names, time_names, with_missing
-from jgir._files.logs import Columns
-from jgir._files.monitors.read import MonitorFile
+from jgir._io.logs import Columns
+from jgir._io.monitors.read import MonitorFile
 
 FIT = "fit --outputs a --inputs valve --order 2 -o m.toml"
 

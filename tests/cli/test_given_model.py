@@ -15,9 +15,9 @@ import jgir
 from jgir._cli import detect
 from jgir._cli.healthy import healthy_runs
 from jgir._cli.trials import with_faults
-from jgir._files.monitors.read import MonitorFile
+from jgir._io.monitors.read import MonitorFile
 
-STORED = Path(__file__).parents[1] / "files" / "stored" / "format-2-nonlinear"
+STORED = Path(__file__).parents[1] / "io" / "stored" / "format-2-nonlinear"
 TANK = " --model plant.py:tank"
 COLUMNS = {"outputs": "level", "inputs": "feed", "time": "t", "resample": "none"}
 

@@ -9,7 +9,7 @@ import pytest
 
 import jgir
 from jgir._cli.live_input import Lines
-from jgir._files.logs import Columns
+from jgir._io.logs import Columns
 
 
 def both(cli, lines, options=""):

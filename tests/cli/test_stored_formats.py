@@ -22,7 +22,7 @@ import pytest
 
 import jgir
 
-FOLDERS = sorted((Path(__file__).parents[1] / "files" / "stored").iterdir())
+FOLDERS = sorted((Path(__file__).parents[1] / "io" / "stored").iterdir())
 
 
 def each_folder_with(name):

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 
 import jgir
 from jgir._cli import tune as command
-from jgir._files.monitors.read import MonitorFile
-from jgir._files.monitors.scenario import simulator
+from jgir._io.monitors.read import MonitorFile
+from jgir._io.monitors.scenario import simulator
 
 MATRICES = {"A": [[0.8]], "B": [[0.5]], "C": [[1.0]], "Q": [[0.01]], "R": [[0.01]], "P0": [[0.01]]}
 MODEL = jgir.Model(**MATRICES)

@@ -10,7 +10,7 @@ import scipy.io
 
 import jgir
 from jgir._cli import tune as command
-from jgir._tune.parameters import as_space, with_alpha
+from jgir._study.tune.parameters import as_space, with_alpha
 
 MATRICES = {"A": 0.8, "C": 1.0, "Q": 0.01, "R": 0.02, "N": 0.009, "P0": 0.01}
 INLINE = "\n".join(f"{name} = [[{value}]]" for name, value in MATRICES.items())

@@ -8,7 +8,7 @@ import pytest
 from quick import QUICK_COMPILATION
 
 from jgir._cli.live_input import Lines
-from jgir._files.logs import Columns
+from jgir._io.logs import Columns
 
 
 def events(text):

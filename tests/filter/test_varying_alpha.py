@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jgir
-from jgir._tune.parameters import as_space, with_alpha
+from jgir._study.tune.parameters import as_space, with_alpha
 
 ROWS = 30
 MODEL = jgir.Model(A=[[0.9]], C=[[1.0]], Q=[[0.1]], R=[[1.0]], P0=[[0.3]])

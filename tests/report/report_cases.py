@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 import jgir
-from jgir._files.logs import Log
+from jgir._io.logs import Log
 
 
 def monitor(names=("a", "b"), threshold=20.0, faults=None):

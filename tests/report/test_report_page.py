@@ -7,8 +7,8 @@ import pytest
 from report import report_cases as cases
 
 import jgir
-from jgir._files.logs import Columns, iter_log
-from jgir._intervals import with_error
+from jgir._core.intervals import with_error
+from jgir._io.logs import Columns, iter_log
 from jgir._report.report import Report, write_report
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -1,0 +1,1 @@
+"""What every other part stands on: errors, checks, arrays, linear algebra and devices."""

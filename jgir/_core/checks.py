@@ -1,0 +1,134 @@
+"""Turn arguments into arrays, or say what is wrong with them.
+
+Shapes are checked always. Values are checked when they are known, which is outside `jit`, `vmap`
+and `grad`; inside, a bad value surfaces in the result's status.
+"""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array
+
+from .errors import InputError
+from .hooks import is_eager, is_traced
+from .tables import with_nan
+
+
+def as_floats(name: str, value: Any) -> Any:
+    """A floating array. It stays NumPy if it can, so that checks see the caller's precision."""
+    if hasattr(value, "y") and hasattr(value, "u") and not hasattr(value, "__array__"):
+        raise InputError(f"{name} must be an array: pass this {type(value).__name__}'s .y and .u")
+    try:
+        # Under `jit`, comparing even a known JAX array gives a tracer, so that becomes NumPy.
+        if isinstance(value, Tracer) or (isinstance(value, jax.Array) and is_eager()):
+            array = value
+        elif isinstance(value, list | tuple) and is_traced(value):
+            array = jnp.asarray(value)
+        else:
+            array = with_nan(value)
+        if value is None or array.dtype.kind in "cUSMm":
+            raise TypeError(f"got {'None' if value is None else array.dtype}")
+        return array if array.dtype in (np.float32, np.float64) else array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def check_finite(name: str, array: Any, *, missing: bool = False) -> None:
+    """Refuse inf, and NaN too unless it may mean `missing`."""
+    if is_traced(array):
+        return
+    values = np.asarray(array)
+    bad = np.isinf(values) if missing else ~np.isfinite(values)
+    if bad.any():
+        index = [int(i) for i in np.argwhere(bad)[0]]
+        expected = "finite, or NaN where a value is missing" if missing else "finite"
+        place = f"{name}{index}" if index else "it"
+        raise InputError(f"{name} must be {expected}, but {place} is {values[tuple(index)]}")
+
+
+def check_shape(name: str, array: Any, shape: tuple[int | str, ...], note: str = "") -> None:
+    """`shape` holds a size where it is fixed and a word where it is free."""
+    fits = array.ndim == len(shape) and all(
+        size > 0 if isinstance(wanted, str) else size == wanted
+        for size, wanted in zip(array.shape, shape, strict=True)
+    )
+    if not fits:
+        wanted = ", ".join(map(str, shape)) + ("," if len(shape) == 1 else "")
+        raise InputError(f"{name} must have shape ({wanted}){note}, but has shape {array.shape}")
+
+
+def as_matrix(name: str, value: Any, rows: int | str, columns: int | str) -> Any:
+    """A finite matrix, 2-D if constant or 3-D with time first."""
+    array = as_floats(name, value)
+    if array.ndim == 3:
+        check_shape(name, array, ("T", rows, columns), ", time first")
+    else:
+        check_shape(name, array, (rows, columns), f", or (T, {rows}, {columns}) if it varies")
+    check_finite(name, array)
+    return array
+
+
+def check_covariance(name: str, matrix: Any, *, definite: bool = False) -> None:
+    """Refuse a matrix that is not symmetric and positive semidefinite, whatever its units."""
+    if is_traced(matrix):
+        return
+    eps = float(np.finfo(matrix.dtype).eps)
+    size = matrix.shape[-1]
+    values = np.asarray(matrix, dtype=np.float64).reshape(-1, size, size)
+    variance = np.abs(np.diagonal(values, axis1=1, axis2=2))
+    # A variance that should be zero may be the rounding error of the largest one.
+    slack = (0 if definite else 16 * size * eps) * variance.max(axis=1, keepdims=True)
+    scale = np.sqrt(np.where(variance + slack > 0, variance + slack, 1e-150))
+    scaled = (values + slack[:, :, None] * np.eye(size)) / scale[:, :, None] / scale[:, None, :]
+
+    def refuse(bad: np.ndarray, expected: str) -> None:
+        if bad.any():
+            row = int(np.argmax(bad))
+            place = f" at row {row}" if matrix.ndim == 3 else ""
+            shown = f": {values[row].tolist()}" if size <= 4 else ""
+            raise InputError(f"{name} must be {expected}, but is not{place}{shown}")
+
+    refuse(np.abs(scaled - scaled.transpose(0, 2, 1)).max(axis=(1, 2)) > eps**0.4, "symmetric")
+    smallest = np.linalg.eigvalsh(scaled)[:, 0]
+    if definite:
+        refuse(smallest <= size * eps, "positive definite")
+    else:
+        refuse(smallest < -(eps**0.5), "positive semidefinite")
+
+
+def as_count(name: str, value: Any, least: int = 0) -> int:
+    """A whole number that fixes a shape, so it cannot be traced."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, but is {value!r}")
+    return int(value)
+
+
+def as_scalar(name: str, value: Any, *, positive: bool = False) -> Array:
+    """One finite number that is not negative."""
+    array = as_floats(name, value)
+    check_shape(name, array, (), ", a single number")
+    check_finite(name, array)
+    if not is_traced(array) and (array < 0 or (positive and array == 0)):
+        raise InputError(f"{name} must be {'above 0' if positive else '0 or more'}, but is {array}")
+    return jnp.asarray(array)
+
+
+def check_kind(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        found = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
+        raise InputError(f"{name} must be such as {example}, but is {found}")
+
+
+def as_rows(name: str, value: Any, rows: int) -> Any:
+    """Row numbers within a log of `rows` rows, which may be traced."""
+    array = value if isinstance(value, Tracer) else np.asarray(value)
+    if array.dtype.kind not in "iu":
+        raise InputError(f"{name} must be whole row numbers, but has type {array.dtype}")
+    if not is_traced(array) and ((array < 0) | (array >= rows)).any():
+        worst = array.min() if array.min() < 0 else array.max()
+        raise InputError(f"{name} must be a row from 0 to {rows - 1}, but is {worst}")
+    return array.astype(np.int32)

@@ -1,0 +1,225 @@
+"""Dense algebra for matrices that are usually tiny, often singular, and in the user's units.
+
+Every tolerance is relative to a matrix's own diagonal, so no result depends on units.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float
+
+from .devices import on_cpu
+
+Tree = TypeVar("Tree")
+
+SMALL = 12
+"""Up to this size, elementwise code that XLA can fuse beats a call to BLAS or LAPACK."""
+_MEDIUM = 128
+"""Up to this size a loop beats LAPACK on a CPU, whose threads spin and starve those of XLA."""
+
+
+def eps(array: Array) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def widest(*arrays: Any) -> Any:
+    """The widest floating type of these arrays that JAX is set to hold."""
+    return jax.dtypes.canonicalize_dtype(max((x.dtype for x in arrays), key=lambda t: t.itemsize))
+
+
+def total(array: Array) -> Array:
+    """The sum over the first axis."""
+    if not 0 < len(array) <= SMALL:
+        return array.sum(axis=0)
+    parts = (lax.index_in_dim(array, i, keepdims=False) for i in range(len(array)))
+    return functools.reduce(operator.add, parts)
+
+
+def _product(left: Array, right: Array) -> Array:
+    if max(left.shape) > SMALL:
+        # The default precision is TF32 on recent GPUs, which keeps three digits.
+        return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+    shape = (len(left), *right.shape[1:])
+    terms = (
+        lax.broadcast_in_dim(lax.index_in_dim(left, i, 1, False), shape, (0,))
+        * lax.broadcast_in_dim(lax.index_in_dim(right, i, 0, False), shape, range(1, len(shape)))
+        for i in range(len(right))
+    )
+    return functools.reduce(operator.add, terms)
+
+
+_traced_once = jax.jit(_product, inline=True)
+
+
+def dot(*factors: Array) -> Array:
+    """The product of matrices, taken from the right. The last factor may be a vector."""
+    return functools.reduce(lambda right, left: _traced_once(left, right), reversed(factors))
+
+
+def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    if len(matrix) > _MEDIUM:
+        return jnp.diagonal(matrix)
+    # jnp.diagonal is a gather on some back ends, which does not fuse.
+    return total(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0))
+
+
+def identity(like: Array) -> Array:
+    return jnp.eye(len(like), dtype=like.dtype)
+
+
+def symmetric(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return (matrix + matrix.T) / 2
+
+
+def reciprocal(value: Array, keep: Array) -> Array:
+    """`1 / value` where `keep`, else 0, with a finite gradient in both cases."""
+    return jnp.where(keep, 1 / jnp.where(keep, value, 1), 0)
+
+
+def inverse_root(value: Array, keep: Array) -> Array:
+    """`value ** -0.5` where `keep`, else 0, with a finite gradient in both cases."""
+    return jnp.where(keep, 1 / jnp.sqrt(jnp.where(keep, value, 1)), 0)
+
+
+def pad_rows(matrix: Array, rows: int) -> Array:
+    """`matrix` with zeros below it, to make up `rows` rows."""
+    return jnp.pad(matrix, ((0, rows - len(matrix)), (0, 0))) if rows > len(matrix) else matrix
+
+
+def rank_tolerance(array: Array) -> float:
+    return eps(array) ** (2 / 3)
+
+
+def adds_rank(pivot: Any, scale: Any, tolerance: float) -> Any:
+    """The rank rule: whether a column is more than a mix of those before it, and rounding error.
+
+    `pivot` is the energy that is new in it, and `scale` that of the terms which were summed for it.
+    Both are in the column's own units.
+    """
+    return (pivot > tolerance * scale) & (pivot > 0)
+
+
+def _eliminate(
+    matrix: Array, right: Array, scale: Array, tolerance: float, read: Callable[..., Any]
+) -> Any:
+    """Gauss's elimination of a semidefinite matrix, skipping the columns that add no rank.
+
+    Gives `read(the reduced row of right, pivot, kept)` for each column.
+    """
+
+    def step(work: tuple[Array, Array], j: Array | int) -> tuple[tuple[Array, Array], Any]:
+        (matrix, right), pivot = work, work[0][j, j]
+        keep = adds_rank(pivot, scale[j], tolerance)
+        factor = matrix[j] * reciprocal(pivot, keep)
+        work = tuple(x - factor[:, None] * x[j][None, :] for x in work)  # pyright: ignore[reportAssignmentType]
+        return work, read(right[j], pivot, keep)
+
+    work, found = (matrix, right), []
+    if len(matrix) > SMALL:
+        return lax.scan(step, work, jnp.arange(len(matrix)))[1]
+    for j in range(len(matrix)):
+        work, part = step(work, j)
+        found.append(part)
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *found)
+
+
+def _unit_row(row: Array, pivot: Array, keep: Array) -> tuple[Array, Array]:
+    return row * inverse_root(pivot, keep), keep
+
+
+def whiten(
+    matrix: Float[Array, "n n"], scale: Float[Array, " n"] | None = None
+) -> tuple[Float[Array, "n n"], Bool[Array, " n"]]:
+    """The lower triangle W with `W matrix W' = diag(kept)`, for a semidefinite matrix.
+
+    `W'W` is a generalized inverse, and the gradient is finite at any rank. `scale` is that of
+    `adds_rank`, by default the diagonal.
+    """
+    scale = diagonal(matrix) if scale is None else scale
+    return _eliminate(matrix, identity(matrix), scale, rank_tolerance(matrix), _unit_row)
+
+
+def inverse_form(matrix: Array, vector: Array, scale: Float[Array, " n"]) -> Float[Array, ""]:
+    """`|W vector|^2` for the W of `whiten`, with less work."""
+
+    def term(row: Array, pivot: Array, keep: Array) -> Array:
+        return row[0] * (row[0] * reciprocal(pivot, keep))
+
+    return total(_eliminate(matrix, vector[:, None], scale, rank_tolerance(matrix), term))
+
+
+def whiten_definite(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Bool[Array, ""]]:
+    """`whiten` for a matrix that should be positive definite, and whether it is."""
+    scale, tolerance = diagonal(matrix), 4 * eps(matrix)
+    if len(matrix) <= SMALL:
+        W, kept = _eliminate(matrix, identity(matrix), scale, tolerance, _unit_row)
+        return W, kept.all()
+    W = _inverse_cholesky(matrix)
+    return W, adds_rank(diagonal(W) ** -2, scale, tolerance).all()
+
+
+def _one_at_a_time(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Under `vmap` on a CPU, loop over the matrices. Every LAPACK call must go through here.
+
+    jaxlib splits a batch of LAPACK calls over its thread pool, and waits for them on a thread of
+    that pool. If as many such calls run at once as there are threads, all wait for ever.
+    """
+    return lambda matrix: (sequential_vmap(function) if on_cpu() else function)(matrix)
+
+
+@jax.custom_jvp
+def _inverse_cholesky(matrix: Array) -> Array:
+    if on_cpu() and len(matrix) <= _MEDIUM:
+        W, kept = _eliminate(matrix, identity(matrix), diagonal(matrix), 0.0, _unit_row)
+        return jnp.where(kept.all(), W, jnp.nan)
+    return _by_lapack(matrix)
+
+
+@_one_at_a_time
+def _by_lapack(matrix: Array) -> Array:
+    return solve_triangular(jnp.linalg.cholesky(matrix), identity(matrix), lower=True)
+
+
+@_inverse_cholesky.defjvp
+def _inverse_cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    W = _inverse_cholesky(*primals)
+    change = dot(W, symmetric(*tangents), W.T)
+    return W, -dot(jnp.tril(change) - identity(W) * change / 2, W)
+
+
+def smallest_eigenvalue(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
+    """Of a positive definite matrix, however unlike its units: the inverse's largest is exact."""
+    W = whiten(matrix)[0]
+    inverse = dot(W.T, W)
+    vector = _one_at_a_time(lambda x: jnp.linalg.eigh(x)[1][:, -1])(lax.stop_gradient(inverse))
+    largest = total(vector * dot(inverse, vector))
+    return reciprocal(largest, largest > 0)
+
+
+def square_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A factor F with `F F' = matrix`, for a semidefinite matrix."""
+    return dot(matrix, whiten(matrix)[0].T)
+
+
+def log_spectral_radius(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
+    """By repeated squaring, since a general eigenvalue solver does not lower to every back end."""
+
+    def square(power: Array, _: None) -> tuple[Array, Array]:
+        size = jnp.maximum(jnp.abs(power).max(), jnp.finfo(power.dtype).tiny)
+        return dot(power / size, power / size), jnp.log(size)
+
+    squarings = 26
+    logs = lax.scan(square, matrix, length=squarings)[1]
+    return (logs * jnp.exp2(-jnp.arange(squarings, dtype=matrix.dtype))).sum()

@@ -1,0 +1,262 @@
+"""The generalized innovation ratio: one candidate onset, and the `vmap` over all in the window.
+
+Everything here is whitened, so Sigma does not appear: G stands for `Sigma^-1/2 C Gamma`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.checks import as_count, check_kind, check_shape
+from .._core.errors import InputError
+from .._core.linalg import (
+    adds_rank,
+    diagonal,
+    dot,
+    eps,
+    identity,
+    inverse_form,
+    pad_rows,
+    rank_tolerance,
+    total,
+    whiten,
+)
+from .._core.types import Matrix
+from .._filter.covariance import Gains
+from .._filter.decouple import net
+from .._filter.pipeline import AbstractTest
+from .._filter.step import Innovation
+from .._plant.faults import AbstractFault, fault_matrices, fault_size, window_shape
+from .._plant.model import AbstractPlant
+
+Score = Callable[[Float[Array, "m m"], Float[Array, " m"]], Float[Array, ""]]
+"""A candidate's statistic from its E and d, 0 or more. E may be singular."""
+
+
+class Response(NamedTuple):
+    """How one row carries a fault of shape f into the whitened innovations.
+
+    G[k] = H Gamma[k] + direct f          Gamma[k+1] = F Gamma[k] + drive f
+    """
+
+    F: Float[Array, "n n"]
+    H: Float[Array, "p n"]
+    drive: Float[Array, "n m"]
+    direct: Float[Array, "p m"]
+
+
+class DecoupledResponse(Response):
+    """The same beside unknown inputs. A fault that they hide leaves a signature of exactly 0."""
+
+
+class Signature(NamedTuple):
+    """The part of a candidate that does not depend on the data."""
+
+    Gamma: Float[Array, "n m"]
+    E: Float[Array, "m m"]
+    uncancelled: Float[Array, " m"]
+    """What E's diagonal would be if no terms cancelled: the scale of its rounding error."""
+
+
+class Candidate(NamedTuple):
+    """One onset, or with further axes at the end, many. Those are then vectorised."""
+
+    signature: Signature
+    d: Float[Array, " m"]
+
+
+def response(
+    gains: Gains | Innovation, Psi: Array, Phi: Array, seen: Bool[Array, " p"]
+) -> Response:
+    """For a fault that adds Psi to the state and Phi to the readings."""
+    Psi, Phi = pad_rows(Psi, len(gains.F)), jnp.where(seen[:, None], Phi, 0)
+    shown = gains.shown if isinstance(gains, Gains) else gains.matrices.get("shown")
+    if shown is not None:
+        Psi, Phi = (jnp.where(shown[None, :], M, 0) for M in (Psi, Phi))
+        direct = jnp.where(seen[:, None], net(gains.W, Phi), 0)
+        return DecoupledResponse(gains.F, gains.H, net(-gains.predictor, Phi, Psi), direct)
+    drive = Psi - dot(gains.predictor, Phi)
+    return Response(gains.F, gains.H, drive, jnp.where(seen[:, None], dot(gains.W, Phi), 0))
+
+
+def new_candidate(n: int, m: int, dtype: Any, *many: int) -> Candidate:
+    Gamma, E, d = (jnp.zeros((*shape, *many), dtype) for shape in ((n, m), (m, m), (m,)))
+    return Candidate(Signature(Gamma, E, d), d)
+
+
+def advance_signature(
+    signature: Signature, row: Response, f: Float[Array, ""]
+) -> tuple[Signature, Float[Array, "p m"]]:
+    """The signature after one more row, and that row's G."""
+    Gamma, E, uncancelled = signature
+    decoupled = isinstance(row, DecoupledResponse)
+    affine = net if decoupled else lambda A, x, b: dot(A, x) + b
+    G = affine(row.H, Gamma, row.direct * f)  # (32)
+    terms = lax.stop_gradient(dot(total(row.H**2)[None, :], Gamma**2)[0])
+    # An entry of F or H that `net` set to 0 is off by more than rounding, so half the digits go.
+    uncancelled += terms / (256**2 * eps(terms)) if decoupled else terms
+    Gamma = affine(row.F, Gamma, row.drive * f)  # (33), (48)
+    return Signature(Gamma, E + dot(G.T, G), uncancelled), G  # (42)
+
+
+def correlate(d: Float[Array, " m"], G: Float[Array, "p m"], white: Float[Array, " p"]) -> Array:
+    return d + dot(G.T, white)  # (43)
+
+
+def advance_candidate(
+    candidate: Candidate, row: Response, f: Float[Array, ""], white: Float[Array, " p"]
+) -> tuple[Candidate, Float[Array, "p m"]]:
+    signature, G = advance_signature(candidate.signature, row, f)
+    return Candidate(signature, correlate(candidate.d, G, white)), G
+
+
+def rank_scale(E: Float[Array, "m m"], uncancelled: Array) -> Float[Array, " m"]:
+    """The scale against which `adds_rank` judges each column of E."""
+    return diagonal(E) + (256 * eps(E)) ** 2 / rank_tolerance(E) * uncancelled
+
+
+def ratio(candidate: Candidate) -> Float[Array, ""]:
+    """`h = d' pinv(E) d` (45). It is NaN if E has overflowed."""
+    (_, E, uncancelled), d = candidate
+    return inverse_form(E, d, rank_scale(E, uncancelled)) + 0 * E[0, 0]
+
+
+def size(E: Float[Array, "m m"], scale: Array, d: Float[Array, " m"]) -> dict[str, Array]:
+    """`theta = pinv(E) d` (39), `pinv(E)`, and which entries of theta the data determine."""
+    U, kept = whiten(E, scale)
+    # The columns of `null` span what no sensor has seen. They are exactly 0 at full rank.
+    null = jnp.where(kept[None, :], 0, identity(E) - dot(U.T, U, E))
+    basis = dot(whiten(dot(null.T, null))[0], null.T)
+    root = U - dot(U, basis.T, basis)
+    energy = diagonal(E)
+    seen = adds_rank(energy, scale, rank_tolerance(E))
+    mixed = null**2 * energy[:, None] > eps(E) ** 0.5 * energy[None, :]
+    return {
+        "theta": dot(root.T, U, d),
+        "theta_covariance": dot(root.T, root),
+        "identifiable": kept & ~(mixed & seen[None, :]).any(axis=1),
+    }
+
+
+def tie_weight(age: Any, dtype: Any) -> Any:
+    """A factor on h, just under 1, that makes the latest onset win a tie within rounding."""
+    step = 2.0**-33 if dtype == jnp.float64 else 2.0**-20
+    return 1 - step * age.astype(dtype)
+
+
+class Window(NamedTuple):
+    """The candidates by age, youngest first, and the age of the best, or -1."""
+
+    candidates: Candidate
+    age: Int[Array, ""]
+
+
+def advance_window(
+    window: Window,
+    row: Response,
+    shape: Float[Array, " ages"],
+    innovation: Innovation,
+    min_age: int,
+    score: Callable[[Candidate], Array] = ratio,
+    known: tuple[Float[Array, "ages m p"], Float[Array, "ages m m"]] | None = None,
+) -> tuple[Window, Float[Array, ""]]:
+    """Open a candidate, drop the oldest, take in one row, and give the largest h (52).
+
+    If each age's `G'` and `G'G` are `known`, Gamma is not needed and is left as it is.
+    """
+    signatures, d = window.candidates
+    if known is None:
+        signatures, G = advance_signatures(signatures, row, shape)
+        d = jax.vmap(correlate, (-1, -1, None), -1)(_older(d), G, innovation.white)
+    else:
+        signatures = signatures._replace(E=_older(signatures.E) + known[1].T)
+        d = _older(d) + jnp.matmul(known[0], innovation.white, precision=lax.Precision.HIGHEST).T
+    candidates = Candidate(signatures, d)
+    h = jax.vmap(score, -1)(candidates)
+    age = _best_age(h, innovation.row, min_age)
+    return Window(candidates, age), at_age(h, age)
+
+
+def advance_signatures(
+    signatures: Signature, row: Response, shape: Float[Array, " ages"]
+) -> tuple[Signature, Float[Array, "p m ages"]]:
+    return jax.vmap(advance_signature, (-1, None, 0), -1)(
+        jax.tree.map(_older, signatures), row, shape
+    )
+
+
+def _older(array: Float[Array, "... ages"]) -> Float[Array, "... ages"]:
+    """Each candidate a row older, with zeros for a new one in place of the oldest."""
+    if array.shape[-1] == 1:
+        # A pad that keeps nothing of its operand aborts XLA's CPU compiler.
+        return jnp.zeros_like(array)
+    return lax.pad(
+        array[..., :-1], array.dtype.type(0), [(0, 0, 0)] * (array.ndim - 1) + [(1, 0, 0)]
+    )
+
+
+def _best_age(h: Float[Array, " ages"], row: Int[Array, ""], min_age: int) -> Int[Array, ""]:
+    ages = jnp.arange(len(h), dtype=jnp.int32)
+    allowed = (ages >= min_age) & (ages <= row)
+    age = lax.argmax(jnp.where(allowed, h * tie_weight(ages, h.dtype), -jnp.inf), 0, jnp.int32)
+    return jnp.where((row >= min_age) & (min_age < len(h)), age, -1)
+
+
+def at_age(array: Array, age: Int[Array, ""]) -> Array:
+    return jnp.where(age >= 0, lax.dynamic_index_in_dim(array, age, -1, False), 0)
+
+
+class GIR(AbstractTest):
+    """The largest h over the onsets `max(0, k - window) <= r <= k - min_age`, or 0 with none.
+
+        E = sum G' Sigma^-1 G   (49)      d = sum G' Sigma^-1 innovation   (50)
+        h = d' pinv(E) d   (51)
+
+    G is what a unit fault at r adds to the innovation. `score(E, d)` takes the place of h.
+    """
+
+    fault: AbstractFault
+    score: Score | None
+    min_age: int = eqx.field(static=True)
+    _shape: Float[Array, " ages"]
+
+    def __init__(
+        self,
+        fault: AbstractFault,
+        window: int = 100,
+        min_age: int = 0,
+        *,
+        score: Score | None = None,
+    ) -> None:
+        check_kind("fault", fault, AbstractFault, "Impulse(), Step() or Ramp()")
+        window, self.min_age = as_count("window", window), as_count("min_age", min_age)
+        if self.min_age > window:
+            raise InputError(f"min_age must be at most window, {window}, but is {min_age}")
+        if score is not None and (isinstance(score, type) or not callable(score)):
+            raise InputError(f"score must be a function of E and d, but is {score!r}")
+        self.fault, self.score = fault, score
+        self._shape = window_shape(fault, window + 1)
+
+    def matrices(self, plant: AbstractPlant) -> dict[str, Matrix]:
+        return fault_matrices(self.fault, plant)
+
+    def init(self, plant: AbstractPlant) -> Window:
+        m, ages = fault_size(self.fault, plant), len(self._shape)
+        return Window(new_candidate(plant.states, m, plant.x0.dtype, ages), jnp.int32(-1))
+
+    def step(self, state: Window, innovation: Innovation) -> tuple[Window, Float[Array, ""]]:
+        Psi, Phi = (innovation.matrices[name] for name in ("Psi", "Phi"))
+        row = response(innovation, Psi, Phi, innovation.seen)
+        return advance_window(state, row, self._shape, innovation, self.min_age, self._score)
+
+    def _score(self, candidate: Candidate) -> Float[Array, ""]:
+        if self.score is None:
+            return ratio(candidate)
+        h = jnp.asarray(self.score(candidate.signature.E, candidate.d), candidate.d.dtype)
+        check_shape("the result of score", h, (), ", a single number")
+        return h

@@ -1,0 +1,149 @@
+"""Choose the way to search one log or many, also when the many come from the user's `vmap`."""
+
+import contextlib
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array
+
+from .._core.devices import map_blocks, with_automatic_axes
+from .._core.entrywise import UnknownOperation
+from .._core.hooks import one_kernel
+from .._core.switch import Execution
+from .._filter.gains import can_fuse
+from .._filter.pipeline import Pipeline
+from .._filter.step import Innovation
+from .._plant.sample import Logs
+from .gir import response
+from .kernel import is_crowded, search_apart
+from .results import Detection, search_log
+from .tables import (
+    MOST_ENTRIES,
+    can_tabulate,
+    dimensions,
+    finish_run,
+    gir_of,
+    search_with_tables,
+    winner_fields,
+)
+
+FEW_CANDIDATES = 1024
+"""Past this, XLA hands reductions over the candidates to a library, which `one_kernel` cannot."""
+_MOST_PRODUCTS = 128
+"""`entrywise` writes out every multiplication, and compiling more of them takes too long."""
+
+
+def can_fuse_search(pipeline: Pipeline, execution: Execution) -> bool:
+    gir = gir_of(pipeline)
+    return can_fuse(pipeline, execution) and gir.score is None and len(gir._shape) <= FEW_CANDIDATES
+
+
+def _search(pipeline: Pipeline, log: Logs) -> Detection:
+    return search_log(pipeline, log.sample(), theta=True)
+
+
+def search_one(pipeline: Pipeline, log: Logs, execution: Execution) -> Detection:
+    if execution.fast and pipeline._linear and not execution.eager:
+        return _search_or_batch((pipeline, log), execution=execution)
+    return one_kernel(_search, can_fuse_search(pipeline, execution))(pipeline, log)
+
+
+@eqx.filter_custom_jvp
+def _search_or_batch(arguments: Any, *, execution: Execution) -> Detection:
+    """`_search`, which under a `vmap` over logs alone becomes `search_runs`."""
+    arrays, static = eqx.partition(arguments[0], eqx.is_array)
+
+    def plain(arrays: Any, log: Logs) -> Detection:
+        return _search(eqx.combine(arrays, static), log)
+
+    def batched(count: int, mapped: list[Any], arrays: Any, log: Logs) -> tuple[Detection, Any]:
+        if any(jax.tree.leaves(mapped[0])):
+            axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(mapped))
+            found = jax.vmap(plain, axes)(arrays, log)
+        else:
+            runs = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape[-2:])), log)
+            search = functools.partial(search_runs, theta=True, same_gaps=None, execution=execution)
+            found = with_automatic_axes(search, (eqx.combine(arrays, static), runs))
+        return found, jax.tree.map(lambda _: True, found)
+
+    search = custom_vmap(plain)
+    search.def_vmap(batched)
+    return search(arrays, *arguments[1:])
+
+
+@_search_or_batch.def_jvp
+def _search_jvp(primals: Any, tangents: Any, *, execution: Execution) -> Any:
+    """A function with a rule for `vmap` has no reverse mode, so derivatives take the plain path."""
+    return eqx.filter_jvp(lambda arguments: _search(*arguments), primals, tangents)
+
+
+def search_runs(
+    pipeline: Pipeline, runs: Logs, theta: bool, same_gaps: bool | None, execution: Execution
+) -> Detection:
+    """Search every run. `same_gaps` says whether all miss the same values, or None if not known."""
+    (count, rows, _), missing = runs.y.shape, jnp.isnan(runs.y)
+    same_gaps = same_gaps if pipeline._linear else False
+
+    def search(same_gaps: bool) -> Detection:
+        if same_gaps and count > 1 and can_tabulate(pipeline, rows, execution):
+            return search_with_tables(pipeline, runs[:2], theta, execution)
+        if not theta and (block := _block_apart(pipeline, count, rows, execution)):
+            with contextlib.suppress(UnknownOperation):
+                apart = functools.partial(_search_apart, execution=execution)
+                return map_blocks(apart, pipeline, runs, block, execution.mesh)
+        return _search_plainly(pipeline, runs, theta, same_gaps, execution)
+
+    if same_gaps is not None or not execution.fast:
+        return search(bool(same_gaps) and execution.fast)
+    return lax.cond((missing == missing[:1]).all(), lambda: search(True), lambda: search(False))
+
+
+def _search_plainly(
+    pipeline: Pipeline, runs: Logs, theta: bool, same_gaps: bool, execution: Execution
+) -> Detection:
+    """The single run's scan under `vmap`, which shares the gains by itself with `same_gaps`."""
+
+    def block(pipeline: Pipeline, runs: Logs) -> Detection:
+        def one(seen: Array, log: Logs) -> Detection:
+            return search_log(pipeline, log.sample(seen=seen), theta)
+
+        seen = ~jnp.isnan(runs.y)
+        return jax.vmap(one, (None if same_gaps else 0, 0))(seen[0] if same_gaps else seen, runs)
+
+    n, _, m, ages = dimensions(pipeline)
+    most = max(1, (2**15 if execution.cpu else 2**24) // (ages * m * (1 if same_gaps else m + n)))
+    mesh = execution.mesh if len(runs[0]) > 1 else None
+    return map_blocks(eqx.filter_checkpoint(block), pipeline, runs, most, mesh)
+
+
+def _block_apart(pipeline: Pipeline, count: int, rows: int, execution: Execution) -> int:
+    """How many runs `_search_apart` should take at once, or 0 if it does not suit."""
+    n, p, m, ages = dimensions(pipeline)
+    block = min(count, 64, MOST_ENTRIES // (rows * (n + p) * (n + m + 1)))
+    small = (n + p) * (n + m) * m <= _MOST_PRODUCTS and not is_crowded(pipeline._dtype, ages)
+    suits = execution.kernels and small and gir_of(pipeline).score is None
+    return block if suits and block >= 8 else 0
+
+
+def _search_apart(pipeline: Pipeline, runs: Logs, execution: Execution) -> Detection:
+    """Filter each run with gains of its own, and then search all of them in one kernel."""
+
+    def keep(_: Any, innovation: Innovation, __: Any) -> Any:
+        Psi, Phi = (innovation.matrices[name] for name in ("Psi", "Phi"))
+        return response(innovation, Psi, Phi, innovation.seen), innovation.white
+
+    def filter_each(pipeline: Pipeline, runs: Logs) -> Any:
+        state, rows = jax.vmap(lambda log: pipeline.run(log.sample(), keep))(runs)
+        return state.status, rows
+
+    gir, filtering = gir_of(pipeline), eqx.tree_at(lambda x: x.test, pipeline, None)
+    status, rows = one_kernel(filter_each, can_fuse(pipeline, execution))(filtering, runs)
+    rows = jax.tree.map(lambda x: jnp.moveaxis(x, (1, 0), (-2, -1)), rows)
+    search = one_kernel(functools.partial(search_apart, min_age=gir.min_age), True)
+    found = winner_fields(*search(*rows, gir._shape))
+    return jax.vmap(finish_run, (0, None, 0))(found, True, status)

@@ -1,0 +1,279 @@
+"""The search for runs that miss the same values.
+
+Gains, signatures and the factors of E do not depend on the data, so such runs share them as
+tables. Only d is per run, and `kernel` searches it.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.devices import map_blocks
+from .._core.hooks import one_kernel
+from .._core.linalg import SMALL, dot, total, whiten
+from .._core.status import Status, record_first
+from .._core.switch import Execution
+from .._core.types import Row
+from .._filter.covariance import Gains
+from .._filter.gains import can_fuse, can_share, for_means, scan_gains, scan_means
+from .._filter.pipeline import Pipeline
+from .gir import (
+    GIR,
+    Response,
+    advance_signature,
+    new_candidate,
+    rank_scale,
+    response,
+    size,
+    tie_weight,
+)
+from .kernel import STRIP, as_strips, is_crowded, search_shared
+from .results import Detection, as_detection
+
+MOST_ENTRIES = 2**25
+
+
+class Tables(NamedTuple):
+    """What the runs share, for each age and onset. U includes the weight that breaks ties."""
+
+    G: Float[Array, "ages p m T"]
+    U: Float[Array, "ages m m T"]
+    E: Float[Array, "ages m m T"]
+    scale: Float[Array, "ages m T"]
+
+
+def gir_of(pipeline: Pipeline) -> GIR:
+    assert isinstance(pipeline.test, GIR)
+    return pipeline.test
+
+
+def dimensions(pipeline: Pipeline) -> tuple[int, int, int, int]:
+    """n, p, m and the number of ages."""
+    n, m = pipeline._matrices["Psi"].shape[-2:]
+    return n, pipeline.plant.outputs, m, len(gir_of(pipeline)._shape)
+
+
+def _tile_rows(ages: int, rows: int) -> int:
+    """A long log is searched in overlapping tiles, so that tables stay small and time linear."""
+    return min(rows, max(1024, 4 * ages))
+
+
+def can_tabulate(pipeline: Pipeline, rows: int, execution: Execution) -> bool:
+    n, p, m, ages = dimensions(pipeline)
+    entries = max(ages * _tile_rows(ages, rows) * m * (p + 2 * m), rows * (n + p) ** 2)
+    fits = max(m, p) <= SMALL and entries <= MOST_ENTRIES
+    return fits and can_share(pipeline, execution) and gir_of(pipeline).score is None
+
+
+def shared_gains(
+    pipeline: Pipeline, seen: Bool[Array, "T p"], fused: bool = False
+) -> tuple[tuple[Gains, Response], Status]:
+    def keep(_: Any, gains: Gains, row: Row, seen: Array) -> tuple[Gains, Response]:
+        return for_means(gains), response(gains, row["Psi"], row["Phi"], seen)
+
+    return one_kernel(functools.partial(scan_gains, keep=keep), fused)(pipeline, seen)
+
+
+def build_tables(shape: Float[Array, " ages"], responses: Response) -> Tables:
+    """Follow every onset's signature as it ages. `responses` has rows first."""
+    rows, n, m = responses.drive.shape
+    ahead = jax.tree.map(lambda x: _pad(jnp.moveaxis(x, 0, -1), len(shape), -1), responses)
+    ages = jnp.arange(len(shape))
+    weight = jnp.sqrt(tie_weight(ages, shape.dtype))
+
+    def step(signatures: Any, at: tuple[Array, Array, Array]) -> tuple[Any, Tables]:
+        age, f, weight = at
+
+        def advance(signature: Any, row: Response) -> tuple[Any, Tables]:
+            signature, G = advance_signature(signature, row, f)
+            E, scale = signature.E, rank_scale(signature.E, signature.uncancelled)
+            return signature, Tables(G, weight * whiten(E, scale)[0], E, scale)
+
+        now = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, age, rows, -1), ahead)
+        return jax.vmap(advance, in_axes=-1, out_axes=-1)(signatures, now)
+
+    start = new_candidate(n, m, shape.dtype, rows).signature
+    return lax.scan(step, start, (ages, shape, weight))[1]
+
+
+def _whiten_runs(
+    pipeline: Pipeline, gains: Gains, seen: Array, ys: Array, us: Array | None
+) -> Float[Array, "p T runs"]:
+    white = scan_means(lambda _, innovation, __: innovation.white, pipeline, (gains, seen), ys, us)
+    return jnp.moveaxis(white, 1, 0)
+
+
+def _pad(array: Array, after: int, axis: int) -> Array:
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = (0, after)
+    return jnp.pad(array, widths)
+
+
+def _evidence(
+    G: Array, white: Float[Array, "p T"], onset: Int[Array, " K"], age: Int[Array, " K"]
+) -> Float[Array, "K m"]:
+    """`d = sum G' innovation` for chosen candidates of one run, differentiably."""
+    ages = len(G)
+    by_onset, ahead = jnp.moveaxis(G, -1, 0), _pad(white.T, ages, 0)
+
+    def one(onset: Array, age: Array) -> Array:
+        rows = lax.dynamic_slice_in_dim(ahead, onset, ages)
+        rows = jnp.where(jnp.arange(ages, dtype=age.dtype)[:, None] <= age, rows, 0)
+        return (by_onset[onset] * rows[:, :, None]).sum(axis=(0, 1))
+
+    return jax.vmap(one)(onset, age)
+
+
+def weighted_ratio(tables: Tables, white: Array, row: Array, age: Array) -> Float[Array, " K"]:
+    """h times its tie weight, for one run's candidates given by row and age; 0 for age -1."""
+    known = jnp.maximum(age, 0)
+    d = _evidence(tables.G, white, row - known, known)
+    z = jax.vmap(dot)(tables.U[known, :, :, row - known], d)
+    return jnp.where(age >= 0, (z**2).sum(axis=1), 0)
+
+
+def chosen_sizes(tables: Tables, white: Array, row: Array, age: Array) -> dict[str, Array]:
+    """`size` for the same."""
+    known = jnp.maximum(age, 0)
+    d = _evidence(tables.G, white, row - known, known)
+    E = jnp.where((age >= 0)[:, None, None], tables.E[known, :, :, row - known], 0)
+    return jax.vmap(size)(E, tables.scale[known, :, row - known], d)
+
+
+def _every_row(function: Callable[..., Any], tables: Tables, white: Array, age: Array) -> Any:
+    """`function` for each row's winner, one run at a time. The result has runs first."""
+    rows = jnp.arange(len(age), dtype=age.dtype)
+    each = jax.checkpoint(lambda run: function(tables, run[0], rows, run[1]))  # pyright: ignore[reportPrivateImportUsage]
+    return lax.map(each, (jnp.moveaxis(white, -1, 0), age.T))
+
+
+def _with_strips(shape: Array, responses: Response, execution: Execution) -> tuple[Tables, Array]:
+    tables = build_tables(shape, responses)
+    # Unless the loop is one kernel, each operation is a call, and they had better be few.
+    strip = STRIP if execution.kernels else len(responses.F)
+    return tables, lax.stop_gradient(as_strips(tables.G, tables.U, strip))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def _winners(ready: tuple[Tables, Array], white: Array, min_age: int, fused: bool) -> Any:
+    tables, strips = ready
+    search = functools.partial(search_shared, m=tables.U.shape[1], min_age=min_age)
+    h, age = one_kernel(search, fused)(strips, white)
+    if is_crowded(white.dtype, len(tables.G)):
+        h = _every_row(weighted_ratio, tables, white, age).T
+    return h, age
+
+
+@_winners.defjvp
+def _winners_jvp(min_age: int, _: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """The derivative of a maximum is that of its winner."""
+    age = _winners(*lax.stop_gradient(primals), min_age, False)[1]
+    h, dh = jax.jvp(
+        lambda ready, white: _every_row(weighted_ratio, ready[0], white, age).T, primals, tangents
+    )
+    return (h, age), (dh, jnp.zeros(age.shape, jax.dtypes.float0))
+
+
+def winner_fields(h: Array, age: Array, first: Array | int = 0) -> dict[str, Array]:
+    """The statistic and the onset, runs first, from a kernel's result for rows from `first` on."""
+    h, known = h.T, jnp.maximum(age.T, 0)
+    onset = jnp.arange(len(age), dtype=age.dtype)[None, :] - known + first
+    return {"statistic": h / tie_weight(known, h.dtype), "onset": jnp.where(age.T >= 0, onset, -1)}
+
+
+def finish_run(found: dict[str, Array], finite: Array | bool, status: Status) -> Detection:
+    bad = ~(jnp.isfinite(found["statistic"]) & finite)
+    return as_detection(found, record_first(status, bad, Status.NOT_FINITE))
+
+
+def search_with_tables(
+    pipeline: Pipeline, runs: Any, theta: bool, execution: Execution
+) -> Detection:
+    (count, rows, _), seen = runs[0].shape, ~jnp.isnan(runs[0][0])
+    (_, p, m, ages), gir = dimensions(pipeline), gir_of(pipeline)
+    fused, mesh, tile = can_fuse(pipeline, execution), execution.mesh, _tile_rows(ages, rows)
+    (gains, responses), status = shared_gains(pipeline, seen, fused)
+    # Enough runs for LLVM to vectorise over them on a CPU, or to keep a GPU busy.
+    block = 64 if execution.cpu else max(32, MOST_ENTRIES // max(tile * (m + p + 1), rows * p))
+
+    def search_tile(ready: Any, white: Array, first: Array | int) -> dict[str, Array]:
+        h, age = _winners(ready, white, gir.min_age, execution.kernels)
+        found = winner_fields(h, age, first)
+        return found | _every_row(chosen_sizes, ready[0], white, age) if theta else found
+
+    def whole(shared: Any, runs: Any) -> Detection:
+        filtering, ready, status = shared
+        white = one_kernel(_whiten_runs, fused)(*filtering, *runs)
+        found = search_tile(ready, white, 0)
+        return jax.vmap(finish_run, (0, 1, None))(found, jnp.isfinite(total(white)), status)
+
+    if tile == rows:
+        shared = ((pipeline, gains, seen), _with_strips(gir._shape, responses, execution), status)
+        return map_blocks(whole, shared, runs, block, mesh)
+
+    def runs_first(filtering: Any, runs: Any) -> Array:
+        return jnp.moveaxis(one_kernel(_whiten_runs, fused)(*filtering, *runs), -1, 0)
+
+    white = map_blocks(runs_first, (pipeline, gains, seen), runs, block, mesh)
+
+    # Each tile repeats a window of rows, and its answers for those are dropped.
+    overlap = ages - 1
+    stride = tile - overlap
+    tiles = -(-(rows - overlap) // stride)
+    extra = tiles * stride + overlap - rows
+    padded, responses = _pad(white, extra, -1), jax.tree.map(lambda x: _pad(x, extra, 0), responses)
+
+    def part(shared: Any, white: Array) -> dict[str, Array]:
+        return search_tile(shared[0], jnp.moveaxis(white, 0, -1), shared[1])
+
+    def one_tile(first: Array) -> dict[str, Array]:
+        own = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, tile), responses)
+        shared = (_with_strips(gir._shape, own, execution), first)
+        return map_blocks(
+            part, shared, lax.dynamic_slice_in_dim(padded, first, tile, 2), block, mesh
+        )
+
+    def join(array: Array) -> Array:
+        rest = jnp.moveaxis(array[:, :, overlap:], 0, 1).reshape(count, -1, *array.shape[3:])
+        return jnp.concatenate([array[0, :, :overlap], rest], axis=1)[:, :rows]
+
+    found = jax.tree.map(join, lax.map(one_tile, stride * jnp.arange(tiles, dtype=jnp.int32)))
+    return jax.vmap(finish_run, (0, 0, None))(found, jnp.isfinite(white).all(axis=1), status)
+
+
+def can_revisit(pipeline: Pipeline, rows: int, execution: Execution) -> bool:
+    """The search cuts a long log into tiles, but `revisit` holds tables for all of it."""
+    _, p, m, ages = dimensions(pipeline)
+    fits = math.prod((ages, rows, m, p + 2 * m)) <= MOST_ENTRIES // 2
+    return fits and can_tabulate(pipeline, rows, execution)
+
+
+def revisit(
+    function: Callable[..., Any],
+    pipeline: Pipeline,
+    runs: tuple[Array, Array | None],
+    row: Int[Array, "runs K"],
+    age: Int[Array, "runs K"],
+    execution: Execution,
+) -> Any:
+    """`weighted_ratio` or `chosen_sizes` for a few candidates of each run, with no search."""
+    seen = ~jnp.isnan(runs[0][0])
+    (gains, responses), _ = shared_gains(pipeline, seen)
+
+    def block(shared: Any, runs: Any) -> Any:
+        (*filtering, tables), (logs, row, age) = shared, runs
+        return jax.vmap(function, (None, -1, 0, 0))(
+            tables, _whiten_runs(*filtering, *logs), row, age
+        )
+
+    shared = (pipeline, gains, seen, build_tables(gir_of(pipeline)._shape, responses))
+    # The filter's states are not kept for a backward pass, so its memory is that of one block.
+    forgetful, size = eqx.filter_checkpoint(block), 256 if execution.cpu else 2**13
+    return map_blocks(forgetful, shared, (runs, row, age), size, execution.mesh)

@@ -1,1 +1,0 @@
-"""Evaluation: how well a detector does on runs whose truth is known."""

@@ -1,0 +1,267 @@
+"""The filters. Each one says how it departs from Kalman's."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._core.checks import (
+    as_count,
+    as_floats,
+    as_matrix,
+    as_scalar,
+    check_covariance,
+    check_finite,
+    check_kind,
+    check_shape,
+)
+from .._core.errors import InputError
+from .._core.linalg import dot, identity, square_root, whiten_definite
+from .._core.types import Matrix, Numbers, Row
+from .._plant.model import Model, common_length, over_all_states
+
+
+class Update(NamedTuple):
+    """A measurement update: `x[k|k] = x + K innovation`, with covariance P.
+
+    Where `defined` is False the filter fails at that row. `bound_holds` only goes to the status.
+    """
+
+    K: Float[Array, "n p"]
+    P: Float[Array, "n n"]
+    defined: Bool[Array, ""] | bool = True
+    bound_holds: Bool[Array, ""] | bool = True
+
+
+class AbstractFilter(eqx.Module):
+    """A filter, given by how it departs from Kalman's. Override any of the methods.
+
+    The step does the rest: missing channels, N, the prediction and the checks for failure.
+    """
+
+    def update(self, P: Float[Array, "n n"], kalman: Update, row: Row) -> Update:
+        """The update for the predicted covariance P, given the one that Kalman would make.
+
+        `row` holds this row's matrices by letter, with those from `matrices`. The columns of
+        `kalman.K` and the rows of C are zero for missing channels.
+        """
+        return kalman
+
+    def matrices(self, model: Model) -> dict[str, Matrix]:
+        """The filter's own matrices, constant or varying, to be handed to `update` row by row."""
+        return {}
+
+    def init_memory(self, model: Model) -> Any:
+        """Any arrays that the next two methods carry from row to row, as they are at row 0."""
+        return None
+
+    def adapt_row(
+        self, memory: Any, row: Row, P: Float[Array, "n n"], innovation: Array, seen: Array
+    ) -> tuple[Any, Row]:
+        """Let the gain depend on the data: the next memory, and the matrices to use for this row.
+
+        Change R or Q, or add entries for `update` to read. `innovation`, (p,), is this row's, and
+        0 where a channel is not `seen`. Runs cannot share such a filter's gains, so it is slower.
+        """
+        return memory, row
+
+    def weigh_innovation(self, memory: Any, white: Array, seen: Array) -> tuple[Any, Array]:
+        """The next memory, and what to take for the whitened innovation, in the state and tests."""
+        return memory, white
+
+
+class Kalman(AbstractFilter):
+    """The Kalman filter, (11) to (13). With it the GIR is the generalized likelihood ratio."""
+
+
+class HInfinity(AbstractFilter):
+    """The H-infinity filter for the error in `L x`, weighted by S. Both default to the identity.
+
+        P[k|k] = (P^-1 - alpha L'SL + C'R^-1 C)^-1   (18)        K = P[k|k] C'R^-1   (19)
+
+    alpha may be (T,), one per row, and S and L may be 3-D, time first. With `periodic` they repeat
+    instead of covering the log.
+
+    A missing value lets P grow, which can leave the recursion undefined at an alpha that
+    otherwise works. With `bridge_gaps`, P goes on as if the log were complete, and a Kalman
+    correction carries the error that the gap adds. On complete rows it changes nothing.
+    """
+
+    alpha: Float[Array, "*T"]
+    S: Float[Array, "*T q q"] | None
+    L: Float[Array, "*T q n"] | None
+    periodic: bool = eqx.field(static=True)
+    bridge_gaps: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        alpha: Numbers,
+        S: Numbers | None = None,
+        L: Numbers | None = None,
+        *,
+        periodic: bool = False,
+        bridge_gaps: bool = False,
+    ) -> None:
+        self.alpha = _as_alpha(alpha)
+        self.L = None if L is None else jnp.asarray(as_matrix("L", L, "q", "n"))
+        self.S = None
+        if S is not None:
+            q = (as_matrix("S", S, "q", "q") if self.L is None else self.L).shape[-2]
+            weight = as_matrix("S", S, q, q)
+            check_covariance("S", weight)
+            self.S = jnp.asarray(weight)
+        self.periodic = bool(periodic)
+        if self.alpha.ndim and self.S is not None and not periodic:
+            common_length({"alpha": self.alpha[:, None, None], "S": self.S})
+        self.bridge_gaps = bool(bridge_gaps)
+
+    def matrices(self, model: Model) -> dict[str, Matrix]:
+        L = over_all_states("L", self.L, model, axis=-1)
+        q = L.shape[-2]
+        if self.S is not None and self.S.shape[-1] != q:
+            raise InputError(
+                f"S must have shape ({q}, {q}), one row per state, but has shape {self.S.shape}"
+            )
+        own = {"L": L, "S": jnp.eye(q, dtype=L.dtype) if self.S is None else self.S}
+        return own | {"alpha": self.alpha[:, None, None]} if self.alpha.ndim else own
+
+    def update(self, P: Float[Array, "n n"], kalman: Update, row: Row) -> Update:
+        alpha = (row["alpha"][0, 0] if self.alpha.ndim else self.alpha).astype(P.dtype)
+        F = dot(square_root(row["S"]).T, row["L"])
+        # Woodbury's identity on Kalman's update, so neither P nor R is ever inverted.
+        FP = dot(F, kalman.P)
+        W, defined = whiten_definite(identity(F) - alpha * dot(FP, F.T))
+        Z = dot(W, FP)
+        _, bounded = whiten_definite(identity(F) - alpha * dot(F, P, F.T))
+        return Update(
+            K=kalman.K + alpha * dot(Z.T, W, F, kalman.K),
+            P=kalman.P + alpha * dot(Z.T, Z),
+            defined=defined,
+            bound_holds=bounded,
+        )
+
+
+def _as_alpha(value: Numbers) -> Array:
+    alpha = as_floats("alpha", value)
+    if not alpha.ndim:
+        return as_scalar("alpha", alpha)
+    check_shape("alpha", alpha, ("T",), ", one per row, or be a single number")
+    check_finite("alpha", alpha)
+    as_scalar("alpha", alpha.min())
+    return jnp.asarray(alpha)
+
+
+class Robust(AbstractFilter):
+    """A filter whose whitened innovations are clipped at `clip` standard deviations.
+
+    An outlier then has bounded influence on the state and on the statistic. A channel that is
+    past the limit for more than `patience` rows running has really moved: it is believed in
+    full until it is back inside, so the filter does not lock up.
+    """
+
+    filter: AbstractFilter
+    clip: Float[Array, ""]
+    patience: int = eqx.field(static=True)
+
+    def __init__(self, filter: AbstractFilter, clip: Numbers = 3.0, *, patience: int = 3) -> None:
+        check_kind("filter", filter, AbstractFilter, "Kalman() or HInfinity(alpha)")
+        if isinstance(filter, Robust):
+            raise InputError("filter is Robust already")
+        self.filter = filter
+        self.clip = as_scalar("clip", clip, positive=True)
+        self.patience = as_count("patience", patience, least=1)
+
+    def matrices(self, model: Model) -> dict[str, Matrix]:
+        return self.filter.matrices(model)
+
+    def update(self, P: Float[Array, "n n"], kalman: Update, row: Row) -> Update:
+        return self.filter.update(P, kalman, row)
+
+    def init_memory(self, model: Model) -> Any:
+        """Each channel's count of outliers in a row, and the inner filter's memory."""
+        return jnp.zeros(model.outputs, jnp.int32), self.filter.init_memory(model)
+
+    def adapt_row(
+        self, memory: Any, row: Row, P: Float[Array, "n n"], innovation: Array, seen: Array
+    ) -> tuple[Any, Row]:
+        inner, row = self.filter.adapt_row(memory[1], row, P, innovation, seen)
+        return (memory[0], inner), row
+
+    def weigh_innovation(self, memory: Any, white: Array, seen: Array) -> tuple[Any, Array]:
+        (count, inner), limit = memory, self.clip.astype(white.dtype)
+        count = jnp.where(jnp.abs(white) > limit, count + 1, jnp.where(seen, 0, count))
+        white = jnp.where(count > self.patience, white, jnp.clip(white, -limit, limit))
+        inner, white = self.filter.weigh_innovation(inner, white, seen)
+        return (count, inner), white
+
+
+def linear_part(filter: AbstractFilter) -> AbstractFilter:
+    return filter.filter if isinstance(filter, Robust) else filter
+
+
+def with_linear_part(filter: AbstractFilter, linear: AbstractFilter) -> AbstractFilter:
+    if isinstance(filter, Robust):
+        return Robust(linear, filter.clip, patience=filter.patience)
+    return linear
+
+
+def is_adaptive(filter: AbstractFilter) -> bool:
+    """Whether the gain depends on the data."""
+    own = type(filter).adapt_row
+    if own is Robust.adapt_row:
+        return is_adaptive(linear_part(filter))
+    return own is not AbstractFilter.adapt_row
+
+
+def weighs_innovations(filter: AbstractFilter) -> bool:
+    return type(filter).weigh_innovation is not AbstractFilter.weigh_innovation
+
+
+def is_built_in(filter: AbstractFilter) -> bool:
+    return {type(filter), type(linear_part(filter))} <= {Kalman, HInfinity, Robust}
+
+
+def bridges_gaps(filter: AbstractFilter) -> bool:
+    linear = linear_part(filter)
+    return isinstance(linear, HInfinity) and linear.bridge_gaps
+
+
+def alpha_of(filter: AbstractFilter) -> Float[Array, ""] | float:
+    """alpha, or its peak if it varies by row. Limits and advice refer to that peak."""
+    linear = linear_part(filter)
+    if not isinstance(linear, HInfinity):
+        return 0.0
+    return linear.alpha.max() if linear.alpha.ndim else linear.alpha
+
+
+def with_peak(filter: Any, peak: Any) -> HInfinity:
+    """The filter with alpha scaled to this peak. One that is 0 in every row counts as level."""
+    alpha = peak
+    if filter.alpha.ndim:
+        now = filter.alpha.max()
+        shape = jnp.where(now > 0, filter.alpha / jnp.where(now > 0, now, 1), 1)
+        alpha = shape.astype(jnp.result_type(peak)) * peak
+    return eqx.tree_at(lambda x: x.alpha, filter, alpha)
+
+
+def with_one_alpha(filter: AbstractFilter, model: Any) -> AbstractFilter:
+    """The same filter with alpha at its peak in every row, and its course in time moved into S."""
+    linear = linear_part(filter)
+    if not isinstance(linear, HInfinity) or not linear.alpha.ndim:
+        return filter
+    S, profile = linear.matrices(model)["S"], with_peak(linear, 1.0).alpha
+    S = S if S.ndim == 3 else S[None]
+    row = np.arange(math.lcm(len(S), len(profile)))
+    S = S[row % len(S)] * profile[row % len(profile), None, None].astype(S.dtype)
+    changed = (alpha_of(linear), S)
+    level = eqx.tree_at(lambda x: (x.alpha, x.S), linear, changed, is_leaf=lambda x: x is None)
+    return with_linear_part(filter, level)
+
+
+def is_kalman(filter: AbstractFilter) -> bool:
+    """Whether the innovations are white when the model is right. alpha must not be traced."""
+    plain = not (is_adaptive(filter) or weighs_innovations(filter))
+    return plain and isinstance(filter, Kalman | HInfinity) and float(alpha_of(filter)) == 0

@@ -1,0 +1,254 @@
+"""The step, plant then filter then test, and the scan over a log's rows."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core.checks import check_kind, check_shape
+from .._core.errors import InputError
+from .._core.linalg import cast, widest
+from .._core.methods import light_method
+from .._core.status import Status, record, record_overflow
+from .._core.types import Matrix, Row
+from .._plant.log_checks import for_inputs
+from .._plant.model import AbstractModel, AbstractPlant, Model, check_model, common_length
+from .._plant.parameters import changed_by
+from .._plant.sample import Sample
+from .covariance import Covariance, settled_status, start_covariance
+from .decouple import with_exact_zeros
+from .filters import AbstractFilter, HInfinity, bridges_gaps, is_adaptive, linear_part
+from .step import Innovation, Mean, filter_step
+
+Carry = TypeVar("Carry")
+
+
+class AbstractTest(eqx.Module):
+    """A statistic of the innovations, worked out row by row."""
+
+    @abc.abstractmethod
+    def init(self, plant: AbstractPlant) -> Any:
+        """The test's state before row 0."""
+
+    @abc.abstractmethod
+    def step(self, state: Any, innovation: Innovation) -> tuple[Any, Any]:
+        """The next state, and this row's statistic."""
+
+    def matrices(self, plant: AbstractPlant) -> dict[str, Matrix]:
+        """The test's own, constant or varying, to come row by row in `innovation.matrices`."""
+        return {}
+
+
+class PipelineState(eqx.Module):
+    """All that one row hands to the next. `test` is the test's own state."""
+
+    _covariance: Covariance
+    _mean: Mean
+    test: Any
+
+    @property
+    def status(self) -> Status:
+        """Whether the filter has worked so far, and if not, where it failed."""
+        return self._covariance.status
+
+    @property
+    def x(self) -> Float[Array, " n"]:
+        """The predicted state for the next row."""
+        return self._mean.x
+
+    @property
+    def P(self) -> Float[Array, "n n"]:
+        """The covariance of its error."""
+        return self._covariance.total
+
+
+class Pipeline(eqx.Module):
+    """A plant, a filter and a test as one pure step, for `lax.scan`, `vmap` and `grad`.
+
+    It never raises on a value. A failure is in the state's `status`, and from then on the
+    statistic is inf. It computes in the plant's precision, or in `dtype` if that is higher.
+    """
+
+    plant: AbstractPlant
+    filter: AbstractFilter
+    test: AbstractTest | None
+    _matrices: dict[str, Matrix]
+    _periodic: tuple[str, ...] = eqx.field(static=True)
+    _constant: bool = eqx.field(static=True)
+    """Whether the gains can settle: only the test's matrices may vary."""
+    _linear: bool = eqx.field(static=True)
+    """Whether every matrix is known in advance, and none is a derivative at the estimate."""
+
+    def __init__(
+        self,
+        plant: AbstractPlant,
+        filter: AbstractFilter,
+        test: AbstractTest | None = None,
+        *,
+        dtype: Any = None,
+    ) -> None:
+        check_kind("plant", plant, AbstractPlant, "Model(...)")
+        check_kind("filter", filter, AbstractFilter, "Kalman() or HInfinity(alpha)")
+        if test is not None:
+            check_kind("test", test, AbstractTest, "GIR(fault)")
+        if isinstance(plant, AbstractModel):
+            check_model(plant)
+        own, linear = filter.matrices(plant), linear_part(filter)  # pyright: ignore[reportArgumentType]
+        self._periodic = tuple(own) if isinstance(linear, HInfinity) and linear.periodic else ()
+        matrices = plant.matrices() | own
+        fixed = isinstance(plant, Model) and not is_adaptive(filter)
+        self._constant = fixed and all(M.ndim == 2 for M in matrices.values())
+        matrices |= {} if test is None else test.matrices(plant)
+        if "unknown" in matrices:
+            matrices |= {
+                x: with_exact_zeros(matrices[x]) for x in ("A", "C", "Psi", "Phi") if x in matrices
+            }
+        self._linear = isinstance(plant, Model) and not changed_by(matrices)
+        dtype = widest(plant.x0, jax.ShapeDtypeStruct((), dtype or plant.x0.dtype))
+        self.plant, self.filter, self.test, self._matrices = cast(
+            (plant, filter, test, matrices), dtype
+        )
+
+    def init(self) -> PipelineState:
+        """The state before row 0."""
+        test = None if self.test is None else self.test.init(self.plant)
+        return PipelineState(*self._start_filter(), cast(test, self._dtype))
+
+    @light_method
+    def step(
+        self, state: PipelineState, sample: Sample
+    ) -> tuple[PipelineState, tuple[Innovation, Any]]:
+        """Take one row, and give the next state with this row's innovation and statistic."""
+        self._check(sample, ())
+        k, status = state._covariance.row, state.status
+        for name, M in self._matrices.items():
+            if M.ndim == 3 and name not in (*sample.matrices, *self._periodic):
+                status = record(status, k >= len(M), Status.EXHAUSTED, k)
+        return self._step(_with_status(state, status), self._row(k), sample)
+
+    @light_method
+    def run(
+        self,
+        samples: Sample,
+        keep: Callable[[PipelineState, Innovation, Any], Any] = lambda _, __, statistic: statistic,
+    ) -> tuple[PipelineState, Any]:
+        """Scan a log: the last state, and each row's `keep(state, innovation, statistic)`."""
+        self._check(samples, ("T",))
+        if samples.dt is not None:
+            every = jnp.broadcast_to(samples.dt, (len(samples.y),))
+            samples = eqx.tree_at(lambda samples: samples.dt, samples, every)
+
+        def step(state: PipelineState, row: Row, sample: Sample) -> tuple[PipelineState, Any]:
+            state, (innovation, statistic) = self._step(state, row, sample)
+            return state, keep(state, innovation, statistic)
+
+        state, kept = self._scan(step, self.init(), samples, len(samples.y))
+        if samples.matrices:
+            return state, kept
+        return _with_status(state, self._final_status(state._covariance)), kept
+
+    def _step(
+        self, state: PipelineState, row: Row, sample: Sample
+    ) -> tuple[PipelineState, tuple[Innovation, Any]]:
+        sample = cast(sample, self._dtype)
+        filtering = (state._covariance, state._mean)
+        (covariance, mean), innovation = self._filter_step(filtering, row | sample.matrices, sample)
+        test, statistic = (
+            (None, None) if self.test is None else self.test.step(state.test, innovation)
+        )
+
+        status = covariance.status
+        if (trouble := innovation.matrices.get("trouble")) is not None:
+            # The plant's own failure is the cause of any other in this row.
+            own = record(state.status, trouble != Status.OK, trouble, innovation.row)
+            status = jax.tree.map(lambda a, b: jnp.where(own.ok, a, b), status, own)
+        status = record_overflow(status, innovation.row, innovation.white, mean.x, statistic)
+        statistic = jax.tree.map(
+            lambda x: jnp.where(status.ok, x, jnp.inf) if eqx.is_inexact_array(x) else x, statistic
+        )
+        return PipelineState(covariance._replace(status=status), mean, test), (
+            innovation,
+            statistic,
+        )
+
+    def _start_filter(self) -> tuple[Covariance, Mean]:
+        plant: Any = self.plant
+        excess = plant.states if bridges_gaps(self.filter) else None
+        memory = cast(self.filter.init_memory(plant), self._dtype)
+        mean = Mean(plant.x0, memory, jnp.zeros(plant.outputs, self._dtype))
+        unknown = self._matrices.get("unknown")
+        return start_covariance(plant.P0, plant.outputs, excess, unknown), mean
+
+    def _filter_step(
+        self, state: tuple[Covariance, Mean], row: Row, sample: Sample
+    ) -> tuple[tuple[Covariance, Mean], Innovation]:
+        return filter_step(self.plant, self.filter, state, row, sample)
+
+    def _scan(
+        self,
+        step: Callable[[Carry, Row, Any], tuple[Carry, Any]],
+        carry: Carry,
+        data: Any,
+        rows: int,
+    ) -> tuple[Carry, Any]:
+        """`lax.scan` of `step(carry, the row's matrices, the row's data)`."""
+        self._length(rows)
+        fixed = {name: M for name, M in self._matrices.items() if M.ndim == 2}
+        # Scanned rather than indexed, so that a gradient costs O(T) and not O(T^2).
+        varying = {
+            name: M[jnp.arange(rows) % len(M)] if name in self._periodic else M
+            for name, M in self._matrices.items()
+            if M.ndim == 3
+        } | self._cycle_at(jnp.arange(rows))
+        return lax.scan(lambda c, x: step(c, fixed | x[0], x[1]), carry, (varying, data), rows)
+
+    def _row(self, k: Array | int) -> Row:
+        """The matrices of row k. Past the end of a varying one, its last."""
+        return {
+            name: M
+            if M.ndim == 2
+            else lax.dynamic_index_in_dim(M, k % len(M) if name in self._periodic else k, 0, False)
+            for name, M in self._matrices.items()
+        } | self._cycle_at(k)
+
+    def _cycle_at(self, k: Array | int) -> Row:
+        """The outputs' offset at rows k. It is no matrix: the gains settle whatever it does."""
+        if not isinstance(self.plant, Model) or (cycle := self.plant.cycle) is None:
+            return {}
+        return {"cycle": jnp.take(cycle, k % len(cycle), axis=0, mode="clip")}
+
+    def _length(self, rows: int | None = None) -> int | None:
+        """The rows that the varying matrices cover, checked against `rows`."""
+        finite = {name: M for name, M in self._matrices.items() if name not in self._periodic}
+        return common_length(finite, rows)
+
+    def _final_status(self, covariance: Covariance) -> Status:
+        if not self._constant:
+            return covariance.status
+        return settled_status(self.filter, covariance, self._row(0))
+
+    def _check(self, sample: Sample, leading: tuple[str, ...]) -> None:
+        check_kind("sample", sample, Sample, "Sample(y, u)")
+        check_shape("y", sample.y, (*leading, self.plant.outputs))
+        check_shape("seen", sample.seen, sample.y.shape)
+        if inputs := getattr(self.plant, "inputs", 0):
+            if sample.u is None:
+                raise InputError("u must be given, since the plant has inputs")
+            if isinstance(self.plant, AbstractModel):
+                inputs = for_inputs(self.plant, sample.u).inputs
+            check_shape("u", sample.u, (*sample.y.shape[:-1], inputs))
+        if sample.held is not None and sample.u is not None:
+            check_shape("held", sample.held, sample.u.shape)
+
+    @property
+    def _dtype(self) -> Any:
+        return self.plant.x0.dtype
+
+
+def _with_status(state: PipelineState, status: Status) -> PipelineState:
+    return PipelineState(state._covariance._replace(status=status), state._mean, state.test)

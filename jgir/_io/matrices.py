@@ -1,0 +1,167 @@
+"""Matrices from MATLAB's .mat and NumPy's .npz files. Nothing is unpickled."""
+
+import math
+import os
+import warnings
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import scipy
+from numpy.lib.npyio import NpzFile
+
+from .._core.errors import InputError, ModelWarning
+from .._plant.convert import sampled_model
+from .._plant.model import Model
+
+_MATRICES = ("A", "B", "C", "D", "Q", "R", "N", "x0", "P0")
+_NAMES = (*_MATRICES, "Ts")
+_REQUIRED = ("A", "C", "Q", "R", "P0")
+_MOST_BYTES = 2**29
+_MOST_ENTRIES = _MOST_BYTES // 8
+_RESAVE = "save('model.mat', 'A', 'B', 'C', 'D', 'Ts', '-v7')"
+
+
+def load_model(path: str | os.PathLike[str], **overrides: Any) -> Model:
+    """A model from the variables A, B, C, D, Q, R, N, x0 and P0 of a .mat or .npz file.
+
+    A keyword of the same name supplies or replaces a matrix, and None drops one. The matrices
+    are in discrete time, unless the file has `Ts = 0`, or has no Ts and `period` is given: then
+    they go through `discretize`.
+
+    In 3-D arrays, time is last in a .mat file and first in a .npz file. If there is no variable A
+    and just one struct has one, its fields are read. Other variables are ignored. Pickles, v7.3
+    files and `ss` objects are refused: use `[A, B, C, D, Ts] = ssdata(sys)` and `save(..., '-v7')`.
+    A file may have 512 MiB, and a matrix 2^26 entries.
+    """
+    period = overrides.pop("period", None)
+    if unknown := [name for name in overrides if name not in _MATRICES]:
+        raise InputError(
+            f"load_model takes period and {', '.join(_MATRICES)}, but was given {unknown[0]}"
+        )
+    found = read_matrices(path)
+    sample_time = float(found.pop("Ts", -1 if period is None else 0))
+    matrices = {name: M for name, M in (found | overrides).items() if M is not None}
+    if absent := [name for name in _REQUIRED if name not in matrices]:
+        raise InputError(
+            f"{path} has no {', '.join(absent)}. Save each in the file, or pass it, as in "
+            f"load_model(path, {absent[0]}=...)"
+        )
+    return sampled_model(str(path), matrices, None if sample_time < 0 else sample_time, period)
+
+
+def read_matrices(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
+    """Those of A, B, C, D, Q, R, N, x0, P0 and Ts that the file has, as `Model` lays them out.
+
+    A varying matrix has time last in a .mat file and first in a .npz file; here it is first.
+    Ts has no axes and follows MATLAB: 0 is continuous time, and -1 an unstated sample time.
+    """
+    matlab = Path(path).suffix.lower() == ".mat"
+    if not matlab and Path(path).suffix.lower() != ".npz":
+        raise InputError(f"{path} must be a .mat or .npz file")
+    try:
+        if not Path(path).is_file():
+            raise InputError("there is no such file")
+        if Path(path).stat().st_size > _MOST_BYTES:
+            raise InputError(f"it is over {_MOST_BYTES >> 20} MiB. Save the model's matrices alone")
+        with open(path, "rb") as file:
+            values, names = _read_mat(file) if matlab else _read_npz(file)
+        arrays = {name: _as_array(name, value, matlab) for name, value in values.items()}
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error}") from None
+    except Exception as error:
+        # A damaged file surfaces from the readers as almost any kind of exception.
+        cure = _RESAVE if matlab else "numpy.savez(path, A=A, C=C, ...), from arrays of numbers"
+        raise InputError(f"{path} cannot be read ({error}). Write it with {cure}") from None
+    if not arrays.keys() & set(_MATRICES):
+        raise InputError(
+            f"{path} has none of {', '.join(_MATRICES)}; "
+            f"it has {', '.join(names[:20]) or 'nothing'}"
+        )
+    _warn_of_case(path, names)
+    return {name: array for name, array in arrays.items() if array.size}
+
+
+def _warn_of_case(path: str | os.PathLike[str], names: list[str]) -> None:
+    absent = {name.lower(): name for name in _NAMES if name not in names}
+    # n is nearly always the number of states.
+    for name in names:
+        if name != "n" and name.lower() in absent:
+            message = f"{path}: {name} is ignored. If it is {absent[name.lower()]}, name it so."
+            warnings.warn(message, ModelWarning, stacklevel=4)
+
+
+def _read_npz(file: BinaryIO) -> tuple[dict[str, Any], list[str]]:
+    with NpzFile(file, allow_pickle=False) as archive:
+        assert archive.zip is not None
+        for member in archive.zip.infolist():
+            name = member.filename.removesuffix(".npy")
+            if name in _NAMES and member.file_size > _MOST_BYTES:
+                raise InputError(f"{name} unpacks to over {_MOST_BYTES >> 20} MiB")
+        return {name: archive[name] for name in archive.files if name in _NAMES}, archive.files
+
+
+def _read_mat(file: BinaryIO) -> tuple[dict[str, Any], list[str]]:
+    if scipy.io.matlab.matfile_version(file)[0] == 2:
+        raise InputError(f"MATLAB's v7.3 format is not read. Write it with {_RESAVE}")
+    try:
+        listed = scipy.io.whosmat(file)
+    except TypeError:
+        # SciPy cannot list a file that holds an object, since an object has no shape.
+        listed = []
+    for name, shape, kind in listed:
+        if name in _NAMES or kind == "struct":
+            _check_size(name, shape)
+    wanted = [name for name, _, kind in listed if name in _NAMES or kind in ("struct", "object")]
+    loaded = scipy.io.loadmat(file, variable_names=wanted if listed else None)
+    variables: dict[str, Any] = {k: v for k, v in loaded.items() if not k.startswith("__")}
+    names = [name for name, _, _ in listed] or list(variables)
+    if "A" not in variables:
+        if any(
+            isinstance(value, scipy.io.matlab.MatlabObject | scipy.io.matlab.MatlabOpaque)
+            for value in variables.values()
+        ):
+            raise InputError(
+                "a MATLAB object such as ss cannot be read. Take it apart with "
+                f"[A, B, C, D, Ts] = ssdata(sys); {_RESAVE}"
+            )
+        if (fields := _struct_fields(variables)) is not None:
+            if both := sorted(fields.keys() & variables.keys() & set(_NAMES)):
+                raise InputError(
+                    f"{both[0]} is both a variable and a field of the struct. Keep one"
+                )
+            variables, names = variables | fields, names + list(fields)
+    return {name: value for name, value in variables.items() if name in _NAMES}, names
+
+
+def _struct_fields(variables: dict[str, Any]) -> dict[str, Any] | None:
+    """The fields of the one struct that has an A."""
+    structs = {name: v for name, v in variables.items() if "A" in (v.dtype.names or ())}
+    if not structs:
+        return None
+    if sum(struct.size for struct in structs.values()) != 1:
+        raise InputError(f"{', '.join(structs)} must hold one model between them. Save it alone")
+    struct = next(struct for struct in structs.values() if struct.size)
+    return {name: struct[name].item() for name in struct.dtype.names}
+
+
+def _check_size(name: str, shape: tuple[int, ...]) -> None:
+    if math.prod(map(int, shape)) > _MOST_ENTRIES:
+        raise InputError(f"{name} has shape {shape}, past the limit of {_MOST_ENTRIES:,} entries")
+
+
+def _as_array(name: str, value: Any, matlab: bool) -> np.ndarray:
+    _check_size(name, value.shape)
+    array = value.toarray() if scipy.sparse.issparse(value) else value
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, but has type {array.dtype}")
+    array = array.astype(float)
+    if name == "Ts" and array.size:
+        if array.size > 1 or not (array.item() == -1 or 0 <= array.item() < np.inf):
+            raise InputError("Ts must be one number: the sample time, 0 for continuous time, or -1")
+        return array.reshape(())
+    if name == "x0" and array.ndim == 2 and 1 in array.shape:
+        return array.ravel()
+    return np.moveaxis(array, -1, 0) if matlab and array.ndim == 3 else array

@@ -1,0 +1,389 @@
+"""Build a monitor from its file."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._core.errors import InputError, ModelWarning
+from ..._filter.filters import AbstractFilter, HInfinity, Kalman, Robust
+from ..._monitor.monitor import Monitor
+from ..._plant.channel import ChannelFault
+from ..._plant.convert import sampled_model
+from ..._plant.disturbance import add_disturbance, add_unknown_input
+from ..._plant.faults import AbstractFault, fault_size
+from ..._plant.model import AbstractModel, Model, check_model
+from ..logs import Columns, Log
+from ..logs.columns import name_key
+from ..logs.grid import Label, Period
+from ..logs.phase import as_moment, phase_at
+from ..matrices import read_matrices
+from . import external, schema
+
+Parameters = Mapping[str, np.ndarray]
+"""The columns of a log that matrices take their entries from, each of shape (T,)."""
+
+_OTHER_UNIT = 20
+
+
+def load_monitor(
+    path: str | os.PathLike[str],
+    log: Log | None = None,
+    *,
+    phase: int | None = None,
+    model: AbstractModel | None = None,
+) -> Monitor:
+    """The monitor that a file describes.
+
+    If entries of its matrices are columns, `log` must hold them as its `parameters`. If the
+    model has a cycle, the monitor is for a log that starts where `log` does by its times, or at
+    row `phase` of the cycle. A file whose model is external, such as a `NonlinearModel`, needs it
+    as `model`: no file causes code to run.
+    """
+    file = MonitorFile(path, model=model)
+    if doubt := file.doubt_of_model():
+        warnings.warn(doubt, ModelWarning, stacklevel=2)
+    absent = [name for name in file.columns.parameters if log is None or name not in log.parameters]
+    if absent:
+        raise InputError(
+            f"{path} takes entries from the log's columns, so pass "
+            f"log=read_log(..., parameters={list(file.columns.parameters)})"
+        )
+    if phase is None:
+        phase, doubt = file.phase(None if log is None else log.time_label(log.start))
+        if doubt:
+            warnings.warn(doubt, ModelWarning, stacklevel=2)
+    return file.monitor(None if log is None else log.parameters, phase)
+
+
+def takes_dt(model: AbstractModel | None) -> bool:
+    return bool(getattr(model, "continuous", False))
+
+
+def cycle_of(model: AbstractModel) -> Any:
+    return model.cycle if isinstance(model, Model) else None
+
+
+def at_phase(model: Any, phase: int) -> AbstractModel:
+    if phase and not isinstance(model, Model):
+        raise InputError("the model has no cycle, so it has no phase")
+    return model.at_phase(phase) if phase else model
+
+
+def check_regular(columns: Columns, model: AbstractModel | None = None) -> None:
+    if columns.resample == "none" and not takes_dt(model):
+        raise InputError(
+            '`resample` is "none", but this monitor needs one step between rows. Choose "hold" or '
+            '"mean", with a `period`'
+        )
+
+
+def check_cycle_start(start: Any, model: AbstractModel, columns: Columns) -> None:
+    if start is None:
+        return
+    as_moment(start)
+    if cycle_of(model) is None or columns.period is None:
+        raise InputError("cycle_start needs a model with a cycle, and the log's time and period")
+
+
+class MonitorFile:
+    """A checked monitor file, or the `text` that is to become it. Errors name file and table."""
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        text: str | None = None,
+        model: AbstractModel | None = None,
+    ) -> None:
+        self.path = Path(path)
+        if model is not None:
+            check_model(model)
+        with self.place():
+            self.text = schema.read_text(self.path) if text is None else text
+            self.tables = schema.parse(self.text)
+        table, faults = self.tables["model"], self.tables["faults"].values()
+        with self.place("[model]"):
+            external.check_given(table, model)
+        varying = [table.get(name) for name in schema.VARYING]
+        varying += [fault.get(side) for fault in faults for side in ("state", "sensor")]
+        names = {name_key(name): name for name in schema.column_names(varying)}
+        with self.place("[columns]"):
+            self.columns = Columns(**self.tables["columns"], parameters=tuple(names.values()))
+            check_regular(self.columns, model)
+            if takes_dt(model) and self.columns.time and self.columns.period is None:
+                self.columns = dataclasses.replace(self.columns, resample="none")
+            self.given = None if model is None else external.for_columns(model, self.columns)
+        with self.place("[model]"):
+            self._stored = self._read_stored(table)
+        self.template = self.monitor(None)
+        """The monitor, with stand-ins for any matrices that depend on the log."""
+        self.cycle, self.cycle_start = cycle_of(self.template.model), table.get("cycle_start")
+        with self.place("[model]"):
+            check_cycle_start(self.cycle_start, self.template.model, self.columns)
+
+    def phase(self, time: Label) -> tuple[int, str | None]:
+        """The row of the cycle for a log that starts at `time`, and any doubt about it."""
+        if self.cycle is None:
+            return 0, None
+        if self.cycle_start is None:
+            return 0, (
+                f"{self.path} has no cycle_start, so the log's first row is taken to be the "
+                "cycle's first. If it is not, the results mean nothing. Fit with a time column."
+            )
+        with self.place():
+            if time is None:
+                raise InputError(
+                    "its model has a cycle, so it needs to know where a log starts: pass "
+                    f"log=read_log(..., time={self.columns.time!r}), or phase="
+                )
+            return phase_at(time, self.cycle_start, self.columns.period, len(self.cycle))
+
+    @property
+    def model_period(self) -> float | None:
+        """The time per row at which a continuous model is sampled, if it is one number."""
+        period = self.tables["model"].get("period")
+        return period if isinstance(period, int | float) else None
+
+    def steps(self, logged: Any = None) -> Any:
+        """The `dt` for rows with these `logged` steps, or None for a model in discrete time."""
+        if not takes_dt(self.given):
+            return None
+        if logged is not None:
+            return logged
+        if self.columns.period is not None:
+            period = Period.parse(self.columns.period)
+            if not period.months:
+                return period.size
+            with self.place("[columns]"):
+                raise InputError("months differ in length. Leave out `period`, for the true times")
+        if self.own_period is None:
+            cure = "Name the log's `time` in [columns], or give the model a period"
+            if self.columns.time is not None:
+                cure = "To simulate, give --like with a log, or set `period` in [scenario]"
+            raise InputError(
+                f"{self.path}: the model is in continuous time, so it needs the time from row to "
+                f"row. {cure}"
+            )
+        return self.own_period
+
+    @property
+    def own_period(self) -> float | None:
+        """That of a given model."""
+        period = getattr(self.given, "period", None)
+        return None if period is None else float(period)
+
+    def doubt_of_unit(self, logged: Any) -> str | None:
+        """A log whose steps are far from the model's own period may be in another unit."""
+        if not self.own_period or not (steps := np.atleast_1d(self.steps(logged))).any():
+            return None
+        usual = float(np.median(steps[steps > 0]))
+        if 1 / _OTHER_UNIT < usual / self.own_period < _OTHER_UNIT:
+            return None
+        return (
+            f"The log's time steps by about {usual:g}, but the model's period is "
+            f"{self.own_period:g}. The log's steps are used, in seconds for dates. If the model "
+            "has another unit of time, the results mean nothing."
+        )
+
+    @functools.cached_property
+    def fingerprint(self) -> str | None:
+        """That of the given model, which goes into the file with thresholds that are set for it."""
+        return None if self.given is None else external.fingerprint(self.given)
+
+    def doubt_of_model(self) -> str | None:
+        stated = self.tables["model"].get("fingerprint")
+        if stated is None or self.template.thresholds is None or stated == self.fingerprint:
+            return None
+        return (
+            f"The thresholds of {self.path} were set for another model, or for this one before it "
+            "was changed, so their false-alarm rate may not hold. Set them with jgir calibrate."
+        )
+
+    @contextlib.contextmanager
+    def place(self, table: str = "") -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.path}: {table}{table and ' '}{error}") from None
+
+    def monitor(self, parameters: Parameters | None, phase: int = 0) -> Monitor:
+        faults = self.faults(parameters, model := self.model(parameters))
+        model = at_phase(model, phase)
+        given = {name: table.get("threshold") for name, table in self.tables["faults"].items()}
+        thresholds: Any = None if None in given.values() else given
+        with self.place("[filter]"):
+            filter = _filter(self.tables.get("filter", {}))
+        with self.place():
+            monitor = Monitor(model, filter, faults, thresholds, **self.tables.get("search", {}))
+            _check_size(monitor)
+        return monitor
+
+    def need_thresholds(self) -> None:
+        for name, table in self.tables["faults"].items():
+            if "threshold" not in table:
+                raise InputError(
+                    f"{self.path}: [faults.{name}] has no threshold. Set it with jgir calibrate"
+                )
+
+    def brought_by(self, parameters: Parameters, start: int) -> dict[str, Any]:
+        """The arguments that `Watcher.feed` needs for rows, from `start`, with these parameters."""
+        if not parameters:
+            return {}
+        try:
+            model = self.model(parameters)
+            faults = {"faults": self.faults(parameters, model)}
+            return faults if self.given is not None else faults | {"model": model}
+        except InputError as error:
+            raise InputError(f"{error} (counting from row {start:,})" if start else error) from None
+
+    def model(self, parameters: Parameters | None) -> AbstractModel:
+        """What the filter assumes."""
+        return self._model(self.tables["model"], parameters, "[model]")
+
+    def plant(self, parameters: Parameters | None) -> AbstractModel:
+        """What is simulated: the model, with any Q, R and N of the scenario in place of its own."""
+        return self._model(self._plant_table(), parameters, "[scenario]")
+
+    def unsampled_plant(self, parameters: Parameters | None) -> Model | None:
+        """The plant's own matrices, before `extended`, if the file has them in continuous time."""
+        table = self._plant_table()
+        if table.pop("period", None) is None:
+            return None
+        return self._own_model(table | {"continuous": False}, parameters, "[scenario]")
+
+    def _plant_table(self) -> dict[str, Any]:
+        scenario = self.tables.get("scenario", {})
+        noise = {name: scenario[name] for name in schema.NOISE if name in scenario}
+        with self.place("[scenario]"):
+            if named := [name for name, M in noise.items() if schema.column_names(M)]:
+                raise InputError(f"{named[0]} must hold numbers; only [model] may name columns")
+        return self.tables["model"] | noise
+
+    def _model(
+        self, table: dict[str, Any], parameters: Parameters | None, place: str
+    ) -> AbstractModel:
+        if self.given is None:
+            model = self._own_model(table, parameters, place)
+        else:
+            with self.place(place):
+                model = external.with_table(self.given, table)
+        return self.extended(model)
+
+    def extended(self, model: AbstractModel) -> AbstractModel:
+        """The model with the file's disturbances and unknown inputs."""
+        for name, add in zip(schema.ADDITIONS, (add_disturbance, add_unknown_input), strict=True):
+            with self.place(f"[[{name}]]"):
+                for table in self.tables.get(name, []):
+                    if not isinstance(model, Model):
+                        raise InputError("need a linear model. Write them as states of your own")
+                    model = add(model, **table)
+        return model
+
+    def _own_model(self, table: dict[str, Any], parameters: Parameters | None, place: str) -> Model:
+        with self.place(place):
+            names = (*schema.VARYING, "x0", "P0")
+            given = self._stored | {name: table[name] for name in names if name in table}
+            sample_time = given.pop("Ts", None)
+            if absent := [name for name in ("A", "C", "Q", "R", "P0") if name not in given]:
+                raise InputError(f"needs {', '.join(absent)}")
+            given |= _filled({n: given[n] for n in schema.VARYING if n in given}, parameters)
+            continuous = table.get("continuous", sample_time == 0)
+            if "period" in table and not continuous:
+                raise InputError("period is for matrices in continuous time: set continuous = true")
+            model = sampled_model(
+                "the model", given, 0 if continuous else None, table.get("period")
+            )
+            if more := {x: table[x] for x in ("disturbances", "cycle", "unknown") if x in table}:
+                model = model.replace(**more)
+            if model.states > schema.MOST_STATES:
+                raise InputError(f"has {model.states} states; the limit is {schema.MOST_STATES}")
+        with self.place("[columns]"):
+            for role, source in (("outputs", "row of C"), ("inputs", "column of B and D")):
+                named, needed = len(getattr(self.columns, role)), getattr(model, role)
+                if named != needed:
+                    raise InputError(
+                        f"{role} must name one column per {source}, {needed}, not {named}"
+                    )
+        return model.replace(output_names=self.columns.outputs, input_names=self.columns.inputs)
+
+    def faults(
+        self, parameters: Parameters | None, model: AbstractModel
+    ) -> dict[str, AbstractFault]:
+        faults = {}
+        for name, table in self.tables["faults"].items():
+            with self.place(f"[faults.{name}]"):
+                if "column" in table:
+                    faults[name] = self._channel_fault(table, model)
+                    continue
+                profiles = {side: table[side] for side in ("state", "sensor") if side in table}
+                shape = schema.choose(table["shape"], schema.SHAPES, "shape")
+                faults[name] = shape(
+                    **_filled(profiles, parameters), parameters=table.get("parameters")
+                )
+        return faults
+
+    def _channel_fault(self, table: dict[str, Any], model: AbstractModel) -> ChannelFault:
+        for role, names in (("output", self.columns.outputs), ("input", self.columns.inputs)):
+            if table["column"] in names:
+                place: dict[str, Any] = {role: names.index(table["column"])}
+                return ChannelFault(
+                    model, **place, kinds=table.get("kinds"), resolution=table.get("resolution")
+                )
+        raise InputError(f"column must be one of the outputs or inputs, but is {table['column']!r}")
+
+    def _read_stored(self, table: dict[str, Any]) -> dict[str, Any]:
+        if "file" not in table:
+            return {}
+        if not isinstance(table["file"], str):
+            raise InputError("file must be the path of a .mat or .npz file, in quotes")
+        return read_matrices(self.path.parent / table["file"])
+
+
+def _filled(matrices: dict[str, Any], parameters: Parameters | None) -> dict[str, Any]:
+    """The matrices with each column's name replaced by its values, time first.
+
+    With no parameters, stand-ins of the right shape that are valid together.
+    """
+    named = {name for name, value in matrices.items() if schema.column_names(value)}
+    if parameters is None and named & set("QRN"):
+        named |= set("QRN") & set(matrices)
+    columns = {name_key(name): values for name, values in (parameters or {}).items()}
+    filled = dict(matrices)
+    for name in named:
+        cells = np.array(matrices[name], dtype=object)
+        if cells.ndim != 2 or not all(isinstance(x, str | int | float) for x in cells.flat):
+            raise InputError(f"{name} must be a list of equal rows, of numbers and column names")
+        if parameters is None:
+            filled[name] = np.eye(*cells.shape) * (name != "N")
+        else:
+            values = [columns[name_key(x)] if isinstance(x, str) else x for x in cells.flat]
+            filled[name] = np.stack(np.broadcast_arrays(*values), -1).reshape(-1, *cells.shape)
+    return filled
+
+
+def _filter(table: dict[str, Any]) -> AbstractFilter:
+    weights = {key: value for key, value in table.items() if key not in ("clip", "patience")}
+    weights.setdefault("alpha", 0)
+    linear = Kalman() if weights == {"alpha": 0} else HInfinity(**weights)
+    if "clip" in table:
+        return Robust(linear, **{key: table[key] for key in table.keys() - weights.keys()})
+    if "patience" in table:
+        raise InputError("patience belongs to the robust filter: set clip too, such as clip = 3")
+    return linear
+
+
+def _check_size(monitor: Monitor) -> None:
+    sizes = [fault_size(fault, monitor.model) for fault in monitor.faults.values()]
+    states = monitor.model.states + 2 * sum(sizes)
+    rows = monitor.window + monitor.settle + 1
+    if rows * states * (states + len(sizes) * max(sizes)) > schema.MOST_ENTRIES:
+        raise InputError(
+            f"{monitor.model.states} states and {len(sizes)} faults over {rows:,} rows need more "
+            f"than {schema.MOST_ENTRIES >> 27} GiB. Shorten [search] window"
+        )

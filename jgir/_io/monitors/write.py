@@ -1,0 +1,167 @@
+"""Write a monitor file anew, or change values in one and keep the rest as its author left it."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomlkit
+
+from ..._core.checks import check_kind
+from ..._core.errors import InputError
+from ..._filter.filters import AbstractFilter, HInfinity, Kalman, Robust, linear_part
+from ..._monitor.monitor import Monitor
+from ..._plant.channel import ChannelFault, column_of
+from ..._plant.model import AbstractModel, Model, model_matrices
+from ..atomic import write_atomically
+from ..logs import Columns
+from ..logs.grid import Label
+from . import external, schema
+from .read import MonitorFile, check_cycle_start, check_regular
+
+
+def save_monitor(
+    path: str | os.PathLike[str],
+    monitor: Monitor,
+    outputs: str | Iterable[str],
+    *,
+    inputs: str | Iterable[str] = (),
+    time: str | Sequence[str] | None = None,
+    period: float | str | None = None,
+    running: str | None = None,
+    cycle_start: Label = None,
+    **options: Any,
+) -> None:
+    """Write a monitor file, atomically. The names are those of the log's columns.
+
+    `period`, `running` and the other `options` are as in `read_log`. `cycle_start` is the time of
+    the cycle's row 0, as `log.time_label` gives it, from which later logs get their phase.
+    Of a `NonlinearModel` the file holds only a fingerprint, and `load_monitor` needs it again.
+
+    It writes no `[scenario]`, so in a tuned file's copy the tuned noise passes for the plant's.
+    """
+    check_kind("monitor", monitor, Monitor, "Monitor(...)")
+    roles: dict[str, Any] = {"outputs": outputs, "inputs": inputs, "time": time}
+    schema.check_keys(options, schema.READING_OPTIONS, "save_monitor")
+    columns = Columns(**roles, period=period, running=running, **options)
+    check_regular(columns, monitor.model)
+    write_atomically(path, monitor_text(monitor, columns, cycle_start=cycle_start))
+
+
+def monitor_text(
+    monitor: Monitor,
+    columns: Columns,
+    comments: Iterable[str] = (),
+    cycle_start: Label = None,
+    scenario: Mapping[str, Any] | None = None,
+) -> str:
+    check_cycle_start(cycle_start, monitor.model, columns)
+    model, shapes = monitor.model, {kind: name for name, kind in schema.SHAPES.items()}
+    model = external.with_roles(model, columns)
+    tables = {
+        "columns": dataclasses.asdict(columns) | {"parameters": None},
+        "search": {name: getattr(monitor, name) for name in ("window", "min_age", "settle")},
+        "filter": filter_table(monitor.filter),
+    }
+    for name, fault in monitor.faults.items():
+        table: dict[str, Any] = {
+            "shape": shapes.get(type(fault)),
+            "state": fault.state,
+            "sensor": fault.sensor,
+            "parameters": fault.parameters or None,
+        }
+        if isinstance(fault, ChannelFault):
+            column = (*columns.outputs, *columns.inputs)[column_of(fault, model)]
+            table = {
+                "column": column,
+                "kinds": dict(zip(fault.kinds, np.asarray(fault.weights).tolist(), strict=True)),
+                "resolution": fault.resolution,
+            }
+        elif table["shape"] is None:
+            raise InputError(f"the fault {name!r} has a shape of its own, which no file can hold")
+        threshold = {"threshold": (monitor.thresholds or {}).get(name)}
+        tables[f"faults.{tomlkit.key(name).as_string()}"] = threshold | table
+    if scenario:
+        tables["scenario"] = dict(scenario)
+    tables["model"] = _model_table(model, columns, cycle_start)
+    lines = [f"format = {schema.format_needed(tables)}"]
+    lines += ["# " + "".join(c if c.isprintable() else " " for c in line) for line in comments]
+    for name, table in tables.items():
+        lines += ["", f"[{name}]"]
+        lines += [f"{key} = {_spelt(value)}" for key, value in table.items() if value is not None]
+    return "\n".join(lines) + "\n"
+
+
+def _model_table(model: AbstractModel, columns: Columns, cycle_start: Label) -> dict[str, Any]:
+    if not isinstance(model, Model):
+        named = external.for_columns(model, columns)
+        return {"external": True, "fingerprint": external.fingerprint(named)}
+    table = {"disturbances": model.disturbances or None} | model_matrices(model)
+    start = cycle_start if isinstance(cycle_start, int | float | None) else str(cycle_start)
+    return table | {"x0": model.x0, "P0": model.P0, "cycle_start": start, "cycle": model.cycle}
+
+
+def filter_table(filter: AbstractFilter) -> dict[str, Any]:
+    """The keys of [filter], with None for those to leave out."""
+    linear = linear_part(filter)
+    for kind in (type(linear), type(filter)):
+        if kind not in (Kalman, HInfinity, Robust):
+            raise InputError(f"the filter {kind.__name__} is your own, so no file can hold it")
+    table: dict[str, Any] = {"alpha": 0.0}
+    if isinstance(linear, HInfinity):
+        table = {"alpha": linear.alpha, "S": linear.S, "L": linear.L}
+        table |= {"periodic": linear.periodic or None, "bridge_gaps": linear.bridge_gaps or None}
+    if isinstance(filter, Robust):
+        table |= {"clip": filter.clip, "patience": filter.patience}
+    return table
+
+
+def rewrite(file: MonitorFile, changes: Mapping[tuple[str, ...], Any], path: Path) -> None:
+    write_atomically(path, revised_text(file, changes, path))
+
+
+def revised_text(file: MonitorFile, changes: Mapping[tuple[str, ...], Any], path: Path) -> str:
+    """The text of `file` for a copy at `path`, with new values at some keys. None removes a key."""
+    document = tomlkit.parse(file.text)
+    stored = file.tables["model"].get("file")
+    if stored and path.resolve().parent != file.path.resolve().parent:
+        # The system follows a link to a folder before it takes the ".." after it.
+        moved = os.path.relpath(file.path.parent.resolve() / stored, path.parent.resolve())
+        changes = {**changes, ("model", "file"): stored if os.path.isabs(stored) else moved}
+    for (*parents, key), value in changes.items():
+        table: Any = document
+        for parent in parents:
+            if parent not in table:
+                table[parent] = tomlkit.table()
+            table = table[parent]
+        old = table.get(key)
+        if value is None:
+            table.pop(key, None)
+            continue
+        table[key] = tomlkit.value(_spelt(value))
+        # Comments between the rows of a matrix cannot stay there, so they move to its end.
+        if isinstance(old, list) and (
+            inner := re.findall(r"#[^\r\n]*", tomlkit.item(old).as_string())
+        ):
+            trivia = table[key].trivia
+            trivia.comment_ws, trivia.comment = "  ", " ".join([*inner, trivia.comment]).strip()
+    if (needed := schema.format_needed(document.unwrap())) > file.tables["format"]:
+        document["format"] = needed
+    return tomlkit.dumps(document)
+
+
+def _spelt(value: Any) -> str:
+    """A value in TOML, with a matrix's rows on lines of their own and no digit lost."""
+    if isinstance(value, dict):
+        pairs = (f"{tomlkit.key(key).as_string()} = {_spelt(x)}" for key, x in value.items())
+        return "{ " + ", ".join(pairs) + " }"
+    if isinstance(value, str | bool | int | tuple):
+        return tomlkit.item(list(value) if isinstance(value, tuple) else value).as_string()
+    array = np.asarray(value, np.float64)
+    whole = repr(array.tolist())
+    if array.ndim < 2 or len(whole) < 80:
+        return whole
+    return "[\n" + "".join(f"    {row!r},\n" for row in array.tolist()) + "]"

@@ -1,1 +1,0 @@
-"""Maximum likelihood for the unknown parts of a model."""

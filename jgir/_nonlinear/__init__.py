@@ -1,1 +1,0 @@
-"""Plants given by two functions, which the step linearises at its estimate."""

@@ -1,0 +1,1 @@
+"""Plants, linear or not: their noise, sampling, disturbances and faults."""

@@ -1,0 +1,212 @@
+"""Where a fault enters the plant, and how it unfolds in time."""
+
+import abc
+import copy
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.checks import as_matrix, check_shape
+from .._core.errors import InputError
+from .._core.hooks import is_eager
+from .._core.types import Matrix, Numbers
+from .model import AbstractModel, AbstractPlant, over_all_states, plant_states
+from .parameters import GAIN, OFFSET, as_parameters, directions, entries
+
+
+def _as_state(value: Numbers | None) -> Matrix | None:
+    return None if value is None else jnp.asarray(as_matrix("state", value, "n", "m"))
+
+
+def _as_sensor(value: Numbers | None) -> Matrix | None:
+    return None if value is None else jnp.asarray(as_matrix("sensor", value, "p", "m"))
+
+
+class AbstractFault(eqx.Module):
+    """A fault of size theta, with m entries, from the onset r on.
+
+        x[k+1] += state[k]  f(k - r) theta        `state` is Psi, (n, m)
+        y[k]   += sensor[k] f(k - r) theta        `sensor` is Phi, (p, m)
+
+    Either profile may be 3-D, time first. With neither, `state` is the identity. A subclass
+    gives f as `shape`.
+
+    Or `f(k - r) theta` is added to the model's `parameters`, in their own units: those of a
+    `NonlinearModel` by name, or a linear one's entries, such as "A[0,1]". With either model,
+    "u[j]" is an offset on input j, and "u_gain[j]" a change in its gain from 1. Psi and Phi are
+    then the model's derivatives at the estimate.
+    """
+
+    state: Float[Array, "*T n m"] | None = eqx.field(default=None, converter=_as_state)
+    sensor: Float[Array, "*T p m"] | None = eqx.field(default=None, converter=_as_sensor)
+    parameters: tuple[str, ...] = eqx.field(
+        default=(), converter=as_parameters, static=True, kw_only=True
+    )
+
+    def __check_init__(self) -> None:
+        if self.parameters and (self.state is not None or self.sensor is not None):
+            raise InputError("a fault has parameters, or state and sensor, but not both")
+        if self.state is not None and self.sensor is not None:
+            as_matrix("sensor", self.sensor, "p", self.state.shape[-1])
+
+    @abc.abstractmethod
+    def shape(self, age: Float[Array, " ages"]) -> Float[Array, " ages"]:
+        """f at each `age = k - r`. Ages are never negative."""
+
+    def generator(self) -> tuple[np.ndarray, np.ndarray]:
+        """A matrix J and a vector g with `f(age) = (J^age g)[0]`.
+
+        Only a `Monitor` needs it, to follow a fault for ever in constant memory.
+        """
+        raise InputError(
+            f"the fault shape {type(self).__name__} needs a generator() method to be used in a "
+            "Monitor: a matrix J and a vector g with f(age) = (J^age g)[0]"
+        )
+
+
+class Impulse(AbstractFault):
+    """A fault that acts for one row: f = 1 at the onset and 0 after it (6)."""
+
+    def shape(self, age: Float[Array, " ages"]) -> Float[Array, " ages"]:
+        return (age == 0).astype(age.dtype)
+
+    def generator(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros((1, 1)), np.ones(1)
+
+
+class Step(AbstractFault):
+    """A fault that stays: f = 1 from the onset on (5)."""
+
+    def shape(self, age: Float[Array, " ages"]) -> Float[Array, " ages"]:
+        return 0 * age + 1
+
+    def generator(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.ones((1, 1)), np.ones(1)
+
+
+class Ramp(AbstractFault):
+    """A fault that grows by theta each row: f = k - r + 1."""
+
+    def shape(self, age: Float[Array, " ages"]) -> Float[Array, " ages"]:
+        return age + 1
+
+    def generator(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array([[1.0, 1.0], [0.0, 1.0]]), np.ones(2)
+
+
+def fault_matrices(fault: AbstractFault, model: AbstractPlant) -> dict[str, Matrix]:
+    """Psi and Phi, checked against the model, with zeros for the one that is absent."""
+    Phi, dtype = fault.sensor, model.x0.dtype
+    if fault.parameters:
+        found, m = directions(fault.parameters, _shapes(model), dtype), fault_size(fault, model)
+        _check_acts(fault, model)
+        Psi, Phi = (jnp.zeros((rows, m), dtype) for rows in (model.states, model.outputs))
+        return found | {"Psi": Psi, "Phi": Phi}
+    if Phi is not None and Phi.shape[-2] != model.outputs:
+        raise InputError(
+            f"the fault's sensor must have one row for each of the model's {model.outputs} "
+            f"outputs, but has shape {Phi.shape}"
+        )
+    if Phi is not None and fault.state is None:
+        return {"Psi": jnp.zeros((model.states, Phi.shape[-1]), dtype), "Phi": Phi}
+    Psi = over_all_states("the fault's state", fault.state, model, axis=-2)
+    if Phi is None:
+        Phi = jnp.zeros((model.outputs, Psi.shape[-1]), dtype)
+    return {"Psi": Psi, "Phi": Phi}
+
+
+def fault_size(fault: AbstractFault, model: AbstractPlant) -> int:
+    """m, the number of entries of theta."""
+    if fault.parameters:
+        return sum(len(entries(name, _shapes(model))[1]) for name in fault.parameters)
+    profiles = (M.shape[-1] for M in (fault.state, fault.sensor) if M is not None)
+    return next(profiles, plant_states(model))
+
+
+def healthy_values(fault: AbstractFault, model: Any) -> np.ndarray:
+    """For each entry of theta, the named parameter or input gain that it is added to, or 0."""
+    known = getattr(model, "parameters", {}) | {GAIN: np.ones(model.inputs)}
+    places = (entries(name, _shapes(model)) for name in fault.parameters)
+    values = [np.ravel(known[key])[i] if key in known else 0 for key, own in places for i in own]
+    return np.array(values or [0], float)
+
+
+def _shapes(model: AbstractPlant) -> dict[str, tuple[int, ...]]:
+    if not isinstance(model, AbstractModel):
+        raise InputError("a fault in parameters needs a Model or a NonlinearModel")
+    return model._shapes()
+
+
+def _acts_on(name: str, model: Any) -> list[bool]:
+    """Whether a parameter moves the state, and whether it moves the output."""
+    quantity = entries(name, model._shapes())[0]
+    quantity = OFFSET if quantity == GAIN and GAIN not in model._own_shapes() else quantity
+    return [quantity in reads for reads in model._read_by()]
+
+
+def _check_acts(fault: AbstractFault, model: AbstractPlant) -> None:
+    for name in fault.parameters:
+        if not any(_acts_on(name, model)):
+            raise InputError(
+                f"neither f nor h reads {name!r}, so a fault in it leaves no trace. For a change "
+                'in the noise, use ChannelFault(model, output=..., kinds="noise")'
+            )
+
+
+def is_hidden_at_onset(fault: AbstractFault, model: AbstractPlant) -> Any:
+    """Whether the fault reaches the outputs only through the state, and so a row later."""
+    if fault.parameters:
+        return np.bool_(not any(_acts_on(name, model)[1] for name in fault.parameters))
+    return np.True_ if fault.sensor is None else (fault.sensor == 0).all()
+
+
+def with_profiles(fault: AbstractFault, Psi: Matrix, Phi: Matrix) -> AbstractFault:
+    """A fault of the same shape, with these in place of its parameters."""
+    linear = copy.copy(fault)
+    for name, value in {"state": Psi, "sensor": Phi, "parameters": ()}.items():
+        object.__setattr__(linear, name, value)
+    return linear
+
+
+def _is_built_in(fault: AbstractFault) -> bool:
+    own = type(fault)
+    return (own.shape, own.generator) in [(x.shape, x.generator) for x in (Impulse, Step, Ramp)]
+
+
+def check_generator(fault: AbstractFault, ages: int) -> None:
+    """Refuse a generator that does not give the fault's shape over the first `ages` ages."""
+    J, g = (np.asarray(part, float) for part in fault.generator())
+    name = type(fault).__name__
+    check_shape(f"g of {name}.generator", g, ("q",))
+    check_shape(f"J of {name}.generator", J, (len(g), len(g)))
+    if _is_built_in(fault) or not is_eager(fault):
+        return
+    shape, generated = np.asarray(window_shape(fault, ages)), np.empty(ages)
+    for age in range(ages):
+        generated[age], g = g[0], J @ g
+    wrong = ~(np.abs(generated - shape) <= 1e-3 * np.abs(shape).max())
+    if wrong.any():
+        age = int(wrong.argmax())
+        raise InputError(
+            f"{name}.shape and {name}.generator must describe the same fault, but at age {age} "
+            f"they give {shape[age]:.6g} and {generated[age]:.6g}"
+        )
+
+
+def window_shape(fault: AbstractFault, ages: int) -> Float[Array, " ages"]:
+    """f at the first `ages` ages. The built-in shapes need no program compiled for that."""
+    if not _is_built_in(fault):
+        return shape_from(fault, 0, ages, float)
+    return jax.device_put(fault.shape(np.arange(ages, dtype=float)))  # pyright: ignore[reportArgumentType]
+
+
+def shape_from(fault: AbstractFault, onset: Array | int, rows: int, dtype: Any) -> Array:
+    """`f(k - onset)` for the first `rows` rows."""
+    age = jnp.arange(rows, dtype=jnp.int32) - onset
+    f = jnp.asarray(fault.shape(jnp.maximum(age, 0).astype(dtype)), dtype)
+    check_shape(f"the result of {type(fault).__name__}.shape", f, (rows,), ", that of its ages")
+    return jnp.where(age >= 0, f, 0)

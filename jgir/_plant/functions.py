@@ -1,0 +1,157 @@
+"""The user's functions of `(x, u, p)`: as pytrees, and what tracing them reveals."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._core.errors import InputError
+from .._core.linalg import SMALL
+from .._core.types import Row
+from .parameters import OFFSET
+
+_MOST_INPUTS = 64
+_ARITHMETIC = """
+abs acos add add_any and asin atan atan2 broadcast_in_dim ceil clamp concatenate
+convert_element_type copy cos cosh custom_jvp_call div dot_general dynamic_slice eq erf exp expm1
+floor ge gt integer_pow iota jit le log log1p logistic lt max min mul ne neg not or pad pow
+reduce_sum rem reshape round rsqrt select_n sign sin sinh slice split sqrt square squeeze stack
+stop_gradient sub tan tanh transpose unstack
+"""
+
+
+class Function(eqx.Module):
+    """A function, or a module with arrays such as a network, whose only leaves are those arrays."""
+
+    arrays: list[Array | None]
+    rest: tuple[Any, tuple[Any, ...]] = eqx.field(static=True)
+    axes: int = eqx.field(static=True)
+    """Those of its result. A single number may come with none."""
+
+    def __init__(self, name: str, function: Any, axes: int) -> None:
+        if isinstance(function, type) or not callable(function):
+            raise InputError(f"{name} must be a function of (x, u, p), but is {function!r}")
+        if isinstance(function, Function):
+            self.arrays, self.rest = function.arrays, function.rest
+        else:
+            leaves, structure = jax.tree.flatten(function)
+            self.arrays = [jnp.asarray(x) if eqx.is_array(x) else None for x in leaves]
+            self.rest = structure, tuple(None if eqx.is_array(x) else x for x in leaves)
+        self.axes = axes
+
+    def __call__(self, x: Any, u: Any, p: Row) -> Array:
+        structure, others = self.rest
+        leaves = (b if a is None else a for a, b in zip(self.arrays, others, strict=True))
+        value = jnp.asarray(structure.unflatten(leaves)(x, u, dict(p)), x.dtype)
+        return value if value.ndim else value.reshape((1,) * self.axes)
+
+
+class Survey(NamedTuple):
+    inputs: int
+    outputs: int
+    reads: tuple[tuple[str, ...], tuple[str, ...]]
+    """The parameters that f and h depend on, with "u" for the inputs."""
+    arithmetic: bool
+    """Whether they do nothing but arithmetic on small arrays."""
+
+
+def survey(functions: Mapping[str, Function], x: Array, p: Row, inputs: int | None) -> Survey:
+    """Check the functions by tracing them. By default `inputs` is the least that they work with."""
+    errors: list[InputError] = []
+    for count in range(_MOST_INPUTS + 1) if inputs is None else [inputs]:
+        try:
+            return _survey(functions, x, p, count)
+        except InputError as error:
+            errors.append(error)
+    # Most of these only say that u had the wrong length, and a true mistake says something else.
+    of_length = (IndexError, TypeError, ValueError)
+    raise max(
+        reversed(errors),
+        key=lambda error: (
+            type(error.__cause__) not in of_length,
+            "(0,)" not in str(error),
+            error.__cause__ is None,
+        ),
+    )
+
+
+def _survey(functions: Mapping[str, Function], x: Array, p: Row, inputs: int) -> Survey:
+    u = jax.ShapeDtypeStruct((inputs,), x.dtype)
+    traced = {}
+    for name, function in functions.items():
+        try:
+            _check_indices(function, x, u, p)
+            traced[name] = jax.make_jaxpr(function.__call__)(x, u, p)
+        except Exception as error:
+            raise InputError(_explained(name, error, len(x), inputs, p)) from error
+    n, outputs = len(x), traced["h"].out_avals[0].size
+    for name, shape in {"f": (n,), "h": (outputs or 1,), "Q": (n, n), "R": (outputs,) * 2}.items():
+        if name in traced and (found := traced[name].out_avals[0].shape) != shape:
+            raise InputError(f"{name}(x, u, p) must have shape {shape}, but has shape {found}")
+
+    def reads(jaxpr: Any) -> tuple[str, ...]:
+        used = {id(v) for v in jaxpr.outvars} | {id(v) for x in jaxpr.eqns for v in x.invars}
+        named = zip([OFFSET, *sorted(p)], jaxpr.invars[1:], strict=True)
+        return tuple(name for name, variable in named if id(variable) in used)
+
+    known = set(_ARITHMETIC.split())
+    arithmetic = all(
+        x.primitive.name in known and all(v.aval.size <= SMALL**2 for v in (*x.invars, *x.outvars))
+        for closed in traced.values()
+        for x in _equations(closed.jaxpr)
+    )
+    return Survey(inputs, outputs, (reads(traced["f"].jaxpr), reads(traced["h"].jaxpr)), arithmetic)
+
+
+def _check_indices(function: Function, x: Any, u: Any, p: Row) -> None:
+    """JAX reads the last entry for an index past the end, where NumPy raises IndexError."""
+    own_x, own_u = (np.ones(like.shape, like.dtype) for like in (x, u))
+    for call in (lambda x, p: function(own_x, own_u, p), lambda x, p: function(x, own_u, p)):
+        try:
+            with np.errstate(all="ignore"):
+                jax.eval_shape(call, x, p)
+            return
+        except IndexError:
+            raise
+        except Exception:
+            # It needs JAX arrays, or has a mistake that tracing will show.
+            continue
+
+
+def _explained(name: str, error: Exception, n: int, inputs: int, p: Row) -> str:
+    if isinstance(error, KeyError):
+        return f"{name} reads p[{error}], but the parameters are {list(p)}"
+    if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+        return (
+            f"{name} cannot be traced by JAX. Write it with jax.numpy in place of numpy and math, "
+            f"and with jnp.where in place of if ({type(error).__name__})"
+        )
+    text = type(error).__name__
+    with contextlib.suppress(IndexError):
+        text += f": {str(error).splitlines()[0]}"
+    sizes = f"{n} states" + (f" and {inputs} inputs" if inputs < _MOST_INPUTS else "")
+    return f"{name}(x, u, p) fails for {sizes}: {text}"
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for value in equation.params.values():
+            if hasattr(inner := getattr(value, "jaxpr", value), "eqns"):
+                yield from _equations(inner)
+
+
+def derivatives(function: Callable[..., Array], *arguments: Any) -> tuple[Any, ...]:
+    """The Jacobian in each argument, or None for one that is None.
+
+    Each is taken alone, so that an infinite slope in one argument does not spoil the others.
+    """
+    return tuple(
+        None if value is None else jax.jacfwd(function, i)(*arguments)
+        for i, value in enumerate(arguments)
+    )

@@ -1,0 +1,181 @@
+"""One row of a plant in continuous time, by diffrax, which is loaded on first use.
+
+Along the path x(t), with J = df/dx there:
+
+    A' = J A        Psi' = J Psi + df/dtheta        B' = J B + df/du        X' = J X + X J' + Q
+
+These are integrated with x, not differentiated through the solver: at rest x alone would allow
+one long step, and its derivatives would be wrong.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+
+from .._core.checks import as_count, as_scalar
+from .._core.errors import InputError
+from .._core.linalg import diagonal, dot, eps, identity, symmetric
+from .functions import derivatives
+
+_MOST_STEPS = 4096
+
+
+class Motion(NamedTuple):
+    """The next state, how far from it the sigma points end, and its derivatives and covariance."""
+
+    x: Float[Array, " n"]
+    offsets: Float[Array, "2n n"] | None
+    A: Float[Array, "n n"]
+    Q: Float[Array, "n n"]
+    Psi: Float[Array, "n m"] | None
+    B: Float[Array, "n l"] | None
+
+
+class Integrator(eqx.Module):
+    solver: Any = eqx.field(static=True)
+    tolerance: float | None = eqx.field(static=True)
+    substeps: int | None = eqx.field(static=True)
+
+    def __init__(self, solver: Any, tolerance: Any, substeps: Any) -> None:
+        if solver is not None:
+            import diffrax
+
+            if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+                raise InputError(
+                    "solver must be one of diffrax's with an error estimate, such as "
+                    f"diffrax.Tsit5(), or diffrax.Kvaerno5() for a stiff plant, but is {solver!r}"
+                )
+        if tolerance is not None:
+            as_scalar("tolerance", tolerance, positive=True)
+        if substeps is not None and (solver is not None or tolerance is not None):
+            raise InputError("substeps fixes the steps, so leave out solver and tolerance")
+        self.solver, self.tolerance = solver, tolerance and float(tolerance)
+        self.substeps = None if substeps is None else as_count("substeps", substeps, least=1)
+
+    @property
+    def is_implicit(self) -> bool:
+        return hasattr(self.solver, "root_finder")
+
+    def __call__(
+        self,
+        rate: Callable[..., Array],
+        density: Callable[[Array], Array],
+        at: tuple[Array, Array | None, Array | None],
+        offsets: Array | None,
+        P: Array,
+        dt: Array,
+    ) -> tuple[Motion, Bool[Array, ""]]:
+        """Follow `rate(x, theta, u)` from `at` for the time dt. Also gives whether that worked."""
+        x, *fixed = at
+        tolerance = self.tolerance or eps(x) ** 0.5
+        # Errors count against each state's own uncertainty, so neither units nor offsets matter.
+        unit = jnp.sqrt(jnp.abs(diagonal(P + density(x) * dt))) + 100 * eps(x) / tolerance * abs(x)
+        unit = lax.stop_gradient(jnp.where(unit > 0, unit, 1))
+        ratio = unit[:, None] / unit[None, :]
+
+        def field(scaled: Motion) -> Motion:
+            """The change over the whole row, in `unit`."""
+            now = x + unit * scaled.x
+            slope, (J, *forcing) = rate(now, *fixed), derivatives(rate, now, *fixed)
+            J, spread = dt * J / ratio, None
+            if scaled.offsets is not None:
+                points = now[None, :] + unit[None, :] * scaled.offsets
+                slopes = jax.vmap(lambda point: rate(point, *fixed))(points)
+                spread = (slopes - slope[None, :]) * (dt / unit)[None, :]
+            if forcing[1] is not None:
+                forcing[1] = finite_part(forcing[1])
+            Psi, B = (
+                None if M is None else dot(J, M) + force * (dt / unit)[:, None]
+                for M, force in zip(scaled[-2:], forcing, strict=True)
+            )
+            X = 2 * symmetric(dot(J, scaled.Q)) + dt * density(now) / jnp.outer(unit, unit)
+            return Motion(dt * slope / unit, spread, dot(J, scaled.A), X, Psi, B)
+
+        start = Motion(
+            jnp.zeros_like(x),
+            None if offsets is None else offsets / unit[None, :],
+            identity(P),
+            jnp.zeros_like(P),
+            *(None if v is None else jnp.zeros((len(x), len(v)), x.dtype) for v in fixed),
+        )
+        if self.substeps is None:
+            end, solved = _adaptive(field, start, self.solver, tolerance)
+        else:
+            end, solved = _runge_kutta(field, start, self.substeps)
+        Psi, B = (None if M is None else unit[:, None] * M for M in end[-2:])
+        offsets = None if end.offsets is None else unit[None, :] * end.offsets
+        Q = symmetric(end.Q) * jnp.outer(unit, unit)
+        return Motion(x + unit * end.x, offsets, end.A * ratio, Q, Psi, B), solved
+
+
+def finite_part(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def _adaptive(
+    field: Callable[[Motion], Motion], start: Motion, solver: Any, tolerance: float
+) -> tuple[Motion, Array]:
+    """From time 0 to 1. The end is NaN if the field is at the start."""
+    import diffrax
+
+    # One vector compiles faster than several arrays.
+    first, unravel = ravel_pytree(start)
+    one, judged = jnp.ones((), first.dtype), len(ravel_pytree(start[:4])[0])
+
+    def slope(_: Any, y: Any, __: Any) -> Array:
+        return ravel_pytree(field(unravel(y)))[0]
+
+    def largest(error: Array) -> Array:
+        # theta and u have units of their own, and their derivatives move as A does.
+        return jnp.abs(error[:judged]).max()
+
+    finite = jnp.isfinite(slope(0, first, None)).all()
+    control = diffrax.PIDController(
+        rtol=tolerance, atol=tolerance, norm=largest, dtmin=eps(one), force_dtmin=False
+    )
+    # diffrax mixes its counts with floats.
+    with jax.numpy_dtype_promotion("standard"):
+        solution: Any = diffrax.diffeqsolve(
+            diffrax.ODETerm(slope),
+            diffrax.Tsit5() if solver is None else solver,
+            0 * one,
+            jnp.where(finite, one, 0),
+            one,
+            jnp.where(finite, first, 0),
+            stepsize_controller=control,
+            max_steps=_MOST_STEPS,
+            adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=8),
+            throw=False,
+        )
+    end = unravel(jnp.where(finite, solution.ys[0], jnp.nan))
+    return end, (solution.result == diffrax.RESULTS.successful) | ~finite
+
+
+def _runge_kutta(
+    field: Callable[[Motion], Motion], start: Motion, steps: int
+) -> tuple[Motion, Array]:
+    """The classical fourth-order rule. It fails if a step is too long for it to be stable."""
+
+    def stage(carry: tuple[Motion, Motion, Motion], i: Array) -> tuple[Any, Any]:
+        # One loop over all stages compiles the user's function once.
+        base, trial, mean = carry
+        slope, last = field(trial), i == 3
+        weight = jnp.where((i == 0) | last, 1 / 6, 1 / 3).astype(start.x.dtype)
+        reach = jnp.where(i == 2, 1, 0.5).astype(start.x.dtype)
+        mean = jax.tree.map(lambda m, k: jnp.where(i == 0, 0, m) + weight * k, mean, slope)
+        ahead = jax.tree.map(
+            lambda y, m, k: y + jnp.where(last, m, reach * k) / steps, base, mean, slope
+        )
+        return (jax.tree.map(lambda a, b: jnp.where(last, a, b), ahead, base), ahead, mean), None
+
+    stages = jnp.arange(4 * steps, dtype=jnp.int32) % 4
+    end = lax.scan(stage, (start, start, start), stages)[0][0]
+    # X is stable while J's eigenvalues are within 1.39 steps, and trace(J J) sums their squares.
+    J = lax.stop_gradient(field(start).A)
+    return end, ~(jnp.abs((J * J.T).sum()) > len(J) * (1.39 * steps) ** 2)

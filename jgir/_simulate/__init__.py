@@ -1,0 +1,1 @@
+"""Simulated runs: controllers, faults and families of plants."""

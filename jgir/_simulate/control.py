@@ -1,0 +1,330 @@
+"""Feedback for `simulate`. A controller knows the nominal model, and never the true plant."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.checks import as_floats, as_matrix, as_scalar, check_finite, check_shape, is_traced
+from .._core.errors import InputError
+from .._core.linalg import dot, whiten
+from .._core.types import Matrix, Numbers, Row
+from .._filter.filters import AbstractFilter, Kalman
+from .._filter.pipeline import Pipeline
+from .._plant.convert import sample_time_of
+from .._plant.model import AbstractModel, Model, over_all_states, plant_states
+from .._plant.sample import Sample
+
+
+class AbstractController(eqx.Module):
+    """Feedback for `simulate`: `u[k]` from `y[k]` and a state of the controller's own."""
+
+    @abc.abstractmethod
+    def init(self, model: AbstractModel) -> Any:
+        """The controller's state at row 0."""
+
+    @abc.abstractmethod
+    def __call__(self, state: Any, y: Float[Array, " p"]) -> tuple[Any, Float[Array, " l"]]:
+        """The next state, and this row's input. y lacks `D u`, which is not known yet."""
+
+    def after_row(self, state: Any, model: AbstractModel, sample: Sample) -> Any:
+        """The state once the row's whole y and u are known, which an observer needs."""
+        return state
+
+
+class PI(AbstractController):
+    """`u[k] = proportional e[k] + integral sum_{j<k} e[j]`, with `e = setpoint - y`.
+
+    The gains are (l, p). `setpoint` is (p,), or (T, p) by row, and 0 by default.
+    """
+
+    proportional: Float[Array, "l p"]
+    integral: Float[Array, "l p"]
+    setpoint: Float[Array, "*T p"] | None = None
+
+    def __init__(
+        self, proportional: Numbers, integral: Numbers, *, setpoint: Numbers | None = None
+    ) -> None:
+        gains = as_floats("proportional", proportional), as_floats("integral", integral)
+        check_shape("proportional", gains[0], ("l", "p"))
+        check_shape("integral", gains[1], gains[0].shape)
+        check_finite("proportional and integral", jnp.stack(gains))
+        self.proportional, self.integral = map(jnp.asarray, gains)
+        self.setpoint = _as_setpoint(setpoint, gains[0].shape[1])
+
+    def init(self, model: AbstractModel) -> Any:
+        check_shape("proportional", self.proportional, (model.inputs, model.outputs))
+        total = jnp.zeros(model.outputs, model.x0.dtype)
+        return total if self.setpoint is None else (total, jnp.int32(0))
+
+    def __call__(self, state: Any, y: Float[Array, " p"]) -> tuple[Any, Float[Array, " l"]]:
+        total, row = (state, None) if self.setpoint is None else state
+        y = y - _at_row(self.setpoint, row)
+        following = total + y if row is None else (total + y, row + 1)
+        return following, -dot(self.proportional, y) - dot(self.integral, total)
+
+
+class LinearController(AbstractController):
+    """A linear system from `setpoint - y` to u, as in python-control's `feedback(plant * system)`.
+
+    `system` is a state space or transfer function of python-control or `scipy.signal`, or discrete
+    matrices `(A, B, C, D)`. One in continuous time is sampled every `period` by Tustin's rule.
+    A design for positive feedback, as from `hinfsyn`, needs a minus sign.
+    """
+
+    A: Float[Array, "c c"]
+    B: Float[Array, "c p"]
+    C: Float[Array, "l c"]
+    D: Float[Array, "l p"]
+    setpoint: Float[Array, "*T p"] | None
+
+    def __init__(
+        self, system: Any, *, setpoint: Numbers | None = None, period: Numbers | None = None
+    ) -> None:
+        A, B, C, D = _discrete_matrices(system, period)
+        D = as_matrix("the controller's D", D, "l", "p")
+        if not np.size(A):
+            A, B, C = np.zeros((1, 1)), np.zeros((1, D.shape[-1])), np.zeros((D.shape[-2], 1))
+        c, (l, p) = len(A), D.shape[-2:]  # noqa: E741
+        shapes = {"A": (c, c), "B": (c, p), "C": (l, c), "D": (l, p)}
+        for (name, shape), given in zip(shapes.items(), (A, B, C, D), strict=True):
+            M = as_floats(f"the controller's {name}", given)
+            check_shape(f"the controller's {name}", M, shape)
+            check_finite(f"the controller's {name}", M)
+            setattr(self, name, jnp.asarray(M))
+        self.setpoint = _as_setpoint(setpoint, p)
+
+    def init(self, model: AbstractModel) -> Any:
+        note = ", from the model's outputs to its inputs"
+        check_shape("the controller's D", self.D, (model.inputs, model.outputs), note)
+        return jnp.zeros(len(self.A), model.x0.dtype), jnp.int32(0)
+
+    def __call__(self, state: Any, y: Float[Array, " p"]) -> tuple[Any, Float[Array, " l"]]:
+        x, row = state
+        return state, dot(self.C, x) + dot(self.D, _at_row(self.setpoint, row) - y)
+
+    def after_row(self, state: Any, model: AbstractModel, sample: Sample) -> Any:
+        x, row = state
+        return dot(self.A, x) + dot(self.B, _at_row(self.setpoint, row) - sample.y), row + 1
+
+
+class StateFeedback(AbstractController):
+    """Feedback of the state x that an observer predicts from the rows before this one.
+
+        u = u_rest - gain (x - x_rest) - integral sum_{j<k} (y[j] - setpoint[j])
+
+    `gain` is (l, n), as from `control.dlqr`. `observer` is a filter, by default `Kalman()`, or the
+    gain L, (n, p), of `x[k+1] = A x + B u + L (y - C x - D u)`, as from `control.dlqe`.
+
+    `setpoint` is (p,) or (T, p), with NaN for an output that is free. At `x_rest` and `u_rest` the
+    row's nominal matrices hold the outputs there; with no set-point both are 0. If the model is
+    wrong, only `integral`, (l, p), removes the offset.
+    """
+
+    gain: Float[Array, "*T l n"]
+    observer: AbstractFilter | Float[Array, "*T n p"]
+    setpoint: Float[Array, "*T p"] | None
+    integral: Float[Array, "l p"] | None
+
+    def __init__(
+        self,
+        gain: Numbers,
+        observer: AbstractFilter | Numbers | None = None,
+        *,
+        setpoint: Numbers | None = None,
+        integral: Numbers | None = None,
+    ) -> None:
+        self.gain = jnp.asarray(as_matrix("gain", gain, "l", "n"))
+        if observer is None or isinstance(observer, AbstractFilter):
+            self.observer = observer or Kalman()
+        else:
+            self.observer = jnp.asarray(as_matrix("observer", observer, "n", "p"))
+        self.setpoint = _as_setpoint(setpoint, "p", free=True)
+        self.integral = None if integral is None else jnp.asarray(as_floats("integral", integral))
+        if self.integral is not None:
+            check_shape("integral", self.integral, (self.gain.shape[-2], "p"))
+            check_finite("integral", self.integral)
+
+    def init(self, model: AbstractModel) -> Any:
+        n, p = model.states, model.outputs
+        as_matrix("gain", over_all_states("gain", self.gain, model, -1), model.inputs, n)
+        if self.integral is not None:
+            check_shape("integral", self.integral, (model.inputs, p))
+        if self.setpoint is not None:
+            check_shape("setpoint", self.setpoint, (*self.setpoint.shape[:-1], p))
+        if isinstance(self.observer, AbstractFilter):
+            estimate = Pipeline(model, self.observer).init()
+        else:
+            estimate = model.x0
+            as_matrix("observer", over_all_states("observer", self.observer, model, -2), n, p)
+        return self._state(model, estimate, jnp.zeros(p, model.x0.dtype), jnp.int32(0))
+
+    def __call__(self, state: Any, y: Float[Array, " p"]) -> tuple[Any, Float[Array, " l"]]:
+        return state, state[-1]
+
+    def after_row(self, state: Any, model: AbstractModel, sample: Sample) -> Any:
+        estimate, total, k, _ = state
+        if isinstance(self.observer, AbstractFilter):
+            estimate = Pipeline(model, self.observer).step(estimate, sample)[0]
+        else:
+            y, row = model.observe(estimate, model.P0, _nominal_row(model, k), sample)
+            L = over_all_states("observer", _at_row(self.observer, k, 2), model, -2)
+            estimate = model.predict(estimate, model.P0, row, sample)[0] + dot(L, sample.y - y)
+        held, setpoint = _held(_at_row(self.setpoint, k))
+        total += jnp.where(held, sample.y - setpoint, 0)
+        return self._state(model, estimate, total, k + 1)
+
+    def _state(self, model: AbstractModel, estimate: Any, total: Array, k: Array) -> Any:
+        """The state ends with row k's input, which needs the model but not that row's y."""
+        x, gain = estimate, over_all_states("gain", _at_row(self.gain, k, 2), model, -1)
+        if isinstance(self.observer, AbstractFilter):
+            x = jnp.where(estimate.status.ok, estimate.x, jnp.nan)
+        u = -dot(gain, x)
+        if self.setpoint is not None:
+            n, setpoint = plant_states(model), _at_row(self.setpoint, k)
+            rest = _rest(_nominal_row(model, k), x[n:], setpoint)
+            u = rest[n:] - dot(gain[:, :n], x[:n] - rest[:n])
+        return estimate, total, k, u if self.integral is None else u - dot(self.integral, total)
+
+
+def as_controller(controller: Any, model: AbstractModel) -> AbstractController:
+    """A controller, or another library's system as one, checked against the model."""
+    if not isinstance(controller, AbstractController):
+        if isinstance(controller, type) or not hasattr(controller, "dt"):
+            raise InputError(
+                "controller must be such as PI(proportional, integral), StateFeedback(gain) or a "
+                f"linear system of python-control, but is {type(controller).__name__}"
+            )
+        controller = LinearController(controller)
+    eqx.filter_eval_shape(controller.init, model)
+    if isinstance(controller, StateFeedback) and controller.setpoint is not None:
+        _check_reachable(model, controller.setpoint)
+    D = getattr(model, "D", None)
+    known = isinstance(controller, LinearController) and not is_traced(controller, D)
+    if known and D is not None and (np.asarray(controller.D) @ np.asarray(D)).any():  # pyright: ignore[reportAttributeAccessIssue]
+        raise InputError(
+            "the controller and the model both pass their input straight through, which is an "
+            "algebraic loop. Give the controller a delay of one row, or a D of 0"
+        )
+    return controller
+
+
+def controller_rows(controller: AbstractController | None, rows: int | None) -> int | None:
+    """The rows that a ready controller's set-point and gains cover, checked against `rows`."""
+    ready = isinstance(controller, PI | LinearController | StateFeedback)
+    for name, constant in {"setpoint": 1, "gain": 2, "observer": 2}.items() if ready else ():
+        value: Any = getattr(controller, name, None)
+        if getattr(value, "ndim", 0) > constant:
+            if rows not in (None, len(value)):
+                raise InputError(f"{name} varies over {len(value)} rows, but the run has {rows}")
+            rows = len(value)
+    return rows
+
+
+def _as_setpoint(value: Numbers | None, outputs: int | str, free: bool = False) -> Array | None:
+    if value is None:
+        return None
+    array = as_floats("setpoint", value)
+    shape = ("T", outputs) if array.ndim == 2 else (outputs,)
+    check_shape("setpoint", array, shape, f", or (T, {outputs}) by row" * (array.ndim != 2))
+    check_finite("setpoint", array, missing=free)
+    return jnp.asarray(array)
+
+
+def _at_row(value: Array | None, row: Array | None, constant: int = 1) -> Any:
+    """A value that has more axes than a `constant` one has time first. None stands for 0."""
+    if value is None or row is None:
+        return 0.0
+    return value if value.ndim == constant else jnp.take(value, row, axis=0, mode="clip")
+
+
+def _held(setpoint: Any) -> tuple[Array, Array]:
+    """Which outputs have a set-point, and the set-point with 0 for the others."""
+    held = ~jnp.isnan(setpoint)
+    return held, jnp.where(held, setpoint, 0)
+
+
+def _nominal_row(model: AbstractModel, k: Array) -> Row:
+    return Pipeline(model, Kalman())._row(k)
+
+
+def _rest_equations(row: Any, n: int, xp: Any) -> tuple[Matrix, Matrix]:
+    """M and E in `M [x; u] + E disturbances = [0; y]`, for a plant of n states at rest."""
+    A, C = row["A"][:n], row["C"]
+    inputs = row["B" if "B" in row else "D"].shape[1]
+    B = row["B"][:n] if "B" in row else xp.zeros((n, inputs), A.dtype)
+    D = row["D"] if "D" in row else xp.zeros((len(C), inputs), A.dtype)
+    M = xp.block([[A[:, :n] - xp.eye(n, dtype=A.dtype), B], [C[:, :n], D]])
+    return M, xp.vstack([A[:, n:], C[:, n:]])
+
+
+def _rest(row: Row, disturbances: Array, setpoint: Array) -> Float[Array, " n+l"]:
+    """The least state and input that keep the outputs at their set-point."""
+    n = len(row["A"]) - len(disturbances)
+    (M, E), (held, y) = _rest_equations(row, n, jnp), _held(setpoint)
+    right = jnp.pad(y - row.get("cycle", 0), (n, 0))
+    right -= dot(E, disturbances) if len(disturbances) else 0
+    M = jnp.where(jnp.pad(held, (n, 0), constant_values=True)[:, None], M, 0)
+    # Unit columns, or an input in small units would be lost in M M'.
+    energy = (M**2).sum(axis=0)
+    scale = jnp.where(energy > 0, energy, 1) ** -0.5
+    M *= scale[None, :]
+    W = whiten(dot(M, M.T))[0]
+    found = dot(M.T, W.T, W, right)
+    # A second pass wins back the digits that M M' lost.
+    return scale * (found + dot(M.T, W.T, W, right - dot(M, found)))
+
+
+def _check_reachable(model: AbstractModel, setpoint: Array) -> None:
+    if not isinstance(model, Model):
+        raise InputError(
+            "StateFeedback finds the rest for a setpoint only on a linear Model. Leave setpoint "
+            "out, and give simulate u = u_rest + gain x_rest"
+        )
+    if is_traced(model, setpoint):
+        return
+    row = {x: np.asarray(M, float) for x, M in model.matrices().items()}
+    n, wanted = plant_states(model), np.atleast_2d(np.asarray(setpoint, float))
+    M = _rest_equations({x: M[0] if M.ndim == 3 else M for x, M in row.items()}, n, np)[0]
+    for held in np.unique(~np.isnan(wanted), axis=0):
+        y = wanted[(~np.isnan(wanted) == held).all(axis=1)][:, held]
+        left, right = M[np.append(np.ones(n, bool), held)], np.pad(y, ((0, 0), (n, 0))).T
+        missed = np.abs(left @ np.linalg.lstsq(left, right)[0] - right)
+        if (missed > 1e-4 * np.abs(right).max(axis=0)).any():
+            raise InputError(
+                f"the model's {model.inputs} inputs cannot hold its outputs at this setpoint. "
+                "Give NaN for the outputs that are free"
+            )
+
+
+def _discrete_matrices(system: Any, period: Numbers | None) -> Any:
+    if isinstance(system, tuple | list) and len(system) == 4:
+        if period is not None:
+            raise InputError("period must be None, since (A, B, C, D) are taken as discrete")
+        return system
+    if not hasattr(system, "to_ss"):
+        raise InputError(
+            "system must be a linear system of python-control or scipy.signal, or matrices "
+            f"(A, B, C, D), but is {type(system).__name__}. Linearise it, or subclass "
+            "AbstractController"
+        )
+    try:
+        system = system.to_ss()  # pyright: ignore[reportAttributeAccessIssue]
+    except (ValueError, NotImplementedError, ImportError) as error:
+        raise InputError(f"the controller has no state-space form: {error}") from None
+    A, B, C, D = (np.asarray(getattr(system, name), float) for name in "ABCD")
+    if not A.size:
+        return A, B, C, D
+    if sample_time_of("the controller", system, period) != 0:
+        return A, B, C, D
+    if period is None:
+        raise InputError(
+            "the controller is in continuous time. Give the time per row, as in "
+            "LinearController(system, period=0.1)"
+        )
+    step = float(as_scalar("period", period, positive=True))
+    M = np.linalg.inv(np.eye(len(A)) - A * step / 2)
+    return 2 * M - np.eye(len(A)), M @ B * step, C @ M, D + C @ M @ B * step / 2

@@ -1,0 +1,184 @@
+"""Families of true plants, from which `simulate` draws one for each run."""
+
+import zlib
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from .._core.checks import as_floats, check_finite, check_shape, is_traced
+from .._core.errors import InputError
+from .._core.types import Numbers
+from .._plant.convert import discretize
+from .._plant.model import AbstractModel, Model, check_model, plant_states
+
+Family = Callable[[PRNGKeyArray], AbstractModel]
+
+
+def named_key(key: PRNGKeyArray, name: str) -> PRNGKeyArray:
+    """A key for each name, so that adding or reordering names changes no other draw."""
+    return jax.random.fold_in(key, zlib.crc32(name.encode()) >> 1) if name else key
+
+
+class Perturbed(eqx.Module):
+    """The plants within a relative error of `model`: a function from a key to one of them.
+
+    Each entry of A, B, C and D, or of a `NonlinearModel`'s `parameters`, is multiplied by its own
+    `1 + error z`, and so is each channel's standard deviation in Q and R. z is uniform on [-1, 1],
+    or standard normal. An error is one number, or one for each entry; it holds over all rows.
+    Zeros stay, and so does whatever concerns the disturbance states.
+
+    With `period`, `model` holds matrices in continuous time, and each draw goes through
+    `discretize`. A sampled A is near the identity, so 10% in it is far more than 10% in the plant.
+    """
+
+    model: AbstractModel
+    errors: dict[str, Array]
+    parameters: dict[str, Array]
+    period: Array | None
+    distribution: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: AbstractModel,
+        *,
+        A: Numbers | None = None,
+        B: Numbers | None = None,
+        C: Numbers | None = None,
+        D: Numbers | None = None,
+        Q: Numbers | None = None,
+        R: Numbers | None = None,
+        parameters: Mapping[str, Numbers] | None = None,
+        distribution: Literal["uniform", "normal"] = "uniform",
+        period: Numbers | None = None,
+    ) -> None:
+        check_model(model)
+        if distribution not in ("uniform", "normal"):
+            raise InputError(f'distribution must be "uniform" or "normal", but is {distribution!r}')
+        if not isinstance(parameters, Mapping | None):
+            raise InputError('parameters must map names to errors, such as {"mass": 0.1}')
+        given = {x: e for x, e in zip("ABCDQR", (A, B, C, D, Q, R), strict=True) if e is not None}
+        if not given and not parameters:
+            raise InputError("give a relative error for some matrix or parameter, such as A=0.1")
+        own = {name: x.shape for name, x in getattr(model, "parameters", {}).items()}
+        self.errors = _as_errors(given, _shapes(model), "matrix", model.x0.dtype)
+        self.parameters = _as_errors(parameters or {}, own, "parameter", model.x0.dtype)
+        self.model, self.distribution, self.period = model, distribution, None
+        if period is not None:
+            if not isinstance(model, Model) or model.N is not None:
+                raise InputError("period is for a linear Model in continuous time, which has no N")
+            _sampled(model, period)
+            self.period = jnp.asarray(as_floats("period", period))
+
+    def __call__(self, key: PRNGKeyArray) -> AbstractModel:
+        model: Any = self.model
+        matrices, changes = model.matrices(), {}
+        for name, error in self.errors.items():
+            factor, M = self._factor(key, name, error), matrices[name]
+            sizes = M.shape[-factor.ndim :]
+            widths = [(0, size - own) for size, own in zip(sizes, factor.shape, strict=True)]
+            factor = jnp.pad(factor, widths, constant_values=1)
+            if name in "QR" and "N" in matrices:
+                side = factor[:, None] if name == "Q" else factor[None, :]
+                changes["N"] = _scaled(changes.get("N", matrices["N"]), side)
+            changes[name] = _scaled(M, jnp.outer(factor, factor) if name in "QR" else factor)
+        if self.parameters:
+            changes["parameters"] = model.parameters | {
+                name: model.parameters[name] * self._factor(key, f"parameter {name}", error)
+                for name, error in self.parameters.items()
+            }
+        drawn = eqx.tree_at(lambda m: [getattr(m, x) for x in changes], model, [*changes.values()])
+        return drawn if self.period is None else _sampled(drawn, self.period)
+
+    def _factor(self, key: PRNGKeyArray, name: str, error: Array) -> Array:
+        key = named_key(key, name)
+        if self.distribution == "normal":
+            return 1 + error * jax.random.normal(key, error.shape, error.dtype)
+        return 1 + error * jax.random.uniform(key, error.shape, error.dtype, -1, 1)
+
+
+def _shapes(model: AbstractModel) -> dict[str, tuple[int, ...]]:
+    """The shape of the error of each matrix that the model has."""
+    n, p, inputs = plant_states(model), model.outputs, model.inputs
+    shapes = {"A": (n, n), "B": (n, inputs), "C": (p, n), "D": (p, inputs), "Q": (n,), "R": (p,)}
+    return {name: shape for name, shape in shapes.items() if name in model.matrices()}
+
+
+def _as_errors(given: Mapping[str, Any], shapes: Any, kind: str, dtype: Any) -> dict[str, Array]:
+    errors = {}
+    for name, value in given.items():
+        if name not in shapes:
+            raise InputError(
+                f"the model has no {kind} {name!r} to perturb. It has {', '.join(shapes) or 'none'}"
+            )
+        label = f"the error of {name}"
+        error = as_floats(label, value)
+        if error.ndim:
+            check_shape(label, error, shapes[name], ", or be a single number")
+        check_finite(label, error)
+        if not is_traced(error) and (np.asarray(error) < 0).any():
+            raise InputError(f"{label} must be 0 or more, such as 0.1 for 10%")
+        errors[name] = jnp.broadcast_to(jnp.asarray(error, dtype), shapes[name])
+    return errors
+
+
+def _scaled(M: Array, factor: Array) -> Array:
+    return M * jnp.broadcast_to(factor, M.shape)
+
+
+def _sampled(model: Any, period: Numbers) -> Model:
+    sampled = discretize(**model.matrices(), x0=model.x0, P0=model.P0, period=period)
+    return model.replace(**sampled.matrices())
+
+
+class _OneOf(eqx.Module):
+    """Models that are stacked on a first axis, and equally likely."""
+
+    models: Any
+
+    def __call__(self, key: PRNGKeyArray) -> AbstractModel:
+        index = jax.random.randint(key, (), 0, len(self.models.x0), jnp.int32)
+        return jax.tree.map(lambda x: x[index], self.models)
+
+
+def as_family(plant: Any, model: AbstractModel) -> tuple[Family | None, AbstractModel]:
+    """The function that draws a plant, or None for a single one, and a model of their form."""
+    family, form = _with_form(plant)
+    check_model(form)
+    form = form._for_inputs(model.inputs)
+    if (form.outputs, form.inputs) != (model.outputs, model.inputs):
+        raise InputError(
+            f"plant must have the model's {model.outputs} outputs and {model.inputs} inputs, but "
+            f"has {form.outputs} and {form.inputs}"
+        )
+    return family, form
+
+
+def _with_form(plant: Any) -> tuple[Any, AbstractModel]:
+    if isinstance(plant, AbstractModel):
+        return None, plant
+    if isinstance(plant, list | tuple) and plant:
+        forms = [(jax.tree.structure(x), [np.shape(M) for M in jax.tree.leaves(x)]) for x in plant]
+        if not isinstance(plant[0], AbstractModel) or any(form != forms[0] for form in forms):
+            raise InputError("a list as plant must hold models with the same matrices and shapes")
+        stack = (jnp if is_traced(plant) else np).stack
+        return _OneOf(jax.tree.map(lambda *x: jnp.asarray(stack(x)), *plant)), plant[0]
+    form: Any = plant
+    if callable(plant) and not isinstance(plant, type):
+        try:
+            form = eqx.filter_eval_shape(lambda draw, key: draw(key), plant, jax.random.key(0))
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise InputError(
+                "plant must draw with jax.random and build with jax.numpy. Models that are made "
+                "in any other way can be given as a list"
+            ) from error
+    if not isinstance(form, AbstractModel):
+        raise InputError(
+            "plant must be a model, a list of models, or a function from a key to a model such as "
+            f"Perturbed(model, A=0.1), but gives {type(form).__name__}"
+        )
+    return plant, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), form)

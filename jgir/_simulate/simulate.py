@@ -1,0 +1,356 @@
+"""Simulate a plant, open loop or under control, with or without a fault."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._core.checks import (
+    as_count,
+    as_floats,
+    as_rows,
+    check_finite,
+    check_kind,
+    check_shape,
+    is_traced,
+)
+from .._core.devices import map_blocks
+from .._core.errors import InputError
+from .._core.linalg import cast, dot, square_root
+from .._core.results import Result
+from .._core.status import Status
+from .._core.switch import Execution, launch
+from .._core.tables import by_label
+from .._core.types import Numbers, Row
+from .._detect.gir import GIR
+from .._filter.filters import Kalman
+from .._filter.pipeline import Pipeline
+from .._plant.channel import SIZES, ChannelFault, added_signal, simulated_kind
+from .._plant.faults import AbstractFault, fault_size, shape_from
+from .._plant.log_checks import as_dt, for_inputs, no_inputs
+from .._plant.model import AbstractModel, Model, check_model, common_length
+from .._plant.sample import Sample
+from ..noise import Gaussian
+from .control import AbstractController, as_controller, controller_rows
+from .family import Family, as_family
+
+Noise = Callable[[PRNGKeyArray, Model, int], tuple[Array, Array]]
+
+_MOST_ENTRIES = 2**24
+"""How many entries of drawn matrices a device may hold at once."""
+# Apart from every stream that `split` gives, so that a plant changes no other draw of its run.
+_PLANT_STREAM = 2**31 - 1
+
+
+class Simulation(Result):
+    """Simulated runs and their truth. `onset` and `theta` are None for healthy ones.
+
+    `dt` is None for a model in discrete time.
+    """
+
+    y: Float[Array, "*runs T p"]
+    u: Float[Array, "*runs T l"] | None
+    x: Float[Array, "*runs T n"]
+    onset: Int[Array, "*runs"] | None
+    theta: Float[Array, "*runs m"] | None
+    dt: Float[Array, "*runs T"] | None = None
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """A typed key, or a batch of them, from a seed or from either kind of JAX key."""
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        return jax.random.key(int(key))
+    if isinstance(key, jax.Array | np.ndarray):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            return jnp.asarray(key)
+        if key.dtype == np.uint32 and key.shape[-1:] == (2,):
+            return jax.random.wrap_key_data(jnp.asarray(key))
+    raise InputError(f"key must be a whole number or jax.random.key(seed), but is {key!r}")
+
+
+@jax.jit
+def run_keys(key: PRNGKeyArray, numbers: Int[Array, " runs"]) -> PRNGKeyArray:
+    """One key for each run number, so that a run is the same in a batch of any size."""
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+
+
+def simulate(
+    model: AbstractModel,
+    key: PRNGKeyArray | int,
+    *,
+    rows: int | None = None,
+    runs: int | None = None,
+    u: Numbers | None = None,
+    dt: Numbers | None = None,
+    plant: AbstractModel | Sequence[AbstractModel] | Family | None = None,
+    controller: AbstractController | Any = None,
+    noise: Noise | None = None,
+    x0: Numbers | None = None,
+    fault: AbstractFault | None = None,
+    onset: Numbers | Callable[[PRNGKeyArray], Array] | None = None,
+    theta: Numbers | Callable[[PRNGKeyArray], Array] | None = None,
+) -> Simulation:
+    """Simulate one run, or many on every device if `runs` is given or `key` is a batch of keys.
+
+    `rows` defaults to the length of `u`, `dt` or the varying matrices. The input is `u` plus
+    the controller's, and 0 with neither. `noise` is one of `jgir.noise` or a function like them,
+    by default the model's Gaussian. The first state is `x0`, or else drawn from the model's x0
+    and P0. `u`, `dt`, `x0`, `onset` and `theta` are shared, or have a first axis for runs;
+    `onset` and `theta` may also be functions that draw one run's value from a key.
+
+    `plant` is the true plant, where it differs from `model`: one model, a list from which each run
+    draws one, or a function from a key to a model, such as `Perturbed(model, A=0.1)`. The noise,
+    the first state and the fault are then the plant's, and only the controller knows `model`.
+    A linear system of python-control is a controller too; see `LinearController`.
+
+    Run number i is the same in a batch of any size, on any number of devices. For a nonlinear
+    plant, `noise` is handed a linear model of the same sizes; where Q or R is a function, the part
+    of the noise that depends on it is scaled to match.
+    """
+    check_model(model)
+    model, keys = for_inputs(model, u), as_key(key)
+    if keys.ndim > (1 if runs is None else 0):
+        raise InputError(f"key must be one key, or a 1-D batch without runs, but is {keys.shape}")
+    if runs is not None:
+        keys = run_keys(keys, np.arange(as_count("runs", runs, least=1)))
+    if fault is not None and theta is None and SIZES.get(simulated_kind(fault) or "") == 0:
+        theta = ()
+    if len({fault is None, onset is None, theta is None}) > 1:
+        raise InputError("fault, onset and theta go together: give all three or none")
+    if (u is not None or controller is not None) and not model.inputs:
+        raise InputError(f"u and controller must be None, since the model has {no_inputs(model)}")
+    if fault is not None:
+        check_kind("fault", fault, AbstractFault, "Impulse(), Step() or Ramp()")
+    if controller is not None:
+        controller = as_controller(controller, model)
+    if noise is not None and (isinstance(noise, type) or not callable(noise)):
+        raise InputError(f"noise must be such as jgir.noise.Gaussian(), but is {noise!r}")
+
+    family, truth = (None, model) if plant is None else as_family(plant, model)
+    pipeline = _pipeline(truth, fault, plant is not None)
+    inputs = None if u is None else as_floats("u", by_label("u", u, model.input_names))
+    start = None if x0 is None else as_floats("x0", x0)
+    if rows is None and inputs is not None and inputs.ndim > 1:
+        rows = inputs.shape[-2]
+    steps = None if dt is None else as_floats("dt", dt)
+    if rows is None and steps is not None and steps.ndim:
+        rows = steps.shape[-1]
+    rows = pipeline._length(None if rows is None else as_count("rows", rows, least=1))
+    rows = controller_rows(controller, common_length(model.matrices(), rows))
+    if rows is None:
+        raise InputError("rows must be given, since neither u nor the model fixes it")
+
+    own_times = steps is not None and steps.ndim > 1
+    # A discrete model may stand for a continuous plant, which otherwise keeps to its own period.
+    timed = truth if steps is not None and getattr(truth, "continuous", False) else model
+    steps = as_dt(timed, steps, (*keys.shape, rows) if own_times else (rows,))
+    shapes = {"u": (rows, model.inputs), "dt": (rows,), "x0": (truth.states,), "onset": ()}
+    shapes["theta"] = () if fault is None else (_theta_size(fault, truth),)
+    shared, own = {}, {"key": keys}
+    given = {"u": inputs, "dt": steps, "x0": start, "onset": onset, "theta": theta}
+    for name, value in given.items():
+        if value is None or callable(value):
+            shared[name] = value
+            continue
+        array = as_rows(name, value, rows) if name == "onset" else as_floats(name, value)
+        per_run = keys.ndim == 1 and array.ndim > len(shapes[name])
+        check_shape(name, array, (*keys.shape, *shapes[name]) if per_run else shapes[name])
+        check_finite(name, array)
+        (own if per_run else shared)[name] = jnp.asarray(array)
+
+    setup = _Setup(pipeline, family, model, fault, controller, noise or Gaussian(), rows, shared)
+    result = launch(_simulate, setup, own, spread=keys.ndim > 0)
+    if not is_traced(result):
+        _check_result(result, setup)
+    # Values go missing after the check, which would take their NaN for an overflow.
+    return _silenced(result, fault) if simulated_kind(fault) == "silent" else result
+
+
+class _Setup(NamedTuple):
+    """What all runs share. With a `family`, the pipeline only shows the form of its plants."""
+
+    pipeline: Any
+    family: Family | None
+    nominal: Any
+    fault: Any
+    controller: Any
+    noise: Noise
+    rows: int
+    shared: dict[str, Any]
+
+
+def _pipeline(truth: AbstractModel, fault: AbstractFault | None, differs: bool) -> Pipeline:
+    if differs and isinstance(fault, ChannelFault) and fault.input is not None:
+        # A bad input acts through the true plant's B and D.
+        fault = ChannelFault(truth, input=fault.input)
+    return Pipeline(truth, Kalman(), None if fault is None else GIR(fault, 0))
+
+
+def _theta_size(fault: AbstractFault, model: AbstractModel) -> int:
+    return SIZES.get(simulated_kind(fault) or "", fault_size(fault, model))
+
+
+def _check_result(result: Simulation, setup: _Setup) -> None:
+    """Refuse what can be known only now: drawn onsets and sizes, and overflow."""
+    if result.onset is not None:
+        as_rows("onset", np.asarray(result.onset), setup.rows)
+        check_finite("theta", result.theta)
+    finite = np.isfinite(np.asarray(result.y))
+    if not finite.all():
+        row = np.argwhere(~finite)[0][-2]
+        if not isinstance(setup.pipeline.plant, Model):
+            raise InputError(
+                f"the simulation is not finite at row {row}: the plant ran away, f or h is not "
+                "defined there, or the solver did not reach that row"
+            )
+        cause = "an unstable A needs a controller"
+        if setup.controller is not None:
+            cause = "the controller does not stabilise the plant, or its observer failed"
+        if setup.family is not None:
+            cause += ". A drawn plant may be unstable where the model is not: narrow the family"
+        raise InputError(f"the simulation overflows at row {row}: {cause}")
+
+
+@eqx.filter_jit
+def _silenced(result: Any, fault: Any) -> Simulation:
+    """The runs without the values of the fault's output, from each run's onset on."""
+    y, onset = result.y, result.onset[..., None]
+    begun = jnp.indices(y.shape[:-1], onset.dtype)[-1] >= onset
+    y = y.at[..., fault.output].set(jnp.where(begun, jnp.nan, y[..., fault.output]))
+    return eqx.tree_at(lambda result: result.y, result, y)
+
+
+@eqx.filter_jit
+def _simulate(setup: _Setup, own: dict[str, Array], execution: Execution) -> Simulation:
+    if own["key"].ndim == 0:
+        return _one_run(setup, own)
+
+    def block(setup: _Setup, own: dict[str, Array]) -> Simulation:
+        return jax.vmap(lambda own: _one_run(setup, own))(own)
+
+    most = 128 if execution.cpu else 2**16
+    if setup.family is not None:
+        entries = sum(x.size for x in jax.tree.leaves(setup.pipeline.plant))
+        most = min(most, max(1, _MOST_ENTRIES // entries))
+    return map_blocks(block, setup, own, most, execution.mesh)
+
+
+def _one_run(setup: _Setup, own: dict[str, Array]) -> Simulation:
+    pipeline, family, nominal, fault, controller, noise, rows, shared = setup
+    if family is not None:
+        drawn = family(jax.random.fold_in(own["key"], _PLANT_STREAM))
+        pipeline = _pipeline(drawn._for_inputs(nominal.inputs), fault, True)
+    model: Any = pipeline.plant
+    dtype = pipeline._dtype
+    given, controller, nominal = cast((shared | own, controller, nominal), dtype)
+    for_noise, for_start, for_onset, for_theta = jax.random.split(given["key"], 4)
+    noises = _draw_noise(noise, for_noise, model, rows)
+    x0, u, onset, theta, effect = given["x0"], given["u"], given["onset"], given["theta"], None
+    if x0 is None:
+        draw = jax.random.normal(for_start, (model.states,), dtype)
+        x0 = model.x0 + dot(square_root(model.P0), draw)
+    if u is None and nominal.inputs:
+        u = jnp.zeros((rows, nominal.inputs), dtype)
+    kind, begun = simulated_kind(fault), None
+    sensor, input = (fault.output, fault.input) if isinstance(fault, ChannelFault) else (None, None)
+    if fault is not None:
+        onset = jnp.asarray(as_rows("onset", onset(for_onset), rows)) if callable(onset) else onset
+        theta = jnp.asarray(theta(for_theta), dtype) if callable(theta) else theta
+        check_shape("onset", onset, ())
+        begun = jnp.arange(rows, dtype=onset.dtype) >= onset
+        check_shape("theta", theta, (_theta_size(fault, model),))
+        if kind is None:
+            effect = shape_from(fault, onset, rows, dtype)[:, None] * theta[None, :]
+        else:
+            age = jnp.maximum(jnp.arange(rows, dtype=onset.dtype) - onset, 0).astype(dtype)
+            white = jax.random.normal(jax.random.fold_in(for_theta, 1), (rows,), dtype)
+            effect = jnp.where(begun, added_signal(kind, age, theta, white), 0)[:, None]
+
+    def misread(y: Array, last: Array, begun: Array) -> Array:
+        """What a sensor whose fault is not additive makes of y. `last` is its last reading."""
+        if kind not in ("gain", "frozen") or sensor is None:
+            return y
+        broken = (np.arange(len(y)) == sensor) & begun
+        return jnp.where(broken, theta[0] * y if kind == "gain" else last, y)
+
+    known, zero = jnp.zeros_like(model.P0), jnp.zeros(model.outputs, dtype)
+
+    def step(carry: tuple[Array, Any, Array], row: Row, data: Any) -> tuple[Any, Any]:
+        (x, memory, last), ((w, v), u, dt, effect, begun) = carry, data
+        row = row if effect is None else row | {"theta": effect}
+
+        def reading(u: Array | None) -> Array:
+            y, at = model.observe(x, known, row, Sample(zero, u))
+            y += v.given(at["R"])
+            y = misread(y if effect is None else y + dot(row["Phi"], effect), last, begun)
+            return y if isinstance(model, Model) else model._wrapped(y)
+
+        if controller is not None:
+            memory, feedback = controller(memory, reading(None if isinstance(model, Model) else u))
+            u += feedback
+        acting = u
+        if kind == "gain" and input is not None:
+            acting = jnp.where((np.arange(len(u)) == input) & begun, theta[0] * u, u)
+        y, (following, at) = (
+            reading(acting),
+            model.predict(x, known, row, Sample(zero, acting, dt=dt)),
+        )
+        if controller is not None:
+            memory = controller.after_row(memory, nominal, Sample(y, u, dt=dt))
+        following += w.given(at["Q"])
+        following = following if effect is None else following + dot(row["Psi"], effect)
+        if "trouble" in at:
+            following = jnp.where(at["trouble"] == Status.NOT_INTEGRATED, jnp.nan, following)
+        return (following, memory, y), (y, u, x)
+
+    first = model.observe(x0, known, pipeline._row(0), Sample(zero, None if u is None else u[0]))[0]
+    start = (x0, None if controller is None else controller.init(nominal), first)
+    y, u, x = pipeline._scan(step, start, (noises, u, given["dt"], effect, begun), rows)[1]
+    dt = given["dt"] if getattr(nominal, "continuous", False) else None
+    return Simulation(y, u, x, onset, theta, dt)
+
+
+class _Draws(NamedTuple):
+    """A noise that is `fixed`, plus `unit` times a root of a covariance which comes row by row."""
+
+    fixed: Array
+    unit: Array | None
+
+    def given(self, covariance: Array) -> Array:
+        if self.unit is None:
+            return self.fixed
+        return self.fixed + dot(square_root(covariance), self.unit)
+
+
+def _draw_noise(noise: Noise, key: PRNGKeyArray, model: Any, rows: int) -> tuple[_Draws, _Draws]:
+    """w and v. For a nonlinear model, the noise is handed a linear one with the same sizes."""
+
+    def draw(model: Model) -> tuple[Array, Array]:
+        w, v = (jnp.asarray(part, model.x0.dtype) for part in noise(key, model, rows))
+        check_shape("the noise's w", w, (rows, model.states))
+        check_shape("the noise's v", v, (rows, model.outputs))
+        return w, v
+
+    if isinstance(model, Model):
+        w, v = draw(model)
+        return _Draws(w, None), _Draws(v, None)
+    n, p, dtype = model.states, model.outputs, model.x0.dtype
+    known = {name: M for name, M in model.matrices().items() if name == "R" or not model.continuous}
+
+    def with_level(level: float) -> tuple[Array, Array]:
+        sizes = {"A": (n, n), "C": (p, n), "Q": (n, n), "R": (p, p)}
+        parts: Any = {
+            name: level * np.eye(*size, dtype=dtype) for name, size in sizes.items()
+        } | known
+        return draw(Model(P0=model.P0, disturbances=model.disturbances, **parts))
+
+    # With one key, the difference is the part that scales with Q or R. A drift does not.
+    w, v = (
+        _Draws(one, None) if name in known else _Draws(none, one - none)
+        for name, none, one in zip("QR", with_level(0.0), with_level(1.0), strict=True)
+    )
+    return w, v

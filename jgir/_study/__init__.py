@@ -1,0 +1,1 @@
+"""Studies on many runs: calibrate, evaluate, tune and design."""

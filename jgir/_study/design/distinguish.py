@@ -1,0 +1,175 @@
+"""Distinguishability, after Eriksson, Frisk and Krysander (2013).
+
+The Kalman filter whitens the noise, so whatever acts on the plant leaves a signature in white
+noise. Any course in time is a sum of impulses. What the signatures of a rival's impulses, and of
+the first state, leave of a fault's signature is all that tells it from them.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._core.checks import as_count, is_traced
+from ..._core.errors import InputError
+from ..._core.linalg import adds_rank, eps, rank_tolerance
+from ..._core.status import Status
+from ..._detect.gir import GIR, Response, Signature, advance_signature, new_candidate, rank_scale
+from ..._detect.tables import shared_gains
+from ..._filter.decouple import with_exact_zeros
+from ..._filter.filters import Kalman
+from ..._filter.pipeline import Pipeline
+from ..._plant.faults import AbstractFault, Step, fault_matrices, shape_from
+from ..._plant.model import Model, check_linear, model_matrices
+from .faults import Faults, as_faults
+
+_MOST_ENTRIES = 2**27
+
+
+def distinguishability(
+    model: Model, faults: Faults, *, rows: int
+) -> Float[np.ndarray, "faults 1+faults"]:
+    """How well each fault can be told from health, in column 0, and from each fault.
+
+    Entry (i, 1 + j) is half the squared norm of the whitened trace of a unit fault i over `rows`
+    rows from row 0, once any first state, any unknown input and any course in time of fault j are
+    projected out. At size theta, the best test's statistic is chi-square with the non-centrality
+    `2 theta^2` times that, so 0 means that no test can tell them apart. For a theta of several
+    entries it is that of the hardest direction.
+
+    Memory grows with the square of `rows`. For a nonlinear model or a fault in parameters, pass
+    the model and faults of `monitor.along(y, u)`.
+    """
+    return Traces(model, as_faults(faults), rows).table(np.ones(model.outputs, bool))
+
+
+class Traces:
+    """The signatures of some faults, and of all that may pass for them, for any set of sensors.
+
+    Their columns are the first state and the unknown inputs' impulses, then each fault's
+    impulses, then each fault in its own shape. All is in float64, since ranks are at stake.
+    """
+
+    def __init__(self, model: Model, faults: dict[Any, AbstractFault], rows: int) -> None:
+        check_linear(model)
+        if is_traced(model, faults):
+            raise InputError("ranks are judged in NumPy, so call this outside jit, vmap and grad")
+        rows, n = as_count("rows", rows, least=1), model.states
+        matrices = {name: _first(name, M, rows) for name, M in model_matrices(model).items()}
+        profiles = [_profile(name, fault, model, rows) for name, fault in faults.items()]
+        unknown = np.asarray(matrices.get("unknown", np.zeros((n, 0))))
+        unknown = np.pad(unknown, ((0, model.outputs), (0, 0)))
+        profiles.insert(0, np.broadcast_to(unknown, (rows, *unknown.shape)))
+        widths = [M.shape[-1] for M in profiles]
+        self.entries = widths[1:]
+        counts = [n + rows * widths[0], *(rows * m for m in self.entries), *self.entries]
+        if rows * model.outputs * sum(counts) > _MOST_ENTRIES:
+            raise InputError(f"rows is {rows:,}, but memory grows with its square. Use fewer rows")
+        self._ends, self._rounding = np.cumsum(counts)[:-1], 8 * eps(model.x0)
+
+        with jax.enable_x64(True):
+            every = np.concatenate(profiles, axis=-1)
+            test = GIR(Step(state=every[:, :n], sensor=every[:, n:]), 0)
+            plant = model.replace(**{k: None if k == "unknown" else M for k, M in matrices.items()})
+            shapes = np.column_stack([shape_from(x, 0, rows, float) for x in faults.values()])
+            each = np.arange(sum(widths))
+            direction = np.concatenate([np.zeros(n, int), each.repeat(rows), each[widths[0] :]])
+            impulses = np.tile(np.eye(rows), len(each))
+            f = np.hstack([np.zeros((rows, n)), impulses, shapes.repeat(self.entries, axis=1)])
+            pipeline = Pipeline(plant, Kalman(), test, dtype=np.dtype(float))
+            self._arguments = (pipeline, jnp.asarray(direction), jnp.asarray(f))
+
+    def table(
+        self, sensors: Bool[np.ndarray, " p"], wanted: np.ndarray | None = None
+    ) -> Float[np.ndarray, "faults 1+faults"]:
+        """The distinguishability with these sensors, or NaN where it is not `wanted`."""
+        count = len(self.entries)
+        wanted = np.ones((count, 1 + count), bool) if wanted is None else wanted
+        free, *groups = np.split(self._columns(sensors), self._ends, axis=1)
+        table = np.full(wanted.shape, np.nan)
+        for j in np.flatnonzero(wanted.any(axis=0)):
+            span = self._span(np.hstack([free, groups[j - 1]]) if j else free)
+            for i in np.flatnonzero(wanted[:, j]):
+                table[i, j] = self._least_energy(groups[count + i], span) / 2
+        return table
+
+    def _columns(self, sensors: np.ndarray) -> Float[np.ndarray, "values columns"]:
+        with jax.enable_x64(True):
+            G, visible, cause = map(np.asarray, _signatures(*self._arguments, sensors))
+        if cause == Status.SINGULAR:
+            raise InputError(
+                "some mix of the outputs has no noise, so a fault in it is infinitely distinct. "
+                "Give R a positive variance for each output"
+            )
+        if not np.isfinite(G).all():
+            raise InputError("the variance of an unstable mode overflows. Use fewer rows")
+        return G[:, sensors].reshape(-1, len(visible)) * visible
+
+    def _span(self, columns: np.ndarray) -> Float[np.ndarray, "values rank"]:
+        norms = np.linalg.norm(columns, axis=0)
+        if not norms.any():
+            return columns[:, :0]
+        scaled = columns[:, norms > 0] / norms[norms > 0]
+        factors: Any = scipy.linalg.qr(scaled, mode="economic", pivoting=True, check_finite=False)
+        Q, R, _ = factors
+        # Unlike sums of squares, the factors hold each column's own digits.
+        return Q[:, np.abs(np.diag(R)) > max(rank_tolerance(R), self._rounding)]
+
+    def _least_energy(self, trace: np.ndarray, span: np.ndarray) -> float:
+        left = trace - span @ (span.T @ trace)
+        energy, directions = np.linalg.eigh(left.T @ left)
+        scale = directions[:, 0] ** 2 @ (trace**2).sum(axis=0)
+        tolerance = max(rank_tolerance(trace), (32 * self._rounding) ** 2)  # pyright: ignore[reportArgumentType]
+        return energy[0] if adds_rank(energy[0], scale, tolerance) else 0.0
+
+
+@eqx.filter_jit
+def _signatures(
+    pipeline: Pipeline,
+    direction: Int[Array, " columns"],
+    f: Float[Array, "T columns"],
+    sensors: Bool[Array | np.ndarray, " p"],
+) -> tuple[Float[Array, "T p columns"], Bool[Array, " columns"], Array]:
+    """Each column follows one direction of the pipeline's fault with its own course f."""
+    (_, responses), status = shared_gains(pipeline, jnp.tile(sensors, (len(f), 1)))
+    n, columns = pipeline.plant.states, len(direction)
+
+    def step(signatures: Signature, data: tuple[Response, Array]) -> tuple[Signature, Array]:
+        row, f = data
+        row = row._replace(
+            drive=row.drive[:, None, direction], direct=row.direct[:, None, direction]
+        )
+        axes = (-1, Response(None, None, -1, -1), -1)  # pyright: ignore[reportArgumentType]
+        signatures, G = jax.vmap(advance_signature, axes, -1)(signatures, row, f)
+        return signatures, G[:, 0]
+
+    start = new_candidate(n, 1, f.dtype, columns).signature
+    start = start._replace(Gamma=jnp.eye(n, columns, dtype=f.dtype)[:, None])
+    (_, E, uncancelled), G = lax.scan(step, start, (responses, f))
+    scale = jax.vmap(rank_scale, -1)(E, uncancelled)[:, 0]
+    return G, adds_rank(E[0, 0], scale, rank_tolerance(E)), status.cause
+
+
+def _first(name: str, matrix: Any, rows: int) -> Any:
+    if matrix.ndim == 3 and len(matrix) < rows:
+        raise InputError(f"rows is {rows}, but {name} varies over only {len(matrix)}")
+    return np.asarray(with_exact_zeros(matrix))[:rows] if matrix.ndim == 3 else matrix
+
+
+def _profile(name: Any, fault: AbstractFault, model: Model, rows: int) -> np.ndarray:
+    """Psi over Phi, for each row."""
+    if fault.parameters:
+        raise InputError(
+            f"fault {name!r} is in parameters, so its trace depends on the plant's path. Use the "
+            "model and faults of monitor.along(y, u), for a typical healthy log"
+        )
+    try:
+        parts = [_first("it", M, rows) for M in fault_matrices(fault, model).values()]
+    except InputError as error:
+        raise InputError(f"fault {name!r}: {error}") from None
+    return np.concatenate([np.broadcast_to(M, (rows, *M.shape[-2:])) for M in parts], axis=1)

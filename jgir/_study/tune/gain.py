@@ -1,0 +1,172 @@
+"""What tuning gained, on runs that took no part in it, and what would help if it gained nothing."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ..._core.errors import FilterError
+from ..._core.intervals import Estimate
+from ..._core.switch import launch
+from ..._detect.detector import Detector
+from ..._filter.filters import Robust
+from ..._filter.run import run_filter_batch
+from ..evaluation import Evaluation
+from ..truth import allowed_alarms, between
+from .faults import of_any_fault
+from .parameters import NAMES
+from .peaks import PEAKS, Group, Trial, search_best
+
+_RESAMPLES = 2000
+_HEAVY_KURTOSIS = 3.5
+_KURTOSIS_RUNS = 256
+
+
+class Scores(NamedTuple):
+    """One detector's largest statistic in each healthy run, and in each faulty run's window."""
+
+    healthy: Float[np.ndarray, " healthy"]
+    faulty: Float[np.ndarray, " faulty"]
+    failure: str = ""
+
+    def rate(self, false_alarm: float) -> Estimate:
+        found = Evaluation(0.95, healthy_peaks=self.healthy, faulty_peaks=self.faulty)
+        return found.roc(false_alarm)
+
+    def hits(self, false_alarm: float, runs: np.ndarray | None = None) -> np.ndarray:
+        """Which faults are found at the threshold that these healthy `runs` give."""
+        healthy = self.healthy if runs is None else self.healthy[runs]
+        place = len(healthy) - 1 - int(allowed_alarms(len(healthy), false_alarm))
+        return self.faulty > np.partition(healthy, place)[place]
+
+
+class Test(NamedTuple):
+    """The numbers of a trial's healthy and faulty runs that judge the result."""
+
+    trial: Trial
+    healthy: np.ndarray
+    faulty: np.ndarray
+    false_alarm: float
+
+    @property
+    def fault_numbers(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.trial.sets)), self.trial.sets)[self.faulty]
+
+    def scores(self, detector: Any) -> Scores:
+        """Those of a detector or of a whole monitor. One whose filter fails finds nothing."""
+        try:
+            peaks = [_largest(detector, runs) for runs in self.trial.groups]
+        except FilterError as error:
+            return Scores(np.zeros(len(self.healthy)), np.zeros(len(self.faulty)), str(error))
+        each = np.concatenate(peaks).T[:, :, None]
+        largest = np.asarray(jax.jit(of_any_fault)(each, self.healthy))[:, 0]
+        return Scores(largest[self.healthy], largest[self.trial.healthy + self.faulty])
+
+
+def _largest(detector: Any, runs: Group) -> Float[np.ndarray, "runs faults"]:
+    """The descent has compiled a detector's search. Only `batch` can say why a filter failed."""
+    if isinstance(detector, Detector):
+        best = launch(search_best, jax.device_get(detector), runs, PEAKS, spread=True)
+        if np.isfinite(h := np.asarray(best.h)[:, :1]).all():
+            return h
+    h = np.atleast_3d(np.asarray(detector.batch(runs.ys, runs.us, dt=runs.dt).statistic))
+    counted = np.asarray(between(runs.first, runs.last, h.shape[1]))
+    return np.where(counted[:, :, None], h, 0).max(axis=1)
+
+
+def measured(
+    test: Test, start: Any, candidate: Any, names: list[str], parameters: tuple[str, ...]
+) -> dict[str, Any]:
+    """The fields of `Tuning` that the test gives."""
+    scores = test.scores(start), test.scores(candidate)
+    before, after = (x.rate(test.false_alarm) for x in scores)
+    gain = paired_gain(*scores, test.false_alarm)
+    gains = {
+        name: paired_gain(*scores, test.false_alarm, test.fault_numbers == i)
+        for i, name in enumerate(names)
+        if name
+    }
+    improved = gain.low > 0
+    said = "" if improved else _advice(test, start, scores, gain, parameters)
+    return {
+        "before": before,
+        "after": after,
+        "gain": gain,
+        "gains": gains,
+        "improved": improved,
+        "advice": said,
+    }
+
+
+def paired_gain(
+    before: Scores, after: Scores, false_alarm: float, faults: Any = slice(None)
+) -> Estimate:
+    """The rise in detection on the same runs, with a 95% interval.
+
+    Each resample of the healthy runs gives both detectors a new threshold. The shares of faults
+    that only one of them then finds are drawn from their Dirichlet posterior, with Jeffreys's
+    prior, so that a few runs which all agree do not pass for certainty.
+    """
+
+    def changes(runs: np.ndarray | None) -> np.ndarray:
+        old, new = (x.hits(false_alarm, runs)[faults] for x in (before, after))
+        return np.array([(new & ~old).sum(), (old & ~new).sum(), (old == new).sum()])
+
+    rng, count = np.random.default_rng(0), len(before.healthy)
+    shares = rng.gamma([changes(rng.integers(count, size=count)) + 0.5 for _ in range(_RESAMPLES)])
+    low, high = np.quantile((shares[:, 0] - shares[:, 1]) / shares.sum(axis=1), [0.025, 0.975])
+    won, lost, _ = counts = changes(None)
+    value = float((won - lost) / counts.sum())
+    return Estimate(value, min(float(low), value), max(float(high), value))
+
+
+def _heavy_kurtosis(whitened: Float[np.ndarray, "runs T p"]) -> float | None:
+    """The largest kurtosis of any channel's innovations, if it is clearly above the Gaussian 3.
+
+    The start-up is left out and each run has its own scale, or a wrong model would look heavy.
+    """
+    z = np.ma.masked_invalid(whitened[:, whitened.shape[1] // 5 :])
+    z = z - z.mean(axis=1, keepdims=True)
+    kurtosis = (z**4).mean(axis=1) / (z**2).mean(axis=1) ** 2
+    doubt = 3 * kurtosis.std(axis=0) / np.ma.sqrt(kurtosis.count(axis=0))
+    heavy = np.ma.filled(kurtosis.mean(axis=0) - doubt > _HEAVY_KURTOSIS, False)
+    return float(kurtosis.mean(axis=0)[heavy].max()) if heavy.any() else None
+
+
+def _advice(
+    test: Test, start: Any, scores: tuple[Scores, Scores], gain: Estimate, names: tuple[str, ...]
+) -> str:
+    """What to try next, when the candidate is no better than the start."""
+    false_alarm = test.false_alarm
+    before = scores[0].hits(false_alarm).mean()
+    if failure := scores[0].failure or scores[1].failure:
+        return f"On those runs {failure}"
+    if before > 0.95:
+        return "The start finds nearly every fault: tune on a smaller one, or a shorter deadline."
+    if not isinstance(start.filter, Robust):
+        runs, count = test.trial.groups[0], min(test.trial.healthy, _KURTOSIS_RUNS)
+        ys, us, dt = jax.tree.map(lambda x: np.asarray(x)[:count], runs.logs)
+        whitened = run_filter_batch(start.model, start.filter, ys, us, dt=dt).whitened
+        if (kurtosis := _heavy_kurtosis(np.asarray(whitened))) is not None:
+            robust = eqx.tree_at(lambda x: x.filter, start, Robust(start.filter))
+            return (
+                f"The noise has heavy tails, with a kurtosis of {kurtosis:.1f} where a Gaussian "
+                "has 3, and no linear filter removes those. Use Robust(filter), which clips "
+                f"outliers: on the same runs it finds {test.scores(robust).rate(false_alarm):.2f}."
+            )
+    unsure = gain.value > 0 and gain.high > 0.05
+    more = "There may be a gain that only more runs would show. " * unsure
+    return more + _other_settings(before < 2 * false_alarm, names)
+
+
+def _other_settings(hardly_any: bool, names: tuple[str, ...]) -> str:
+    if hardly_any:
+        return "Hardly any fault is found: tune on a larger one, or allow a longer deadline."
+    if untried := [name for name in NAMES if name not in names]:
+        return (
+            "If the model is right, Kalman's filter is hard to beat. If not, add "
+            f"{', '.join(untried)} to parameters, or model the error with add_disturbance."
+        )
+    return "The filter is not what limits detection: try a longer deadline, or another sensor."

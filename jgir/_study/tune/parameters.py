@@ -1,0 +1,229 @@
+"""Map free numbers, all of order 1, to a detector whose matrices are valid.
+
+Each tuned matrix is `T M T'`, with M the starting one and T an invertible lower triangle. This
+keeps a covariance positive, keeps how it varies in time, and does not depend on units.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._core.checks import as_count
+from ..._core.covariance import congruent, triangle
+from ..._core.errors import InputError
+from ..._core.linalg import eps
+from ..._detect.detector import Detector
+from ..._filter.filters import (
+    HInfinity,
+    Kalman,
+    alpha_of,
+    linear_part,
+    with_linear_part,
+    with_one_alpha,
+    with_peak,
+)
+from ..._filter.pipeline import Pipeline
+from ..._plant.model import Model
+
+Free = dict[str, Any]
+
+NAMES = ("alpha", "S", "Q", "R")
+# Bounds on the logs, which keep T invertible in float32.
+_MOST_SCALE, _MOST_SKEW = 12.0, 4.0
+# Each knot learns from few runs, so it takes smaller steps than the S that they share.
+_KNOT_PACE = 0.2
+
+
+class Space(eqx.Module):
+    """The detectors that tuning may reach from `start`.
+
+    The knots, of S or else of alpha, are blended into rows by `(1 - weight) knot[left] + weight
+    knot[left + 1]`.
+    A nonlinear plant's limit on alpha is taken as `margin` times that of the linear model `path`.
+    """
+
+    start: Detector
+    left: Array | None
+    weight: Array | None
+    names: tuple[str, ...] = eqx.field(static=True)
+    diagonal: bool = eqx.field(static=True)
+    knots: int = eqx.field(static=True)
+    path: Model | None = None
+    margin: Array | float = 1.0
+
+    @property
+    def moves_alpha(self) -> bool:
+        """Whether the product `alpha S`, which is all that matters, has a free scale."""
+        return "alpha" in self.names or "S" in self.names
+
+    @property
+    def moves_limit(self) -> bool:
+        return self.names != ("alpha",) or self.knots > 0
+
+    def origin(self, dtype: Any) -> Free:
+        """The free numbers of `start`, but for alpha."""
+        sizes = {"Q": self.start.model.states, "R": self.start.model.outputs}
+        if "S" in self.names:
+            sizes["S"] = _filter(self.start).S.shape[-1]
+        free: Free = {x: np.zeros((n + 1, n), dtype) for x, n in sizes.items() if x in self.names}
+        if self.knots:
+            free["knots"] = np.zeros((self.knots, *np.shape(free.get("S", 0))), dtype)
+        return free
+
+    def detector(self, free: Free) -> Detector:
+        """The detector at `free`, with the peak of alpha still to be set."""
+        model, filter = self._with_noise(self.start.model, free), _filter(self.start)
+        if "S" in free:
+            filter = _replace(filter, {"S": self._weight(free, filter.S)})
+        elif "knots" in free:
+            factor = jnp.exp(_MOST_SCALE * jnp.tanh(self._by_row(free["knots"]) / _MOST_SCALE))
+            shape = with_peak(filter, jnp.ones((), factor.dtype)).alpha
+            filter = _replace(filter, {"alpha": shape * factor})
+        return _replace(with_filter(self.start, filter), {"model": model})
+
+    def judged(self, detector: Detector, free: Free, dtype: Any) -> Pipeline:
+        """The linear filter whose stability stands for that of the detector at `free`."""
+        model = detector.model if self.path is None else self._with_noise(self.path, free)
+        return Pipeline(model, with_one_alpha(_filter(detector), model), dtype=dtype)
+
+    def _with_noise(self, model: Any, free: Free) -> Any:
+        for name in "QR":
+            if name in free:
+                T = self._factor(free[name], getattr(self.start.model, name))
+                changes = {name: congruent(T, getattr(model, name))}
+                if getattr(model, "N", None) is not None:
+                    side = "ij,...jk->...ik" if name == "Q" else "kj,...ij->...ik"
+                    changes["N"] = jnp.einsum(side, T, model.N, precision="highest")
+                model = _replace(model, changes)
+        return model
+
+    def _by_row(self, knots: Array) -> Array:
+        assert self.left is not None and self.weight is not None
+        weight = self.weight.astype(knots.dtype).reshape(-1, *[1] * (knots.ndim - 1))
+        following = knots[(self.left + 1) % self.knots]
+        return _KNOT_PACE * ((1 - weight) * knots[self.left] + weight * following)
+
+    def _weight(self, free: Free, start: Array) -> Array:
+        if not self.knots:
+            S = congruent(self._factor(free["S"], start), start)
+        else:
+            rows = free["S"][None] + self._by_row(jnp.asarray(free["knots"]))
+            factors = jax.vmap(self._factor, (0, None))(rows, start)
+            S = congruent(factors, start)
+        return S * (_variances(start).sum() / _variances(S).sum())
+
+    def _factor(self, free: Float[Array, "n+1 n"], start: Array) -> Float[Array, "n n"]:
+        """The last row of `free` scales each channel, and the rest turns their correlation."""
+        free, deviation = free.astype(start.dtype), jnp.sqrt(_variances(start))
+        log_scale = _MOST_SCALE * jnp.tanh(free[-1] / _MOST_SCALE) / 2
+        if self.diagonal:
+            return jnp.diag(jnp.exp(log_scale))
+        own = jnp.exp(_MOST_SKEW * jnp.tanh(jnp.diag(free[:-1]) / _MOST_SKEW))
+        mix = jnp.tril(free[:-1], -1) + jnp.diag(own)
+        mix /= jnp.linalg.norm(mix, axis=1, keepdims=True)
+        return triangle(log_scale, mix, deviation) / jnp.where(deviation > 0, deviation, 1)[None, :]
+
+
+def _variances(matrix: Array) -> Float[Array, " n"]:
+    return jnp.diagonal(matrix, axis1=-2, axis2=-1).reshape(-1, matrix.shape[-1]).mean(axis=0)
+
+
+def _filter(detector: Detector) -> Any:
+    return linear_part(detector.filter)
+
+
+def _replace(module: Any, changes: dict[str, Any]) -> Any:
+    return eqx.tree_at(lambda m: [getattr(m, x) for x in changes], module, list(changes.values()))
+
+
+def with_filter(detector: Detector, linear: Any) -> Detector:
+    return _replace(detector, {"filter": with_linear_part(detector.filter, linear)})
+
+
+def with_alpha(detector: Detector, alpha: Array) -> Detector:
+    return with_filter(detector, with_peak(_filter(detector), alpha))
+
+
+def keep_alpha(tuned: Detector, alpha: Array) -> Detector:
+    """The same filter with this alpha, and the scale moved into S."""
+    filter = _filter(tuned)
+    S = filter.S * (jnp.asarray(alpha_of(filter), filter.S.dtype) / alpha.astype(filter.S.dtype))
+    return with_filter(tuned, _replace(with_peak(filter, alpha), {"S": S}))
+
+
+def as_space(
+    detector: Detector, parameters: Any, diagonal: bool, knots: Any, period: Any, rows: set[int]
+) -> Space:
+    """Check what is to be tuned. `rows` holds the lengths of the runs."""
+    names = (parameters,) if isinstance(parameters, str) else parameters
+    if not isinstance(names, Sequence | set) or not names or any(x not in NAMES for x in names):
+        raise InputError(f"parameters must be some of {NAMES}, but is {parameters!r}")
+    names, filter = tuple(x for x in NAMES if x in names), _filter(detector)
+    if "alpha" in names or "S" in names:
+        filter = HInfinity(0.0) if isinstance(filter, Kalman) else filter
+        if not isinstance(filter, HInfinity):
+            raise InputError(f"parameters may hold only Q and R for a {type(filter).__name__}")
+        if "alpha" not in names and alpha_of(filter) == 0:
+            raise InputError('S has no effect while alpha is 0: add "alpha" to parameters')
+    if functions := [x for x in "QR" if x in names and callable(getattr(detector.model, x))]:
+        raise InputError(
+            f"{functions[0]} is a function, so it cannot be tuned. Learn its parameters with refine"
+        )
+    left = weight = None
+    if knots is not None or period is not None:
+        if "S" not in names and "alpha" not in names:
+            raise InputError('knots and period shape S or alpha: add "S" or "alpha" to parameters')
+        filter, knots, position = _varying(filter, knots, period, rows, "S" not in names)
+        left, weight = jnp.asarray(position // 1, jnp.int32), jnp.asarray(position % 1)
+    if "S" in names:
+        filter = _definite(filter, np.asarray(filter.matrices(detector.model)["S"]))  # pyright: ignore[reportArgumentType]
+    return Space(with_filter(detector, filter), left, weight, names, bool(diagonal), knots or 0)
+
+
+def _definite(filter: HInfinity, S: np.ndarray) -> HInfinity:
+    """The filter with S written out. `T S T'` cannot raise a rank, so a singular S gets a floor."""
+    variance = np.asarray(_variances(jnp.asarray(S)))
+    if not variance.any():
+        raise InputError("S must not be 0 at the start; leave it out to start from the identity")
+    floor = np.diag(np.where(variance > 0, variance, variance.max()))
+    unit = np.diag(floor) ** -0.5
+    if np.linalg.eigvalsh(S * np.outer(unit, unit)).min() < eps(filter.alpha) ** 0.5:
+        S = S + 1e-3 * floor
+    return HInfinity(
+        filter.alpha, S, filter.L, periodic=filter.periodic, bridge_gaps=filter.bridge_gaps
+    )
+
+
+def _varying(
+    filter: Any, knots: Any, period: Any, rows: set[int], of_alpha: bool
+) -> tuple[HInfinity, int, np.ndarray]:
+    """The filter readied to vary, the number of knots, and each row's place among them."""
+    periodic = period is not None
+    if not periodic and len(rows) > 1:
+        raise InputError(f"knots needs runs of one length, but they have {sorted(rows)} rows")
+    length = as_count("period", period, least=2) if periodic else min(rows)
+    knots = length if knots is None else as_count("knots", knots, least=2)
+    if knots > length or (periodic and length > max(rows)):
+        name, most = ("knots", length) if knots > length else ("period", max(rows))
+        raise InputError(f"{name} must be at most the {most} rows that it is spread over")
+
+    def spread(name: str, matrix: Any) -> Any:
+        if matrix is None or matrix.ndim in (0, 2):
+            return matrix
+        if periodic and (not filter.periodic or length % len(matrix)):
+            raise InputError(f"period is {length}, but the filter's {name} does not repeat so")
+        return matrix[np.arange(length) % len(matrix)]
+
+    alpha, S, L = (spread(name, getattr(filter, name)) for name in ("alpha", "S", "L"))
+    alpha = jnp.broadcast_to(alpha, (length,)) if of_alpha else alpha
+    position = np.arange(length) * (knots if periodic else knots - 1) / (length - (not periodic))
+    return (
+        HInfinity(alpha, S, L, periodic=periodic, bridge_gaps=filter.bridge_gaps),
+        knots,
+        position,
+    )

@@ -1,0 +1,316 @@
+"""Tune a filter by gradient, choose among the steps on held-out runs, and test the choice."""
+
+import contextlib
+import dataclasses
+import math
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import PRNGKeyArray
+
+from ..._core.checks import as_count, check_kind
+from ..._core.devices import on_host
+from ..._core.errors import InputError, ModelWarning
+from ..._core.hooks import is_eager
+from ..._core.intervals import Estimate, as_share
+from ..._core.types import Numbers
+from ..._detect.detector import Detector
+from ..._filter.filters import alpha_of
+from ..._monitor.monitor import Monitor
+from ..._plant.model import Model
+from ..._simulate.family import named_key
+from ..._simulate.simulate import as_key, run_keys
+from ..truth import allowed_alarms, as_false_alarm, check_subject, faulty_sets
+from .descent import Iterate, Problem, default_optimiser, descend, place
+from .faults import by_form
+from .gain import Test, measured
+from .margin import find_region
+from .parameters import Space, as_space, keep_alpha
+from .path import along_hardest_run, with_safe_alpha
+from .peaks import Trial, as_trial
+from .scores import Objective, SoftDetection, check_objective
+
+Progress = Callable[[int, int, float, float], None]
+"""Called after each step with the steps done, their total, the loss and the held-out score."""
+
+_SURVEY = (0.1, 0.5, 0.75, 0.9, 0.96, 0.99)
+
+
+class TuningHistory(NamedTuple):
+    """One entry for each detector tried: the start, the survey, then each step of the descent.
+
+    `held_out` is the hard detection rate, and `limit` is the largest alpha allowed with that
+    step's matrices. The scores are NaN for a step that failed and was taken back.
+    """
+
+    loss: np.ndarray
+    held_out: np.ndarray
+    alpha: np.ndarray
+    limit: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tuning:
+    """The detector or monitor to use, which is entry `chosen` of the `history`.
+
+    detector       the `candidate` if it `improved` on the start, and then needs new thresholds;
+                   otherwise the start
+    candidate      the best that the descent found
+    before, after  the detection rates of the start and of the candidate, on runs that took no part
+                   in the descent or the choice
+    gain           their difference, with a paired 95% interval; `gains` has a monitor's by fault
+    improved       whether that interval is above 0; if not, `advice` says what would help
+
+    If no runs could be spared, the figures and `improved` are None, and the candidate is returned.
+    """
+
+    detector: Any
+    history: TuningHistory
+    chosen: int
+    candidate: Any = None
+    before: Estimate | None = None
+    after: Estimate | None = None
+    gain: Estimate | None = None
+    gains: dict[str, Estimate] = dataclasses.field(default_factory=dict)
+    improved: bool | None = None
+    advice: str = ""
+
+    def __str__(self) -> str:
+        if self.gain is None:
+            return f"The gain of tuning is not known. {self.advice}"
+        figures = (
+            f"On runs that took no part in it, detection went from {self.before:.2f} to "
+            f"{self.after:.2f}, a gain of {_signed(self.gain)}"
+        )
+        if not self.improved:
+            return f"Tuning gained nothing, so the start is returned. {figures}. {self.advice}"
+        each = "".join(f"\n  {name}: {_signed(gain)}" for name, gain in self.gains.items())
+        return f"Tuning helped. {figures}. {self.advice}".rstrip() + each
+
+
+def _signed(gain: Estimate) -> str:
+    return f"{gain:+.2f} ({gain.low:+.2f} to {gain.high:+.2f})"
+
+
+@on_host
+def tune(
+    detector: Detector | Monitor,
+    *,
+    healthy: Any,
+    faulty: Any,
+    dt: Numbers | None = None,
+    onset: Numbers | Mapping[str, Numbers] | None = None,
+    within: int = 10,
+    parameters: Sequence[str] = ("alpha", "S"),
+    false_alarm: float = 0.05,
+    diagonal: bool = False,
+    knots: int | None = None,
+    period: int | None = None,
+    bound: bool = False,
+    steps: int = 60,
+    survey: bool = True,
+    optimiser: optax.GradientTransformation | None = None,
+    objective: Objective | None = None,
+    held_out: float = 0.25,
+    runs: int | None = None,
+    key: PRNGKeyArray | int = 0,
+    progress: bool | Progress | None = None,
+) -> Tuning:
+    """Raise the share of faults found within `within` rows, at the chance `false_alarm` per run.
+
+    The data are those of `evaluate`; a simulator gives `runs` runs, by default 512. A monitor's
+    faults share one filter and the false alarms, and every faulty run counts alike. The gain is
+    measured on as many runs again from the simulators, or else on a third of those not held out.
+    Where it shows no gain, `tune` warns and returns the start.
+
+    parameters  some of "alpha", "S", "Q" and "R"
+    diagonal    only rescale each channel, so that a diagonal matrix stays diagonal
+    knots       let S, or else alpha, vary in time between this many evenly spaced rows
+    period      let it repeat after this many rows, with a knot at each unless `knots` is given
+    bound       keep the H-infinity bound as well as stability
+    survey      try a few alphas first, and descend from the best of them and the start
+    optimiser   any from optax, run for `steps` steps on free numbers of order 1
+    objective   a loss in place of `SoftDetection(false_alarm)`; see `detection_loss`
+    held_out    the share of runs that take no part in the loss, and choose the result
+    key         draws those runs, and any that are simulated
+    progress    a bar, by default on a terminal only, or a function of (done, total, loss, score)
+    """
+    check_subject(detector)
+    if not is_eager(detector, healthy, faulty):
+        raise InputError("tune cannot run under jit, vmap or grad; detection_loss can")
+    steps, false_alarm = as_count("steps", steps, least=1), as_share("false_alarm", false_alarm)
+    objective = SoftDetection(false_alarm) if objective is None else objective
+    check_objective(objective)
+    if optimiser is None:
+        optimiser = default_optimiser(steps)
+    check_kind("optimiser", optimiser, optax.GradientTransformation, "optax.adam(0.1)")
+    if not (progress is None or isinstance(progress, bool) or callable(progress)):
+        raise InputError(f"progress must be True, False, None or a function, but is {progress!r}")
+
+    root = jax.random.fold_in(as_key(key), 2**31 - 3)
+    for_split, *for_runs = jax.random.split(root, 3)
+    sets = faulty_sets(detector, faulty, onset)
+    sources = [("", healthy)] + [(x.name, x.source) for x in sets]
+    simulated = [callable(source) for _, source in sources]
+    if runs is not None and not any(simulated):
+        raise InputError("runs must be None, since it is only for a simulator")
+
+    def draw(keys: Any) -> Trial:
+        numbers = np.arange(512 if runs is None else as_count("runs", runs, least=1))
+        good, *bad = (
+            x(run_keys(named_key(keys[min(i, 1)], name), numbers)) if callable(x) else x
+            for i, (name, x) in enumerate(sources)
+        )
+        named = {case.name: x for case, x in zip(sets, bad, strict=True)}
+        return as_trial(detector, good, named.get("", named), onset, within, dt)
+
+    trial = draw(for_runs)
+    each = (
+        [detector] if isinstance(detector, Detector) else [*map(detector.detector, detector.faults)]
+    )
+    lengths = {group.ys.shape[1] for group in trial.groups}
+    space = as_space(each[0], parameters, diagonal, knots, period, lengths)
+    if space.knots and np.ptp(np.asarray(trial.split([x.last for x in trial.groups])[1])) == 0:
+        warnings.warn(
+            "every fault has the same onset, so a filter that varies will learn that row. Train on "
+            "random onsets.",
+            ModelWarning,
+            stacklevel=3,
+        )
+    share = as_share("held_out", held_out)
+    training, judging, spared = _split(trial, share, false_alarm, for_split, not all(simulated))
+    if isinstance(detector.model, Model):
+        pipeline = jax.device_get(place(space.origin(trial.dtype), None, space, trial.dtype)[1])
+        region = find_region(pipeline, trial, bool(bound))
+    else:
+        space, region = along_hardest_run(space, trial, bool(bound))
+    faults, rate = by_form([x.fault for x in each], detector.model), as_false_alarm(false_alarm)
+    problem = Problem(space, faults, region, trial, training, judging, objective, rate)
+
+    shares = _SURVEY if survey and space.moves_alpha else ()
+    points: list[Iterate] = []
+    with _reporter(progress) as report:
+        for point in descend(problem, shares, optimiser, steps):
+            points.append(point)
+            report(len(points), 1 + len(shares) + steps, float(point.loss), float(point.held_out))
+
+    columns = [
+        (p.loss, p.held_out, alpha_of(p.detector.filter), space.margin * p.boundary.limit)
+        for p in points
+    ]
+    history = TuningHistory(*np.array(columns, float).T)
+    chosen = _choose(history, len(problem.held_out[1]))
+    best = points[chosen].detector
+    if space.path is not None and space.moves_alpha:
+        best = with_safe_alpha(best, trial)
+    candidate = _as_given(detector, best, space)
+    if all(simulated):
+        fresh = draw(jax.random.split(jax.random.fold_in(root, 2**31 - 1)))
+        test = Test(fresh, np.arange(fresh.healthy), np.arange(sum(fresh.sets)), false_alarm)
+    else:
+        test = None if spared is None else Test(trial, spared[0], spared[1], false_alarm)
+
+    if test is None:
+        more = "Give more runs, or a smaller held_out, so that some can be spared to measure it."
+        result = Tuning(candidate, history, chosen, candidate, advice=more)
+    else:
+        first, fallback, note = 0, detector, ""
+        if not _is_usable(problem, points[0]):
+            first = int(np.isfinite(history.loss).argmax())
+            fallback = _as_given(detector, points[first].detector, space)
+            note = (
+                "The given filter is past its limit, so the start is the first that works, with "
+                f"alpha = {history.alpha[first]:.4g}."
+            )
+        figures = measured(test, fallback, candidate, [x.name for x in sets], space.names)
+        figures["advice"] = f"{note} {figures['advice']}".strip()
+        returned, place_of = (candidate, chosen) if figures["improved"] else (fallback, first)
+        result = Tuning(returned, history, place_of, candidate, **figures)
+    if not result.improved:
+        warnings.warn(str(result), ModelWarning, stacklevel=3)
+    return result
+
+
+def _as_given(given: Detector | Monitor, tried: Detector, space: Space) -> Detector | Monitor:
+    """The given detector or monitor, with the model and the filter of one that was tried."""
+    tuned = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, tried)
+    if "S" in space.names and "alpha" not in space.names:
+        tuned = keep_alpha(tuned, jnp.asarray(alpha_of(given.filter)))
+    if isinstance(given, Detector):
+        return tuned
+    search: Any = {"window": given.window, "min_age": given.min_age, "settle": given.settle}
+    return Monitor(tuned.model, tuned.filter, given.faults, **search)
+
+
+def _is_usable(problem: Problem, first: Iterate) -> bool:
+    """Whether the given filter is in the region. The `first` one tried may be pulled inside."""
+    space = problem.space
+    tried, given = (float(alpha_of(x.filter)) for x in (first.detector, space.start))
+    if first.gradient is not None and tried >= 0.999 * given:
+        return True
+    return problem.region.holds(space.judged(space.start, {}, problem.trial.dtype))
+
+
+def _split(
+    trial: Trial, share: float, false_alarm: float, key: PRNGKeyArray, spare: bool
+) -> tuple[Any, Any, Any]:
+    """The numbers of the healthy and the faulty runs for training, held out, and for the test.
+
+    Runs go to the test only if it is to `spare` some, and there are enough.
+    """
+    smaller, fewest = min(share, 1 - share), min(trial.sets)
+    if allowed_alarms(int(trial.healthy * smaller), false_alarm) < 1 or fewest * smaller < 1:
+        raise InputError(
+            f"false_alarm = {false_alarm:g} with held_out = {share:g} needs at least "
+            f"{math.ceil(math.ceil(1 / false_alarm) / smaller)} healthy runs and "
+            f"{math.ceil(1 / smaller)} faulty, but there are {trial.healthy} and {fewest}"
+        )
+    counts = (trial.healthy, *trial.sets)
+    tested = [(n - int(n * share)) // 3 for n in counts]
+    spare = spare and allowed_alarms(tested[0], false_alarm) >= 1 and min(tested) >= 1
+    shuffle, parts = np.random.default_rng(np.asarray(jax.random.key_data(key))), []
+    for n, kept, offset in zip(counts, tested, np.cumsum([0, 0, *trial.sets[:-1]]), strict=True):
+        order = (offset + shuffle.permutation(n)).astype(np.int32)
+        parts.append(np.split(order, [int(n * share), n - kept * spare]))
+    held_out, training, test = ((good, np.concat(bad)) for good, *bad in zip(*parts, strict=True))
+    return *jax.tree.map(jnp.asarray, (training, held_out)), test if spare else None
+
+
+def _choose(history: TuningHistory, faults: int) -> int:
+    """The lowest loss among the steps that the held-out runs cannot tell from their best.
+
+    The best of many scores on few runs is mostly luck. Two standard errors of a count allow for
+    that, and still refuse a step that has learnt the training runs. None may be worse than the
+    start.
+    """
+    best = np.nanmax(history.held_out)
+    least = np.fmax(best - 2 * math.sqrt(best * (1 - best) / faults), history.held_out[0])
+    return int(np.argmin(np.where(history.held_out >= least, history.loss, np.inf)))
+
+
+@contextlib.contextmanager
+def _reporter(progress: bool | Progress | None) -> Iterator[Progress]:
+    on_terminal = sys.stderr is not None and sys.stderr.isatty()
+    if callable(progress):
+        yield progress
+    elif not (on_terminal if progress is None else progress):
+        yield lambda *_: None
+    else:
+        import rich.console
+        import rich.progress
+
+        with rich.progress.Progress(console=rich.console.Console(stderr=True)) as bar:
+            task = bar.add_task("Compiling", total=None)
+
+            def report(done: int, total: int, loss: float, score: float) -> None:
+                text = f"Tuning: loss {loss:.3f}, held-out detection {score:.2f}"
+                bar.update(task, completed=done, total=total, description=text)
+
+            yield report

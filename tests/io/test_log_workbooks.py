@@ -1,0 +1,68 @@
+"""Cells that a workbook stores in its own way, and workbooks that would take all memory."""
+
+import datetime
+
+import numpy as np
+import pytest
+import xlsxwriter
+from numpy.testing import assert_array_equal
+
+from jgir._core.errors import InputError
+from jgir._io.logs import read_log
+
+
+@pytest.fixture
+def workbook(tmp_path):
+    def write(rows, strays=(), blanks=()):
+        with xlsxwriter.Workbook(tmp_path / "log.xlsx") as book:
+            sheet = book.add_worksheet()
+            day, clock = (book.add_format({"num_format": form}) for form in ("dd/mm/yy", "hh:mm"))
+            for (i, j), cell in np.ndenumerate(np.array(rows, object)):
+                sheet.write(i, j, cell, {datetime.date: day, datetime.time: clock}.get(type(cell)))
+            for place in strays:
+                sheet.write(place, "x")
+            for place in blanks:
+                sheet.write_blank(place, None, day)
+        return tmp_path / "log.xlsx"
+
+    return write
+
+
+@pytest.mark.parametrize("options", [{}, {"decimal": ","}], ids=str)
+def test_text_follows_the_decimal_mark_and_numbers_do_not(workbook, options):
+    path = workbook([["y"], ["1.220,31"], ["1.200"], [1.234], ["1.234"]])
+    assert_array_equal(read_log(path, "y", **options).y[:, 0], [1220.31, 1200, 1.234, 1234])
+
+
+def test_text_that_may_be_either_gets_a_note(workbook):
+    assert "'1.200'" in read_log(workbook([["y"], [1220.5], ["1.200"]]), "y").notes[0]
+    assert not read_log(workbook([["y"], [1.234], [1.2]]), "y").notes
+
+
+def test_times_of_day(workbook):
+    moments = [datetime.datetime(2024, 5, 14, 22) + datetime.timedelta(hours=i) for i in range(4)]
+    rows = [["d", "t", "y"], *([x.date(), x.time(), 1] for x in moments)]
+    assert read_log(workbook(rows), "y", time=["d", "t"]).time.tolist() == moments
+    assert read_log(workbook(rows[:3]), "y", time="t").time_label(0) == 22 * 3600
+
+
+def test_columns_by_number_count_an_empty_one(workbook):
+    path = workbook([[None, 1, None, 2], [None, 3, None, 4]])
+    assert_array_equal(read_log(path, ["1", "3"]).y, [[1, 2], [3, 4]])
+
+
+def test_stray_cells(workbook):
+    rows = [["y"], [1], [2]]
+    assert len(read_log(workbook(rows, ["XFD2"], ["XFD1048576"]), "y").y) == 2
+    # Small enough to be loaded if the check failed, which the far corner is not.
+    with pytest.raises(InputError, match=r"extent of 2,000 rows by 16,384 columns.*XFD2000"):
+        read_log(workbook(rows, ["XFD2000"]), "y")
+
+
+@pytest.mark.parametrize(("limit", "size"), [("SHEET_TEXT", 10**6), ("WORKBOOK_UNPACKED", 10**4)])
+def test_a_workbook_that_expands(workbook, monkeypatch, limit, size):
+    path = workbook([["y", "note"], *[[1, "x" * 30_000]] * 50])
+    assert len(read_log(path, "y").y) == 50
+    monkeypatch.setattr(f"jgir._io.logs.limits.{limit}", size)
+    with pytest.raises(InputError, match="unpacks to"):
+        read_log(path, "y")
