@@ -75,7 +75,7 @@ def check(
 
 def _visibility(monitor: Monitor, name: str) -> dict[str, Any]:
     detector = monitor.detector(name)
-    length = detector.pipeline()._length()
+    length = detector.pipeline().length()
     onset, span = (length or SETTLED_ROWS) // 2, monitor.window + 1
     rows = length or onset + span
     seen, smallest = _seen(detector, onset, rows)
@@ -116,7 +116,7 @@ def _seen(detector: Detector, onset: int, rows: int) -> tuple[str, np.ndarray]:
 
 def _distinguishability(monitor: Monitor, rows: int | None) -> dict[str, Any] | None:
     model: Any = monitor.model
-    count = rows or min(_TABLE_ROWS, monitor._pipeline()._length() or _TABLE_ROWS)
+    count = rows or min(_TABLE_ROWS, monitor._pipeline().length() or _TABLE_ROWS)
     try:
         table = distinguishability(model, monitor.faults, rows=count)
     except InputError as error:

@@ -130,7 +130,7 @@ def linear_twin(
     file: MonitorFile, monitor: Monitor, log: Log | None, rows: int | None = None, seed: int = 0
 ) -> Monitor:
     """The monitor itself if it is linear. If not, what it is along `log` or a healthy run."""
-    if monitor._pipeline()._linear:
+    if monitor._pipeline().linear:
         return monitor
     if log is not None:
         return monitor.along(log.y, log.u, dt=file.steps(log.dt))

@@ -88,7 +88,7 @@ class Detector(eqx.Module):
         check_parts(model, filter)
         self.model, self.filter, self.fault, self.score = model, filter, fault, score
         self.window, self.min_age = as_count("window", window), as_count("min_age", min_age)
-        self.pipeline()._length()
+        self.pipeline().length()
 
     def pipeline(self) -> Pipeline:
         """The pure step that every other method scans."""
@@ -238,7 +238,7 @@ class Detector(eqx.Module):
 
 
 def need_linear(pipeline: Pipeline, owner: str) -> Pipeline:
-    if not pipeline._linear:
+    if not pipeline.linear:
         raise InputError(
             "with a NonlinearModel or a fault in parameters, the answer depends on the plant's "
             f"path. Ask it of {owner}.along(y, u), for a typical healthy log"
@@ -257,7 +257,7 @@ def prepare(detector: Detector, y: Any = None) -> Pipeline:
 def _as_row(pipeline: Pipeline, given: dict[str, Any]) -> Row:
     """A row's own matrices, checked against those that they replace."""
     model: Any = pipeline.plant
-    shapes = {name: M.shape[-2:] for name, M in pipeline._matrices.items()}
+    shapes = {name: M.shape[-2:] for name, M in pipeline.matrices.items()}
     shapes["N"] = (model.states, model.outputs)
     if not isinstance(model, Model):
         shapes = {name: shape for name, shape in shapes.items() if name != "N"}
@@ -309,7 +309,7 @@ def _step(detector: Detector, packed: Array, row: Logs, own: Row, _: Execution) 
 @eqx.filter_jit
 def _search_log(detector: Detector, log: Logs, execution: Execution) -> Detection:
     pipeline = prepare(detector, log.y)
-    return search_one(pipeline, cast(log, pipeline._dtype), execution)
+    return search_one(pipeline, cast(log, pipeline.dtype), execution)
 
 
 @eqx.filter_jit
@@ -317,7 +317,7 @@ def _search_runs(
     detector: Detector, runs: Any, theta: bool, same_gaps: bool | None, execution: Execution
 ) -> Detection:
     pipeline = prepare(detector, runs[0])
-    return search_runs(pipeline, cast(runs, pipeline._dtype), theta, same_gaps, execution)
+    return search_runs(pipeline, cast(runs, pipeline.dtype), theta, same_gaps, execution)
 
 
 @eqx.filter_jit

@@ -41,8 +41,8 @@ class _OneCandidate(AbstractTest):
 def follow_onset(
     pipeline: Pipeline, onset: Array, samples: Sample
 ) -> tuple[Float[Array, "T p m"], Candidate, Status]:
-    fault, dtype = gir_of(pipeline).fault, pipeline._dtype
-    pipeline._length(len(samples.y))
+    fault, dtype = gir_of(pipeline).fault, pipeline.dtype
+    pipeline.length(len(samples.y))
     test = _OneCandidate(fault, shape_from(fault, onset, len(samples.y), dtype))
     state, (G, candidates) = Pipeline(pipeline.plant, pipeline.filter, test).run(samples)
     return G, candidates, state.status

@@ -48,7 +48,7 @@ def _search(pipeline: Pipeline, log: Logs) -> Detection:
 
 
 def search_one(pipeline: Pipeline, log: Logs, execution: Execution) -> Detection:
-    if execution.fast and pipeline._linear and not execution.eager:
+    if execution.fast and pipeline.linear and not execution.eager:
         return _search_or_batch((pipeline, log), execution=execution)
     return one_kernel(_search, can_fuse_search(pipeline, execution))(pipeline, log)
 
@@ -87,7 +87,7 @@ def search_runs(
 ) -> Detection:
     """Search every run. `same_gaps` says whether all miss the same values, or None if not known."""
     (count, rows, _), missing = runs.y.shape, jnp.isnan(runs.y)
-    same_gaps = same_gaps if pipeline._linear else False
+    same_gaps = same_gaps if pipeline.linear else False
 
     def search(same_gaps: bool) -> Detection:
         if same_gaps and count > 1 and can_tabulate(pipeline, rows, execution):
@@ -125,7 +125,7 @@ def _block_apart(pipeline: Pipeline, count: int, rows: int, execution: Execution
     """How many runs `_search_apart` should take at once, or 0 if it does not suit."""
     n, p, m, ages = dimensions(pipeline)
     block = min(count, 64, MOST_ENTRIES // (rows * (n + p) * (n + m + 1)))
-    small = (n + p) * (n + m) * m <= _MOST_PRODUCTS and not is_crowded(pipeline._dtype, ages)
+    small = (n + p) * (n + m) * m <= _MOST_PRODUCTS and not is_crowded(pipeline.dtype, ages)
     suits = execution.kernels and small and gir_of(pipeline).score is None
     return block if suits and block >= 8 else 0
 

@@ -71,7 +71,7 @@ def _unpack(packed: Array, layout: _Layout) -> Any:
 
 
 def start_stream(pipeline: Pipeline) -> StreamState:
-    return StreamState(_pack(pipeline.init(), pipeline._dtype))
+    return StreamState(_pack(pipeline.init(), pipeline.dtype))
 
 
 def advance_stream(
@@ -82,16 +82,16 @@ def advance_stream(
     check_shape("state", packed, (layout.entries,), ", as this detector's init() gives it")
     state, step = pipeline.step(_unpack(packed, layout), row.sample(matrices=own))
     found = without_failed(best_candidate(state, *step), ~state.status.ok)
-    return _pack(state, pipeline._dtype), Detection(status=state.status, **found)
+    return _pack(state, pipeline.dtype), Detection(status=state.status, **found)
 
 
 class Stepper:
     """A detector packed for calls from plain Python, on the CPU and on the caller's thread."""
 
     def __init__(self, pipeline: Pipeline) -> None:
-        self.pipeline, self._dtype = pipeline, pipeline._dtype
+        self.pipeline, self._dtype = pipeline, pipeline.dtype
         model: Any = pipeline.plant
-        self._m = pipeline._matrices["Psi"].shape[-1]
+        self._m = pipeline.matrices["Psi"].shape[-1]
         timed = getattr(model, "continuous", False)
         self.shapes = (
             (model.outputs,),

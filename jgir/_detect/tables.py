@@ -56,7 +56,7 @@ def gir_of(pipeline: Pipeline) -> GIR:
 
 def dimensions(pipeline: Pipeline) -> tuple[int, int, int, int]:
     """n, p, m and the number of ages."""
-    n, m = pipeline._matrices["Psi"].shape[-2:]
+    n, m = pipeline.matrices["Psi"].shape[-2:]
     return n, pipeline.plant.outputs, m, len(gir_of(pipeline)._shape)
 
 

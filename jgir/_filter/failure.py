@@ -108,7 +108,7 @@ def _working_alpha(pipeline: Pipeline, log: Logs, row: int) -> tuple[str, float 
         largest = float(launch(largest_alpha, pipeline, seen[None], ends, False, None))
     if largest == 0:
         advice = "Check that the sensors see every unstable mode of A, and that Q excites it."
-        if "unknown" in pipeline._matrices:
+        if "unknown" in pipeline.matrices:
             advice += (
                 " An unknown input uses up a sensor, and its unstable zeros count as such modes: "
                 "add a sensor, or bound the input with add_disturbance."
@@ -120,7 +120,7 @@ def _working_alpha(pipeline: Pipeline, log: Logs, row: int) -> tuple[str, float 
     unit = 10.0 ** (math.floor(math.log10(largest)) - 3)
     largest = float(f"{math.floor(largest / unit) * unit:.4g}")
     advice = f" alpha is {alpha:g}; the largest alpha that works is {largest:g}."
-    if "alpha" in pipeline._matrices:
+    if "alpha" in pipeline.matrices:
         advice = f" alpha peaks at {alpha:g}; scaled as a whole, it works up to {largest:g}."
     if row == 0:
         advice += " A smaller P0 would allow more."

@@ -85,11 +85,11 @@ def scan_filter(
     """The last state of the covariance, and each row's fields. A `complete` log has no gap."""
 
     def step(before: PipelineState, row: Row, sample: Sample) -> tuple[PipelineState, Any]:
-        state, (new, _) = pipeline._step(before, row, all_seen(sample) if complete else sample)
+        state, (new, _) = pipeline.advance(before, row, all_seen(sample) if complete else sample)
         fields = mean_fields(before.x, new, log_scale(new.W, new.seen, row))
         return state, fields | covariance_fields(before.P, new, covariances)
 
-    state, rows = pipeline._scan(step, pipeline.init(), samples, len(samples.y))
+    state, rows = pipeline.scan(step, pipeline.init(), samples, len(samples.y))
     return state._covariance, rows
 
 

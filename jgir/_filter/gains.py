@@ -37,12 +37,12 @@ from .step import Innovation, Mean, filter_step
 
 
 def can_share(pipeline: Pipeline, execution: Execution) -> bool:
-    return execution.fast and pipeline._linear and not is_adaptive(pipeline.filter)
+    return execution.fast and pipeline.linear and not is_adaptive(pipeline.filter)
 
 
 def can_fuse(pipeline: Pipeline, execution: Execution) -> bool:
     """Whether a row of the filter is plain arithmetic, which `one_kernel` needs."""
-    small = all(max(M.shape[-2:]) <= SMALL for M in pipeline._matrices.values())
+    small = all(max(M.shape[-2:]) <= SMALL for M in pipeline.matrices.values())
     plant = pipeline.plant
     small &= max(plant.states, plant.outputs) <= SMALL and getattr(plant, "_is_arithmetic", False)
     return execution.kernels and small and is_built_in(pipeline.filter)
@@ -59,7 +59,7 @@ def scan_gains(
         after, gains = advance_covariance(pipeline.filter, before, row, seen)
         return after, keep(before, gains, row, seen)
 
-    last, kept = pipeline._scan(step, pipeline._start_filter()[0], seen, len(seen))
+    last, kept = pipeline.scan(step, pipeline._start_filter()[0], seen, len(seen))
     return kept, pipeline._final_status(last)
 
 
@@ -106,7 +106,7 @@ def scan_means(
 
     start = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, len(ys))), mean)
     ys, us = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (ys, us))
-    return pipeline._scan(
+    return pipeline.scan(
         step, start, (jnp.arange(len(ys), dtype=jnp.int32), shared, ys, us), len(ys)
     )[1]
 
@@ -116,10 +116,10 @@ def filter_log(
 ) -> FilterResult:
     # A settled gain is reused only outside transformations: its derivative may not have settled.
     settles = (
-        pipeline._constant and is_built_in(pipeline.filter) and not bridges_gaps(pipeline.filter)
+        pipeline.constant and is_built_in(pipeline.filter) and not bridges_gaps(pipeline.filter)
     )
     # Unknown inputs may still be on their way to the sensors when P has settled.
-    settles &= "unknown" not in pipeline._matrices
+    settles &= "unknown" not in pipeline.matrices
     scan = _scan_settled if settles and execution.fast and execution.eager else scan_filter
     scan = functools.partial(scan, covariances=covariances, complete=complete)
     return finish_filter(
@@ -160,9 +160,9 @@ def _scan_settled(
         return (after, following, last), fields
 
     start = pipeline._start_filter()
-    shapes = jax.eval_shape(afresh, start[0], pipeline._row(0), samples.seen[0])[1]
+    shapes = jax.eval_shape(afresh, start[0], pipeline.row(0), samples.seen[0])[1]
     nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    carry, rows = pipeline._scan(step, (*start, nothing), samples, len(samples.y))
+    carry, rows = pipeline.scan(step, (*start, nothing), samples, len(samples.y))
     return carry[0], rows
 
 

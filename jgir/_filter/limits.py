@@ -69,7 +69,7 @@ def channels_seen(pipeline: Pipeline, rows: int | None, y: Numbers | None) -> An
     """The pattern of `y`, or complete rows over the default horizon."""
     outputs = pipeline.plant.outputs
     if y is None:
-        length = pipeline._length(None if rows is None else as_count("rows", rows, least=1))
+        length = pipeline.length(None if rows is None else as_count("rows", rows, least=1))
         return np.ones((length or SETTLED_ROWS, outputs), bool)
     if rows is not None:
         raise InputError("give rows or y, not both")
@@ -81,10 +81,8 @@ def channels_seen(pipeline: Pipeline, rows: int | None, y: Numbers | None) -> An
 def with_alpha(pipeline: Pipeline, alpha: Any) -> Pipeline:
     """The pipeline of the linear filter, with this alpha, or this peak of a varying one."""
     linear = with_peak(linear_part(pipeline.filter), alpha)
-    if "alpha" in pipeline._matrices:
-        pipeline = eqx.tree_at(
-            lambda x: x._matrices["alpha"], pipeline, linear.alpha[:, None, None]
-        )
+    if "alpha" in pipeline.matrices:
+        pipeline = eqx.tree_at(lambda x: x.matrices["alpha"], pipeline, linear.alpha[:, None, None])
     return eqx.tree_at(lambda x: x.filter, pipeline, linear)
 
 
@@ -100,9 +98,9 @@ def judge(
 
     def one(seen: Array) -> tuple[Array, Any]:
         start = (pipeline._start_filter()[0], jnp.asarray(True))
-        (state, defined), F = pipeline._scan(step, start, seen, len(seen))
+        (state, defined), F = pipeline.scan(step, start, seen, len(seen))
         status = pipeline._final_status(state)
-        periods = [len(M) for x in pipeline._periodic if (M := pipeline._matrices[x]).ndim == 3]
+        periods = [len(M) for x in pipeline.periodic if (M := pipeline.matrices[x]).ndim == 3]
         holds = jnp.stack([status.bound_holds & defined, status.ok, defined])
         return holds, late_growth(F, periods) if growth else None
 
@@ -125,7 +123,7 @@ def _largest(
         )
         return (holds | ~needed).all() & (growth is None or (rates <= growth).all())
 
-    return _last_working(works, ends.astype(pipeline._dtype), 1e-6)
+    return _last_working(works, ends.astype(pipeline.dtype), 1e-6)
 
 
 def _last_working(works: Callable[[Array], Array], ends: Array, tolerance: float) -> Array:
@@ -158,4 +156,4 @@ def largest_alpha_on(pipeline: Pipeline, log: Logs, ends: Array, _: Execution) -
     def works(log_alpha: Array) -> Array:
         return with_alpha(alone, jnp.exp(log_alpha)).run(log.sample())[0].status.ok
 
-    return _last_working(works, ends.astype(pipeline._dtype), 1e-3)
+    return _last_working(works, ends.astype(pipeline.dtype), 1e-3)

@@ -77,11 +77,11 @@ class Pipeline(eqx.Module):
     plant: AbstractPlant
     filter: AbstractFilter
     test: AbstractTest | None
-    _matrices: dict[str, Matrix]
-    _periodic: tuple[str, ...] = eqx.field(static=True)
-    _constant: bool = eqx.field(static=True)
+    matrices: dict[str, Matrix]
+    periodic: tuple[str, ...] = eqx.field(static=True)
+    constant: bool = eqx.field(static=True)
     """Whether the gains can settle: only the test's matrices may vary."""
-    _linear: bool = eqx.field(static=True)
+    linear: bool = eqx.field(static=True)
     """Whether every matrix is known in advance, and none is a derivative at the estimate."""
 
     def __init__(
@@ -99,25 +99,25 @@ class Pipeline(eqx.Module):
         if isinstance(plant, AbstractModel):
             check_model(plant)
         own, linear = filter.matrices(plant), linear_part(filter)  # pyright: ignore[reportArgumentType]
-        self._periodic = tuple(own) if isinstance(linear, HInfinity) and linear.periodic else ()
+        self.periodic = tuple(own) if isinstance(linear, HInfinity) and linear.periodic else ()
         matrices = plant.matrices() | own
         fixed = isinstance(plant, Model) and not is_adaptive(filter)
-        self._constant = fixed and all(M.ndim == 2 for M in matrices.values())
+        self.constant = fixed and all(M.ndim == 2 for M in matrices.values())
         matrices |= {} if test is None else test.matrices(plant)
         if "unknown" in matrices:
             matrices |= {
                 x: with_exact_zeros(matrices[x]) for x in ("A", "C", "Psi", "Phi") if x in matrices
             }
-        self._linear = isinstance(plant, Model) and not changed_by(matrices)
+        self.linear = isinstance(plant, Model) and not changed_by(matrices)
         dtype = widest(plant.x0, jax.ShapeDtypeStruct((), dtype or plant.x0.dtype))
-        self.plant, self.filter, self.test, self._matrices = cast(
+        self.plant, self.filter, self.test, self.matrices = cast(
             (plant, filter, test, matrices), dtype
         )
 
     def init(self) -> PipelineState:
         """The state before row 0."""
         test = None if self.test is None else self.test.init(self.plant)
-        return PipelineState(*self._start_filter(), cast(test, self._dtype))
+        return PipelineState(*self._start_filter(), cast(test, self.dtype))
 
     @light_method
     def step(
@@ -126,10 +126,10 @@ class Pipeline(eqx.Module):
         """Take one row, and give the next state with this row's innovation and statistic."""
         self._check(sample, ())
         k, status = state._covariance.row, state.status
-        for name, M in self._matrices.items():
-            if M.ndim == 3 and name not in (*sample.matrices, *self._periodic):
+        for name, M in self.matrices.items():
+            if M.ndim == 3 and name not in (*sample.matrices, *self.periodic):
                 status = record(status, k >= len(M), Status.EXHAUSTED, k)
-        return self._step(_with_status(state, status), self._row(k), sample)
+        return self.advance(_with_status(state, status), self.row(k), sample)
 
     @light_method
     def run(
@@ -144,18 +144,18 @@ class Pipeline(eqx.Module):
             samples = eqx.tree_at(lambda samples: samples.dt, samples, every)
 
         def step(state: PipelineState, row: Row, sample: Sample) -> tuple[PipelineState, Any]:
-            state, (innovation, statistic) = self._step(state, row, sample)
+            state, (innovation, statistic) = self.advance(state, row, sample)
             return state, keep(state, innovation, statistic)
 
-        state, kept = self._scan(step, self.init(), samples, len(samples.y))
+        state, kept = self.scan(step, self.init(), samples, len(samples.y))
         if samples.matrices:
             return state, kept
         return _with_status(state, self._final_status(state._covariance)), kept
 
-    def _step(
+    def advance(
         self, state: PipelineState, row: Row, sample: Sample
     ) -> tuple[PipelineState, tuple[Innovation, Any]]:
-        sample = cast(sample, self._dtype)
+        sample = cast(sample, self.dtype)
         filtering = (state._covariance, state._mean)
         (covariance, mean), innovation = self._filter_step(filtering, row | sample.matrices, sample)
         test, statistic = (
@@ -179,9 +179,9 @@ class Pipeline(eqx.Module):
     def _start_filter(self) -> tuple[Covariance, Mean]:
         plant: Any = self.plant
         excess = plant.states if bridges_gaps(self.filter) else None
-        memory = cast(self.filter.init_memory(plant), self._dtype)
-        mean = Mean(plant.x0, memory, jnp.zeros(plant.outputs, self._dtype))
-        unknown = self._matrices.get("unknown")
+        memory = cast(self.filter.init_memory(plant), self.dtype)
+        mean = Mean(plant.x0, memory, jnp.zeros(plant.outputs, self.dtype))
+        unknown = self.matrices.get("unknown")
         return start_covariance(plant.P0, plant.outputs, excess, unknown), mean
 
     def _filter_step(
@@ -189,7 +189,7 @@ class Pipeline(eqx.Module):
     ) -> tuple[tuple[Covariance, Mean], Innovation]:
         return filter_step(self.plant, self.filter, state, row, sample)
 
-    def _scan(
+    def scan(
         self,
         step: Callable[[Carry, Row, Any], tuple[Carry, Any]],
         carry: Carry,
@@ -197,23 +197,23 @@ class Pipeline(eqx.Module):
         rows: int,
     ) -> tuple[Carry, Any]:
         """`lax.scan` of `step(carry, the row's matrices, the row's data)`."""
-        self._length(rows)
-        fixed = {name: M for name, M in self._matrices.items() if M.ndim == 2}
+        self.length(rows)
+        fixed = {name: M for name, M in self.matrices.items() if M.ndim == 2}
         # Scanned rather than indexed, so that a gradient costs O(T) and not O(T^2).
         varying = {
-            name: M[jnp.arange(rows) % len(M)] if name in self._periodic else M
-            for name, M in self._matrices.items()
+            name: M[jnp.arange(rows) % len(M)] if name in self.periodic else M
+            for name, M in self.matrices.items()
             if M.ndim == 3
         } | self._cycle_at(jnp.arange(rows))
         return lax.scan(lambda c, x: step(c, fixed | x[0], x[1]), carry, (varying, data), rows)
 
-    def _row(self, k: Array | int) -> Row:
+    def row(self, k: Array | int) -> Row:
         """The matrices of row k. Past the end of a varying one, its last."""
         return {
             name: M
             if M.ndim == 2
-            else lax.dynamic_index_in_dim(M, k % len(M) if name in self._periodic else k, 0, False)
-            for name, M in self._matrices.items()
+            else lax.dynamic_index_in_dim(M, k % len(M) if name in self.periodic else k, 0, False)
+            for name, M in self.matrices.items()
         } | self._cycle_at(k)
 
     def _cycle_at(self, k: Array | int) -> Row:
@@ -222,15 +222,15 @@ class Pipeline(eqx.Module):
             return {}
         return {"cycle": jnp.take(cycle, k % len(cycle), axis=0, mode="clip")}
 
-    def _length(self, rows: int | None = None) -> int | None:
+    def length(self, rows: int | None = None) -> int | None:
         """The rows that the varying matrices cover, checked against `rows`."""
-        finite = {name: M for name, M in self._matrices.items() if name not in self._periodic}
+        finite = {name: M for name, M in self.matrices.items() if name not in self.periodic}
         return common_length(finite, rows)
 
     def _final_status(self, covariance: Covariance) -> Status:
-        if not self._constant:
+        if not self.constant:
             return covariance.status
-        return settled_status(self.filter, covariance, self._row(0))
+        return settled_status(self.filter, covariance, self.row(0))
 
     def _check(self, sample: Sample, leading: tuple[str, ...]) -> None:
         check_kind("sample", sample, Sample, "Sample(y, u)")
@@ -246,7 +246,7 @@ class Pipeline(eqx.Module):
             check_shape("held", sample.held, sample.u.shape)
 
     @property
-    def _dtype(self) -> Any:
+    def dtype(self) -> Any:
         return self.plant.x0.dtype
 
 

@@ -78,7 +78,7 @@ def _run(
 ) -> FilterResult:
     pipeline = Pipeline(model, filter, dtype=log.y.dtype)
     return filter_log(
-        pipeline, cast(log, pipeline._dtype).sample(), covariances, complete, execution
+        pipeline, cast(log, pipeline.dtype).sample(), covariances, complete, execution
     )
 
 
@@ -94,5 +94,5 @@ def _run_many(
 ) -> FilterResult:
     pipeline = Pipeline(model, filter, dtype=runs[0].dtype)
     return filter_runs(
-        pipeline, cast(runs, pipeline._dtype), covariances, same_gaps, complete, execution
+        pipeline, cast(runs, pipeline.dtype), covariances, same_gaps, complete, execution
     )

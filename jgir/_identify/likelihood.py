@@ -32,7 +32,7 @@ def _sharing_gains(model: AbstractModel, runs: Logs) -> Float[Array, ""]:
             failed = new.matrices.get("trouble", Status.OK) != Status.OK
             return state, new.white, jnp.where(failed, jnp.nan, log_scale(new.W, seen, row))
 
-        if pipeline._linear:
+        if pipeline.linear:
             carry, white, scale = jax.vmap(advance, -1, ((None, -1), -1, None))(means, data)
         else:
             (after, mean), white, scale = advance(*jax.tree.map(lambda x: x[..., 0], (means, data)))
@@ -42,7 +42,7 @@ def _sharing_gains(model: AbstractModel, runs: Logs) -> Float[Array, ""]:
     covariance, mean = pipeline._start_filter()
     start = (covariance, jax.tree.map(lambda x: jnp.tile(x[:, None], len(ys)), mean))
     data = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), runs)
-    density = pipeline._scan(step, start, data, ys.shape[1])[1].sum()
+    density = pipeline.scan(step, start, data, ys.shape[1])[1].sum()
     # A singular innovation has the density 0.
     return jnp.where(jnp.isfinite(density), density, jnp.nan)
 

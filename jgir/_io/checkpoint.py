@@ -192,7 +192,7 @@ def _resume(watcher: Watcher, header: dict[str, Any], arrays: dict[str, np.ndarr
     history = watcher._history = teller.history = History(watcher._pipeline, watcher._state)
     if "y" in arrays:
         own = {name[7:]: x for name, x in arrays.items() if name.startswith("matrix_")}
-        history.append(cast(Rows(*map(arrays.get, _ROWS), matrices=own), watcher._pipeline._dtype))
+        history.append(cast(Rows(*map(arrays.get, _ROWS), matrices=own), watcher._pipeline.dtype))
     events = (arrays[f"event_{name}"] for name in ("means", "covariances", "cleared"))
     history.injections = [Injection(*x) for x in zip(header["event_rows"], *events, strict=True)]
     history.treatments = [Treatment(**saved) for saved in header["treatments"]]

@@ -107,7 +107,7 @@ class Window:
 
         def judge(y: np.ndarray | None) -> tuple[Search, Explanation]:
             search = self.search(segment if y is None else self.segment(stop, y=y), faults)
-            if self.history.pipeline._linear:
+            if self.history.pipeline.linear:
                 return search, search.best()
             return refit(search, lambda known: self.segment(stop, known, y), self.search)
 

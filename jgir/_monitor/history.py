@@ -105,7 +105,7 @@ class History:
 
         The state comes back with the injections of its own row applied.
         """
-        covariance, mean, dtype = state._covariance, state._mean, self.pipeline._dtype
+        covariance, mean, dtype = state._covariance, state._mean, self.pipeline.dtype
         row, injections = int(covariance.row), [*self.injections, *injections]
         treatments = self.treatments if treatments is None else treatments
         for item in (item for item in injections if item.row == row):
@@ -124,7 +124,7 @@ class History:
         plant, places = self.pipeline.plant, self.pipeline.test.places
         out = np.zeros(plant.outputs + getattr(plant, "inputs", 0), bool)
         muted = np.zeros((len(places), len(KINDS)), bool)
-        variance = np.zeros(plant.states + plant.outputs, self.pipeline._dtype)
+        variance = np.zeros(plant.states + plant.outputs, self.pipeline.dtype)
         for kind, fault, _, _, added in treatments:
             if kind in ("frozen", "silent", "rounded"):
                 muted[fault, KINDS.index("frozen" if kind == "rounded" else kind)] = True
@@ -145,7 +145,7 @@ class History:
         """The rows from `state` up to `stop`. Options are a `y` to use, and those of `piece`."""
         pipeline = self.pipeline
         if not clip and isinstance(pipeline.filter, Robust):
-            never = jnp.asarray(np.inf, pipeline._dtype)
+            never = jnp.asarray(np.inf, pipeline.dtype)
             pipeline = eqx.tree_at(lambda x: x.filter.clip, pipeline, never)
         parts = self._take(pipeline, state, stop, **options)[1]
         # F is most of the data and is seldom read, so it is not copied.

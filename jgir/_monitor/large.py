@@ -68,16 +68,16 @@ class LargePipeline(MonitorPipeline):
             setattr(self, field.name, getattr(pipeline, field.name))
 
     def _start_filter(self) -> FilterState:
-        (covariance, mean), row, p = super()._start_filter(), self._row(0), self.plant.outputs
+        (covariance, mean), row, p = super()._start_filter(), self.row(0), self.plant.outputs
         seen, inputs = jnp.ones(p, bool), getattr(self.plant, "inputs", 0)
 
         def first() -> Reused:
-            doubt = Doubt(~seen, jnp.zeros(inputs, self._dtype) if inputs else None)
+            doubt = Doubt(~seen, jnp.zeros(inputs, self.dtype) if inputs else None)
             gains = self._advance(covariance, row, seen, doubt)[1]
             size = 3 * p + inputs + len(covariance.P) + len(mean.x)
             every = response(gains, row["Psi"], row["Phi"], seen)
             tests = self._signatures(gains, row), self.test.entering(every)
-            return Reused(gains, *tests, jnp.zeros(size, self._dtype), seen[0])
+            return Reused(gains, *tests, jnp.zeros(size, self.dtype), seen[0])
 
         reused = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(first))
         return covariance, mean._replace(memory=mean.memory._replace(reused=reused))
@@ -113,7 +113,7 @@ class LargePipeline(MonitorPipeline):
             def step(signature: Signature, f: Array) -> tuple[Signature, Array]:
                 return advance_signature(signature, every._replace(**own), f)
 
-            return lax.scan(step, new_candidate(z, m, self._dtype).signature, shape)[1]
+            return lax.scan(step, new_candidate(z, m, self.dtype).signature, shape)[1]
 
         G = jax.vmap(one)(self.test.shapes, self.test.entering(every)).swapaxes(-1, -2)
         return G.ravel(), jnp.einsum("faip,fajp->faij", G, G, precision=lax.Precision.HIGHEST)
@@ -128,7 +128,7 @@ class LargePipeline(MonitorPipeline):
 
         def conditions(covariance: Covariance) -> Array:
             parts = (sample.seen, *doubt[:2], row["variance"], _variances(covariance))
-            return jnp.concatenate([x.astype(self._dtype) for x in parts if x is not None])
+            return jnp.concatenate([x.astype(self.dtype) for x in parts if x is not None])
 
         # A block depends on nothing that an earlier one kept, so a checkpoint need not hold it.
         same = (conditions(before) == old.conditions).all() & ~due
@@ -159,8 +159,8 @@ class LargePipeline(MonitorPipeline):
 
 def for_size(pipeline: MonitorPipeline) -> MonitorPipeline:
     """The pipeline that reuses its gains, if this one's can settle and it is large enough."""
-    matrices, (_, z, m) = pipeline._matrices, pipeline.test.entry.shape
-    can = pipeline._constant and pipeline._linear and is_built_in(pipeline.filter)
+    matrices, (_, z, m) = pipeline.matrices, pipeline.test.entry.shape
+    can = pipeline.constant and pipeline.linear and is_built_in(pipeline.filter)
     can &= "unknown" not in matrices and all(M.ndim == 2 for M in matrices.values())
     worth = enabled() and z * z * m * pipeline.test.shapes.size >= LEAST_WORK
     return LargePipeline(pipeline) if can and worth else pipeline

@@ -93,7 +93,7 @@ def _take(pipeline: MonitorPipeline, k: Array, rows: Rows, flags: Flags, i: Arra
     row = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, 0, False), rows)
     own: Row = flags._asdict() | {"running": row.running, "reset": flags.reset & (i == 0)}
     own |= {"brought": i} if row.matrices else {}
-    return pipeline._row(k) | row.matrices | own, Sample(row.y, row.u, held=row.held, dt=row.dt)
+    return pipeline.row(k) | row.matrices | own, Sample(row.y, row.u, held=row.held, dt=row.dt)
 
 
 def _loop(step: Any, start: Any, size: int, count: Array) -> tuple[Array, Any, Any]:
@@ -151,7 +151,7 @@ def search_rows(
 
         def step(before: PipelineState, i: Array) -> tuple[PipelineState, Searched, Array]:
             row, sample = _take(pipeline, before._covariance.row, rows, flags, i)
-            state, (new, h) = pipeline._step(before, row | {"bias": row["Phi"]}, sample)
+            state, (new, h) = pipeline.advance(before, row | {"bias": row["Phi"]}, sample)
             alarm = (h > lax.dynamic_index_in_dim(thresholds, i, 0, False)).any()
             return state, _searched(new, before.x, sample.y, state, h), alarm | ~state.status.ok
 

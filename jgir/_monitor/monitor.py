@@ -81,11 +81,11 @@ class Monitor(eqx.Module):
             raise InputError('faults must map one or more names to faults: {"name": Step(...)}')
         check_parts(model, filter)
         GIR(Step(), window, min_age)
-        Pipeline(model, filter)._length()
+        Pipeline(model, filter).length()
         self.settle = as_count("settle", settle)
         for name, fault in faults.items():
             try:
-                Pipeline(model, filter, GIR(fault, window, min_age))._length()
+                Pipeline(model, filter, GIR(fault, window, min_age)).length()
                 check_generator(fault, window + self.settle + 1)
             except InputError as error:
                 raise InputError(f"fault {name!r}: {error}") from None
@@ -159,7 +159,7 @@ class Monitor(eqx.Module):
         if np.isnan(log[0]).all():
             raise InputError("y is missing in every row, so no fault could show")
         watcher = self._for_inputs(log.u).watch()
-        watcher._pipeline._length(len(log[0]))
+        watcher._pipeline.length(len(log[0]))
         return watcher._take(*watcher._as_rows(*log, None, None, running), final=True)
 
     def watch(self) -> Watcher:
@@ -184,7 +184,7 @@ class Monitor(eqx.Module):
         At 1 they cannot be told apart. Otherwise they can once `h (1 - share)` is above about 6.
         It is for an onset at which the filter has settled, or in the middle of varying matrices.
         """
-        length = self._pipeline()._length()
+        length = self._pipeline().length()
         onset, reach = (length or SETTLED_ROWS) // 2, min(self.model.states + 1, 4)
         first = max(0, onset - reach)
         segment = self._quiet_segment(first, min(onset + self.settle + 2, length or 2**31), onset)
@@ -207,7 +207,7 @@ class Monitor(eqx.Module):
 
     def blind_spots(self) -> tuple[str, ...]:
         """A sentence for each kind of fault that this monitor would miss in any log."""
-        length = self._pipeline()._length() or 2**31
+        length = self._pipeline().length() or 2**31
         ages = min(self.window + 1, max(1, length // 2))
         segment, p = self._quiet_segment(0, min(2 * ages, length), ages), self.model.outputs
         onsets = np.unique([0, segment.length - ages, max(segment.length - LONGEST_IMPULSE, 0)])

@@ -205,12 +205,12 @@ class MonitorPipeline(Pipeline):
         z, (x, memory, last_reading) = self.test.entry.shape[1], super()._start_filter()[1]
         inputs = None
         if plant.inputs:
-            far = jnp.full(plant.inputs, jnp.inf, self._dtype)
+            far = jnp.full(plant.inputs, jnp.inf, self.dtype)
             # What a change in an input does to a nonlinear plant is not known in advance.
-            limit = _input_limit(self._row(0)) if isinstance(plant, Model) else far
+            limit = _input_limit(self.row(0)) if isinstance(plant, Model) else far
             inputs = Inputs(far, -far, limit, far < 0)
         mean = Mean(jnp.pad(x, (0, z - len(x))), Memory(inputs, memory, jnp.int32(0)), last_reading)
-        return start_covariance(plant.P0, plant.outputs, z, self._matrices.get("unknown")), mean
+        return start_covariance(plant.P0, plant.outputs, z, self.matrices.get("unknown")), mean
 
     def _filter_step(
         self, state: FilterState, row: Row, sample: Sample

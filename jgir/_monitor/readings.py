@@ -69,7 +69,7 @@ def wild(history: History, segment: Segment) -> list[Hypothesis]:
 
     A logger's glitch hits many columns at once, and would leave no digits for anything else.
     """
-    if "unknown" in history.pipeline._matrices:
+    if "unknown" in history.pipeline.matrices:
         # An unknown input may move the readings by any amount.
         return []
     rules, (predicted, std) = segment.rules, segment.recorded.predicted.swapaxes(0, 1)

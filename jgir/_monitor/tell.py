@@ -269,9 +269,9 @@ class Teller:
         std = np.nan_to_num(np.array(x.theta_std), posinf=0)
         # The rows that gave theta are taken again, so it goes in as a prior too loose to count
         # twice. A filter that linearises at its estimate of theta must not stray so far.
-        spread = entry * std * (FAR**2 if pipeline._linear else FAR**0.5)
+        spread = entry * std * (FAR**2 if pipeline.linear else FAR**0.5)
         # A ramp that is dated a row late is off by one step for ever.
-        J = np.pad(np.asarray(pipeline._matrices["J"]), (pipeline.plant.states, 0))
+        J = np.pad(np.asarray(pipeline.matrices["J"]), (pipeline.plant.states, 0))
         slip = np.ptp(_onset_range(search, x)) * (J @ entry - entry) @ x.theta
         self._inject(x.fault, row, (entry @ x.theta, spread @ spread.T + np.outer(slip, slip)))
 

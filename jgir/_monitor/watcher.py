@@ -96,7 +96,7 @@ class Watcher:
 
     def _take(self, rows: Rows, logged: np.ndarray, final: bool) -> Diagnosis:
         pipeline = self._pipeline
-        constant = pipeline._constant and not set(rows.matrices) - {"Psi", "Phi"}
+        constant = pipeline.constant and not set(rows.matrices) - {"Psi", "Phi"}
         if self.rows == 0 and constant and alpha_of(pipeline.filter) > 0:
             # Slow divergence would raise false events long before the running check is sure.
             alone = Pipeline(pipeline.plant, pipeline.filter)
@@ -136,7 +136,7 @@ class Watcher:
                 f"u has {u.shape[-1]} columns, but f and h seem to read {plant.inputs}. To watch "
                 f"a log, build the model with inputs={u.shape[-1]}"
             )
-        dt = None if dt is None else np.array(dt, pipeline._dtype, ndmin=1)
+        dt = None if dt is None else np.array(dt, pipeline.dtype, ndmin=1)
         if single and not self.rows:
             warn_of_offset(plant, y)
         held = (
@@ -146,9 +146,9 @@ class Watcher:
         )
         logged = [] if u is None else [np.atleast_2d(as_logged(u))]
         # A value past the range of float32 is absurd all the same at its end.
-        most = np.finfo(pipeline._dtype).max
+        most = np.finfo(pipeline.dtype).max
         y, u = jax.tree.map(
-            lambda x: np.array(np.clip(x, -most, most), pipeline._dtype, ndmin=2), (y, u)
+            lambda x: np.array(np.clip(x, -most, most), pipeline.dtype, ndmin=2), (y, u)
         )
         own: dict[str, Any] = {}
         if model is not None:
@@ -161,14 +161,14 @@ class Watcher:
                 raise InputError(f"faults must have the monitor's names: {', '.join(names)}")
             own |= generator_profiles(plant, [faults[name] for name in names])
         common_length(own, len(y))
-        for name, M in pipeline._matrices.items():
+        for name, M in pipeline.matrices.items():
             if name in own:
                 if own[name].shape[-2:] != M.shape[-2:]:
                     found = own[name].shape[-2:]
                     raise InputError(f"{name} must be {M.shape[-2:]} at each row, but is {found}")
                 shape = (len(y), *M.shape[-2:])
-                own[name] = np.broadcast_to(np.asarray(own[name], pipeline._dtype), shape)
-            elif M.ndim == 3 and name not in pipeline._periodic and self.rows + len(y) > len(M):
+                own[name] = np.broadcast_to(np.asarray(own[name], pipeline.dtype), shape)
+            elif M.ndim == 3 and name not in pipeline.periodic and self.rows + len(y) > len(M):
                 raise InputError(f"{name} varies over {len(M)} rows, but the log is longer")
         if self._history.rows is not None and set(own) != set(self._history.rows.matrices):
             raise InputError("model and faults must be given at every call of feed, or at none")
@@ -347,19 +347,19 @@ class Watcher:
         assert history.rows is not None
         if not isinstance(filtering.plant, Model):
             # Its matrices depend on every row so far.
-            whole = history.first == 0 and filtering._length() in (None, history.end)
+            whole = history.first == 0 and filtering.length() in (None, history.end)
             log = Logs(*history.rows[:3]) if whole and not history.injections else None
             raise_on_failure(status, lambda: filtering, log)
         if history.rows.matrices:
             # The advice needs the matrices that these rows brought.
-            alone = history.first == 0 and filtering._length() is None
-            matrices = filtering._matrices | {
-                x: M for x, M in history.rows.matrices.items() if alone and x in filtering._matrices
+            alone = history.first == 0 and filtering.length() is None
+            matrices = filtering.matrices | {
+                x: M for x, M in history.rows.matrices.items() if alone and x in filtering.matrices
             }
-            filtering = eqx.tree_at(lambda s: s._matrices, filtering, matrices)
+            filtering = eqx.tree_at(lambda s: s.matrices, filtering, matrices)
         # Rows that are no longer kept, or not yet here, count as complete.
-        kept = max(0, history.first - SETTLED_ROWS) if filtering._length() is None else 0
-        y = np.zeros((filtering._length() or history.end - kept, filtering.plant.outputs))
+        kept = max(0, history.first - SETTLED_ROWS) if filtering.length() is None else 0
+        y = np.zeros((filtering.length() or history.end - kept, filtering.plant.outputs))
         y[history.first - kept : history.end - kept] = history.rows.y
         raise_on_failure(status, lambda: filtering, Logs(y, None))
 

@@ -129,7 +129,7 @@ class Account:
 
     @functools.cached_property
     def _own_spots(self) -> tuple[str, ...]:
-        if not self._monitor._pipeline()._linear:
+        if not self._monitor._pipeline().linear:
             return (_BY_PATH,)
         return (_VARYING,) if self._stand_in else self._monitor.blind_spots()
 

@@ -248,7 +248,7 @@ def _held(setpoint: Any) -> tuple[Array, Array]:
 
 
 def _nominal_row(model: AbstractModel, k: Array) -> Row:
-    return Pipeline(model, Kalman())._row(k)
+    return Pipeline(model, Kalman()).row(k)
 
 
 def _rest_equations(row: Any, n: int, xp: Any) -> tuple[Matrix, Matrix]:

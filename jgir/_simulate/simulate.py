@@ -139,7 +139,7 @@ def simulate(
     steps = None if dt is None else as_floats("dt", dt)
     if rows is None and steps is not None and steps.ndim:
         rows = steps.shape[-1]
-    rows = pipeline._length(None if rows is None else as_count("rows", rows, least=1))
+    rows = pipeline.length(None if rows is None else as_count("rows", rows, least=1))
     rows = controller_rows(controller, common_length(model.matrices(), rows))
     if rows is None:
         raise InputError("rows must be given, since neither u nor the model fixes it")
@@ -245,7 +245,7 @@ def _one_run(setup: _Setup, own: dict[str, Array]) -> Simulation:
         drawn = family(jax.random.fold_in(own["key"], _PLANT_STREAM))
         pipeline = _pipeline(drawn._for_inputs(nominal.inputs), fault, True)
     model: Any = pipeline.plant
-    dtype = pipeline._dtype
+    dtype = pipeline.dtype
     given, controller, nominal = cast((shared | own, controller, nominal), dtype)
     for_noise, for_start, for_onset, for_theta = jax.random.split(given["key"], 4)
     noises = _draw_noise(noise, for_noise, model, rows)
@@ -307,9 +307,9 @@ def _one_run(setup: _Setup, own: dict[str, Array]) -> Simulation:
             following = jnp.where(at["trouble"] == Status.NOT_INTEGRATED, jnp.nan, following)
         return (following, memory, y), (y, u, x)
 
-    first = model.observe(x0, known, pipeline._row(0), Sample(zero, None if u is None else u[0]))[0]
+    first = model.observe(x0, known, pipeline.row(0), Sample(zero, None if u is None else u[0]))[0]
     start = (x0, None if controller is None else controller.init(nominal), first)
-    y, u, x = pipeline._scan(step, start, (noises, u, given["dt"], effect, begun), rows)[1]
+    y, u, x = pipeline.scan(step, start, (noises, u, given["dt"], effect, begun), rows)[1]
     dt = given["dt"] if getattr(nominal, "continuous", False) else None
     return Simulation(y, u, x, onset, theta, dt)
 

@@ -278,5 +278,5 @@ def _revisit_sizes(
     pipeline = prepare(detector, runs[0])
     if not can_revisit(pipeline, runs[0].shape[1], execution):
         return None
-    runs = cast(runs, pipeline._dtype)
+    runs = cast(runs, pipeline.dtype)
     return revisit(chosen_sizes, pipeline, runs, row, age, execution)["theta"][:, 0]

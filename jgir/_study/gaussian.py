@@ -39,7 +39,7 @@ def gaussian_threshold(detector: Detector, *, false_alarm: float, rows: int) -> 
     rows = as_count("rows", rows, least=1)
     pipeline = prepare(detector, jnp.zeros((rows, 1), detector.model.x0.dtype))
     # The rows of a constant model are alike once the filter has settled.
-    constant = pipeline._length(rows) is None and not pipeline._periodic
+    constant = pipeline.length(rows) is None and not pipeline.periodic
     worked = min(rows, SETTLED_ROWS + detector.window + 1) if constant else rows
     status, *tables = launch(_neighbours, pipeline, np.ones((worked, detector.model.outputs), bool))
     raise_on_failure(status, lambda: pipeline)
@@ -107,7 +107,7 @@ def detectable_size(
     age = min(as_count("within", within), detector.window)
     if age < detector.min_age:
         raise InputError(f"within must be at least min_age, {detector.min_age}, but is {within}")
-    length = detector.pipeline()._length()
+    length = detector.pipeline().length()
     onset = (length or SETTLED_ROWS) // 2 if onset is None else as_count("onset", onset)
     G = detector.signature(onset=onset, rows=length or onset + age + 1)
     dtype, tolerance, G = G.dtype, rank_tolerance(G), np.asarray(G[: onset + age + 1], np.float64)

@@ -90,12 +90,12 @@ def design_input(
     wanted, sizes = rivals(names, isolate, alike), one_each("size", size, names)
     starts, steps = as_count("starts", starts, least=1), as_count("steps", steps, least=1)
     pipeline = Pipeline(model, Kalman(), _FromRowZero(model, [*named.values()], rows))
-    usual, times = cast(jax.device_put((log.u, log.dt)), pipeline._dtype)
+    usual, times = cast(jax.device_put((log.u, log.dt)), pipeline.dtype)
     entries = tuple(map(tuple, np.argwhere(wanted).tolist()))
     log_weights = 2 * np.log([sizes[fault] for fault, _ in entries])
 
     def on_device(array: Any) -> Array:
-        return jnp.asarray(array, pipeline._dtype)
+        return jnp.asarray(array, pipeline.dtype)
 
     def objective(signals: np.ndarray, softness: float) -> Any:
         given = (usual[None] + on_device(signals), on_device(log_weights), on_device(softness))
@@ -166,9 +166,9 @@ def _information(pipeline: Pipeline, dt: Array | None, u: Array, entries: Any) -
         # A reading that is just as predicted leaves the estimate on the path without noise.
         blank = Sample(jnp.zeros(pipeline.plant.outputs, u.dtype), data[0], dt=data[1])
         y = pipeline.plant.observe(state.x, state.P, row, blank)[0]
-        return pipeline._step(state, row, eqx.tree_at(lambda x: x.y, blank, y))[0], None
+        return pipeline.advance(state, row, eqx.tree_at(lambda x: x.y, blank, y))[0], None
 
-    state = pipeline._scan(step, pipeline.init(), (u, dt), len(u))[0]
+    state = pipeline.scan(step, pipeline.init(), (u, dt), len(u))[0]
     (_, E, uncancelled), ends = state.test, np.cumsum([0, *pipeline.test.entries])  # pyright: ignore
     scale = rank_scale(E, uncancelled)
 

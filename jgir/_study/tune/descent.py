@@ -69,7 +69,7 @@ def _place(
     """The detector at `free`, with alpha as a share of the limit, which is taken as log-linear."""
     detector = space.detector(free)
     if boundary is not None and space.moves_alpha:
-        now = space.judged(detector, free, dtype)._matrices
+        now = space.judged(detector, free, dtype).matrices
         moved = sum(
             (slope * (now[x] - boundary.matrices[x])).sum() for x, slope in boundary.slope.items()
         )
@@ -139,7 +139,7 @@ def _find_boundary(problem: Problem, free: Free, last: Boundary | None) -> Bound
     limit = np.asarray(region.largest_alpha(pipeline, float(last.limit) if last else None), dtype)
     if not space.moves_limit:
         return Boundary(limit, {}, {})
-    return Boundary(limit, pipeline._matrices, jax.device_get(limit_slope(pipeline, region, limit)))
+    return Boundary(limit, pipeline.matrices, jax.device_get(limit_slope(pipeline, region, limit)))
 
 
 def _try(problem: Problem, free: Free, boundary: Boundary, shortcuts: list[Any]) -> Iterate:

@@ -59,7 +59,7 @@ class Region(eqx.Module):
 def find_region(pipeline: Pipeline, trial: Trial, bound: bool, seen: Any = None) -> Region:
     """Complete rows and the pattern of missing values that limits alpha most, or just `seen`."""
     # A constant filter is used beyond the training rows, and P may take that long to diverge.
-    rows = pipeline._length() or max(SETTLED_ROWS, *(runs.ys.shape[1] for runs in trial.groups))
+    rows = pipeline.length() or max(SETTLED_ROWS, *(runs.ys.shape[1] for runs in trial.groups))
     complete = np.ones((rows, pipeline.plant.outputs), bool)
 
     def region(*patterns: np.ndarray) -> Region:
@@ -85,7 +85,7 @@ def find_region(pipeline: Pipeline, trial: Trial, bound: bool, seen: Any = None)
 
 
 def _with_alpha(pipeline: Pipeline, alpha: float) -> Pipeline:
-    return with_alpha(pipeline, np.asarray(alpha, pipeline._dtype))
+    return with_alpha(pipeline, np.asarray(alpha, pipeline.dtype))
 
 
 def _judged(pipeline: Pipeline, seen: ArrayLike) -> Any:
@@ -118,7 +118,7 @@ def _divergence(pipeline: Pipeline, region: Region) -> Float[Array, ""]:
 
     def one(seen: Array) -> Array:
         start = (pipeline._start_filter()[0], jnp.zeros_like(pipeline.plant.P0))
-        return pipeline._scan(step, start, seen, len(seen))[1].sum(axis=0)
+        return pipeline.scan(step, start, seen, len(seen))[1].sum(axis=0)
 
     sizes = lax.map(one, region.seen)
     return jnp.log(jnp.where(sizes > 0, sizes, 1)).sum()
@@ -129,10 +129,10 @@ def limit_slope(pipeline: Pipeline, region: Region, limit: ArrayLike) -> dict[st
     """The derivative of the limit's log in each matrix: that of `_divergence`'s level set there."""
 
     def divergence(alpha: Array, matrices: dict[str, Array]) -> Array:
-        changed = eqx.tree_at(lambda s: s._matrices, with_alpha(pipeline, alpha), matrices)
+        changed = eqx.tree_at(lambda s: s.matrices, with_alpha(pipeline, alpha), matrices)
         return _divergence(changed, region)
 
-    along, across = jax.grad(divergence, (0, 1))(limit, pipeline._matrices)
+    along, across = jax.grad(divergence, (0, 1))(limit, pipeline.matrices)
     slope = {name: -x / (along * limit) for name, x in across.items()}
     # The slope only steers, so where rounding spoils it the descent can go on without.
     return {name: jnp.where(jnp.isfinite(x).all(), x, 0) for name, x in slope.items()}

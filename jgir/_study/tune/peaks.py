@@ -121,7 +121,7 @@ class Best(NamedTuple):
 @eqx.filter_jit
 def search_best(detector: Detector, runs: Group, count: int, execution: Execution) -> Best:
     search, rows = prepare(detector, runs.ys), runs.ys.shape[1]
-    logs = cast(runs.logs, search._dtype)
+    logs = cast(runs.logs, search.dtype)
     found = search_runs(search, logs, False, runs.same_gaps, execution)
     counted = jnp.where(between(runs.first, runs.last, rows), found.statistic, -1)
     row, exists = _largest(lax.stop_gradient(counted), count)
@@ -136,7 +136,7 @@ def smooth_peaks(
     """`search_best(...).h` with a cheap gradient. `best` is that search, if it has been made."""
     execution = execution.traced()
     search = prepare(detector, runs.ys)
-    if runs.same_gaps is None and search._linear:
+    if runs.same_gaps is None and search.linear:
         missing = jnp.isnan(runs.ys)
         same, mixed = (
             functools.partial(
@@ -149,8 +149,8 @@ def smooth_peaks(
         return search_best(detector, runs, PEAKS, execution).h
     if best is None:
         best = search_best(*lax.stop_gradient((detector, runs)), PEAKS, execution)
-    logs = cast(runs.logs, search._dtype)
-    if search._linear:
+    logs = cast(runs.logs, search.dtype)
+    if search.linear:
         h = revisit(weighted_ratio, search, logs[:2], best.row, best.age, execution)
     else:
         size = 64 if execution.cpu else 2**13
@@ -167,7 +167,7 @@ def _revisit_apart(search: Pipeline, runs: Any) -> Float[Array, "runs peaks"]:
 def has_shortcut(detector: Detector, runs: Group, execution: Execution) -> bool:
     """Whether the winners can be revisited. If not, the whole search is differentiated."""
     search = eqx.filter_eval_shape(prepare, detector, runs.ys)
-    if not search._linear:
+    if not search.linear:
         return execution.fast
     return bool(runs.same_gaps) and can_revisit(search, runs.ys.shape[1], execution)
 
