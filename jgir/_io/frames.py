@@ -1,11 +1,11 @@
 """Results as DataFrames. Neither library is imported until it is asked for."""
 
 import dataclasses
-import importlib
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._core.errors import InputError
 from .._core.intervals import Estimate
@@ -18,7 +18,12 @@ from .._study.design.sensors import SensorSet
 from .._study.evaluation import Confusion, MonitorEvaluation
 from .._study.tune.tune import Tuning, TuningHistory
 
+if TYPE_CHECKING:
+    import pandas
+    import polars
+
 Table = dict[str, np.ndarray]
+Key = TypeVar("Key")
 
 # For results that run over rows: the fields with a number for each row, and those with a vector.
 _BY_ROW = {
@@ -28,7 +33,7 @@ _BY_ROW = {
 }
 
 
-def to_pandas(results: Any) -> Any:
+def to_pandas(results: object) -> "pandas.DataFrame":
     """A result, or a list or dict of results, as a pandas DataFrame.
 
     An evaluation or a calibration has a row for each fault, a tuning for each step, a diagnosis
@@ -36,22 +41,24 @@ def to_pandas(results: Any) -> Any:
     `Estimate` x fills the columns x, x_low and x_high. The keys of a dict are the column "name".
     """
     try:
-        pandas = importlib.import_module("pandas")
+        import pandas
     except ImportError:
         raise InputError("pandas is not installed: pip install pandas, or use to_polars") from None
     return pandas.DataFrame(_columns(results))
 
 
-def to_polars(results: Any) -> Any:
+def to_polars(results: object) -> "polars.DataFrame":
     """The table of `to_pandas`, as a polars DataFrame."""
-    return importlib.import_module("polars").DataFrame(_columns(results), strict=False)
+    import polars
+
+    return polars.DataFrame(_columns(results), strict=False)
 
 
-def _columns(results: Any) -> dict[str, Any]:
+def _columns(results: object) -> dict[str, np.ndarray | list[object]]:
     return {name: x.tolist() if x.dtype == object else x for name, x in _table(results).items()}
 
 
-def _table(result: Any) -> Table:
+def _table(result: object) -> Table:
     if isinstance(result, Estimate):
         return _record(vars(result))
     if isinstance(result, Tuning):
@@ -72,8 +79,8 @@ def _table(result: Any) -> Table:
         return _record(vars(result) | {"theta": result.theta, "theta_std": result.theta_std})
     if isinstance(result, SensorSet):
         return _record(vars(result) | {"outputs": tuple(map(str, result.outputs))})
-    if type(result) in _BY_ROW:
-        return _by_row(result, *_BY_ROW[type(result)])
+    if isinstance(result, Detection | Simulation | FilterResult):
+        return _by_row(result)
     if isinstance(result, Mapping):
         return _named("name", result)
     if isinstance(result, list | tuple):
@@ -87,7 +94,7 @@ def _table(result: Any) -> Table:
     return record
 
 
-def _record(fields: Mapping[str, Any]) -> Table:
+def _record(fields: Mapping[str, object]) -> Table:
     """One row from the fields that are numbers, words or tuples of them."""
     row: Table = {}
     for name, value in fields.items():
@@ -115,19 +122,15 @@ def _calibration(found: Calibration) -> Table:
     return table | {"threshold": levels} | {x: v.repeat(len(levels)) for x, v in shared.items()}
 
 
-def _by_row(result: Any, numbers: tuple[str, ...], vectors: tuple[str, ...]) -> Table:
+def _by_row(result: Detection | Simulation | FilterResult) -> Table:
+    numbers, vectors = _BY_ROW[type(result)]
     arrays = {name: np.asarray(getattr(result, name)) for name in numbers}
     for name in vectors:
-        if (value := getattr(result, name)) is not None:
-            arrays |= {
-                f"{name}_{i}": x for i, x in enumerate(np.moveaxis(np.asarray(value), -1, 0))
-            }
+        arrays |= _entries(name, getattr(result, name))
     shape = next(iter(arrays.values())).shape
     if isinstance(result, Simulation) and result.onset is not None:
-        truth = {f"theta_{i}": x for i, x in enumerate(np.asarray(result.theta).T)}
-        arrays |= {
-            x: np.asarray(v)[..., None] for x, v in ({"onset": result.onset} | truth).items()
-        }
+        truth = {"onset": np.asarray(result.onset)} | _entries("theta", result.theta)
+        arrays |= {name: x[..., None] for name, x in truth.items()}
     # A monitor's batch has its faults on a last axis.
     runs = len(shape) - 1 if isinstance(result, Simulation) else np.ndim(result.status.row)
     axes = [f"run_{i}" for i in range(runs)] if runs != 1 else ["run"]
@@ -135,7 +138,13 @@ def _by_row(result: Any, numbers: tuple[str, ...], vectors: tuple[str, ...]) -> 
     return {name: np.broadcast_to(x, shape).ravel() for name, x in (index | arrays).items()}
 
 
-def _named(column: str, results: Mapping[Any, Any]) -> Table:
+def _entries(name: str, vectors: ArrayLike | None) -> Table:
+    """A column for each place on the last axis."""
+    columns = () if vectors is None else np.moveaxis(np.asarray(vectors), -1, 0)
+    return {f"{name}_{i}": x for i, x in enumerate(columns)}
+
+
+def _named(column: str, results: Mapping[Key, object]) -> Table:
     tables = []
     for key, result in results.items():
         table = _table(result)

@@ -4,25 +4,28 @@ import math
 import os
 import warnings
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 import scipy
 from numpy.lib.npyio import NpzFile
 
 from .._core.errors import InputError, ModelWarning
+from .._core.types import Numbers
 from .._plant.convert import sampled_model
 from .._plant.model import Model
 
+Arrays = dict[str, np.ndarray]
+
 _MATRICES = ("A", "B", "C", "D", "Q", "R", "N", "x0", "P0")
 _NAMES = (*_MATRICES, "Ts")
-_REQUIRED = ("A", "C", "Q", "R", "P0")
+REQUIRED = ("A", "C", "Q", "R", "P0")
 _MOST_BYTES = 2**29
 _MOST_ENTRIES = _MOST_BYTES // 8
 _RESAVE = "save('model.mat', 'A', 'B', 'C', 'D', 'Ts', '-v7')"
 
 
-def load_model(path: str | os.PathLike[str], **overrides: Any) -> Model:
+def load_model(path: str | os.PathLike[str], **overrides: Numbers | None) -> Model:
     """A model from the variables A, B, C, D, Q, R, N, x0 and P0 of a .mat or .npz file.
 
     A keyword of the same name supplies or replaces a matrix, and None drops one. The matrices
@@ -42,7 +45,7 @@ def load_model(path: str | os.PathLike[str], **overrides: Any) -> Model:
     found = read_matrices(path)
     sample_time = float(found.pop("Ts", -1 if period is None else 0))
     matrices = {name: M for name, M in (found | overrides).items() if M is not None}
-    if absent := [name for name in _REQUIRED if name not in matrices]:
+    if absent := [name for name in REQUIRED if name not in matrices]:
         raise InputError(
             f"{path} has no {', '.join(absent)}. Save each in the file, or pass it, as in "
             f"load_model(path, {absent[0]}=...)"
@@ -50,7 +53,7 @@ def load_model(path: str | os.PathLike[str], **overrides: Any) -> Model:
     return sampled_model(str(path), matrices, None if sample_time < 0 else sample_time, period)
 
 
-def read_matrices(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
+def read_matrices(path: str | os.PathLike[str]) -> Arrays:
     """Those of A, B, C, D, Q, R, N, x0, P0 and Ts that the file has, as `Model` lays them out.
 
     A varying matrix has time last in a .mat file and first in a .npz file; here it is first.
@@ -93,7 +96,7 @@ def _warn_of_case(path: str | os.PathLike[str], names: list[str]) -> None:
             warnings.warn(message, ModelWarning, stacklevel=4)
 
 
-def _read_npz(file: BinaryIO) -> tuple[dict[str, Any], list[str]]:
+def _read_npz(file: BinaryIO) -> tuple[Arrays, list[str]]:
     with NpzFile(file, allow_pickle=False) as archive:
         assert archive.zip is not None
         for member in archive.zip.infolist():
@@ -103,7 +106,7 @@ def _read_npz(file: BinaryIO) -> tuple[dict[str, Any], list[str]]:
         return {name: archive[name] for name in archive.files if name in _NAMES}, archive.files
 
 
-def _read_mat(file: BinaryIO) -> tuple[dict[str, Any], list[str]]:
+def _read_mat(file: BinaryIO) -> tuple[Arrays, list[str]]:
     if scipy.io.matlab.matfile_version(file)[0] == 2:
         raise InputError(f"MATLAB's v7.3 format is not read. Write it with {_RESAVE}")
     try:
@@ -116,7 +119,7 @@ def _read_mat(file: BinaryIO) -> tuple[dict[str, Any], list[str]]:
             _check_size(name, shape)
     wanted = [name for name, _, kind in listed if name in _NAMES or kind in ("struct", "object")]
     loaded = scipy.io.loadmat(file, variable_names=wanted if listed else None)
-    variables: dict[str, Any] = {k: v for k, v in loaded.items() if not k.startswith("__")}
+    variables: Arrays = {k: v for k, v in loaded.items() if not k.startswith("__")}
     names = [name for name, _, _ in listed] or list(variables)
     if "A" not in variables:
         if any(
@@ -127,24 +130,21 @@ def _read_mat(file: BinaryIO) -> tuple[dict[str, Any], list[str]]:
                 "a MATLAB object such as ss cannot be read. Take it apart with "
                 f"[A, B, C, D, Ts] = ssdata(sys); {_RESAVE}"
             )
-        if (fields := _struct_fields(variables)) is not None:
-            if both := sorted(fields.keys() & variables.keys() & set(_NAMES)):
-                raise InputError(
-                    f"{both[0]} is both a variable and a field of the struct. Keep one"
-                )
-            variables, names = variables | fields, names + list(fields)
+        fields = _struct_fields(variables)
+        if both := sorted(fields.keys() & variables.keys() & set(_NAMES)):
+            raise InputError(f"{both[0]} is both a variable and a field of the struct. Keep one")
+        variables, names = variables | fields, names + list(fields)
     return {name: value for name, value in variables.items() if name in _NAMES}, names
 
 
-def _struct_fields(variables: dict[str, Any]) -> dict[str, Any] | None:
-    """The fields of the one struct that has an A."""
+def _struct_fields(variables: Arrays) -> Arrays:
+    """The fields of the one struct that has an A, if there is any."""
     structs = {name: v for name, v in variables.items() if "A" in (v.dtype.names or ())}
-    if not structs:
-        return None
-    if sum(struct.size for struct in structs.values()) != 1:
+    if structs and sum(struct.size for struct in structs.values()) != 1:
         raise InputError(f"{', '.join(structs)} must hold one model between them. Save it alone")
-    struct = next(struct for struct in structs.values() if struct.size)
-    return {name: struct[name].item() for name in struct.dtype.names}
+    return {
+        name: v[name].item() for v in structs.values() if v.size for name in v.dtype.names or ()
+    }
 
 
 def _check_size(name: str, shape: tuple[int, ...]) -> None:
@@ -152,9 +152,9 @@ def _check_size(name: str, shape: tuple[int, ...]) -> None:
         raise InputError(f"{name} has shape {shape}, past the limit of {_MOST_ENTRIES:,} entries")
 
 
-def _as_array(name: str, value: Any, matlab: bool) -> np.ndarray:
+def _as_array(name: str, value: "np.ndarray | scipy.sparse.csc_array", matlab: bool) -> np.ndarray:
     _check_size(name, value.shape)
-    array = value.toarray() if scipy.sparse.issparse(value) else value
+    array = value if isinstance(value, np.ndarray) else value.toarray()
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} must hold real numbers, but has type {array.dtype}")
     array = array.astype(float)

@@ -98,6 +98,9 @@ class Ramp(AbstractFault):
         return np.array([[1.0, 1.0], [0.0, 1.0]]), np.ones(2)
 
 
+SHAPES = {"impulse": Impulse, "step": Step, "ramp": Ramp}
+
+
 def fault_matrices(fault: AbstractFault, model: AbstractPlant) -> dict[str, Matrix]:
     """Psi and Phi, checked against the model, with zeros for the one that is absent."""
     Phi, dtype = fault.sensor, model.x0.dtype

@@ -1,10 +1,12 @@
+import errno
 import os
 import stat
 
+import filelock
 import pytest
 
 from jgir._core.errors import InputError
-from jgir._io.atomic import open_atomically, write_atomically
+from jgir._io.atomic import open_atomically, sole_user, write_atomically
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions and links")
 
@@ -71,3 +73,20 @@ def test_unwritable_path_is_an_input_error(tmp_path, name):
     with pytest.raises(InputError, match="Cannot write"):
         write_atomically(tmp_path / name, "x")
     assert os.listdir(tmp_path) == []
+
+
+def test_a_second_user_is_refused_until_the_first_is_done(tmp_path):
+    for _ in range(2):
+        with sole_user(tmp_path / "a"), pytest.raises(InputError, match="in use by another"):
+            sole_user(tmp_path / "a").__enter__()
+    assert os.listdir(tmp_path) == []
+
+
+def test_a_file_system_without_locks_is_usable(tmp_path, monkeypatch):
+    def unsupported(descriptor, blocking):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(filelock, "lock_descriptor", unsupported)
+    with sole_user(tmp_path / "a"):
+        write_atomically(tmp_path / "a", "new")
+    assert os.listdir(tmp_path) == ["a"]

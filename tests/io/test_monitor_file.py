@@ -80,7 +80,11 @@ def test_a_file_saved_on_windows_reads_the_same(written, encoding):
         ("R = [[1]]", "R = [[-1]]", r"\[model\] R must be positive semidefinite"),
         ("R = [[1]]", "R = 1", r"\[model\] R must have shape"),
         ("R = [[1]]", "R = [[inf]]", "R must be finite"),
-        ("R = [[1]]", "R = [[true]]", "R must not be true or false"),
+        ("R = [[1]]", "R = [[true]]", r"R must hold numbers.*got `bool` - at `R\[0\]\[0\]`"),
+        ("R = [[1]]", "R = [[1]]\nfile = 3", r"\[model\] file must be text in quotes"),
+        ("[model]", "[[disturbances]]\npol = 1\n[model]", "Did you mean pole"),
+        ("[model]", "[disturbances]\npole = 1\n[model]", "double brackets"),
+        ('shape = "step"', 'shape = "step"\nkinds = "gain"', "needs a column, or else a shape"),
         ("R = [[1]]", "", r"\[model\] needs R"),
         ("R = [[1]]", "R = [[1]]\nperiod = 2", "continuous = true"),
         ("P0 = [[1.0]]", 'P0 = [["p"]]', "P0 must be a rectangular array"),
@@ -88,7 +92,9 @@ def test_a_file_saved_on_windows_reads_the_same(written, encoding):
         ("[model]", "[search]\nwindow = 1e9\n[model]", "window must be a whole number"),
         ("[model]", "[search]\nwindow = 1000000000\n[model]", "the limit is 20,000"),
         ("[model]", "[search]\nsettle = 1000000000\n[model]", "the limit is 20,000"),
-        pytest.param("R = [[1]]", f"R = [[{'9' * 400}]]", "64 bits", id="400 digits"),
+        pytest.param(
+            "R = [[1]]", f"R = [[{'9' * 400}]]", "R .* <= 9223372036854775807", id="400 digits"
+        ),
         pytest.param("R = [[1]]", f"R = [[{'9' * 5000}]]", "TOML", id="5000 digits"),
         ('["y"]', '["y"]\nmissing = [-200]', "format = 2, since .columns. has missing"),
         ('["y"]', '["y"]\ntime = ["d", "t"]', "format = 2, since .columns. time is a list"),
@@ -119,6 +125,15 @@ def test_continuous_matrices_from_a_file_with_a_disturbance(written, tmp_path):
     (tmp_path / "other").mkdir()
     rewrite(MonitorFile(path), {}, tmp_path / "other" / "m.toml")
     np.testing.assert_allclose(jgir.load_monitor(tmp_path / "other" / "m.toml").model.A, expected)
+
+
+def test_a_cycle_may_start_at_a_date_without_quotes(written):
+    text = TEXT.replace("format = 1", "format = 2").replace(
+        '["y"]', '["y"]\ntime = "t"\nperiod = 60'
+    )
+    cycle = "R = [[1]]\ncycle = [[0], [1], [2]]\ncycle_start = 2025-03-01T00:00:00"
+    file = MonitorFile(written(text.replace("R = [[1]]", cycle)))
+    assert file.phase("2025-03-01T00:05:00") == (2, None)
 
 
 def test_a_rewrite_keeps_every_comment(written):

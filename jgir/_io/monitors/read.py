@@ -7,29 +7,34 @@ import os
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..._core.errors import InputError, ModelWarning
+from ..._core.types import Numbers
 from ..._filter.filters import AbstractFilter, HInfinity, Kalman, Robust
+from ..._monitor.fingerprint import fingerprint
 from ..._monitor.monitor import Monitor
 from ..._plant.channel import ChannelFault
 from ..._plant.convert import sampled_model
 from ..._plant.disturbance import add_disturbance, add_unknown_input
-from ..._plant.faults import AbstractFault, fault_size
+from ..._plant.faults import SHAPES, AbstractFault, Step, fault_size
 from ..._plant.model import AbstractModel, Model, check_model
 from ..logs import Columns, Log
 from ..logs.columns import name_key
 from ..logs.grid import Label, Period
 from ..logs.phase import as_moment, phase_at
-from ..matrices import read_matrices
-from . import external, schema
+from ..matrices import REQUIRED, read_matrices
+from . import schema
+from .schema import NOISE, VARYING, Table, column_names, only
 
 Parameters = Mapping[str, np.ndarray]
 """The columns of a log that matrices take their entries from, each of shape (T,)."""
 
 _OTHER_UNIT = 20
+_MOST_STATES = 2000
+_MOST_ENTRIES = 2**28
+"""The most numbers that a monitor may hold for its candidates, or to diagnose one alarm."""
 
 
 def load_monitor(
@@ -49,8 +54,7 @@ def load_monitor(
     file = MonitorFile(path, model=model)
     if doubt := file.doubt_of_model():
         warnings.warn(doubt, ModelWarning, stacklevel=2)
-    absent = [name for name in file.columns.parameters if log is None or name not in log.parameters]
-    if absent:
+    if any(log is None or name not in log.parameters for name in file.columns.parameters):
         raise InputError(
             f"{path} takes entries from the log's columns, so pass "
             f"log=read_log(..., parameters={list(file.columns.parameters)})"
@@ -66,16 +70,6 @@ def takes_dt(model: AbstractModel | None) -> bool:
     return bool(getattr(model, "continuous", False))
 
 
-def cycle_of(model: AbstractModel) -> Any:
-    return model.cycle if isinstance(model, Model) else None
-
-
-def at_phase(model: Any, phase: int) -> AbstractModel:
-    if phase and not isinstance(model, Model):
-        raise InputError("the model has no cycle, so it has no phase")
-    return model.at_phase(phase) if phase else model
-
-
 def check_regular(columns: Columns, model: AbstractModel | None = None) -> None:
     if columns.resample == "none" and not takes_dt(model):
         raise InputError(
@@ -84,12 +78,44 @@ def check_regular(columns: Columns, model: AbstractModel | None = None) -> None:
         )
 
 
-def check_cycle_start(start: Any, model: AbstractModel, columns: Columns) -> None:
-    if start is None:
-        return
-    as_moment(start)
-    if cycle_of(model) is None or columns.period is None:
-        raise InputError("cycle_start needs a model with a cycle, and the log's time and period")
+def check_cycle_start(start: Label, model: AbstractModel, columns: Columns) -> None:
+    if start is not None:
+        as_moment(start)
+        if getattr(model, "cycle", None) is None or columns.period is None:
+            raise InputError(
+                "cycle_start needs a model with a cycle, and the log's time and period"
+            )
+
+
+def at_phase(model: AbstractModel, phase: int) -> AbstractModel:
+    if phase and not isinstance(model, Model):
+        raise InputError("the model has no cycle, so it has no phase")
+    return model.at_phase(phase) if phase and isinstance(model, Model) else model
+
+
+def with_roles(model: AbstractModel, columns: Columns) -> AbstractModel:
+    """The model for so many outputs and inputs as `columns` names."""
+    model = model._for_inputs(len(columns.inputs))
+    for role in ("outputs", "inputs"):
+        named, count = len(getattr(columns, role)), getattr(model, role)
+        if named != count:
+            raise InputError(f"{role} must name the model's {count} {role}, not {named}")
+    return model
+
+
+def with_names(model: AbstractModel, columns: Columns) -> AbstractModel:
+    """The model with the names of the log's columns."""
+    model = with_roles(model, columns)
+    for role, own in (("outputs", model.output_names), ("inputs", model.input_names)):
+        names = getattr(columns, role)
+        if own and any(name in own and own[i] != name for i, name in enumerate(names)):
+            raise InputError(f"{role} must be in the model's order: {', '.join(own)}")
+    return model.replace(output_names=columns.outputs, input_names=columns.inputs)
+
+
+def model_fingerprint(model: AbstractModel) -> str:
+    """Knows a model as a checkpoint does: by what it computes, and not by its text."""
+    return fingerprint(Monitor(model, Kalman(), {"any": Step()}, {"any": 1.0}))[:16]
 
 
 class MonitorFile:
@@ -109,21 +135,23 @@ class MonitorFile:
             self.tables = schema.parse(self.text)
         table, faults = self.tables["model"], self.tables["faults"].values()
         with self.place("[model]"):
-            external.check_given(table, model)
-        varying = [table.get(name) for name in schema.VARYING]
+            schema.check_external(table, model is not None)
+            self._stored = (
+                read_matrices(self.path.parent / table["file"]) if "file" in table else {}
+            )
+        varying = [table.get(name) for name in VARYING]
         varying += [fault.get(side) for fault in faults for side in ("state", "sensor")]
-        names = {name_key(name): name for name in schema.column_names(varying)}
+        names = {name_key(name): name for name in column_names(varying)}
         with self.place("[columns]"):
             self.columns = Columns(**self.tables["columns"], parameters=tuple(names.values()))
             check_regular(self.columns, model)
             if takes_dt(model) and self.columns.time and self.columns.period is None:
                 self.columns = dataclasses.replace(self.columns, resample="none")
-            self.given = None if model is None else external.for_columns(model, self.columns)
-        with self.place("[model]"):
-            self._stored = self._read_stored(table)
+            self.given = None if model is None else with_names(model, self.columns)
         self.template = self.monitor(None)
         """The monitor, with stand-ins for any matrices that depend on the log."""
-        self.cycle, self.cycle_start = cycle_of(self.template.model), table.get("cycle_start")
+        self.cycle = getattr(self.template.model, "cycle", None)
+        self.cycle_start = table.get("cycle_start")
         with self.place("[model]"):
             check_cycle_start(self.cycle_start, self.template.model, self.columns)
 
@@ -150,7 +178,7 @@ class MonitorFile:
         period = self.tables["model"].get("period")
         return period if isinstance(period, int | float) else None
 
-    def steps(self, logged: Any = None) -> Any:
+    def steps(self, logged: Numbers | None = None) -> Numbers | None:
         """The `dt` for rows with these `logged` steps, or None for a model in discrete time."""
         if not takes_dt(self.given):
             return None
@@ -162,7 +190,7 @@ class MonitorFile:
                 return period.size
             with self.place("[columns]"):
                 raise InputError("months differ in length. Leave out `period`, for the true times")
-        if self.own_period is None:
+        if (own := getattr(self.given, "period", None)) is None:
             cure = "Name the log's `time` in [columns], or give the model a period"
             if self.columns.time is not None:
                 cure = "To simulate, give --like with a log, or set `period` in [scenario]"
@@ -170,31 +198,26 @@ class MonitorFile:
                 f"{self.path}: the model is in continuous time, so it needs the time from row to "
                 f"row. {cure}"
             )
-        return self.own_period
+        return float(own)
 
-    @property
-    def own_period(self) -> float | None:
-        """That of a given model."""
-        period = getattr(self.given, "period", None)
-        return None if period is None else float(period)
-
-    def doubt_of_unit(self, logged: Any) -> str | None:
+    def doubt_of_unit(self, logged: Numbers | None) -> str | None:
         """A log whose steps are far from the model's own period may be in another unit."""
-        if not self.own_period or not (steps := np.atleast_1d(self.steps(logged))).any():
+        own = float(getattr(self.given, "period", None) or 0)
+        if not own or not (steps := np.array(self.steps(logged), ndmin=1)).any():
             return None
         usual = float(np.median(steps[steps > 0]))
-        if 1 / _OTHER_UNIT < usual / self.own_period < _OTHER_UNIT:
+        if 1 / _OTHER_UNIT < usual / own < _OTHER_UNIT:
             return None
         return (
             f"The log's time steps by about {usual:g}, but the model's period is "
-            f"{self.own_period:g}. The log's steps are used, in seconds for dates. If the model "
+            f"{own:g}. The log's steps are used, in seconds for dates. If the model "
             "has another unit of time, the results mean nothing."
         )
 
     @functools.cached_property
     def fingerprint(self) -> str | None:
         """That of the given model, which goes into the file with thresholds that are set for it."""
-        return None if self.given is None else external.fingerprint(self.given)
+        return None if self.given is None else model_fingerprint(self.given)
 
     def doubt_of_model(self) -> str | None:
         stated = self.tables["model"].get("fingerprint")
@@ -216,7 +239,7 @@ class MonitorFile:
         faults = self.faults(parameters, model := self.model(parameters))
         model = at_phase(model, phase)
         given = {name: table.get("threshold") for name, table in self.tables["faults"].items()}
-        thresholds: Any = None if None in given.values() else given
+        thresholds = None if None in given.values() else given
         with self.place("[filter]"):
             filter = _filter(self.tables.get("filter", {}))
         with self.place():
@@ -231,7 +254,7 @@ class MonitorFile:
                     f"{self.path}: [faults.{name}] has no threshold. Set it with jgir calibrate"
                 )
 
-    def brought_by(self, parameters: Parameters, start: int) -> dict[str, Any]:
+    def brought_by(self, parameters: Parameters, start: int) -> Table:
         """The arguments that `Watcher.feed` needs for rows, from `start`, with these parameters."""
         if not parameters:
             return {}
@@ -244,36 +267,20 @@ class MonitorFile:
 
     def model(self, parameters: Parameters | None) -> AbstractModel:
         """What the filter assumes."""
-        return self._model(self.tables["model"], parameters, "[model]")
+        return self.extended(self._model(parameters, {}, "[model]"))
 
     def plant(self, parameters: Parameters | None) -> AbstractModel:
         """What is simulated: the model, with any Q, R and N of the scenario in place of its own."""
-        return self._model(self._plant_table(), parameters, "[scenario]")
+        return self.extended(self.bare_plant(parameters))
 
-    def unsampled_plant(self, parameters: Parameters | None) -> Model | None:
-        """The plant's own matrices, before `extended`, if the file has them in continuous time."""
-        table = self._plant_table()
-        if table.pop("period", None) is None:
-            return None
-        return self._own_model(table | {"continuous": False}, parameters, "[scenario]")
-
-    def _plant_table(self) -> dict[str, Any]:
-        scenario = self.tables.get("scenario", {})
-        noise = {name: scenario[name] for name in schema.NOISE if name in scenario}
+    def bare_plant(self, parameters: Parameters | None, sampled: bool = True) -> AbstractModel:
+        """The plant before `extended`. Unless `sampled`, it may hold continuous-time matrices."""
+        changes = only(self.tables.get("scenario", {}), NOISE)
         with self.place("[scenario]"):
-            if named := [name for name, M in noise.items() if schema.column_names(M)]:
+            if named := [name for name, M in changes.items() if column_names(M)]:
                 raise InputError(f"{named[0]} must hold numbers; only [model] may name columns")
-        return self.tables["model"] | noise
-
-    def _model(
-        self, table: dict[str, Any], parameters: Parameters | None, place: str
-    ) -> AbstractModel:
-        if self.given is None:
-            model = self._own_model(table, parameters, place)
-        else:
-            with self.place(place):
-                model = external.with_table(self.given, table)
-        return self.extended(model)
+        changes |= {} if sampled else {"continuous": False, "period": None}
+        return self._model(parameters, changes, "[scenario]")
 
     def extended(self, model: AbstractModel) -> AbstractModel:
         """The model with the file's disturbances and unknown inputs."""
@@ -285,24 +292,15 @@ class MonitorFile:
                     model = add(model, **table)
         return model
 
-    def _own_model(self, table: dict[str, Any], parameters: Parameters | None, place: str) -> Model:
+    def _model(self, parameters: Parameters | None, changes: Table, place: str) -> AbstractModel:
+        table = self.tables["model"] | changes
         with self.place(place):
-            names = (*schema.VARYING, "x0", "P0")
-            given = self._stored | {name: table[name] for name in names if name in table}
-            sample_time = given.pop("Ts", None)
-            if absent := [name for name in ("A", "C", "Q", "R", "P0") if name not in given]:
-                raise InputError(f"needs {', '.join(absent)}")
-            given |= _filled({n: given[n] for n in schema.VARYING if n in given}, parameters)
-            continuous = table.get("continuous", sample_time == 0)
-            if "period" in table and not continuous:
-                raise InputError("period is for matrices in continuous time: set continuous = true")
-            model = sampled_model(
-                "the model", given, 0 if continuous else None, table.get("period")
-            )
-            if more := {x: table[x] for x in ("disturbances", "cycle", "unknown") if x in table}:
-                model = model.replace(**more)
-            if model.states > schema.MOST_STATES:
-                raise InputError(f"has {model.states} states; the limit is {schema.MOST_STATES}")
+            if self.given is not None:
+                if "N" in table and not isinstance(self.given, Model):
+                    raise InputError("cannot have N, since a NonlinearModel has none")
+                replaced = only(table, schema.REPLACED)
+                return self.given.replace(**replaced) if replaced else self.given
+            model = _linear_model(self._stored | table, parameters)
         with self.place("[columns]"):
             for role, source in (("outputs", "row of C"), ("inputs", "column of B and D")):
                 named, needed = len(getattr(self.columns, role)), getattr(model, role)
@@ -318,41 +316,48 @@ class MonitorFile:
         faults = {}
         for name, table in self.tables["faults"].items():
             with self.place(f"[faults.{name}]"):
-                if "column" in table:
-                    faults[name] = self._channel_fault(table, model)
-                    continue
-                profiles = {side: table[side] for side in ("state", "sensor") if side in table}
-                shape = schema.choose(table["shape"], schema.SHAPES, "shape")
-                faults[name] = shape(
-                    **_filled(profiles, parameters), parameters=table.get("parameters")
-                )
+                faults[name] = _fault(table, parameters, model, self.columns)
         return faults
 
-    def _channel_fault(self, table: dict[str, Any], model: AbstractModel) -> ChannelFault:
-        for role, names in (("output", self.columns.outputs), ("input", self.columns.inputs)):
-            if table["column"] in names:
-                place: dict[str, Any] = {role: names.index(table["column"])}
-                return ChannelFault(
-                    model, **place, kinds=table.get("kinds"), resolution=table.get("resolution")
-                )
-        raise InputError(f"column must be one of the outputs or inputs, but is {table['column']!r}")
 
-    def _read_stored(self, table: dict[str, Any]) -> dict[str, Any]:
-        if "file" not in table:
-            return {}
-        if not isinstance(table["file"], str):
-            raise InputError("file must be the path of a .mat or .npz file, in quotes")
-        return read_matrices(self.path.parent / table["file"])
+def _linear_model(table: Table, parameters: Parameters | None) -> Model:
+    if absent := [name for name in REQUIRED if name not in table]:
+        raise InputError(f"needs {', '.join(absent)}")
+    continuous, period = table.get("continuous", table.get("Ts") == 0), table.get("period")
+    if period is not None and not continuous:
+        raise InputError("period is for matrices in continuous time: set continuous = true")
+    matrices = _filled(only(table, VARYING), parameters) | only(table, ("x0", "P0"))
+    model = sampled_model("the model", matrices, 0 if continuous else None, period)
+    if model.states > _MOST_STATES:
+        raise InputError(f"has {model.states} states; the limit is {_MOST_STATES}")
+    more = only(table, ("disturbances", "cycle", "unknown"))
+    return model.replace(**more) if more else model
 
 
-def _filled(matrices: dict[str, Any], parameters: Parameters | None) -> dict[str, Any]:
+def _fault(
+    table: Table, parameters: Parameters | None, model: AbstractModel, columns: Columns
+) -> AbstractFault:
+    if not only(table, ("column", "kinds", "resolution")):
+        shape = schema.choose(table.get("shape"), SHAPES, "shape")
+        profiles = _filled(only(table, ("state", "sensor")), parameters)
+        return shape(**profiles, **only(table, ["parameters"]))
+    if "column" not in table or only(table, ("shape", "state", "sensor", "parameters")):
+        raise InputError("needs a column, or else a shape with its state, sensor or parameters")
+    for role, names in (("output", columns.outputs), ("input", columns.inputs)):
+        if table["column"] in names:
+            place: Table = {role: names.index(table["column"])}
+            return ChannelFault(model, **place, **only(table, ("kinds", "resolution")))
+    raise InputError(f"column must be one of the outputs or inputs, but is {table['column']!r}")
+
+
+def _filled(matrices: Table, parameters: Parameters | None) -> Table:
     """The matrices with each column's name replaced by its values, time first.
 
     With no parameters, stand-ins of the right shape that are valid together.
     """
-    named = {name for name, value in matrices.items() if schema.column_names(value)}
-    if parameters is None and named & set("QRN"):
-        named |= set("QRN") & set(matrices)
+    named = {name for name, value in matrices.items() if column_names(value)}
+    if parameters is None and named & set(NOISE):
+        named |= set(NOISE) & set(matrices)
     columns = {name_key(name): values for name, values in (parameters or {}).items()}
     filled = dict(matrices)
     for name in named:
@@ -367,12 +372,12 @@ def _filled(matrices: dict[str, Any], parameters: Parameters | None) -> dict[str
     return filled
 
 
-def _filter(table: dict[str, Any]) -> AbstractFilter:
-    weights = {key: value for key, value in table.items() if key not in ("clip", "patience")}
-    weights.setdefault("alpha", 0)
+def _filter(table: Table) -> AbstractFilter:
+    weights: Table = {"alpha": 0}
+    weights |= only(table, ("alpha", "S", "L", "periodic", "bridge_gaps"))
     linear = Kalman() if weights == {"alpha": 0} else HInfinity(**weights)
     if "clip" in table:
-        return Robust(linear, **{key: table[key] for key in table.keys() - weights.keys()})
+        return Robust(linear, **only(table, ("clip", "patience")))
     if "patience" in table:
         raise InputError("patience belongs to the robust filter: set clip too, such as clip = 3")
     return linear
@@ -382,8 +387,8 @@ def _check_size(monitor: Monitor) -> None:
     sizes = [fault_size(fault, monitor.model) for fault in monitor.faults.values()]
     states = monitor.model.states + 2 * sum(sizes)
     rows = monitor.window + monitor.settle + 1
-    if rows * states * (states + len(sizes) * max(sizes)) > schema.MOST_ENTRIES:
+    if rows * states * (states + len(sizes) * max(sizes)) > _MOST_ENTRIES:
         raise InputError(
             f"{monitor.model.states} states and {len(sizes)} faults over {rows:,} rows need more "
-            f"than {schema.MOST_ENTRIES >> 27} GiB. Shorten [search] window"
+            f"than {_MOST_ENTRIES >> 27} GiB. Shorten [search] window"
         )

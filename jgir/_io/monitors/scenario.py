@@ -2,20 +2,22 @@
 
 import functools
 import inspect
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from ... import noise
 from ..._core.checks import as_count, as_floats, as_scalar, check_shape
 from ..._core.errors import InputError
-from ..._plant.model import AbstractModel
+from ..._core.types import Numbers
+from ..._plant.model import AbstractModel, Model
 from ..._simulate.control import PI, LinearController, StateFeedback, controller_rows
-from ..._simulate.family import Perturbed
+from ..._simulate.family import Family, Perturbed
 from ..._simulate.simulate import Simulation, simulate
 from ..logs import Log
 from . import schema
 from .read import MonitorFile, Parameters, at_phase
+from .schema import Choice, Table
 
 DEFAULT_ROWS = 400
 MOST_VALUES = 10**8
@@ -30,7 +32,9 @@ _NOISES = {
 }
 
 
-def _linear_controller(A: Any, B: Any, C: Any, D: Any, setpoint: Any = None) -> LinearController:
+def _linear_controller(
+    A: Numbers, B: Numbers, C: Numbers, D: Numbers, setpoint: Numbers | None = None
+) -> LinearController:
     return LinearController((A, B, C, D), setpoint=setpoint)
 
 
@@ -44,7 +48,7 @@ def simulator(
     table = file.tables.get("scenario", {})
     parameters = None if log is None else log.parameters
     model, dt = at_phase(file.plant(parameters), phase), _steps(file, log)
-    family = _family(file, model, parameters, phase) if "plant" in table else None
+    family = _family(file, parameters, phase) if "plant" in table else None
     # Logged inputs hold the feedback already.
     logged, controller = None if log is None else log.u, None
     with file.place("[scenario]"):
@@ -61,7 +65,7 @@ def simulator(
         most = MOST_VALUES // (model.states + model.outputs + model.inputs)
         if rows > most:
             raise InputError(f"rows is {rows:,}; the limit for this model is {most:,}")
-        options: dict[str, Any] = {"rows": rows, "dt": dt, "u": logged, "plant": family}
+        options: Table = {"rows": rows, "dt": dt, "u": logged, "plant": family}
         options["noise"] = _chosen(table.get("noise", "gaussian"), _NOISES, "noise")
         if "x0" in table:
             start = as_floats("x0", table["x0"])
@@ -76,22 +80,18 @@ def simulator(
     return functools.partial(simulate, model, controller=controller, **options)
 
 
-def _family(
-    file: MonitorFile, model: AbstractModel, parameters: Parameters | None, phase: int
-) -> Any:
+def _family(file: MonitorFile, parameters: Parameters | None, phase: int) -> Family:
     """The true plants. Errors are in the matrices as the file has them, so before any sampling."""
-    errors, unsampled = file.tables["scenario"]["plant"], file.unsampled_plant(parameters)
+    period = file.tables["model"].get("period")
+    plant = file.plant(parameters) if period is None else file.bare_plant(parameters, sampled=False)
     with file.place("[scenario]"):
-        schema.check_keys(errors, [*"ABCDQR", "parameters", "distribution"], "plant")
-        if unsampled is None:
-            return Perturbed(model, **errors)
-        draw = Perturbed(
-            at_phase(unsampled, phase), period=file.tables["model"]["period"], **errors
-        )
-    return lambda key: file.extended(draw(key))
+        known = [*"ABCDQR", "parameters", "distribution"]
+        errors = schema.check_keys(file.tables["scenario"]["plant"], known, "plant")
+        draw = Perturbed(at_phase(plant, phase), period=period, **errors)
+    return draw if period is None else lambda key: file.extended(draw(key))
 
 
-def _steps(file: MonitorFile, log: Log | None) -> Any:
+def _steps(file: MonitorFile, log: Log | None) -> Numbers | None:
     period = file.tables.get("scenario", {}).get("period")
     with file.place("[scenario]"):
         if period is not None and file.columns.resample != "none":
@@ -103,8 +103,9 @@ def _steps(file: MonitorFile, log: Log | None) -> Any:
     return file.steps(period if log is None else log.dt)
 
 
-def at_rest(model: Any, y: np.ndarray, u: np.ndarray | None) -> dict[str, Any]:
+def at_rest(model: AbstractModel, y: np.ndarray, u: np.ndarray | None) -> Table:
     """A scenario in which a fixed model starts at rest, at the means of these rows."""
+    assert isinstance(model, Model)
     A, C, x0 = (np.array(M, float) for M in (model.A, model.C, model.x0))
     level, push = np.nanmean(y, axis=0), np.zeros(model.states)
     if model.cycle is not None:
@@ -125,7 +126,12 @@ def at_rest(model: Any, y: np.ndarray, u: np.ndarray | None) -> dict[str, Any]:
     return {"x0": x0, "u": held}
 
 
-def _chosen(given: Any, kinds: dict[str, Any], place: str, default: str | None = None) -> Any:
+def _chosen(
+    given: object,
+    kinds: Mapping[str, Callable[..., Choice]],
+    place: str,
+    default: str | None = None,
+) -> Choice:
     """What a kind's name, or a table with its `kind` and its arguments, describes."""
     options = dict(given) if isinstance(given, dict) else {"kind": given}
     kind = schema.choose(options.pop("kind", default), kinds, place)

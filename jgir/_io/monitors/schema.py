@@ -1,83 +1,79 @@
-"""Which tables and keys a monitor file has, and a first check of their values."""
+"""The tables and keys of a monitor file, and the type of each value.
+
+Shapes and ranges are left to the model, filter or fault that takes the value.
+"""
 
 import codecs
 import dataclasses
+import datetime
 import difflib
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, TypeVar
 
+import msgspec
 import numpy as np
 
 from ..._core.errors import InputError
-from ..._plant.faults import Impulse, Ramp, Step
 from ..logs import Columns
+
+Table = dict[str, Any]
+"""A table as tomllib gives it."""
+Choice = TypeVar("Choice")
 
 FORMAT = 3
 """The latest format. A file is written in the earliest that can hold it."""
-SHAPES = {"impulse": Impulse, "step": Step, "ramp": Ramp}
 VARYING = tuple("ABCDQRN")
 """The model's matrices whose entries may be columns of the log."""
 NOISE = tuple("QRN")
 """The matrices in which the simulated plant may differ from the filter's model."""
-CYCLE = ("cycle", "cycle_start")
+REPLACED = (*NOISE, "x0", "P0")
+"""What the file may set in an external model's place, as `jgir tune` does."""
 ADDITIONS = ("disturbances", "unknown_inputs")
 """The lists of tables that add states to the model, in this order."""
-EXTERNAL = ("external", "fingerprint")
-
-MOST_BYTES = 2**28
-MOST_STATES = 2000
-MOST_ROWS_BACK = 20_000
-"""The longest window, and the longest wait for an event to settle."""
-MOST_ENTRIES = 2**28
-"""The most numbers that a monitor may hold for its candidates, or to settle one alarm."""
-
 READING_OPTIONS = [field.name for field in dataclasses.fields(Columns) if field.kw_only]
-_KEYS = {
-    "columns": ["outputs", "inputs", "time", *READING_OPTIONS],
-    "model": [
-        *VARYING,
-        "x0",
-        "P0",
-        "disturbances",
-        "unknown",
-        "file",
-        "continuous",
-        "period",
-        *CYCLE,
-        *EXTERNAL,
-    ],
-    "disturbances": ["state", "sensor", "pole", "size", "initial_variance", "correlation"],
-    "unknown_inputs": ["state", "sensor"],
-    "filter": ["alpha", "S", "L", "periodic", "bridge_gaps", "clip", "patience"],
-    "search": ["window", "min_age", "settle"],
-    "faults": [
-        "shape",
-        "state",
-        "sensor",
-        "parameters",
-        "threshold",
-        "column",
-        "kinds",
-        "resolution",
-    ],
-    "scenario": ["rows", "x0", "u", "noise", "controller", "period", "plant", *NOISE],
+_MOST_BYTES, _MOST_ROWS_BACK = 2**28, 20_000
+
+_Whole = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
+_Rows = Annotated[int, msgspec.Meta(le=_MOST_ROWS_BACK)]
+_Entry = _Whole | float | str
+_Array = _Entry | list[_Entry | list[_Entry | list[_Entry]]]
+_Option = _Array | dict[str, _Array | dict[str, _Array]]
+_EXPECTED: dict[object, str] = {
+    bool: "be true or false",
+    str: "be text in quotes",
+    _Rows: f"be a whole number of rows, and the limit is {_MOST_ROWS_BACK:,}",
 }
-_READING = ("running", "missing", "tag", "value", "resample", "duplicates")
+_TYPES: dict[str, Mapping[str, object]] = {
+    "columns": dict.fromkeys(("outputs", "inputs", "time", *READING_OPTIONS), _Option)
+    | {"header": bool},
+    "model": dict.fromkeys((*VARYING, "x0", "P0", "disturbances", "unknown", "cycle"), _Array)
+    | {"file": str, "continuous": bool, "period": _Array, "cycle_start": _Entry}
+    | {"external": bool, "fingerprint": str},
+    "disturbances": dict.fromkeys(
+        ("state", "sensor", "pole", "size", "initial_variance", "correlation"), _Array
+    ),
+    "unknown_inputs": dict.fromkeys(("state", "sensor"), _Array),
+    "filter": dict.fromkeys(("alpha", "S", "L", "clip", "patience"), _Array)
+    | {"periodic": bool, "bridge_gaps": bool},
+    "search": dict.fromkeys(("window", "min_age", "settle"), _Rows),
+    "faults": dict.fromkeys(("shape", "state", "sensor", "parameters", "threshold"), _Array)
+    | {"column": _Entry, "kinds": _Option, "resolution": _Array},
+    "scenario": dict.fromkeys(("rows", "x0", "u", "period", *NOISE), _Array)
+    | dict.fromkeys(("noise", "controller", "plant"), _Option),
+}
 _SINCE_FORMAT_2 = {
     "scenario": (*NOISE, "period", "plant"),
-    "columns": _READING,
-    "model": (*CYCLE, *EXTERNAL, "unknown"),
+    "columns": ("running", "missing", "tag", "value", "resample", "duplicates"),
+    "model": ("cycle", "cycle_start", "external", "fingerprint", "unknown"),
 }
-_RESOLUTION = "a fault has a resolution"
-_FLAGS = ("continuous", "periodic", "bridge_gaps", "header", "external")
 
 
 def read_text(path: Path) -> str:
     try:
-        if path.stat().st_size > MOST_BYTES:
-            raise InputError(f"it is over {MOST_BYTES >> 20} MiB, so it is no monitor file")
+        if path.stat().st_size > _MOST_BYTES:
+            raise InputError(f"it is over {_MOST_BYTES >> 20} MiB, so it is no monitor file")
         data = path.read_bytes()
         wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         return data.decode("utf-16" if wide else "utf-8-sig")
@@ -88,7 +84,7 @@ def read_text(path: Path) -> str:
         raise InputError(f"line {line} is not UTF-8 text. Save the monitor file as UTF-8") from None
 
 
-def parse(text: str) -> dict[str, Any]:
+def parse(text: str) -> Table:
     """The file's tables, with no unknown key and no absent table that is needed."""
     try:
         tables = tomllib.loads(text)
@@ -97,80 +93,85 @@ def parse(text: str) -> dict[str, Any]:
     version = tables.get("format")
     if type(version) is int and version > FORMAT:
         raise InputError(f"it has format {version}; this jgir reads up to {FORMAT}. Upgrade jgir")
-    check_keys(tables, ["format", *_KEYS], "the file")
-    needed = format_needed(tables)
-    if type(version) is not int or version < needed:
-        reason = f", since {_later_keys(tables)[0]}" if needed > 1 else ""
-        raise InputError(f"its first line must be: format = {needed}{reason}")
+    check_keys(tables, ["format", *_TYPES], "the file")
     for name in ("columns", "model", "faults"):
         if not tables.get(name):
             hint = ", with matrices or with external = true" * (name == "model")
             raise InputError(f"it needs a [{name}{'.NAME' * (name == 'faults')}] table{hint}")
-    for name in ("columns", "model", "filter", "search", "scenario"):
-        check_keys(tables.get(name, {}), _KEYS[name], f"[{name}]")
-    for name, rows in tables.get("search", {}).items():
-        if type(rows) is int and rows > MOST_ROWS_BACK:
-            raise InputError(f"[search] {name} is {rows:,}; the limit is {MOST_ROWS_BACK:,}")
-    if not isinstance(tables["faults"], dict):
-        raise InputError("each fault must be a table with a name: [faults.NAME]")
-    for name, fault in tables["faults"].items():
-        check_keys(fault, _KEYS["faults"], f"[faults.{name}]")
-        if not fault.keys() & {"column", "kinds", "resolution"}:
-            choose(fault.get("shape"), SHAPES, f"[faults.{name}] shape")
-        elif "column" not in fault or fault.keys() & {"shape", "state", "sensor", "parameters"}:
-            raise InputError(
-                f"[faults.{name}] needs a column, or else a shape with its state, sensor or "
-                "parameters"
-            )
-    for name in ADDITIONS:
-        if not isinstance(tables.get(name, []), list):
-            each = name.removesuffix("s").replace("_", " ")
-            raise InputError(f"each {each} must be a table with double brackets: [[{name}]]")
-        for table in tables.get(name, []):
-            check_keys(table, _KEYS[name], f"[[{name}]]")
+    for name, types in _TYPES.items():
+        for place, table in _each(name, tables[name]) if name in tables else ():
+            _check_values(check_keys(table, types, place), types, place)
     if "outputs" not in tables["columns"]:
         raise InputError('[columns] needs outputs, such as outputs = ["level"]')
+    needed, reason = format_needed(tables)
+    if type(version) is not int or version < needed:
+        raise InputError(f"its first line must be: format = {needed}{reason}")
     return tables
 
 
-def format_needed(tables: dict[str, Any]) -> int:
-    later = _later_keys(tables)
-    return 3 if _RESOLUTION in later else 2 if later else 1
+def _each(name: str, found: object) -> list[tuple[str, object]]:
+    """The tables of this name, each with its header."""
+    if name == "faults":
+        if not isinstance(found, dict):
+            raise InputError("each fault must be a table with a name: [faults.NAME]")
+        return [(f"[faults.{own}]", table) for own, table in found.items()]
+    if name in ADDITIONS:
+        if not isinstance(found, list):
+            each = name.removesuffix("s").replace("_", " ")
+            raise InputError(f"each {each} must be a table with double brackets: [[{name}]]")
+        return [(f"[[{name}]]", table) for table in found]
+    return [(f"[{name}]", found)]
 
 
-def _later_keys(tables: dict[str, Any]) -> list[str]:
-    """What the file holds that format 1 cannot."""
-    faults = [table for name, table in tables.items() if name.startswith("faults.")]
-    faults += tables["faults"].values() if isinstance(tables.get("faults"), dict) else []
-    keys = {key for x in faults if isinstance(x, dict) for key in x if x[key] is not None}
-    controller, alpha = _value(tables, "scenario", "controller"), _value(tables, "filter", "alpha")
+def format_needed(tables: Table) -> tuple[int, str]:
+    """The earliest format that can hold these tables, and a clause that says why."""
+    in_faults = {key for fault in tables["faults"].values() for key in fault}
+    if "resolution" in in_faults:
+        return 3, ", since a fault has a resolution"
+    controller = tables.get("scenario", {}).get("controller")
+    alpha = tables.get("filter", {}).get("alpha")
     later = {
-        _RESOLUTION: "resolution" in keys,
-        "a fault has a column": "column" in keys,
-        "a fault has parameters": "parameters" in keys,
-        "[columns] time is a list": isinstance(_value(tables, "columns", "time"), list | tuple),
+        "a fault has a column": "column" in in_faults,
+        "a fault has parameters": "parameters" in in_faults,
+        "[columns] time is a list": isinstance(tables["columns"].get("time"), list | tuple),
         "[filter] alpha is a list": np.iterable(alpha) and not isinstance(alpha, str),
         "it has [[unknown_inputs]]": "unknown_inputs" in tables,
         "the controller has a kind or a setpoint": isinstance(controller, dict)
         and controller.keys() & {"kind", "setpoint"},
     }
-    return [reason for reason, holds in later.items() if holds] + [
-        f"[{name}] has {'Q, R or N' if key in NOISE else key}"
-        for name, keys in _SINCE_FORMAT_2.items()
-        for key in keys
-        if _value(tables, name, key) is not None
-    ]
+    for name, keys in _SINCE_FORMAT_2.items():
+        later |= {f"[{name}] has {key}": key in tables.get(name, ()) for key in keys}
+    return next(((2, f", since {reason}") for reason, holds in later.items() if holds), (1, ""))
 
 
-def _value(tables: dict[str, Any], name: str, key: str) -> Any:
-    return table.get(key) if isinstance(table := tables.get(name), dict) else None
+def check_external(table: Table, given: bool) -> None:
+    """A model is given if, and only if, the [model] table asks for one."""
+    if not table.get("external"):
+        if given:
+            raise InputError(
+                "has matrices of its own, so it takes no other model. Leave out --model or model=, "
+                "or replace them by external = true"
+            )
+        if "fingerprint" in table:
+            raise InputError("fingerprint belongs to a model with external = true")
+        return
+    known = ("external", "fingerprint", *REPLACED, "cycle_start")
+    if own := [key for key in table if key not in known]:
+        raise InputError(f"is external, so it cannot have {own[0]}. It may have {', '.join(known)}")
+    if named := [key for key in REPLACED if column_names(table.get(key))]:
+        raise InputError(f"is external, so {named[0]} must hold numbers, and name no columns")
+    if not given:
+        raise InputError(
+            "is external, so the file needs a model from Python: give --model plant.py:name, or "
+            "load_monitor(path, model=...)"
+        )
 
 
-def check_keys(table: Any, known: Iterable[str], place: str) -> None:
-    known = list(known)
+def check_keys(table: object, known: Collection[str], place: str) -> Table:
+    """`table`, if it is one and has only these keys."""
     if not isinstance(table, dict):
         raise InputError(f"{place} must be a table with the keys {', '.join(known)}")
-    for key, value in table.items():
+    for key in table:
         if key not in known:
             spelt = {name.lower(): name for name in known}
             close = difflib.get_close_matches(key.lower(), spelt, n=1)
@@ -178,31 +179,36 @@ def check_keys(table: Any, known: Iterable[str], place: str) -> None:
             raise InputError(
                 f"{place} has the unknown key {key!r}; expected {', '.join(known)}.{hint}"
             )
-        if (key in _FLAGS) != any(isinstance(entry, bool) for entry in entries(value)):
-            expected = "be true or false" if key in _FLAGS else "not be true or false"
-            raise InputError(f"{place} {key} must {expected}")
-        if place != "the file" and not _in_range(value):
-            raise InputError(f"{place} {key} holds a whole number beyond TOML's 64 bits")
+    return table
 
 
-def _in_range(value: Any) -> bool:
-    leaves = entries(list(value.values()) if isinstance(value, dict) else value)
-    return all(abs(leaf) < 2**63 for leaf in leaves if type(leaf) is int)
+def _check_values(table: Table, types: Mapping[str, object], place: str) -> None:
+    """Key by key, since msgspec's errors name no fault and suggest no spelling."""
+    if isinstance(table.get("cycle_start"), datetime.date):
+        table["cycle_start"] = str(table["cycle_start"])
+    for key, value in table.items():
+        try:
+            msgspec.convert(value, types[key])
+        except msgspec.ValidationError as error:
+            expected = _EXPECTED.get(types[key], "hold numbers or names")
+            cause = str(error).replace("`$", f"`{key}")
+            raise InputError(f"{place} {key} must {expected}. {cause}") from None
 
 
-def choose(name: Any, choices: dict[str, Any], place: str) -> Any:
+def only(table: Table, keys: Iterable[str]) -> Table:
+    """Those of these keys that the table has."""
+    return {key: table[key] for key in keys if key in table}
+
+
+def choose(name: object, choices: Mapping[str, Choice], place: str) -> Choice:
     if not isinstance(name, str) or name.lower() not in choices:
         found = "is absent" if name is None else f"is {name!r}"
         raise InputError(f"{place} must be one of {', '.join(choices)}, but {found}")
     return choices[name.lower()]
 
 
-def entries(value: Any) -> list[Any]:
-    """The leaves of nested lists."""
-    if not isinstance(value, list):
-        return [value]
-    return [entry for item in value for entry in entries(item)]
-
-
-def column_names(value: Any) -> list[str]:
-    return [entry for entry in entries(value) if isinstance(entry, str)]
+def column_names(value: object) -> list[str]:
+    """The text among the entries of nested lists."""
+    if isinstance(value, list):
+        return [name for item in value if type(item) is not float for name in column_names(item)]
+    return [value] if isinstance(value, str) else []

@@ -14,13 +14,22 @@ from ..._core.checks import check_kind
 from ..._core.errors import InputError
 from ..._filter.filters import AbstractFilter, HInfinity, Kalman, Robust, linear_part
 from ..._monitor.monitor import Monitor
-from ..._plant.channel import ChannelFault, column_of
-from ..._plant.model import AbstractModel, Model, model_matrices
+from ..._plant.channel import ChannelFault, column_of, shape_name
+from ..._plant.faults import SHAPES
+from ..._plant.model import AbstractModel, Model
 from ..atomic import write_atomically
 from ..logs import Columns
 from ..logs.grid import Label
-from . import external, schema
-from .read import MonitorFile, check_cycle_start, check_regular
+from . import schema
+from .read import (
+    MonitorFile,
+    check_cycle_start,
+    check_regular,
+    model_fingerprint,
+    with_names,
+    with_roles,
+)
+from .schema import Table
 
 
 def save_monitor(
@@ -44,7 +53,7 @@ def save_monitor(
     It writes no `[scenario]`, so in a tuned file's copy the tuned noise passes for the plant's.
     """
     check_kind("monitor", monitor, Monitor, "Monitor(...)")
-    roles: dict[str, Any] = {"outputs": outputs, "inputs": inputs, "time": time}
+    roles: Table = {"outputs": outputs, "inputs": inputs, "time": time}
     schema.check_keys(options, schema.READING_OPTIONS, "save_monitor")
     columns = Columns(**roles, period=period, running=running, **options)
     check_regular(columns, monitor.model)
@@ -56,61 +65,63 @@ def monitor_text(
     columns: Columns,
     comments: Iterable[str] = (),
     cycle_start: Label = None,
-    scenario: Mapping[str, Any] | None = None,
+    scenario: Table | None = None,
 ) -> str:
     check_cycle_start(cycle_start, monitor.model, columns)
-    model, shapes = monitor.model, {kind: name for name, kind in schema.SHAPES.items()}
-    model = external.with_roles(model, columns)
+    model = with_roles(monitor.model, columns)
     tables = {
-        "columns": dataclasses.asdict(columns) | {"parameters": None},
+        "columns": _set(dataclasses.asdict(columns) | {"parameters": None}),
         "search": {name: getattr(monitor, name) for name in ("window", "min_age", "settle")},
-        "filter": filter_table(monitor.filter),
+        "filter": _set(filter_table(monitor.filter)),
+        "faults": {name: _set(_fault_table(monitor, name, columns)) for name in monitor.faults},
+        "scenario": _set(scenario or {}),
+        "model": _set(_model_table(model, columns, cycle_start)),
     }
-    for name, fault in monitor.faults.items():
-        table: dict[str, Any] = {
-            "shape": shapes.get(type(fault)),
-            "state": fault.state,
-            "sensor": fault.sensor,
-            "parameters": fault.parameters or None,
-        }
-        if isinstance(fault, ChannelFault):
-            column = (*columns.outputs, *columns.inputs)[column_of(fault, model)]
-            table = {
-                "column": column,
-                "kinds": dict(zip(fault.kinds, np.asarray(fault.weights).tolist(), strict=True)),
-                "resolution": fault.resolution,
-            }
-        elif table["shape"] is None:
-            raise InputError(f"the fault {name!r} has a shape of its own, which no file can hold")
-        threshold = {"threshold": (monitor.thresholds or {}).get(name)}
-        tables[f"faults.{tomlkit.key(name).as_string()}"] = threshold | table
-    if scenario:
-        tables["scenario"] = dict(scenario)
-    tables["model"] = _model_table(model, columns, cycle_start)
-    lines = [f"format = {schema.format_needed(tables)}"]
+    lines = [f"format = {schema.format_needed(tables)[0]}"]
     lines += ["# " + "".join(c if c.isprintable() else " " for c in line) for line in comments]
+    faults = {f"faults.{tomlkit.key(x).as_string()}": own for x, own in tables["faults"].items()}
     for name, table in tables.items():
-        lines += ["", f"[{name}]"]
-        lines += [f"{key} = {_spelt(value)}" for key, value in table.items() if value is not None]
+        for header, keys in faults.items() if name == "faults" else [(name, table)] * bool(table):
+            lines += ["", f"[{header}]", *(f"{key} = {_spelt(x)}" for key, x in keys.items())]
     return "\n".join(lines) + "\n"
 
 
-def _model_table(model: AbstractModel, columns: Columns, cycle_start: Label) -> dict[str, Any]:
+def _set(table: Table) -> Table:
+    """The keys that have a value."""
+    return {key: value for key, value in table.items() if value is not None}
+
+
+def _fault_table(monitor: Monitor, name: str, columns: Columns) -> Table:
+    fault, table = monitor.faults[name], {"threshold": (monitor.thresholds or {}).get(name)}
+    if isinstance(fault, ChannelFault):
+        return table | {
+            "column": (*columns.outputs, *columns.inputs)[
+                column_of(fault, with_roles(monitor.model, columns))
+            ],
+            "kinds": dict(zip(fault.kinds, np.asarray(fault.weights).tolist(), strict=True)),
+            "resolution": fault.resolution,
+        }
+    if type(fault) not in SHAPES.values():
+        raise InputError(f"the fault {name!r} has a shape of its own, which no file can hold")
+    table |= {"shape": shape_name(fault), "state": fault.state, "sensor": fault.sensor}
+    return table | {"parameters": fault.parameters or None}
+
+
+def _model_table(model: AbstractModel, columns: Columns, cycle_start: Label) -> Table:
     if not isinstance(model, Model):
-        named = external.for_columns(model, columns)
-        return {"external": True, "fingerprint": external.fingerprint(named)}
-    table = {"disturbances": model.disturbances or None} | model_matrices(model)
+        return {"external": True, "fingerprint": model_fingerprint(with_names(model, columns))}
+    table = {"disturbances": model.disturbances or None} | model.matrices()
     start = cycle_start if isinstance(cycle_start, int | float | None) else str(cycle_start)
     return table | {"x0": model.x0, "P0": model.P0, "cycle_start": start, "cycle": model.cycle}
 
 
-def filter_table(filter: AbstractFilter) -> dict[str, Any]:
+def filter_table(filter: AbstractFilter) -> Table:
     """The keys of [filter], with None for those to leave out."""
     linear = linear_part(filter)
     for kind in (type(linear), type(filter)):
         if kind not in (Kalman, HInfinity, Robust):
             raise InputError(f"the filter {kind.__name__} is your own, so no file can hold it")
-    table: dict[str, Any] = {"alpha": 0.0}
+    table: Table = {"alpha": 0.0}
     if isinstance(linear, HInfinity):
         table = {"alpha": linear.alpha, "S": linear.S, "L": linear.L}
         table |= {"periodic": linear.periodic or None, "bridge_gaps": linear.bridge_gaps or None}
@@ -119,11 +130,11 @@ def filter_table(filter: AbstractFilter) -> dict[str, Any]:
     return table
 
 
-def rewrite(file: MonitorFile, changes: Mapping[tuple[str, ...], Any], path: Path) -> None:
+def rewrite(file: MonitorFile, changes: Mapping[tuple[str, ...], object], path: Path) -> None:
     write_atomically(path, revised_text(file, changes, path))
 
 
-def revised_text(file: MonitorFile, changes: Mapping[tuple[str, ...], Any], path: Path) -> str:
+def revised_text(file: MonitorFile, changes: Mapping[tuple[str, ...], object], path: Path) -> str:
     """The text of `file` for a copy at `path`, with new values at some keys. None removes a key."""
     document = tomlkit.parse(file.text)
     stored = file.tables["model"].get("file")
@@ -148,12 +159,12 @@ def revised_text(file: MonitorFile, changes: Mapping[tuple[str, ...], Any], path
         ):
             trivia = table[key].trivia
             trivia.comment_ws, trivia.comment = "  ", " ".join([*inner, trivia.comment]).strip()
-    if (needed := schema.format_needed(document.unwrap())) > file.tables["format"]:
+    if (needed := schema.format_needed(document.unwrap())[0]) > file.tables["format"]:
         document["format"] = needed
     return tomlkit.dumps(document)
 
 
-def _spelt(value: Any) -> str:
+def _spelt(value: object) -> str:
     """A value in TOML, with a matrix's rows on lines of their own and no digit lost."""
     if isinstance(value, dict):
         pairs = (f"{tomlkit.key(key).as_string()} = {_spelt(x)}" for key, x in value.items())
