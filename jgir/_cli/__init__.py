@@ -7,12 +7,11 @@ import sys
 import traceback
 import warnings
 from collections.abc import Collection
-from typing import Any
 
 import typer
 
 from .._core.errors import FilterError, InputError
-from .streams import OutputError, guarded_streams, note, results
+from .console import OutputError, flush, guarded_streams, note
 
 _OUT_OF_MEMORY = "RESOURCE_EXHAUSTED|Out of memory|std::bad_alloc"
 
@@ -57,7 +56,7 @@ def main() -> None:
         from . import resources
 
         resources.configure(command)
-    warnings.showwarning = _show_warning
+    warnings.showwarning = lambda message, *_, **__: note(str(message), "warning")
     for stream in filter(None, (sys.stdout, sys.stderr)):
         stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
     try:
@@ -74,7 +73,7 @@ def run(arguments: list[str]) -> None:
             try:
                 application([_chosen(arguments) or ""])(arguments, prog_name="jgir")
             finally:
-                results().flush()
+                flush()
         except Exception as error:
             # Python's own status for this is 1, which here means that a fault was found.
             if message := _explained(error):
@@ -96,7 +95,3 @@ def _explained(error: Exception) -> str | None:
     from .user_model import users_mistake
 
     return users_mistake(error)
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    note(str(message), "warning")

@@ -1,53 +1,100 @@
-"""What the commands share: options, messages, tables and progress."""
+"""What the commands print, on streams that may close or fill up while they run."""
 
 import contextlib
+import errno
+import io
 import json
-import math
+import logging
 import os
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Any, TextIO
 
-import typer
-
-from .._core.errors import InputError
-from .._io.logs import Columns, Log, read_log
-from .._io.logs.grid import Label
-from .._io.monitors.read import MonitorFile
-from .streams import note, results
-
-MonitorPath = Annotated[Path, typer.Argument(metavar="MONITOR", help="A monitor file, in TOML.")]
-Output = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
-AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
-Seed = Annotated[int, typer.Option(min=0, max=2**31 - 1, help="The seed of the random numbers.")]
 _QUIET_SECONDS = 4
 
 
-def say(*texts: str, sep: str = " ", flush: bool = False) -> None:
-    print(*texts, sep=sep, file=results(), flush=flush)
+class OutputError(Exception):
+    """The results could not be delivered. Click would turn an OSError into the status 1."""
 
 
-def print_json(value: Any) -> None:
-    say(json.dumps(_finite(value), allow_nan=False), flush=True)
+class _Guarded:
+    """A failure of a `vital` stream raises `OutputError`. One of another only loses the text."""
+
+    def __init__(self, stream: TextIO | None, vital: bool) -> None:
+        # One that was closed before the command began is None. Its stand-in refuses to write.
+        self._stream, self._vital = stream or io.TextIOBase(), vital
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        self._attempt(lambda: self._stream.write(text))
+        return len(text)
+
+    def flush(self) -> None:
+        self._attempt(self._stream.flush)
+
+    def _attempt(self, action: Callable[[], int | None]) -> None:
+        try:
+            action()
+        except OSError as error:
+            # Python flushes again at exit, and would replace the status with 120.
+            with contextlib.suppress(OSError), open(os.devnull, "wb") as null:
+                os.dup2(null.fileno(), self._stream.fileno())
+            if self._vital:
+                cause = "it was closed" if error.errno in (errno.EPIPE, None) else error.strerror
+                message = f"cannot write to standard output: {cause}. The results are incomplete"
+                raise OutputError(message) from None
 
 
-def _finite(value: Any) -> Any:
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(record.getMessage(), "warning" if record.levelno > logging.INFO else "note")
+
+
+_results = _Guarded(sys.stdout, vital=True)
+"""Standard output, even once a model's own prints have been turned away from it."""
+
+
+@contextlib.contextmanager
+def guarded_streams() -> Iterator[None]:
+    """Guard both streams, and send what the library logs to standard error."""
+    global _results
+    _results, notes = _Guarded(sys.stdout, vital=True), _Guarded(sys.stderr, vital=False)
+    logger = logging.getLogger("jgir")
+    logger.handlers, logger.propagate = [_Notes()], False
+    logger.setLevel(logging.INFO)
+    with contextlib.redirect_stdout(_results), contextlib.redirect_stderr(notes):
+        yield
+
+
+def say(*lines: str) -> None:
+    text = "\n".join(lines) + "\n"
+    if not "±".encode(_results.encoding or "ascii", "ignore"):
+        text = text.replace("±", "+-")
+    _results.write(text)
+
+
+def flush() -> None:
+    _results.flush()
+
+
+def note(message: str | None, kind: str = "note") -> None:
+    if message:
+        print(f"{kind}: {message}", file=sys.stderr, flush=True)
+
+
+def print_json(value: object) -> None:
     """JSON has no inf or NaN, so they become null."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    say(json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None)))
+    flush()
 
 
-def print_table(rows: Sequence[Sequence[Any]]) -> None:
+def print_table(*rows: Sequence[str]) -> None:
     """Plain aligned columns, which survive a pipe and never wrap."""
-    cells = [[str(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    say(*("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows))
 
 
 @contextlib.contextmanager
@@ -71,58 +118,7 @@ def working(task: str, aloud: bool = False) -> Iterator[Callable[[str], None]]:
     from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
     columns = (SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn())
-    with Progress(
-        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-    ) as shown:
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as shown:
         line = shown.add_task(task, total=None)
         yield lambda detail: shown.update(line, description=f"{task}: {detail}")
-
-
-def numbers(name: str, text: str) -> list[float]:
-    try:
-        return [float(part) for part in text.strip("[] ").split(",")]
-    except ValueError:
-        raise InputError(f"{name} must be numbers with commas between, such as 1.5,0") from None
-
-
-def read_whole(path: Path, columns: Columns) -> Log:
-    log = read_log(path, **{key: getattr(columns, key) for key in columns.__dataclass_fields__})
-    for message in log.notes:
-        note(message)
-    if log.running is not None and not log.running.any():
-        raise never_runs(path, columns)
-    return log
-
-
-def read_for(file: MonitorFile, path: Path) -> Log:
-    log = read_whole(path, file.columns)
-    if doubt := file.doubt_of_unit(log.dt):
-        note(doubt, "warning")
-    return log
-
-
-def never_runs(source: object, columns: Columns) -> InputError:
-    return InputError(f'{source}: the plant never runs, since "{columns.running}" holds in no row')
-
-
-def not_judged(off: int, rows: int, columns: Columns) -> str:
-    return f'{off:,} of {rows:,} rows were not judged, since "{columns.running}" does not hold.'
-
-
-def log_phase(file: MonitorFile, time: Label) -> int:
-    """The row of the monitor's cycle for a log that starts at `time`."""
-    phase, doubt = file.phase(time)
-    if doubt:
-        note(doubt, "warning")
-    return phase
-
-
-def check_output(output: Path | None, *sources: Path | None) -> None:
-    """Refuse, before any work is done, an output that has no folder or would replace an input."""
-    if output is None:
-        return
-    if output.is_dir() or not output.absolute().parent.is_dir():
-        raise InputError(f"cannot write {output}: name a file in a folder that exists")
-    for source in sources:
-        if source and source.exists() and output.exists() and os.path.samefile(source, output):
-            raise InputError(f"{output} is an input of this command. Write to another file")

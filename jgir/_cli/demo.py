@@ -4,25 +4,26 @@ import importlib.resources
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Option
 
 from .. import paper
 from .._core.errors import InputError
 from .._io.atomic import open_atomically, write_atomically
 from .._io.monitors.read import MonitorFile
-from .console import Seed, print_table, working
-from .detect import LogSearch
-from .events import size_text
-from .simulate import write_run
+from .._io.monitors.runs import write_run
+from .._report.report import Report
+from .._report.session import FileSession
+from . import options
+from .console import print_table, say, working
+from .detect import size_text
 
+_FOLDER = Path("jgir-demo")
 _ONSET, _THETA = 201, (1.5, 0.0)
 
 
 def demo(
-    output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write.")] = Path(
-        "jgir-demo"
-    ),
-    seed: Seed = 0,
+    output: Annotated[Path, Option("--output", "-o", help="The folder to write.")] = _FOLDER,
+    seed: options.Seed = 0,
 ) -> None:
     """Simulate the paper's plant with a fault, find it, and leave files to start from."""
     monitor, log = output / "monitor.toml", output / "log.csv"
@@ -38,31 +39,22 @@ def demo(
             f"{output} holds your own monitor.toml or log.csv. Choose a folder with -o"
         )
     write_atomically(monitor, text)
-    with working("Simulating and searching") as show:
+    with working("Simulating and searching") as progress:
         file = MonitorFile(monitor)
         write_run(log, file, paper.simulate(seed, theta=_THETA, onset=_ONSET))
-        search = LogSearch(file, log, reported=True)
-        search.run(show)
-        search.write_report(report)
-        assert search.report is not None
+        session, page = FileSession(file, log), Report(file.template, title=log.name)
+        session.run(progress, page.add)
+        page.write(report, notes=session.notes)
         with open_atomically(figure) as image:
-            search.report.figure().savefig(image, format="png", dpi=130)
+            page.figure().savefig(image, format="png", dpi=130)
 
-    print(
-        f"The paper's plant under PI control, {search.rows} rows, with an impulse in its state.\n"
-    )
-    lines = [
+    say(f"The paper's plant under PI control, {session.rows} rows, with an impulse in its state.\n")
+    print_table(
         ("", "onset", "alarm", "size"),
-        ("truth", _ONSET, "", ", ".join(f"{x:+.2f}" for x in _THETA)),
-    ]
-    for event in search.events:
-        size = size_text(event["theta"], event["theta_std"])
-        lines.append(("found", event["onset"], event["alarm"], size))
-    print_table(lines)
-    print(
-        "\nThe error bars are only a guide: this plant's noise is not the model's."
-        if search.events
-        else "\nNo fault was found."
+        ("truth", str(_ONSET), "", ", ".join(f"{x:+.2f}" for x in _THETA)),
+        *(("found", str(x.onset), str(x.alarm), size_text(x)) for x, _ in session.events),
     )
-    print(f"Wrote {monitor}, {log}, {figure} and {report}. Next:\n")
-    print(f"  jgir check {monitor}\n  jgir detect {monitor} {log}")
+    caveat = "The error bars are only a guide: this plant's noise is not the model's."
+    say("", caveat if session.events else "No fault was found.")
+    say(f"Wrote {monitor}, {log}, {figure} and {report}. Next:\n")
+    say(f"  jgir check {monitor}", f"  jgir detect {monitor} {log}")

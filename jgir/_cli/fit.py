@@ -1,178 +1,173 @@
-"""jgir fit: a complete monitor from healthy logs."""
+"""jgir fit: a complete monitor from healthy logs, or a proposal of the command for one."""
 
+import contextlib
 import dataclasses
 import re
+import shlex
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-import typer
+from typer import Argument, Context, Option
 
 from .._core.errors import InputError
 from .._identify.monitor import fit_monitor
 from .._io.atomic import write_atomically
-from .._io.logs import Columns, Log
+from .._io.logs import Columns, Log, iter_log
+from .._io.logs.columns import name_key
+from .._io.logs.join import surveys
 from .._io.logs.phase import cycle_rows, phase_at
+from .._io.logs.propose import Proposal, plain_codes
 from .._io.monitors.read import check_regular
+from .._io.monitors.runs import read_whole
 from .._io.monitors.scenario import at_rest
+from .._io.monitors.schema import READING_OPTIONS
 from .._io.monitors.write import monitor_text
-from .console import Output, check_output, read_whole, working
-from .propose import propose
-from .reading import (
-    Duplicates,
-    Missing,
-    Resample,
-    known_names,
-    split_names,
-    time_names,
-    with_missing,
-)
-from .streams import note
+from . import options
+from .console import note, print_table, say, working
+from .options import split_names
 
+Flags = dict[str, Any]
+"""The options that were given, as they were typed. One that may be repeated is a tuple."""
 
-def _text(help: str) -> Any:
-    return typer.Option(help=help, show_default=False)
+_FITTING = ("mean_time", "window", "order", "robust", "drift", "feedthrough", "margin")
+_MOST_SEARCHED = 50
 
 
 def fit(
+    context: Context,
     log: Annotated[
-        Path,
-        typer.Argument(metavar="LOG", help="A healthy log, or a folder of files to join on time."),
+        Path, Argument(metavar="LOG", help="A healthy log, or a folder of files to join on time.")
     ],
-    output: Output,
+    output: options.Output,
     more: Annotated[
-        list[Path] | None, typer.Argument(metavar="[LOG]...", help="More healthy logs.")
+        list[Path] | None, Argument(metavar="[LOG]...", help="More healthy logs.")
     ] = None,
     outputs: Annotated[
         str | None,
-        _text(
-            "The sensors' columns: a,b. With no header: 1,2. Inner double quotes keep a name with "
-            "a comma whole. Leave this out to see what the log holds."
+        Option(
+            help="The sensors' columns: a,b. With no header: 1,2. Inner double quotes keep a name "
+            "with a comma whole. Leave this out to see what the log holds."
         ),
     ] = None,
-    inputs: Annotated[str, _text("The inputs' columns.")] = "",
-    time: Annotated[list[str] | None, _text("The time column, or several: Date,Time")] = None,
+    inputs: Annotated[str, Option(help="The inputs' columns.", show_default=False)] = "",
+    time: Annotated[list[str] | None, Option(help="The time column, or several: Date,Time")] = None,
     exclude: Annotated[
         list[str] | None,
-        _text("Rows to leave out, from 0: 2000:2150, or LOG:2000:2150. May be repeated."),
+        Option(help="Rows to leave out, from 0: 2000:2150, or LOG:2000:2150. May be repeated."),
     ] = None,
     running: Annotated[
-        str | None, _text('When the plant runs: a column that is not 0 then, or "flow > 0".')
+        str | None, Option(help='When the plant runs: a column that is not 0 then, or "flow > 0".')
     ] = None,
     cycle: Annotated[
-        str | None, _text('The length of a pattern that repeats: 288 rows as 288, or "1 day".')
+        str | None, Option(help='The length of a repeating pattern: 288 rows as 288, or "1 day".')
     ] = None,
-    mean_time: Annotated[float | None, _text("Rows between false alarms to aim at.")] = None,
+    mean_time: Annotated[float | None, Option(help="Rows between false alarms to aim at.")] = None,
     window: Annotated[
-        int | None, _text("How many rows back an onset is sought. Default: 50 or more.")
+        int | None, Option(help="How many rows back an onset is sought. Default: 50 or more.")
     ] = None,
-    order: Annotated[int | None, _text("Past rows in the model. Default: chosen.")] = None,
-    robust: Annotated[bool | None, _text("Clip outliers. Default: if the log has them.")] = None,
-    drift: Annotated[bool | None, _text("Let the operating point wander. Default: yes.")] = None,
+    order: Annotated[int | None, Option(help="Past rows in the model. Default: chosen.")] = None,
+    robust: Annotated[bool | None, Option(help="Clip outliers. Default: if there are any.")] = None,
+    drift: Annotated[
+        bool | None, Option(help="Let the operating point wander. Default: yes.")
+    ] = None,
     feedthrough: Annotated[
-        bool | None, _text("Whether an input acts within its own row. Say no under feedback.")
+        bool | None, Option(help="Whether an input acts within its own row. Say no under feedback.")
     ] = None,
-    margin: Annotated[float | None, _text("A factor on the thresholds. Default: 1.3.")] = None,
-    period: Annotated[str | None, _text('The time between rows, such as "10 min".')] = None,
-    date_format: Annotated[str | None, _text("strptime codes, such as %d/%m/%Y.")] = None,
-    timezone: Annotated[str | None, _text("The zone of times with no offset.")] = None,
-    decimal: Annotated[str | None, _text("The decimal mark: . or ,")] = None,
-    separator: Annotated[str | None, _text("One character, or tab or blank.")] = None,
-    encoding: Annotated[str | None, _text("Such as utf-8 or cp1252.")] = None,
-    sheet: Annotated[str | None, _text("A workbook's sheet: its name, or number from 1.")] = None,
-    header: Annotated[bool | None, _text("Whether the file names its columns.")] = None,
-    empty_rows: Annotated[str | None, _text("With no time column: skip or missing.")] = None,
-    missing: Missing = None,
-    tag: Annotated[str | None, _text("In long format, the column that names the signal.")] = None,
-    value: Annotated[str | None, _text("In long format, the column with its value.")] = None,
-    resample: Resample = None,
-    duplicates: Duplicates = None,
+    margin: Annotated[float | None, Option(help="A factor on thresholds. Default: 1.3.")] = None,
+    period: Annotated[str | None, Option(help='The time between rows, such as "10 min".')] = None,
+    date_format: Annotated[str | None, Option(help="strptime codes, such as %d/%m/%Y.")] = None,
+    timezone: Annotated[str | None, Option(help="The zone of times with no offset.")] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None,
+    separator: Annotated[str | None, Option(help="One character, or tab or blank.")] = None,
+    encoding: Annotated[str | None, Option(help="Such as utf-8 or cp1252.")] = None,
+    sheet: Annotated[str | None, Option(help="A workbook's sheet: name, or number from 1.")] = None,
+    header: Annotated[bool | None, Option(help="Whether the file names its columns.")] = None,
+    empty_rows: Annotated[str | None, Option(help="With no time column: skip or missing.")] = None,
+    missing: options.Missing = None,
+    tag: Annotated[str | None, Option(help="In long format, the column of signal names.")] = None,
+    value: Annotated[str | None, Option(help="In long format, the column of values.")] = None,
+    resample: options.Resample = None,
+    duplicates: options.Duplicates = None,
 ) -> None:
     """Identify a model from healthy logs, and write a calibrated monitor for it."""
-    logs = [log, *(more or [])]
-    check_output(output, *logs)
-    stretches = _stretches(exclude or [], logs)
-    spelling: dict[str, Any] = {"separator": separator, "encoding": encoding, "header": header}
-    spelling["sheet"] = int(sheet) if sheet and sheet.isdecimal() else sheet
-    unnamed = Columns(("1",), **spelling)
-    doubt = any("," in text for text in (outputs or "", inputs, *(time or ())))
-    known = known_names(log, unnamed) if doubt else ()
-    reading = spelling | {"inputs": split_names(inputs, known), "running": running}
-    reading |= {"time": time_names(time or (), known), "period": period, "timezone": timezone}
-    reading |= {"date_format": date_format, "decimal": decimal, "empty_rows": empty_rows}
-    reading |= {"tag": tag, "value": value, "resample": resample, "duplicates": duplicates}
-    given = {"mean_time": mean_time, "window": window, "order": order, "robust": robust}
-    given |= {"drift": drift, "feedthrough": feedthrough, "margin": margin}
-    options: dict[str, Any] = {name: x for name, x in given.items() if x is not None}
+    paths = [log, *(more or [])]
+    options.check_output(output, *paths)
+    excluded = _excluded(exclude or [], paths)
+    flags = {name: x for name, x in context.params.items() if x not in (None, (), [])}
+    flags = {name: x for name, x in flags.items() if name not in ("log", "more", "output")}
     if outputs is None:
-        flags = reading | options | {"missing": missing, "exclude": exclude, "cycle": cycle}
-        raise propose(
-            logs, output, unnamed, {k: x for k, x in flags.items() if x not in (None, ())}
+        _propose(paths, output, flags)
+        raise InputError(
+            "no column was named, so nothing was fitted. Name the sensors in --outputs"
         )
-    columns = with_missing(Columns(split_names(outputs, known), **reading), missing)
+    columns = _columns(log, flags)
     check_regular(columns)
-    with working("Fitting", aloud=True) as show:
-        show("reading")
-        healthy = [read_whole(log, columns) for log in logs]
-        period = _common_period(logs, [log.period for log in healthy])
-        for path, read, own in zip(logs, healthy, stretches, strict=True):
-            if late := [stretch.start for stretch in own if stretch.start >= len(read.y)]:
-                raise InputError(
-                    f"--exclude starts at row {late[0]}, but {path} has {len(read.y)} rows"
-                )
-        if cycle is not None:
-            options |= _cycle(cycle, healthy, period)
-        ys, us = [log.y for log in healthy], [log.u for log in healthy if log.u is not None]
-        left_out = [_left_out(*each) for each in zip(healthy, stretches, strict=True)]
-        fitted = fit_monitor(
-            ys,
-            us,
-            exclude=left_out,
-            outputs=columns.outputs,
-            inputs=columns.inputs,
-            progress=show,
-            **options,
-        )
+    with working("Fitting", aloud=True) as progress:
+        progress("reading")
+        logs = [read_whole(path, columns) for path in paths]
+        _check_one_period(paths, logs)
+        left_out = list(map(_left_out, paths, logs, excluded))
+        ys, us = [log.y for log in logs], [log.u for log in logs if log.u is not None]
+        given = {name: flags[name] for name in _FITTING if name in flags}
+        given |= {} if cycle is None else _cycle(cycle, logs)
+        given |= {"outputs": columns.outputs, "inputs": columns.inputs}
+        fitted = fit_monitor(ys, us, exclude=left_out, progress=progress, **given)
     # The model is only right at this sampling rate, so later logs are held to it.
-    columns = dataclasses.replace(columns, period=columns.period or period)
-    sources = ", ".join(log.name for log in logs)
+    columns = dataclasses.replace(columns, period=columns.period or logs[0].period)
+    sources = ", ".join(path.name for path in paths)
     comments = [f"Fitted to {fitted.summary.rows:,} rows of {sources}.", *fitted.summary.warnings]
-    start = None if cycle is None else healthy[0].time_label(0)
+    start = None if cycle is None else logs[0].time_label(0)
     # P0 is so wide that a first state drawn from it would be nowhere near the plant.
     kept = ~np.concatenate(left_out)
     y, u = np.concatenate(ys)[kept], np.concatenate(us)[kept] if us else None
     scenario = at_rest(fitted.monitor.model, y, u)
     write_atomically(output, monitor_text(fitted.monitor, columns, comments, start, scenario))
-    print(fitted.summary)
+    say(str(fitted.summary))
     note(f"wrote {output}")
 
 
-def _cycle(length: str, logs: list[Log], period: Any) -> dict[str, Any]:
-    """The cycle in rows, and each log's phase in it. It starts with the first log."""
-    start = logs[0].time_label(0)
-    rows = cycle_rows(length, period, start)
-    if start is None:
-        note("with no --time, every log, now and later, must start at the cycle's start", "warning")
-    if start is None or period is None or not rows:
-        return {"cycle": rows}
-    found = [phase_at(log.time_label(0), start, period, rows) for log in logs]
-    for doubt in filter(None, (doubt for _, doubt in found)):
-        note(doubt, "warning")
-    return {"cycle": rows, "phase": [phase for phase, _ in found]}
+def _columns(log: Path, flags: Flags) -> Columns:
+    outputs, inputs, time = _names(log, flags)
+    reading = _reading(flags, set(READING_OPTIONS) - {"missing"})
+    columns = Columns(outputs, inputs, time or None, **reading)
+    return options.with_missing(columns, flags.get("missing"))
 
 
-def _left_out(log: Log, stretches: list[slice]) -> np.ndarray:
-    mask = np.zeros(len(log.y), bool) if log.running is None else ~log.running
-    if mask.any():
-        note(f"left out {mask.sum():,} of {len(mask):,} rows, in which the plant is off")
-    for stretch in stretches:
-        mask[stretch] = True
-    return mask
+def _reading(flags: Flags, names: Collection[str]) -> Flags:
+    given = {name: flags[name] for name in names if name in flags}
+    return given | ({"sheet": int(given["sheet"])} if given.get("sheet", "").isdecimal() else {})
 
 
-def _stretches(texts: list[str], logs: list[Path]) -> list[list[slice]]:
+def _spelling(flags: Flags) -> Columns:
+    """What it takes to look at a log whose columns are not named."""
+    return Columns(("1",), **_reading(flags, ("separator", "encoding", "header", "sheet")))
+
+
+def _names(log: Path, flags: Flags) -> list[tuple[str, ...]]:
+    """The outputs, the inputs and the time. The log's header says if a comma is part of a name."""
+    texts, times, known = [flags.get("outputs", ""), flags["inputs"]], flags.get("time", ()), set()
+    # A pipe cannot be looked at without using it up. Reading will say what else is wrong.
+    with contextlib.suppress(InputError, OSError):
+        if "," in "".join((*texts, *times)) and (log.is_file() or log.is_dir()):
+            known = {key for found in surveys(log, _spelling(flags)).values() for key in found.keys}
+    return [*(split_names(text, known) for text in texts), time_names(times, known)]
+
+
+def time_names(texts: Sequence[str], known: Collection[str]) -> tuple[str, ...]:
+    """A comma belongs to the name unless the log has a column for each part."""
+    names: list[str] = []
+    for text in texts:
+        parts = split_names(text, known)
+        apart = name_key(text) not in known and any(name_key(part) in known for part in parts)
+        names += parts if apart else [text]
+    return tuple(names)
+
+
+def _excluded(texts: list[str], paths: list[Path]) -> list[list[slice]]:
     """The rows that each `--exclude` names, by log."""
-    found: list[list[slice]] = [[] for _ in logs]
+    found: list[list[slice]] = [[] for _ in paths]
     for text in texts:
         match = re.fullmatch(r"(?:(.+):)?(\d*):(\d*)", text.strip())
         if not match or (match[3] and int(match[3]) <= int(match[2] or 0)):
@@ -181,27 +176,108 @@ def _stretches(texts: list[str], logs: list[Path]) -> list[list[slice]]:
                 f"but is {text}"
             )
         name, first, stop = match.groups()
-        named = [
-            i for i, log in enumerate(logs) if name is None or log.resolve() == Path(name).resolve()
-        ]
-        named = named or [i for i, log in enumerate(logs) if log.name == name]
+        named = [i for i, x in enumerate(paths) if not name or x.resolve() == Path(name).resolve()]
+        named = named or [i for i, path in enumerate(paths) if path.name == name]
         if len(named) != 1:
             raise InputError(
-                f"--exclude {text} must name one of the logs, as in {logs[0]}:{first}:{stop}"
+                f"--exclude {text} must name one of the logs, as in {paths[0]}:{first}:{stop}"
             )
         found[named[0]].append(slice(int(first or 0), int(stop) if stop else None))
     return found
 
 
-def _common_period(logs: list[Path], periods: list[Any]) -> Any:
-    for log, period in zip(logs, periods, strict=True):
-        same = period == periods[0]
-        if isinstance(period, int | float) and isinstance(periods[0], int | float):
+def _left_out(path: Path, log: Log, excluded: list[slice]) -> np.ndarray:
+    mask = np.zeros(len(log.y), bool) if log.running is None else ~log.running
+    if mask.any():
+        note(f"left out {mask.sum():,} of {len(mask):,} rows, in which the plant is off")
+    for rows in excluded:
+        if rows.start >= len(mask):
+            raise InputError(
+                f"--exclude starts at row {rows.start}, but {path} has {len(mask)} rows"
+            )
+        mask[rows] = True
+    return mask
+
+
+def _check_one_period(paths: list[Path], logs: list[Log]) -> None:
+    first = logs[0].period
+    for path, period in zip(paths, (log.period for log in logs), strict=True):
+        same = period == first
+        if isinstance(period, int | float) and isinstance(first, int | float):
             # A period that is measured from jittered times is never quite the same twice.
-            same = abs(period / periods[0] - 1) <= 0.01
+            same = abs(period / first - 1) <= 0.01
         if not same:
             raise InputError(
-                f"{log} has a period of {period}, and {logs[0]} of {periods[0]}. One model needs "
+                f"{path} has a period of {period}, and {paths[0]} of {first}. One model needs "
                 "one sampling rate: set --period, or fit them apart"
             )
-    return periods[0]
+
+
+def _cycle(length: str, logs: list[Log]) -> Flags:
+    """The cycle in rows, and each log's phase in it. It starts with the first log."""
+    start, period = logs[0].time_label(0), logs[0].period
+    rows = cycle_rows(length, period, start)
+    if start is None:
+        note("with no --time, every log, now and later, must start at the cycle's start", "warning")
+    if start is None or period is None or not rows:
+        return {"cycle": rows}
+    found = [phase_at(log.time_label(0), start, period, rows) for log in logs]
+    for _, doubt in found:
+        note(doubt, "warning")
+    return {"cycle": rows, "phase": [phase for phase, _ in found]}
+
+
+def _propose(paths: list[Path], output: Path, given: Flags) -> None:
+    """Print the columns of the first log, and a command that fits them."""
+    _, inputs, time = _names(paths[0], given)
+    guess = Proposal(paths[0], _spelling(given), time, given.get("tag"), inputs)
+    if len(guess.logs) > 1:
+        say(f"The files of {paths[0]} have the same columns, so each is taken for a log.")
+    for path, table in guess.tables.items():
+        say(f"The first rows of {path} hold:")
+        firsts = ("  ".join(_shown(x, 26) or "-" for x in cells[:3]) for cells in table.values())
+        lines = zip(map(_shown, table), guess.roles[path].values(), firsts, strict=True)
+        print_table(("column", "holds", "first values"), *lines)
+    paths = [*guess.logs, *paths[1:]]
+    if not guess.outputs:
+        raise InputError(f"{paths[0]} has no column of numbers that vary. Name one in --outputs")
+    flags: Flags = {"outputs": _joined(guess.outputs)} | guess.options | given
+    flags.setdefault("missing", (_joined(guess.words),) if guess.words else ())
+    codes = (code for path in paths[:_MOST_SEARCHED] for code in _codes(path, flags))
+    flags["missing"] = (*flags["missing"], *dict.fromkeys(codes))
+    command = shlex.join(["jgir", "fit", *map(str, paths), *_spelt(flags), "-o", str(output)])
+    say("\nTo take every column of numbers for a sensor:\n", f"  {_shown(command, None)}\n")
+    say("Leave out labels, and move what drives the plant from --outputs to --inputs.")
+    # Say now what the command would run into.
+    try:
+        for message in next(iter_log(paths[0], _columns(paths[0], flags))).notes:
+            note(message)
+    except InputError as error:
+        note(f"the command needs more options: {error}", "warning")
+
+
+def _codes(path: Path, flags: Flags) -> Iterator[str]:
+    """Values of --missing for the codes in the first chunk of a log, if that can be read."""
+    with contextlib.suppress(InputError):
+        for code, column in plain_codes(next(iter_log(path, _columns(path, flags)))):
+            yield (f"{column}=" if column else "") + repr(code).removesuffix(".0")
+
+
+def _spelt(flags: Flags) -> Iterator[str]:
+    for name, value in flags.items():
+        flag = name.replace("_", "-")
+        if isinstance(value, bool):
+            yield f"--{flag}" if value else f"--no-{flag}"
+        elif value != "":
+            for text in map(str, value if isinstance(value, tuple | list) else [value]):
+                yield from [f"--{flag}={text}"] if text.startswith("-") else [f"--{flag}", text]
+
+
+def _joined(names: Iterable[str]) -> str:
+    quoted = ('"' + x.replace('"', '""') + '"' if {",", '"'} & set(x) else x for x in names)
+    return ",".join(quoted)
+
+
+def _shown(text: str, most: int | None = 60) -> str:
+    """A file's text must not steer the terminal."""
+    return "".join(c if c.isprintable() else " " for c in text[:most])

@@ -5,37 +5,16 @@ import inspect
 import sys
 import traceback
 import types
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
-
-import typer
 
 from .._core.errors import InputError
-from .._io.monitors.read import MonitorFile
 from .._plant.model import AbstractModel
-from .streams import divert_prints
-
-ModelOption = Annotated[
-    str | None,
-    typer.Option(
-        metavar="FILE.py:NAME",
-        help="For a monitor file whose model is external: run this file, and take the model of "
-        "this name.",
-    ),
-]
 
 _MODULE = "__jgir_model__"
 
 
-def open_monitor(path: Path, model: str | None) -> MonitorFile:
-    return MonitorFile(path, model=None if model is None else _load(model))
-
-
-def model_path(model: str | None) -> Path | None:
-    return None if model is None else _split(model)[0]
-
-
-def _split(text: str) -> tuple[Path, str]:
+def file_and_name(text: str) -> tuple[Path, str]:
     # The last colon, since a path on Windows has one too.
     path, _, name = text.rpartition(":")
     if not path or not name.isidentifier():
@@ -43,8 +22,7 @@ def _split(text: str) -> tuple[Path, str]:
     return Path(path).expanduser(), name
 
 
-def _load(text: str) -> AbstractModel:
-    path, name = _split(text)
+def run_model(path: Path, name: str) -> AbstractModel:
     try:
         source = path.read_bytes()
     except OSError as error:
@@ -53,7 +31,7 @@ def _load(text: str) -> AbstractModel:
     module.__file__ = str(path.absolute())
     # Both last for the whole command, since the model's functions run whenever JAX traces them.
     sys.path.insert(0, str(path.resolve().parent))
-    divert_prints()
+    sys.stdout = sys.stderr
     _run(path, lambda: exec(compile(source, str(path), "exec"), vars(module)))
     if not hasattr(module, name):
         models = [key for key, x in vars(module).items() if isinstance(x, AbstractModel)]
@@ -70,7 +48,7 @@ def _load(text: str) -> AbstractModel:
     return found
 
 
-def _takes_nothing(function: Any) -> bool:
+def _takes_nothing(function: Callable[..., object]) -> bool:
     try:
         inspect.signature(function).bind()
     except (TypeError, ValueError):
@@ -78,7 +56,7 @@ def _takes_nothing(function: Any) -> bool:
     return True
 
 
-def _run(path: Path, code: Any) -> Any:
+def _run(path: Path, code: Callable[[], object]) -> object:
     try:
         # The command's own paths must still hold if the file changes the folder.
         with contextlib.chdir("."):

@@ -2,28 +2,35 @@
 
 import dataclasses
 import functools
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._io.logs.grid import Label
 from .._monitor.constants import FAR, FEWEST_ROWS
-from .._monitor.events import Diagnosis, Episode
+from .._monitor.events import Diagnosis, Episode, Event
 from .._monitor.monitor import Monitor
 from .._monitor.sentences import by_row, counted, describe, listed
 from .._monitor.verdict import verdict
 from .._monitor.watcher import Watcher
 from .._plant.channel import STUCK, column_of
 from .._plant.model import Model
-from .sentences import describe_estimate, headline
 
-Clock = Callable[[int], Any]
-"""Gives a row's time, ready for JSON, or None if it is not known."""
+Clock = Callable[[int], Label]
+"""Gives a row's time, or None if it is not known."""
+Json: TypeAlias = "Label | Sequence[Json] | Mapping[str, Json]"
 
 _FIRST = _LAST = 20
 _NUMBERED = re.compile(r"\b(?:out|in)put \d+\b")
+_HEADLINES = {
+    "fault": "{faults} found in {rows}.",
+    "healthy": "No fault found in {rows}.",
+    "inconclusive": "Inconclusive: no fault showed in {rows}, but one could have been missed.",
+}
 _SMALL = "A fault that is small beside the noise may be missed."
 _STOPPED = "A bias that began while the plant was off passes for the operating point too."
 _VARYING = "Other blind spots depend on the log's matrices: jgir check --like LOG gives them."
@@ -40,23 +47,23 @@ class Reading(NamedTuple):
     """
 
     row: int
-    time: Any
+    time: Label
     reads: float
     should_read: float
     largest_error: float
 
 
 @dataclasses.dataclass
-class Told:
+class ReportedEpisode:
     """An episode, with what only the monitor and the log can add to it."""
 
     episode: Episode
-    times: dict[int, Any]
+    times: dict[int, Label]
     columns: tuple[int, ...]
     """The outputs and then the inputs that it concerns. Empty for a fault inside the plant."""
     sensor: int | None
     """The output, if the fault is in that one reading."""
-    estimated_from: int | None
+    estimated_from: int | None = None
     """The first row whose estimate was made with the fault known, if any was."""
     estimated_until: float = np.inf
     reading: Reading | None = None
@@ -76,6 +83,30 @@ class Told:
     @property
     def strength(self) -> float:
         return self.episode.lead.statistic / self.episode.lead.threshold
+
+    def read(self, rows: np.ndarray, y: np.ndarray, estimate: np.ndarray, clock: Clock) -> None:
+        """Bring the `reading` up to date with these rows. The estimate is NaN where it has none."""
+        if self.estimated_from is None or self.estimated_until <= rows[0]:
+            return
+        used = (rows >= self.estimated_from) & (rows < self.estimated_until)
+        used &= np.isfinite(estimate[:, self.sensor])
+        if used.any():
+            reads, should, row = y[used, self.sensor], estimate[used, self.sensor], rows[used][-1]
+            before = self.reading.largest_error if self.reading else np.nan
+            error = np.fmax.reduce(np.abs(reads - should), initial=before)
+            figures = map(float, (reads[-1], should[-1], error))
+            self.reading = Reading(int(row), clock(int(row)), *figures)
+
+
+Told = ReportedEpisode
+
+
+def event_record(event: Event, clock: Clock) -> dict[str, Json]:
+    return dataclasses.asdict(event) | {
+        "onset_time": clock(event.onset),
+        "alarm_time": clock(event.alarm),
+        "onset_range_time": [clock(row) for row in event.onset_range],
+    }
 
 
 class Account:
@@ -99,23 +130,27 @@ class Account:
             C, Q, R = map(np.asarray, (model.C, model.Q, model.R))
             variance = np.einsum("...ij,...ij->...i", C @ Q, C) + np.einsum("...ii->...i", R)
             self._noise = np.sqrt(variance.reshape(-1, model.outputs).min(axis=0))
-        self._first_value = np.full(model.outputs, np.inf)
+        self._first_value, self._least_std = np.full((2, model.outputs), np.inf)
         self._stops: list[list[int]] = []
         """The first row and the end of each stop that may still matter."""
-        self._least_std = np.full(model.outputs, np.inf)
-        self._told: dict[str, Told] = {}
+        self._by_id: dict[str, ReportedEpisode] = {}
         self.rows = self.off = self.empty = self.count = 0
-        self.verdict, self.reasons = "inconclusive", ()
-        self.doubts: Sequence[str] = ()
-        """The monitor's own reasons, which also say what they are about."""
+        self.verdict = "inconclusive"
+        self.doubts: tuple[str, ...] = ()
+        """The reasons as the monitor gave them, which also say what they are about."""
 
     @property
-    def episodes(self) -> list[Told]:
-        return sorted(self._told.values(), key=lambda told: told.episode.onset)
+    def episodes(self) -> list[ReportedEpisode]:
+        return sorted(self._by_id.values(), key=lambda each: each.episode.onset)
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        return tuple(map(self.renamed, self.doubts))
 
     @property
     def summary(self) -> str:
-        text = headline(self.verdict, self.count, self.rows - self.off - self.empty)
+        judged = counted(self.rows - self.off - self.empty, "row")
+        text = _HEADLINES[self.verdict].format(faults=counted(self.count, "fault"), rows=judged)
         causes = {"the plant was off": self.off, "no sensor has a value": self.empty}
         unjudged = [f"{counted(n, 'row')} in which {cause}" for cause, n in causes.items() if n]
         return f"{text} That leaves out {listed(unjudged)}." if unjudged else text
@@ -129,9 +164,64 @@ class Account:
 
     @functools.cached_property
     def _own_spots(self) -> tuple[str, ...]:
-        if not self._monitor._pipeline().linear:
+        if not self._monitor.pipeline().linear:
             return (_BY_PATH,)
         return (_VARYING,) if self._stand_in else self._monitor.blind_spots()
+
+    def estimate(self, of: ReportedEpisode) -> str | None:
+        """A sentence on what the episode's sensor should read, rounded to about its noise."""
+        if (reading := of.reading) is None or of.sensor is None:
+            return None
+        noise = self._noise[of.sensor]
+
+        def figure(value: float) -> str:
+            if not 1e-9 < noise < 1e9 or abs(value) > 1e15:
+                return f"{value:.6g}"
+            decimals = -math.floor(math.log10(noise))
+            return f"{round(value, decimals) + 0.0:,.{max(decimals, 0)}f}"
+
+        actual = "has no value" if math.isnan(reading.reads) else f"reads {figure(reading.reads)}"
+        text = f"At {by_row(reading.row, reading.time)} {self.names[of.sensor]} {actual}; "
+        text += f"by the model it should read about {figure(reading.should_read)}."
+        # These errors come and go, so one row may make them look harmless.
+        varies = of.episode.kind in ("frozen", "gain", "noise", "oscillation")
+        if varies and math.isfinite(reading.largest_error):
+            text += f" It has been off by up to {figure(reading.largest_error)}."
+        return text
+
+    def sentences(self, of: ReportedEpisode) -> list[str]:
+        return list(filter(None, [of.sentence, self.estimate(of)]))
+
+    def episode_record(self, of: ReportedEpisode) -> dict[str, Json]:
+        episode, lead = of.episode, of.episode.lead
+        named = episode.fault is not None
+        sized = named and episode.kind not in STUCK
+        rival = {"fault": lead.runner_up, "kind": lead.runner_up_kind or lead.kind}
+        rows = {name: getattr(episode, name) for name in ("onset", "alarm", "end")}
+        return {
+            "id": episode.id,
+            "text": of.sentence,
+            "fault": episode.fault,
+            "kind": episode.kind,
+            **rows,
+            **{f"{name}_time": of.times.get(row) for name, row in rows.items()},
+            "channels": episode.channels,
+            "theta": episode.theta if sized else None,
+            "theta_std": episode.theta_std if sized else None,
+            "alternative": rival if named and lead.ambiguous else None,
+            "estimate": of.reading and of.reading._asdict() | {"text": self.estimate(of)},
+            "events": [event.id for event in episode.events],
+        }
+
+    def record(self) -> dict[str, Json]:
+        return {
+            "verdict": self.verdict,
+            "text": self.summary,
+            "episodes": list(map(self.episode_record, self.episodes)),
+            "reasons": self.reasons,
+            "blind_spots": self.blind_spots,
+            "rows": self.rows,
+        }
 
     def name_columns(self, names: Sequence[str]) -> None:
         """Use a log's names for the columns that the model only numbers."""
@@ -142,21 +232,14 @@ class Account:
     def renamed(self, text: str) -> str:
         return _NUMBERED.sub(lambda match: self._aliases.get(match[0], match[0]), text)
 
-    def doubt(self, reason: str) -> None:
+    def add_doubt(self, reason: str) -> None:
         """Add a reason that no row could show."""
-        self.reasons = (*self.reasons, reason)
-        self.verdict = verdict(self.count, self.reasons)
+        self.doubts += (reason,)
+        self.verdict = verdict(self.count, self.doubts)
 
-    def estimate(self, told: Told) -> str | None:
-        """A sentence on what the episode's sensor should read."""
-        if told.reading is None or told.sensor is None:
-            return None
-        name, noise = self.names[told.sensor], float(self._noise[told.sensor])
-        return describe_estimate(name, told.episode.kind, told.reading, noise)
-
-    def snapshot(self) -> dict[str, Any]:
-        """What `resume` needs besides the watcher, ready for JSON."""
-        times = [pair for told in self._told.values() for pair in told.times.items()]
+    def snapshot(self) -> Json:
+        """What `resume` needs besides the watcher. The names are a file format."""
+        times = [pair for each in self._by_id.values() for pair in each.times.items()]
         return {"times": times, "stops": self._stops, "unjudged": [self.off, self.empty]}
 
     def resume(self, watcher: Watcher, saved: Mapping[str, Any]) -> None:
@@ -166,7 +249,7 @@ class Account:
         self._stops, times = saved.get("stops", []), dict(saved.get("times", []))
         self.off, self.empty = saved.get("unjudged", (0, 0))
         for episode in (*teller.changed.values(), *teller.active):
-            self._tell(episode, times.get, self.rows)
+            self._update(episode, times.get, self.rows)
         self._apply_stops(times.get)
         self.count, teller.changed = teller.count, {}
 
@@ -176,106 +259,105 @@ class Account:
         clock: Clock,
         y: Float[np.ndarray, "T p"] | None = None,
         running: Bool[np.ndarray, " T"] | None = None,
-    ) -> list[Told]:
+    ) -> list[ReportedEpisode]:
         """Take the next rows with their diagnosis. Gives the episodes that they changed."""
         start, size = self.rows, len(found.statistic)
-        running = np.ones(size, bool) if running is None else np.asarray(running[:size])
+        running = np.ones(size, bool) if running is None else np.asarray(running)
         self.rows, self.off = start + size, self.off + int((~running).sum())
-        self.verdict, self.reasons = found.verdict, tuple(map(self.renamed, found.reasons))
-        self.doubts = found.reasons
+        self.verdict, self.doubts = found.verdict, found.reasons
         if y is not None and size:
-            seen = ~np.isnan(y[:size]) & running[:, None]
+            seen = ~np.isnan(y) & running[:, None]
             self.empty += int((running & ~seen.any(axis=1)).sum())
             first = np.where(seen.any(axis=0), start + seen.argmax(axis=0), np.inf)
             self._first_value = np.minimum(self._first_value, first)
         new = {event.id for event in found.events}
         self.count += sum(episode.id in new for episode in found.episodes)
-        changed = [self._tell(episode, clock, start) for episode in found.episodes]
-        self._note_stops(start, running)
-        told_anew = {told.episode.id for told in changed}
-        changed += [told for told in self._apply_stops(clock) if told.episode.id not in told_anew]
+        changed = {episode.id: self._update(episode, clock, start) for episode in found.episodes}
+        self._add_stops(start, running)
+        changed |= {each.episode.id: each for each in self._apply_stops(clock)}
         if y is not None and len(found.estimate):
-            if not isinstance(self._monitor.model, Model):
-                self._noise = np.fmin(self._noise, np.fmin.reduce(found.estimate_std))
-            rows, estimate = start + np.flatnonzero(running), self._trusted(found, start)
-            for told in self._told.values():
-                _read(told, rows, start, y, estimate, clock)
-        self._thin()
-        return changed
-
-    def _tell(self, episode: Episode, clock: Clock, start: int) -> Told:
-        channels = tuple(dict.fromkeys(map(self.renamed, episode.channels)))
-        episode = dataclasses.replace(episode, channels=channels)
-        earlier = [self._told.pop(episode.id)] if episode.id in self._told else []
-        known = {row: time for told in earlier for row, time in told.times.items()}
-        rows = {episode.onset, episode.alarm, episode.end or episode.onset}
-        rows |= {told.stop for told in earlier if told.stop is not None}
-        times = {row: clock(row) if known.get(row) is None else known[row] for row in rows}
-        places = [self._place(name) for name in episode.channels]
-        columns = tuple(dict.fromkeys(column for own, _ in places for column in own))
-        lead = episode.lead
-        alone = episode.fault is not None and places[0][1]
-        told = Told(episode, times, columns, columns[0] if alone else None, None)
-        if self._can_estimate(told):
-            told.estimated_from = max(episode.onset, start)
-            for old in earlier:
-                if old.episode.lead == lead and old.estimated_from is not None:
-                    told.estimated_from = old.estimated_from
-                    if old.reading and old.reading.row < (episode.end or self.rows):
-                        told.reading = old.reading
-        self._told[episode.id] = told
-        return told
+            rows = np.arange(start, self.rows)
+            trusted = self._trusted(found, rows) & running[:, None]
+            estimate = np.where(trusted, found.estimate, np.nan)
+            for each in self._by_id.values():
+                each.read(rows, y, estimate, clock)
+        if self._most is not None and len(self._by_id) > self._most:
+            middle = sorted(self.episodes[_FIRST:-_LAST], key=lambda each: each.strength)
+            for weak in middle[: len(self._by_id) - self._most]:
+                del self._by_id[weak.episode.id]
+        return list(changed.values())
 
     def unexplained(self, rows: np.ndarray) -> Bool[np.ndarray, " rows"]:
         """Which of these rows lie in an unexplained episode."""
         inside = np.zeros(len(rows), bool)
-        for upset in (told.episode for told in self._told.values() if told.episode.fault is None):
+        for upset in (each.episode for each in self._by_id.values() if each.episode.fault is None):
             inside |= (rows >= upset.onset) & (rows < (upset.end or np.inf))
         return inside
 
-    def _trusted(self, found: Diagnosis, start: int) -> np.ndarray:
-        """The estimate, with NaN where the filter has lost the plant."""
-        if not len(found.estimate_std):
-            return found.estimate
-        self._least_std = np.fmin(self._least_std, np.fmin.reduce(found.estimate_std))
-        lost = self.unexplained(start + np.arange(len(found.estimate)))[:, None]
-        trusted = (found.estimate_std < FAR * self._least_std) & ~lost
-        return np.where(trusted, found.estimate, np.nan)
+    def _update(self, episode: Episode, clock: Clock, start: int) -> ReportedEpisode:
+        """Replace what was known of an episode, from a piece that begins at row `start`."""
+        channels = tuple(dict.fromkeys(map(self.renamed, episode.channels)))
+        episode = dataclasses.replace(episode, channels=channels)
+        old = self._by_id.pop(episode.id, None)
+        rows = {episode.onset, episode.alarm, episode.end or episode.onset}
+        rows |= {old.stop} if old and old.stop is not None else set()
+        known = old.times if old else {}
+        times = {row: clock(row) if known.get(row) is None else known[row] for row in rows}
+        places = [self._place(name) for name in channels]
+        columns = tuple(dict.fromkeys(column for own, _ in places for column in own))
+        sensor = columns[0] if episode.fault is not None and places[0][1] else None
+        new = self._by_id[episode.id] = ReportedEpisode(episode, times, columns, sensor)
+        if sensor is not None and self._can_estimate(episode, sensor):
+            new.estimated_from = max(episode.onset, start)
+            if old and old.episode.lead == episode.lead and old.estimated_from is not None:
+                new.estimated_from = old.estimated_from
+                if old.reading and old.reading.row < (episode.end or self.rows):
+                    new.reading = old.reading
+        return new
 
-    def _note_stops(self, start: int, running: np.ndarray) -> None:
+    def _trusted(self, found: Diagnosis, rows: np.ndarray) -> Bool[np.ndarray, "T p"]:
+        """Where the filter has not lost the plant."""
+        if not len(found.estimate_std):
+            return np.ones(found.estimate.shape, bool)
+        self._least_std = np.fmin(self._least_std, least := np.fmin.reduce(found.estimate_std))
+        if not isinstance(self._monitor.model, Model):
+            self._noise = np.fmin(self._noise, least)
+        return (found.estimate_std < FAR * self._least_std) & ~self.unexplained(rows)[:, None]
+
+    def _add_stops(self, start: int, running: np.ndarray) -> None:
         edges = start + np.flatnonzero(np.diff(~running, prepend=False, append=False))
         for first, end in edges.reshape(-1, 2).tolist():
             going_on = self._stops and self._stops[-1][1] == first
             self._stops.append([self._stops.pop()[0] if going_on else first, end])
 
-    def _apply_stops(self, clock: Clock) -> list[Told]:
+    def _apply_stops(self, clock: Clock) -> list[ReportedEpisode]:
         """After a stop the filter learns the operating point afresh, with any fault in it.
 
         Gives the episodes that are newly found to be open across a stop.
         """
         crossed = []
-        for told in self._told.values():
-            episode = told.episode
+        for each in self._by_id.values():
+            episode = each.episode
             later = (a for a, b in self._stops if b + FEWEST_ROWS > episode.onset)
-            told.estimated_until = min(episode.end or np.inf, next(later, np.inf))
+            each.estimated_until = min(episode.end or np.inf, next(later, np.inf))
             # That a sensor is still frozen or silent shows without an operating point.
-            if told.stop is None and episode.end is None and episode.kind not in STUCK:
+            if each.stop is None and episode.end is None and episode.kind not in STUCK:
                 latest = max(event.onset for event in episode.events)
-                told.stop = next((a for a, _ in self._stops if a > latest), None)
-                if told.stop is not None:
-                    told.times[told.stop] = told.times.get(told.stop) or clock(told.stop)
-                    crossed.append(told)
-        bounds = {row for told in self._told.values() for row in (told.estimated_until, told.stop)}
+                each.stop = next((a for a, _ in self._stops if a > latest), None)
+                if each.stop is not None:
+                    each.times[each.stop] = each.times.get(each.stop) or clock(each.stop)
+                    crossed.append(each)
+        bounds = {row for each in self._by_id.values() for row in (each.estimated_until, each.stop)}
         recent = self.rows - 4 * self._monitor.window - self._monitor.settle - FEWEST_ROWS
         self._stops = [stop for stop in self._stops if stop[1] > recent or stop[0] in bounds]
         return crossed
 
-    def _can_estimate(self, told: Told) -> bool:
-        lead = told.episode.lead
-        if told.sensor is None or (lead.ambiguous and lead.runner_up != lead.fault):
+    def _can_estimate(self, episode: Episode, sensor: int) -> bool:
+        lead = episode.lead
+        if lead.ambiguous and lead.runner_up != lead.fault:
             return False
         # The filter takes a sensor's operating point from its own healthy rows.
-        anchored = self._first_value[told.sensor] + FEWEST_ROWS <= told.episode.onset
+        anchored = self._first_value[sensor] + FEWEST_ROWS <= episode.onset
         # A watcher does not revise its rows for an event that the end of the log settles.
         return bool(anchored) and lead.settled - lead.alarm >= self._monitor.settle
 
@@ -289,24 +371,3 @@ class Account:
             struck = np.asarray(fault.sensor).any(axis=-1).reshape(-1, model.outputs).any(axis=0)
             return tuple(np.flatnonzero(struck).tolist()), bool(struck.sum() == 1)
         return (self.names.index(name),) if name in self.names else (), False
-
-    def _thin(self) -> None:
-        if self._most is not None and len(self._told) > self._most:
-            middle = sorted(self.episodes[_FIRST:-_LAST], key=lambda told: told.strength)
-            for told in middle[: len(self._told) - self._most]:
-                del self._told[told.episode.id]
-
-
-def _read(
-    told: Told, rows: np.ndarray, start: int, y: np.ndarray, estimate: np.ndarray, clock: Clock
-) -> None:
-    """Bring the reading up to date with these rows of a piece that begins at `start`."""
-    if told.estimated_from is None or told.estimated_until <= start:
-        return
-    rows = rows[np.isfinite(estimate[rows - start, told.sensor])]
-    first, stop = np.searchsorted(rows, [told.estimated_from, told.estimated_until])
-    if first < stop:
-        reads, should = (x[rows[first:stop] - start, told.sensor] for x in (y, estimate))
-        before = told.reading.largest_error if told.reading else np.nan
-        error, row = np.fmax.reduce(np.abs(reads - should), initial=before), int(rows[stop - 1])
-        told.reading = Reading(row, clock(row), float(reads[-1]), float(should[-1]), float(error))

@@ -7,7 +7,8 @@ import xlsxwriter
 
 import jgir
 from jgir import _cli
-from jgir._cli.reading import split_names, time_names, with_missing
+from jgir._cli.fit import time_names
+from jgir._cli.options import split_names, with_missing
 from jgir._io.logs import Columns
 from jgir._io.monitors.read import MonitorFile
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from jgir._cli import watch
-from jgir._cli.stall import Stall
+from jgir._io.logs.follow import Stall
 
 LIVE = Path("live.csv")
 

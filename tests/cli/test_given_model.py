@@ -12,10 +12,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jgir
-from jgir._cli import detect
-from jgir._cli.healthy import healthy_runs
-from jgir._cli.trials import with_faults
 from jgir._io.monitors.read import MonitorFile
+from jgir._io.monitors.runs import healthy_runs, with_faults
+from jgir._report import session
 
 STORED = Path(__file__).parents[1] / "io" / "stored" / "format-2-nonlinear"
 TANK = " --model plant.py:tank"
@@ -149,7 +148,7 @@ def test_thresholds_and_checkpoints_notice_another_model(cli, tank):
 
 def test_steps_hold_across_chunks_and_restarts(cli, tank, monkeypatch):
     edit("monitor.toml", 'resample = "none"', "")
-    monkeypatch.setattr(detect, "iter_log", functools.partial(detect.iter_log, chunk_rows=41))
+    monkeypatch.setattr(session, "iter_log", functools.partial(session.iter_log, chunk_rows=41))
     assert_stored(detected(cli)["events"])
     lines, events = Path("log.csv").read_text().splitlines(True), {}
     for piece in (lines[:45], lines[:116], lines[116:]):

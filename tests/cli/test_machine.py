@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from jgir._cli import detect, resources
+from jgir._cli import options, resources
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's pipes and devices")
 
@@ -48,10 +48,10 @@ def test_lost_notes_cost_no_result(cli, files):
     ],
 )
 def test_only_a_bug_is_called_one(cli, monkeypatch, error, status, message):
-    def fail(*_):
+    def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr(detect, "open_monitor", fail)
+    monkeypatch.setattr(options, "open_monitor", fail)
     assert message in cli("detect m.toml log.csv", status=status).err
 
 

@@ -8,8 +8,8 @@ import plants
 import pytest
 
 import jgir
-from jgir._cli.live_input import Lines
 from jgir._io.logs import Columns
+from jgir._io.logs.follow import Lines
 
 
 def both(cli, lines, options=""):

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 from quick import QUICK_COMPILATION
 
-from jgir._cli.live_input import Lines
 from jgir._io.logs import Columns
+from jgir._io.logs.follow import Lines
 
 
 def events(text):

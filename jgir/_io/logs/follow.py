@@ -1,24 +1,36 @@
 """Whole lines from bytes that arrive in any pieces: on standard input, or in a growing file."""
 
 import codecs
+import collections
 import hashlib
+import logging
 import os
 import re
 import stat
+import statistics
 from io import FileIO
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
-from .._core.errors import InputError
-from .._io.logs import Columns
-from .._io.logs.block import Source
-from .._io.logs.encoding import find_code_page, find_encoding
-from .streams import note
+from ..._core.errors import InputError
+from .block import Source
+from .columns import Columns
+from .encoding import find_code_page, find_encoding
 
 PIECE = 2**16
 _LONGEST_LINE = 2**22
 _HEAD, _TAIL = 4096, 256
 """So many bytes, at the top of a file and before the place reached, tell it from another."""
+_LEAST_SECONDS, _USUAL_WAITS = 10.0, 5
+_logger = logging.getLogger(__name__)
+
+
+class Place(TypedDict):
+    """How far a file has been read, and a digest of its top. The names are a file format."""
+
+    head: str
+    bytes: int
+    lines: int
 
 
 class Lines:
@@ -53,7 +65,7 @@ class Lines:
         else:
             encoding = find_code_page(self._rest.encode() + data, columns, self._source)
         for message in self._source.notes:
-            note(message)
+            _logger.info(message)
         self._decoder = codecs.getincrementaldecoder(encoding)(errors="replace")
         return self._decoder.decode(data)
 
@@ -89,11 +101,10 @@ class Follower:
     def close(self) -> None:
         self._file.close()
 
-    def snapshot(self) -> dict[str, Any]:
-        """The place after the lines given so far, ready for JSON."""
+    def snapshot(self) -> Place:
         return {"head": _digest(self._head), "bytes": self._offset, "lines": self._count}
 
-    def resume(self, saved: dict[str, Any]) -> bool:
+    def resume(self, saved: Place) -> bool:
         """Pass over the lines up to a snapshot, if this is still the file that it was taken of."""
         head = _read(self._file, 0, min(saved["bytes"], _HEAD))
         same = _digest(head) == saved["head"] and self.path.stat().st_size >= saved["bytes"]
@@ -141,6 +152,29 @@ class Follower:
     def _from_the_top(self) -> None:
         self._lines, self._head, self._tail = Lines(self._columns), b"", b""
         self._offset = self._count = self._skip = 0
+
+
+class Stall:
+    """Notices that a live log has stopped, which must not pass for a healthy plant.
+
+    With no `limit`, in seconds, rows are late after five periods or five usual waits.
+    """
+
+    def __init__(self, limit: float | None, now: float) -> None:
+        self._limit, self._last, self._idle = limit, now, False
+        self._waits = collections.deque([0.0], maxlen=9)
+
+    def arrived(self, now: float) -> None:
+        if self._idle:
+            self._waits.append(now - self._last)
+        self._last, self._idle = now, False
+
+    def waiting(self, now: float, period: float) -> float | None:
+        """No row has come. Gives the seconds since the last, if they are over the limit."""
+        usual = max(period, statistics.median_low(self._waits))
+        limit = self._limit or max(_LEAST_SECONDS, _USUAL_WAITS * usual)
+        self._idle = True
+        return now - self._last if now - self._last > limit else None
 
 
 def _read(file: FileIO, offset: int, size: int) -> bytes:
