@@ -9,12 +9,14 @@ backend or changes rcParams.
 numbers or `numpy.datetime64`.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from ._core.checks import as_count, as_floats, check_kind, check_shape
 from ._core.errors import InputError
@@ -26,14 +28,16 @@ from ._io.logs import Log
 from ._monitor.events import Diagnosis
 from ._monitor.monitor import Monitor
 from ._report import draw as _draw
-from ._report import studies as _studies
 from ._report.record import Record, whole_log
 from ._study.evaluation import Evaluation, MonitorEvaluation
 from ._study.tune.tune import Tuning
 
 __all__ = ["health", "overview", "roc", "signals", "statistic", "surface", "sweep", "tuning"]
 
-_SURFACE_ROWS = 500
+_SURFACE_ROWS, _ROC_POINTS, _NAMED_OUTPUTS = 500, 80, 16
+_STYLES = list(itertools.product(("-", "--", ":"), _draw.FAULT_COLOURS))
+_LIMIT_STYLES = {"bound": ":", "stable": "--", "defined": "-."}
+_Key = list[tuple[Artist, str]]
 
 
 def overview(
@@ -44,11 +48,13 @@ def overview(
     *,
     outputs: Sequence[str] | None = None,
     inputs: Sequence[str] | None = None,
-    time: Any = None,
+    time: ArrayLike | None = None,
     title: str | None = None,
 ) -> Figure:
     """Up to four outputs and two inputs with their episodes, above the statistic."""
-    return _draw.overview(_record(monitor, diagnosis, y, u, outputs, inputs, time), title)
+    return _draw.overview(
+        _record(monitor, diagnosis, whole_log(monitor, y, u, outputs, inputs, time)), title
+    )
 
 
 def signals(
@@ -59,7 +65,7 @@ def signals(
     *,
     outputs: Sequence[str] | None = None,
     inputs: Sequence[str] | None = None,
-    time: Any = None,
+    time: ArrayLike | None = None,
     columns: Sequence[str] | None = None,
     axes: Axes | Sequence[Axes] | None = None,
 ) -> Figure:
@@ -68,17 +74,15 @@ def signals(
     `columns` names those to draw. By default they are the report's: up to eight outputs and four
     inputs, first those that episodes point to.
     """
-    record = _record(monitor, diagnosis, y, u, outputs, inputs, time)
+    record = _record(monitor, diagnosis, whole_log(monitor, y, u, outputs, inputs, time))
     if columns is None:
-        chosen = record.leading_signals(record.health.result())
+        chosen = record.leading_signals()
     else:
         names = [columns] if isinstance(columns, str) else list(columns)
         if not names or not set(names) <= set(record.names):
             raise InputError(f"columns must be among {list(record.names)}, but is {names}")
         chosen = [record.names.index(name) for name in names]
-    panels = (
-        _draw.stacked_axes([1.4] * len(chosen)) if axes is None else _as_axes(axes, len(chosen))
-    )
+    panels = _stacked(axes, [1.4] * len(chosen))
     _draw.named_signals(panels, record, chosen)
     panels[-1].set_xlabel(_draw.time_title(record), size=9)
     return _draw.figure_of(panels[0])
@@ -90,12 +94,12 @@ def statistic(
     y: Log | Numbers,
     u: Numbers | None = None,
     *,
-    time: Any = None,
+    time: ArrayLike | None = None,
     axes: Axes | None = None,
 ) -> Figure:
     """Each fault's statistic against its threshold: as a ratio, unless all share one number."""
-    record = _record(monitor, diagnosis, y, u, None, None, time)
-    (ax,) = _draw.stacked_axes([2.6]) if axes is None else _as_axes(axes, 1)
+    record = _record(monitor, diagnosis, whole_log(monitor, y, u, None, None, time))
+    (ax,) = _stacked(axes, [2.6])
     _draw.named_statistic(ax, record)
     return _draw.figure_of(ax)
 
@@ -110,11 +114,13 @@ def health(
     axes: Sequence[Axes] | None = None,
 ) -> Figure:
     """Variance and autocorrelation of the whitened innovations outside events, on two axes."""
-    record = _record(monitor, diagnosis, y, u, outputs, None, None)
+    record = _record(monitor, diagnosis, whole_log(monitor, y, u, outputs, None, None))
     given = Figure(figsize=(9, 3.2), layout="constrained").subplots(1, 2) if axes is None else axes
     left, right = _as_axes(given, 2)
     _draw.draw_variance(left, record)
-    _draw.name_outputs(left, record)
+    names = [_draw.printable(name, 20) for name in record.names[: monitor.model.outputs]]
+    if len(names) <= _NAMED_OUTPUTS:
+        left.set_xticks(np.arange(len(names)) + 1, names, rotation=45, ha="right", **_draw.LITERAL)
     _draw.draw_autocorrelation(right, record)
     return _draw.figure_of(left)
 
@@ -162,14 +168,22 @@ def roc(
     curves = dict(named) if isinstance(named, Mapping) else {"": named}
     for curve in curves.values() or [None]:
         check_kind("found", curve, Evaluation, "evaluate(...) gives, or a dict of those")
-    ax = _one_axes(axes)
-    _studies.draw_roc(ax, curves)
-    return _draw.figure_of(ax)
+    ax, key = _one_axes(axes), []
+    for (name, one), style in zip(curves.items(), itertools.cycle(_STYLES)):
+        runs = len(one._peaks()[0])
+        budgets = np.unique(np.geomspace(1, max(runs - 1, 1), _ROC_POINTS).round()) / runs
+        key.append((_curve(ax, budgets, list(map(one.roc, budgets)), style), name))
+        if one.false_alarm is not None and one.false_alarm > 0:
+            ax.plot(one.false_alarm, one.detection or np.nan, "o", color=style[1])
+    ax.set(xscale="log", ylim=(-0.02, 1.02), xlabel="false alarms per run", ylabel="detection")
+    ax.set_xlim(right=1)
+    ax.xaxis.set_major_formatter("{x:g}")
+    return _finish(ax, key)
 
 
 def sweep(
     values: Numbers,
-    rates: Any,
+    rates: Numbers | Mapping[str, Numbers],
     *,
     limits: AlphaLimits | None = None,
     name: str = "alpha",
@@ -184,23 +198,81 @@ def sweep(
     check_shape("values", x, ("points",))
     if limits is not None:
         check_kind("limits", limits, AlphaLimits, "alpha_limits(model)")
-    curves = {}
-    for label, curve in rates.items() if isinstance(rates, Mapping) else [("", rates)]:
+    curves = dict(rates) if isinstance(rates, Mapping) else {"": rates}
+    failed = []
+    for curve in curves.values():
         y = np.asarray(as_floats("rates", curve))
         check_shape("rates", y, x.shape, ", one for each value")
-        ends = [(r.low, r.high) if isinstance(r, Estimate) else (np.nan, np.nan) for r in curve]
-        curves[label] = np.column_stack([x, y, ends])[np.argsort(x)].T
-    ax = _one_axes(axes)
-    _studies.draw_sweep(ax, curves, limits, name)
-    return _draw.figure_of(ax)
+        failed += sorted(x[np.isnan(y)])
+    ax, key = _one_axes(axes), []
+    for (label, curve), style in zip(curves.items(), itertools.cycle(_STYLES)):
+        key.append((_curve(ax, x, curve, style, marker="."), label))
+    if failed:
+        key.append((_crosses(ax, np.array(failed)), "the filter fails"))
+    left, right = ax.get_xlim()
+    ends = [right]
+    for condition, line in _LIMIT_STYLES.items() if limits is not None else ():
+        if np.isfinite(limit := float(getattr(limits, condition))):
+            drawn = ax.axvline(limit, color=_draw.INPUT, linestyle=line, linewidth=1, gid=condition)
+            key.append((drawn, f"{condition} up to {limit:.4g}"))
+            ends.append(limit + (right - left) / 20)
+    # A limit far from the sweep would squeeze it into a corner, so only the legend gives that one.
+    ax.set_xlim(left, max(end for end in ends if end <= 2 * right - left))
+    ax.set_xlabel(_draw.printable(name), **_draw.LITERAL)
+    # The crosses lie below 0, where they cannot be read as a rate.
+    ax.set(ylim=(-0.1 if failed else -0.02, 1.02), ylabel="detection")
+    return _finish(ax, key)
 
 
 def tuning(result: Tuning, *, axes: Sequence[Axes] | None = None) -> Figure:
     """The loss, the held-out detection and alpha with its limit at each step, on three axes."""
     check_kind("result", result, Tuning, "tune(...)")
-    panels = _draw.stacked_axes([1.6] * 3) if axes is None else _as_axes(axes, 3)
-    _studies.draw_tuning(panels, result)
-    return _draw.figure_of(panels[0])
+    history, chosen, steps = result.history, result.chosen, np.arange(len(result.history.loss))
+    top, middle, bottom = panels = _stacked(axes, [1.6] * 3)
+    curves = {"loss": history.loss, "held-out detection": history.held_out, "alpha": history.alpha}
+    for ax, (name, values) in zip(panels, curves.items(), strict=True):
+        ax.plot(steps, values, ".-", color=_draw.OUTPUT, linewidth=1)
+        ax.plot(chosen, values[chosen], "o", color=_draw.ALERT, fillstyle="none")
+        ax.set_ylabel(name, size=9)
+    key: _Key = [(top.lines[-1], "returned")]
+    if np.isnan(history.loss).any():
+        key.append((_crosses(top, steps[np.isnan(history.loss)]), "taken back"))
+    limited = np.isfinite(history.limit).any()
+    limits = bottom.plot(steps, history.limit, "--", color=_draw.INPUT) if limited else []
+    bottom.set_xlabel("detectors tried: the start, the survey, then each step", size=9)
+    _finish(bottom, [(line, "limit") for line in limits])
+    _finish(middle, [])
+    return _finish(top, key)
+
+
+def _record(monitor: Monitor, diagnosis: Diagnosis, log: Log) -> Record:
+    record = Record(monitor)
+    record.add(log, diagnosis)
+    return record
+
+
+def _curve(
+    ax: Axes, x: np.ndarray, rates: Numbers, style: tuple[str, str], marker: str | None = None
+) -> Artist:
+    """Rates in the order of x, with a band for those that have an interval."""
+    listed = rates if isinstance(rates, Iterable) else ()
+    ends = [(r.low, r.high) if isinstance(r, Estimate) else (np.nan, np.nan) for r in listed]
+    x, y, low, high = np.column_stack([x, as_floats("rates", rates), ends])[np.argsort(x)].T
+    ax.fill_between(x, low, high, color=style[1], alpha=0.15, linewidth=0)
+    return ax.plot(x, y, linestyle=style[0], color=style[1], marker=marker)[0]
+
+
+def _crosses(ax: Axes, x: np.ndarray) -> Artist:
+    """Marks along the foot of the axes, for points that have no value."""
+    foot, across = np.full(len(x), 0.04), ax.get_xaxis_transform()
+    return ax.plot(x, foot, "x", color=_draw.ALERT, transform=across, gid="failed")[0]
+
+
+def _finish(ax: Axes, key: _Key) -> Figure:
+    _draw.frame(ax)
+    if key := [(handle, _draw.printable(str(label), 40)) for handle, label in key if label != ""]:
+        _draw.legend(ax, key)
+    return _draw.figure_of(ax)
 
 
 def _one_axes(axes: Axes | None) -> Axes:
@@ -208,14 +280,12 @@ def _one_axes(axes: Axes | None) -> Axes:
     return _as_axes(made, 1)[0]
 
 
-def _record(monitor: Monitor, diagnosis: Diagnosis, *log: Any) -> Record:
-    record = Record(monitor)
-    record.add(whole_log(monitor, *log), diagnosis)
-    return record
+def _stacked(axes: Axes | Sequence[Axes] | None, heights: list[float]) -> list[Axes]:
+    return _draw.stacked_axes(heights) if axes is None else _as_axes(axes, len(heights))
 
 
-def _as_axes(axes: Any, count: int) -> list[Axes]:
-    found = list(np.ravel(axes))
+def _as_axes(axes: object, count: int) -> list[Axes]:
+    found = list(np.array(axes, object).flat)
     if len(found) != count or not all(isinstance(ax, Axes) for ax in found):
         raise InputError(f"axes must be {count} Matplotlib Axes, but is {axes!r}")
     return found

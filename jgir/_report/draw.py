@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib import dates, font_manager, ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
 
 from .._filter.health import LAGS
 from .._monitor.constants import MOST_CORRELATION, VARIANCE_FACTOR
@@ -21,10 +23,9 @@ from .record import Record
 
 OUTPUT, INPUT, ALERT, MUTED = "#1f5fa8", "#4d5866", "#c22f2f", "#a9b1bb"
 ESTIMATE = "#e07b00"
-_FAULT_COLOURS = ("#1f5fa8", "#d97a00", "#14866d", "#8a4fb5", "#7a5230")
+FAULT_COLOURS = ("#1f5fa8", "#d97a00", "#14866d", "#8a4fb5", "#7a5230")
 _MARKED_ONSETS = 30
-_NAMED_CHANNELS = 16
-_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def printable(name: str, most: int = 60) -> str:
@@ -48,18 +49,18 @@ def time_title(record: Record) -> str:
     return "time (UTC)" if str(record.span[0]).endswith("+00:00") else "time"
 
 
-def _position(record: Record, rows: Any) -> np.ndarray:
+def _position(record: Record, rows: ArrayLike) -> np.ndarray:
     """Where rows, which may be fractional, lie on the time axis."""
     clock = record.clock
     if not clock.rows:
         return np.asarray(rows, float)
     starts = np.arange(0, clock.rows, clock.width)
     knots = np.append(starts, clock.rows - 1), np.append(clock.low[:, 0], clock.high[-1, 0])
-    ticks = np.interp(rows, *knots)
+    ticks = np.interp(np.asarray(rows, float), *knots)
     return dates.date2num(ticks.astype(np.int64).astype("M8[us]")) if record.dated else ticks
 
 
-def _frame(ax: Axes) -> None:
+def frame(ax: Axes) -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.spines[["left", "bottom"]].set_color(MUTED)
     ax.tick_params(which="both", labelsize=8.5, color=MUTED)
@@ -86,7 +87,7 @@ def fit_time_ticks(ax: Axes, record: Record) -> None:
     ax.xaxis.set_major_locator(locator)
 
 
-def _shade(ax: Axes, record: Record, edges: Any, **style: Any) -> None:
+def _shade(ax: Axes, record: Record, edges: ArrayLike, **style: Any) -> None:
     """Bands over the whole height, from each first row in `edges` up to the stop after it."""
     ends = _position(record, np.asarray(edges) - 0.5).reshape(-1, 2)
     if len(ends):
@@ -117,7 +118,7 @@ def _caption(told: Told) -> str:
 
 def _time_frame(ax: Axes, record: Record, column: int | None = None) -> None:
     """The time axis, with stops, all onsets, and the episodes that concern this column."""
-    _frame(ax)
+    frame(ax)
     first, last = _position(record, [0, record.rows - 1])
     margin = 0.005 * (last - first) or 1.0
     ax.set_xlim(first - margin, last + margin)
@@ -126,14 +127,14 @@ def _time_frame(ax: Axes, record: Record, column: int | None = None) -> None:
     _shade(ax, record, _edges(record, record.off.mean[:, 0] > 0.5), gid="off", **hatched)
     # A line for each of hundreds of onsets would hide the signal, so those become ticks above it.
     few, across = record.events <= _MARKED_ONSETS, ax.get_xaxis_transform()
-    style: dict[str, Any] = {"color": INPUT, "linewidth": 0.6, "linestyle": ":" if few else "-"}
     onsets, reach = _position(record, record.onsets), (0, 1) if few else (1.01, 1.06)
-    ax.vlines(onsets, *reach, transform=across, zorder=1.2, clip_on=False, gid="onsets", **style)
+    marks = ax.vlines(onsets, *reach, INPUT, transform=across, zorder=1.2, gid="onsets")
+    marks.set(linewidth=0.6, linestyle=":" if few else "-", clip_on=False)
     episodes = enumerate(record.account.episodes, 1)
     own = [(n, told) for n, told in episodes if _concerns(record, told, column)]
     spans = [(told.episode.onset, told.episode.end or record.rows) for _, told in own]
     # The edge keeps an episode of one row in sight.
-    wash: dict[str, Any] = {"facecolor": (ALERT, 0.11), "edgecolor": (ALERT, 0.6), "linewidth": 0.7}
+    wash = {"facecolor": (ALERT, 0.11), "edgecolor": (ALERT, 0.6), "linewidth": 0.7}
     _shade(ax, record, spans, zorder=1.5, gid="episodes", **wash)
     taken = -np.inf
     for number, told in own if few else ():
@@ -142,9 +143,9 @@ def _time_frame(ax: Axes, record: Record, column: int | None = None) -> None:
             taken = episode.onset
             room = len(own) == 1 and episode.onset < 0.75 * record.rows
             text = f"{number}: {_caption(told)}" if room else str(number)
-            place: dict[str, Any] = {"ha": "left" if room else "center", "va": "bottom"}
-            x = float(_position(record, taken))
-            ax.text(x, 1.01, text, size=8.5, color=ALERT, transform=across, **place, **_LITERAL)
+            x, side = float(_position(record, taken)), "left" if room else "center"
+            label = ax.text(x, 1.01, text, transform=across, ha=side, va="bottom", **LITERAL)
+            label.set(size=8.5, color=ALERT)
 
 
 def estimated(record: Record, column: int) -> np.ndarray:
@@ -198,8 +199,8 @@ def draw_signal(ax: Axes, record: Record, column: int) -> None:
 
 def statistic_key(record: Record) -> list[tuple[str, str, list[int]]]:
     """Each curve of the statistic's plot: its label, its colour and the faults that it covers."""
-    order, most = record.leading_faults(), len(_FAULT_COLOURS)
-    key = [(record.faults[i], c, [i]) for i, c in zip(order, _FAULT_COLOURS, strict=False)]
+    order, most = record.leading_faults(), len(FAULT_COLOURS)
+    key = [(record.faults[i], c, [i]) for i, c in zip(order, FAULT_COLOURS, strict=False)]
     if rest := order[most:]:
         label = f"largest of the other {len(rest)}" if rest[1:] else record.faults[rest[0]]
         key.append((label, MUTED, rest))
@@ -244,7 +245,7 @@ def draw_variance(ax: Axes, record: Record) -> None:
     ax.yaxis.set_major_formatter("{x:g}")
     ax.set_xlabel("output", size=9)
     ax.set_ylabel("variance / the model's", size=9)
-    _frame(ax)
+    frame(ax)
 
 
 def draw_autocorrelation(ax: Axes, record: Record) -> None:
@@ -258,31 +259,25 @@ def draw_autocorrelation(ax: Axes, record: Record) -> None:
     ax.set_yticks([-1, -0.5, 0, 0.5, 1])
     ax.set_xlabel("lag, in rows", size=9)
     ax.set_ylabel("autocorrelation", size=9)
-    _frame(ax)
+    frame(ax)
 
 
-def name_outputs(ax: Axes, record: Record) -> None:
-    """Replace the numbers of `draw_variance` with names, if there is room."""
-    names = [printable(name, 20) for name in record.names[: record.monitor.model.outputs]]
-    if len(names) <= _NAMED_CHANNELS:
-        ax.set_xticks(np.arange(len(names)) + 1, names, rotation=45, ha="right", **_LITERAL)
+def legend(ax: Axes, key: Sequence[tuple[Artist, str]], **place: Any) -> None:
+    # The texts are set afterwards, since a legend drops a label that starts with an underscore.
+    drawn = ax.legend([handle for handle, _ in key], ["-"] * len(key), fontsize=8.5, **place)
+    for text, (_, label) in zip(drawn.get_texts(), key, strict=True):
+        text.set(text=label, **LITERAL)
 
 
 def named_statistic(ax: Axes, record: Record) -> None:
     draw_statistic(ax, record)
     ax.set_xlabel(time_title(record), size=9)
-    key = statistic_key(record)
-    labels = [printable(label, 32) for label, _, _ in key] + ["threshold"]
-    handles = [Line2D([], [], color=colour) for _, colour, _ in key]
-    handles.append(Line2D([], [], color=INPUT, linestyle="--"))
+    key = [(Line2D([], [], color=c), printable(label, 32)) for label, c, _ in statistic_key(record)]
+    key.append((Line2D([], [], color=INPUT, linestyle="--"), "threshold"))
     if record.events:
-        labels.append("episode")
-        handles.append(Line2D([], [], color=ALERT, alpha=0.25, linewidth=7))
-    # The texts are set afterwards, since a legend drops a label that starts with an underscore.
-    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1.06), "borderaxespad": 0}
-    legend = ax.legend(handles, ["-"] * len(labels), ncols=4, frameon=False, fontsize=8.5, **place)
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=label, **_LITERAL)
+        key.append((Line2D([], [], color=ALERT, alpha=0.25, linewidth=7), "episode"))
+    above = {"loc": "lower left", "bbox_to_anchor": (0, 1.06), "borderaxespad": 0}
+    legend(ax, key, ncols=4, frameon=False, **above)
 
 
 def named_signals(axes: Sequence[Axes], record: Record, columns: Sequence[int]) -> None:
@@ -291,7 +286,7 @@ def named_signals(axes: Sequence[Axes], record: Record, columns: Sequence[int]) 
         role = " (input)" if column >= record.monitor.model.outputs else ""
         role += " (orange: what it should read)" * bool(estimated(record, column).any())
         name = printable(record.names[column]) + role
-        ax.set_title(name, loc="left", size=9.5, pad=13, **_LITERAL)
+        ax.set_title(name, loc="left", size=9.5, pad=13, **LITERAL)
 
 
 def stacked_axes(heights: Sequence[float]) -> list[Axes]:
@@ -303,7 +298,7 @@ def stacked_axes(heights: Sequence[float]) -> list[Axes]:
 
 def overview(record: Record, title: str | None) -> Figure:
     """Up to four outputs and two inputs, above the statistic."""
-    columns = record.leading_signals(record.health.result(), 4, 2)
+    columns = record.leading_signals(4, 2)
     *above, last = stacked_axes([1.4] * len(columns) + [2.3])
     named_signals(above, record, columns)
     named_statistic(last, record)
@@ -311,7 +306,7 @@ def overview(record: Record, title: str | None) -> Figure:
         above[0].set_title(f"{len(columns)} of {len(record.names)} signals", loc="right", size=8.5)
     figure = figure_of(last)
     if title:
-        figure.suptitle(printable(title, 90), size=11, **_LITERAL)
+        figure.suptitle(printable(title, 90), size=11, **LITERAL)
     return figure
 
 

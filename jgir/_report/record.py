@@ -1,14 +1,18 @@
 """What is kept of a log and its diagnosis, in memory that does not grow with either."""
 
 import collections
+import copy
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from .._core.checks import check_kind, check_shape
 from .._core.errors import InputError
 from .._core.types import Numbers
+from .._filter.health import InnovationSums
 from .._io.logs import Log
 from .._io.logs.grid import Label
 from .._monitor.events import Diagnosis, Event
@@ -16,12 +20,126 @@ from .._monitor.monitor import Monitor
 from .._plant.channel import ChannelFault
 from .._plant.log_checks import as_log, for_inputs
 from .account import Account, Clock
-from .envelope import Envelope
-from .health import ChannelHealth, HealthSums
 
 EVENTS_FIRST, EVENTS_STRONGEST = 20, 80
+BINS = 2048
 _EPISODES = 100
 _SLICE_VALUES = 2**18
+
+
+class Envelope:
+    """The least, greatest and mean value of each column in bins of `width` rows. NaN is skipped.
+
+    When the bins run out, neighbours merge, so a spike of one row survives in a log of any length.
+    The result does not depend on how rows were chunked.
+    """
+
+    def __init__(self, columns: int) -> None:
+        self.rows, self.width = 0, 1
+        self._low, self._high = np.full((2, BINS, columns), np.nan)
+        self._total, self._count = np.zeros((2, BINS, columns))
+
+    def add(self, values: Float[np.ndarray, "T columns"]) -> None:
+        """Take the next rows, of which there is at least one."""
+        first, self.rows = self.rows, self.rows + len(values)
+        while self.rows > BINS * self.width:
+            self._merge()
+        bins = np.arange(first // self.width, (self.rows - 1) // self.width + 1)
+        starts = np.maximum(bins * self.width - first, 0)
+        seen = ~np.isnan(values)
+        self._low[bins] = np.fmin(self._low[bins], np.fmin.reduceat(values, starts))
+        self._high[bins] = np.fmax(self._high[bins], np.fmax.reduceat(values, starts))
+        self._total[bins] += np.add.reduceat(np.where(seen, values, 0), starts, dtype=float)
+        self._count[bins] += np.add.reduceat(seen, starts, dtype=float)
+
+    def _merge(self) -> None:
+        self.width *= 2
+        for array, join, empty in (
+            (self._low, np.fmin, np.nan),
+            (self._high, np.fmax, np.nan),
+            (self._total, np.add, 0),
+            (self._count, np.add, 0),
+        ):
+            array[: BINS // 2] = join(array[0::2], array[1::2])
+            array[BINS // 2 :] = empty
+
+    @property
+    def centres(self) -> Float[np.ndarray, " bins"]:
+        """The middle row of each bin in use."""
+        starts = np.arange(0, self.rows, self.width)
+        return (starts + np.minimum(starts + self.width, self.rows) - 1) / 2
+
+    @property
+    def low(self) -> Float[np.ndarray, "bins columns"]:
+        return self._low[: len(self.centres)]
+
+    @property
+    def high(self) -> Float[np.ndarray, "bins columns"]:
+        return self._high[: len(self.centres)]
+
+    @property
+    def mean(self) -> Float[np.ndarray, "bins columns"]:
+        return (self._total / np.where(self._count > 0, self._count, np.nan))[: len(self.centres)]
+
+
+class ChannelHealth(NamedTuple):
+    """Per output. `judged` values were judged, and the figures are NaN where that is 0.
+
+    `missing` is a share of all rows. `disturbed` is the sum of squares in the rows left out.
+    """
+
+    judged: Int[np.ndarray, " p"]
+    missing: Float[np.ndarray, " p"]
+    variance: Float[np.ndarray, " p"]
+    autocorrelation: Float[np.ndarray, "lags p"]
+    outliers: Float[np.ndarray, " p"]
+    disturbed: Float[np.ndarray, " p"]
+
+    @property
+    def correlation(self) -> Float[np.ndarray, " p"]:
+        return np.abs(self.autocorrelation).max(axis=0)
+
+
+class HealthSums:
+    """Running sums over the whitened innovations that no event explains.
+
+    Rows wait `delay` rows before they count, since an event is known only after its onset.
+    """
+
+    def __init__(self, outputs: int, delay: int) -> None:
+        self._delay, self._counted = delay, 0
+        self._waiting = np.zeros((0, outputs))
+        self._spans: list[tuple[int, int]] = []
+        self._missing = np.zeros(outputs, int)
+        self._quiet, self._disturbed = InnovationSums(outputs), np.zeros(outputs)
+
+    def leave_out(self, first: int, last: int) -> None:
+        self._spans.append((first, last + 1))
+
+    def add(self, whitened: Float[np.ndarray, "T p"], missing: Bool[np.ndarray, "T p"]) -> None:
+        self._missing += missing.sum(axis=0)
+        self._waiting = np.concatenate([self._waiting, whitened])
+        self._take(len(self._waiting) - self._delay)
+
+    def _take(self, rows: int) -> None:
+        if rows <= 0:
+            return
+        values, self._waiting = self._waiting[:rows], self._waiting[rows:].copy()
+        quiet = np.ones((rows, 1), bool)
+        for first, stop in self._spans:
+            quiet[max(first - self._counted, 0) : max(stop - self._counted, 0)] = False
+        self._counted += rows
+        self._spans = [span for span in self._spans if span[1] > self._counted]
+        left_out = np.nan_to_num(values[~quiet[:, 0]])
+        self._disturbed += np.einsum("kp,kp->p", left_out, left_out)
+        self._quiet.add(np.where(quiet, values, np.nan))
+
+    def result(self) -> ChannelHealth:
+        """The health of all rows so far. More may be added afterwards."""
+        final = copy.deepcopy(self)
+        final._take(len(final._waiting))
+        quiet, missing = final._quiet, final._missing / final._counted
+        return ChannelHealth(quiet.count, missing, *quiet.figures(), final._disturbed)
 
 
 class Entry(NamedTuple):
@@ -82,6 +200,7 @@ class Record:
         return np.array([output in columns for output in range(self.monitor.model.outputs)])
 
     def add(self, log: Log | None, found: Diagnosis, clock: Clock | None = None) -> None:
+        """Take the next chunk with what `watcher.feed` gave, or None with `watcher.finish()`."""
         self._check(log, found)
         if log is not None and len(log.y):
             self._log, self.names = log, (*log.outputs, *log.inputs)
@@ -160,14 +279,12 @@ class Record:
         peaks, names = self.peaks, self.faults
         return sorted(range(len(names)), key=lambda i: (names[i] not in self.tallies, -peaks[i]))
 
-    def leading_signals(
-        self, health: ChannelHealth, outputs: int = 8, inputs: int = 4
-    ) -> list[int]:
+    def leading_signals(self, outputs: int = 8, inputs: int = 4) -> list[int]:
         """The columns most worth drawing, in the log's order."""
         p, blame = self.monitor.model.outputs, np.zeros(len(self.names))
         for told in self.account.episodes:
             blame[list(told.columns)] = np.maximum(blame[list(told.columns)], told.strength)
-        rank = np.lexsort((-health.disturbed, ~self.doubted, -blame[:p]))
+        rank = np.lexsort((-self.health.result().disturbed, ~self.doubted, -blame[:p]))
         driving = p + np.argsort(-blame[p:], kind="stable")
         return sorted([*rank[:outputs].tolist(), *driving[:inputs].tolist()])
 
@@ -178,17 +295,18 @@ def whole_log(
     u: Numbers | None,
     outputs: Sequence[str] | None,
     inputs: Sequence[str] | None,
-    time: Any,
+    time: ArrayLike | None,
 ) -> Log:
     """A `Log` checked against the monitor, from either a `Log` or arrays with their names."""
     check_kind("monitor", monitor, Monitor, "Monitor(...)")
-    model = monitor.model
+    # The report filters nothing, so a continuous model's times do not matter.
+    model, dt = monitor.model, 0.0 if getattr(monitor.model, "continuous", False) else None
     if isinstance(y, Log):
         if any(given is not None for given in (u, outputs, inputs, time)):
             raise InputError("u, outputs, inputs and time must be None with a Log, which has them")
-        as_log(model, y.y, y.u, _any_dt(model))
+        as_log(model, y.y, y.u, dt)
         return y
-    values, u, _ = as_log(model, y, u, _any_dt(model))
+    values, u, _ = as_log(model, y, u, dt)
     model = for_inputs(model, u)
     return Log(
         y=np.asarray(values),
@@ -200,11 +318,6 @@ def whole_log(
     )
 
 
-def _any_dt(model: Any) -> float | None:
-    """The report filters nothing, so a continuous model's times do not matter."""
-    return 0.0 if getattr(model, "continuous", False) else None
-
-
 def _as_names(argument: str, names: Sequence[str] | None, stem: str, size: int) -> tuple[str, ...]:
     if names is None:
         return tuple(f"{stem}[{i}]" for i in range(size))
@@ -214,7 +327,7 @@ def _as_names(argument: str, names: Sequence[str] | None, stem: str, size: int) 
     return given
 
 
-def _as_time(time: Any, rows: int) -> np.ndarray:
+def _as_time(time: ArrayLike, rows: int) -> np.ndarray:
     array = np.asarray(time)
     if array.dtype.kind not in "Miuf":
         raise InputError(f"time must hold numbers or numpy.datetime64, but has type {array.dtype}")

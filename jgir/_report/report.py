@@ -2,18 +2,20 @@
 
 import base64
 import io
+import math
 import os
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any
 
 import jinja2
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from .._core.errors import InputError
+from .._core.intervals import with_error
 from .._core.types import Numbers
 from .._filter.filters import Robust, alpha_of, is_kalman, linear_part
 from .._filter.health import OUTLIER
@@ -22,35 +24,32 @@ from .._io.logs import Log
 from .._monitor.events import Diagnosis
 from .._monitor.monitor import Monitor
 from .._monitor.sentences import counted, moment
+from .._plant.channel import STUCK
 from .._plant.log_checks import as_times
-from . import draw, wording
-from .account import Clock
-from .record import EVENTS_FIRST, Record, whole_log
+from . import draw
+from .record import EVENTS_FIRST, Entry, Record, whole_log
 
 _EPISODES_LISTED, _FAULTS_LISTED, _OUTPUTS_LISTED = 10, 12, 60
+_SIZELESS = (*STUCK, "unexplained")
 _WIDE, _NARROW = 9.0, 3.9  # inches; a phone gets its own drawing, so that the type stays legible
 
 
-class Report:
+class Report(Record):
     """Collects a log and its diagnosis chunk by chunk, in bounded memory."""
 
     def __init__(self, monitor: Monitor, *, title: str, stand_in: bool = False) -> None:
-        self._record, self._title = Record(monitor, stand_in), title
-
-    def add(self, log: Log | None, found: Diagnosis, clock: Clock | None = None) -> None:
-        """Take the next chunk with what `watcher.feed` gave, or None with `watcher.finish()`."""
-        self._record.add(log, found, clock)
+        super().__init__(monitor, stand_in)
+        self.title = title
 
     def figure(self) -> Figure:
         """The leading signals with their episodes, above the statistic and its threshold."""
-        return draw.overview(self._filled(), self._title)
+        return draw.overview(self._filled(), self.title)
 
     def write(self, path: str | os.PathLike[str], *, notes: Iterable[str] = ()) -> None:
         """Write the page atomically."""
         record = self._filled()
-        health = record.health.result()
         struck = {column for told in record.account.episodes for column in told.columns}
-        columns = sorted(record.leading_signals(health), key=lambda column: column not in struck)
+        columns = sorted(record.leading_signals(), key=lambda column: column not in struck)
         # The page has its own colours, whatever style the caller draws in.
         with matplotlib.style.context("default"):
             signals = [
@@ -68,10 +67,10 @@ class Report:
             trim_blocks=True,
             lstrip_blocks=True,
         )
-        environment.filters.update(figure=wording.figure, counted=counted, moment=moment)
+        environment.filters.update(figure=_figure, counted=counted, moment=moment)
         poor_first = np.argsort(~record.doubted, kind="stable")
         page = environment.get_template("page.html").render(
-            title=self._title,
+            title=self.title,
             record=record,
             monitor=record.monitor,
             filter=_filter_name(record.monitor),
@@ -79,19 +78,16 @@ class Report:
             kalman=is_kalman(record.monitor.filter),
             account=record.account,
             episodes_listed=_EPISODES_LISTED,
-            estimated=[draw.estimated(record, column).any() for column in range(len(record.names))],
-            colours={"estimate": draw.ESTIMATE, "output": draw.OUTPUT},
+            draw=draw,
             notes=list(dict.fromkeys([notes] if isinstance(notes, str) else notes)),
-            when=wording.when,
-            sizes=wording.sizes,
-            sizeless=wording.SIZELESS,
+            when=_when,
+            sizes=_sizes,
+            sizeless=_SIZELESS,
             events_first=EVENTS_FIRST,
-            time_title=draw.time_title(record),
             signals=list(zip(columns, signals, strict=True)),
             statistic=statistic,
-            key=draw.statistic_key(record),
             faults=record.leading_faults()[:_FAULTS_LISTED],
-            health=health,
+            health=record.health.result(),
             checks=checks,
             outputs=poor_first[:_OUTPUTS_LISTED].tolist(),
             outlier=OUTLIER,
@@ -100,9 +96,9 @@ class Report:
         write_atomically(path, page.encode(errors="replace"))
 
     def _filled(self) -> Record:
-        if not self._record.rows:
+        if not self.rows:
             raise InputError("the report has no rows: add a log with at least one first")
-        return self._record
+        return self
 
 
 def write_report(
@@ -115,7 +111,7 @@ def write_report(
     dt: Numbers | None = None,
     outputs: Sequence[str] | None = None,
     inputs: Sequence[str] | None = None,
-    time: Any = None,
+    time: ArrayLike | None = None,
     title: str = "Fault report",
     notes: Iterable[str] = (),
 ) -> None:
@@ -142,6 +138,30 @@ def write_report(
     report = Report(monitor, title=title)
     report.add(log, diagnosis)
     report.write(path, notes=[*log.notes, *([notes] if isinstance(notes, str) else notes)])
+
+
+def _figure(value: float, style: str = ".3g") -> str:
+    if math.isnan(value):
+        return "n/a"
+    return f"{value:,.0f}" if style == ".3g" and 999.5 <= abs(value) < 1e7 else format(value, style)
+
+
+def _when(entry: Entry, row: int) -> str:
+    label = entry.times[row]
+    return f"row {row:,}" if label is None else moment(label)
+
+
+def _sizes(entry: Entry, most: int = 8) -> list[str]:
+    event = entry.event
+    if event.kind in _SIZELESS:
+        return []
+    parts = list(map(with_error, event.theta, event.theta_std))
+    if event.kind in ("gain", "noise", "oscillation"):
+        parts = [part.removeprefix("+") for part in parts]
+    if event.kind == "oscillation":
+        return [parts[0], f"period {event.theta[1]:.3g} rows"]
+    parts = [f"{part} per row" for part in parts] if event.kind == "ramp" else parts
+    return parts if len(parts) <= most else [*parts[:most], f"and {len(parts) - most} more entries"]
 
 
 def _filter_name(monitor: Monitor) -> str:

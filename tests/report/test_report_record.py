@@ -7,8 +7,7 @@ from statsmodels.tsa.stattools import acovf
 
 import jgir
 from jgir._report.draw import estimated
-from jgir._report.envelope import BINS, Envelope
-from jgir._report.record import Record
+from jgir._report.record import BINS, Envelope, Record
 from jgir._report.report import Report
 
 
@@ -75,7 +74,7 @@ def test_the_channel_of_a_fault_is_drawn_among_many():
     record = collected(
         cases.monitor(names), cases.noise(400, 52), [cases.event(99, "c47")], names=names
     )
-    assert record.leading_signals(record.health.result(), 1, 0) == [47]
+    assert record.leading_signals(1, 0) == [47]
 
 
 def test_no_estimate_is_drawn_while_nothing_explains_the_plant():
