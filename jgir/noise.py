@@ -12,10 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._core.checks import as_floats, as_matrix, as_scalar, check_finite, check_shape, is_traced
+from ._core.checks import as_matrix, as_scalar, is_traced
 from ._core.errors import InputError
 from ._core.linalg import dot, square_root
 from ._core.types import Numbers
+from ._plant.convert import by_row
+from ._plant.log_checks import as_finite
 from ._plant.model import Model, over_all_states
 
 __all__ = ["Gaussian", "Outliers", "RandomWalk", "SensorDrift", "StudentT", "Uniform"]
@@ -23,12 +25,8 @@ __all__ = ["Gaussian", "Outliers", "RandomWalk", "SensorDrift", "StudentT", "Uni
 _Pair = tuple[Float[Array, "T n"], Float[Array, "T p"]]
 
 
-def _by_row(matrix: Array, rows: Array) -> Array:
+def _times(matrix: Array, rows: Array) -> Array:
     return jax.vmap(dot, (0 if matrix.ndim == 3 else None, 0))(matrix, rows)
-
-
-def _root(covariance: Array) -> Array:
-    return jax.vmap(square_root)(covariance) if covariance.ndim == 3 else square_root(covariance)
 
 
 def _coloured(draw: Callable[..., Array], key: PRNGKeyArray, model: Model, rows: int) -> _Pair:
@@ -36,10 +34,12 @@ def _coloured(draw: Callable[..., Array], key: PRNGKeyArray, model: Model, rows:
     n, p = model.states, model.outputs
     unit = draw(key, shape=(rows, n + p), dtype=model.A.dtype)
     if model.N is None:
-        return _by_row(_root(model.Q), unit[:, p:]), _by_row(_root(model.R), unit[:, :p])
-    time = jnp.broadcast_shapes(*(M.shape[:-2] for M in (model.Q, model.R, model.N)))
-    Q, R, N = (jnp.broadcast_to(M, time + M.shape[-2:]) for M in (model.Q, model.R, model.N))
-    both = _by_row(_root(jnp.block([[R, N.mT], [N, Q]])), unit)
+        Q, R = by_row(square_root, model.Q), by_row(square_root, model.R)
+        return _times(Q, unit[:, p:]), _times(R, unit[:, :p])
+    root = by_row(
+        lambda Q, R, N: square_root(jnp.block([[R, N.T], [N, Q]])), model.Q, model.R, model.N
+    )
+    both = _times(root, unit)
     return both[:, p:], both[:, :p]
 
 
@@ -124,10 +124,10 @@ class RandomWalk(eqx.Module):
         drift = _running_sum(jax.random.normal(steps, (rows, q), w.dtype))
         if self.state is not None:
             state = over_all_states("the drift's state", self.state, model, axis=-2)
-            w += _by_row(state.astype(w.dtype), drift)
+            w += _times(state.astype(w.dtype), drift)
         if self.sensor is not None:
             sensor = as_matrix("the drift's sensor", self.sensor, model.outputs, q)
-            v += _by_row(sensor.astype(v.dtype), drift)
+            v += _times(sensor.astype(v.dtype), drift)
         return w, v
 
 
@@ -140,17 +140,14 @@ class SensorDrift(eqx.Module):
     gain: Float[Array, "n p"] | None
 
     def __init__(self, gain: Numbers | None = None) -> None:
-        self.gain = None if gain is None else jnp.asarray(as_floats("gain", gain))
-        if self.gain is not None:
-            check_shape("gain", self.gain, ("n", "p"))
-            check_finite("gain", self.gain)
+        self.gain = None if gain is None else jnp.asarray(as_finite("gain", gain, ("n", "p")))
 
     def __call__(self, key: PRNGKeyArray, model: Model, rows: int) -> _Pair:
         p, dtype = model.outputs, model.A.dtype
         gain = jnp.ones((model.states - model.disturbances, p)) if self.gain is None else self.gain
         gain = over_all_states("gain", as_matrix("gain", gain, "n", p), model, axis=-2)
-        v = _by_row(_root(model.R), jax.random.normal(key, (rows, p), dtype))
-        return _by_row(gain.astype(dtype), _running_sum(v)), v
+        v = _times(by_row(square_root, model.R), jax.random.normal(key, (rows, p), dtype))
+        return _times(gain.astype(dtype), _running_sum(v)), v
 
 
 def _running_sum(rows: Array) -> Array:

@@ -4,8 +4,6 @@ Their text would change with a comment and miss a constant from another file, an
 changes with JAX.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,12 +11,14 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.linalg import cast
+from .._core.types import Numbers
+from .functions import Function
 from .nonlinear import NonlinearModel
 
 _SCALES = np.repeat([1e-2, 0.3, 1, 3, 10, 100, 1e4], 4)
 
 
-def behaviour(model: NonlinearModel) -> dict[str, Any]:
+def behaviour(model: NonlinearModel) -> dict[str, Numbers]:
     """Arrays by name. Checkpoints store their digest, so they must never change for a model."""
     count, n = len(_SCALES), model.states
     waves = np.cos(2.4 * np.arange(1, 1 + count * (n + model.inputs)) ** 1.5).reshape(count, -1)
@@ -32,7 +32,7 @@ def behaviour(model: NonlinearModel) -> dict[str, Any]:
     rounded = cast(jax.device_get(model), np.float32)
     with jax.enable_x64(True):
         values = jax.device_get(_evaluate(cast(rounded, np.float64), states, waves[:, n:]))
-    parts: dict[str, Any] = {
+    parts: dict[str, Numbers] = {
         name: np.clip(np.nan_to_num(x), -1e30, 1e30) for name, x in values.items()
     }
     parts |= {f"parameter {name}": model.parameters[name] for name in sorted(model.parameters)}
@@ -43,9 +43,13 @@ def behaviour(model: NonlinearModel) -> dict[str, Any]:
 
 
 @eqx.filter_jit
-def _evaluate(model: NonlinearModel, states: Any, inputs: Any) -> dict[str, Array]:
-    def at(point: tuple[Array, Array]) -> dict[str, Any]:
+def _evaluate(model: NonlinearModel, states: np.ndarray, inputs: np.ndarray) -> dict[str, Array]:
+    def at(point: tuple[Array, Array]) -> dict[str, Array]:
         functions = {name: getattr(model, name) for name in "fhQR"}
-        return {name: f(*point, model.parameters) for name, f in functions.items() if callable(f)}
+        return {
+            name: f(*point, model.parameters)
+            for name, f in functions.items()
+            if isinstance(f, Function)
+        }
 
     return jax.lax.map(at, (jnp.asarray(states), jnp.asarray(inputs)))

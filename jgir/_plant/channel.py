@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core.checks import as_count, as_scalar
 from .._core.errors import InputError
-from .faults import AbstractFault, Impulse, Ramp, Step
+from .faults import SHAPES, AbstractFault, Step
 from .model import AbstractModel, Model, check_model
 from .parameters import OFFSET
 
@@ -79,13 +79,15 @@ class ChannelFault(Step):
         self.kinds, self.weights = tuple(weights), jnp.asarray(np.array(list(weights.values())))
 
 
-def _as_channel(name: str, value: Any, count: int) -> int:
-    if as_count(name, value) >= count:
+def _as_channel(name: str, value: object, count: int) -> int:
+    if (channel := as_count(name, value)) >= count:
         raise InputError(f"{name} must be below the model's {count} {name}s, but is {value}")
-    return int(value)
+    return channel
 
 
-def _as_kinds(given: Any, known: tuple[str, ...]) -> dict[str, float]:
+def _as_kinds(
+    given: str | Sequence[str] | Mapping[str, float] | None, known: tuple[str, ...]
+) -> dict[str, float]:
     listed = known if given is None else [given] if isinstance(given, str) else given
     if (
         not isinstance(listed, Sequence | Mapping)
@@ -126,11 +128,10 @@ def simulated_kind(fault: AbstractFault | None) -> str | None:
     return fault.kinds[0] if isinstance(fault, ChannelFault) else None
 
 
-def added_signal(kind: str, age: Array, theta: Array, noise: Array) -> Float[Array, " T"]:
-    """What an additive kind adds at each age from 0 on. `noise` is white, of unit variance."""
+def added_signal(kind: str, age: Array, theta: Array, key: PRNGKeyArray) -> Float[Array, " T"]:
+    """What an additive kind adds at each age from 0 on."""
     if kind == "noise":
-        return theta[0] * noise
+        return theta[0] * jax.random.normal(jax.random.fold_in(key, 1), age.shape, age.dtype)
     if kind == "oscillation":
         return theta[0] * jnp.cos(2 * math.pi * age / theta[1])
-    shapes = {"step": Step, "impulse": Impulse, "ramp": Ramp}
-    return theta[0] * shapes[kind]().shape(age) if kind in shapes else 0 * age
+    return theta[0] * SHAPES[kind]().shape(age) if kind in SHAPES else 0 * age

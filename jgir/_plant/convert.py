@@ -1,7 +1,8 @@
 """Models from continuous time, and from other libraries' state-space objects."""
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._core.checks import as_floats, as_scalar, check_finite, check_shape, is_traced
+from .._core.checks import as_scalar, is_traced
 from .._core.errors import InputError
 from .._core.linalg import dot, identity, symmetric
 from .._core.types import Numbers
-from .model import Model, common_length, model_matrices
+from .log_checks import one_or_each
+from .model import Model, common_length
+
+Result = TypeVar("Result")
+_Sampled = tuple[Array, Array | None, Array]
 
 # At a norm of 2^-8, eight terms are exact in float64. So short a step also gets the tiny entries
 # of a chain of integrators right, though their own series start at a higher power.
@@ -47,11 +52,12 @@ def discretize(
     `period` may be (T,), the time from each row to the next. A 3-D matrix is held over its row.
     """
     model = Model(A=A, B=B, C=C, D=D, Q=Q, R=R, x0=x0, P0=P0)
-    steps = _as_periods(period).astype(model.A.dtype)[..., None, None]
-    common_length(model_matrices(model) | {"period": steps})
-    parts = (model.A, model.B, model.Q, steps)
-    axes = [0 if M is not None and M.ndim == 3 else None for M in parts]
-    sampled = (jax.vmap(_sample, axes) if 0 in axes else _sample)(*parts)
+    steps = one_or_each("period", period, ("T",), within=(-np.inf, np.inf))
+    if not is_traced(steps) and (steps <= 0).any():
+        raise InputError(f"period must be above 0, but has the value {steps.min()}")
+    steps = jnp.asarray(steps[..., None, None], model.A.dtype)
+    common_length(model.matrices() | {"period": steps})
+    sampled = by_row(_sample, model.A, model.B, model.Q, steps)
     if not is_traced(sampled) and not all(np.isfinite(M).all() for M in sampled.values()):
         raise InputError(
             "exp(A period) overflows. Check that A is in continuous time, and that A and period "
@@ -60,14 +66,10 @@ def discretize(
     return model.replace(**sampled)
 
 
-def _as_periods(period: Numbers) -> Array:
-    steps = as_floats("period", period)
-    if steps.ndim:
-        check_shape("period", steps, ("T",), " or be a single number")
-    check_finite("period", steps)
-    if not is_traced(steps) and (steps <= 0).any():
-        raise InputError(f"period must be above 0, but has the value {steps.min()}")
-    return jnp.asarray(steps)
+def by_row(function: Callable[..., Result], *matrices: Array | None) -> Result:
+    """`function` of these matrices, which varies with the row only if one of them does."""
+    axes = [0 if M is not None and M.ndim == 3 else None for M in matrices]
+    return (jax.vmap(function, axes) if 0 in axes else function)(*matrices)
 
 
 @jax.jit
@@ -94,7 +96,7 @@ def _sample(A: Array, B: Array | None, Q: Array, period: Array) -> dict[str, Arr
     Q = symmetric(Q)
     mean, noise = lax.scan(add_term, (one, Q), jnp.arange(_TERMS, 1, -1, dtype=A.dtype))[0]
 
-    def double(now: tuple[Array, Any, Array], left: Array) -> tuple[Any, None]:
+    def double(now: _Sampled, left: Array) -> tuple[_Sampled, None]:
         # E is exp(A t) - I, which keeps the digits of slow modes beside fast ones.
         E, held, noise = now
         F = one + E
@@ -131,7 +133,7 @@ def _doublings(X: Array) -> Array:
 
 
 def from_state_space(
-    system: Any,
+    system: object,
     *,
     Q: Numbers,
     R: Numbers,
@@ -149,15 +151,14 @@ def from_state_space(
     Convert a transfer function to state space first, since Q and P0 refer to its states.
     """
     if isinstance(system, list | tuple) and system and hasattr(system[0], "dt"):
-        parts = [_state_space(f"system[{k}]", one) for k, one in enumerate(system)]
-        matrices, sample_time = _stacked(parts, period)
+        matrices, sample_time = _stacked(system, period)
     else:
         matrices, sample_time = _state_space("system", system)
     noise = {"Q": Q, "R": R, "N": N, "x0": x0, "P0": P0}
     return sampled_model("system", matrices | noise, sample_time, period)
 
 
-def _state_space(source: str, system: Any) -> tuple[dict[str, Any], float | None]:
+def _state_space(source: str, system: object) -> tuple[dict[str, np.ndarray], float | None]:
     if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
         raise InputError(
             f"{source} must be a StateSpace of python-control or scipy.signal, but is "
@@ -168,10 +169,13 @@ def _state_space(source: str, system: Any) -> tuple[dict[str, Any], float | None
     return matrices, sample_time_of(source, system)
 
 
-def _stacked(parts: list[Any], period: Numbers | None) -> tuple[dict[str, Any], float | None]:
+def _stacked(
+    systems: Sequence[object], period: Numbers | None
+) -> tuple[dict[str, np.ndarray], float | None]:
     """The matrices of one system per row, time first, and the sample time that they share."""
-    shapes = [{name: np.shape(M) for name, M in matrices.items()} for matrices, _ in parts]
-    times = [time for _, time in parts]
+    parts = (_state_space(f"system[{k}]", one) for k, one in enumerate(systems))
+    matrices, times = zip(*parts, strict=True)
+    shapes = [{name: np.shape(M) for name, M in one.items()} for one in matrices]
     for k, (shape, time) in enumerate(zip(shapes, times, strict=True)):
         if shape != shapes[0]:
             raise InputError(f"system[{k}] has the shapes {shape}, but system[0] has {shapes[0]}")
@@ -181,7 +185,7 @@ def _stacked(parts: list[Any], period: Numbers | None) -> tuple[dict[str, Any], 
                 "the continuous ones first"
             )
         _check_period(f"system[{k}]", time, period)
-    return {name: np.stack([one[name] for one, _ in parts]) for name in shapes[0]}, times[0]
+    return {name: np.stack([one[name] for one in matrices]) for name in shapes[0]}, times[0]
 
 
 def sample_time_of(source: str, system: Any, period: Numbers | None = None) -> float | None:

@@ -1,24 +1,19 @@
 """Drift, coloured noise and unknown inputs as extra states of a model."""
 
+import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.checks import (
-    as_floats,
-    as_matrix,
-    check_covariance,
-    check_finite,
-    check_shape,
-    is_traced,
-)
+from .._core.checks import as_matrix, check_covariance, is_traced
 from .._core.errors import InputError
 from .._core.linalg import cast, diagonal, dot, inverse_root, symmetric, whiten
-from .._core.types import Numbers, Row
-from .model import Model, check_linear, common_length, model_matrices, over_all_states
+from .._core.types import Matrix, Numbers
+from .convert import by_row
+from .log_checks import as_finite, one_or_each
+from .model import Model, check_linear, common_length, over_all_states
 
 _ROWS_BEFORE = 1000
 """How long a disturbance has run before row 0, unless its initial variance is given."""
@@ -49,37 +44,40 @@ def add_disturbance(
     They are d[k], or with `correlation` its predictable part `pole d[k-1]`.
     """
     check_linear(model)
-    given = _directions(model, state, sensor)
-    q = given["state"].shape[-1]
-    common_length(model_matrices(model) | given)
-    given["pole"] = as_poles(pole, q)
-    given["size"] = _one_each("size", size, q, 0, np.inf)
+    state, sensor = _directions(model, state, sensor)
+    common_length(model.matrices() | {"state": state, "sensor": sensor})
+    n, q = model.states, state.shape[-1]
+    pole, size = as_poles(pole, q), _one_each("size", size, q)
     if initial_variance is None:
         rows = np.arange(1.0, _ROWS_BEFORE + 1)[:, None]
-        before = given["size"] ** 2 * (given["pole"][None, :] ** (2 * rows)).sum(axis=0)
+        before = size**2 * (pole[None, :] ** (2 * rows)).sum(axis=0)
     else:
-        before = _one_each("initial_variance", initial_variance, q, 0, np.inf)
-    if correlation is not None:
-        given["correlation"] = _as_correlation(correlation, q, model)
-
+        before = _one_each("initial_variance", initial_variance, q)
     dtype = model.A.dtype
-    given, before = cast((given, before), dtype)
-    parts = model_matrices(model) | given
-    grown = {
-        "A": _by_row(_transition, parts, "A", "state", "pole"),
-        "C": _by_row(lambda at: jnp.hstack([at["C"], at["sensor"]]), parts, "C", "sensor"),
-        "x0": jnp.pad(model.x0, (0, q)),
-        "disturbances": model.disturbances + q,
-    }
-    for name in ("B", "N", "unknown"):
-        if name in parts:
-            grown[name] = _by_row(lambda at, name=name: _pad_rows(at[name], q), parts, name)
+    state, sensor, pole, size, before = cast((state, sensor, pole, size, before), dtype)
+
+    def with_zeros(M: Matrix) -> Matrix:
+        return _block([M], [np.zeros((q, M.shape[-1]), dtype)])
+
+    def with_variances(M: Matrix, variances: Array) -> Matrix:
+        return _block([with_zeros(M), _block([np.zeros((n, q), dtype)], [jnp.diag(variances)])])
+
+    acts = _block([state], [jnp.diag(pole)])
+    grown = {x: with_zeros(M) for x, M in model.matrices().items() if x in ("B", "N", "unknown")}
     if correlation is None:
-        grown["Q"] = _by_row(lambda at: _append(at["Q"], given["size"] ** 2), parts, "Q")
-        before += given["size"] ** 2
+        grown["Q"], before = with_variances(model.Q, size**2), before + size**2
     else:
-        grown |= _by_row(_correlated_noise, parts, *"QRN", *given)
-    return model.replace(P0=_append(model.P0, before), **grown)
+        coefficients = jnp.asarray(_as_correlation(correlation, q, model), dtype)
+        noise = functools.partial(_correlated_noise, size, coefficients)
+        grown |= by_row(noise, _block([acts], [sensor]), model.Q, model.R, model.N)
+    return model.replace(
+        A=_block([with_zeros(model.A), acts]),
+        C=_block([model.C, sensor]),
+        x0=with_zeros(model.x0[:, None])[:, 0],
+        P0=with_variances(model.P0, before),
+        disturbances=model.disturbances + q,
+        **grown,
+    )
 
 
 def add_unknown_input(
@@ -102,103 +100,70 @@ def add_unknown_input(
     """
     check_linear(model)
     grown = add_disturbance(model, state=state, sensor=sensor, pole=0.0, size=0.0)
-    new = jnp.eye(grown.states, dtype=grown.A.dtype)[:, model.states :]
-    unknown = new if grown.unknown is None else jnp.hstack([grown.unknown, new])
-    return grown.replace(unknown=unknown)
+    new = np.eye(grown.states, dtype=grown.A.dtype)[:, model.states :]
+    return grown.replace(unknown=new if grown.unknown is None else _block([grown.unknown, new]))
 
 
 def as_poles(pole: Numbers, q: int) -> Array:
-    return _one_each("pole", pole, q, -1, 1)
+    return _one_each("pole", pole, q, (-1, 1))
 
 
-def _directions(model: Model, state: Numbers | None, sensor: Numbers | None) -> dict[str, Array]:
+def _one_each(
+    name: str, value: Numbers, q: int, within: tuple[float, float] = (0, np.inf)
+) -> Array:
+    return jnp.broadcast_to(one_or_each(name, value, (q,), ", one for each disturbance", within), q)
+
+
+def _directions(model: Model, state: Numbers | None, sensor: Numbers | None) -> tuple[Array, Array]:
     if state is None and sensor is None:
         raise InputError(
             "a disturbance needs state or sensor: a matrix with one column for each direction "
             "in which it acts"
         )
-    if state is not None:
-        state = jnp.asarray(as_matrix("state", state, "n", "q"))
-        state = over_all_states("state", state, model, axis=-2)
-    if sensor is not None:
-        q = "q" if state is None else state.shape[-1]
-        sensor = jnp.asarray(as_matrix("sensor", sensor, model.outputs, q))
-    q = next(M.shape[-1] for M in (state, sensor) if M is not None)
-    return {
-        "state": jnp.zeros((model.states, q)) if state is None else state,
-        "sensor": jnp.zeros((model.outputs, q)) if sensor is None else sensor,
-    }
-
-
-def _one_each(name: str, value: Numbers, q: int, least: float, most: float) -> Array:
-    array = as_floats(name, value)
-    if array.ndim:
-        check_shape(name, array, (q,), ", one for each disturbance, or be a single number")
-    check_finite(name, array)
-    if not is_traced(array) and ((array < least) | (array > most)).any():
-        expected = f"{least} or more" if most == np.inf else f"from {least} to {most}"
-        raise InputError(f"{name} must be {expected}, but is {array.tolist()}")
-    return jnp.broadcast_to(array, (q,))
+    if state is None:
+        state = np.zeros((model.states, as_matrix("sensor", sensor, model.outputs, "q").shape[-1]))
+    state = jnp.asarray(as_matrix("state", state, "n", "q"))
+    state, q = over_all_states("state", state, model, axis=-2), state.shape[-1]
+    sensor = np.zeros((model.outputs, q)) if sensor is None else sensor
+    return state, jnp.asarray(as_matrix("sensor", sensor, model.outputs, q))
 
 
 def _as_correlation(value: Numbers, q: int, model: Model) -> Array:
-    correlation = as_floats("correlation", value)
-    check_shape("correlation", correlation, (q, model.outputs), ", one column per sensor")
-    check_finite("correlation", correlation)
+    correlation = as_finite("correlation", value, (q, model.outputs), ", one column per sensor")
     if not is_traced(correlation, model.R):
         R = np.asarray(model.R)
-        joint = np.zeros((*R.shape[:-2], q + model.outputs, q + model.outputs), R.dtype)
         deviation = np.sqrt(np.abs(np.diagonal(R, axis1=-2, axis2=-1)))
-        cross = np.asarray(correlation) * deviation[..., None, :]
-        joint[..., :q, :q], joint[..., q:, q:] = np.eye(q), R
-        joint[..., :q, q:], joint[..., q:, :q] = cross, cross.mT
+        cross = (np.asarray(correlation) * deviation[..., None, :]).astype(R.dtype)
         try:
-            check_covariance("correlation", joint)
+            check_covariance("it", _block([np.eye(q, dtype=R.dtype), cross], [cross.mT, R]))
         except InputError:
             raise InputError(
                 f"correlation is too strong to be possible: {correlation.tolist()}. With "
                 "independent sensors, the squares in each row and each column sum to 1 at most"
             ) from None
-    return jnp.asarray(correlation)
+    return correlation
 
 
-def _by_row(function: Any, parts: Row, *names: str) -> Any:
-    """`function` of the named parts, which varies with the row only if one of them does."""
-    used = {name: parts[name] for name in names if name in parts}
-    axes = {name: 0 if M.ndim == 3 else None for name, M in used.items()}
-    return jax.vmap(function, (axes,))(used) if 0 in axes.values() else function(used)
+def _block(*rows: list[Matrix | np.ndarray]) -> Matrix:
+    """A block matrix, which varies with the row if a part does. NumPy compiles nothing."""
+    xp: Any = jnp if is_traced(rows) else np
+    time = np.broadcast_shapes(*(M.shape[:-2] for row in rows for M in row))
+    return xp.block([[xp.broadcast_to(M, time + M.shape[-2:]) for M in row] for row in rows])
 
 
-def _pad_rows(matrix: Array, rows: int) -> Array:
-    return jnp.pad(matrix, ((0, rows), (0, 0)))
-
-
-def _append(covariance: Array, variances: Array) -> Array:
-    return jax.scipy.linalg.block_diag(covariance, jnp.diag(variances))
-
-
-def _transition(at: Row) -> Array:
-    acts = jnp.vstack([at["state"], jnp.diag(at["pole"])])
-    return jnp.hstack([_pad_rows(at["A"], len(at["pole"])), acts])
-
-
-def _correlated_noise(at: Row) -> Row:
-    """Q, R and N when e[k] acts within its own row, through `(state, pole)` and `sensor`."""
-    Q, R, size = at["Q"], at["R"], at["size"]
+def _correlated_noise(
+    size: Array, correlation: Array, acts: Array, Q: Array, R: Array, N: Array | None
+) -> dict[str, Array]:
+    """Q, R and N when e[k] acts within its own row: `acts` stacks state, pole and sensor."""
     n, q = len(Q), len(size)
-    N = at.get("N", jnp.zeros((n, len(R)), Q.dtype))
+    N = jnp.zeros((n, len(R)), Q.dtype) if N is None else N
     variance = diagonal(R)
     deviation = variance * inverse_root(variance, variance > 0)
-    ev = size[:, None] * at["correlation"] * deviation[None, :]
+    ev = size[:, None] * correlation * deviation[None, :]
     # e and w are correlated only through what each shares with v.
     W = whiten(R)[0]
     we = dot(N, W.T, W, ev.T)
     joint = jnp.block([[Q, we, N], [we.T, jnp.diag(size**2), ev], [N.T, ev.T, R]])
-    acts = jnp.vstack([at["state"], jnp.diag(at["pole"]), at["sensor"]])
     mix = jnp.eye(len(joint), dtype=Q.dtype).at[:, n : n + q].set(acts)
-    joint = symmetric(dot(mix, joint, mix.T))
-    return {
-        "Q": joint[: n + q, : n + q],
-        "R": joint[n + q :, n + q :],
-        "N": joint[: n + q, n + q :],
-    }
+    joint, z = symmetric(dot(mix, joint, mix.T)), n + q
+    return {"Q": joint[:z, :z], "R": joint[z:, z:], "N": joint[:z, z:]}

@@ -2,12 +2,12 @@
 
 import abc
 import copy
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._core.checks import as_matrix, check_shape
@@ -103,67 +103,62 @@ SHAPES = {"impulse": Impulse, "step": Step, "ramp": Ramp}
 
 def fault_matrices(fault: AbstractFault, model: AbstractPlant) -> dict[str, Matrix]:
     """Psi and Phi, checked against the model, with zeros for the one that is absent."""
-    Phi, dtype = fault.sensor, model.x0.dtype
-    if fault.parameters:
-        found, m = directions(fault.parameters, _shapes(model), dtype), fault_size(fault, model)
-        _check_acts(fault, model)
-        Psi, Phi = (jnp.zeros((rows, m), dtype) for rows in (model.states, model.outputs))
-        return found | {"Psi": Psi, "Phi": Phi}
+    Psi, Phi, dtype, m = fault.state, fault.sensor, model.x0.dtype, fault_size(fault, model)
+    found = (
+        directions(fault.parameters, _as_model(model)._shapes(), dtype) if fault.parameters else {}
+    )
+    for name in fault.parameters:
+        if not any(_acts_on(name, _as_model(model))):
+            raise InputError(
+                f"neither f nor h reads {name!r}, so a fault in it leaves no trace. For a change "
+                'in the noise, use ChannelFault(model, output=..., kinds="noise")'
+            )
     if Phi is not None and Phi.shape[-2] != model.outputs:
         raise InputError(
             f"the fault's sensor must have one row for each of the model's {model.outputs} "
             f"outputs, but has shape {Phi.shape}"
         )
-    if Phi is not None and fault.state is None:
-        return {"Psi": jnp.zeros((model.states, Phi.shape[-1]), dtype), "Phi": Phi}
-    Psi = over_all_states("the fault's state", fault.state, model, axis=-2)
-    if Phi is None:
-        Phi = jnp.zeros((model.outputs, Psi.shape[-1]), dtype)
-    return {"Psi": Psi, "Phi": Phi}
+    if Psi is None and (Phi is not None or fault.parameters):
+        Psi = jnp.zeros((model.states, m), dtype)
+    return found | {
+        "Psi": over_all_states("the fault's state", Psi, model, axis=-2),
+        "Phi": jnp.zeros((model.outputs, m), dtype) if Phi is None else Phi,
+    }
 
 
 def fault_size(fault: AbstractFault, model: AbstractPlant) -> int:
     """m, the number of entries of theta."""
     if fault.parameters:
-        return sum(len(entries(name, _shapes(model))[1]) for name in fault.parameters)
+        return sum(len(entries(name, _as_model(model)._shapes())[1]) for name in fault.parameters)
     profiles = (M.shape[-1] for M in (fault.state, fault.sensor) if M is not None)
     return next(profiles, plant_states(model))
 
 
-def healthy_values(fault: AbstractFault, model: Any) -> np.ndarray:
+def healthy_values(fault: AbstractFault, model: AbstractModel) -> np.ndarray:
     """For each entry of theta, the named parameter or input gain that it is added to, or 0."""
     known = getattr(model, "parameters", {}) | {GAIN: np.ones(model.inputs)}
-    places = (entries(name, _shapes(model)) for name in fault.parameters)
+    places = (entries(name, model._shapes()) for name in fault.parameters)
     values = [np.ravel(known[key])[i] if key in known else 0 for key, own in places for i in own]
     return np.array(values or [0], float)
 
 
-def _shapes(model: AbstractPlant) -> dict[str, tuple[int, ...]]:
+def _as_model(model: AbstractPlant) -> AbstractModel:
     if not isinstance(model, AbstractModel):
         raise InputError("a fault in parameters needs a Model or a NonlinearModel")
-    return model._shapes()
+    return model
 
 
-def _acts_on(name: str, model: Any) -> list[bool]:
+def _acts_on(name: str, model: AbstractModel) -> list[bool]:
     """Whether a parameter moves the state, and whether it moves the output."""
     quantity = entries(name, model._shapes())[0]
     quantity = OFFSET if quantity == GAIN and GAIN not in model._own_shapes() else quantity
     return [quantity in reads for reads in model._read_by()]
 
 
-def _check_acts(fault: AbstractFault, model: AbstractPlant) -> None:
-    for name in fault.parameters:
-        if not any(_acts_on(name, model)):
-            raise InputError(
-                f"neither f nor h reads {name!r}, so a fault in it leaves no trace. For a change "
-                'in the noise, use ChannelFault(model, output=..., kinds="noise")'
-            )
-
-
-def is_hidden_at_onset(fault: AbstractFault, model: AbstractPlant) -> Any:
+def is_hidden_at_onset(fault: AbstractFault, model: AbstractPlant) -> Array | np.bool_:
     """Whether the fault reaches the outputs only through the state, and so a row later."""
     if fault.parameters:
-        return np.bool_(not any(_acts_on(name, model)[1] for name in fault.parameters))
+        return np.bool_(not any(_acts_on(name, _as_model(model))[1] for name in fault.parameters))
     return np.True_ if fault.sensor is None else (fault.sensor == 0).all()
 
 
@@ -177,7 +172,7 @@ def with_profiles(fault: AbstractFault, Psi: Matrix, Phi: Matrix) -> AbstractFau
 
 def _is_built_in(fault: AbstractFault) -> bool:
     own = type(fault)
-    return (own.shape, own.generator) in [(x.shape, x.generator) for x in (Impulse, Step, Ramp)]
+    return (own.shape, own.generator) in [(x.shape, x.generator) for x in SHAPES.values()]
 
 
 def check_generator(fault: AbstractFault, ages: int) -> None:
@@ -207,7 +202,7 @@ def window_shape(fault: AbstractFault, ages: int) -> Float[Array, " ages"]:
     return jax.device_put(fault.shape(np.arange(ages, dtype=float)))  # pyright: ignore[reportArgumentType]
 
 
-def shape_from(fault: AbstractFault, onset: Array | int, rows: int, dtype: Any) -> Array:
+def shape_from(fault: AbstractFault, onset: Array | int, rows: int, dtype: DTypeLike) -> Array:
     """`f(k - onset)` for the first `rows` rows."""
     age = jnp.arange(rows, dtype=jnp.int32) - onset
     f = jnp.asarray(fault.shape(jnp.maximum(age, 0).astype(dtype)), dtype)

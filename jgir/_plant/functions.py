@@ -1,6 +1,5 @@
 """The user's functions of `(x, u, p)`: as pytrees, and what tracing them reveals."""
 
-import contextlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -8,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array
 
 from .._core.errors import InputError
@@ -29,11 +29,11 @@ class Function(eqx.Module):
     """A function, or a module with arrays such as a network, whose only leaves are those arrays."""
 
     arrays: list[Array | None]
-    rest: tuple[Any, tuple[Any, ...]] = eqx.field(static=True)
+    rest: tuple[Any, tuple[object, ...]] = eqx.field(static=True)
     axes: int = eqx.field(static=True)
     """Those of its result. A single number may come with none."""
 
-    def __init__(self, name: str, function: Any, axes: int) -> None:
+    def __init__(self, name: str, function: object, axes: int) -> None:
         if isinstance(function, type) or not callable(function):
             raise InputError(f"{name} must be a function of (x, u, p), but is {function!r}")
         if isinstance(function, Function):
@@ -44,7 +44,7 @@ class Function(eqx.Module):
             self.rest = structure, tuple(None if eqx.is_array(x) else x for x in leaves)
         self.axes = axes
 
-    def __call__(self, x: Any, u: Any, p: Row) -> Array:
+    def __call__(self, x: Array | np.ndarray, u: Array | np.ndarray | None, p: Row) -> Array:
         structure, others = self.rest
         leaves = (b if a is None else a for a, b in zip(self.arrays, others, strict=True))
         value = jnp.asarray(structure.unflatten(leaves)(x, u, dict(p)), x.dtype)
@@ -85,7 +85,7 @@ def _survey(functions: Mapping[str, Function], x: Array, p: Row, inputs: int) ->
     traced = {}
     for name, function in functions.items():
         try:
-            _check_indices(function, x, u, p)
+            _check_indices(function, x, inputs, p)
             traced[name] = jax.make_jaxpr(function.__call__)(x, u, p)
         except Exception as error:
             raise InputError(_explained(name, error, len(x), inputs, p)) from error
@@ -94,23 +94,24 @@ def _survey(functions: Mapping[str, Function], x: Array, p: Row, inputs: int) ->
         if name in traced and (found := traced[name].out_avals[0].shape) != shape:
             raise InputError(f"{name}(x, u, p) must have shape {shape}, but has shape {found}")
 
-    def reads(jaxpr: Any) -> tuple[str, ...]:
+    def reads(jaxpr: Jaxpr) -> tuple[str, ...]:
         used = {id(v) for v in jaxpr.outvars} | {id(v) for x in jaxpr.eqns for v in x.invars}
         named = zip([OFFSET, *sorted(p)], jaxpr.invars[1:], strict=True)
         return tuple(name for name, variable in named if id(variable) in used)
 
     known = set(_ARITHMETIC.split())
     arithmetic = all(
-        x.primitive.name in known and all(v.aval.size <= SMALL**2 for v in (*x.invars, *x.outvars))
+        x.primitive.name in known
+        and all(getattr(v.aval, "size", 0) <= SMALL**2 for v in (*x.invars, *x.outvars))
         for closed in traced.values()
         for x in _equations(closed.jaxpr)
     )
     return Survey(inputs, outputs, (reads(traced["f"].jaxpr), reads(traced["h"].jaxpr)), arithmetic)
 
 
-def _check_indices(function: Function, x: Any, u: Any, p: Row) -> None:
+def _check_indices(function: Function, x: Array, inputs: int, p: Row) -> None:
     """JAX reads the last entry for an index past the end, where NumPy raises IndexError."""
-    own_x, own_u = (np.ones(like.shape, like.dtype) for like in (x, u))
+    own_x, own_u = np.ones(x.shape, x.dtype), np.ones(inputs, x.dtype)
     for call in (lambda x, p: function(own_x, own_u, p), lambda x, p: function(x, own_u, p)):
         try:
             with np.errstate(all="ignore"):
@@ -131,14 +132,12 @@ def _explained(name: str, error: Exception, n: int, inputs: int, p: Row) -> str:
             f"{name} cannot be traced by JAX. Write it with jax.numpy in place of numpy and math, "
             f"and with jnp.where in place of if ({type(error).__name__})"
         )
-    text = type(error).__name__
-    with contextlib.suppress(IndexError):
-        text += f": {str(error).splitlines()[0]}"
+    text = ": ".join([type(error).__name__, *str(error).splitlines()[:1]])
     sizes = f"{n} states" + (f" and {inputs} inputs" if inputs < _MOST_INPUTS else "")
     return f"{name}(x, u, p) fails for {sizes}: {text}"
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
+def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     for equation in jaxpr.eqns:
         yield equation
         for value in equation.params.values():
@@ -146,7 +145,7 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
                 yield from _equations(inner)
 
 
-def derivatives(function: Callable[..., Array], *arguments: Any) -> tuple[Any, ...]:
+def derivatives(function: Callable[..., Array], *arguments: Array | None) -> tuple[Any, ...]:
     """The Jacobian in each argument, or None for one that is None.
 
     Each is taken alone, so that an infinite slope in one argument does not spoil the others.

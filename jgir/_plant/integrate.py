@@ -9,7 +9,7 @@ one long step, and its derivatives would be wrong.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,6 +22,9 @@ from .._core.checks import as_count, as_scalar
 from .._core.errors import InputError
 from .._core.linalg import diagonal, dot, eps, identity, symmetric
 from .functions import derivatives
+
+if TYPE_CHECKING:
+    import diffrax
 
 _MOST_STEPS = 4096
 
@@ -38,11 +41,11 @@ class Motion(NamedTuple):
 
 
 class Integrator(eqx.Module):
-    solver: Any = eqx.field(static=True)
+    solver: "diffrax.AbstractSolver | None" = eqx.field(static=True)
     tolerance: float | None = eqx.field(static=True)
     substeps: int | None = eqx.field(static=True)
 
-    def __init__(self, solver: Any, tolerance: Any, substeps: Any) -> None:
+    def __init__(self, solver: object, tolerance: float | None, substeps: int | None) -> None:
         if solver is not None:
             import diffrax
 
@@ -119,7 +122,10 @@ def finite_part(array: Array) -> Array:
 
 
 def _adaptive(
-    field: Callable[[Motion], Motion], start: Motion, solver: Any, tolerance: float
+    field: Callable[[Motion], Motion],
+    start: Motion,
+    solver: "diffrax.AbstractSolver | None",
+    tolerance: float,
 ) -> tuple[Motion, Array]:
     """From time 0 to 1. The end is NaN if the field is at the start."""
     import diffrax
@@ -128,7 +134,7 @@ def _adaptive(
     first, unravel = ravel_pytree(start)
     one, judged = jnp.ones((), first.dtype), len(ravel_pytree(start[:4])[0])
 
-    def slope(_: Any, y: Any, __: Any) -> Array:
+    def slope(_: object, y: Array, __: object) -> Array:
         return ravel_pytree(field(unravel(y)))[0]
 
     def largest(error: Array) -> Array:
@@ -141,7 +147,7 @@ def _adaptive(
     )
     # diffrax mixes its counts with floats.
     with jax.numpy_dtype_promotion("standard"):
-        solution: Any = diffrax.diffeqsolve(
+        solution = diffrax.diffeqsolve(
             diffrax.ODETerm(slope),
             diffrax.Tsit5() if solver is None else solver,
             0 * one,
@@ -153,6 +159,7 @@ def _adaptive(
             adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=8),
             throw=False,
         )
+    assert solution.ys is not None
     end = unravel(jnp.where(finite, solution.ys[0], jnp.nan))
     return end, (solution.result == diffrax.RESULTS.successful) | ~finite
 
@@ -162,7 +169,7 @@ def _runge_kutta(
 ) -> tuple[Motion, Array]:
     """The classical fourth-order rule. It fails if a step is too long for it to be stable."""
 
-    def stage(carry: tuple[Motion, Motion, Motion], i: Array) -> tuple[Any, Any]:
+    def stage(carry: tuple[Motion, ...], i: Array) -> tuple[tuple[Motion, ...], None]:
         # One loop over all stages compiles the user's function once.
         base, trial, mean = carry
         slope, last = field(trial), i == 3

@@ -1,9 +1,10 @@
-"""Check a log's outputs, inputs and times against a model."""
+"""Check arrays: a log's outputs, inputs and times against a model, and a model's own numbers."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._core.checks import as_floats, check_finite, check_shape, is_traced
 from .._core.errors import InputError
@@ -15,41 +16,67 @@ from .sample import Logs
 AnyModel = TypeVar("AnyModel", bound=AbstractModel)
 
 
+def as_finite(
+    name: str, value: object, shape: tuple[int | str, ...], note: str = "", missing: bool = False
+) -> Array:
+    """A floating array of this shape, with no inf, and with NaN only if it may mean `missing`."""
+    array = as_floats(name, value)
+    check_shape(name, array, shape, note)
+    check_finite(name, array, missing=missing)
+    return array
+
+
+def one_or_each(
+    name: str,
+    value: object,
+    shape: tuple[int | str, ...],
+    note: str = "",
+    within: tuple[float, float] = (0, np.inf),
+) -> Array:
+    """One finite number or an array of this shape, within the bounds."""
+    array, (least, most) = as_floats(name, value), within
+    as_finite(
+        name, array, shape if array.ndim else (), note + ", or be a single number" * bool(shape)
+    )
+    values = np.asarray([] if is_traced(array) else array)
+    if (outside := values[(values < least) | (values > most)]).size:
+        expected = f"{least} or more" if most == np.inf else f"from {least} to {most}"
+        raise InputError(f"{name} must be {expected}, but holds {outside[0]:g}")
+    return array
+
+
 def as_log(
     model: AbstractModel,
-    y: Any,
-    u: Any,
-    dt: Any = None,
+    y: object,
+    u: object,
+    dt: object = None,
     leading: tuple[str, ...] = ("T",),
     suffix: str = "",
 ) -> Logs:
     """A log checked against the model. `leading` names the axes before the channels."""
     model, linear = for_inputs(model, u), isinstance(model, Model)
     source = ", one column per row of C" if linear else ", one column per entry of h"
-    y = as_floats("y" + suffix, by_label("y" + suffix, y, model.output_names))
-    check_shape("y" + suffix, y, (*leading, model.outputs), source)
-    check_finite("y" + suffix, y, missing=True)
+    y = by_label("y" + suffix, y, model.output_names)
+    outputs = as_finite("y" + suffix, y, (*leading, model.outputs), source, missing=True)
     if leading:
-        warn_of_offset(model, y)
-    dt = as_dt(model, dt, y.shape[:-1])
+        warn_of_offset(model, outputs)
+    steps, shape = as_dt(model, dt, outputs.shape[:-1]), (*outputs.shape[:-1], model.inputs)
     if not model.inputs:
-        if u is not None and np.size(u):
+        if u is not None and as_floats("u" + suffix, u).size:
             raise InputError(f"u{suffix} must be None, since the model has {no_inputs(model)}")
-        return Logs(y, None, dt)
-    shape = (*y.shape[:-1], model.inputs)
+        return Logs(outputs, None, steps)
     if u is None:
         raise InputError(f"u{suffix} must have shape {shape}, since the model has inputs")
-    u = as_floats("u" + suffix, by_label("u" + suffix, u, model.input_names))
-    check_shape("u" + suffix, u, shape, ", one column per column of B and D" * linear)
-    check_finite("u" + suffix, u)
-    return Logs(y, u, dt)
+    u = by_label("u" + suffix, u, model.input_names)
+    source = ", one column per column of B and D" * linear
+    return Logs(outputs, as_finite("u" + suffix, u, shape, source), steps)
 
 
 def no_inputs(model: AbstractModel) -> str:
     return "neither B nor D" if isinstance(model, Model) else "no inputs"
 
 
-def for_inputs(model: AnyModel, u: Any) -> AnyModel:
+def for_inputs(model: AnyModel, u: object) -> AnyModel:
     """The model for these inputs: functions need not read them all."""
     if isinstance(model, Model) or u is None or model.input_names:
         return model
@@ -57,7 +84,7 @@ def for_inputs(model: AnyModel, u: Any) -> AnyModel:
     return model._for_inputs(shape[-1]) if shape else model
 
 
-def as_dt(model: AbstractModel, dt: Any, shape: tuple[int, ...]) -> Any:
+def as_dt(model: AbstractModel, dt: object, shape: tuple[int, ...]) -> Array | np.ndarray | None:
     """The time after each row, or None for a model in discrete time."""
     if not getattr(model, "continuous", False):
         if dt is not None:
@@ -75,24 +102,19 @@ def as_dt(model: AbstractModel, dt: Any, shape: tuple[int, ...]) -> Any:
     return as_times("dt", dt, shape)
 
 
-def as_times(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+def as_times(name: str, value: object, shape: tuple[int, ...]) -> Array | np.ndarray:
     """Lengths of time, of this shape or of its last axes."""
     array = as_floats(name, value)
-    if array.ndim:
-        wanted = shape[-array.ndim :] if shape else ()
-        check_shape(name, array, wanted, ", one for each row, or be a number" * bool(shape))
-    check_finite(name, array)
-    if not is_traced(array) and (np.asarray(array) < 0).any():
-        raise InputError(f"{name} must be 0 or more, but holds {np.min(np.asarray(array)):g}")
+    one_or_each(name, array, shape[-array.ndim :], ", one for each row" * bool(shape))
     return (jnp if is_traced(array) else np).broadcast_to(array, shape)
 
 
-def is_complete(y: Any) -> bool:
+def is_complete(y: Array | np.ndarray) -> bool:
     """Whether it is known that no value is missing."""
     return not is_traced(y) and not np.isnan(np.asarray(y)).any()
 
 
-def have_same_gaps(ys: Any) -> bool | None:
+def have_same_gaps(ys: Array | np.ndarray) -> bool | None:
     """Whether all runs miss the same values, or None if that cannot be known yet."""
     if is_traced(ys):
         return None

@@ -1,41 +1,48 @@
 """Feedback for `simulate`. A controller knows the nominal model, and never the true plant."""
 
 import abc
-from typing import Any
+from collections.abc import Mapping, Sequence
+from types import ModuleType
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.checks import as_floats, as_matrix, as_scalar, check_finite, check_shape, is_traced
+from .._core.checks import as_floats, as_matrix, as_scalar, check_shape, is_traced
 from .._core.errors import InputError
 from .._core.linalg import dot, whiten
 from .._core.types import Matrix, Numbers, Row
 from .._filter.filters import AbstractFilter, Kalman
-from .._filter.pipeline import Pipeline
+from .._filter.pipeline import Pipeline, PipelineState
 from .._plant.convert import sample_time_of
+from .._plant.log_checks import as_finite
 from .._plant.model import AbstractModel, Model, over_all_states, plant_states
 from .._plant.sample import Sample
 
+State = TypeVar("State")
+_Counted = tuple[Array, Array]
+"""A controller's own state, and the row."""
 
-class AbstractController(eqx.Module):
+
+class AbstractController(eqx.Module, Generic[State]):
     """Feedback for `simulate`: `u[k]` from `y[k]` and a state of the controller's own."""
 
     @abc.abstractmethod
-    def init(self, model: AbstractModel) -> Any:
+    def init(self, model: AbstractModel) -> State:
         """The controller's state at row 0."""
 
     @abc.abstractmethod
-    def __call__(self, state: Any, y: Float[Array, " p"]) -> tuple[Any, Float[Array, " l"]]:
+    def __call__(self, state: State, y: Float[Array, " p"]) -> tuple[State, Float[Array, " l"]]:
         """The next state, and this row's input. y lacks `D u`, which is not known yet."""
 
-    def after_row(self, state: Any, model: AbstractModel, sample: Sample) -> Any:
+    def after_row(self, state: State, model: AbstractModel, sample: Sample) -> State:
         """The state once the row's whole y and u are known, which an observer needs."""
         return state
 
 
-class PI(AbstractController):
+class PI(AbstractController[_Counted]):
     """`u[k] = proportional e[k] + integral sum_{j<k} e[j]`, with `e = setpoint - y`.
 
     The gains are (l, p). `setpoint` is (p,), or (T, p) by row, and 0 by default.
@@ -48,26 +55,23 @@ class PI(AbstractController):
     def __init__(
         self, proportional: Numbers, integral: Numbers, *, setpoint: Numbers | None = None
     ) -> None:
-        gains = as_floats("proportional", proportional), as_floats("integral", integral)
-        check_shape("proportional", gains[0], ("l", "p"))
-        check_shape("integral", gains[1], gains[0].shape)
-        check_finite("proportional and integral", jnp.stack(gains))
-        self.proportional, self.integral = map(jnp.asarray, gains)
-        self.setpoint = _as_setpoint(setpoint, gains[0].shape[1])
+        self.proportional = jnp.asarray(as_finite("proportional", proportional, ("l", "p")))
+        self.integral = jnp.asarray(as_finite("integral", integral, self.proportional.shape))
+        self.setpoint = _as_setpoint(setpoint, self.proportional.shape[1])
 
-    def init(self, model: AbstractModel) -> Any:
+    def init(self, model: AbstractModel) -> _Counted:
         check_shape("proportional", self.proportional, (model.inputs, model.outputs))
-        total = jnp.zeros(model.outputs, model.x0.dtype)
-        return total if self.setpoint is None else (total, jnp.int32(0))
+        return jnp.zeros(model.outputs, model.x0.dtype), jnp.int32(0)
 
-    def __call__(self, state: Any, y: Float[Array, " p"]) -> tuple[Any, Float[Array, " l"]]:
-        total, row = (state, None) if self.setpoint is None else state
+    def __call__(
+        self, state: _Counted, y: Float[Array, " p"]
+    ) -> tuple[_Counted, Float[Array, " l"]]:
+        total, row = state
         y = y - _at_row(self.setpoint, row)
-        following = total + y if row is None else (total + y, row + 1)
-        return following, -dot(self.proportional, y) - dot(self.integral, total)
+        return (total + y, row + 1), -dot(self.proportional, y) - dot(self.integral, total)
 
 
-class LinearController(AbstractController):
+class LinearController(AbstractController[_Counted]):
     """A linear system from `setpoint - y` to u, as in python-control's `feedback(plant * system)`.
 
     `system` is a state space or transfer function of python-control or `scipy.signal`, or discrete
@@ -82,7 +86,7 @@ class LinearController(AbstractController):
     setpoint: Float[Array, "*T p"] | None
 
     def __init__(
-        self, system: Any, *, setpoint: Numbers | None = None, period: Numbers | None = None
+        self, system: object, *, setpoint: Numbers | None = None, period: Numbers | None = None
     ) -> None:
         A, B, C, D = _discrete_matrices(system, period)
         D = as_matrix("the controller's D", D, "l", "p")
@@ -91,27 +95,34 @@ class LinearController(AbstractController):
         c, (l, p) = len(A), D.shape[-2:]  # noqa: E741
         shapes = {"A": (c, c), "B": (c, p), "C": (l, c), "D": (l, p)}
         for (name, shape), given in zip(shapes.items(), (A, B, C, D), strict=True):
-            M = as_floats(f"the controller's {name}", given)
-            check_shape(f"the controller's {name}", M, shape)
-            check_finite(f"the controller's {name}", M)
-            setattr(self, name, jnp.asarray(M))
+            setattr(self, name, jnp.asarray(as_finite(f"the controller's {name}", given, shape)))
         self.setpoint = _as_setpoint(setpoint, p)
 
-    def init(self, model: AbstractModel) -> Any:
+    def init(self, model: AbstractModel) -> _Counted:
         note = ", from the model's outputs to its inputs"
         check_shape("the controller's D", self.D, (model.inputs, model.outputs), note)
         return jnp.zeros(len(self.A), model.x0.dtype), jnp.int32(0)
 
-    def __call__(self, state: Any, y: Float[Array, " p"]) -> tuple[Any, Float[Array, " l"]]:
+    def __call__(
+        self, state: _Counted, y: Float[Array, " p"]
+    ) -> tuple[_Counted, Float[Array, " l"]]:
         x, row = state
         return state, dot(self.C, x) + dot(self.D, _at_row(self.setpoint, row) - y)
 
-    def after_row(self, state: Any, model: AbstractModel, sample: Sample) -> Any:
+    def after_row(self, state: _Counted, model: AbstractModel, sample: Sample) -> _Counted:
         x, row = state
         return dot(self.A, x) + dot(self.B, _at_row(self.setpoint, row) - sample.y), row + 1
 
 
-class StateFeedback(AbstractController):
+class _Observed(NamedTuple):
+    estimate: PipelineState | Array
+    total: Array
+    row: Array
+    u: Array
+    """The row's input, which needs the model but not that row's y."""
+
+
+class StateFeedback(AbstractController[_Observed]):
     """Feedback of the state x that an observer predicts from the rows before this one.
 
         u = u_rest - gain (x - x_rest) - integral sum_{j<k} (y[j] - setpoint[j])
@@ -143,12 +154,11 @@ class StateFeedback(AbstractController):
         else:
             self.observer = jnp.asarray(as_matrix("observer", observer, "n", "p"))
         self.setpoint = _as_setpoint(setpoint, "p", free=True)
-        self.integral = None if integral is None else jnp.asarray(as_floats("integral", integral))
-        if self.integral is not None:
-            check_shape("integral", self.integral, (self.gain.shape[-2], "p"))
-            check_finite("integral", self.integral)
+        self.integral = None
+        if integral is not None:
+            self.integral = jnp.asarray(as_finite("integral", integral, (self.gain.shape[-2], "p")))
 
-    def init(self, model: AbstractModel) -> Any:
+    def init(self, model: AbstractModel) -> _Observed:
         n, p = model.states, model.outputs
         as_matrix("gain", over_all_states("gain", self.gain, model, -1), model.inputs, n)
         if self.integral is not None:
@@ -162,35 +172,41 @@ class StateFeedback(AbstractController):
             as_matrix("observer", over_all_states("observer", self.observer, model, -2), n, p)
         return self._state(model, estimate, jnp.zeros(p, model.x0.dtype), jnp.int32(0))
 
-    def __call__(self, state: Any, y: Float[Array, " p"]) -> tuple[Any, Float[Array, " l"]]:
-        return state, state[-1]
+    def __call__(
+        self, state: _Observed, y: Float[Array, " p"]
+    ) -> tuple[_Observed, Float[Array, " l"]]:
+        return state, state.u
 
-    def after_row(self, state: Any, model: AbstractModel, sample: Sample) -> Any:
+    def after_row(self, state: _Observed, model: AbstractModel, sample: Sample) -> _Observed:
         estimate, total, k, _ = state
         if isinstance(self.observer, AbstractFilter):
+            assert isinstance(estimate, PipelineState)
             estimate = Pipeline(model, self.observer).step(estimate, sample)[0]
         else:
+            assert not isinstance(estimate, PipelineState)
             y, row = model.observe(estimate, model.P0, _nominal_row(model, k), sample)
             L = over_all_states("observer", _at_row(self.observer, k, 2), model, -2)
             estimate = model.predict(estimate, model.P0, row, sample)[0] + dot(L, sample.y - y)
-        held, setpoint = _held(_at_row(self.setpoint, k))
-        total += jnp.where(held, sample.y - setpoint, 0)
+        setpoint = _at_row(self.setpoint, k)
+        total += jnp.where(jnp.isnan(setpoint), 0, sample.y - setpoint)
         return self._state(model, estimate, total, k + 1)
 
-    def _state(self, model: AbstractModel, estimate: Any, total: Array, k: Array) -> Any:
-        """The state ends with row k's input, which needs the model but not that row's y."""
+    def _state(
+        self, model: AbstractModel, estimate: PipelineState | Array, total: Array, k: Array
+    ) -> _Observed:
         x, gain = estimate, over_all_states("gain", _at_row(self.gain, k, 2), model, -1)
-        if isinstance(self.observer, AbstractFilter):
-            x = jnp.where(estimate.status.ok, estimate.x, jnp.nan)
+        if isinstance(x, PipelineState):
+            x = jnp.where(x.status.ok, x.x, jnp.nan)
         u = -dot(gain, x)
         if self.setpoint is not None:
             n, setpoint = plant_states(model), _at_row(self.setpoint, k)
             rest = _rest(_nominal_row(model, k), x[n:], setpoint)
             u = rest[n:] - dot(gain[:, :n], x[:n] - rest[:n])
-        return estimate, total, k, u if self.integral is None else u - dot(self.integral, total)
+        u = u if self.integral is None else u - dot(self.integral, total)
+        return _Observed(estimate, total, k, u)
 
 
-def as_controller(controller: Any, model: AbstractModel) -> AbstractController:
+def as_controller(controller: object, model: AbstractModel) -> AbstractController:
     """A controller, or another library's system as one, checked against the model."""
     if not isinstance(controller, AbstractController):
         if isinstance(controller, type) or not hasattr(controller, "dt"):
@@ -203,8 +219,8 @@ def as_controller(controller: Any, model: AbstractModel) -> AbstractController:
     if isinstance(controller, StateFeedback) and controller.setpoint is not None:
         _check_reachable(model, controller.setpoint)
     D = getattr(model, "D", None)
-    known = isinstance(controller, LinearController) and not is_traced(controller, D)
-    if known and D is not None and (np.asarray(controller.D) @ np.asarray(D)).any():  # pyright: ignore[reportAttributeAccessIssue]
+    own = controller.D if isinstance(controller, LinearController) else None
+    if D is not None and own is not None and not is_traced(own, D) and np.dot(own, D).any():
         raise InputError(
             "the controller and the model both pass their input straight through, which is an "
             "algebraic loop. Give the controller a delay of one row, or a D of 0"
@@ -216,7 +232,7 @@ def controller_rows(controller: AbstractController | None, rows: int | None) -> 
     """The rows that a ready controller's set-point and gains cover, checked against `rows`."""
     ready = isinstance(controller, PI | LinearController | StateFeedback)
     for name, constant in {"setpoint": 1, "gain": 2, "observer": 2}.items() if ready else ():
-        value: Any = getattr(controller, name, None)
+        value = getattr(controller, name, ())
         if getattr(value, "ndim", 0) > constant:
             if rows not in (None, len(value)):
                 raise InputError(f"{name} varies over {len(value)} rows, but the run has {rows}")
@@ -229,29 +245,24 @@ def _as_setpoint(value: Numbers | None, outputs: int | str, free: bool = False) 
         return None
     array = as_floats("setpoint", value)
     shape = ("T", outputs) if array.ndim == 2 else (outputs,)
-    check_shape("setpoint", array, shape, f", or (T, {outputs}) by row" * (array.ndim != 2))
-    check_finite("setpoint", array, missing=free)
-    return jnp.asarray(array)
+    note = f", or (T, {outputs}) by row" * (array.ndim != 2)
+    return jnp.asarray(as_finite("setpoint", array, shape, note, missing=free))
 
 
-def _at_row(value: Array | None, row: Array | None, constant: int = 1) -> Any:
+def _at_row(value: Array | None, row: Array, constant: int = 1) -> Array:
     """A value that has more axes than a `constant` one has time first. None stands for 0."""
-    if value is None or row is None:
-        return 0.0
+    if value is None:
+        return jnp.asarray(0.0)
     return value if value.ndim == constant else jnp.take(value, row, axis=0, mode="clip")
-
-
-def _held(setpoint: Any) -> tuple[Array, Array]:
-    """Which outputs have a set-point, and the set-point with 0 for the others."""
-    held = ~jnp.isnan(setpoint)
-    return held, jnp.where(held, setpoint, 0)
 
 
 def _nominal_row(model: AbstractModel, k: Array) -> Row:
     return Pipeline(model, Kalman()).row(k)
 
 
-def _rest_equations(row: Any, n: int, xp: Any) -> tuple[Matrix, Matrix]:
+def _rest_equations(
+    row: Mapping[str, Array | np.ndarray], n: int, xp: ModuleType
+) -> tuple[Matrix, Matrix]:
     """M and E in `M [x; u] + E disturbances = [0; y]`, for a plant of n states at rest."""
     A, C = row["A"][:n], row["C"]
     inputs = row["B" if "B" in row else "D"].shape[1]
@@ -264,8 +275,8 @@ def _rest_equations(row: Any, n: int, xp: Any) -> tuple[Matrix, Matrix]:
 def _rest(row: Row, disturbances: Array, setpoint: Array) -> Float[Array, " n+l"]:
     """The least state and input that keep the outputs at their set-point."""
     n = len(row["A"]) - len(disturbances)
-    (M, E), (held, y) = _rest_equations(row, n, jnp), _held(setpoint)
-    right = jnp.pad(y - row.get("cycle", 0), (n, 0))
+    (M, E), held = _rest_equations(row, n, jnp), ~jnp.isnan(setpoint)
+    right = jnp.pad(jnp.where(held, setpoint, 0) - row.get("cycle", 0), (n, 0))
     right -= dot(E, disturbances) if len(disturbances) else 0
     M = jnp.where(jnp.pad(held, (n, 0), constant_values=True)[:, None], M, 0)
     # Unit columns, or an input in small units would be lost in M M'.
@@ -300,25 +311,23 @@ def _check_reachable(model: AbstractModel, setpoint: Array) -> None:
             )
 
 
-def _discrete_matrices(system: Any, period: Numbers | None) -> Any:
+def _discrete_matrices(system: object, period: Numbers | None) -> Sequence[np.ndarray]:
     if isinstance(system, tuple | list) and len(system) == 4:
         if period is not None:
             raise InputError("period must be None, since (A, B, C, D) are taken as discrete")
         return system
-    if not hasattr(system, "to_ss"):
+    if (to_state_space := getattr(system, "to_ss", None)) is None:
         raise InputError(
             "system must be a linear system of python-control or scipy.signal, or matrices "
             f"(A, B, C, D), but is {type(system).__name__}. Linearise it, or subclass "
             "AbstractController"
         )
     try:
-        system = system.to_ss()  # pyright: ignore[reportAttributeAccessIssue]
+        system = to_state_space()
     except (ValueError, NotImplementedError, ImportError) as error:
         raise InputError(f"the controller has no state-space form: {error}") from None
     A, B, C, D = (np.asarray(getattr(system, name), float) for name in "ABCD")
-    if not A.size:
-        return A, B, C, D
-    if sample_time_of("the controller", system, period) != 0:
+    if not A.size or sample_time_of("the controller", system, period) != 0:
         return A, B, C, D
     if period is None:
         raise InputError(

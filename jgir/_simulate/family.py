@@ -8,13 +8,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
-from .._core.checks import as_floats, check_finite, check_shape, is_traced
+from .._core.checks import as_floats, is_traced
 from .._core.errors import InputError
 from .._core.types import Numbers
 from .._plant.convert import discretize
+from .._plant.log_checks import one_or_each
 from .._plant.model import AbstractModel, Model, check_model, plant_states
+from .._plant.parameters import Shapes
 
 Family = Callable[[PRNGKeyArray], AbstractModel]
 
@@ -75,8 +78,7 @@ class Perturbed(eqx.Module):
             self.period = jnp.asarray(as_floats("period", period))
 
     def __call__(self, key: PRNGKeyArray) -> AbstractModel:
-        model: Any = self.model
-        matrices, changes = model.matrices(), {}
+        model, matrices, changes = self.model, self.model.matrices(), {}
         for name, error in self.errors.items():
             factor, M = self._factor(key, name, error), matrices[name]
             sizes = M.shape[-factor.ndim :]
@@ -87,8 +89,9 @@ class Perturbed(eqx.Module):
                 changes["N"] = _scaled(changes.get("N", matrices["N"]), side)
             changes[name] = _scaled(M, jnp.outer(factor, factor) if name in "QR" else factor)
         if self.parameters:
-            changes["parameters"] = model.parameters | {
-                name: model.parameters[name] * self._factor(key, f"parameter {name}", error)
+            own = getattr(model, "parameters", {})
+            changes["parameters"] = own | {
+                name: own[name] * self._factor(key, f"parameter {name}", error)
                 for name, error in self.parameters.items()
             }
         drawn = eqx.tree_at(lambda m: [getattr(m, x) for x in changes], model, [*changes.values()])
@@ -101,27 +104,23 @@ class Perturbed(eqx.Module):
         return 1 + error * jax.random.uniform(key, error.shape, error.dtype, -1, 1)
 
 
-def _shapes(model: AbstractModel) -> dict[str, tuple[int, ...]]:
+def _shapes(model: AbstractModel) -> Shapes:
     """The shape of the error of each matrix that the model has."""
     n, p, inputs = plant_states(model), model.outputs, model.inputs
     shapes = {"A": (n, n), "B": (n, inputs), "C": (p, n), "D": (p, inputs), "Q": (n,), "R": (p,)}
     return {name: shape for name, shape in shapes.items() if name in model.matrices()}
 
 
-def _as_errors(given: Mapping[str, Any], shapes: Any, kind: str, dtype: Any) -> dict[str, Array]:
+def _as_errors(
+    given: Mapping[str, Numbers], shapes: Shapes, kind: str, dtype: DTypeLike
+) -> dict[str, Array]:
     errors = {}
     for name, value in given.items():
         if name not in shapes:
             raise InputError(
                 f"the model has no {kind} {name!r} to perturb. It has {', '.join(shapes) or 'none'}"
             )
-        label = f"the error of {name}"
-        error = as_floats(label, value)
-        if error.ndim:
-            check_shape(label, error, shapes[name], ", or be a single number")
-        check_finite(label, error)
-        if not is_traced(error) and (np.asarray(error) < 0).any():
-            raise InputError(f"{label} must be 0 or more, such as 0.1 for 10%")
+        error = one_or_each(f"the relative error of {name}", value, shapes[name])
         errors[name] = jnp.broadcast_to(jnp.asarray(error, dtype), shapes[name])
     return errors
 
@@ -130,7 +129,7 @@ def _scaled(M: Array, factor: Array) -> Array:
     return M * jnp.broadcast_to(factor, M.shape)
 
 
-def _sampled(model: Any, period: Numbers) -> Model:
+def _sampled(model: AbstractModel, period: Numbers) -> AbstractModel:
     sampled = discretize(**model.matrices(), x0=model.x0, P0=model.P0, period=period)
     return model.replace(**sampled.matrices())
 
@@ -138,7 +137,7 @@ def _sampled(model: Any, period: Numbers) -> Model:
 class _OneOf(eqx.Module):
     """Models that are stacked on a first axis, and equally likely."""
 
-    models: Any
+    models: AbstractModel
 
     def __call__(self, key: PRNGKeyArray) -> AbstractModel:
         index = jax.random.randint(key, (), 0, len(self.models.x0), jnp.int32)
@@ -147,7 +146,28 @@ class _OneOf(eqx.Module):
 
 def as_family(plant: Any, model: AbstractModel) -> tuple[Family | None, AbstractModel]:
     """The function that draws a plant, or None for a single one, and a model of their form."""
-    family, form = _with_form(plant)
+    family, form = None, plant
+    if isinstance(form, list | tuple) and form:
+        forms = [(jax.tree.structure(x), [np.shape(M) for M in jax.tree.leaves(x)]) for x in form]
+        if not isinstance(form[0], AbstractModel) or any(x != forms[0] for x in forms):
+            raise InputError("a list as plant must hold models with the same matrices and shapes")
+        stack = (jnp if is_traced(form) else np).stack
+        family, form = _OneOf(jax.tree.map(lambda *x: jnp.asarray(stack(x)), *form)), form[0]
+    elif callable(form) and not isinstance(form, type | AbstractModel):
+        try:
+            form = eqx.filter_eval_shape(lambda draw, key: draw(key), plant, jax.random.key(0))
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise InputError(
+                "plant must draw with jax.random and build with jax.numpy. Models that are made "
+                "in any other way can be given as a list"
+            ) from error
+        if isinstance(form, AbstractModel):
+            family, form = plant, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), form)
+    if not isinstance(form, AbstractModel):
+        raise InputError(
+            "plant must be a model, a list of models, or a function from a key to a model such as "
+            f"Perturbed(model, A=0.1), but gives {type(form).__name__}"
+        )
     check_model(form)
     form = form._for_inputs(model.inputs)
     if (form.outputs, form.inputs) != (model.outputs, model.inputs):
@@ -156,29 +176,3 @@ def as_family(plant: Any, model: AbstractModel) -> tuple[Family | None, Abstract
             f"has {form.outputs} and {form.inputs}"
         )
     return family, form
-
-
-def _with_form(plant: Any) -> tuple[Any, AbstractModel]:
-    if isinstance(plant, AbstractModel):
-        return None, plant
-    if isinstance(plant, list | tuple) and plant:
-        forms = [(jax.tree.structure(x), [np.shape(M) for M in jax.tree.leaves(x)]) for x in plant]
-        if not isinstance(plant[0], AbstractModel) or any(form != forms[0] for form in forms):
-            raise InputError("a list as plant must hold models with the same matrices and shapes")
-        stack = (jnp if is_traced(plant) else np).stack
-        return _OneOf(jax.tree.map(lambda *x: jnp.asarray(stack(x)), *plant)), plant[0]
-    form: Any = plant
-    if callable(plant) and not isinstance(plant, type):
-        try:
-            form = eqx.filter_eval_shape(lambda draw, key: draw(key), plant, jax.random.key(0))
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise InputError(
-                "plant must draw with jax.random and build with jax.numpy. Models that are made "
-                "in any other way can be given as a list"
-            ) from error
-    if not isinstance(form, AbstractModel):
-        raise InputError(
-            "plant must be a model, a list of models, or a function from a key to a model such as "
-            f"Perturbed(model, A=0.1), but gives {type(form).__name__}"
-        )
-    return plant, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), form)

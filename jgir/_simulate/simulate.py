@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._core.checks import (
     as_count,
@@ -39,6 +39,9 @@ from .control import AbstractController, as_controller, controller_rows
 from .family import Family, as_family
 
 Noise = Callable[[PRNGKeyArray, Model, int], tuple[Array, Array]]
+_Draw = Callable[[PRNGKeyArray], Array]
+_Carry = tuple[Array, object, Array]
+"""The plant's state, the controller's, and the last reading."""
 
 _MOST_ENTRIES = 2**24
 """How many entries of drawn matrices a device may hold at once."""
@@ -60,7 +63,7 @@ class Simulation(Result):
     dt: Float[Array, "*runs T"] | None = None
 
 
-def as_key(key: Any) -> PRNGKeyArray:
+def as_key(key: object) -> PRNGKeyArray:
     """A typed key, or a batch of them, from a seed or from either kind of JAX key."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         return jax.random.key(int(key))
@@ -87,12 +90,12 @@ def simulate(
     u: Numbers | None = None,
     dt: Numbers | None = None,
     plant: AbstractModel | Sequence[AbstractModel] | Family | None = None,
-    controller: AbstractController | Any = None,
+    controller: AbstractController | object = None,
     noise: Noise | None = None,
     x0: Numbers | None = None,
     fault: AbstractFault | None = None,
-    onset: Numbers | Callable[[PRNGKeyArray], Array] | None = None,
-    theta: Numbers | Callable[[PRNGKeyArray], Array] | None = None,
+    onset: Numbers | _Draw | None = None,
+    theta: Numbers | _Draw | None = None,
 ) -> Simulation:
     """Simulate one run, or many on every device if `runs` is given or `key` is a batch of keys.
 
@@ -125,8 +128,7 @@ def simulate(
         raise InputError(f"u and controller must be None, since the model has {no_inputs(model)}")
     if fault is not None:
         check_kind("fault", fault, AbstractFault, "Impulse(), Step() or Ramp()")
-    if controller is not None:
-        controller = as_controller(controller, model)
+    controller = None if controller is None else as_controller(controller, model)
     if noise is not None and (isinstance(noise, type) or not callable(noise)):
         raise InputError(f"noise must be such as jgir.noise.Gaussian(), but is {noise!r}")
 
@@ -163,24 +165,27 @@ def simulate(
         (own if per_run else shared)[name] = jnp.asarray(array)
 
     setup = _Setup(pipeline, family, model, fault, controller, noise or Gaussian(), rows, shared)
-    result = launch(_simulate, setup, own, spread=keys.ndim > 0)
+    result, finite = launch(_simulate, setup, own, spread=keys.ndim > 0)
     if not is_traced(result):
-        _check_result(result, setup)
-    # Values go missing after the check, which would take their NaN for an overflow.
-    return _silenced(result, fault) if simulated_kind(fault) == "silent" else result
+        _check_result(result, np.asarray(finite), setup)
+    return result
 
 
 class _Setup(NamedTuple):
     """What all runs share. With a `family`, the pipeline only shows the form of its plants."""
 
-    pipeline: Any
+    pipeline: Pipeline
     family: Family | None
-    nominal: Any
-    fault: Any
-    controller: Any
+    nominal: AbstractModel
+    fault: AbstractFault | None
+    controller: AbstractController | None
     noise: Noise
     rows: int
     shared: dict[str, Any]
+
+
+_Runs = tuple[Simulation, Bool[Array, "*runs T"]]
+"""With the rows that are finite, since a silent sensor's NaN would pass for an overflow."""
 
 
 def _pipeline(truth: AbstractModel, fault: AbstractFault | None, differs: bool) -> Pipeline:
@@ -194,14 +199,13 @@ def _theta_size(fault: AbstractFault, model: AbstractModel) -> int:
     return SIZES.get(simulated_kind(fault) or "", fault_size(fault, model))
 
 
-def _check_result(result: Simulation, setup: _Setup) -> None:
+def _check_result(result: Simulation, finite: np.ndarray, setup: _Setup) -> None:
     """Refuse what can be known only now: drawn onsets and sizes, and overflow."""
     if result.onset is not None:
         as_rows("onset", np.asarray(result.onset), setup.rows)
         check_finite("theta", result.theta)
-    finite = np.isfinite(np.asarray(result.y))
     if not finite.all():
-        row = np.argwhere(~finite)[0][-2]
+        row = np.argwhere(~finite)[0][-1]
         if not isinstance(setup.pipeline.plant, Model):
             raise InputError(
                 f"the simulation is not finite at row {row}: the plant ran away, f or h is not "
@@ -216,20 +220,11 @@ def _check_result(result: Simulation, setup: _Setup) -> None:
 
 
 @eqx.filter_jit
-def _silenced(result: Any, fault: Any) -> Simulation:
-    """The runs without the values of the fault's output, from each run's onset on."""
-    y, onset = result.y, result.onset[..., None]
-    begun = jnp.indices(y.shape[:-1], onset.dtype)[-1] >= onset
-    y = y.at[..., fault.output].set(jnp.where(begun, jnp.nan, y[..., fault.output]))
-    return eqx.tree_at(lambda result: result.y, result, y)
-
-
-@eqx.filter_jit
-def _simulate(setup: _Setup, own: dict[str, Array], execution: Execution) -> Simulation:
+def _simulate(setup: _Setup, own: dict[str, Array], execution: Execution) -> _Runs:
     if own["key"].ndim == 0:
         return _one_run(setup, own)
 
-    def block(setup: _Setup, own: dict[str, Array]) -> Simulation:
+    def block(setup: _Setup, own: dict[str, Array]) -> _Runs:
         return jax.vmap(lambda own: _one_run(setup, own))(own)
 
     most = 128 if execution.cpu else 2**16
@@ -239,7 +234,7 @@ def _simulate(setup: _Setup, own: dict[str, Array], execution: Execution) -> Sim
     return map_blocks(block, setup, own, most, execution.mesh)
 
 
-def _one_run(setup: _Setup, own: dict[str, Array]) -> Simulation:
+def _one_run(setup: _Setup, own: dict[str, Array]) -> _Runs:
     pipeline, family, nominal, fault, controller, noise, rows, shared = setup
     if family is not None:
         drawn = family(jax.random.fold_in(own["key"], _PLANT_STREAM))
@@ -258,47 +253,43 @@ def _one_run(setup: _Setup, own: dict[str, Array]) -> Simulation:
     kind, begun = simulated_kind(fault), None
     sensor, input = (fault.output, fault.input) if isinstance(fault, ChannelFault) else (None, None)
     if fault is not None:
-        onset = jnp.asarray(as_rows("onset", onset(for_onset), rows)) if callable(onset) else onset
-        theta = jnp.asarray(theta(for_theta), dtype) if callable(theta) else theta
+        onset = jnp.asarray(as_rows("onset", onset(for_onset), rows) if callable(onset) else onset)
+        theta = jnp.asarray(theta(for_theta) if callable(theta) else theta, dtype)
         check_shape("onset", onset, ())
-        begun = jnp.arange(rows, dtype=onset.dtype) >= onset
         check_shape("theta", theta, (_theta_size(fault, model),))
+        age = jnp.arange(rows, dtype=onset.dtype) - onset
+        begun = age >= 0
         if kind is None:
             effect = shape_from(fault, onset, rows, dtype)[:, None] * theta[None, :]
         else:
-            age = jnp.maximum(jnp.arange(rows, dtype=onset.dtype) - onset, 0).astype(dtype)
-            white = jax.random.normal(jax.random.fold_in(for_theta, 1), (rows,), dtype)
-            effect = jnp.where(begun, added_signal(kind, age, theta, white), 0)[:, None]
+            signal = added_signal(kind, jnp.maximum(age, 0).astype(dtype), theta, for_theta)
+            effect = jnp.where(begun, signal, 0)[:, None]
 
-    def misread(y: Array, last: Array, begun: Array) -> Array:
-        """What a sensor whose fault is not additive makes of y. `last` is its last reading."""
-        if kind not in ("gain", "frozen") or sensor is None:
-            return y
-        broken = (np.arange(len(y)) == sensor) & begun
-        return jnp.where(broken, theta[0] * y if kind == "gain" else last, y)
+    def distorted(values: Array, channel: int | None, last: Array, begun: Array) -> Array:
+        """What a fault that is not additive makes of y or u. `last` is the last reading."""
+        if kind not in ("gain", "frozen") or channel is None:
+            return values
+        broken = (np.arange(len(values)) == channel) & begun
+        return jnp.where(broken, theta[0] * values if kind == "gain" else last, values)
 
     known, zero = jnp.zeros_like(model.P0), jnp.zeros(model.outputs, dtype)
 
-    def step(carry: tuple[Array, Any, Array], row: Row, data: Any) -> tuple[Any, Any]:
+    def step(carry: _Carry, row: Row, data: Any) -> tuple[_Carry, tuple[Array, ...]]:
         (x, memory, last), ((w, v), u, dt, effect, begun) = carry, data
         row = row if effect is None else row | {"theta": effect}
 
         def reading(u: Array | None) -> Array:
             y, at = model.observe(x, known, row, Sample(zero, u))
             y += v.given(at["R"])
-            y = misread(y if effect is None else y + dot(row["Phi"], effect), last, begun)
+            y = distorted(y if effect is None else y + dot(row["Phi"], effect), sensor, last, begun)
             return y if isinstance(model, Model) else model._wrapped(y)
 
         if controller is not None:
             memory, feedback = controller(memory, reading(None if isinstance(model, Model) else u))
             u += feedback
-        acting = u
-        if kind == "gain" and input is not None:
-            acting = jnp.where((np.arange(len(u)) == input) & begun, theta[0] * u, u)
-        y, (following, at) = (
-            reading(acting),
-            model.predict(x, known, row, Sample(zero, acting, dt=dt)),
-        )
+        acting = distorted(u, input, u, begun)
+        y = reading(acting)
+        following, at = model.predict(x, known, row, Sample(zero, acting, dt=dt))
         if controller is not None:
             memory = controller.after_row(memory, nominal, Sample(y, u, dt=dt))
         following += w.given(at["Q"])
@@ -310,8 +301,11 @@ def _one_run(setup: _Setup, own: dict[str, Array]) -> Simulation:
     first = model.observe(x0, known, pipeline.row(0), Sample(zero, None if u is None else u[0]))[0]
     start = (x0, None if controller is None else controller.init(nominal), first)
     y, u, x = pipeline.scan(step, start, (noises, u, given["dt"], effect, begun), rows)[1]
+    finite = jnp.isfinite(y).all(axis=1)
+    if kind == "silent" and begun is not None:
+        y = y.at[:, sensor].set(jnp.where(begun, jnp.nan, y[:, sensor]))
     dt = given["dt"] if getattr(nominal, "continuous", False) else None
-    return Simulation(y, u, x, onset, theta, dt)
+    return Simulation(y, u, x, onset, theta, dt), finite
 
 
 class _Draws(NamedTuple):
@@ -326,7 +320,9 @@ class _Draws(NamedTuple):
         return self.fixed + dot(square_root(covariance), self.unit)
 
 
-def _draw_noise(noise: Noise, key: PRNGKeyArray, model: Any, rows: int) -> tuple[_Draws, _Draws]:
+def _draw_noise(
+    noise: Noise, key: PRNGKeyArray, model: AbstractModel, rows: int
+) -> tuple[_Draws, _Draws]:
     """w and v. For a nonlinear model, the noise is handed a linear one with the same sizes."""
 
     def draw(model: Model) -> tuple[Array, Array]:
@@ -339,13 +335,17 @@ def _draw_noise(noise: Noise, key: PRNGKeyArray, model: Any, rows: int) -> tuple
         w, v = draw(model)
         return _Draws(w, None), _Draws(v, None)
     n, p, dtype = model.states, model.outputs, model.x0.dtype
-    known = {name: M for name, M in model.matrices().items() if name == "R" or not model.continuous}
+    # In continuous time a row's Q comes from the solver.
+    known = {
+        x: M
+        for x, M in model.matrices().items()
+        if x == "R" or not getattr(model, "continuous", False)
+    }
 
     def with_level(level: float) -> tuple[Array, Array]:
         sizes = {"A": (n, n), "C": (p, n), "Q": (n, n), "R": (p, p)}
-        parts: Any = {
-            name: level * np.eye(*size, dtype=dtype) for name, size in sizes.items()
-        } | known
+        parts: dict[str, Any] = {x: level * np.eye(*size, dtype=dtype) for x, size in sizes.items()}
+        parts |= known
         return draw(Model(P0=model.P0, disturbances=model.disturbances, **parts))
 
     # With one key, the difference is the part that scales with Q or R. A drift does not.
