@@ -11,25 +11,26 @@ import os
 import zipfile
 import zlib
 from operator import attrgetter
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import msgspec
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._core.checks import check_kind
 from .._core.errors import InputError
 from .._core.linalg import cast
 from .._filter.pipeline import PipelineState
-from .._monitor.events import Episode, Event
+from .._monitor.events import Episode
 from .._monitor.explain import Pending
-from .._monitor.history import History, Injection, Treatment
+from .._monitor.history import Injection, Treatment
 from .._monitor.loops import Rows
 from .._monitor.monitor import Monitor
-from .._monitor.watcher import Watcher
+from .._monitor.watcher import Watcher, WatcherState, state_of
 from .atomic import open_atomically
-from .migrations import from_format_1, from_format_2
+from .migrations import Arrays, Json, from_format_1, from_format_2
 
 FORMAT = 3
 _KIND = "jgir checkpoint"
@@ -59,17 +60,20 @@ _STATE = {
 }
 """Each array's name in the file, and its place in the state."""
 _COUNTS = {
-    **_each("coverage_", "_coverage", "rows undefined present gap rejected responded holds"),
-    "coverage_sums_count": "_coverage.sums.count",
-    "coverage_sums_outliers": "_coverage.sums._outliers",
-    "coverage_sums_products": "_coverage.sums._products",
-    "coverage_sums_recent": "_coverage.sums._recent",
-    **_each("meter_", "_meter", "recent least_spread step least"),
+    **_each("coverage_", "coverage", "rows undefined present gap rejected responded holds"),
+    "coverage_sums_count": "coverage.sums.count",
+    "coverage_sums_outliers": "coverage.sums._outliers",
+    "coverage_sums_products": "coverage.sums._products",
+    "coverage_sums_recent": "coverage.sums._recent",
+    **_each("meter_", "meter", "recent least_spread step least"),
 }
-"""The same for the watcher's running counts."""
+"""The same for the running counts of a `WatcherState`."""
+_INJECTIONS = {"event_means": "mean", "event_covariances": "covariance", "event_cleared": "cleared"}
+_DAMAGE = (AttributeError, EOFError, KeyError, RuntimeError, TypeError, ValueError)
+_DAMAGE += (msgspec.ValidationError, zipfile.BadZipFile, zlib.error)
 
 
-def _by_name(state: PipelineState) -> dict[str, Any]:
+def _by_name(state: PipelineState) -> dict[str, jax.Array]:
     """The arrays that this state has. Those of a filter's memory are named by their paths."""
     memory = jax.tree.leaves_with_path(state._mean.memory.filter)
     found = {f"memory{jax.tree_util.keystr(path)}": array for path, array in memory}
@@ -95,44 +99,23 @@ def load_checkpoint(path: str | os.PathLike[str], monitor: Monitor) -> Watcher:
     return read_checkpoint(path, monitor)[0]
 
 
-def write_checkpoint(path: str | os.PathLike[str], watcher: Watcher, reader: Any) -> None:
+def write_checkpoint(path: str | os.PathLike[str], watcher: Watcher, reader: Json | None) -> None:
     """`reader` is the state of whatever feeds the watcher, ready for JSON."""
     check_kind("watcher", watcher, Watcher, "monitor.watch()")
-    if watcher._finished:
+    state, fingerprint = state_of(watcher)
+    if state.finished:
         raise InputError("this watcher has finished; save it before finish()")
-    history = watcher._history
-    header = {
-        "kind": _KIND,
-        "format": FORMAT,
-        "monitor": watcher._fingerprint,
-        "armed": watcher._armed,
-        "reviewed": watcher._reviewed,
-        "pending": watcher._pending and watcher._pending._asdict(),
-        "event_rows": [item.row for item in history.injections],
-        "treatments": [item._asdict() for item in history.treatments],
-        "resets": history.resets,
-        "episodes": [dataclasses.asdict(episode) for episode in watcher._teller.active],
-        "hidden_steps": [dataclasses.asdict(episode) for episode in watcher._teller.hidden],
-        "episode_count": watcher._teller.count,
-        "reader": reader,
-    }
-    arrays = _by_name(history.marks[history.first])
-    arrays |= {name: attrgetter(place)(watcher) for name, place in _COUNTS.items()}
+    header, arrays = _stored(state)
+    header |= {"kind": _KIND, "format": FORMAT, "monitor": fingerprint, "reader": reader}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
-    arrays["event_means"] = np.array([item.mean for item in history.injections])
-    arrays["event_covariances"] = np.array([item.covariance for item in history.injections])
-    arrays["event_cleared"] = np.array([item.cleared for item in history.injections])
-    if history.rows is not None:
-        rows = {name: getattr(history.rows, name) for name in _ROWS}
-        arrays |= {name: np.asarray(array) for name, array in rows.items() if array is not None}
-        arrays |= {f"matrix_{name}": array for name, array in history.rows.matrices.items()}
     with open_atomically(path) as file:
         np.savez(file, allow_pickle=False, **arrays)
 
 
-def read_checkpoint(path: str | os.PathLike[str], monitor: Monitor) -> tuple[Watcher, Any]:
+def read_checkpoint(path: str | os.PathLike[str], monitor: Monitor) -> tuple[Watcher, Json | None]:
     check_kind("monitor", monitor, Monitor, "Monitor(...)")
     watcher = monitor.watch()
+    state, fingerprint = state_of(watcher)
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             if sum(entry.file_size for entry in archive.zip.infolist()) > _MOST_BYTES:  # pyright: ignore[reportOptionalMemberAccess]
@@ -145,33 +128,20 @@ def read_checkpoint(path: str | os.PathLike[str], monitor: Monitor) -> tuple[Wat
             raise InputError(
                 f"{path} has format {header['format']}, but this jgir reads {FORMAT}. Upgrade jgir"
             )
-        if header["monitor"] != watcher._fingerprint:
+        if header["monitor"] != fingerprint:
             raise another_monitor(path)
-        counts = {name: attrgetter(place)(watcher) for name, place in _COUNTS.items()}
-        fresh = jax.device_get(_by_name(watcher._state)) | counts
+        fresh = _stored(state)[1]
         if header["format"] == 1:
             header, arrays = from_format_1(header, arrays, fresh)
         if header["format"] == 2:
-            header, arrays = from_format_2(header, arrays, fresh, watcher._rules)
-        for name, array in counts.items():
-            array[...] = arrays[name]
-        _resume(watcher, header, arrays)
+            header, arrays = from_format_2(header, arrays, fresh, state.rules)
+        _restore(state, header, arrays)
         return watcher, header["reader"]
     except InputError:
         raise
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror or error}") from None
-    except (
-        AttributeError,
-        EOFError,
-        KeyError,
-        NotImplementedError,
-        RuntimeError,
-        TypeError,
-        ValueError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except _DAMAGE as error:
         raise InputError(f"{path} is damaged, or is no jgir checkpoint ({error})") from None
 
 
@@ -182,32 +152,47 @@ def another_monitor(path: str | os.PathLike[str]) -> InputError:
     )
 
 
-def _resume(watcher: Watcher, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-    """The watcher takes the kept rows again when it is next fed."""
-    fresh, teller = _by_name(watcher._state), watcher._teller
+def _stored(state: WatcherState) -> tuple[Json, Arrays]:
+    history, teller = state.history, state.teller
+    header = {
+        "armed": state.armed,
+        "reviewed": state.reviewed,
+        "pending": state.pending and state.pending._asdict(),
+        "event_rows": [item.row for item in history.injections],
+        "treatments": [item._asdict() for item in history.treatments],
+        "resets": history.resets,
+        "episodes": [dataclasses.asdict(episode) for episode in teller.active],
+        "hidden_steps": [dataclasses.asdict(episode) for episode in teller.hidden],
+        "episode_count": teller.count,
+    }
+    arrays: dict[str, ArrayLike | None] = {**_by_name(history.marks[history.first])}
+    arrays |= {name: attrgetter(place)(state) for name, place in _COUNTS.items()}
+    arrays |= {name: [*map(attrgetter(x), history.injections)] for name, x in _INJECTIONS.items()}
+    if history.rows is not None:
+        arrays |= {name: getattr(history.rows, name) for name in _ROWS}
+        arrays |= {f"matrix_{name}": array for name, array in history.rows.matrices.items()}
+    return header, {name: np.asarray(x) for name, x in arrays.items() if x is not None}
+
+
+def _restore(state: WatcherState, header: Json, arrays: Arrays) -> None:
+    """Fill in a new watcher's state. It takes the kept rows again when it is next fed."""
+    fresh, history, teller = _by_name(state.current), state.history, state.teller
     saved = [jnp.asarray(arrays[name].reshape(x.shape), x.dtype) for name, x in fresh.items()]
-    watcher._state = eqx.tree_at(
-        lambda state: list(_by_name(state).values()), watcher._state, saved
-    )
-    history = watcher._history = teller.history = History(watcher._pipeline, watcher._state)
+    first = eqx.tree_at(lambda x: list(_by_name(x).values()), state.current, saved)
+    history.marks = {int(arrays["row"]): first}
+    state.rewind()
+    for name, place in _COUNTS.items():
+        attrgetter(place)(state)[...] = arrays[name]
     if "y" in arrays:
         own = {name[7:]: x for name, x in arrays.items() if name.startswith("matrix_")}
-        history.append(cast(Rows(*map(arrays.get, _ROWS), matrices=own), watcher._pipeline.dtype))
-    events = (arrays[f"event_{name}"] for name in ("means", "covariances", "cleared"))
-    history.injections = [Injection(*x) for x in zip(header["event_rows"], *events, strict=True)]
-    history.treatments = [Treatment(**saved) for saved in header["treatments"]]
-    history.resets, episodes = list(header["resets"]), list(map(_episode, header["episodes"]))
+        history.append(cast(Rows(*map(arrays.get, _ROWS), matrices=own), state.pipeline.dtype))
+    injections = zip(header["event_rows"], *(arrays[name] for name in _INJECTIONS), strict=True)
+    history.injections = [Injection(*fields) for fields in injections]
+    history.treatments = [Treatment(**fields) for fields in header["treatments"]]
+    history.resets = list(header["resets"])
+    episodes = msgspec.convert(header["episodes"], list[Episode])
     teller.count, teller.active = int(header["episode_count"]), [x for x in episodes if not x.end]
     teller.changed = {episode.id: episode for episode in episodes if episode.end}
-    teller.hidden = list(map(_episode, header["hidden_steps"]))
-    watcher._row, watcher._armed = history.first, int(header["armed"])
-    watcher._reviewed = int(header["reviewed"])
-    watcher._pending = header["pending"] and Pending(**header["pending"])
-
-
-def _episode(saved: dict[str, Any]) -> Episode:
-    def with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
-        return {name: tuple(x) if isinstance(x, list) else x for name, x in fields.items()}
-
-    events = [Event(**with_tuples(event)) for event in saved["events"]]
-    return Episode(**with_tuples(saved | {"events": events}))
+    teller.hidden = msgspec.convert(header["hidden_steps"], list[Episode])
+    state.armed, state.reviewed = int(header["armed"]), int(header["reviewed"])
+    state.pending = header["pending"] and Pending(**header["pending"])

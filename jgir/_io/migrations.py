@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._monitor.rules import Rules
+from .._monitor.history import Rules
 
-Saved = tuple[dict[str, Any], dict[str, Any]]
-"""The header and the arrays."""
+Json = dict[str, Any]
+Arrays = dict[str, np.ndarray]
 
 _CHANNEL_ARRAYS = (
     *("ramp", "gain_Gamma", "gain_E", "gain_uncancelled", "gain_d", "noise", "cosines", "sines"),
@@ -16,7 +16,7 @@ _CHANNEL_ARRAYS = (
 """What format 2 calls channel_0, channel_1 and so on."""
 
 
-def from_format_1(header: dict[str, Any], old: dict[str, Any], fresh: dict[str, Any]) -> Saved:
+def from_format_1(header: Json, old: Arrays, fresh: Arrays) -> tuple[Json, Arrays]:
     """Format 1 kept the faults' effect and a gap's error apart, and had no mask of held inputs."""
     new = fresh | old
     n, z = len(old["x"]), len(old["xi"])
@@ -38,9 +38,7 @@ def from_format_1(header: dict[str, Any], old: dict[str, Any], fresh: dict[str, 
     return header | {"format": 2, "absences": [], "episodes": [], "episode_count": count}, new
 
 
-def from_format_2(
-    header: dict[str, Any], old: dict[str, Any], fresh: dict[str, Any], rules: Rules
-) -> Saved:
+def from_format_2(header: Json, old: Arrays, fresh: Arrays, rules: Rules) -> tuple[Json, Arrays]:
     """Format 2 numbered some arrays, and marked each row's columns that were left out."""
     new = {name: x for name, x in fresh.items() if name.startswith("meter_")} | old
     memory = [name for name in fresh if name.startswith("memory")]
@@ -67,9 +65,7 @@ def from_format_2(
     }, new
 
 
-def _treatments(
-    header: dict[str, Any], old: dict[str, Any], rules: Rules, states: int
-) -> list[dict[str, Any]]:
+def _treatments(header: Json, old: Arrays, rules: Rules, states: int) -> list[Json]:
     """Each open episode's own, and for any other rows that were left out, that they stay out."""
     first, found = int(old["row"]), []
     absent = {fault: x["first"] for x in header["absences"] for fault in x["faults"]}

@@ -130,9 +130,9 @@ class Diagnosis:
     """What some rows revealed.
 
     `withdrawn` holds the ids of alarms that gave no event, because no fault was still over its
-    threshold when they settled. `statistic` has one column per fault, in the monitor's order,
+    threshold `settle` rows on. `statistic` has one column per fault, in the monitor's order,
     and `whitened` is the whitened innovation after any clipping, NaN where y is. Both are as they
-    stood when the row arrived: compensated for the events settled by then. During an unexplained
+    stood when the row arrived: compensated for the events told by then. During an unexplained
     episode, a statistic that relies on the model counts for a tenth. `rejected` marks the outputs,
     and then the inputs, that were left out as too large for the arithmetic.
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -14,8 +14,11 @@ from .._plant.channel import ChannelFault, column_of, weights_of
 from .._plant.model import Model
 from .._plant.nonlinear import NonlinearModel
 
+if TYPE_CHECKING:
+    from .monitor import Monitor
 
-def fingerprint(monitor: Any) -> str:
+
+def fingerprint(monitor: "Monitor") -> str:
     """A digest of everything that decides the events.
 
     Checkpoints store it, so what goes into it for a given monitor must never change.

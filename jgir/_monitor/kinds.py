@@ -1,10 +1,15 @@
-"""Each kind of fault as a small class that gives its likelihood, its onset and its size."""
+"""Each kind of fault as a small class that gives its likelihood, its onset and its size.
+
+In the `Evidence` of some rows, a signal f has the paper's `d = f'b` and `E = f' information f`.
+"""
 
 import abc
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy
+from jaxtyping import Float, Int
 
 from .._core.linalg import adds_rank
 from .constants import (
@@ -16,9 +21,88 @@ from .constants import (
     NEAR,
     OUTLIER,
     RARITY,
+    TOGETHER,
     VARIANCE_FACTOR,
 )
-from .evidence import Evidence, Hypothesis
+from .history import Treatment
+
+
+class Evidence(NamedTuple):
+    """For a channel, entry r is a unit added at row r. For another fault, one of its m from r on.
+
+    `scale` is the information's diagonal with no other fault given. Onsets are at most `latest`.
+    """
+
+    b: Float[np.ndarray, " R"]
+    information: Float[np.ndarray, "R R"]
+    scale: Float[np.ndarray, " R"]
+    rows: Int[np.ndarray, " onsets"]
+    values: Float[np.ndarray, " T"] | None
+    """A channel as logged, and NaN where it took no part."""
+    is_output: bool
+    tolerance: float
+    latest: int
+
+    def definite(self) -> Float[np.ndarray, "R R"]:
+        """The information, with rounding error added where a row has none."""
+        most = self.scale.max() or 1.0
+        floor = np.where(self.scale > self.tolerance * most, self.scale, most)
+        return self.information + np.diag(self.tolerance * floor)
+
+    def misfit(self) -> Float[np.ndarray, " R"]:
+        """Each row's whitened error with all before it left out."""
+        lower = np.linalg.cholesky(self.definite())
+        return scipy.linalg.solve_triangular(lower, self.b, lower=True, check_finite=False)
+
+    def part(self, rows: slice) -> "Evidence":
+        """A channel's evidence on these rows, if it is healthy in the others."""
+        own = {name: getattr(self, name)[rows] for name in ("b", "scale", "rows", "values")}
+        return self._replace(information=self.information[rows, rows], **own)
+
+
+class Hypothesis(NamedTuple):
+    """One fault of one kind. Rows count from the first of the evidence.
+
+    h is twice the log of its likelihood ratio against health, and `penalty` what its free numbers
+    and its search would gain by luck, beyond a step's. It adds any mix of the signals in `design`,
+    whose weights have the prior precision `ridge`. `bonus` is the part of h that they leave out.
+    """
+
+    kind: str
+    onset: int
+    end: int | None
+    h: float
+    theta: tuple[float, ...] = ()
+    theta_std: tuple[float, ...] = ()
+    penalty: float = 0.0
+    by_onset: Float[np.ndarray, " onsets"] | None = None
+    design: Float[np.ndarray, "R signals"] = np.zeros((0, 0))
+    ridge: float = 0.0
+    bonus: float = 0.0
+    fault: int = -1
+    lasts: bool = False
+    """Whether it is a kind of a channel that is not compensated for, but reviewed."""
+    rise: int = 0
+    """The rows in which a step has not yet reached its size."""
+    rival: "Hypothesis | None" = None
+    """The next best in its place. With `ambiguous`, the rows cannot tell which it is."""
+    ambiguous: bool = False
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has no more free numbers than the running tests allow for."""
+        return not self.lasts and not (self.kind == "step" and (self.end or self.rise))
+
+    @property
+    def place(self) -> tuple[int, int, str, int]:
+        """What tells it from another, in the order of telling."""
+        return self.onset, self.fault, self.kind, self.end or 0
+
+    def begins_with(self, other: "Hypothesis") -> bool:
+        return abs(self.onset - other.onset) <= TOGETHER
+
+    def treatment(self, first: int) -> Treatment:
+        return Treatment(self.kind, self.fault, first + self.onset, self.end and first + self.end)
 
 
 def penalty(evidence: Evidence, free: float, tried: float = 1) -> float:
@@ -66,17 +150,25 @@ class Kind(abc.ABC):
         return True
 
 
-def _as_steps(evidence: Evidence) -> tuple[np.ndarray, ...]:
-    """d, E and its scale for the fault from each onset on, and those signals as columns."""
+Sums = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+"""d, E and its scale for a signal from each onset on, and those signals as columns."""
+
+
+def _as_steps(evidence: Evidence) -> Sums:
     b, information, scale = evidence[:3]
     if evidence.values is None:
         return b, information, scale, np.eye(len(b))
     return _onwards(b), _onwards(_onwards(information).T), _onwards(scale), np.tri(len(b))
 
 
-def _difference(
-    evidence: Evidence, sums: tuple[np.ndarray, ...], allowed: np.ndarray
-) -> Hypothesis:
+def _as_ramps(evidence: Evidence) -> Sums:
+    """The same for a ramp, which is a step at every row from its onset on."""
+    d, E, scale, signals = _as_steps(evidence)
+    ages = len(d) - evidence.rows
+    return _onwards(d), _onwards(_onwards(E).T), ages**2 * scale, signals.cumsum(0)
+
+
+def _difference(evidence: Evidence, sums: Sums, allowed: np.ndarray) -> Hypothesis:
     """The likeliest signal less a later one. Entry (r, e) of `allowed` is for those two onsets."""
     d, E, scale, signals = sums
     inverse = allowed * _inverse(evidence, np.diag(E)[:, None] + np.diag(E) - 2 * E, scale[:, None])
@@ -106,10 +198,8 @@ class Shape(Kind):
         parts = np.einsum("rij,ri->rj", root, d.reshape(count, m))
         r = _best(evidence, h := (parts**2).sum(axis=1))
         known = (axes[r] ** 2 @ ~kept[r]) < evidence.tolerance**0.5
-        sizes = (
-            tuple(root[r] @ parts[r]),
-            tuple(np.where(known, np.linalg.norm(root[r], axis=1), np.inf)),
-        )
+        std = np.where(known, np.linalg.norm(root[r], axis=1), np.inf)
+        sizes = tuple(root[r] @ parts[r]), tuple(std)
         rest = penalty(evidence, max(kept[r].sum() - 1, 0)), h, signals[:, r * m + np.arange(m)]
         onset = int(evidence.rows[r])
         end = onset + 1 if self.name == "impulse" else None
@@ -133,16 +223,10 @@ class Rise(Kind):
     name = "step"
 
     def fit(self, evidence: Evidence) -> list[Hypothesis]:
-        (d, E, scale, signals), rows = _as_steps(evidence), evidence.rows
-        ramps = (
-            _onwards(d),
-            _onwards(_onwards(E).T),
-            (len(d) - rows) ** 2 * scale,
-            signals.cumsum(0),
-        )
+        rows = evidence.rows
         rises = rows - rows[:, None]
-        allowed = (rises > 1) & (rises <= 2 * FEWEST_ROWS) & (rows < len(d) - FEWEST_ROWS)
-        x = _difference(evidence, ramps, allowed)
+        allowed = (rises > 1) & (rises <= 2 * FEWEST_ROWS) & (rows < len(rows) - FEWEST_ROWS)
+        x = _difference(evidence, _as_ramps(evidence), allowed)
         rise = max((x.end or 0) - x.onset, 1)
         theta, std = (rise * x.theta[0],), (rise * x.theta_std[0],)
         return [x._replace(end=None, rise=rise - 1, theta=theta, theta_std=std)]
@@ -162,10 +246,10 @@ class Impulse(Kind):
             h = (evidence.b[index] * theta).sum(axis=1)
             r = _best(evidence, h)
             std = np.sqrt(np.abs(np.diag(covariance[r])))
-            most, price = np.abs(theta[r] / std).argmax(), penalty(evidence, length - 1, 2 * length)
+            most, luck = np.abs(theta[r] / std).argmax(), penalty(evidence, length - 1, 2 * length)
             sizes = (float(theta[r, most]),), (float(std[most]),)
             design = np.eye(rows, length, -r)
-            found.append(Hypothesis(self.name, r, r + length, h[r], *sizes, price, h, design))
+            found.append(Hypothesis(self.name, r, r + length, h[r], *sizes, luck, h, design))
         return found
 
 
@@ -173,16 +257,14 @@ class Ramp(Kind):
     name = "ramp"
 
     def fit(self, evidence: Evidence) -> list[Hypothesis]:
-        # A ramp is a step at every row from its onset on.
-        d, E = _onwards(_onwards(evidence.b)), _onwards(_onwards(evidence.information))
-        E = np.diag(_onwards(_onwards(E.T)))
-        ages = np.arange(len(d), 0, -1)
-        inverse = _inverse(evidence, E, ages**2 * _onwards(evidence.scale))
-        h = d**2 * inverse
-        r = _best(evidence, h)
-        sizes, design = ((d[r] * inverse[r],), (inverse[r] ** 0.5,)), _from(r, ages[r] + 1.0 - ages)
-        price = penalty(evidence, RARITY["ramp"])
-        return [Hypothesis(self.name, r, None, h[r], *sizes, price, h, design)]
+        d, E, scale, signals = _as_ramps(evidence)
+        inverse = _inverse(evidence, np.diag(E), scale)
+        r = _best(evidence, h := d**2 * inverse)
+        sizes, luck = (
+            ((d[r] * inverse[r],), (inverse[r] ** 0.5,)),
+            penalty(evidence, RARITY["ramp"]),
+        )
+        return [Hypothesis(self.name, r, None, h[r], *sizes, luck, h, signals[:, [r]])]
 
 
 class Gain(Kind):
@@ -322,17 +404,14 @@ class Frozen(Kind):
         if (count := exact if exact >= 2 * FEWEST_ROWS else flat) < 2 * FEWEST_ROWS:
             return []
         r = int(rows[-count])
-        h, design = (
-            (evidence.part(slice(r, None)).misfit()[0] ** 2).sum(),
-            np.eye(len(evidence.b))[:, r:],
-        )
-        found = Hypothesis(self.name, r, None, h, design=design)
+        h = (evidence.part(slice(r, None)).misfit() ** 2).sum()
+        found = Hypothesis(self.name, r, None, h, design=np.eye(len(evidence.b))[:, r:])
         if count > exact:
             found = found._replace(
                 kind="gain", theta=(0.0,), theta_std=(count**-0.5,), penalty=count
             )
         # Each row is free, and so adds 1 to h by luck. A coarse sensor that rests adds no more.
-        return [found] * int(h > VARIANCE_FACTOR * count)
+        return [found] if h > VARIANCE_FACTOR * count else []
 
 
 LASTING = {kind.name: kind for kind in (Ramp(), Gain(), Noise(), Oscillation(), Frozen())}
@@ -344,12 +423,12 @@ def fit_kinds(kinds: list[Kind], evidence: Evidence) -> list[Hypothesis]:
     """What each kind makes of the evidence, and of its start if the channel seems healthy again."""
     found = [x for kind in kinds for x in kind.fit(evidence) if kind.admits(evidence, x)]
     if lasting := [kind for kind in kinds if isinstance(kind, Ramp | Gain | Noise | Oscillation)]:
-        rows, errors = len(evidence.b), np.minimum(evidence.misfit()[0] ** 2, OUTLIER**2)
+        rows, errors = len(evidence.b), np.minimum(evidence.misfit() ** 2, OUTLIER**2)
         end = int(np.cumsum(errors - VARIANCE_FACTOR).argmax()) + 1
         if FEWEST_ROWS <= end <= rows - FEWEST_ROWS:
-            early, price = evidence.part(slice(end)), penalty(evidence, 0, rows)
+            early, luck = evidence.part(slice(end)), penalty(evidence, 0, rows)
             for x in (x for kind in lasting for x in kind.fit(early) if kind.admits(early, x)):
                 design = np.pad(x.design, ((0, rows - end), (0, 0)))
-                found.append(x._replace(end=end, penalty=x.penalty + price, design=design))
+                found.append(x._replace(end=end, penalty=x.penalty + luck, design=design))
     lasts = evidence.values is not None
     return [x._replace(lasts=lasts and x.kind in LASTING) for x in found if x.h > 0]

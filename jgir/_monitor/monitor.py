@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Array, Float
+from numpy.typing import DTypeLike
 
 from .._core import switch
 from .._core.checks import as_count, as_floats, check_finite
@@ -27,24 +27,26 @@ from .._detect.results import Detection, as_detection
 from .._filter.failure import raise_on_failure
 from .._filter.filters import AbstractFilter
 from .._filter.limits import SETTLED_ROWS
-from .._filter.pipeline import Pipeline
+from .._filter.pipeline import Pipeline, PipelineState
 from .._filter.run import check_parts
-from .._plant.channel import ChannelFault, column_of, shape_name, weights_of
-from .._plant.faults import AbstractFault, Step, check_generator, fault_size, healthy_values
+from .._filter.step import Innovation
+from .._plant.channel import ChannelFault
+from .._plant.faults import AbstractFault, Step, check_generator
 from .._plant.log_checks import as_log, for_inputs
 from .._plant.model import AbstractModel
 from .._plant.sample import Logs
 from .constants import FAR, LONGEST_IMPULSE
 from .events import Diagnosis
-from .evidence import Segment
 from .fingerprint import fingerprint
-from .history import History
-from .large import for_size
-from .loops import plain_rows, start
+from .history import Rules
+from .loops import plain_rows
 from .pipeline import EveryTest, MonitorPipeline, absurd
-from .rules import Rules
+from .search import Segment
 from .sentences import listed
-from .watcher import Watcher
+from .watcher import Watcher, WatcherState
+
+_Runs = tuple[Logs, np.ndarray | None]
+"""Logs with the runs first, and which of their inputs were held."""
 
 
 class Monitor(eqx.Module):
@@ -156,18 +158,16 @@ class Monitor(eqx.Module):
         `running`, (T,), is False in rows where the plant is off, which are not judged.
         """
         log = as_log(self.model, y, u, dt)
-        if np.isnan(log[0]).all():
+        if np.isnan(log.y).all():
             raise InputError("y is missing in every row, so no fault could show")
-        watcher = self._for_inputs(log.u).watch()
-        watcher._pipeline.length(len(log[0]))
-        return watcher._take(*watcher._as_rows(*log, None, None, running), final=True)
+        state = self._for_inputs(log.u)._start()
+        state.pipeline.length(len(log.y))
+        state.finished = True
+        return state.feed(log, running)
 
     def watch(self) -> Watcher:
         """Start on a log that arrives piece by piece. It gives the same events as `detect`."""
-        if self._thresholds is None:
-            raise InputError("the monitor has no thresholds: calibrate it first")
-        check_precision(self.model)
-        return Watcher(self._pipeline(), self._rules(), fingerprint(self))
+        return Watcher(self._start(), fingerprint(self))
 
     def along(
         self, y: Numbers, u: Numbers | None = None, *, dt: Numbers | None = None
@@ -179,25 +179,21 @@ class Monitor(eqx.Module):
         return Monitor(model, self.filter, faults, self.thresholds, **search)
 
     def similarity(self) -> Float[np.ndarray, "faults faults"]:
-        """The largest share of fault i's h, once settled, that fault j can explain instead.
+        """The largest share of fault i's h, `settle` rows on, that fault j can explain instead.
 
         At 1 they cannot be told apart. Otherwise they can once `h (1 - share)` is above about 6.
-        It is for an onset at which the filter has settled, or in the middle of varying matrices.
+        It is for an onset at which the gains are steady, or in the middle of varying matrices.
         """
         length = self._pipeline().length()
         onset, reach = (length or SETTLED_ROWS) // 2, min(self.model.states + 1, 4)
         first = max(0, onset - reach)
-        segment = self._quiet_segment(first, min(onset + self.settle + 2, length or 2**31), onset)
+        segment = self._quiet_segment(first, min(onset + self.settle + 2, length or 2**31))
 
         def spans(fault: int, near: int) -> list[np.ndarray]:
             rows = np.flatnonzero(np.abs(first + np.arange(segment.length) - onset) <= near)
             traces = np.split(segment.from_each_onset(fault, rows), len(rows))
-            return [
-                scipy.linalg.orth(
-                    x.T / (np.linalg.norm(x, axis=1) + 1e-300), segment.tolerance**0.5
-                )
-                for x in traces
-            ]
+            units = (x.T / (np.linalg.norm(x, axis=1) + 1e-300) for x in traces)
+            return [scipy.linalg.orth(x, segment.tolerance**0.5) for x in units]
 
         own, others = ([spans(i, near) for i in range(len(self._names))] for near in (0, reach))
         shares = [
@@ -209,14 +205,14 @@ class Monitor(eqx.Module):
         """A sentence for each kind of fault that this monitor would miss in any log."""
         length = self._pipeline().length() or 2**31
         ages = min(self.window + 1, max(1, length // 2))
-        segment, p = self._quiet_segment(0, min(2 * ages, length), ages), self.model.outputs
+        segment, p = self._quiet_segment(0, min(2 * ages, length)), self.model.outputs
         onsets = np.unique([0, segment.length - ages, max(segment.length - LONGEST_IMPULSE, 0)])
         traces = (segment.from_each_onset(i, onsets) for i in range(len(self._names)))
         energies = (x.reshape(len(onsets), -1, segment.length, p) ** 2 for x in traces)
         early, later = np.array(
             [(x[0, :, :ages].sum(), x[-2:].sum(axis=(1, 2, 3)).max()) for x in energies]
         ).T
-        names, lasting = np.array(self._names), [shape_name(x) == "step" for x in self._faults]
+        names, lasting = np.array(self._names), np.equal(segment.rules.shapes, "step")
         spots = {
             "No sensor responds to {}.": later == 0,
             "A bias in {} that is there from the first row passes for the operating point, and so "
@@ -232,57 +228,42 @@ class Monitor(eqx.Module):
         return tuple(found)
 
     def _rules(self) -> Rules:
-        model, faults = self.model, self._faults
-        columns = tuple(column_of(fault, model) for fault in faults)
-        names = [*(model.output_names or (f"output {i}" for i in range(model.outputs)))]
-        names += model.input_names or (f"input {i}" for i in range(model.inputs))
-        by_column, given = (
-            dict(zip(columns, self._names, strict=True)),
-            (getattr(x, "resolution", None) for x in faults),
-        )
-        return Rules(
-            names=self._names,
-            sizes=tuple(fault_size(fault, model) for fault in faults),
-            thresholds=tuple(np.array(limit, float, ndmin=1) for limit in self._thresholds or ()),
-            shapes=tuple(map(shape_name, faults)),
-            columns=columns,
-            weights=np.stack([weights_of(fault) for fault in faults]),
-            resolutions=tuple(np.inf if step is None else step for step in given),
-            parameters=tuple(healthy_values(fault, model) for fault in faults),
-            column_names=tuple(by_column.get(column, name) for column, name in enumerate(names)),
-            outputs=model.outputs,
-            window=self.window,
-            settle=self.settle,
-        )
+        thresholds = self._thresholds or [np.inf] * len(self._names)
+        return Rules(self.model, self.faults, thresholds, self.window, self.settle)
 
-    def _quiet_segment(self, first: int, stop: int, middle: int) -> Segment:
+    def _start(self) -> WatcherState:
+        if self._thresholds is None:
+            raise InputError("the monitor has no thresholds: calibrate it first")
+        check_precision(self.model)
+        return WatcherState(self._pipeline(), self._rules())
+
+    def _quiet_segment(self, first: int, stop: int) -> Segment:
         """These rows of the filter, on a log of zeros."""
-        pipeline, model = for_size(self._pipeline()), self.model
+        pipeline, model = self._pipeline(), self.model
         need_linear(pipeline, "monitor")
-        history = History(pipeline, launch(start, pipeline))
+        history = WatcherState(pipeline, self._rules()).history
         y, u = (np.zeros((stop, size), model.x0.dtype) for size in (model.outputs, model.inputs))
         history.append(plain_rows(y, u if model.inputs else None))
         raise_on_failure(history.state_at(stop).status, lambda: Pipeline(model, self.filter))
-        recorded = history.record(history.state_at(first), stop)
-        return Segment(history, self._rules(), recorded, first, middle - first)
+        return Segment(history.excerpt(first, stop))
 
-    def _for_inputs(self, u: Any) -> "Monitor":
+    def _for_inputs(self, u: Numbers | None) -> "Monitor":
         model = for_inputs(self.model, u)
         return self if model is self.model else eqx.tree_at(lambda x: x.model, self, model)
 
-    def _pipeline(self, dtype: Any = None) -> MonitorPipeline:
+    def _pipeline(self, dtype: DTypeLike | None = None) -> MonitorPipeline:
         test = EveryTest(self.model, self._faults, self.window, self.min_age)
         return MonitorPipeline(self.model, self.filter, test, dtype=dtype)
 
 
 @eqx.filter_jit
-def _batch(pipeline: MonitorPipeline, runs: Any, execution: Execution) -> Detection:
-    def keep(state: Any, innovation: Any, statistic: Array) -> dict[str, Array]:
+def _batch(pipeline: MonitorPipeline, runs: _Runs, execution: Execution) -> Detection:
+    def keep(state: PipelineState, innovation: Innovation, statistic: Array) -> dict[str, Array]:
         age = state.test[0].age
         return {"statistic": statistic, "onset": jnp.where(age >= 0, innovation.row - age, -1)}
 
-    def block(pipeline: MonitorPipeline, runs: Any) -> Detection:
-        def one(log: Logs, held: Array | None) -> Detection:
+    def block(pipeline: MonitorPipeline, runs: _Runs) -> Detection:
+        def one(log: Logs, held: np.ndarray | None) -> Detection:
             state, found = pipeline.run(log.sample(held=held), keep)
             return as_detection(found, state.status)
 
@@ -293,7 +274,7 @@ def _batch(pipeline: MonitorPipeline, runs: Any, execution: Execution) -> Detect
     return map_blocks(block, pipeline, runs, most, execution.mesh if len(runs[0].y) > 1 else None)
 
 
-def _as_thresholds(given: Any, names: tuple[str, ...]) -> tuple[Array, ...]:
+def _as_thresholds(given: Mapping[str, Numbers], names: tuple[str, ...]) -> tuple[Array, ...]:
     if not isinstance(given, Mapping) or set(given) != set(names):
         raise InputError(f"thresholds must map exactly these names to numbers: {', '.join(names)}")
     arrays = []

@@ -1,9 +1,12 @@
 """Episodes in plain words, for the terminal, the JSON, `watch` and the report."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .._core.intervals import with_error
+
+if TYPE_CHECKING:
+    from .events import Episode
 
 When = Callable[[int], str]
 
@@ -32,21 +35,21 @@ def listed(names: Sequence[str], word: str = "and") -> str:
     return f" {word} ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
-def moment(label: Any) -> str:
+def moment(label: str | float | None) -> str:
     """A time for people: ISO 8601 with a space, and UTC by name."""
     if isinstance(label, float):
         return f"{label:.15g}"
     return str(label).replace("T", " ").replace("+00:00", " UTC")
 
 
-def by_row(row: int, label: Any = None) -> str:
+def by_row(row: int, label: str | float | None = None) -> str:
     """A row, after its time if it has one."""
     if label in (None, row):
         return f"row {row:,}"
     return f"{'' if isinstance(label, str) else 'time '}{moment(label)} (row {row:,})"
 
 
-def describe(episode: Any, when: When = by_row, sensor: bool = False) -> str:
+def describe(episode: "Episode", when: When = by_row, sensor: bool = False) -> str:
     """One sentence for an `Episode`. `sensor` says that its fault is in one sensor's reading."""
     span, lead = _span(episode, when), episode.lead
     if episode.fault is None:
@@ -76,7 +79,7 @@ def describe(episode: Any, when: When = by_row, sensor: bool = False) -> str:
     return f"Either {subject} {claim} {span}, or {rival}: the data cannot tell which."
 
 
-def _span(episode: Any, when: When) -> str:
+def _span(episode: "Episode", when: When) -> str:
     first, last = min(episode.events, key=lambda event: event.onset).onset_range
     start = "about " * (last - first > _EXACT_ROWS) + when(episode.onset)
     earlier = first == 0 and episode.onset > _EXACT_ROWS
@@ -92,7 +95,7 @@ def _noun(kind: str) -> str:
     return _NOUNS.get(kind, f"a fault of the shape {kind}")
 
 
-def _size(episode: Any) -> str:
+def _size(episode: "Episode") -> str:
     parts = list(map(with_error, episode.theta, episode.theta_std))
     if set(parts) == {"not identifiable"}:
         return " of unknown size"

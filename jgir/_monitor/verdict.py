@@ -17,17 +17,18 @@ from .constants import (
     OUTLIER,
     VARIANCE_FACTOR,
 )
-from .rules import Rules
+from .history import Rules
 from .sentences import counted, listed
 
 
 class Reason(str):
     """A doubt in words. `causes` and `column` say the same to a program."""
 
-    causes: tuple[str, ...] = ()
-    column: int | None = None
+    causes: tuple[str, ...]
+    column: int | None
 
-    def about(self, *causes: str, column: int | None = None) -> "Reason":
+    def __new__(cls, text: str, *causes: str, column: int | None = None) -> "Reason":
+        self = super().__new__(cls, text)
         self.causes, self.column = causes, column
         return self
 
@@ -72,27 +73,29 @@ class Coverage:
         self, start: int, logged: np.ndarray, filled: np.ndarray, running: np.ndarray
     ) -> None:
         """`logged` has NaN where a value was held. A row that is not `filled` is a gap in all."""
-        for hold, column in zip(self.holds, logged.T, strict=True):
-            flag, present = np.shares_memory(hold, self.holds[-1]), ~np.isnan(column)
-            values, due = column[present], filled & (running | flag)
-            hold[:2] += (due | present).sum(), len(values)
-            hold[3] = hold[3] or (np.diff(values, prepend=hold[2]) == 0).any()
-            hold[2] = values[-1] if len(values) else hold[2]
-            rows = np.flatnonzero(filled & (running ^ flag) & ~present)
-            after = np.cumsum(present)[rows]
+        for i, column in enumerate(logged.T):
+            rows, count, last, repeats, length, first, *longest = self.holds[i]
+            is_input, present = i < len(self.holds) - 1, ~np.isnan(column)
+            values, due = column[present], filled & running if is_input else filled
+            rows, count = rows + (due | present).sum(), count + len(values)
+            repeats = repeats or (np.diff(values, prepend=last) == 0).any()
+            # A held input matters while the plant runs, and a held `running` while it says off.
+            held = np.flatnonzero(filled & (running == is_input) & ~present)
+            after = np.cumsum(present)[held]
             lengths = np.bincount(after, minlength=len(values) + 1)
-            firsts = np.append(start + rows, 0)[np.searchsorted(after, np.arange(len(lengths)))]
-            if hold[4]:
-                lengths[0], firsts[0] = lengths[0] + hold[4], hold[5]
-            hold[4:6] = lengths[-1], firsts[-1]
-            if lengths[at := lengths.argmax()] > hold[6]:
-                hold[6:] = lengths[at], firsts[at]
+            firsts = np.append(start + held, 0)[np.searchsorted(after, np.arange(len(lengths)))]
+            if length:
+                lengths[0], firsts[0] = lengths[0] + length, first
+            if lengths.max() > longest[0]:
+                longest = lengths.max(), firsts[lengths.argmax()]
+            last = values[-1] if len(values) else last
+            self.holds[i] = rows, count, last, repeats, lengths[-1], firsts[-1], *longest
 
     def reasons(self, rules: Rules, absent: set[int], judge_fit: bool) -> list[Reason]:
         """A sentence for each. Columns that are `absent` have an episode that says so."""
         if not self.present.any():
             text = "No row has a value of any output while the plant runs, so nothing was tested."
-            return [Reason(text).about("empty")]
+            return [Reason(text, "empty")]
         fit, reasons = self._fit_problems(rules) if judge_fit else {}, []
         for column, name in enumerate(rules.column_names):
             found = {
@@ -102,45 +105,34 @@ class Coverage:
                 "misfit": fit.get(column),
             }
             if found := {cause: text for cause, text in found.items() if text}:
-                reasons.append(
-                    Reason(f"{name} {', and '.join(found.values())}.").about(*found, column=column)
-                )
-        known = absent | {reason.column for reason in reasons}
+                text = f"{name} {', and '.join(found.values())}."
+                reasons.append(Reason(text, *found, column=column))
         if more := len(reasons[MOST_FAULTS:]):
             text = f"{counted(more, 'more column')} {'has' if more == 1 else 'have'} problems."
-            reasons[MOST_FAULTS:] = [Reason(text).about("more")]
+            reasons[MOST_FAULTS:] = [Reason(text, "more")]
         # A column that the model does not use is a blind spot of the monitor, whatever the log.
         each = zip(rules.names, rules.columns, self.responded, strict=True)
-        if mute := [
-            name for name, column, on in each if not on and column < 0 and column not in known
-        ]:
+        if mute := [name for name, column, responded in each if column < 0 and not responded]:
             text = f"Nothing here responds to {listed(mute)}: the statistic is 0 in every row."
-            reasons.append(Reason(text).about("mute"))
+            reasons.append(Reason(text, "mute"))
         if self.undefined:
             text = f"The statistic is not a number in {counted(int(self.undefined), 'row')}."
-            reasons.append(Reason(text).about("undefined"))
+            reasons.append(Reason(text, "undefined"))
         return reasons + self._long_holds(rules)
 
     def _long_holds(self, rules: Rules) -> list[Reason]:
         found, stood_in = [], "A held value stood in, which may hide a fault or look like one."
         texts = [(name, stood_in) for name in rules.column_names[rules.outputs :]]
-        texts += [
-            (
-                "The column that says when the plant runs",
-                "It was held at off, so they were not judged.",
-            )
-        ]
-        for column, (hold, (name, effect)) in enumerate(
-            zip(self.holds, texts, strict=True), rules.outputs
-        ):
+        flag = "The column that says when the plant runs"
+        texts.append((flag, "It was held at off, so they were not judged."))
+        for i, (hold, (name, effect)) in enumerate(zip(self.holds, texts, strict=True)):
             rows, values, _, repeats, _, _, longest, first = np.nan_to_num(hold).astype(object)
             # A column that never repeats a value may be logged on change, and so may rest for long.
             wait = (rows - longest) / max(values, 1) * (VARIANCE_FACTOR if repeats else FEWEST_ROWS)
             if longest > max(FEWEST_ROWS, wait):
                 span = f"{counted(int(longest), 'row')} from row {int(first):,}"
-                found.append(
-                    Reason(f"{name} has no values in {span}. {effect}").about("held", column=column)
-                )
+                text = f"{name} has no values in {span}. {effect}"
+                found.append(Reason(text, "held", column=rules.outputs + i))
         return found
 
     def _gap_problem(self, rules: Rules, output: int) -> str | None:
@@ -153,10 +145,8 @@ class Coverage:
             return f"has only {counted(present, 'value')}, too few to show health"
         # A test for silence knows how long this sensor's usual gaps are.
         usual = rules.by_output(rules.limits("silent"), 0)[output]
-        if (
-            2 * (self.present.max() * max(usual / VARIANCE_FACTOR, 1) if usual else present)
-            < self.rows
-        ):
+        covered = self.present.max() * max(usual / VARIANCE_FACTOR, 1) if usual else present
+        if 2 * covered < self.rows:
             return f"is missing in {min(1 - present / self.rows, 0.999):.1%} of rows"
         if gap > (usual or max(self.rows / FAR, FEWEST_ROWS)):
             return f"has no values in the last {gap:,} rows"
@@ -164,10 +154,8 @@ class Coverage:
 
     def _fit_problems(self, rules: Rules) -> dict[int, str]:
         count, (variance, autocorrelation, _) = self.sums.count, self.sums.figures()
-        correlation, below = (
-            np.abs(autocorrelation).max(axis=0),
-            special.chdtr(count, count * variance),
-        )
+        correlation = np.abs(autocorrelation).max(axis=0)
+        below = special.chdtr(count, count * variance)
         high = (variance > VARIANCE_FACTOR) & (below > 1 - CHANCE)
         watched = rules.by_output(np.minimum(rules.limits("frozen"), rules.limits("noise")), 0) > 0
         # A model expects too much of a constant, collinear or slowly sampled output by design, so

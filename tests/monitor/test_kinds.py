@@ -235,3 +235,14 @@ def test_a_dead_sensor_that_no_test_watches_is_never_health():
 def test_a_kind_that_an_input_cannot_have_is_refused():
     with pytest.raises(jgir.InputError, match="step, impulse, ramp, gain, but is 'frozen'"):
         jgir.ChannelFault(plants.model(), input=0, kinds="frozen")
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_largest_number_is_left_out_with_no_overflow():
+    model, y = plants.model(), healthy()[:300].copy()
+    y[100, 0] = 1.7e308
+    faults = monitor().faults | {"a": jgir.ChannelFault(model, output=0, resolution=1e-9)}
+    fine = jgir.Monitor(model, jgir.Kalman(), faults, monitor().thresholds, window=50, settle=100)
+    with pytest.warns(jgir.ModelWarning, match=r"a is 1\.7e\+308 at row 100"):
+        found = fine.detect(y, U[:300])
+    assert found.deviation[100, 0] > 1 and np.isfinite(found.deviation).all()

@@ -266,9 +266,9 @@ def test_a_runaway_does_not_end_because_its_readings_can_no_longer_be_used():
 
 
 def test_a_failure_while_an_alarm_is_explained_keeps_what_was_found(monkeypatch):
-    def overflowing(history, state, stop, **options):
-        recorded = record(history, state, stop, **options)
-        return recorded._replace(white=recorded.white * (np.nan if stop > 600 else 1))
+    def overflowing(history, *assumed):
+        recorded = record(history, *assumed)
+        return recorded._replace(white=recorded.white * (np.nan if history.end > 600 else 1))
 
     y, u = plant(800, 2)
     y[200:, 0], y[600:, 1] = y[200:, 0] + 1, y[600:, 1] + 1

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jgir
+from jgir._monitor.watcher import state_of
 
 JUMPS = [("a", 60, 1.5), ("b", 61, 2.0), ("valve", 150, -1.0), ("b", 390, 2.0)]
 
@@ -48,7 +49,7 @@ def test_memory_does_not_grow_with_rows_or_events():
     watcher, (y, u), sizes = plants.monitor().watch(), plants.log(("a", 60, 3), ("a", 200, -3)), []
     for _ in range(12):
         assert len(watcher.feed(y, u).events) >= 2
-        history = watcher._history
+        history = state_of(watcher)[0].history
         kept = jax.tree.leaves((history.rows, history.marks, history.injections))
         sizes.append(sum(np.size(leaf) for leaf in kept))
     # It keeps whole blocks of rows, so the size goes up and down.
