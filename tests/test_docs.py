@@ -2,7 +2,8 @@
 
 Python blocks share their variables. In shell blocks, the lines that use `jgir` are run. A block
 whose first line is `# name.toml` or `# name.py` is written to that file instead. An `output` block
-must be part of what the block before it printed, but for the digits, which rounding may change.
+must be part of what the block before it printed, with each number the same to its last digit or
+to 0.1%, since rounding differs from machine to machine.
 
 A page's code must draw the pictures that it shows. With JGIR_REDRAW=1 they replace those in docs/.
 """
@@ -26,6 +27,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 QUICK = {"README.md", "logs.md"}
 BLOCK = re.compile(r"^```(python|sh|toml|output)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 COMMAND = re.compile(r"(?:^|&& )(jgir .*)", re.MULTILINE)
+NUMBER = r"\d+(?:,\d{3})*(?:\.\d+)?"
 DRAWN_AS = {"docs/demo.png": "jgir-demo/figure.png"}
 
 
@@ -40,8 +42,27 @@ def run_command(line, monkeypatch):
     assert stopped.value.code == 0, line
 
 
-def without_digits(text):
-    return re.sub(r"\d[\d.,]*", "0", " ".join(text.split()))
+def is_close(shown, printed):
+    """A whole number, such as a row, must be exact."""
+    last_digit = 10.0 ** -len(shown.partition(".")[2]) if "." in shown else 0
+    a, b = (float(text.replace(",", "")) for text in (shown, printed))
+    return abs(a - b) <= (max(1.01 * last_digit, 1e-3 * a) if last_digit else 0)
+
+
+def is_part_of(shown, printed):
+    shown, printed = (" ".join(text.split()) for text in (shown, printed))
+    pattern = f"({NUMBER})".join(map(re.escape, re.split(NUMBER, shown)))
+    return any(
+        all(map(is_close, re.findall(NUMBER, shown), found.groups()))
+        for found in re.finditer(f"(?={pattern})", printed)
+    )
+
+
+def test_printed_numbers_are_compared():
+    printed = "ok\nstep at row 1,200:  +1.52 ± 0.087."
+    assert is_part_of("row 1,200: +1.53 ± 0.087.", printed)
+    for wrong in ("row 1,201", "+1.55", "-1.52", "± 0.87", "ramp at"):
+        assert not is_part_of(wrong, printed)
 
 
 def anchors(page):
@@ -66,7 +87,7 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
     variables, printed = {"__name__": "__main__"}, ""
     for language, code in BLOCK.findall(text):
         if language == "output":
-            assert without_digits(code) in without_digits(printed), printed
+            assert is_part_of(code, printed), printed
         elif name := re.match(r"# (\S+\.(?:toml|py))\n", code):
             Path(name[1]).write_text(code, "utf-8")
         elif language == "python":
@@ -106,6 +127,6 @@ def test_the_equations_are_where_their_page_says():
     places = re.findall(r"`(\S+\.py)`: (.*) \|", (ROOT / "docs/paper.md").read_text("utf-8"))
     assert places
     for file, functions in places:
-        code = (ROOT / "jgir/_step" / file).read_text("utf-8")
+        code = (ROOT / "jgir" / file).read_text("utf-8")
         for function in re.findall(r"\w+", functions):
             assert f"def {function}(" in code, (file, function)

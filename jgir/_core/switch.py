@@ -3,9 +3,11 @@
 import contextlib
 import contextvars
 import dataclasses
+import functools
+import inspect
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax.sharding import Mesh
@@ -53,23 +55,36 @@ class Execution:
         return dataclasses.replace(self, eager=False)
 
 
-def launch(program: Callable[..., Tree], *arguments: Any, spread: bool = False) -> Tree:
-    """`program(*arguments, execution)`, with a mesh of devices for its runs if `spread`."""
+@functools.lru_cache(maxsize=256)
+def _takes_execution(program: Callable[..., object]) -> bool:
+    parameters = inspect.signature(program).parameters.values()
+    return any(x.name == "execution" or x.annotation is Execution for x in parameters)
+
+
+def launch(program: Callable[..., Tree], *arguments: object, spread: bool = False) -> Tree:
+    """`program(*arguments)`, with a mesh of devices for its runs if `spread`.
+
+    A program that has a choice to make ends in a further parameter, for the `Execution`.
+    """
+
+    def call(arguments: tuple[object, ...], execution: Execution) -> Tree:
+        return program(*arguments, execution) if _takes_execution(program) else program(*arguments)
+
     if not is_eager(*arguments):
         # Placement is then the user's to choose.
         execution = Execution(enabled(), False, on_cpu())
-        return with_automatic_axes(lambda *args: program(*args, execution), arguments)
+        return with_automatic_axes(lambda *args: call(args, execution), arguments)
 
-    def run(arguments: tuple[Any, ...], mesh: Mesh | None) -> Tree:
+    def run(arguments: tuple[object, ...], mesh: Mesh | None) -> Tree:
         execution = Execution(enabled(), True, on_cpu(), mesh)
         # NaN marks a missing value or a failed row, and the status says why.
         with jax.debug_nans(False) if jax.config.jax_debug_nans else contextlib.nullcontext():  # pyright: ignore[reportAttributeAccessIssue]
             try:
-                return program(*arguments, execution)
+                return call(arguments, execution)
             except jax.errors.JaxRuntimeError as error:
                 if not execution.kernels or "RESOURCE_EXHAUSTED" in str(error):
                     raise
                 # XLA refuses a kernel that holds something which it cannot compile in one piece.
-                return program(*arguments, execution.traced())
+                return call(arguments, execution.traced())
 
     return run_on_devices(run, arguments, spread)

@@ -292,17 +292,17 @@ _prepare = eqx.filter_jit(prepare)
 
 
 @eqx.filter_jit
-def _excitation(G: Array, uncancelled: Array, span: int, _: Execution) -> Array:
+def _excitation(G: Array, uncancelled: Array, span: int) -> Array:
     return jnp.where(jnp.isnan(G[:, 0, 0]), jnp.nan, excitation(G, uncancelled, span))
 
 
 @eqx.filter_jit
-def _start_stream(detector: Detector, _: Execution) -> StreamState:
+def _start_stream(detector: Detector) -> StreamState:
     return start_stream(prepare(detector))
 
 
 @eqx.filter_jit
-def _step(detector: Detector, packed: Array, row: Logs, own: Row, _: Execution) -> Any:
+def _step(detector: Detector, packed: Array, row: Logs, own: Row) -> Any:
     return advance_stream(prepare(detector), packed, row, own)
 
 
@@ -321,7 +321,7 @@ def _search_runs(
 
 
 @eqx.filter_jit
-def _surface(detector: Detector, log: Logs, _: Execution) -> Surface:
+def _surface(detector: Detector, log: Logs) -> Surface:
     pipeline = prepare(detector, log.y)
     each = jax.vmap(pipeline.test._score, -1)  # pyright: ignore
     state, h = pipeline.run(log.sample(), lambda state, *_: each(state.test.candidates))
@@ -332,12 +332,12 @@ def _surface(detector: Detector, log: Logs, _: Execution) -> Surface:
 
 
 @eqx.filter_jit
-def _at_onset(detector: Detector, log: Logs, onset: Array, _: Execution) -> Detection:
+def _at_onset(detector: Detector, log: Logs, onset: Array) -> Detection:
     return at_onset(prepare(detector, log.y), onset, log.sample())
 
 
 @eqx.filter_jit
-def _signature(detector: Detector, seen: Array, onset: Array, _: Execution) -> Any:
+def _signature(detector: Detector, seen: Array, onset: Array) -> Any:
     y, u = (jnp.zeros((len(seen), size)) for size in (seen.shape[1], detector.model.inputs))
     G, candidates, status = follow_onset(prepare(detector), onset, Logs(y, u).sample(seen=seen))
     return blank(G, failed_rows(status, len(y)), jnp.nan), candidates.signature.uncancelled, status

@@ -14,7 +14,7 @@ from .._core.errors import FilterError
 from .._core.hooks import is_eager, is_traced
 from .._core.precision import cure, prior_trouble
 from .._core.status import Status
-from .._core.switch import Execution, launch
+from .._core.switch import launch
 from .._plant.model import Model
 from .._plant.sample import Logs
 from .filters import alpha_of, is_adaptive
@@ -91,7 +91,7 @@ def _estimate(pipeline: Callable[[], Pipeline], log: Logs, row: int, cause: int)
 
 
 @eqx.filter_jit
-def _states(pipeline: Pipeline, log: Logs, _: Execution) -> tuple[Array, Array]:
+def _states(pipeline: Pipeline, log: Logs) -> tuple[Array, Array]:
     after, filtered = pipeline.run(log.sample(), lambda state, new, _: (state.x, new.x))[1]
     return jnp.concatenate([pipeline.init().x[None], after[:-1]]), filtered
 

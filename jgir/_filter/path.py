@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core.status import Status
-from .._core.switch import Execution, launch
+from .._core.switch import launch
 from .._core.types import Row
 from .._plant.model import AbstractModel, Model
 from .._plant.sample import Logs
@@ -23,7 +23,7 @@ def matrices_along(pipeline: Pipeline, log: Logs) -> Row:
 
 
 @eqx.filter_jit
-def scan_matrices(pipeline: Pipeline, log: Logs, _: Execution) -> tuple[Row, Status]:
+def scan_matrices(pipeline: Pipeline, log: Logs) -> tuple[Row, Status]:
     def keep(_: Any, innovation: Any, __: Any) -> dict[str, Array]:
         wanted = (*"ABCDQR", "Psi", "Phi")
         return {name: M for name, M in innovation.matrices.items() if name in wanted}

@@ -113,7 +113,7 @@ def _loop(step: Any, start: Any, size: int, count: Array) -> tuple[Array, Any, A
 
 
 @quick_jit
-def start(pipeline: MonitorPipeline, _: Execution) -> PipelineState:
+def start(pipeline: MonitorPipeline) -> PipelineState:
     return pipeline.init()
 
 
@@ -169,7 +169,6 @@ def record_rows(
     rows: Rows,
     flags: Flags,
     count: Array,
-    _: Execution,
 ) -> tuple[FilterState, Recorded]:
     """Take `count` rows through the filter alone."""
 
