@@ -6,7 +6,7 @@ Every tolerance is relative to a matrix's own diagonal, so no result depends on 
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,8 +17,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from .devices import on_cpu
-
-Tree = TypeVar("Tree")
+from .types import Tree, Values
 
 SMALL = 12
 """Up to this size, elementwise code that XLA can fuse beats a call to BLAS or LAPACK."""
@@ -26,7 +25,7 @@ _MEDIUM = 128
 """Up to this size a loop beats LAPACK on a CPU, whose threads spin and starve those of XLA."""
 
 
-def eps(array: Array) -> float:
+def eps(array: Values) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 

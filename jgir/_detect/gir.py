@@ -27,9 +27,9 @@ from .._core.linalg import (
     whiten,
 )
 from .._core.types import Matrix
-from .._filter.covariance import Gains
 from .._filter.decouple import net
 from .._filter.pipeline import AbstractTest
+from .._filter.riccati import Gains
 from .._filter.step import Innovation
 from .._plant.faults import AbstractFault, fault_matrices, fault_size, window_shape
 from .._plant.model import AbstractPlant
@@ -75,9 +75,8 @@ def response(
 ) -> Response:
     """For a fault that adds Psi to the state and Phi to the readings."""
     Psi, Phi = pad_rows(Psi, len(gains.F)), jnp.where(seen[:, None], Phi, 0)
-    shown = gains.shown if isinstance(gains, Gains) else gains.matrices.get("shown")
-    if shown is not None:
-        Psi, Phi = (jnp.where(shown[None, :], M, 0) for M in (Psi, Phi))
+    if gains.shown is not None:
+        Psi, Phi = (jnp.where(gains.shown[None, :], M, 0) for M in (Psi, Phi))
         direct = jnp.where(seen[:, None], net(gains.W, Phi), 0)
         return DecoupledResponse(gains.F, gains.H, net(-gains.predictor, Phi, Psi), direct)
     drive = Psi - dot(gains.predictor, Phi)

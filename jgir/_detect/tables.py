@@ -21,9 +21,9 @@ from .._core.linalg import SMALL, dot, total, whiten
 from .._core.status import Status, record_first
 from .._core.switch import Execution
 from .._core.types import Row
-from .._filter.covariance import Gains
 from .._filter.gains import can_fuse, can_share, for_means, scan_gains, scan_means
 from .._filter.pipeline import Pipeline
+from .._filter.riccati import Gains
 from .gir import (
     GIR,
     Response,

@@ -1,6 +1,6 @@
 """The half of a filter's row that sees no data, only which values are there.
 
-It is the Riccati recursion of `riccati.py`, with what real logs add: an excess error, long
+It is the Riccati recursion of `riccati.py`, with what real logs add: an extra covariance, long
 outages, unknown inputs, and the watch for failure.
 """
 
@@ -10,20 +10,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.errors import InputError
-from .._core.linalg import diagonal, dot, eps, identity
+from .._core.linalg import diagonal, dot, identity
 from .._core.status import Status, healthy, record, record_bound
 from .._core.types import Row
-from .._plant.parameters import changed_by
-from .decouple import Split, advance_free, net, shown_entries, split_sensors
-from .extra_covariance import correct_excess, full_A, full_C, predict_excess
+from .decouple import start_free, strategy_for
+from .extra_covariance import ExtraNoise, UpdateStrategy, correct_extra, full_C, predict_extra
 from .filters import AbstractFilter, bridges_gaps
 from .outage import Outage, advance_outage, no_outage, stand_in_variance
-from .riccati import Correction, correct, correct_decoupled, predict
+from .riccati import Correction, Gains, predict
 from .stability import Probe, advance_probe, growth_rate, growth_tolerance, start_probe
-
-_MOST_ROUNDING = 0.1
-"""As a share of an innovation's variance."""
 
 
 class Covariance(NamedTuple):
@@ -36,7 +31,7 @@ class Covariance(NamedTuple):
     probe: Probe
     status: Status
     free: Float[Array, "filters n n"] | None = None
-    """Where unknown inputs have left the error arbitrary: the filter's own, then the excess's."""
+    """Where unknown inputs have left the error arbitrary: for P, then for `excess`."""
 
     @property
     def total(self) -> Float[Array, "n n"]:
@@ -47,7 +42,7 @@ class Covariance(NamedTuple):
 class Doubt(NamedTuple):
     """Readings to do without, the inputs' errors, and variance to add to each reading.
 
-    Only a state with an excess can take them.
+    Only a state with an extra covariance can take them.
     """
 
     rejected: Bool[Array, " p"]
@@ -63,57 +58,15 @@ class Measurement(NamedTuple):
     present: Bool[Array, " p"]
     """The channels that the filter's own recursion takes as seen."""
     seen: Bool[Array, " p"]
-    slack: Float[Array, " p"]
-    input_std: Float[Array, " l"] | None
-    splits: tuple[Split, ...]
-    """One for each of the state's `free`."""
+    noise: ExtraNoise
+    strategy: UpdateStrategy
 
 
-class Gains(NamedTuple):
-    """What one row does to the data. The fields are those of `Correction` and `Prediction`."""
-
-    K: Float[Array, "z p"]
-    W: Float[Array, "p p"]
-    root: Float[Array, "p p"]
-    seen: Bool[Array, " p"]
-    """The channels that are seen, or whose last reading stands in."""
-    coupling: Float[Array, "z p"] | None
-    predictor: Float[Array, "z p"]
-    F: Float[Array, "z z"]
-    H: Float[Array, "p z"]
-    Sigma: Float[Array, "p p"]
-    P: Float[Array, "n n"]
-    shown: Bool[Array, " m"] | None = None
-    """With unknown inputs and a fault, the entries of it that they do not hide in this row."""
-
-
-def start_covariance(
-    P0: Array, outputs: int, excess: int | None, unknown: Array | None = None
-) -> Covariance:
-    X, free = None if excess is None else jnp.zeros((excess, excess), P0.dtype), None
-    if unknown is not None:
-        first = jnp.pad(unknown, ((0, 0), (0, len(P0) - unknown.shape[1])))
-        free = jnp.stack([first] * (1 if X is None else 2))
-    watch = (no_outage(outputs, P0.dtype), start_probe(P0), healthy())
-    return Covariance(jnp.int32(0), P0, X, *watch, free)
-
-
-def _split(state: Covariance, row: Row, *seen: Array) -> tuple[Split, ...]:
-    if "unknown" not in row:
-        return ()
-    if {"A", "C"} & set(changed_by(row)):
-        raise InputError(
-            "a fault in A or C acts through the state, which an unknown input moves, so the "
-            "statistic cannot be free of that input. Describe the fault by state= or sensor="
-        )
-    assert state.free is not None
-    return tuple(split_sensors(U, row, mask) for U, mask in zip(state.free, seen, strict=False))
-
-
-def _correct(filter: AbstractFilter, P: Array, row: Row, seen: Array, *splits: Split) -> Correction:
-    if splits:
-        return correct_decoupled(filter, P, row, seen, splits[0])
-    return correct(filter, P, row, seen)
+def start_covariance(P0: Array, outputs: int, extra: int | None, matrices: Row) -> Covariance:
+    """The state before row 0, with an extra covariance of this size."""
+    X = None if extra is None else jnp.zeros((extra, extra), P0.dtype)
+    checks = (no_outage(outputs, P0.dtype), start_probe(P0), healthy())
+    return Covariance(jnp.int32(0), P0, X, *checks, start_free(matrices, 1 if X is None else 2))
 
 
 def measurement_update(
@@ -123,64 +76,45 @@ def measurement_update(
     present = seen | bridges_gaps(filter)
     seen, input_std = (seen, None) if doubt is None else (seen & ~doubt.rejected, doubt.input_std)
     stands_in = state.outage.runaway & ~seen
-    slack = jnp.where(stands_in, stand_in_variance(state.outage), 0)
-    R = row["R"] + identity(row["R"]) * jnp.where(present, 0, slack)[None, :]
-    splits = _split(state, row, present, seen)
-    own = whole = _correct(filter, state.P, row | {"R": R}, present | stands_in, *splits)
+    variance = jnp.where(stands_in, stand_in_variance(state.outage), 0)
+    R = row["R"] + identity(row["R"]) * jnp.where(present, 0, variance)[None, :]
+    strategy = strategy_for(state.free, row, present, seen)
+    own = whole = strategy.correct(filter, state.P, row | {"R": R}, present | stands_in)
     if bridges_gaps(filter):
         own = own._replace(bound_holds=own.bound_holds & seen.all())
-    slack = jnp.where(present, slack, 0) + (0 if doubt is None else doubt.variance)
+    variance = jnp.where(present, variance, 0) + (0 if doubt is None else doubt.variance)
+    noise = ExtraNoise(variance, input_std)
     if state.excess is not None:
-        split = splits[1] if splits else None
-        whole = correct_excess(own, state.excess, row, seen | stands_in, slack, input_std, split)
-    return Measurement(own, whole, present, seen, slack, input_std, splits)
+        whole = correct_extra(strategy, own, state.excess, row, seen | stands_in, noise)
+    return Measurement(own, whole, present, seen, noise, strategy)
 
 
 def time_update(state: Covariance, measured: Measurement, row: Row) -> tuple[Covariance, Gains]:
-    own, whole, present, seen, slack, input_std, splits = measured
+    own, whole, present, seen, noise, strategy = measured
     if "N" in row:
         # A stand-in has no noise in common with the plant.
         row = row | {"N": jnp.where(present[None, :], row["N"], 0)}
     first = both = predict(own, row)
-    excess = state.excess
-    if excess is not None:
-        both = predict_excess((own, first), whole, excess, row, slack, input_std)
-        excess = both.P
-    k, status, before = state.row, state.status, state.P
+    extra = state.excess
+    if extra is not None:
+        both = predict_extra((own, first), whole, extra, row, noise)
+        extra = both.P
+    H = jnp.where(seen[:, None], dot(whole.W, full_C(row)), 0)
+    gains = Gains(whole.K, whole.W, whole.root, whole.seen, *both[1:], H, whole.Sigma, whole.P)
+    gains, free = strategy.finish(gains, row, seen)
+
+    k, status = state.row, state.status
     status = record(status, ~jnp.isfinite(whole.Sigma).all(), Status.NOT_FINITE, k)
     status = record(status, ~whole.regular, Status.SINGULAR, k)
     status = record(status, ~whole.defined, Status.UNDEFINED, k)
+    status = record(
+        status, strategy.loses_digits(gains, state.P, own, row, seen), Status.UNSTABLE, k
+    )
     status = record_bound(status, own.bound_holds, k)
     outage = advance_outage(state.outage, lax.stop_gradient(diagonal(whole.Sigma)), seen)
-    state = Covariance(k, first.P, excess, outage, state.probe, status)
-    H = jnp.where(seen[:, None], (net if splits else dot)(whole.W, full_C(row)), 0)
-    gains = Gains(whole.K, whole.W, whole.root, whole.seen, *both[1:], H, whole.Sigma, whole.P)
-    if splits:
-        state, gains = _move_free(state, before, gains, measured, row)
-    # An excess would mask the growth of the filter's own error, so the probe takes the filter's F.
+    state = Covariance(k, first.P, extra, outage, state.probe, status, free)
+    # The extra covariance would mask the growth of the filter's own error, so its own F is probed.
     return end_row(state, first.F, row, present), gains
-
-
-def _move_free(
-    state: Covariance, before: Array, gains: Gains, measured: Measurement, row: Row
-) -> tuple[Covariance, Gains]:
-    """What unknown inputs add to the time update. `before` is the P that the row began with."""
-    free, projections = zip(*(advance_free(x.missed, row) for x in measured.splits), strict=True)
-    F, H, n, shown = net(-gains.predictor, full_C(row), full_A(row)), gains.H, len(before), None
-    # No later innovation shows a free direction, so a fault's trace can leave it out.
-    F = jnp.vstack([net(projections[-1], F[:n]), F[n:]])
-    if "Psi" in row:
-        shown = shown_entries(measured.splits[-1], projections[-1], row, measured.seen)
-    if shown is not None and "J" in row:
-        mask = jnp.pad(shown, (n, 0), constant_values=True)[None, :]
-        F, H = jnp.where(mask, F, jnp.pad(row["J"], (n, 0))), jnp.where(mask, H, 0)
-    # An unstable zero can swamp the innovations with rounding error before the probe is sure of it.
-    spread = jnp.sqrt(jnp.abs(diagonal(before)) + jnp.abs(diagonal(measured.own.P)))
-    terms = jnp.where(measured.seen, dot(jnp.abs(gains.W), jnp.abs(row["C"]), spread), 0)
-    lost = (eps(H) * terms**2 > _MOST_ROUNDING).any()
-    status = record(state.status, lost, Status.UNSTABLE, state.row)
-    state = state._replace(free=jnp.stack(free), status=status)
-    return state, gains._replace(F=F, H=H, shown=shown)
 
 
 def end_row(state: Covariance, F: Float[Array, "n n"], row: Row, seen: Array) -> Covariance:
@@ -214,14 +148,11 @@ def settled_status(filter: AbstractFilter, state: Covariance, row: Row) -> Statu
     """
     filter, state, row = lax.stop_gradient((filter, state, row))
     P, seen = state.P, jnp.ones(len(row["C"]), bool)
-    splits = _split(state, row, seen)
-    correction = _correct(filter, P, row, seen, *splits)
+    strategy = strategy_for(state.free, row, seen)
+    correction = strategy.correct(filter, P, row, seen)
     following = predict(correction, row)
     allowed = 10 * relative_change(P, following.P, diagonal(row["Q"])) + growth_tolerance(P)
     unstable = state.status.ok & correction.defined & (growth_rate(following.F[None]) > allowed)
-    if state.free is not None:
-        # Just after a gap, this gain is not the one that lasts.
-        free = advance_free(splits[0].missed, row)[0]
-        unstable &= (jnp.abs(free - state.free[0]) <= eps(P) ** 0.5).all()
+    unstable &= strategy.has_settled(row)
     began = jnp.maximum(state.row - 1 - state.probe.streak, 0)
     return record(state.status, unstable, Status.UNSTABLE, began)

@@ -18,8 +18,28 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._core.linalg import diagonal, dot, identity, inverse_root, rank_tolerance, reciprocal, total
+from .._core.errors import InputError
+from .._core.linalg import (
+    diagonal,
+    dot,
+    eps,
+    identity,
+    inverse_root,
+    pad_rows,
+    rank_tolerance,
+    reciprocal,
+    symmetric,
+    total,
+    whiten,
+)
 from .._core.types import Row
+from .._plant.parameters import changed_by
+from .extra_covariance import Uncorrected, UpdateStrategy, full_A, full_C
+from .filters import AbstractFilter
+from .riccati import Correction, Gains, correct, present_sensors, whitener
+
+_MOST_ROUNDING = 0.1
+"""As a share of an innovation's variance."""
 
 
 @jax.custom_jvp
@@ -69,7 +89,7 @@ def _eliminate(work: Array, count: int, weight: Array) -> tuple[Array, Array]:
     return lax.scan(step, work, jnp.arange(count, dtype=jnp.int32))
 
 
-def split_sensors(free: Float[Array, "n n"], row: Row, seen: Bool[Array, " p"]) -> Split:
+def _split_sensors(free: Float[Array, "n n"], row: Row, seen: Bool[Array, " p"]) -> Split:
     C, variance = row["C"], lax.stop_gradient(diagonal(row["R"]))
     p, n = C.shape
     work = jnp.block([[net(C, free), identity(C)], [free, jnp.zeros_like(C.T)]])
@@ -80,7 +100,7 @@ def split_sensors(free: Float[Array, "n n"], row: Row, seen: Bool[Array, " p"]) 
     return Split(T, -work[p:, n:], diagonal(T) != 0, work[p:, :n])
 
 
-def advance_free(missed: Float[Array, "n n"], row: Row) -> tuple[Array, Float[Array, "n n"]]:
+def _advance_free(missed: Float[Array, "n n"], row: Row) -> tuple[Array, Float[Array, "n n"]]:
     """The next row's free directions, and a projection along them."""
     n, count = len(missed), len(missed) + row["unknown"].shape[1]
     work = jnp.hstack([row["unknown"], net(row["A"], missed), identity(missed)])
@@ -92,8 +112,94 @@ def advance_free(missed: Float[Array, "n n"], row: Row) -> tuple[Array, Float[Ar
     return dot(columns.T, moves.astype(work.dtype)), work[:, count:]
 
 
-def shown_entries(split: Split, projection: Array, row: Row, seen: Array) -> Bool[Array, " m"]:
+def _shown_entries(split: Split, projection: Array, row: Row, seen: Array) -> Bool[Array, " m"]:
     """Which entries of the fault do something in this row that no unknown input could."""
     Phi = jnp.where(seen[:, None], row["Phi"], 0)
     now, later = net(split.T, Phi), net(-row["A"], net(split.K, Phi), row["Psi"])
     return (seen[:, None] & (now != 0)).any(axis=0) | (net(projection, later) != 0).any(axis=0)
+
+
+def has_unknown_inputs(matrices: Row) -> bool:
+    return "unknown" in matrices
+
+
+def prepared(matrices: Row) -> Row:
+    """A whole log's matrices, ready for a model that has unknown inputs."""
+    exact = ("A", "C", "Psi", "Phi") if has_unknown_inputs(matrices) else ()
+    return {x: with_exact_zeros(M) if x in exact else M for x, M in matrices.items()}
+
+
+def start_free(matrices: Row, filters: int) -> Float[Array, "filters n n"] | None:
+    """The free directions before row 0."""
+    if not has_unknown_inputs(matrices):
+        return None
+    n, q = matrices["unknown"].shape
+    return jnp.stack([jnp.pad(matrices["unknown"], ((0, 0), (0, n - q)))] * filters)
+
+
+class Decoupled(UpdateStrategy):
+    """The update beside unknown inputs: the filter's own split, then any extra covariance's."""
+
+    def __init__(self, free: Float[Array, "filters n n"], row: Row, *seen: Array) -> None:
+        if {"A", "C"} & set(changed_by(row)):
+            raise InputError(
+                "a fault in A or C acts through the state, which an unknown input moves, so the "
+                "statistic cannot be free of that input. Describe the fault by state= or sensor="
+            )
+        self.free = free
+        self.splits = [_split_sensors(U, row, mask) for U, mask in zip(free, seen, strict=False)]
+
+    def correct(self, filter: AbstractFilter, P: Array, row: Row, seen: Array) -> Correction:
+        """Use up the readings that see an unknown input, and give the filter the rest."""
+        split, (C, R) = self.splits[0], present_sensors(row, seen)
+        left = seen & split.left
+        T = jnp.where(left[:, None], split.T, 0)
+        rest = {"C": net(T, C), "R": symmetric(dot(T, R, T.T))}
+        # Of all the gains that remove the input, the one whose noise is independent of the rest.
+        V = dot(whiten(rest["R"])[0], T)
+        K = split.K - dot(dot(split.K, R, V.T), V)
+        J = identity(P) - dot(K, C)
+        inner = correct(filter, symmetric(dot(J, P, J.T) + dot(K, R, K.T)), row | rest, left)
+        Sigma, W = symmetric(dot(row["C"], P, row["C"].T) + row["R"]), dot(inner.W, T)
+        K = jnp.where(seen[None, :], K + dot(inner.K, T), 0)
+        return inner._replace(K=K, Sigma=Sigma, W=W, root=dot(Sigma, W.T), seen=seen)
+
+    def joint_gain(
+        self, own: Correction, prior: Uncorrected, seen: Bool[Array, " p"]
+    ) -> tuple[Float[Array, "z p"], Array, Array, Bool[Array, ""]]:
+        (T, K, left, _), z = self.splits[-1], len(prior.cross)
+        W, _, regular = whitener(symmetric(dot(T, prior.Sigma, T.T)), seen & left)
+        W, K = dot(W, T), pad_rows(K, z)
+        root = dot(prior.Sigma, W.T)
+        K += dot(dot(prior.cross + dot(pad_rows(own.K, z), own.Sigma), W.T) - dot(K, root), W)
+        return K, W, root, regular
+
+    def finish(self, gains: Gains, row: Row, seen: Bool[Array, " p"]) -> tuple[Gains, Array]:
+        free, projections = zip(*(_advance_free(x.missed, row) for x in self.splits), strict=True)
+        n, shown = len(row["A"]), None
+        H = jnp.where(seen[:, None], net(gains.W, full_C(row)), 0)
+        F = net(-gains.predictor, full_C(row), full_A(row))
+        # No later innovation shows a free direction, so a fault's trace can leave it out.
+        F = jnp.vstack([net(projections[-1], F[:n]), F[n:]])
+        if "Psi" in row:
+            shown = _shown_entries(self.splits[-1], projections[-1], row, seen)
+        if shown is not None and "J" in row:
+            mask = jnp.pad(shown, (n, 0), constant_values=True)[None, :]
+            F, H = jnp.where(mask, F, jnp.pad(row["J"], (n, 0))), jnp.where(mask, H, 0)
+        return gains._replace(F=F, H=H, shown=shown), jnp.stack(free)
+
+    def loses_digits(self, gains: Gains, P: Array, own: Correction, row: Row, seen: Array) -> Array:
+        """An unstable zero can do so before the probe of `stability.py` is sure of it."""
+        spread = jnp.sqrt(jnp.abs(diagonal(P)) + jnp.abs(diagonal(own.P)))
+        terms = jnp.where(seen, dot(jnp.abs(gains.W), jnp.abs(row["C"]), spread), 0)
+        return (eps(P) * terms**2 > _MOST_ROUNDING).any()
+
+    def has_settled(self, row: Row) -> Array:
+        """Just after a gap, the split is not the one that lasts."""
+        following = _advance_free(self.splits[0].missed, row)[0]
+        return (jnp.abs(following - self.free[0]) <= eps(following) ** 0.5).all()
+
+
+def strategy_for(free: Array | None, row: Row, *seen: Array) -> UpdateStrategy:
+    """The one place that chooses. `seen` has a mask for each of the filters in `free`."""
+    return UpdateStrategy() if free is None else Decoupled(free, row, *seen)

@@ -12,13 +12,15 @@ Known faults are further states g after those of the plant, with `g[k+1] = J g`.
 to the plant's state and `Phi g` to its output.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._core.linalg import dot, identity, pad_rows, symmetric
 from .._core.types import Row
-from .decouple import Split
-from .riccati import Correction, Prediction, whitener
+from .filters import AbstractFilter
+from .riccati import Correction, Gains, Prediction, correct, whitener
 
 
 def full_C(row: Row) -> Float[Array, "p z"]:
@@ -31,48 +33,89 @@ def full_A(row: Row) -> Float[Array, "z z"]:
     return jnp.block([[row["A"], row["Psi"]], [jnp.zeros_like(row["Psi"].T), row["J"]]])
 
 
-def correct_excess(
+class ExtraNoise(NamedTuple):
+    """What a row adds to the noise that the filter's own recursion expects."""
+
+    variance: Float[Array, " p"]
+    """Of each reading."""
+    input_std: Float[Array, " l"] | None
+
+
+class Uncorrected(NamedTuple):
+    """The error before a row's update, with the extra covariance X."""
+
+    Sigma: Float[Array, "p p"]
+    added: Float[Array, "p p"]
+    """What X and the extra noise add to the filter's own Sigma."""
+    cross: Float[Array, "z p"]
+    """`X C'`."""
+
+
+class UpdateStrategy:
+    """How a row's readings correct the estimate, where every one of them may be tested."""
+
+    def correct(self, filter: AbstractFilter, P: Array, row: Row, seen: Array) -> Correction:
+        """The filter's own update."""
+        return correct(filter, P, row, seen)
+
+    def joint_gain(
+        self, own: Correction, prior: Uncorrected, seen: Bool[Array, " p"]
+    ) -> tuple[Float[Array, "z p"], Array, Array, Bool[Array, ""]]:
+        """K for both filters together, and what `whitener` gives."""
+        own_K = pad_rows(own.K, len(prior.cross))
+        W, root, regular = whitener(prior.Sigma, seen)
+        # K = (X C' + own.K own.Sigma) Sigma^-1, arranged to be exactly own.K if nothing is added.
+        inverse = dot(W.T, W)
+        inferred = jnp.where(seen[:, None], identity(W), dot(prior.Sigma, inverse))
+        K = dot(own_K, inferred) + dot(prior.cross - dot(own_K, prior.added), inverse)
+        return K, W, root, regular
+
+    def finish(self, gains: Gains, row: Row, seen: Bool[Array, " p"]) -> tuple[Gains, Array | None]:
+        """The last word on the gains, and the directions in which the next error is arbitrary."""
+        return gains, None
+
+    def loses_digits(
+        self, gains: Gains, P: Array, own: Correction, row: Row, seen: Array
+    ) -> Array | bool:
+        """Whether rounding error swamps the innovations. P is that before the update."""
+        return False
+
+    def has_settled(self, row: Row) -> Array | bool:
+        """Whether the next row would be corrected in the same way."""
+        return True
+
+
+def correct_extra(
+    strategy: UpdateStrategy,
     own: Correction,
     X: Float[Array, "z z"],
     row: Row,
     seen: Bool[Array, " p"],
-    slack: Float[Array, " p"],
-    input_std: Float[Array, " l"] | None,
-    split: Split | None,
+    noise: ExtraNoise,
 ) -> Correction:
-    """The update of both filters together. `slack` adds to the variance of each reading."""
+    """The update of both filters together."""
     C, n = full_C(row), len(own.P)
     cross = dot(X, C.T)
-    added = symmetric(dot(C, cross)) + identity(own.Sigma) * slack[None, :]
-    if input_std is not None and "D" in row:
-        added += dot(row["D"] * input_std[None, :] ** 2, row["D"].T)
-    own_K, Sigma = pad_rows(own.K, len(X)), own.Sigma + added
-    if split is None:
-        W, root, regular = whitener(Sigma, seen)
-        # K = (X C' + own.K own.Sigma) Sigma^-1, arranged to be exactly own.K if nothing is added.
-        inverse = dot(W.T, W)
-        inferred = jnp.where(seen[:, None], identity(W), dot(Sigma, inverse))
-        K = dot(own_K, inferred) + dot(cross - dot(own_K, added), inverse)
-    else:
-        W, _, regular = whitener(symmetric(dot(split.T, Sigma, split.T.T)), seen & split.left)
-        W, K = dot(W, split.T), pad_rows(split.K, len(X))
-        root = dot(Sigma, W.T)
-        K += dot(dot(cross + dot(own_K, own.Sigma), W.T) - dot(K, root), W)
-    filtered = _joseph(X, identity(X) - dot(K, C), own_K - K, own.Sigma)[:n, :n]
+    added = symmetric(dot(C, cross)) + identity(own.Sigma) * noise.variance[None, :]
+    if noise.input_std is not None and "D" in row:
+        added += dot(row["D"] * noise.input_std[None, :] ** 2, row["D"].T)
+    prior = Uncorrected(own.Sigma + added, added, cross)
+    K, W, root, regular = strategy.joint_gain(own, prior, seen)
+    lost = pad_rows(own.K, len(X)) - K
+    filtered = _joseph(X, identity(X) - dot(K, C), lost, own.Sigma)[:n, :n]
     holds = (own.regular & regular, own.defined, own.bound_holds)
-    return Correction(K, own.P + filtered, Sigma, W, root, seen, *holds)
+    return Correction(K, own.P + filtered, prior.Sigma, W, root, seen, *holds)
 
 
-def predict_excess(
+def predict_extra(
     own: tuple[Correction, Prediction],
     both: Correction,
     X: Float[Array, "z z"],
     row: Row,
-    slack: Float[Array, " p"],
-    input_std: Float[Array, " l"] | None,
+    noise: ExtraNoise,
 ) -> Prediction:
     """The time update of both filters together. Its P is the next X."""
-    Sigma, A, z = own[0].Sigma, full_A(row), len(X)
+    Sigma, A, z, input_std = own[0].Sigma, full_A(row), len(X), noise.input_std
     shared = [] if own[1].coupling is None else [dot(own[1].coupling, Sigma)]
     if input_std is not None and "B" in row and "D" in row:
         shared.append(dot(row["B"] * input_std[None, :] ** 2, row["D"].T))
@@ -80,7 +123,7 @@ def predict_excess(
     predictor = dot(A, both.K) if coupling is None else dot(A, both.K) + coupling
     F = A - dot(predictor, full_C(row))
     X = _joseph(X, F, pad_rows(own[1].predictor, z) - predictor, Sigma)
-    X += dot(predictor * slack[None, :], predictor.T)
+    X += dot(predictor * noise.variance[None, :], predictor.T)
     if input_std is not None:
         effect = pad_rows(row["B"], z) if "B" in row else 0
         effect = (effect - dot(predictor, row["D"]) if "D" in row else effect) * input_std[None, :]

@@ -17,6 +17,7 @@ from .._core.status import Status
 from .._core.switch import launch
 from .._plant.model import Model
 from .._plant.sample import Logs
+from .decouple import has_unknown_inputs
 from .filters import alpha_of, is_adaptive
 from .limits import channels_seen, largest_alpha, largest_alpha_on
 from .pipeline import Pipeline
@@ -108,7 +109,7 @@ def _working_alpha(pipeline: Pipeline, log: Logs, row: int) -> tuple[str, float 
         largest = float(launch(largest_alpha, pipeline, seen[None], ends, False, None))
     if largest == 0:
         advice = "Check that the sensors see every unstable mode of A, and that Q excites it."
-        if "unknown" in pipeline.matrices:
+        if has_unknown_inputs(pipeline.matrices):
             advice += (
                 " An unknown input uses up a sensor, and its unstable zeros count as such modes: "
                 "add a sensor, or bound the input with add_disturbance."

@@ -12,6 +12,7 @@ from .._core.results import Result
 from .._core.status import Status, blank, failed_rows
 from .._core.types import Row
 from .._plant.sample import Sample
+from .decouple import has_unknown_inputs
 from .pipeline import Pipeline, PipelineState
 from .step import Innovation
 
@@ -38,7 +39,7 @@ class FilterResult(Result):
 
 def log_scale(W: Float[Array, "p p"], seen: Bool[Array, " p"], row: Row) -> Float[Array, ""]:
     """The log of the Gaussian density's factor in front."""
-    if "unknown" in row:
+    if has_unknown_inputs(row):
         # For the part of y at right angles to the input's, whichever channels were used up.
         seen &= (W != 0).any(axis=1)
         gram = jnp.where(seen[:, None] & seen[None, :], dot(W, W.T), jnp.eye(len(W), dtype=W.dtype))

@@ -20,7 +20,8 @@ from .._core.status import Status, record_first, record_overflow
 from .._core.switch import Execution
 from .._core.types import Row
 from .._plant.sample import Logs, Sample
-from .covariance import Covariance, Gains, advance_covariance, end_row, relative_change
+from .covariance import Covariance, advance_covariance, end_row, relative_change
+from .decouple import has_unknown_inputs
 from .filtering import (
     FilterResult,
     all_seen,
@@ -33,6 +34,7 @@ from .filtering import (
 )
 from .filters import bridges_gaps, is_adaptive, is_built_in
 from .pipeline import Pipeline
+from .riccati import Gains
 from .step import Innovation, Mean, filter_step
 
 
@@ -119,7 +121,7 @@ def filter_log(
         pipeline.constant and is_built_in(pipeline.filter) and not bridges_gaps(pipeline.filter)
     )
     # Unknown inputs may still be on their way to the sensors when P has settled.
-    settles &= "unknown" not in pipeline.matrices
+    settles &= not has_unknown_inputs(pipeline.matrices)
     scan = _scan_settled if settles and execution.fast and execution.eager else scan_filter
     scan = functools.partial(scan, covariances=covariances, complete=complete)
     return finish_filter(

@@ -7,8 +7,10 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PyTree
 
 from .._core.checks import check_kind, check_shape
 from .._core.errors import InputError
@@ -21,9 +23,9 @@ from .._plant.model import AbstractModel, AbstractPlant, Model, check_model, com
 from .._plant.parameters import changed_by
 from .._plant.sample import Sample
 from .covariance import Covariance, settled_status, start_covariance
-from .decouple import with_exact_zeros
+from .decouple import prepared
 from .filters import AbstractFilter, HInfinity, bridges_gaps, is_adaptive, linear_part
-from .step import Innovation, Mean, filter_step
+from .step import FilterState, Innovation, Mean, filter_step
 
 Carry = TypeVar("Carry")
 
@@ -78,7 +80,9 @@ class Pipeline(eqx.Module):
     filter: AbstractFilter
     test: AbstractTest | None
     matrices: dict[str, Matrix]
+    """The plant's, the filter's and the test's, by letter."""
     periodic: tuple[str, ...] = eqx.field(static=True)
+    """Those that repeat, and need not cover the log."""
     constant: bool = eqx.field(static=True)
     """Whether the gains can settle: only the test's matrices may vary."""
     linear: bool = eqx.field(static=True)
@@ -90,7 +94,7 @@ class Pipeline(eqx.Module):
         filter: AbstractFilter,
         test: AbstractTest | None = None,
         *,
-        dtype: Any = None,
+        dtype: DTypeLike | None = None,
     ) -> None:
         check_kind("plant", plant, AbstractPlant, "Model(...)")
         check_kind("filter", filter, AbstractFilter, "Kalman() or HInfinity(alpha)")
@@ -104,10 +108,7 @@ class Pipeline(eqx.Module):
         fixed = isinstance(plant, Model) and not is_adaptive(filter)
         self.constant = fixed and all(M.ndim == 2 for M in matrices.values())
         matrices |= {} if test is None else test.matrices(plant)
-        if "unknown" in matrices:
-            matrices |= {
-                x: with_exact_zeros(matrices[x]) for x in ("A", "C", "Psi", "Phi") if x in matrices
-            }
+        matrices = prepared(matrices)
         self.linear = isinstance(plant, Model) and not changed_by(matrices)
         dtype = widest(plant.x0, jax.ShapeDtypeStruct((), dtype or plant.x0.dtype))
         self.plant, self.filter, self.test, self.matrices = cast(
@@ -154,39 +155,24 @@ class Pipeline(eqx.Module):
 
     def advance(
         self, state: PipelineState, row: Row, sample: Sample
-    ) -> tuple[PipelineState, tuple[Innovation, Any]]:
+    ) -> tuple[PipelineState, tuple[Innovation, PyTree]]:
+        """`step` with the row's matrices at hand, as `scan` gives them, and no check of shapes."""
         sample = cast(sample, self.dtype)
-        filtering = (state._covariance, state._mean)
-        (covariance, mean), innovation = self._filter_step(filtering, row | sample.matrices, sample)
-        test, statistic = (
-            (None, None) if self.test is None else self.test.step(state.test, innovation)
-        )
+        row = row | sample.matrices
+        after, new = filter_step(self.plant, self.filter, filter_state(state), row, sample)
+        test, statistic = (None, None) if self.test is None else self.test.step(state.test, new)
+        return checked_step(after, test, new, statistic)
 
-        status = covariance.status
-        if (trouble := innovation.matrices.get("trouble")) is not None:
-            # The plant's own failure is the cause of any other in this row.
-            own = record(state.status, trouble != Status.OK, trouble, innovation.row)
-            status = jax.tree.map(lambda a, b: jnp.where(own.ok, a, b), status, own)
-        status = record_overflow(status, innovation.row, innovation.white, mean.x, statistic)
-        statistic = jax.tree.map(
-            lambda x: jnp.where(status.ok, x, jnp.inf) if eqx.is_inexact_array(x) else x, statistic
-        )
-        return PipelineState(covariance._replace(status=status), mean, test), (
-            innovation,
-            statistic,
-        )
-
-    def _start_filter(self) -> tuple[Covariance, Mean]:
-        plant: Any = self.plant
-        excess = plant.states if bridges_gaps(self.filter) else None
+    def _start_filter(self) -> FilterState:
+        plant = self.plant
+        extra = plant.states if bridges_gaps(self.filter) else None
         memory = cast(self.filter.init_memory(plant), self.dtype)
         mean = Mean(plant.x0, memory, jnp.zeros(plant.outputs, self.dtype))
-        unknown = self.matrices.get("unknown")
-        return start_covariance(plant.P0, plant.outputs, excess, unknown), mean
+        return start_covariance(plant.P0, plant.outputs, extra, self.matrices), mean
 
     def _filter_step(
-        self, state: tuple[Covariance, Mean], row: Row, sample: Sample
-    ) -> tuple[tuple[Covariance, Mean], Innovation]:
+        self, state: FilterState, row: Row, sample: Sample
+    ) -> tuple[FilterState, Innovation]:
         return filter_step(self.plant, self.filter, state, row, sample)
 
     def scan(
@@ -246,8 +232,25 @@ class Pipeline(eqx.Module):
             check_shape("held", sample.held, sample.u.shape)
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
+        """The precision in which it computes."""
         return self.plant.x0.dtype
+
+
+def filter_state(state: PipelineState) -> FilterState:
+    return state._covariance, state._mean
+
+
+def checked_step(
+    after: FilterState, test: PyTree, new: Innovation, statistic: PyTree
+) -> tuple[PipelineState, tuple[Innovation, PyTree]]:
+    """A step's result, with a failure in its status and inf for the statistic from then on."""
+    covariance, mean = after
+    status = record_overflow(covariance.status, new.row, new.white, mean.x, statistic)
+    statistic = jax.tree.map(
+        lambda x: jnp.where(status.ok, x, jnp.inf) if eqx.is_inexact_array(x) else x, statistic
+    )
+    return PipelineState(covariance._replace(status=status), mean, test), (new, statistic)
 
 
 def _with_status(state: PipelineState, status: Status) -> PipelineState:

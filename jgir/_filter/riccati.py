@@ -7,7 +7,6 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.linalg import dot, identity, symmetric, whiten, whiten_definite
 from .._core.types import Row
-from .decouple import Split, net
 from .filters import AbstractFilter, Update
 
 
@@ -39,6 +38,24 @@ class Prediction(NamedTuple):
     """`A - predictor C`, which moves the estimation error: `A (I - K C)` of (30) if N is None."""
 
 
+class Gains(NamedTuple):
+    """What one row does to the data. The fields are those of `Correction` and `Prediction`."""
+
+    K: Float[Array, "z p"]
+    W: Float[Array, "p p"]
+    root: Float[Array, "p p"]
+    seen: Bool[Array, " p"]
+    """The channels that are seen, or whose last reading stands in."""
+    coupling: Float[Array, "z p"] | None
+    predictor: Float[Array, "z p"]
+    F: Float[Array, "z z"]
+    H: Float[Array, "p z"]
+    Sigma: Float[Array, "p p"]
+    P: Float[Array, "n n"]
+    shown: Bool[Array, " m"] | None = None
+    """With unknown inputs and a fault, the entries of it that they do not hide in this row."""
+
+
 def whitener(Sigma: Array, seen: Bool[Array, " p"]) -> tuple[Array, Array, Bool[Array, ""]]:
     """W and its inverse over the channels seen, and whether Sigma is regular there."""
     both = seen[:, None] & seen[None, :]
@@ -48,7 +65,7 @@ def whitener(Sigma: Array, seen: Bool[Array, " p"]) -> tuple[Array, Array, Bool[
     return W, dot(present, W.T), regular
 
 
-def _sensors(row: Row, seen: Bool[Array, " p"]) -> tuple[Array, Array]:
+def present_sensors(row: Row, seen: Bool[Array, " p"]) -> tuple[Array, Array]:
     """C and R, in which a missing channel sees nothing and is independent of the others."""
     R = jnp.where(seen[:, None] & seen[None, :], row["R"], identity(row["R"]))
     return jnp.where(seen[:, None], row["C"], 0), R
@@ -60,7 +77,7 @@ def correct(filter: AbstractFilter, P: Array, row: Row, seen: Bool[Array, " p"])
     Sigma = symmetric(dot(CP, row["C"].T) + row["R"])  # (34)
     W, root, regular = whitener(Sigma, seen)
     K = dot(dot(W, CP).T, W)  # (13)
-    C, R = _sensors(row, seen)
+    C, R = present_sensors(row, seen)
     # (12) in Joseph's form, which keeps P positive when a large P0 meets float32.
     J = identity(P) - dot(K, C)
     kalman = Update(K, dot(J, P, J.T) + dot(K, R, K.T))
@@ -70,26 +87,9 @@ def correct(filter: AbstractFilter, P: Array, row: Row, seen: Bool[Array, " p"])
     return Correction(K, update.P, Sigma, W, root, seen, regular, *holds)
 
 
-def correct_decoupled(
-    filter: AbstractFilter, P: Array, row: Row, seen: Bool[Array, " p"], split: Split
-) -> Correction:
-    """Use up the readings that see an unknown input, and give the filter those that are left."""
-    (C, R), left = _sensors(row, seen), seen & split.left
-    T = jnp.where(left[:, None], split.T, 0)
-    rest = {"C": net(T, C), "R": symmetric(dot(T, R, T.T))}
-    # Of all the gains that remove the input, the one whose noise is independent of the rest.
-    V = dot(whiten(rest["R"])[0], T)
-    K = split.K - dot(dot(split.K, R, V.T), V)
-    J = identity(P) - dot(K, C)
-    inner = correct(filter, symmetric(dot(J, P, J.T) + dot(K, R, K.T)), row | rest, left)
-    Sigma, W = symmetric(dot(row["C"], P, row["C"].T) + row["R"]), dot(inner.W, T)
-    K = jnp.where(seen[None, :], K + dot(inner.K, T), 0)
-    return inner._replace(K=K, Sigma=Sigma, W=W, root=dot(Sigma, W.T), seen=seen)
-
-
 def predict(correction: Correction, row: Row) -> Prediction:
     A, Q, K, coupling = row["A"], row["Q"], correction.K, None
-    C, R = _sensors(row, correction.seen)
+    C, R = present_sensors(row, correction.seen)
     predictor = dot(A, K)
     if "N" in row:
         # The part of w that v explains moves into the dynamics: A - N R^-1 C.

@@ -7,10 +7,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.linalg import dot
 from .._core.results import Result
+from .._core.status import Status, record
 from .._core.types import Row
 from .._plant.sample import Sample
-from .covariance import Covariance, Doubt, Gains, measurement_update, time_update
+from .covariance import Covariance, Doubt, measurement_update, time_update
+from .decouple import has_unknown_inputs
 from .filters import AbstractFilter, weighs_innovations
+from .riccati import Gains
 
 
 class Mean(NamedTuple):
@@ -22,6 +25,9 @@ class Mean(NamedTuple):
     last_reading: Float[Array, " p"]
 
 
+FilterState = tuple[Covariance, Mean]
+
+
 class Innovation(Result):
     """What the filter hands to a test. Entries for channels that are not `seen` are zero.
 
@@ -31,6 +37,7 @@ class Innovation(Result):
     F, H    carry a fault into it: an error in the state adds `H error` to `white`, and is
             `F error` a row later; an error in y leaves `-predictor error` in the state
     K, x, P the gain, and the filtered state with its covariance
+    shown   beside unknown inputs, the entries of the fault that they do not hide; else None
     """
 
     row: Int[Array, ""]
@@ -48,11 +55,12 @@ class Innovation(Result):
     x: Float[Array, " n"]
     P: Float[Array, "n n"]
     matrices: Row
+    shown: Bool[Array, " m"] | None = None
 
     @property
     def tested(self) -> Bool[Array, " p"]:
         """The channels that are seen, and not used up by an unknown input."""
-        if "unknown" not in self.matrices:
+        if not has_unknown_inputs(self.matrices):
             return self.seen
         return self.seen & (self.W != 0).any(axis=-1)
 
@@ -60,12 +68,12 @@ class Innovation(Result):
 def filter_step(
     plant: Any,
     filter: AbstractFilter,
-    state: tuple[Covariance, Mean],
+    state: FilterState,
     row: Row,
     sample: Sample,
     doubt: Doubt | None = None,
     gains: Gains | None = None,
-) -> tuple[tuple[Covariance, Mean], Innovation]:
+) -> tuple[FilterState, Innovation]:
     """Take one sample. `plant` has the methods of `AbstractPlant`.
 
     If the sample's `gains` are known already, the covariance is left as it is.
@@ -85,7 +93,7 @@ def filter_step(
     white = dot(update.W, used)
     if weighs_innovations(filter):
         # What an unknown input may have caused is not in `white`, and counts in full.
-        unweighed = used - dot(update.root, white) if "unknown" in row else None
+        unweighed = used - dot(update.root, white) if has_unknown_inputs(row) else None
         memory, white = filter.weigh_innovation(memory, white, seen)
         # Adding 0 * used keeps an inf visible to the check for failure.
         white += 0 * used
@@ -95,15 +103,19 @@ def filter_step(
     filtered = x + dot(update.K, used)  # (17)
 
     x, row = plant.predict(filtered, update.P, row, sample)  # (20)
+    if (failure := row.get("trouble")) is not None:
+        # Noted first, since the plant's own failure is the cause of any other in this row.
+        status = record(covariance.status, failure != Status.OK, failure, k)
+        covariance = covariance._replace(status=status)
     if measured is not None:
         covariance, gains = time_update(covariance, measured, row)
     assert gains is not None
-    if gains.shown is not None:
-        row = row | {"shown": gains.shown}
     if gains.coupling is not None:
         x += dot(gains.coupling, used)
 
     used, white = jnp.where(seen, used, 0), jnp.where(seen, white, 0)
     carriers = (gains.Sigma, gains.W, gains.F, gains.H, gains.predictor, gains.K)
-    innovation = Innovation(k, seen, predicted, raw, used, white, *carriers, filtered, gains.P, row)
+    innovation = Innovation(
+        k, seen, predicted, raw, used, white, *carriers, filtered, gains.P, row, gains.shown
+    )
     return (covariance, Mean(x, memory, y)), innovation

@@ -8,37 +8,28 @@ on a healthy log, so the false alarms stay as they are.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._core.linalg import diagonal, dot, pad_rows
 from .._core.switch import enabled
-from .._core.types import Row
+from .._core.types import Row, Tree
 from .._detect.gir import Signature, advance_signature, new_candidate, response
-from .._filter.covariance import Covariance, Doubt, Gains, measurement_update, time_update
+from .._filter.covariance import Covariance, Doubt, measurement_update, time_update
+from .._filter.decouple import has_unknown_inputs
 from .._filter.extra_covariance import full_A, full_C
 from .._filter.filters import is_built_in
-from .._filter.step import Innovation
+from .._filter.riccati import Gains
+from .._filter.step import FilterState
 from .._plant.sample import Sample
 from .constants import FAR, FEW, SLIGHT
-from .pipeline import FilterState, MonitorPipeline
+from .pipeline import Entering, Flags, MonitorPipeline, Reused, Signatures
 
 LEAST_WORK = 2**23
 """With fewer multiplications in a row than this, the exact signatures are quick enough."""
-
-
-class Reused(NamedTuple):
-    gains: Gains
-    G: tuple[Float[Array, " faults*ages*m*p"], Float[Array, "faults ages m m"]]
-    """`G'` and `G'G`. The first is flat, or the compiler would transpose it at every row."""
-    entering: dict[str, Array]
-    conditions: Float[Array, " entries"]
-    """All that the gains depend on, besides P."""
-    still: Bool[Array, ""]
 
 
 def _variances(covariance: Covariance) -> Float[Array, " z"]:
@@ -46,7 +37,7 @@ def _variances(covariance: Covariance) -> Float[Array, " z"]:
     return diagonal(covariance.excess).at[: len(covariance.P)].add(diagonal(covariance.P))
 
 
-def _when(condition: Array, change: Callable[[Any], Any], value: Any) -> Any:
+def _when(condition: Array, change: Callable[[Tree], Tree], value: Tree) -> Tree:
     """`change(value)` if the condition holds. Unlike `lax.cond`, a loop copies nothing if not."""
     return lax.while_loop(lambda x: x[0], lambda x: (~x[0], change(x[1])), (condition, value))[1]
 
@@ -73,19 +64,19 @@ class LargePipeline(MonitorPipeline):
 
         def first() -> Reused:
             doubt = Doubt(~seen, jnp.zeros(inputs, self.dtype) if inputs else None)
-            gains = self._advance(covariance, row, seen, doubt)[1]
+            gains = self._advance(covariance, row, seen, doubt, None)[1]
             size = 3 * p + inputs + len(covariance.P) + len(mean.x)
             every = response(gains, row["Psi"], row["Phi"], seen)
-            tests = self._signatures(gains, row), self.test.entering(every)
-            return Reused(gains, *tests, jnp.zeros(size, self.dtype), seen[0])
+            signatures = Signatures(*self._signatures(gains, row), self.test.entering(every))
+            return Reused(gains, signatures, jnp.zeros(size, self.dtype), seen[0])
 
         reused = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(first))
         return covariance, mean._replace(memory=mean.memory._replace(reused=reused))
 
     def _advance(
-        self, before: Covariance, row: Row, seen: Array, doubt: Doubt
+        self, before: Covariance, row: Row, seen: Array, doubt: Doubt, flags: Flags | None
     ) -> tuple[Covariance, Gains]:
-        before = self._disturbed(before, row)
+        before = self._disturbed(before, flags)
 
         def in_full(before: Covariance, doubt: Doubt | None) -> tuple[Covariance, Gains]:
             measured = measurement_update(self.filter, before, row, seen, doubt)
@@ -101,33 +92,37 @@ class LargePipeline(MonitorPipeline):
         # With nothing to allow for, the excess stays 0, and it is most of the work.
         causes = [jnp.any(x) for x in jax.tree.leaves((before.excess, doubt, ~seen))]
         after, gains = lax.cond(jnp.stack(causes).any(), lambda: in_full(before, doubt), alone)
-        return self._restarted(after, row), gains
+        return self._restarted(after, flags), gains
 
     def _signatures(self, gains: Gains, row: Row) -> tuple[Array, Array]:
-        every, (_, z, m) = (
-            response(gains, row["Psi"], row["Phi"], gains.seen),
-            self.test.entry.shape,
-        )
+        every = response(gains, row["Psi"], row["Phi"], gains.seen)
+        _, z, m = self.test.entry.shape
 
-        def one(shape: Array, own: dict[str, Array]) -> Array:
+        def one(shape: Array, own: Entering) -> Array:
             def step(signature: Signature, f: Array) -> tuple[Signature, Array]:
-                return advance_signature(signature, every._replace(**own), f)
+                return advance_signature(signature, every._replace(**own._asdict()), f)
 
             return lax.scan(step, new_candidate(z, m, self.dtype).signature, shape)[1]
 
         G = jax.vmap(one)(self.test.shapes, self.test.entering(every)).swapaxes(-1, -2)
         return G.ravel(), jnp.einsum("faip,fajp->faij", G, G, precision=lax.Precision.HIGHEST)
 
-    def _update(
-        self, state: FilterState, row: Row, sample: Sample, doubt: Doubt, gains: Gains | None = None
-    ) -> tuple[FilterState, Innovation]:
-        if "brought" in row:
-            return super()._update(state, row, sample, doubt)
-        before, mean = state
-        old, due = mean.memory.reused, before.row % self.block == 0
+    def _reuse(
+        self,
+        before: Covariance,
+        old: Reused | None,
+        row: Row,
+        sample: Sample,
+        doubt: Doubt,
+        flags: Flags | None,
+        searched: bool,
+    ) -> tuple[Covariance, Reused] | None:
+        if sample.matrices or old is None or flags is None:
+            return None
+        due = before.row % self.block == 0
 
         def conditions(covariance: Covariance) -> Array:
-            parts = (sample.seen, *doubt[:2], row["variance"], _variances(covariance))
+            parts = (sample.seen, *doubt[:2], flags.variance, _variances(covariance))
             return jnp.concatenate([x.astype(self.dtype) for x in parts if x is not None])
 
         # A block depends on nothing that an earlier one kept, so a checkpoint need not hold it.
@@ -135,32 +130,27 @@ class LargePipeline(MonitorPipeline):
 
         def afresh(carried: tuple[Covariance, Reused]) -> tuple[Covariance, Reused]:
             before, old = carried
-            after, gains = self._advance(before, row, sample.seen, doubt)
+            after, gains = self._advance(before, row, sample.seen, doubt, flags)
             moved = jnp.abs(diagonal(dot(old.gains.W, gains.Sigma, old.gains.W.T)) - 1)
             moved = jnp.where(same, jnp.where(gains.seen, moved, 0).max(), 1)
-            G, entering = old.G, old.entering
-            if "bias" in row:
-                # Only the search has that entry, and needs the signatures.
-                G = lax.cond(moved > FAR * SLIGHT, lambda: self._signatures(gains, row), lambda: G)
+            *G, entering = old.signatures
+            if searched:
+                renew = moved > FAR * SLIGHT
+                G = lax.cond(renew, lambda: self._signatures(gains, row), lambda: tuple(G))
                 used = sample.seen & ~doubt.rejected
                 entering = self.test.entering(response(gains, row["Psi"], row["Phi"], used))
             learning = (_variances(after) < (1 - FEW * SLIGHT) * _variances(before)).any()
-            still = jnp.where(row["upset"], moved < FAR * SLIGHT, (moved < SLIGHT) & ~learning)
-            return after, Reused(gains, G, entering, conditions(after), still)
+            still = jnp.where(flags.upset, moved < FAR * SLIGHT, (moved < SLIGHT) & ~learning)
+            return after, Reused(gains, Signatures(G[0], G[1], entering), conditions(after), still)
 
         after, reused = _when(~(old.still & same), afresh, (before, old))
-        after = after._replace(row=before.row + 1)
-        G, energy = reused.G
-        known = {"G": (G.reshape(*energy.shape[:-1], -1), energy), "entering": reused.entering}
-        row = row | known  # pyright: ignore
-        (_, mean), new = super()._update(state, row, sample, doubt, reused.gains)
-        return (after, mean._replace(memory=mean.memory._replace(reused=reused))), new
+        return after._replace(row=before.row + 1), reused
 
 
 def for_size(pipeline: MonitorPipeline) -> MonitorPipeline:
     """The pipeline that reuses its gains, if this one's can settle and it is large enough."""
     matrices, (_, z, m) = pipeline.matrices, pipeline.test.entry.shape
     can = pipeline.constant and pipeline.linear and is_built_in(pipeline.filter)
-    can &= "unknown" not in matrices and all(M.ndim == 2 for M in matrices.values())
+    can &= not has_unknown_inputs(matrices) and all(M.ndim == 2 for M in matrices.values())
     worth = enabled() and z * z * m * pipeline.test.shapes.size >= LEAST_WORK
     return LargePipeline(pipeline) if can and worth else pipeline

@@ -4,49 +4,39 @@ Both loops run to a count that is data, so that one compiled program serves a si
 full chunk alike, and gives the same bits for both.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.hooks import one_kernel, quick_jit
 from .._core.linalg import SMALL, diagonal, dot, inverse_root, total
 from .._core.switch import Execution
-from .._core.types import Row
+from .._core.types import Tree
 from .._detect.search import FEW_CANDIDATES
 from .._filter.filtering import log_scale
 from .._filter.gains import can_fuse
-from .._filter.pipeline import PipelineState
-from .._filter.step import Innovation
+from .._filter.pipeline import PipelineState, filter_state
+from .._filter.step import FilterState
 from .._plant.sample import Sample
-from .pipeline import FilterState, MonitorPipeline
+from .pipeline import Flags, MonitorPipeline
+
+Kept = TypeVar("Kept")
 
 
 class Rows(NamedTuple):
     """Rows of a log on the host, with any matrices that they bring."""
 
-    y: Any
-    u: Any
-    dt: Any
-    held: Any
-    running: Any
-    matrices: dict[str, Any]
-
-
-class Flags(NamedTuple):
-    """What the host asks of a chunk. With `reset`, the channels' tests start again at its first.
-
-    In an `upset` the noise is a guess, so a test that relies on the model counts for a tenth.
-    """
-
-    left_out: Bool[Any, " columns"]
-    muted: Bool[Any, "faults KINDS"]
-    variance: Float[Any, " n+p"]
-    reset: Bool[Any, ""]
-    upset: Bool[Any, ""]
+    y: Float[np.ndarray, "T p"]
+    u: Float[np.ndarray, "T l"] | None
+    dt: Float[np.ndarray, " T"] | None
+    held: Bool[np.ndarray, "T l"] | None
+    running: Bool[np.ndarray, " T"]
+    matrices: dict[str, np.ndarray]
 
 
 def plain_rows(y: np.ndarray, u: np.ndarray | None, dt: np.ndarray | None = None) -> Rows:
@@ -80,7 +70,7 @@ class Recorded(NamedTuple):
     """With the standard deviation of its error."""
     cleaned: Float[Any, " p"]
     """y with its outliers clipped."""
-    memory: Any
+    memory: PyTree
     """The filter's."""
     x: Float[Any, "2 z"]
     """The predicted state, and the diagonal of its excess covariance."""
@@ -89,17 +79,18 @@ class Recorded(NamedTuple):
     log_scale: Float[Any, ""]
 
 
-def _take(pipeline: MonitorPipeline, k: Array, rows: Rows, flags: Flags, i: Array) -> Any:
+def _take(rows: Rows, flags: Flags, i: Array) -> tuple[Sample, Flags]:
     row = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, 0, False), rows)
-    own: Row = flags._asdict() | {"running": row.running, "reset": flags.reset & (i == 0)}
-    own |= {"brought": i} if row.matrices else {}
-    return pipeline.row(k) | row.matrices | own, Sample(row.y, row.u, held=row.held, dt=row.dt)
+    sample = Sample(row.y, row.u, held=row.held, dt=row.dt, matrices=row.matrices)
+    return sample, flags._replace(running=row.running, reset=flags.reset & (i == 0))
 
 
-def _loop(step: Any, start: Any, size: int, count: Array) -> tuple[Array, Any, Any]:
+def _loop(
+    step: Callable[[Tree, Array], tuple[Tree, Kept, Array]], start: Tree, size: int, count: Array
+) -> tuple[Array, Tree, Kept]:
     """`state, kept, stop = step(state, i)` for up to `count` rows, with room for `size`."""
 
-    def body(carry: Any) -> Any:
+    def body(carry: tuple[Array, Tree, Kept, Array]) -> tuple[Array, Tree, Kept, Array]:
         i, state, kept, _ = carry
         state, new, stop = step(state, i)
         kept = jax.tree.map(lambda a, v: lax.dynamic_update_index_in_dim(a, v, i, 0), kept, new)
@@ -108,8 +99,8 @@ def _loop(step: Any, start: Any, size: int, count: Array) -> tuple[Array, Any, A
     step = jax.jit(step, inline=True)
     shapes = jax.eval_shape(step, start, jnp.int32(0))[1]
     kept = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes)
-    start = (jnp.int32(0), start, kept, jnp.asarray(False))
-    return lax.while_loop(lambda carry: (carry[0] < count) & ~carry[3], body, start)[:3]
+    first = (jnp.int32(0), start, kept, jnp.asarray(False))
+    return lax.while_loop(lambda carry: (carry[0] < count) & ~carry[3], body, first)[:3]
 
 
 @quick_jit
@@ -117,21 +108,26 @@ def start(pipeline: MonitorPipeline) -> PipelineState:
     return pipeline.init()
 
 
-def _searched(new: Innovation, x: Array, y: Array, after: PipelineState, h: Array) -> Searched:
-    at, n = new.matrices, len(new.P)
-    bias = dot(at["bias"], x[n:])
+def _search_row(
+    pipeline: MonitorPipeline, before: PipelineState, sample: Sample, flags: Flags
+) -> tuple[PipelineState, Searched]:
+    row = pipeline.row(filter_state(before)[0].row) | sample.matrices
+    (after, (new, h)), readings = pipeline.search_row(before, row, sample, flags)
+    at, n, x, y = new.matrices, len(new.P), before.x, sample.y
+    bias = dot(row["Phi"], x[n:])
     estimate = new.predicted + dot(at["C"], (new.x - x)[:n]) - bias
     std, precision = jnp.sqrt(diagonal(new.Sigma)), total(new.W**2)
-    sound = jnp.sqrt(jnp.abs(std**2 - at["variance"][n:]))
+    sound = jnp.sqrt(jnp.abs(std**2 - flags.variance[n:]))
     used = new.seen & (precision > 0)
     spread = inverse_root(precision, used)
     offset = jnp.where(used, dot(new.W.T, new.W, new.raw) * spread**2 + bias, y - estimate)
-    offset = jnp.stack([jnp.where(at["running"], offset, jnp.nan), jnp.where(used, spread, std)])
-    rejected, inputs = at["absurd"], after._mean.memory.inputs
+    offset = jnp.stack([jnp.where(flags.running, offset, jnp.nan), jnp.where(used, spread, std)])
+    rejected, inputs = readings.absurd, filter_state(after)[1].memory.inputs
     if inputs is not None:
         rejected = jnp.concatenate([rejected, inputs.rejected])
     white = jnp.where(new.tested, new.white, jnp.nan)
-    return Searched(h, white, rejected, jnp.stack([estimate, sound]), offset, after.test.by_kind)
+    estimate = jnp.stack([estimate, sound])
+    return after, Searched(h, white, rejected, estimate, offset, after.test.by_kind)
 
 
 @quick_jit
@@ -146,14 +142,18 @@ def search_rows(
 ) -> tuple[Array, PipelineState, Searched]:
     """Take up to `count` rows, stopping after one that alarms or fails. Gives how many it took."""
 
-    def run(pipeline: MonitorPipeline, state: PipelineState, rows: Rows, *rest: Any) -> Any:
-        flags, thresholds, count = rest
-
+    def run(
+        pipeline: MonitorPipeline,
+        state: PipelineState,
+        rows: Rows,
+        flags: Flags,
+        thresholds: Array,
+        count: Array,
+    ) -> tuple[Array, PipelineState, Searched]:
         def step(before: PipelineState, i: Array) -> tuple[PipelineState, Searched, Array]:
-            row, sample = _take(pipeline, before._covariance.row, rows, flags, i)
-            state, (new, h) = pipeline.advance(before, row | {"bias": row["Phi"]}, sample)
-            alarm = (h > lax.dynamic_index_in_dim(thresholds, i, 0, False)).any()
-            return state, _searched(new, before.x, sample.y, state, h), alarm | ~state.status.ok
+            state, found = _search_row(pipeline, before, *_take(rows, flags, i))
+            alarm = (found.statistic > lax.dynamic_index_in_dim(thresholds, i, 0, False)).any()
+            return state, found, alarm | ~state.status.ok
 
         return _loop(step, state, len(rows.y), count)
 
@@ -175,20 +175,18 @@ def record_rows(
     def step(before: FilterState, i: Array) -> tuple[FilterState, Recorded, Array]:
         covariance, mean = before
         assert covariance.excess is not None
-        row, sample = _take(pipeline, covariance.row, rows, flags, i)
-        after, new = pipeline._filter_step(before, row, sample)
+        row, (sample, own) = pipeline.row(covariance.row), _take(rows, flags, i)
+        after, new, _ = pipeline.filter_row(before, row, sample, own, searched=False)
         root = dot(new.Sigma, new.W.T)
         states = dot(new.K[: len(new.P)], root)
         noises = jnp.vstack([states, root - dot(new.matrices["C"], states)])
         recorded = Recorded(
-            *(
-                new.F,
-                new.H,
-                new.W,
-                new.white,
-                jnp.append(new.seen, ~flags.left_out[len(new.seen) :]),
-                new.tested,
-            ),
+            F=new.F,
+            H=new.H,
+            W=new.W,
+            white=new.white,
+            seen=jnp.append(new.seen, ~flags.left_out[len(new.seen) :]),
+            tested=new.tested,
             predicted=jnp.stack([new.predicted, jnp.sqrt(diagonal(new.Sigma))]),
             cleaned=jnp.where(new.seen, new.predicted + new.used, sample.y),
             memory=after[1].memory.filter,

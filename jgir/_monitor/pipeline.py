@@ -14,16 +14,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 from scipy.linalg import block_diag
 
-from .._core.linalg import SMALL, diagonal, dot, eps, identity, log_spectral_radius
-from .._core.types import Matrix, Row
+from .._core.linalg import SMALL, cast, diagonal, dot, eps, identity, log_spectral_radius
+from .._core.types import Matrix, Row, Values
 from .._detect.gir import Response, Window, advance_window, new_candidate, response
-from .._filter.covariance import Covariance, Doubt, Gains, start_covariance
+from .._filter.covariance import Covariance, Doubt, start_covariance
 from .._filter.filters import Robust
-from .._filter.pipeline import AbstractTest, Pipeline
-from .._filter.step import Innovation, Mean, filter_step
+from .._filter.pipeline import AbstractTest, Pipeline, PipelineState, checked_step, filter_state
+from .._filter.riccati import Gains
+from .._filter.step import FilterState, Innovation, Mean, filter_step
 from .._plant.channel import KINDS, column_of, weights_of
 from .._plant.faults import AbstractFault, fault_matrices, fault_size, window_shape
 from .._plant.model import AbstractModel, AbstractPlant, Model, common_length
@@ -31,13 +32,11 @@ from .._plant.sample import Sample
 from .channel_tests import Channel, advance_channel, is_expected, start_channel
 from .constants import FAR, FEWEST_ROWS
 
-FilterState = tuple[Covariance, Mean]
-
-_BY_FAULT: Any = Window(-2, 0)  # pyright: ignore[reportArgumentType]
+_BY_FAULT: PyTree = Window(-2, 0)  # pyright: ignore[reportArgumentType]
 """The windows' axes of faults. Beside the ages, all signatures make one matrix without a copy."""
 
 
-def absurd(like: Any) -> float:
+def absurd(like: Values) -> float:
     """How many standard deviations off a value is when its rounding error rivals the noise."""
     return FAR**-2 / eps(like)
 
@@ -57,6 +56,47 @@ def generator_profiles(model: AbstractModel, faults: Sequence[AbstractFault]) ->
             [jnp.broadcast_to(M, time + M.shape[-2:]) for M in blocks], axis=-1
         )
     return profiles
+
+
+class Flags(NamedTuple):
+    """What the host asks of a chunk. With `reset`, the channels' tests start again at its first.
+
+    In an `upset` the noise is a guess, so a test that relies on the model counts for a tenth.
+    """
+
+    left_out: Bool[Values, " columns"]
+    muted: Bool[Values, "faults KINDS"]
+    variance: Float[Values, " n+p"]
+    reset: Bool[Values, ""]
+    upset: Bool[Values, ""]
+    running: Bool[Values, ""] | bool = True
+
+
+class Entering(NamedTuple):
+    """The fields of a `Response` that differ by fault, with the faults as a first axis."""
+
+    drive: Float[Array, "faults z m"]
+    direct: Float[Array, "faults p m"]
+
+
+class Signatures(NamedTuple):
+    """Those of every fault and age, where settled gains let them be worked out in advance."""
+
+    G: Float[Array, " faults*ages*m*p"]
+    """`G'`. It is flat, or the compiler would transpose it at every row."""
+    energy: Float[Array, "faults ages m m"]
+    """`G'G`."""
+    entering: Entering
+
+
+class Readings(NamedTuple):
+    """What a row's values say before any model: to the tests of a channel, and to the host."""
+
+    values: Float[Array, " columns"]
+    """The outputs and inputs. NaN if missing or absurd, and while the plant is off."""
+    absurd: Bool[Array, " p"]
+    expected: Bool[Array, ""]
+    """Whether the row has other values, so that the lack of one counts."""
 
 
 class Tests(NamedTuple):
@@ -106,44 +146,56 @@ class EveryTest(AbstractTest):
     def matrices(self, plant: AbstractPlant) -> dict[str, Matrix]:
         return self.profiles
 
-    def init(self, plant: AbstractPlant) -> Any:
+    def init(self, plant: AbstractPlant) -> Tests:
         (_, z, m), ages, dtype = self.entry.shape, self.shapes.shape[1], plant.x0.dtype
         window = Window(new_candidate(z, m, dtype, ages), jnp.int32(-1))
-        rest: Any = (None, None)
+        rest: tuple[Any, Any] = (None, None)
         if self.weights is not None:
             rest = (start_channel(z, dtype), jnp.zeros(len(KINDS), dtype))
         return Tests(*jax.vmap(lambda _: (window, *rest), out_axes=(_BY_FAULT, 0, 0))(self.shapes))
 
-    def step(self, state: Any, innovation: Innovation) -> tuple[Any, Float[Array, " faults"]]:
-        at = innovation.matrices
-        every = response(innovation, at["Psi"], at["Phi"], innovation.seen)
-        own = at["entering"] if "entering" in at else self.entering(every)
+    def step(
+        self,
+        state: Tests,
+        innovation: Innovation,
+        readings: Readings | None = None,
+        flags: Flags | None = None,
+        known: Signatures | None = None,
+    ) -> tuple[Tests, Float[Array, " faults"]]:
+        """A `ChannelFault` needs the `readings`."""
+        at, seen = innovation.matrices, innovation.seen
+        every = response(innovation, at["Psi"], at["Phi"], seen)
+        own = self.entering(every) if known is None else known.entering
+        G = known and (known.G.reshape(*known.energy.shape[:-1], -1), known.energy)
 
-        def search(window: Window, shape: Array, own: Any, G: Any) -> tuple[Window, Array]:
-            row = every._replace(**own)
+        def search(window: Window, shape: Array, own: Entering, G: PyTree) -> tuple[Window, Array]:
+            row = every._replace(**own._asdict())
             return advance_window(window, row, shape, innovation, self.min_age, known=G)
 
-        def test(channel: Any, own: Any, value: Array, is_output: Array) -> Any:
-            flags = (is_output, at["expected"], at.get("reset", jnp.asarray(False)))
-            row = every._replace(**{name: M[:, :1] for name, M in own.items()})
-            return advance_channel(channel, row, innovation, value, *flags)
-
         each = jax.vmap(search, (_BY_FAULT, 0, 0, 0), (_BY_FAULT, 0))
-        windows, h = each(state.windows, self.shapes, own, at.get("G"))
-        trust = jnp.where(at.get("upset", False), 1 / FAR, 1).astype(h.dtype)
+        windows, h = each(state.windows, self.shapes, own, G)
+        trust = 1 if flags is None else jnp.where(flags.upset, 1 / FAR, 1).astype(h.dtype)
         if self.weights is None:
             return Tests(windows), trust * h
-        values, places = jnp.stack([at["values"][i] for i in self.places]), np.array(self.places)
-        is_output = jnp.asarray((places >= 0) & (places < len(innovation.seen)))
+        assert readings is not None and state.channels is not None
+        reset = False if flags is None else flags.reset
+
+        def test(channel: Channel, own: Entering, value: Array, is_output: Array) -> PyTree:
+            row = every._replace(drive=own.drive[:, :1], direct=own.direct[:, :1])
+            about = (is_output, readings.expected, jnp.asarray(reset))
+            return advance_channel(channel, row, innovation, value, *about)
+
+        places = np.array(self.places)
+        values = jnp.stack([readings.values[i] for i in self.places])
+        is_output = jnp.asarray((places >= 0) & (places < len(seen)))
         channels, others = jax.vmap(test)(state.channels, own, values, is_output)
         kinds = jnp.column_stack([trust * h, trust * others[:, :-2], others[:, -2:]])
-        kinds = jnp.where(at.get("muted", False), 0, kinds)
+        kinds = kinds if flags is None else jnp.where(flags.muted, 0, kinds)
         return Tests(windows, channels, kinds), (self.weights * kinds).max(axis=1)
 
-    def entering(self, every: Response) -> dict[str, Array]:
-        """The fields of the response that differ by fault, with the faults as a first axis."""
+    def entering(self, every: Response) -> Entering:
         pick = jax.vmap(dot, (None, 0))
-        return {name: pick(getattr(every, name), self.columns) for name in ("drive", "direct")}
+        return Entering(pick(every.drive, self.columns), pick(every.direct, self.columns))
 
 
 class _WithGenerators(NamedTuple):
@@ -177,13 +229,22 @@ class Inputs(NamedTuple):
     rejected: Bool[Array, " l"]
 
 
+class Reused(NamedTuple):
+    """What a `LargePipeline` keeps from row to row."""
+
+    gains: Gains
+    signatures: Signatures
+    conditions: Float[Array, " entries"]
+    """All that the gains depend on, besides P."""
+    still: Bool[Array, ""]
+
+
 class Memory(NamedTuple):
     inputs: Inputs | None
-    filter: Any
+    filter: PyTree
     age: Int[Array, ""]
     """The rows since the log began or the plant was off, up to `FEWEST_ROWS`."""
-    reused: Any = None
-    """The gains and signatures of a `LargePipeline`."""
+    reused: Reused | None = None
 
 
 class MonitorPipeline(Pipeline):
@@ -201,70 +262,96 @@ class MonitorPipeline(Pipeline):
         return self.test.shapes.shape[1] - 1
 
     def _start_filter(self) -> FilterState:
-        plant: Any = self.plant
+        plant = self.plant
         z, (x, memory, last_reading) = self.test.entry.shape[1], super()._start_filter()[1]
         inputs = None
-        if plant.inputs:
-            far = jnp.full(plant.inputs, jnp.inf, self.dtype)
+        if count := getattr(plant, "inputs", 0):
+            far = jnp.full(count, jnp.inf, self.dtype)
             # What a change in an input does to a nonlinear plant is not known in advance.
             limit = _input_limit(self.row(0)) if isinstance(plant, Model) else far
             inputs = Inputs(far, -far, limit, far < 0)
         mean = Mean(jnp.pad(x, (0, z - len(x))), Memory(inputs, memory, jnp.int32(0)), last_reading)
-        return start_covariance(plant.P0, plant.outputs, z, self.matrices.get("unknown")), mean
+        return start_covariance(plant.P0, plant.outputs, z, self.matrices), mean
 
-    def _filter_step(
-        self, state: FilterState, row: Row, sample: Sample
-    ) -> tuple[FilterState, Innovation]:
-        (covariance, mean), n, p = state, self.plant.states, len(sample.y)
-        inputs, input_std, running = mean.memory.inputs, None, row.get("running", jnp.asarray(True))
-        out = row.get("left_out", jnp.zeros(p + (0 if inputs is None else len(inputs.most)), bool))
-        if inputs is not None:
-            inputs, sample, input_std = _screen_inputs(inputs, sample, out[p:])
-        predicted, at = _WithGenerators(self.plant).observe(mean.x, covariance.P, row, sample)
+    def advance(
+        self, state: PipelineState, row: Row, sample: Sample
+    ) -> tuple[PipelineState, tuple[Innovation, Array]]:
+        return self.search_row(state, row, sample, None)[0]
+
+    def search_row(
+        self, state: PipelineState, row: Row, sample: Sample, flags: Flags | None
+    ) -> tuple[tuple[PipelineState, tuple[Innovation, Array]], Readings]:
+        """`advance` under the host's flags."""
+        after, new, readings = self.filter_row(filter_state(state), row, sample, flags, True)
+        reused = None if sample.matrices else after[1].memory.reused
+        test, h = self.test.step(state.test, new, readings, flags, reused and reused.signatures)
+        return checked_step(after, test, new, h), readings
+
+    def filter_row(
+        self, state: FilterState, row: Row, sample: Sample, flags: Flags | None, searched: bool
+    ) -> tuple[FilterState, Innovation, Readings]:
+        """The filter alone. If the row is to be `searched`, any signatures are kept up to date."""
+        sample, (covariance, mean) = cast(sample, self.dtype), state
+        row, plant, p = row | sample.matrices, _WithGenerators(self.plant), len(sample.y)
+        memory, input_std = mean.memory, None
+        running = jnp.asarray(flags is None or flags.running)
+        columns = p + (0 if memory.inputs is None else len(memory.inputs.most))
+        out = jnp.zeros(columns, bool) if flags is None else jnp.asarray(flags.left_out)
+        if memory.inputs is not None:
+            inputs, sample, input_std = _screen_inputs(memory.inputs, sample, out[p:])
+            memory = memory._replace(inputs=inputs)
+        predicted, at = plant.observe(mean.x, covariance.P, row, sample)
         off = _screen_outputs(sample.y - predicted, covariance.P, at) & sample.seen & running
-        doubt = Doubt(off | out[:p] | ~running, input_std)
-        if "variance" in row:
-            doubt = doubt._replace(variance=row["variance"][n:])
-        # For the tests of a channel. An absurd reading is as good as none.
+        variance = 0.0 if flags is None else jnp.asarray(flags.variance)[self.plant.states :]
+        doubt = Doubt(off | out[:p] | ~running, input_std, variance)
+
+        kept = self._reuse(covariance, memory.reused, row, sample, doubt, flags, searched)
+        gains = kept and kept[1].gains
+        before = covariance if kept else self._disturbed(covariance, flags)
+        state = (before, mean._replace(memory=self._believing(memory)))
+        (covariance, mean), new = filter_step(plant, self.filter, state, row, sample, doubt, gains)
+        covariance, reused = kept or (self._restarted(covariance, flags), memory.reused)
+        age = jnp.where(running, jnp.minimum(memory.age + 1, FEWEST_ROWS), 0)
+        mean = mean._replace(memory=Memory(memory.inputs, mean.memory, age, reused))
+
         values = jnp.where(sample.seen & ~off, sample.y, jnp.nan)
         values = values if sample.u is None else jnp.concatenate([values, sample.u])
-        row = row | {"absurd": off, "expected": is_expected(sample.seen, sample.held) & running}
-        row["values"] = jnp.where(running, values, jnp.nan)
-        mean = mean._replace(memory=mean.memory._replace(inputs=inputs))
-        return self._update((covariance, mean), row, sample, doubt)
+        expected = is_expected(sample.seen, sample.held) & running
+        return (covariance, mean), new, Readings(jnp.where(running, values, jnp.nan), off, expected)
 
-    def _update(
-        self, state: FilterState, row: Row, sample: Sample, doubt: Doubt, gains: Gains | None = None
-    ) -> tuple[FilterState, Innovation]:
-        (covariance, mean), plant = state, _WithGenerators(self.plant)
-        covariance = self._disturbed(covariance, row) if gains is None else covariance
-        state = (covariance, mean._replace(memory=self._believing(mean.memory)))
-        (covariance, after), new = filter_step(plant, self.filter, state, row, sample, doubt, gains)
-        covariance = self._restarted(covariance, row) if gains is None else covariance
-        age = jnp.where(row.get("running", True), jnp.minimum(mean.memory.age + 1, FEWEST_ROWS), 0)
-        memory = mean.memory._replace(filter=after.memory, age=age)
-        return (covariance, after._replace(memory=memory)), new
+    def _reuse(
+        self,
+        before: Covariance,
+        old: Reused | None,
+        row: Row,
+        sample: Sample,
+        doubt: Doubt,
+        flags: Flags | None,
+        searched: bool,
+    ) -> tuple[Covariance, Reused] | None:
+        """The next covariance and this row's gains, if they are had without `filter_step`."""
+        return None
 
-    def _believing(self, memory: Memory) -> Any:
+    def _believing(self, memory: Memory) -> PyTree:
         """The first rows after a start set the state, so what is clipped off them would stay."""
         own = memory.filter
         if self.test.weights is None or not isinstance(self.filter, Robust):
             return own
         return jnp.where(memory.age < FEWEST_ROWS, self.filter.patience, own[0]), own[1]
 
-    def _disturbed(self, covariance: Covariance, row: Row) -> Covariance:
+    def _disturbed(self, covariance: Covariance, flags: Flags | None) -> Covariance:
         X, n = covariance.excess, self.plant.states
-        if X is None or "variance" not in row:
+        if X is None or flags is None:
             return covariance
-        added = jnp.pad(row["variance"][:n], (0, len(X) - n))
+        added = jnp.pad(flags.variance[:n], (0, len(X) - n))
         return covariance._replace(excess=X + identity(X) * added[None, :])
 
-    def _restarted(self, covariance: Covariance, row: Row) -> Covariance:
+    def _restarted(self, covariance: Covariance, flags: Flags | None) -> Covariance:
         """While the plant is off the model does not hold, so it may start again from any state."""
         X, n = covariance.excess, self.plant.states
-        if X is None or "running" not in row:
+        if X is None or flags is None:
             return covariance
-        own = (jnp.arange(len(X)) < n) & ~row["running"]
+        own = (jnp.arange(len(X)) < n) & jnp.logical_not(flags.running)
         wide = jnp.pad(self.plant.P0 + FAR**4 * covariance.P, (0, len(X) - n))
         return covariance._replace(excess=jnp.where(own[:, None] | own[None, :], wide, X))
 
