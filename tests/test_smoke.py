@@ -112,6 +112,7 @@ def test_a_monitor_file_is_revised_and_keeps_its_comments(cli):
     assert 6.6 < tomllib.loads(text)["faults"]["bias"]["threshold"] < 12.1
 
 
+@pytest.mark.slow
 def test_fit_and_detect(cli):
     rng = np.random.default_rng(0)
     for name, rows, bias in (("healthy.csv", 600, 0.0), ("today.csv", 200, 2.0)):
@@ -155,6 +156,7 @@ def test_text_that_is_not_utf8():
     )
 
 
+@pytest.mark.slow
 def test_a_stream(detector):
     state, statistic = detector.init(), []
     for y, u in zip(*LOGS[0], strict=True):
@@ -163,6 +165,7 @@ def test_a_stream(detector):
     assert_allclose(statistic, textbook_statistic(*LOGS[0]), rtol=1e-7, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ys", [LIKE_GAPS, UNLIKE_GAPS], ids=["like gaps", "unlike gaps"])
 def test_batch_and_vmap(detector, ys):
     expected = [textbook_statistic(y, u) for y, u in zip(ys, US, strict=True)]
@@ -175,6 +178,7 @@ def test_the_limits_of_alpha_for_the_papers_plant():
     assert_allclose([limits.bound, limits.stable, limits.defined], [36.79, 65.66, 110.2], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_one_step_of_tuning_lowers_the_loss(detector):
     ys, us = np.random.default_rng(0).normal(size=(2, 32, 16, 1))
     trial = {"healthy": (ys, us), "faulty": (ys + 3 * (np.arange(16) >= 8)[:, None], us)}
@@ -184,7 +188,8 @@ def test_one_step_of_tuning_lowers_the_loss(detector):
     assert history.loss[1] < history.loss[0]
 
 
-@pytest.mark.parametrize("solver", ["Tsit5", pytest.param("Kvaerno5", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["Tsit5", "Kvaerno5"])
 def test_a_plant_in_continuous_time(solver):
     import diffrax
 

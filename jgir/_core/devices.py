@@ -1,6 +1,7 @@
 """Where programs run: every device, or the mesh that the user has chosen."""
 
 import contextlib
+import contextvars
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -15,6 +16,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_in_block = contextvars.ContextVar("in_block", default=False)
+in_block = _in_block.get
+"""Whether the code that is being traced takes a block of runs at once, under `map_blocks`."""
 
 
 def on_cpu() -> bool:
@@ -120,7 +125,11 @@ def map_blocks(
         return array[jnp.minimum(jnp.arange(padded), count - 1)] if padded > count else array
 
     def local(arrays: Any, runs: Any) -> Tree:
-        return _fill(functools.partial(function, eqx.combine(arrays, static)), runs, block)
+        token = _in_block.set(True)
+        try:
+            return _fill(functools.partial(function, eqx.combine(arrays, static)), runs, block)
+        finally:
+            _in_block.reset(token)
 
     mapped = local
     if mesh is not None:

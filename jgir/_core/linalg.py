@@ -11,16 +11,19 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, DTypeLike, Float
 
-from .devices import on_cpu
+from .devices import in_block, on_cpu
 from .types import Tree, Values
 
 SMALL = 12
 """Up to this size, elementwise code that XLA can fuse beats a call to BLAS or LAPACK."""
+_UNROLLED = 4
+"""Past this size, a loop compiles in far less time than an elimination that is written out."""
 _MEDIUM = 128
 """Up to this size a loop beats LAPACK on a CPU, whose threads spin and starve those of XLA."""
 
@@ -29,11 +32,11 @@ def eps(array: Values) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
-def cast(tree: Tree, dtype: Any) -> Tree:
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
 
 
-def widest(*arrays: Any) -> Any:
+def widest(*arrays: Values | jax.ShapeDtypeStruct) -> np.dtype:
     """The widest floating type of these arrays that JAX is set to hold."""
     return jax.dtypes.canonicalize_dtype(max((x.dtype for x in arrays), key=lambda t: t.itemsize))
 
@@ -46,7 +49,9 @@ def total(array: Array) -> Array:
     return functools.reduce(operator.add, parts)
 
 
-def _product(left: Array, right: Array) -> Array:
+@functools.partial(jax.jit, inline=True)
+def unrolled_dot(left: Array, right: Array) -> Array:
+    """A product with its sum written out, which vectorises under `vmap` but is slow to compile."""
     if max(left.shape) > SMALL:
         # The default precision is TF32 on recent GPUs, which keeps three digits.
         return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
@@ -59,12 +64,21 @@ def _product(left: Array, right: Array) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-_traced_once = jax.jit(_product, inline=True)
+@functools.partial(jax.jit, inline=True)
+def _product(left: Array, right: Array) -> Array:
+    if right.ndim == 1 or len(right) <= 2 or max(*left.shape, *right.shape) > SMALL:
+        return unrolled_dot(left, right)
+    # Four operations at any size, and quicker for one matrix. `one_kernel` can hold no `matmul`,
+    # nor this sum for a whole block of runs.
+    shape = (*left.shape, right.shape[1])
+    terms = lax.broadcast_in_dim(left, shape, (0, 1)) * lax.broadcast_in_dim(right, shape, (1, 2))
+    return lax.reduce_sum(terms, (1,))
 
 
 def dot(*factors: Array) -> Array:
     """The product of matrices, taken from the right. The last factor may be a vector."""
-    return functools.reduce(lambda right, left: _traced_once(left, right), reversed(factors))
+    product = unrolled_dot if in_block() else _product
+    return functools.reduce(lambda right, left: product(left, right), reversed(factors))
 
 
 def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
@@ -110,23 +124,37 @@ def adds_rank(pivot: Any, scale: Any, tolerance: float) -> Any:
     return (pivot > tolerance * scale) & (pivot > 0)
 
 
+def _entry(array: Array, i: Array | int) -> Array:
+    """`array[i]`, in fewer operations."""
+    if isinstance(i, int):
+        return lax.index_in_dim(array, i, keepdims=False)
+    return lax.dynamic_index_in_dim(array, i, keepdims=False, allow_negative_indices=False)
+
+
 def _eliminate(
-    matrix: Array, right: Array, scale: Array, tolerance: float, read: Callable[..., Any]
-) -> Any:
+    matrix: Array,
+    right: Array,
+    scale: Array,
+    tolerance: float,
+    read: Callable[[Array, Array, Array], Tree],
+    unrolled: int = _UNROLLED,
+) -> Tree:
     """Gauss's elimination of a semidefinite matrix, skipping the columns that add no rank.
 
-    Gives `read(the reduced row of right, pivot, kept)` for each column.
+    Gives `read(the reduced row of right, pivot, kept)` for each column. Up to the size
+    `unrolled` it is written out, as it is for a block of runs, and past that it is a loop.
     """
 
-    def step(work: tuple[Array, Array], j: Array | int) -> tuple[tuple[Array, Array], Any]:
-        (matrix, right), pivot = work, work[0][j, j]
-        keep = adds_rank(pivot, scale[j], tolerance)
-        factor = matrix[j] * reciprocal(pivot, keep)
-        work = tuple(x - factor[:, None] * x[j][None, :] for x in work)  # pyright: ignore[reportAssignmentType]
-        return work, read(right[j], pivot, keep)
+    def step(work: tuple[Array, Array], j: Array | int) -> tuple[tuple[Array, Array], Tree]:
+        (matrix, right), row, result = work, _entry(work[0], j), _entry(work[1], j)
+        pivot = _entry(row, j)
+        keep = adds_rank(pivot, _entry(scale, j), tolerance)
+        factor = (row * reciprocal(pivot, keep))[:, None]
+        work = matrix - factor * row[None, :], right - factor * result[None, :]
+        return work, read(result, pivot, keep)
 
     work, found = (matrix, right), []
-    if len(matrix) > SMALL:
+    if len(matrix) > (SMALL if in_block() else unrolled):
         return lax.scan(step, work, jnp.arange(len(matrix)))[1]
     for j in range(len(matrix)):
         work, part = step(work, j)
@@ -156,7 +184,7 @@ def inverse_form(matrix: Array, vector: Array, scale: Float[Array, " n"]) -> Flo
     def term(row: Array, pivot: Array, keep: Array) -> Array:
         return row[0] * (row[0] * reciprocal(pivot, keep))
 
-    return total(_eliminate(matrix, vector[:, None], scale, rank_tolerance(matrix), term))
+    return total(_eliminate(matrix, vector[:, None], scale, rank_tolerance(matrix), term, SMALL))
 
 
 def whiten_definite(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Bool[Array, ""]]:

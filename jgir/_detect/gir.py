@@ -24,6 +24,7 @@ from .._core.linalg import (
     pad_rows,
     rank_tolerance,
     total,
+    unrolled_dot,
     whiten,
 )
 from .._core.types import Matrix
@@ -94,13 +95,16 @@ def advance_signature(
     """The signature after one more row, and that row's G."""
     Gamma, E, uncancelled = signature
     decoupled = isinstance(row, DecoupledResponse)
-    affine = net if decoupled else lambda A, x, b: dot(A, x) + b
+
+    def affine(A: Array, x: Array, b: Array) -> Array:
+        return net(A, x, b, unrolled_dot) if decoupled else unrolled_dot(A, x) + b
+
     G = affine(row.H, Gamma, row.direct * f)  # (32)
-    terms = lax.stop_gradient(dot(total(row.H**2)[None, :], Gamma**2)[0])
+    terms = lax.stop_gradient(unrolled_dot(total(row.H**2)[None, :], Gamma**2)[0])
     # An entry of F or H that `net` set to 0 is off by more than rounding, so half the digits go.
     uncancelled += terms / (256**2 * eps(terms)) if decoupled else terms
     Gamma = affine(row.F, Gamma, row.drive * f)  # (33), (48)
-    return Signature(Gamma, E + dot(G.T, G), uncancelled), G  # (42)
+    return Signature(Gamma, E + unrolled_dot(G.T, G), uncancelled), G  # (42)
 
 
 def correlate(d: Float[Array, " m"], G: Float[Array, "p m"], white: Float[Array, " p"]) -> Array:

@@ -11,6 +11,7 @@ filter (Koopman 1997) with a diffuse part in every row. Whatever cancels is set 
 a ratio such as h would take its rounding error for a signal.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -52,7 +53,12 @@ def flush(value: Array, terms: Array) -> Array:
 flush.defjvp(lambda primals, tangents: (flush(*primals), tangents[0]))
 
 
-def net(left: Array, right: Array, added: Array | None = None) -> Array:
+def net(
+    left: Array,
+    right: Array,
+    added: Array | None = None,
+    dot: Callable[[Array, Array], Array] = dot,
+) -> Array:
     """`left right + added`, and exactly 0 where that cancels."""
     value, terms = dot(left, right), dot(jnp.abs(left), jnp.abs(right))
     return flush(value, terms) if added is None else flush(value + added, terms + jnp.abs(added))

@@ -1,12 +1,12 @@
 """The filters. Each one says how it departs from Kalman's."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._core.checks import (
     as_count,
@@ -21,7 +21,7 @@ from .._core.checks import (
 from .._core.errors import InputError
 from .._core.linalg import dot, identity, square_root, whiten_definite
 from .._core.types import Matrix, Numbers, Row
-from .._plant.model import Model, common_length, over_all_states
+from .._plant.model import AbstractPlant, common_length, over_all_states
 
 
 class Update(NamedTuple):
@@ -50,17 +50,17 @@ class AbstractFilter(eqx.Module):
         """
         return kalman
 
-    def matrices(self, model: Model) -> dict[str, Matrix]:
+    def matrices(self, model: AbstractPlant) -> dict[str, Matrix]:
         """The filter's own matrices, constant or varying, to be handed to `update` row by row."""
         return {}
 
-    def init_memory(self, model: Model) -> Any:
+    def init_memory(self, model: AbstractPlant) -> PyTree:
         """Any arrays that the next two methods carry from row to row, as they are at row 0."""
         return None
 
     def adapt_row(
-        self, memory: Any, row: Row, P: Float[Array, "n n"], innovation: Array, seen: Array
-    ) -> tuple[Any, Row]:
+        self, memory: PyTree, row: Row, P: Float[Array, "n n"], innovation: Array, seen: Array
+    ) -> tuple[PyTree, Row]:
         """Let the gain depend on the data: the next memory, and the matrices to use for this row.
 
         Change R or Q, or add entries for `update` to read. `innovation`, (p,), is this row's, and
@@ -68,7 +68,7 @@ class AbstractFilter(eqx.Module):
         """
         return memory, row
 
-    def weigh_innovation(self, memory: Any, white: Array, seen: Array) -> tuple[Any, Array]:
+    def weigh_innovation(self, memory: PyTree, white: Array, seen: Array) -> tuple[PyTree, Array]:
         """The next memory, and what to take for the whitened innovation, in the state and tests."""
         return memory, white
 
@@ -118,7 +118,7 @@ class HInfinity(AbstractFilter):
             common_length({"alpha": self.alpha[:, None, None], "S": self.S})
         self.bridge_gaps = bool(bridge_gaps)
 
-    def matrices(self, model: Model) -> dict[str, Matrix]:
+    def matrices(self, model: AbstractPlant) -> dict[str, Matrix]:
         L = over_all_states("L", self.L, model, axis=-1)
         q = L.shape[-2]
         if self.S is not None and self.S.shape[-1] != q:
@@ -174,23 +174,23 @@ class Robust(AbstractFilter):
         self.clip = as_scalar("clip", clip, positive=True)
         self.patience = as_count("patience", patience, least=1)
 
-    def matrices(self, model: Model) -> dict[str, Matrix]:
+    def matrices(self, model: AbstractPlant) -> dict[str, Matrix]:
         return self.filter.matrices(model)
 
     def update(self, P: Float[Array, "n n"], kalman: Update, row: Row) -> Update:
         return self.filter.update(P, kalman, row)
 
-    def init_memory(self, model: Model) -> Any:
+    def init_memory(self, model: AbstractPlant) -> PyTree:
         """Each channel's count of outliers in a row, and the inner filter's memory."""
         return jnp.zeros(model.outputs, jnp.int32), self.filter.init_memory(model)
 
     def adapt_row(
-        self, memory: Any, row: Row, P: Float[Array, "n n"], innovation: Array, seen: Array
-    ) -> tuple[Any, Row]:
+        self, memory: PyTree, row: Row, P: Float[Array, "n n"], innovation: Array, seen: Array
+    ) -> tuple[PyTree, Row]:
         inner, row = self.filter.adapt_row(memory[1], row, P, innovation, seen)
         return (memory[0], inner), row
 
-    def weigh_innovation(self, memory: Any, white: Array, seen: Array) -> tuple[Any, Array]:
+    def weigh_innovation(self, memory: PyTree, white: Array, seen: Array) -> tuple[PyTree, Array]:
         (count, inner), limit = memory, self.clip.astype(white.dtype)
         count = jnp.where(jnp.abs(white) > limit, count + 1, jnp.where(seen, 0, count))
         white = jnp.where(count > self.patience, white, jnp.clip(white, -limit, limit))
@@ -237,8 +237,9 @@ def alpha_of(filter: AbstractFilter) -> Float[Array, ""] | float:
     return linear.alpha.max() if linear.alpha.ndim else linear.alpha
 
 
-def with_peak(filter: Any, peak: Any) -> HInfinity:
+def with_peak(filter: AbstractFilter, peak: ArrayLike) -> HInfinity:
     """The filter with alpha scaled to this peak. One that is 0 in every row counts as level."""
+    assert isinstance(filter, HInfinity)
     alpha = peak
     if filter.alpha.ndim:
         now = filter.alpha.max()
@@ -247,7 +248,7 @@ def with_peak(filter: Any, peak: Any) -> HInfinity:
     return eqx.tree_at(lambda x: x.alpha, filter, alpha)
 
 
-def with_one_alpha(filter: AbstractFilter, model: Any) -> AbstractFilter:
+def with_one_alpha(filter: AbstractFilter, model: AbstractPlant) -> AbstractFilter:
     """The same filter with alpha at its peak in every row, and its course in time moved into S."""
     linear = linear_part(filter)
     if not isinstance(linear, HInfinity) or not linear.alpha.ndim:

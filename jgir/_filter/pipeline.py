@@ -102,7 +102,7 @@ class Pipeline(eqx.Module):
             check_kind("test", test, AbstractTest, "GIR(fault)")
         if isinstance(plant, AbstractModel):
             check_model(plant)
-        own, linear = filter.matrices(plant), linear_part(filter)  # pyright: ignore[reportArgumentType]
+        own, linear = filter.matrices(plant), linear_part(filter)
         self.periodic = tuple(own) if isinstance(linear, HInfinity) and linear.periodic else ()
         matrices = plant.matrices() | own
         fixed = isinstance(plant, Model) and not is_adaptive(filter)

@@ -31,7 +31,7 @@ Kept = TypeVar("Kept")
 class Rows(NamedTuple):
     """Rows of a log on the host, with any matrices that they bring."""
 
-    y: Float[np.ndarray, "T p"]
+    y: Float[Any, "T p"]
     u: Float[np.ndarray, "T l"] | None
     dt: Float[np.ndarray, " T"] | None
     held: Bool[np.ndarray, "T l"] | None

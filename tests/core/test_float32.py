@@ -1,10 +1,8 @@
-"""JAX's default precision. The other tests turn on float64, so this file runs itself as a child."""
+"""JAX's default precision, against the float64 that the other tests turn on."""
 
-import os
-import subprocess
-import sys
 import warnings
 
+import jax
 import numpy as np
 import oracles
 import pytest
@@ -16,8 +14,7 @@ PLANT = oracles.paper_plant()
 LARGE = PLANT | {"P0": 1e7 * np.eye(2)}
 
 
-def in_float32(folder):
-    ys, us = np.load(f"{folder}/logs.npy")
+def in_float32(ys, us):
     detector = jgir.paper.detector()
     one, runs = detector(ys[0], us[0]), detector.batch(ys, us)
     state, streamed = detector.init(), []
@@ -27,15 +24,15 @@ def in_float32(folder):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         large = jgir.run_filter(jgir.Model(**LARGE), jgir.Kalman(), ys[0], us[0], covariances=True)
-    np.savez(
-        f"{folder}/results.npz",
-        run=np.stack([one.statistic, one.onset]),
-        stream=np.transpose(streamed),
-        batch=np.stack([runs.statistic, runs.onset]),
-        whitened=large.whitened,
-        P=large.predicted_covariance,
-        warned=any(issubclass(item.category, jgir.ModelWarning) for item in caught),
-    )
+    assert one.statistic.dtype == runs.statistic.dtype == found.statistic.dtype == np.float32
+    return {
+        "run": np.stack([one.statistic, one.onset]),
+        "stream": np.transpose(streamed),
+        "batch": np.stack([runs.statistic, runs.onset]),
+        "whitened": np.asarray(large.whitened),
+        "P": np.asarray(large.predicted_covariance),
+        "warned": any(issubclass(item.category, jgir.ModelWarning) for item in caught),
+    }
 
 
 @pytest.fixture(scope="module")
@@ -44,12 +41,10 @@ def runs():
 
 
 @pytest.fixture(scope="module")
-def single(runs, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("float32")
-    np.save(folder / "logs.npy", [runs.y, runs.u])
-    environment = os.environ | {"JAX_ENABLE_X64": "0"}
-    subprocess.run([sys.executable, __file__, folder], check=True, env=environment)
-    return dict(np.load(folder / "results.npz"))
+def single(runs):
+    ys, us = np.asarray(runs.y), np.asarray(runs.u)
+    with jax.enable_x64(False):
+        return in_float32(ys, us)
 
 
 def test_every_path_finds_the_onsets_of_float64(runs, single):
@@ -71,7 +66,3 @@ def test_a_large_p0_warns_and_does_not_collapse(runs, single):
     assert single["warned"]
     assert (np.diagonal(single["P"], axis1=1, axis2=2) >= 0.0024).all()
     assert_allclose(single["whitened"][20:], expected.whitened[20:], atol=0.01)
-
-
-if __name__ == "__main__":
-    in_float32(sys.argv[1])

@@ -58,6 +58,7 @@ def test_after_a_long_outage_the_filter_is_the_exact_one(plant, offset, filter):
     assert_allclose(found[first:], expected[first:], atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("held", [False, True])
 def test_a_monitor_goes_on_after_an_outage_that_would_overflow(held):
     model, y, u = controlled(BALANCED, 8400)
@@ -74,7 +75,14 @@ def test_a_monitor_goes_on_after_an_outage_that_would_overflow(held):
 @pytest.mark.parametrize("value", [1e15, -9.9e37, 1.7e308])
 @pytest.mark.parametrize("column", [0, 2])
 @pytest.mark.parametrize(
-    "filter", [jgir.Kalman(), jgir.HInfinity(40.0), jgir.Robust(jgir.Kalman())]
+    "filter",
+    [
+        jgir.Kalman(),
+        *(
+            pytest.param(x, marks=pytest.mark.slow)
+            for x in (jgir.HInfinity(40.0), jgir.Robust(jgir.Kalman()))
+        ),
+    ],
 )
 def test_a_monitor_names_an_absurd_value_and_goes_on(value, column, filter):
     log = np.hstack(plants.log(("b", 130, 1.5)))
@@ -110,6 +118,7 @@ def test_a_very_wide_p0_is_named():
     assert "float32" not in str(failure.value)
 
 
+@pytest.mark.slow
 def test_an_offset_that_swamps_the_noise_is_named_on_every_path():
     y = 4.2e6 + 0.02 * RNG.normal(size=(20, 1))
     with jax.enable_x64(False):
@@ -125,6 +134,7 @@ def test_an_offset_that_swamps_the_noise_is_named_on_every_path():
                 call()
 
 
+@pytest.mark.slow
 def test_the_detectable_size_and_the_excitation_are_free_of_units():
     model = jgir.Model(A=0 * np.eye(2), C=np.eye(2), Q=0 * np.eye(2), R=np.eye(2), P0=0 * np.eye(2))
     plain, scaled = (
@@ -135,6 +145,7 @@ def test_the_detectable_size_and_the_excitation_are_free_of_units():
     assert scaled.excitation(5, rows=10)[-1] == pytest.approx(5.0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jgir.ModelWarning")
 @pytest.mark.parametrize("states", [2, 14])
 def test_a_reading_is_absurd_against_all_its_uncertainty_and_not_its_noise_alone(states):

@@ -68,6 +68,7 @@ def test_names_last_while_the_channels_do():
     assert (fewer.output_names, fewer.input_names) == (None, ("valve",))
 
 
+@pytest.mark.slow
 def test_a_fit_remembers_the_labels_of_its_table():
     frame = named()[3]
     assert jgir.fit(frame[:100][["b", "a"]]).output_names == ("b", "a")

@@ -51,7 +51,11 @@ def batch(a, mix):
     return WEIGHTS @ build(a, mix).batch(ys, us).statistic[0]
 
 
-@pytest.mark.parametrize(("path", "share"), [(one_run, 0.1), (batch, 0.0)], ids=["run", "batch"])
+@pytest.mark.parametrize(
+    ("path", "share"),
+    [(one_run, 0.1), pytest.param(batch, 0.0, marks=pytest.mark.slow)],
+    ids=["run", "batch"],
+)
 def test_gradient_of_every_argument(path, share):
     differentiate = jax.jit(jax.value_and_grad(path))
     for case, mix in MIXES.items():

@@ -53,12 +53,14 @@ def test_stream_from_python():
     assert_same(stream(DETECTOR, Y, U), DETECTOR(Y, U))
 
 
+@pytest.mark.slow
 def test_stream_under_scan():
     # scan also proves that the state keeps its size.
     found = lax.scan(lambda state, row: DETECTOR.step(state, *row), DETECTOR.init(), (Y, U))[1]
     assert_same(found, DETECTOR(Y, U))
 
 
+@pytest.mark.slow
 def test_a_row_brings_its_own_matrices():
     other = oracles.random_plant(1, rows=ROWS) | {name: PLANT[name] for name in ("x0", "P0")}
     varying = {name: PLANT[name] for name in "ABCDQRN"} | {"Psi": PSI, "Phi": PHI}
@@ -89,13 +91,18 @@ def test_a_bad_row(row, message):
         DETECTOR.step(DETECTOR.init(), **{"y": np.zeros(2), "u": U[0]} | row)
 
 
-@pytest.mark.parametrize("alike", [True, False], ids=["same gaps", "differing gaps"])
+@pytest.mark.parametrize(
+    "alike",
+    [True, pytest.param(False, marks=pytest.mark.slow)],
+    ids=["same gaps", "differing gaps"],
+)
 def test_batch(alike):
     ys, us = runs(alike)
     expected = stack([DETECTOR(y, u) for y, u in zip(ys, us, strict=True)])
     assert_same(DETECTOR.batch(ys, us, theta=True), expected)
 
 
+@pytest.mark.slow
 def test_batch_tiles_a_long_log():
     plant = oracles.random_plant(2, n=2, p=1)
     detector = jgir.Detector(jgir.Model(**plant), jgir.Kalman(), jgir.Step(), window=30)
@@ -133,6 +140,7 @@ class TestFailure:
             with pytest.raises(jgir.FilterError, match=f"row {row}\\b.*undefined"):
                 call()
 
+    @pytest.mark.slow
     def test_under_jit_only_the_failed_run_is_marked(self):
         batch = jax.jit(lambda alpha, ys, us: build(alpha=alpha).batch(ys, us))
         for alike in (True, False):

@@ -43,6 +43,7 @@ def test_h_is_the_drop_in_squared_innovations(shape, enters):
     assert_matches(build(*fault)(Y, U), reference(*fault))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("window", "min_age"), [(0, 0), (1000, 3)])
 def test_extreme_windows_and_min_age(window, min_age):
     detector = build(window=window, min_age=min_age)
@@ -53,6 +54,7 @@ def test_extreme_windows_and_min_age(window, min_age):
     assert_array_equal(runs.onset[1], expected.onset)
 
 
+@pytest.mark.slow
 def test_surface_holds_every_candidate():
     surface, expected = build(min_age=2).surface(Y, U), reference(min_age=2).surface
     assert_allclose(surface.statistic, expected, rtol=1e-7, atol=1e-10)
@@ -174,6 +176,7 @@ def test_the_nile_falls_in_1899():
     assert_allclose(found.statistic[-1], 10.457, atol=5e-4)
 
 
+@pytest.mark.slow
 def test_large_matrices():
     plant, (y, u) = oracles.random_plant(1, 14, 13), oracles.random_log(1, 20, 13, missing=0.4)
     detector = jgir.Detector(jgir.Model(**plant), jgir.HInfinity(0.03), jgir.Step(), window=4)

@@ -59,6 +59,7 @@ def test_fast_paths(job):
     assert_same(JOBS[job](), plain(job))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("job", ["same gaps", "own gaps", "filter batch"])
 def test_branches_for_a_gpu(job, monkeypatch):
     monkeypatch.setattr(switch, "on_cpu", lambda: False)
@@ -86,6 +87,7 @@ def test_the_switch_turns_every_shortcut_off(monkeypatch):
             call()
 
 
+@pytest.mark.slow
 def test_a_jax_that_lacks_the_hooks(monkeypatch):
     for name in ("_TOP_LEVEL", "_set_metadata"):
         monkeypatch.setattr(hooks, name, None)
@@ -114,6 +116,7 @@ def test_runs_with_gaps_of_their_own_are_searched_entry_by_entry(monkeypatch):
     assert build().batch(OWN_GAPS[:, :9], US[:, :9]).status.ok.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ys", [SAME_GAPS, OWN_GAPS], ids=["same gaps", "own gaps"])
 def test_vmap_of_a_detector(ys):
     with jgir.fast_paths(False):

@@ -1,6 +1,5 @@
 """What every filter promises, a user's own included, and what `Robust` adds."""
 
-import equinox as eqx
 import jax
 import numpy as np
 import oracles
@@ -55,9 +54,8 @@ class TestContract:
         assert_allclose(result.whitened, run(filter).whitened, atol=1e-9)
 
 
-@pytest.mark.parametrize(
-    "name", [n if n == "Robust" else pytest.param(n, marks=pytest.mark.slow) for n in FILTERS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FILTERS)
 def test_jit_vmap_and_grad(name):
     filter = FILTERS[name]
 
@@ -86,7 +84,7 @@ class TestRobust:
         return oracles.propagate(PLANT, PLANT["x0"], np.zeros((ROWS, 3)), np.zeros((ROWS, 2)), U)[0]
 
     def test_without_outliers_it_is_its_linear_filter(self):
-        wide = eqx.tree_at(lambda f: f.clip, self.filter, jax.numpy.asarray(np.float64(1e3)))
+        wide = jgir.Robust(jgir.HInfinity(0.03), clip=1e3)
         assert_allclose(run(wide).filtered_state, run(FILTERS["HInfinity"]).filtered_state, 1e-9)
 
     def test_an_outlier_has_bounded_influence(self):

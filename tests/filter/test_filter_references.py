@@ -78,6 +78,7 @@ def test_periodic_weights_repeat_and_a_bridge_is_the_kalman_filter_of_the_comple
     assert_matches(run(plant, y, u, 0.0, **options), oracles.run_filter(plant, y, u))
 
 
+@pytest.mark.slow
 def test_large_matrices():
     plant, (y, u) = oracles.random_plant(4, 14, 13), oracles.random_log(4, ROWS, 13)
     assert_matches(run(plant, y, u, 0.05), oracles.run_filter(plant, y, u, 0.05))

@@ -29,15 +29,16 @@ def test_a_scan_of_the_step_is_the_papers_statistic():
     assert state.status.ok
     assert_allclose(h, expected.statistic, rtol=1e-6, atol=1e-9)
     assert_allclose(innovations.raw, np.nan_to_num(filtered.innovation), atol=1e-10)
-    assert_allclose(pipeline.run(jgir.Sample(Y, U))[1], h, rtol=1e-9)
-    state, (_, past_the_end) = pipeline.step(state, jgir.Sample(Y[0], U[0]))
+    assert_allclose(jax.jit(pipeline.run)(jgir.Sample(Y, U))[1], h, rtol=1e-9)
+    state, (_, past_the_end) = jax.jit(pipeline.step)(state, jgir.Sample(Y[0], U[0]))
     assert (state.status.cause, past_the_end) == (jgir.Status.EXHAUSTED, np.inf)
 
 
 def test_a_value_is_missing_by_its_mask_alone():
     pipeline = jgir.Pipeline(jgir.Model(**PLANT), jgir.Kalman(), jgir.GIR(jgir.Step(), 6))
     masked = jgir.Sample(np.nan_to_num(Y, nan=1e9), U, seen=~np.isnan(Y))
-    assert_array_equal(pipeline.run(masked)[1], pipeline.run(jgir.Sample(Y, U))[1])
+    run = jax.jit(pipeline.run)
+    assert_array_equal(run(masked)[1], run(jgir.Sample(Y, U))[1])
 
 
 class Pendulum(jgir.AbstractPlant):
@@ -117,6 +118,7 @@ def test_a_gain_that_depends_on_the_data_on_every_path():
     assert_allclose(batch.filtered_state[3], alone.filtered_state, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_the_memory_of_a_filter_of_ones_own(tmp_path):
     monitor, (y, u) = plants.monitor(jgir.Robust(LearnsR())), plants.log()
     watcher = monitor.watch()
@@ -130,6 +132,7 @@ def one_sided(E, d):
     return jnp.maximum(d[0], 0) ** 2 / E[0, 0]
 
 
+@pytest.mark.slow
 def test_a_score_from_e_and_d():
     model = jgir.Model(A=[[0.0]], C=[[1.0]], Q=[[0.0]], R=[[1.0]], P0=[[0.0]])
     detector = jgir.Detector(model, jgir.Kalman(), jgir.Step(sensor=[[1.0]]), 4, score=one_sided)

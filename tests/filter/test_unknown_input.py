@@ -10,7 +10,6 @@ import jgir
 
 ROWS, ONSET = 48, 20
 RNG = np.random.default_rng(5)
-FAULT = jgir.Step(state=[[0.3], [0.2], [-0.4]], sensor=[[0.5], [-1.0], [0.2]])
 TURN = np.linalg.qr(RNG.normal(size=(3, 3)))[0]
 WAVE = np.cos(np.pi / 8 * np.arange(ROWS))[:, None, None]
 
@@ -18,6 +17,9 @@ WAVE = np.cos(np.pi / 8 * np.arange(ROWS))[:, None, None]
 def varying(matrix):
     """So that all the cases share their programs."""
     return np.broadcast_to(matrix, (ROWS, *np.shape(matrix)[-2:]))
+
+
+FAULT = jgir.Step(varying([[0.3], [0.2], [-0.4]]), varying([[0.5], [-1.0], [0.2]]))
 
 
 def turned(A, C):
@@ -84,6 +86,7 @@ def test_kalman_gives_the_likelihood_ratio_of_the_definition(name):
     assert h.max() > 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_clipping_and_h_infinity_are_decoupled_too(name):
     filter = jgir.Robust(jgir.HInfinity(0.05, bridge_gaps=True), 1.5)
@@ -101,6 +104,7 @@ def test_a_fault_that_the_input_can_mimic_leaves_exactly_nothing(name):
     assert not found.statistic.any() and not found.identifiable.any()
 
 
+@pytest.mark.slow
 def test_batches_and_streams_agree():
     ys, detector = logs("late"), jgir.Detector(decoupled("late"), jgir.Kalman(), FAULT, 40)
     expected, state = detector(ys[0]).statistic, detector.init()
@@ -194,6 +198,7 @@ def test_a_monitor_finds_the_same_events_under_any_load_and_resumes(tmp_path):
         jgir.load_checkpoint(tmp_path / "state", plain)
 
 
+@pytest.mark.slow
 def test_a_hidden_fault_is_reported_as_unseen():
     found = monitor().detect(loaded(1e5))
     assert found.verdict == "inconclusive" and not found.events
@@ -204,6 +209,7 @@ def test_a_hidden_fault_is_reported_as_unseen():
         jgir.calibrate(detector, loaded(1.0), per_row=0.1)
 
 
+@pytest.mark.slow
 def test_degrees_of_freedom_and_outputs_that_are_all_used_up():
     def threshold(fault, sensor):
         model = jgir.add_unknown_input(plant(), sensor=sensor)
