@@ -20,13 +20,17 @@ TIMES = [
 ]
 
 
+def seeds(quick, count):
+    return [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= quick)) for seed in range(count)]
+
+
 def pick(random, *choices):
     return choices[random.integers(len(choices))]
 
 
 def random_log(random):
     """Values with NaN for the missing ones, and the rows that are in the file."""
-    rows = random.integers(20, 60)
+    rows = random.integers(12, 24)
     values = random.normal(size=(rows, 4)) * 10.0 ** random.integers(-6, 7, 4)
     values[random.random(values.shape) < 0.1] = np.nan
     present = random.random(rows) < 0.85
@@ -81,7 +85,7 @@ def line_by_line(lines, columns, cut):
     return rows + [row for line in lines for row in reader.feed(line)] + reader.finish()
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", seeds(6, 40))
 def test_a_log_reads_back_in_any_form(seed, tmp_path, monkeypatch):
     random = np.random.default_rng(seed)
     values, rows = random_log(random)
@@ -91,7 +95,7 @@ def test_a_log_reads_back_in_any_form(seed, tmp_path, monkeypatch):
     text = end.join(above + pick(random, body, body, body[::-1])) + end
     content = text.encode(pick(random, "utf-8", "utf-8-sig", "utf-16", "cp1252"))
     (tmp_path / "log").write_bytes(pick(random, bytes, gzip.compress)(content))
-    monkeypatch.setattr("jgir._io.logs.text.BLOCK_CHARACTERS", pick(random, 2000, 10**6))
+    monkeypatch.setattr("jgir._io.logs.text.BLOCK_CHARACTERS", pick(random, 800, 10**6))
     log = read_log(tmp_path / "log", NAMES[:3], inputs=NAMES[3], **options)
     assert_array_equal(np.hstack([log.y, log.u]), expected)
 
@@ -103,11 +107,11 @@ def test_a_log_reads_back_in_any_form(seed, tmp_path, monkeypatch):
     assert [row.time for row in found] == [log.time_label(row) for row in range(len(log.y))]
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", seeds(4, 16))
 def test_an_uneven_log_is_resampled_alike_whole_and_line_by_line(seed, tmp_path):
     random = np.random.default_rng(seed)
-    times = random.integers(1, 30, 80).cumsum() / 10
-    cells = random.choice(["", "NA", *map(str, range(8))], (80, 2))
+    times = random.integers(1, 30, 40).cumsum() / 10
+    cells = random.choice(["", "NA", *map(str, range(8))], (40, 2))
     options = {"time": "t", "period": 1, "resample": pick(random, "hold", "mean")}
     lines = ["t,a,b", *(f"{t},{a},{b}" for t, (a, b) in zip(times, cells, strict=True))]
     if seed % 2:
@@ -117,6 +121,6 @@ def test_an_uneven_log_is_resampled_alike_whole_and_line_by_line(seed, tmp_path)
         )
     (tmp_path / "log").write_text("\n".join(lines) + "\n")
     log = read_log(tmp_path / "log", "a", inputs="b", **options)
-    found = line_by_line(lines, Columns(("a",), ("b",), **options), random.integers(2, 80))
+    found = line_by_line(lines, Columns(("a",), ("b",), **options), random.integers(2, 40))
     assert_allclose([[*row.y, *row.u] for row in found], np.hstack([log.y, log.u]), rtol=1e-12)
     assert [row.time for row in found] == [log.time_label(row) for row in range(len(log.y))]

@@ -50,7 +50,9 @@ def test_row_comes_with_its_own_line():
 
 
 @pytest.mark.parametrize("columns", [TIMED, UNTIMED], ids=["timed", "untimed"])
-@pytest.mark.parametrize("again", ["whole log", "the rest", "header and the rest"])
+@pytest.mark.parametrize(
+    "again", ["whole log", "the rest", pytest.param("header and the rest", marks=pytest.mark.slow)]
+)
 def test_resuming_at_any_line_changes_nothing(columns, again):
     expected = feed(RowReader(columns), LINES)
     for cut in range(len(HEAD), len(LINES) + 1):

@@ -122,6 +122,7 @@ def test_empty_rows_and_marks(saved, text, options, expected):
         ("a;b\n1,5;2\n1.5;2\n", "line 3, column 'a'.*decimal mark"),
         ("Title\na,bb,c\n1,2,3\n", "no column 'b'. Its columns are 'a', 'bb', 'c'. Did you mean"),
         ("Title\nx;y\nm;m\n1;2\n", "no column 'a'. Its columns are 'x', 'y'"),
+        ("Run of rig 3\nx y z\n1 2 3\n", "no column 'a'. Its columns are 'x', 'y', 'z'"),
         ("a,B,B \n1,2,3\n", "columns 2 and 3 are both named"),
         ("1,2,3\n" * 500, 'no header.*"1" to "3"'),
         ("a,b\n", "no rows of data"),

@@ -97,6 +97,7 @@ def test_numeric_times(read, times, expected):
     assert repr(labels(read(times))) == repr(streamed(times)) == repr(expected)
 
 
+@pytest.mark.slow
 def test_jitter_does_not_miscount_a_long_gap(read):
     rows = np.r_[0:2000, 2500:2600]
     times = 1.7e9 + 0.1 * (rows + np.random.default_rng(0).uniform(-0.05, 0.05, len(rows)))

@@ -106,8 +106,8 @@ def test_a_long_outage_is_read_with_a_note():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_resampling_agrees_with_pandas(seed, monkeypatch):
-    monkeypatch.setattr("jgir._io.logs.sources.BLOCK_VALUES", 1)
-    monkeypatch.setattr("jgir._io.logs.series.FIRST_ROWS", 1)
+    monkeypatch.setattr("jgir._io.logs.encoding.BLOCK_VALUES", 1)
+    monkeypatch.setattr("jgir._io.logs.join.FIRST_ROWS", 1)
     random = np.random.default_rng(seed)
     times = pd.Timestamp("2024-05-14") + pd.to_timedelta(random.integers(1, 25, 2500).cumsum(), "s")
     y = pd.Series(random.normal(size=2500), times)
@@ -158,6 +158,16 @@ def test_long_format_in_the_order_of_its_tags():
         read_log(LONG, "b", **options)
     with pytest.raises(InputError, match="repeats"):
         read_log(LONG[[0, 0, 1, 3]], "a", **options)
+
+
+@pytest.mark.parametrize("resample", [None, "none"])
+def test_tags_are_joined_across_pieces(monkeypatch, resample):
+    monkeypatch.setattr("jgir._io.logs.join.BLOCK_VALUES", 1)
+    t = np.arange(9000)
+    wide = pl.DataFrame({"t": t, "a": t, "b": -t, "c": 2 * t})
+    options = {"time": "t", "tag": "variable", "value": "value", "resample": resample}
+    log = read_log(wide.unpivot(index="t"), ["a", "b", "c"], **options)
+    assert_array_equal(log.y, wide.drop("t"))
 
 
 @pytest.fixture

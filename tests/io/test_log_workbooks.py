@@ -51,9 +51,21 @@ def test_columns_by_number_count_an_empty_one(workbook):
     assert_array_equal(read_log(path, ["1", "3"]).y, [[1, 2], [3, 4]])
 
 
+def test_a_sheet_has_the_remarks_of_a_text_but_no_quotes(workbook):
+    head, gap = ["note", '"in" flow', "y"], [None] * 3
+    rows = [head, gap, ['"', 1, 2], ["# pause", 7, 7], head, gap, ['5" pipe', 3, 4]]
+    log = read_log(workbook(rows), ['"in" flow', "y"])
+    assert_array_equal(log.y, [[1, 2], [3, 4]])
+    assert [note[:17] for note in log.notes] == [
+        *("Skipped 1 comment", "Skipped 1 repeat(", "Skipped 2 empty r")
+    ]
+    with pytest.raises(InputError, match="row 3, column 'note'"):
+        read_log(workbook(rows), ["note", "y"])
+
+
 def test_stray_cells(workbook):
     rows = [["y"], [1], [2]]
-    assert len(read_log(workbook(rows, ["XFD2"], ["XFD1048576"]), "y").y) == 2
+    assert len(read_log(workbook(rows, ["XFD2"], ["XFD50000"]), "y").y) == 2
     # Small enough to be loaded if the check failed, which the far corner is not.
     with pytest.raises(InputError, match=r"extent of 2,000 rows by 16,384 columns.*XFD2000"):
         read_log(workbook(rows, ["XFD2000"]), "y")
@@ -63,6 +75,6 @@ def test_stray_cells(workbook):
 def test_a_workbook_that_expands(workbook, monkeypatch, limit, size):
     path = workbook([["y", "note"], *[[1, "x" * 30_000]] * 50])
     assert len(read_log(path, "y").y) == 50
-    monkeypatch.setattr(f"jgir._io.logs.limits.{limit}", size)
+    monkeypatch.setattr(f"jgir._io.logs.workbook.{limit}", size)
     with pytest.raises(InputError, match="unpacks to"):
         read_log(path, "y")

@@ -1,9 +1,8 @@
-"""What the stages of reading hand on: blocks of cells, rows of numbers, and their source."""
+"""What the stages of reading hand on, and the sizes past which they refuse a log."""
 
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -11,27 +10,25 @@ import polars as pl
 from ..._core.errors import InputError
 
 BLOCK_VALUES = 1_000_000
-SAMPLE_ROWS = 20_000
+
+GAP_ROWS = 1_000_000  # filled between two rows of the log
+LEAP_ROWS = 1_000  # in a gap that may be a mistyped time
+UNEVEN_SHARE = 0.1  # of the rows, off the grid
+UNFIT_ROWS = 10  # of a live log, in a run, after which the clock and not the row is at fault
+HEAD_LINES = 1_000  # above the first row of data
+LINE_CHARACTERS = 1_000_000
+WAITING_ROWS = 1_000  # before every input has had a value, or a live log has a time again
+VALUES_AT_ONCE = 250_000_000  # rows times columns, where the whole log is held
+
+Block = pl.DataFrame
+"""Each row's number in its source, as "line", and then the cells of each of `Columns.names`."""
+
+Table = dict[str, list[str]]
+"""The first rows of every column, as text."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Block:
-    """One series of `cells` for each of `Columns.names`, and each row's number in its source."""
-
-    cells: list[pl.Series]
-    lines: np.ndarray
-
-    def __getitem__(self, rows: np.ndarray) -> "Block":
-        return Block([cells.gather(rows) for cells in self.cells], self.lines[rows])
-
-    @staticmethod
-    def join(blocks: Sequence["Block"]) -> "Block":
-        columns = zip(*(block.cells for block in blocks), strict=True)
-        return Block([pl.concat(c) for c in columns], np.concatenate([b.lines for b in blocks]))
-
-
-@dataclasses.dataclass(frozen=True)
-class Rows:
+class Readings:
     """`values` (n, columns) with the tick of each row, 0 in a log with no time, and its line.
 
     NaN is an empty cell, which says nothing. Infinity is a cell that says "missing".
@@ -44,13 +41,13 @@ class Rows:
     def __len__(self) -> int:
         return len(self.lines)
 
-    def __getitem__(self, rows: Any) -> "Rows":
-        return Rows(self.values[rows], self.ticks[rows], self.lines[rows])
+    def __getitem__(self, rows: slice | np.ndarray) -> "Readings":
+        return Readings(self.values[rows], self.ticks[rows], self.lines[rows])
 
     @staticmethod
-    def join(parts: Sequence["Rows"]) -> "Rows":
+    def join(parts: Sequence["Readings"]) -> "Readings":
         arrays = ((part.values, part.ticks, part.lines) for part in parts)
-        return Rows(*map(np.concatenate, zip(*arrays, strict=True)))
+        return Readings(*map(np.concatenate, zip(*arrays, strict=True)))
 
     @functools.cached_property
     def blank(self) -> np.ndarray:
@@ -59,28 +56,30 @@ class Rows:
 
 @dataclasses.dataclass
 class Source:
-    """A source's `name` and `unit` ("line" or "row") in messages, and what reading it showed.
+    """A source's `name`, `unit` ("line" or "row") and time columns, and what reading it showed.
 
-    A `live` source cannot be read ahead. `sample` has the first rows of every column, as text,
-    if no time column was named.
+    A `live` source cannot be read ahead. `sample` is taken only if no time column was named.
     """
 
     name: str
     unit: str = "line"
+    clock: tuple[str, ...] = ()
     live: bool = False
     workbook: bool = False
     separator: str | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
-    sample: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    sample: Table = dataclasses.field(default_factory=dict)
     _left_out: dict[str, tuple[int, int]] = dataclasses.field(default_factory=dict)
 
-    def error(self, line: int, column: str | Sequence[str] | None, message: object) -> InputError:
-        """Make the error for one cell, or for the cells of one time."""
-        names = [column] if isinstance(column, str) else column or []
-        place = f", column {' + '.join(map(repr, names))}" if names else ""
+    def error(self, line: int, message: str | Exception, *columns: str) -> InputError:
+        """Make the error for one row, or for its cells in `columns`."""
+        place = f", column {' + '.join(map(repr, columns))}" if columns else ""
         return InputError(f"{self.name}, {self.unit} {line}{place}: {message}")
 
-    def leave_out(self, lines: Any, reason: str) -> None:
+    def time_error(self, line: int, message: str | Exception) -> InputError:
+        return self.error(line, message, *self.clock)
+
+    def leave_out(self, lines: Sequence[int] | np.ndarray, reason: str) -> None:
         """Note rows that are not used: at once if the source is live, and else by `conclude`."""
         if self.live:
             self.notes += [f"line {line} is left out, as a row {reason}" for line in lines]

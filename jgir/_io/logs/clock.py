@@ -1,73 +1,145 @@
-"""Place the rows of a regularly sampled log on its grid, in spite of jitter and stray rows."""
+"""Put rows on the grid: each at its nearest place, or by resampling. Absent rows are filled."""
 
-import dataclasses
 import itertools
 import statistics
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from . import limits
-from .block import Rows, Source
+from .block import BLOCK_VALUES, GAP_ROWS, LEAP_ROWS, UNEVEN_SHARE, UNFIT_ROWS, Readings, Source
 from .columns import Columns
-from .gaps import Gaps, spread
-from .grid import JITTER, Grid
+from .grid import JITTER, Grid, Tick
 
+_FILLED_PER_ROW = 100  # filled in all, beyond GAP_ROWS, for each row present
+_LONE_ROWS = 3  # beyond a gap, whose times are then taken to be mistyped
 _OFF_GRID = 0.3  # of a period, from the grid that the last _PHASE_ROWS rows lie on
 _PHASE_ROWS = 8
 _FAR = 1e12  # periods: past any limit, and still a whole number
 _DRIFT, _DRIFT_ROWS = 0.05, 50  # of a period, by which the mean of that many steps may miss it
 _SHARP = 0.04  # of a period: the jitter allowed in a log that has next to none
-_CURE = (
-    'Set `period` if it is another. For a log with uneven times, set `resample` to "hold" or '
-    '"mean" too.'
+_TAKEN = "off the grid, whose place another row has"
+_IRREGULAR = (
+    "so the sampling is irregular. Set `period` if it is another. For a log with uneven times, set "
+    '`resample` to "hold" or "mean" too.'
 )
 
-
-@dataclasses.dataclass
-class ClockState:
-    """The names are a file format."""
-
-    last: Any = None  # the tick of the last row placed
-    slips: list[float] = dataclasses.field(default_factory=list)  # of the last steps, in periods
-    rows: int = 0
-    uneven: int = 0
+Placed = Iterator[tuple[np.ndarray, ...]]
+"""The values and ticks of rows that are complete, in pieces of bounded size."""
 
 
-class Clock:
+class Placer:
+    """Leaves the rows as they are. A subclass puts them on a grid, and counts its gaps here.
+
+    `STORED` names the attributes that a checkpoint holds, and so is a file format.
+    """
+
+    STORED: tuple[str, ...] = ()
+
+    def __init__(self, columns: Columns, source: Source) -> None:
+        self._columns, self._source = columns, source
+        self.last: Tick | None = None  # the latest tick that was placed
+        self.rows = self._present = self.filled = self.gaps = 0
+        self._longest = self._line = self._before = 0
+
+    @staticmethod
+    def of(columns: Columns, source: Source, joined: bool) -> "Placer":
+        if not columns.clock or columns.resample == "none":
+            return Placer(columns, source)
+        return (Resampler if joined or columns.resample else Clock)(columns, source)
+
+    def put(self, rows: Readings, grid: Grid, final: bool) -> Placed:
+        """Take the next rows, which are in the order of time. `final` is for the log's last."""
+        if len(rows):
+            yield rows.values, rows.ticks
+
+    def notes(self, grid: Grid) -> list[str]:
+        if not self.filled:
+            return []
+        columns, total = self._columns, self._present + self.filled
+        longest = f"of {self._longest:,}, ends at {self._source.unit} {self._line}."
+        if columns.resample == "hold":
+            return [f"{self.filled:,} row(s) have no new value; the longest run, {longest}"]
+        notes = [
+            f"Filled {self.filled:,} absent row(s) in {self.gaps:,} gap(s) as missing samples, "
+            f"at a period of {grid.describe()}; the longest gap, {longest}"
+            + " Inputs keep their last value there."
+            * (columns.numbers != columns.outputs)
+        ]
+        if self._present < total / 10:
+            notes.append(
+                f"The log is nearly all gap: only {self._present:,} of its {total:,} rows are in "
+                "the file, and the rest show nothing. Check the times and `period`."
+            )
+        return notes
+
+    def _count_gaps(self, steps: np.ndarray, lines: np.ndarray, grid: Grid, final: bool) -> None:
+        """Take the periods from each row's predecessor to it, and refuse a wrong time's gap."""
+        if len(steps) and steps.max() > 1:
+            widest = int(steps.argmax())
+            self.gaps += int((steps > 1).sum())
+            self.filled += int((steps - 1).sum())
+            if steps[widest] - 1 > self._longest:
+                self._longest, self._line = int(steps[widest]) - 1, lines[widest]
+                self._before = self._present + widest
+        self._present += len(steps)
+        if objection := self._longest and self._objection(grid, final):
+            raise self._source.time_error(self._line, objection)
+
+    def _objection(self, grid: Grid, final: bool) -> str | None:
+        gap = f"this time ends a gap of {self._longest:,} rows of {grid.describe()}"
+        cure = "Correct the time if it is mistyped, check `period`, or split the log."
+        if self._longest > GAP_ROWS:
+            return f"{gap}; the limit is {GAP_ROWS:,}. {cure}"
+        most = GAP_ROWS + _FILLED_PER_ROW * self._present
+        if self.filled > most and not self._source.live:
+            return (
+                f"a period of {grid.describe()} leaves {self.filled:,} rows absent and only "
+                f"{self._present:,} present. {cure}"
+            )
+        rest = self._present + self.filled - self._longest
+        # A value that is logged on change may well rest for long.
+        far = max(LEAP_ROWS, (100 if self._columns.resample == "hold" else 10) * rest)
+        lone = min(self._before, self._present - self._before)
+        if final and self._longest > far and 0 < lone <= _LONE_ROWS:
+            side = "before" if lone == self._before else "after"
+            return f"{gap} with only {lone} row(s) {side} it, so the log is nearly all gap. {cure}"
+        return None
+
+
+class Clock(Placer):
     """Counts the periods from each row to the next.
 
     Among the rows of one call it looks ahead, and so keeps the better of two for one place.
     """
 
-    def __init__(self, columns: Columns, source: Source) -> None:
-        self.state, self.gaps = ClockState(), Gaps(columns, source)
-        self._columns, self._source = columns, source
-        self._first_uneven: tuple[int, str] | None = None
-        self._jitter, self._shifted = 0.0, 0
+    STORED = ("last", "slips", "rows", "uneven")
 
-    def place(self, rows: Rows, grid: Grid, final: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Give values and ticks, with the gaps filled."""
-        state, steps = self.state, np.ones(len(rows), np.int64)
+    def __init__(self, columns: Columns, source: Source) -> None:
+        super().__init__(columns, source)
+        self.slips: list[float] = []  # of the last steps, in periods
+        self._first_uneven: tuple[int, str] | None = None
+        self.uneven, self._shifted, self._jitter = 0, 0, 0.0
+
+    def put(self, rows: Readings, grid: Grid, final: bool) -> Placed:
+        steps = np.ones(len(rows), np.int64)
         if grid.period is not None and len(rows):
-            rows = rows if state.last is not None else self._from_first_sample(rows, grid)
+            rows = rows if self.last is not None else self._from_first_sample(rows, grid)
             steps = self._count(rows, grid)
             rows, steps = (rows, steps) if steps.all() else (rows[steps > 0], steps[steps > 0])
-        self.gaps.add(steps, rows.lines, grid, final)
+        self._count_gaps(steps, rows.lines, grid, final)
         if not len(rows):
             return
-        before, state.last = state.last, rows.ticks[-1].item()
+        before, self.last = self.last, rows.ticks[-1].item()
         if steps.max() == 1:
             yield rows.values, rows.ticks
             return
         known = np.concatenate([[rows.ticks[0] if before is None else before], rows.ticks])
-        for above, since in spread(steps, rows.values.shape[1]):
+        for above, since in _spread(steps, rows.values.shape[1]):
             values = np.where((since == 0)[:, None], rows.values[above - 1], np.nan)
             yield values, grid.advance(known[above], since)
 
     def notes(self, grid: Grid) -> list[str]:
-        notes = self.gaps.notes(grid)
+        notes = super().notes(grid)
         if self._jitter > 0.05 and grid.period and not grid.period.months:
             notes.append(
                 f"The times have jitter: steps miss the period, {grid.describe()}, by up to "
@@ -77,7 +149,7 @@ class Clock:
             notes.append(f"{self._shifted:,} row(s) lie off the grid, and took the nearest place.")
         return notes
 
-    def _from_first_sample(self, rows: Rows, grid: Grid) -> Rows:
+    def _from_first_sample(self, rows: Readings, grid: Grid) -> Readings:
         """An event above the first sample must not set where the grid lies."""
         first = int(rows.blank.argmin())
         if not first:
@@ -89,15 +161,15 @@ class Clock:
         self._leave_out(rows[:start])
         return rows[start:]
 
-    def _count(self, rows: Rows, grid: Grid) -> np.ndarray:
+    def _count(self, rows: Readings, grid: Grid) -> np.ndarray:
         """The periods from the last row that is kept to each row, or 0 to leave the row out."""
-        state, ticks, blank = self.state, rows.ticks, rows.blank
-        known = np.concatenate([[ticks[0] if state.last is None else state.last], ticks])
+        ticks, blank = rows.ticks, rows.blank
+        known = np.concatenate([[ticks[0] if self.last is None else self.last], ticks])
         periods = np.minimum((known[1:] - known[:-1]) / grid.step, _FAR)
-        periods[0] += state.last is None
+        periods[0] += self.last is None
         steps = np.rint(periods)
-        history = np.concatenate([state.slips, periods - steps])
-        slips = history[len(state.slips) :]
+        history = np.concatenate([self.slips, periods - steps])
+        slips = history[len(self.slips) :]
         plain = (steps >= 1) & (np.abs(slips) <= JITTER)
         sharp = JITTER
         if blank.any():
@@ -109,16 +181,16 @@ class Clock:
             _undo_delays(periods, blank, steps, slips, uneven)
             self._judge(rows, known, steps, uneven, grid)
         # A period that came from the first two rows takes a while to settle.
-        if not self._source.live or self._columns.period or state.rows > _DRIFT_ROWS:
+        if not self._source.live or self._columns.period or self.rows > _DRIFT_ROWS:
             self._check_drift(rows, history, grid)
         self._jitter = max(self._jitter, float(np.abs(slips).max()))
-        state.slips, state.rows = history[-_DRIFT_ROWS:].tolist(), state.rows + len(rows)
+        self.slips, self.rows = history[-_DRIFT_ROWS:].tolist(), self.rows + len(rows)
         return steps.astype(np.int64)
 
     def _judge(
-        self, rows: Rows, known: np.ndarray, steps: np.ndarray, uneven: np.ndarray, grid: Grid
+        self, rows: Readings, known: np.ndarray, steps: np.ndarray, uneven: np.ndarray, grid: Grid
     ) -> None:
-        state, source = self.state, self._source
+        source = self._source
         if uneven.any():
             at = int(uneven.argmax())
             if self._first_uneven is None or source.live:
@@ -128,40 +200,154 @@ class Clock:
                     f"{grid.label(known[at + 1])} is {periods:.3g} periods of {grid.describe()} "
                     f"after {grid.label(known[at])}",
                 )
-            state.uneven += int(uneven.sum())
+            self.uneven += int(uneven.sum())
             self._shifted += int((uneven & (steps > 0)).sum())
-            total = state.rows + len(rows)
+            total = self.rows + len(rows)
             # An early row with no place contradicts a period that came from the first two.
             patient = source.live and (self._columns.period or steps.all())
-            grace = limits.UNFIT_ROWS if patient else 0
-            if state.uneven > grace + limits.UNEVEN_SHARE * total:
+            grace = UNFIT_ROWS if patient else 0
+            if self.uneven > grace + UNEVEN_SHARE * total:
                 line, what = self._first_uneven
-                raise source.error(
-                    line,
-                    self._columns.clock,
-                    f"{what}, and {state.uneven:,} of {total:,} rows lie off the grid, so the "
-                    f"sampling is irregular. {_CURE}",
-                )
+                count = f"{self.uneven:,} of {total:,} rows lie off the grid"
+                raise source.time_error(line, f"{what}, and {count}, {_IRREGULAR}")
         self._leave_out(rows[steps == 0])
 
-    def _leave_out(self, rows: Rows) -> None:
+    def _leave_out(self, rows: Readings) -> None:
         blank = rows.blank
         self._source.leave_out(rows.lines[blank], "off the grid with no value in the columns read")
-        self._source.leave_out(rows.lines[~blank], "off the grid, whose place another row has")
+        self._source.leave_out(rows.lines[~blank], _TAKEN)
 
-    def _check_drift(self, rows: Rows, history: np.ndarray, grid: Grid) -> None:
+    def _check_drift(self, rows: Readings, history: np.ndarray, grid: Grid) -> None:
         """Steps that each pass for jitter may add up to another period."""
         carried = len(history) - len(rows)
-        start = carried - min(self.state.rows % _DRIFT_ROWS, carried)
+        start = carried - min(self.rows % _DRIFT_ROWS, carried)
         if runs := (len(history) - start) // _DRIFT_ROWS:
             slips = history[start : start + runs * _DRIFT_ROWS].reshape(runs, _DRIFT_ROWS)
             if (drifting := np.abs(slips.mean(axis=1)) > _DRIFT).any():
-                raise self._source.error(
-                    rows.lines[max(0, start + int(drifting.argmax()) * _DRIFT_ROWS - carried)],
-                    self._columns.clock,
-                    f"the rows here keep to another period than {grid.describe()}, so the "
-                    f"sampling is irregular. {_CURE}",
-                )
+                at = max(0, start + int(drifting.argmax()) * _DRIFT_ROWS - carried)
+                what = f"the rows here keep to another period than {grid.describe()}"
+                raise self._source.time_error(rows.lines[at], f"{what}, {_IRREGULAR}")
+
+
+class Resampler(Placer):
+    """A place takes the last value up to its time ("hold"), or the mean from then to the next.
+
+    With no `resample`, as for several tags or files, each value goes to its nearest place.
+    The last `place` is open, since more rows may come for it.
+    """
+
+    STORED = ("origin", "place", "reached", "values", "counts", "rows", "crowded")
+
+    def __init__(self, columns: Columns, source: Source) -> None:
+        super().__init__(columns, source)
+        self.origin: Tick | None = None
+        self.place, self.crowded, self._rule = 0, 0, columns.resample
+        self.reached = True  # whether a row has come at or after the time of that place
+        self.values: list[float | None] = [None] * len(columns.numbers)  # sums, for a mean
+        self.counts = [0] * len(columns.numbers)
+
+    def put(self, rows: Readings, grid: Grid, final: bool) -> Placed:
+        if len(rows):
+            self.last = max(rows.ticks.max().item(), -np.inf if self.last is None else self.last)
+        rows = rows[~rows.blank]
+        if self.origin is None:
+            if not len(rows):
+                return
+            self.origin = rows.ticks[0].item()
+        self.rows += len(rows)
+        places = self._places(rows.ticks, grid)
+        self._crowd(rows.lines[places < self.place], "that came after its place was passed", grid)
+        rows, places = rows[places >= self.place], places[places >= self.place]
+        used, index = np.unique(np.append(self.place, places), return_inverse=True)
+        table, counts = self._gather(rows, index[1:], len(used), grid)
+        steps = np.diff(used)
+        lines = rows.lines[np.searchsorted(index[1:], np.arange(1, len(used)))]
+        # The first row counts as present too.
+        first = np.ones(int(self.rows == len(rows) > 0), np.int64)
+        self._count_gaps(np.append(first, steps), np.append(first, lines), grid, final)
+        start, self.place, self.counts = self.place, int(used[-1]), counts[-1].tolist()
+        self.values = [x if np.isfinite(x) else None for x in table[-1].tolist()]
+        if self._rule == "mean":
+            table = np.where(counts > 0, table / np.maximum(counts, 1), np.nan)
+        stop = self.place + (final and self.reached)
+        for above, since in _spread(np.append(1, steps), table.shape[1]):
+            at = used[above - 1] + since
+            values = table[above - 1]
+            if self._rule != "hold":
+                values = np.where((since == 0)[:, None], values, np.nan)
+            if (done := (at >= start) & (at < stop)).any():
+                yield values[done], grid.advance(np.full(done.sum(), self.origin), at[done])
+
+    def notes(self, grid: Grid) -> list[str]:
+        how = {"hold": "the last value up to its time", "mean": "the mean until the next"}
+        if self._rule is None:
+            return super().notes(grid)
+        made = f"Resampled {self.rows:,} rows every {grid.describe()}"
+        return [f"{made}: each new row has {how[self._rule]}.", *super().notes(grid)]
+
+    def _places(self, ticks: np.ndarray, grid: Grid) -> np.ndarray:
+        if grid.period is None or not len(ticks):
+            return np.zeros(len(ticks), np.int64)
+        periods = np.clip((ticks - self.origin) / grid.step, -1e12, 1e12)
+        # Rounding must not move a time that is on the grid to the place beside it.
+        rounding = 4 * np.spacing(np.abs(ticks).max()) / grid.step if ticks.dtype.kind == "f" else 0
+        slack = min(1e-9 + rounding + 4 * np.spacing(np.abs(periods).max()), 0.01)
+        if self._rule != "hold":
+            return np.floor(periods + (slack if self._rule else 0.5)).astype(np.int64)
+        places = np.ceil(periods - slack)
+        if places[-1] >= self.place:
+            self.reached = bool(periods[-1] + slack >= places[-1])
+        return places.astype(np.int64)
+
+    def _gather(
+        self, rows: Readings, index: np.ndarray, count: int, grid: Grid
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The value and the number of values at each place that has a row, from the open one on."""
+        table = np.full((count, len(self.values)), np.nan)
+        counts = np.zeros(table.shape, np.int64)
+        table[0], counts[0] = np.array(self.values, float), self.counts
+        crowded = np.zeros(len(rows), bool)
+        for i, column in enumerate(rows.values.T):
+            news = np.flatnonzero(np.isfinite(column) if self._rule == "mean" else column == column)
+            at, had = index[news], counts[0, i] > 0
+            counts[:, i] += np.bincount(at, minlength=count)
+            if self._rule == "mean":
+                table[:, i] = np.nan_to_num(table[:, i]) + np.bincount(at, column[news], count)
+            elif self._rule == "hold":
+                latest = np.searchsorted(at, np.arange(count), side="right")
+                table[:, i] = np.append(table[0, i], column[news])[latest]
+            else:
+                fresh = np.diff(at, prepend=0 if had else -1) > 0
+                table[at[fresh], i] = column[news[fresh]]
+                crowded[news[~fresh]] = True
+        self._crowd(rows.lines[crowded], _TAKEN, grid)
+        return table, counts
+
+    def _crowd(self, lines: np.ndarray, reason: str, grid: Grid) -> None:
+        source = self._source
+        source.leave_out(lines, reason)
+        self.crowded += len(lines)
+        most = UNFIT_ROWS * source.live + UNEVEN_SHARE * self.rows
+        if len(lines) and self.crowded > most:
+            raise source.time_error(
+                lines[0],
+                f"{self.crowded:,} of {self.rows:,} rows find no free place on a grid of "
+                f"{grid.describe()}, so the sampling is irregular. Set `period`, and `resample` to "
+                f'"hold" or "mean".{" A live log must be in the order of time." * source.live}',
+            )
+
+
+def _spread(steps: np.ndarray, width: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For rows that are `steps` apart, give each place's row, from 1, and its distance from it.
+
+    Row 0 is the one before them. The places come in pieces of bounded size.
+    """
+    rows = np.concatenate([[-1], np.cumsum(steps) - 1])
+    size = max(BLOCK_VALUES // width, 1_000)
+    for first in range(0, rows[-1] + 1, size):
+        places = np.arange(first, min(first + size, rows[-1] + 1))
+        above = np.searchsorted(rows, places, side="right") - 1
+        yield above, places - rows[above]
 
 
 def _tolerance(slips: np.ndarray) -> float:

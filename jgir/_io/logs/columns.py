@@ -4,20 +4,61 @@ import codecs
 import dataclasses
 import difflib
 import functools
+import math
+import numbers
+import operator
 import re
 import unicodedata
 import zoneinfo
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from ..._core.errors import InputError
 from .grid import Period
-from .missing import Codes, Missing, as_missing
-from .numbers import EXACT_POINT
-from .running import Condition
+from .numbers import EXACT_POINT, PLAIN_NUMBER, Codes
 
+Missing = tuple[float | str, ...] | dict[str, tuple[float | str, ...]]
 FORMULA_START = r"[=+\-@\t\r]"
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "blank": " ", "space": " "}
+_COMPARISONS = {
+    ">": operator.gt,
+    ">=": operator.ge,
+    "<": operator.lt,
+    "<=": operator.le,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+
+
+class Condition(NamedTuple):
+    """When the plant runs: `column comparison number`."""
+
+    column: str
+    comparison: str
+    number: float
+
+    @staticmethod
+    def parse(text: str) -> "Condition":
+        """Read "flow > 0", or a column's name alone, which means that it is not 0."""
+        pattern = rf"([^<>=]*[^<>=!\s])\s*(?:([<>]=?|[=!]=)\s*({PLAIN_NUMBER.pattern}))?"
+        found = re.fullmatch(pattern, text.strip()) if isinstance(text, str) else None
+        if not found or not math.isfinite(number := float(found[3] or 0)):
+            raise InputError(
+                f"`running` is {text!r}; expected a column's name, or one comparison of a column "
+                f'with a number, such as "flow > 0". Compare with {", ".join(_COMPARISONS)}.'
+            )
+        return Condition(found[1], found[2] or "!=", number)
+
+    def holds(self, values: float | np.ndarray) -> np.ndarray:
+        return np.asarray(_COMPARISONS[self.comparison](values, self.number))
+
+    @property
+    def example(self) -> float:
+        """A value for which it holds."""
+        step = 1 + abs(self.number)
+        return next(x for x in (self.number + i * step for i in (0, 1, -1)) if self.holds(x))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,23 +102,21 @@ class Columns:
         for role in ("outputs", "inputs", "parameters"):
             object.__setattr__(self, role, _names(role, getattr(self, role)))
         if self.time is not None:
-            parts: Any = _names("time", self.time) or (_name("time", self.time),)
-            object.__setattr__(self, "time", parts if len(parts) > 1 else parts[0])
+            first, *rest = _names("time", self.time) or [_name("time", self.time)]
+            object.__setattr__(self, "time", (first, *rest) if rest else first)
         for role in ("tag", "value"):
             if getattr(self, role) is not None:
                 object.__setattr__(self, role, _name(role, getattr(self, role)))
         if self.missing is not None:
-            object.__setattr__(self, "missing", as_missing(self.missing) or None)
+            object.__setattr__(self, "missing", _missing(self.missing) or None)
         if isinstance(self.separator, str) and self.separator in _SEPARATOR_NAMES:
             object.__setattr__(self, "separator", _SEPARATOR_NAMES[self.separator])
         if not self.outputs:
             raise InputError("`outputs` is empty. Name at least one column.")
         _refuse_repeats(self.parameters, "`parameters`")
-        clock = self.clock
-        _refuse_repeats(
-            self.outputs + self.inputs + self._distinct, "`outputs`, `inputs` and `time`"
-        )
-        if self.condition and name_key(self.condition.column) in map(name_key, clock):
+        signals = self.outputs + self.inputs
+        _refuse_repeats(signals + self._distinct, "`outputs`, `inputs` and `time`")
+        if self.condition and name_key(self.condition.column) in map(name_key, self.clock):
             raise InputError("`running` names the time column. Name a column of numbers.")
         self._check_options()
         self._check_together()
@@ -95,7 +134,7 @@ class Columns:
             ("resample", lambda rule: rule in ("hold", "mean", "none"), '"hold", "mean" or "none"'),
             ("duplicates", lambda rule: rule in ("first", "last"), '"first" or "last"'),
         ):
-            value: Any = getattr(self, key)
+            value = getattr(self, key)
             try:
                 accepted = value is None or valid(value)
             except (LookupError, OSError, TypeError, ValueError):
@@ -232,18 +271,44 @@ def locate(names: Sequence[str], present: Sequence[str], source: str) -> tuple[i
     return tuple(positions)
 
 
-def _name(role: str, name: Any) -> str:
+def _name(role: str, name: object) -> str:
     if isinstance(name, bool) or not isinstance(name, str | int) or not str(name).strip():
         raise InputError(f"`{role}` holds {name!r}; expected the name of a column.")
     return str(name)
 
 
-def _names(role: str, names: Any) -> tuple[str, ...]:
+def _names(role: str, names: object) -> tuple[str, ...]:
     if names is None:
         return ()
     if isinstance(names, str | bytes | dict) or not isinstance(names, Iterable):
         names = [names]
     return tuple(_name(role, name) for name in names)
+
+
+def _missing(option: object) -> Missing:
+    """Check the option: one code, a list of them, or either for each column."""
+    if isinstance(option, Mapping):
+        return {str(name): _codes(codes) for name, codes in option.items()}
+    return _codes(option)
+
+
+def _codes(codes: object) -> tuple[float | str, ...]:
+    if isinstance(codes, str | Mapping) or not isinstance(codes, Iterable):
+        codes = [codes]
+    return tuple(map(_code, codes))
+
+
+def _code(code: object) -> float | str:
+    if isinstance(code, str):
+        return str(code)
+    if isinstance(code, numbers.Integral) and type(code) is not bool and abs(int(code)) < 2**63:
+        return int(code)
+    if isinstance(code, float | np.floating):
+        return float(code)
+    raise InputError(
+        f'`missing` holds {code!r}; expected numbers and words, as in [-200, "MM"], or such a '
+        "list for each column."
+    )
 
 
 def _refuse_repeats(names: Sequence[str], roles: str) -> None:
@@ -268,5 +333,5 @@ def _is_encoding(name: str) -> bool:
     return "".encode(codecs.lookup(name).name) is not None
 
 
-def _is_sheet(sheet: Any) -> bool:
+def _is_sheet(sheet: object) -> bool:
     return isinstance(sheet, str) or (type(sheet) is int and sheet >= 1)

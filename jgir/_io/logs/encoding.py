@@ -1,14 +1,42 @@
-"""Tell the encoding of text from its bytes."""
+"""Open a path or a DataFrame, whatever its kind and encoding, as blocks of cells."""
 
+import bz2
 import codecs
+import contextlib
+import gzip
+import io
+import lzma
+import os
 import re
+import sys
+import zipfile
+import zlib
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, TextIO, TypeAlias, TypeGuard
 
 import charset_normalizer
+import fastexcel
+import numpy as np
+import polars as pl
 
 from ..._core.errors import InputError
-from .block import Source
-from .columns import Columns, name_key
+from .block import BLOCK_VALUES, Block, Source, Table
+from .columns import Columns, locate, name_key
+from .text import SAMPLE_ROWS, read_lines
+from .workbook import load_sheet
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+Origin: TypeAlias = "str | os.PathLike[str] | pl.DataFrame | pl.LazyFrame | pd.DataFrame"
+_SAMPLE_BYTES = 65_536
+_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_PACKED = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\0": lzma.open}
+_DAMAGE = (
+    *(pl.exceptions.PolarsError, pl.exceptions.PanicException, fastexcel.FastExcelError),
+    *(zipfile.BadZipFile, zlib.error, lzma.LZMAError),
+    *(UnicodeError, EOFError),
+)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -20,6 +48,72 @@ _CODE_PAGES = (
     *(f"cp{page}" for page in (*range(1250, 1259), 932, 936, 949, 950, 874, 850)),
     "mac_roman",
 )
+
+
+def describe(origin: object, columns: Columns) -> Source:
+    """Name a path, a list or a DataFrame for messages."""
+    if isinstance(origin, str | os.PathLike):
+        return Source(os.fsdecode(origin), "line", columns.clock)
+    name = "the list" if type(origin) in (list, tuple) else "The DataFrame"
+    return Source(name, "row", columns.clock)
+
+
+def read_blocks(origin: Origin, columns: Columns, source: Source) -> Iterator[Block]:
+    with opened(origin, columns, source) as table:
+        if isinstance(table, pl.LazyFrame):
+            yield from _read_frame(table, columns, source)
+        else:
+            yield from read_lines(table, columns, source)
+
+
+@contextlib.contextmanager
+def opened(
+    origin: Origin, columns: Columns, source: Source
+) -> Iterator[pl.LazyFrame | pl.DataFrame | TextIO]:
+    """Give a lazy frame with named columns, the cells of a sheet, or text.
+
+    A failure to read it becomes an InputError.
+    """
+    if is_pandas(origin):
+        origin = _from_pandas(origin, columns, source)
+    if isinstance(origin, pl.DataFrame | pl.LazyFrame):
+        yield origin.lazy()
+        return
+    if not isinstance(origin, str | os.PathLike):
+        raise InputError(
+            f"`source` is a {type(origin).__name__}; expected a path, a pandas or Polars "
+            "DataFrame, or a list of those."
+        )
+    try:
+        with contextlib.ExitStack() as stack:
+            file = io.BufferedReader(io.FileIO(os.path.expanduser(origin)), _SAMPLE_BYTES)
+            stack.enter_context(file)
+            for mark, unpack in _PACKED.items():
+                if file.peek(8).startswith(mark):
+                    file = stack.enter_context(io.BufferedReader(unpack(file), _SAMPLE_BYTES))
+            sample = file.peek(_SAMPLE_BYTES)
+            if sample.startswith(b"PAR1") and b"\0" in sample:
+                source.unit = "row"
+                if not isinstance(file.raw, io.FileIO):
+                    raise InputError(f"{source.name} is compressed Parquet. Unpack it.")
+                yield pl.scan_parquet(file)
+            elif sample.startswith(_WORKBOOK_MARKS):
+                source.unit, source.workbook = "row", True
+                yield load_sheet(file, columns, source)
+            else:
+                encoding = find_encoding(sample, columns, source)
+                # A bad byte matters only in a cell that is asked for, where it fails as text.
+                yield stack.enter_context(io.TextIOWrapper(file, encoding, errors="replace"))
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {source.name}: {error.strerror or error}. Name the file of a log."
+        ) from error
+    except _DAMAGE as error:
+        reason = str(error).partition("\n")[0]
+        raise InputError(
+            f"Cannot read {source.name}: {reason}. If it is an archive, unpack it. If it is "
+            "damaged, export it again."
+        ) from error
 
 
 def find_encoding(sample: bytes, columns: Columns, source: Source) -> str:
@@ -60,3 +154,71 @@ def find_code_page(sample: bytes, columns: Columns, source: Source) -> str:
         f"The text is not valid UTF-8; read it as {encoding}. Set `encoding` if wrong."
     )
     return encoding
+
+
+def frame_sample(frame: pl.LazyFrame, rows: int) -> Table:
+    """Give the first rows of each column that can be spelt as text."""
+    schema = frame.collect_schema()
+    plain = (pl.String, pl.Boolean, pl.Categorical, pl.Enum, pl.Date, pl.Datetime, pl.Time)
+    kept = [i for i, kind in enumerate(schema.dtypes()) if kind.is_numeric() or kind in plain]
+    rows = min(rows, BLOCK_VALUES // (4 * len(schema) + 1))
+    texts = frame.head(rows).select(pl.nth(i).cast(pl.String).fill_null("") for i in kept)
+    return texts.collect().to_dict(as_series=False)
+
+
+def _read_frame(frame: pl.LazyFrame, columns: Columns, source: Source) -> Iterator[Block]:
+    schema = frame.collect_schema()
+    present = schema.names()
+    if columns.time is None and not source.sample:
+        source.sample = frame_sample(frame, SAMPLE_ROWS)
+    cells = []
+    for i, at in enumerate(locate(columns.names, present, source.name)):
+        cell = pl.nth(at).alias(str(i))
+        coded = schema[present[at]] in (pl.Categorical, pl.Enum)
+        cells.append(cell.cast(pl.String) if coded else cell)
+    frame = frame.select(cells)
+    size, start = max(BLOCK_VALUES // len(cells), 1_000), 0
+    while len(rows := frame.slice(start, size).collect()):
+        yield rows.with_row_index("line", start)
+        start += len(rows)
+
+
+def is_pandas(origin: object) -> "TypeGuard[pd.DataFrame]":
+    # Whoever holds a pandas DataFrame has imported pandas, which jgir does not depend on.
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(origin, pandas.DataFrame)
+
+
+def _from_pandas(frame: "pd.DataFrame", columns: Columns, source: Source) -> pl.DataFrame:
+    """Convert the columns asked for through NumPy, as Polars' own conversion needs pyarrow."""
+    present = [str(name) for name in frame.columns]
+    series = [frame.iloc[:, i] for i in range(len(present))]
+    if lacking := [name for name in columns.clock if name_key(name) not in map(name_key, present)]:
+        for level, name in enumerate(frame.index.names):
+            values = frame.index.get_level_values(level)
+            if name is None:
+                name = lacking[0] if values.dtype.kind in "mM" else "index"
+            present.append(str(name))
+            series.append(values.to_series())
+    if columns.time is None:
+        times = {"index": frame.index.to_series()} | dict(zip(present, series, strict=True))
+        dated = {name: cells for name, cells in times.items() if cells.dtype.kind in "MO"}
+        source.sample = {
+            name: [str(cell) for cell in cells.iloc[:SAMPLE_ROWS]] for name, cells in dated.items()
+        }
+    positions = dict.fromkeys(locate(columns.names, present, source.name))
+    return pl.DataFrame({present[at]: _from_pandas_series(series[at]) for at in positions})
+
+
+def _from_pandas_series(series: "pd.Series") -> pl.Series:
+    if getattr(series.dtype, "tz", None) is not None:
+        utc = series.dt.tz_convert("UTC").dt.tz_localize(None)
+        return _from_pandas_series(utc).dt.replace_time_zone("UTC")
+    if series.dtype.kind in "mM":
+        return pl.Series(series.to_numpy(f"{series.dtype.kind}8[us]"))
+    if series.dtype.kind == "i" and not series.hasnans:
+        return pl.Series(series.to_numpy(np.int64))
+    if series.dtype.kind in "biuf":
+        return pl.Series(series.to_numpy(np.float64, na_value=np.nan))
+    cells = zip(series, series.isna(), strict=True)
+    return pl.Series([None if absent else str(cell) for cell, absent in cells], dtype=pl.String)

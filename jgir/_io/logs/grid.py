@@ -4,11 +4,12 @@ import dataclasses
 import datetime
 import math
 import re
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
 from ..._core.errors import InputError
+from .block import Readings
 
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
@@ -29,6 +30,7 @@ _SECONDS = {
 }
 _MONTHS = {"mo": 1, "month": 1, "months": 1, "y": 12, "year": 12, "years": 12}
 
+Tick = int | float
 Label = str | int | float | None
 
 
@@ -40,7 +42,7 @@ class Period:
     months: int = 0
 
     @staticmethod
-    def parse(period: Any) -> "Period":
+    def parse(period: float | str | None) -> "Period":
         """Read a number, or text such as "10 min" or "1 month"."""
         pattern = r"((?:\d*\.)?\d+(?:e[-+]?\d+)?)\s*([a-z]*)"
         found = re.fullmatch(pattern, str(period).strip().lower())
@@ -78,11 +80,6 @@ class Grid:
                 "Give the period as a number in the same unit."
             )
 
-    @staticmethod
-    def of(kind: str, period: Any) -> "Grid":
-        """Make the grid for the option `period`, which may be None."""
-        return Grid(kind, None if period is None else Period.parse(period))
-
     @property
     def step(self) -> float:
         """The period in ticks."""
@@ -93,7 +90,12 @@ class Grid:
     def _unit(self) -> int:
         return 1 if self.kind == "number" else SECOND
 
-    def with_period_of(self, ticks: np.ndarray, blank: np.ndarray) -> "Grid":
+    def finest(self, series: Iterable[Readings]) -> "Grid":
+        """Take the shortest period that any of the series has."""
+        found = [self._with_period_of(rows.ticks, rows.blank) for rows in series]
+        return min((x for x in found if x.period), key=lambda x: x.step, default=self)
+
+    def _with_period_of(self, ticks: np.ndarray, blank: np.ndarray) -> "Grid":
         """Take the period from the rows with a value, unless the `blank` ones keep a beat too."""
         samples = self._fitted_to(ticks[~blank])
         if not blank.any() or (every := self._fitted_to(ticks)).period is None:
@@ -135,11 +137,6 @@ class Grid:
             size = _from_runs((ticks - ticks[0]) / self._unit, size)
         return Grid(self.kind, Period(size))
 
-    def disorder(self, before: Any, tick: Any) -> str:
-        """Say how `tick` fails to follow `before`."""
-        fault = "repeats" if tick == before else f"is earlier than {self.label(before)},"
-        return f"{self.label(tick)} {fault} the time of the row before"
-
     def describe(self) -> str:
         """Spell the period for a message."""
         assert self.period is not None
@@ -162,7 +159,11 @@ class Grid:
         same_day = np.minimum(first + _day_of_month(ticks) * DAY, end - DAY)
         return np.where(_day_of_month(ticks + DAY) == 0, end - DAY, same_day) + ticks % DAY
 
-    def label(self, tick: Any, steps: int = 0) -> Label:
+    def steps_after(self, ticks: np.ndarray, following: Tick | None) -> np.ndarray:
+        """The time from each row to the next, in seconds for dates, and 0 if none follows."""
+        return np.diff(ticks, append=ticks[-1] if following is None else following) / self._unit
+
+    def label(self, tick: Tick, steps: int = 0) -> Label:
         """Spell the time `steps` periods after `tick` for JSON: ISO 8601, or the number itself."""
         if steps:
             if self.period is None:

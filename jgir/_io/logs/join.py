@@ -1,66 +1,209 @@
-"""Join several tags, or several files, on time."""
+"""Read blocks of cells as rows in the order of time: from one table, or from tags or files."""
 
-import contextlib
 import dataclasses
+import itertools
+import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
 from ..._core.errors import InputError
-from .block import BLOCK_VALUES, Rows, Source
-from .cells import Decoder
+from .block import BLOCK_VALUES, VALUES_AT_ONCE, Block, Readings, Source
+from .clock import Placer
 from .columns import Columns, listing, name_key
-from .grid import Grid
-from .numbers import CellError
-from .series import gather, read_series
-from .sources import describe, read_blocks
-from .survey import Survey, survey
-from .times import as_text
+from .encoding import Origin, describe, read_blocks
+from .grid import Grid, Period, Tick
+from .numbers import CellError, NumberFormat
+from .order import Order, newest_first
+from .survey import is_folder, survey, surveys
+from .times import TimeFormat, as_text, join_time
+
+FIRST_ROWS = 10_000  # that show the format, the order and the period
 
 
-class Series(NamedTuple):
-    """Rows with times of their own. Column `take[i]` of them is `places[i]` of the log's."""
+class Decoder:
+    """Turns cells into numbers and ticks, in the formats that the cells so far have shown."""
 
-    rows: Rows
-    kind: str
-    places: list[int]
-    take: list[int]
+    def __init__(self, columns: Columns, source: Source) -> None:
+        self.numbers = NumberFormat(columns.decimal, columns.decimal is not None)
+        self.times: TimeFormat | None = None
+        self._columns, self._source = columns, source
 
+    @property
+    def kind(self) -> str:
+        """That of the `Grid`."""
+        return self.times.kind if self.times else "number"
 
-def is_several(source: Any) -> bool:
-    is_path = isinstance(source, str | os.PathLike)
-    return os.path.isdir(os.path.expanduser(source)) if is_path else type(source) in (list, tuple)
+    def settle(self, block: Block) -> Block:
+        """Learn from a block, and give it with its time in one column, the last."""
+        clock, joined = self._columns.clock, {}
+        if len(clock) > 1:
+            cells = block.get_columns()[-len(clock) :]
+            parts = zip(*(self.text(x, block, *clock) for x in cells), strict=True)
+            joined["time"] = pl.Series(
+                [join_time(x, self._columns) for x in parts], dtype=pl.String
+            )
+            block = block[:, : -len(clock)]
+        if self.numbers.decimal is None or not self.numbers.stated:
+            texts = (cells for cells in block if cells.dtype == pl.String)
+            marked = [cells.filter(cells.str.contains("[.,]")).head(1000) for cells in texts]
+            shown = [cell for row in itertools.zip_longest(*marked) for cell in row if cell]
+            self.numbers = self.numbers.shown_by(shown, self._source)
+        return block.with_columns(**joined)
 
-
-def read_tags(source: Any, columns: Columns, described: Source) -> list[Series]:
-    """Split a log in long format, whose rows may be in order only within each tag."""
-    decoder, seen, blocks = Decoder(columns, described), {}, []
-    for block in read_blocks(source, columns, described):
+    def text(self, cells: pl.Series, block: Block, *names: str) -> pl.Series:
         try:
-            block.cells[1] = tags = as_text(block.cells[1]).fill_null("")
+            return as_text(cells).fill_null("")
         except CellError as error:
-            raise described.error(block.lines[0], columns.tag, error) from None
+            raise self._source.error(block["line"][0], error, *names) from None
+
+    def values(
+        self, cells: Sequence[str], places: Sequence[int], line: int
+    ) -> tuple[list[float], str | None]:
+        """Read a live row's cells for those `places`. If one is malformed, all are missing."""
+        numbers, columns = self.numbers.shown_by(cells, self._source), self._columns
+        values = [math.nan] * len(columns.numbers)
+        for at, cell in zip(places, cells, strict=False):
+            try:
+                values[at] = numbers.parse(cell, columns.codes[at])
+            except CellError as error:
+                lost = [math.inf if i in places else math.nan for i in range(len(values))]
+                return lost, f"line {line}, column {columns.numbers[at]!r}: {error}"
+        self.numbers = numbers
+        return values, None
+
+    def series(self, blocks: Iterator[Block], places: Sequence[int]) -> Iterator[Readings]:
+        """Read settled blocks, oldest row first. Their cells are for `places` of the numbers."""
+        columns, source = self._columns, self._source
+        first = _gather(blocks, source, math.inf if columns.duplicates == "last" else FIRST_ROWS)
+        if columns.clock and newest_first(self.first_ticks(first)):
+            first = _gather(itertools.chain([first], blocks), source).reverse()
+            if (
+                note := "The newest row comes first, so the order was reversed."
+            ) not in source.notes:
+                source.notes.append(note)
+        order, before = Order(columns, source), None
+        for block in itertools.chain([first], blocks):
+            rows = self._rows(block, places, before)
+            if len(rows) and columns.clock:
+                before, rows = rows.ticks[-1].item(), order.keep(rows, Grid(self.kind))
+            if len(rows):
+                yield rows
+        order.finish()
+
+    def first_ticks(self, block: Block) -> np.ndarray:
+        """Take the format from a settled block, and read the first of its times."""
+        return self._ticks(block.filter(_has_time(block)), None, 2_000)
+
+    def _rows(self, block: Block, places: Sequence[int], before: Tick | None) -> Readings:
+        """`before` is the tick above the block."""
+        columns, source, lines = self._columns, self._source, block["line"].to_numpy()
+        found, errors = [], []
+        for at, cells in zip(places, block.drop("line"), strict=False):
+            try:
+                found.append(self.numbers.parse_all(cells, columns.codes[at]))
+            except CellError as error:
+                errors.append((lines[error.index], error, columns.numbers[at]))
+        if errors:
+            raise source.error(*min(errors, key=lambda each: each[0]))
+        rows = Readings(np.stack(found, axis=1), np.zeros(len(lines), np.int8), lines)
+        if not columns.clock:
+            return rows
+        if (remark := rows.blank & ~_has_time(block).to_numpy()).any():
+            source.leave_out(lines[remark], "with no time and no value")
+            rows, block = rows[~remark], block.filter(~remark)
+        # A row for a tag is news of it, even with no value.
+        values = (
+            np.where(np.isnan(rows.values), np.inf, rows.values) if columns.tag else rows.values
+        )
+        return Readings(values, self._ticks(block, before), rows.lines)
+
+    def _ticks(self, block: Block, before: Tick | None, most: int | None = None) -> np.ndarray:
+        if not len(times := block.to_series(-1)):
+            return np.zeros(0)
+        try:
+            if self.times is None:
+                self.times = TimeFormat.find(times, self._columns)
+                self._source.notes += self.times.notes(self._columns)
+            return self.times.parse_all(times[:most], before, self.numbers)
+        except CellError as error:
+            raise self._source.time_error(block["line"][error.index], error) from None
+
+
+class Track(NamedTuple):
+    """The rows of one tag or file. `places` maps a place in `Columns.numbers` to their column."""
+
+    rows: Readings
+    kind: str
+    places: dict[int, int]
+
+    def widened(self, start: int, stop: int | None, width: int) -> Readings:
+        """Some of the rows, with all the columns of the log."""
+        rows = self.rows[start:stop]
+        values = np.full((len(rows), width), np.nan, order="F")
+        values[:, list(self.places)] = rows.values[:, list(self.places.values())]
+        return Readings(values, rows.ticks, rows.lines)
+
+
+def read_rows(
+    origin: "Origin | list[Origin]", columns: Columns, source: Source
+) -> tuple[Grid, Placer, Iterator[Readings]]:
+    """Give the grid that the first rows show, what puts rows on it, and all the rows."""
+    if isinstance(origin, list | tuple) or (
+        isinstance(origin, str | os.PathLike) and is_folder(origin)
+    ):
+        tracks = _files(origin, columns, source)
+    elif columns.tag:
+        tracks = _tags(origin, columns, source)
+    else:
+        decoder, rows = _table(origin, columns, source)
+        first = list(itertools.islice(rows, 1))
+        grid = _grid(decoder.kind, first, columns)
+        return grid, Placer.of(columns, source, False), itertools.chain(first, rows)
+    # Where one file has only dates and another has times of day, the log has times of day.
+    grid = _grid(max(track.kind for track in tracks), [track.rows for track in tracks], columns)
+    return grid, Placer.of(columns, source, True), _merged(tracks, columns)
+
+
+def _grid(kind: str, series: list[Readings], columns: Columns) -> Grid:
+    if columns.period is not None:
+        return Grid(kind, Period.parse(columns.period))
+    return Grid(kind).finest(series if columns.clock and not columns.resample else ())
+
+
+def _table(origin: Origin, columns: Columns, source: Source) -> tuple[Decoder, Iterator[Readings]]:
+    decoder = Decoder(columns, source)
+    blocks = map(decoder.settle, read_blocks(origin, columns, source))
+    return decoder, decoder.series(blocks, range(len(columns.numbers)))
+
+
+def _tags(origin: Origin, columns: Columns, source: Source) -> list[Track]:
+    """Split a log in long format, whose rows may be in order only within each tag."""
+    decoder, seen, blocks = Decoder(columns, source), {}, []
+    for block in read_blocks(origin, columns, source):
+        tags = decoder.text(block["1"], block, str(columns.tag))
         keys = {tag: name_key(tag) for tag in tags.unique(maintain_order=True)}
         seen |= keys if len(seen) < 100 else {}
-        block.cells[1] = tags.replace_strict(keys)
-        blocks.append(block[np.flatnonzero(block.cells[1].is_in(list(columns.tags)))])
-    table = gather(blocks, described)
-    rows_of = {key: np.flatnonzero(table.cells[1] == key) for key in columns.tags}
-    for key, rows in rows_of.items():
-        if not len(rows):
-            raise no_tag(columns, key, list(seen), described)
+        tags = tags.replace_strict(keys)
+        blocks.append(block.with_columns(tags).filter(tags.is_in(list(columns.tags))))
+    table = _gather(blocks, source)
+    present = set(table["1"].unique())
+    if lacking := [key for key in columns.tags if key not in present]:
+        raise no_tag(columns, lacking[0], list(seen), source)
     if others := [tag for tag, key in seen.items() if key not in columns.tags]:
-        described.notes.append(f"Passed over the rows of other tags: {listing(others)}.")
-    table = decoder.settle(dataclasses.replace(table, cells=[table.cells[0], *table.cells[2:]]))
-    decoder.first_ticks(table)
-    found = []
+        source.notes.append(f"Passed over the rows of other tags: {listing(others)}.")
+    settled = decoder.settle(table.drop("1"))
+    decoder.first_ticks(settled)
+    own = settled.with_columns(table["1"]).partition_by("1", include_key=False, as_dict=True)
+    tracks = []
     for key, places in columns.tags.items():
-        parts = read_series(iter([table[rows_of[key]]]), decoder, columns, described, places[0])
-        found.append(_series(list(parts), decoder, places, [0] * len(places), described))
-    return found
+        rows = _whole(decoder.series(iter([own.pop((key,))]), places[:1]), source)
+        tracks.append(Track(rows, decoder.kind, dict.fromkeys(places, 0)))
+    return tracks
 
 
 def no_tag(columns: Columns, key: str, seen: Sequence[str], source: Source) -> InputError:
@@ -70,97 +213,106 @@ def no_tag(columns: Columns, key: str, seen: Sequence[str], source: Source) -> I
     )
 
 
-def read_files(source: Any, columns: Columns, described: Source) -> list[Series]:
-    """Read each column from the one file that has it."""
+def _files(
+    origin: str | os.PathLike[str] | list[Origin], columns: Columns, source: Source
+) -> list[Track]:
+    """Read each column from the one file that has it, of a list or a folder."""
     if columns.time is None or columns.tag is not None:
         raise InputError(
-            f"Cannot read {described.name}: the files of a list or a folder are joined on time, "
+            f"Cannot read {source.name}: the files of a list or a folder are joined on time, "
             "which needs `time` and does not go with `tag`."
         )
-    if isinstance(source, str | os.PathLike):
-        looks = surveys(source, columns)
-        files, keys = list(looks), [each.keys for each in looks.values()]
+    if isinstance(origin, str | os.PathLike):
+        files = list(surveys(origin, columns).items())
     else:
-        files, keys = list(source), [survey(file, columns).keys for file in source]
-    owned: dict[int, list[tuple[int, str]]] = {}
+        files = [(file, survey(file, columns)) for file in origin]
+    parts = [describe(file, columns) for file, _ in files]
+    names, keys = [part.name for part in parts], [found.keys for _, found in files]
+    owned: dict[int, dict[int, str]] = {}
     for at, name in enumerate(columns.numbers):
-        owner, own_name = _owner(name, files, keys, described)
-        owned.setdefault(owner, []).append((at, own_name))
-    found = []
+        owner, own_name = _owner(name, names, keys, source)
+        owned.setdefault(owner, {})[at] = own_name
+    tracks = []
     for owner, wanted in owned.items():
-        names = list({name_key(name): name for _, name in wanted}.values())
-        take = [list(map(name_key, names)).index(name_key(name)) for _, name in wanted]
-        codes = {name: tuple(columns.codes[at].words) for at, name in wanted}
-        roles = {"outputs": names, "inputs": (), "parameters": (), "running": None}
-        own, part = dataclasses.replace(columns, **roles, missing=codes), describe(files[owner])
-        decoder = Decoder(own, part)
-        blocks = map(decoder.settle, read_blocks(files[owner], own, part))
-        parts = list(read_series(blocks, decoder, own, part))
-        found.append(_series(parts, decoder, [at for at, _ in wanted], take, part))
-        described.notes += [f"{part.name}: {note}" for note in part.conclude()]
-    _check_clocks(found, [describe(files[owner]).name for owner in owned])
-    described.notes.append(f"Joined {len(found)} file(s) on time.")
-    end = max(series.rows.ticks[-1] for series in found)
-    return [_ended(series, end) if columns.resample == "hold" else series for series in found]
-
-
-def merged(found: list[Series], width: int, same_time: bool) -> Iterator[Rows]:
-    """Give all rows in the order of time. With `same_time`, rows that share one become one."""
-    ticks = np.concatenate([series.rows.ticks for series in found])
-    owner = np.repeat(np.arange(len(found)), [len(series.rows) for series in found])
-    index = np.concatenate([np.arange(len(series.rows)) for series in found])
-    # A time that repeats within one series needs a row for each repeat.
-    repeat = index - np.concatenate([np.searchsorted(s.rows.ticks, s.rows.ticks) for s in found])
-    order = np.lexsort((repeat, ticks))
-    fresh = np.append(True, (np.diff(ticks[order]) != 0) | (np.diff(repeat[order]) != 0))
-    row = np.cumsum(fresh) - 1 if same_time else np.arange(len(order))
-    size = max(BLOCK_VALUES // width, 10_000)
-    for first in range(0, row[-1] + 1, size):
-        start, stop = np.searchsorted(row, [first, first + size])
-        at, to = order[start:stop], row[start:stop] - first
-        count = to[-1] + 1
-        rows = Rows(
-            np.full((count, width), np.nan), np.zeros(count, ticks.dtype), np.zeros(count, int)
+        own = dataclasses.replace(
+            columns,
+            outputs=tuple({name_key(name): name for name in wanted.values()}.values()),
+            inputs=(),
+            parameters=(),
+            running=None,
+            missing={name: tuple(columns.codes[at].words) for at, name in wanted.items()},
         )
-        for i, series in enumerate(found):
-            own, target = series.rows[index[at[owner[at] == i]]], to[owner[at] == i]
-            rows.values[target[:, None], series.places] = own.values[:, series.take]
-            rows.ticks[target], rows.lines[target] = own.ticks, own.lines
-        yield rows
+        decoder, rows = _table(files[owner][0], own, part := parts[owner])
+        places = {at: own.tags[name_key(name)][0] for at, name in wanted.items()}
+        tracks.append(Track(_whole(rows, part), decoder.kind, places))
+        source.notes += [f"{part.name}: {note}" for note in part.conclude()]
+    _check_clocks(tracks, [names[owner] for owner in owned])
+    source.notes.append(f"Joined {len(tracks)} file(s) on time.")
+    end = max(track.rows.ticks[-1] for track in tracks)
+    return [_ended(track, end) if columns.resample == "hold" else track for track in tracks]
 
 
-def _series(
-    parts: list[Rows], decoder: Decoder, places: list[int], take: list[int], source: Source
-) -> Series:
-    rows = Rows.join(parts) if parts else None
-    if rows is None or decoder.format is None or rows.blank.all():
+def _merged(tracks: list[Track], columns: Columns) -> Iterator[Readings]:
+    """Give all rows in the order of time. With true times, rows that share one become one."""
+    width, keys = len(columns.numbers), ("tick", "repeat")
+    every = np.sort(np.concatenate([track.rows.ticks for track in tracks]))
+    starts = np.unique(every[:: max(BLOCK_VALUES // width, 10_000)])
+    cuts = [[*np.searchsorted(track.rows.ticks, starts), None] for track in tracks]
+    for piece in range(len(starts)):
+        parts = [
+            x.widened(cut[piece], cut[piece + 1], width)
+            for x, cut in zip(tracks, cuts, strict=True)
+        ]
+        # A time that repeats within one track needs a row for each repeat.
+        repeats = [np.arange(len(x)) - np.searchsorted(x.ticks, x.ticks) for x in parts]
+        rows = Readings.join(parts)
+        table = pl.DataFrame(rows.values, orient="row").with_columns(
+            tick=rows.ticks, repeat=np.concatenate(repeats), line=rows.lines
+        )
+        table = table.group_by(keys).max() if columns.resample == "none" else table
+        table = table.sort(keys, maintain_order=True)
+        values = table.drop(*keys, "line").to_numpy()
+        yield Readings(values, table["tick"].to_numpy(), table["line"].to_numpy())
+
+
+def _gather(blocks: Iterable[Block], source: Source, enough: float = math.inf) -> Block:
+    """Join blocks until there are `enough` rows."""
+    kept, rows = [], 0
+    for block in blocks:
+        kept.append(block)
+        if (rows := rows + len(block)) * (block.width - 1) > VALUES_AT_ONCE:
+            raise InputError(
+                f"{source.name} has to be held whole to put its rows in order, and has over "
+                f"{VALUES_AT_ONCE:,} values. Split it."
+            )
+        if rows >= enough:
+            break
+    if not kept:
+        raise InputError(f"{source.name} has no rows of data.")
+    return pl.concat(kept)
+
+
+def _has_time(block: Block) -> pl.Series:
+    times = block.to_series(-1)
+    timed = times.str.contains(r"\d") if times.dtype == pl.String else times.is_not_null()
+    return timed.fill_null(False)
+
+
+def _whole(pieces: Iterator[Readings], source: Source) -> Readings:
+    """All the rows that have a value."""
+    if not any(map(len, filled := [rows[~rows.blank] for rows in pieces])):
         raise InputError(f"{source.name} has no value in the columns that are read from it.")
-    return Series(rows[~rows.blank], decoder.format.kind, places, take)
+    return Readings.join(filled)
 
 
-def surveys(path: Any, columns: Columns) -> dict[Path, Survey]:
-    """Look at a file, or at those in a folder, which may hold other things than logs too."""
-    if not is_several(path):
-        return {Path(path): survey(path, columns)}
-    try:
-        files = sorted(Path(path).expanduser().iterdir())
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    found = {}
-    for file in files:
-        with contextlib.suppress(InputError):
-            if file.is_file() and not file.name.startswith("."):
-                found[file] = survey(file, columns)
-    return found
-
-
-def _owner(name: str, files: list[Any], keys: list[Any], source: Source) -> tuple[int, str]:
+def _owner(
+    name: str, names: list[str], keys: list[frozenset[str]], source: Source
+) -> tuple[int, str]:
     """Which file has a column, and its name there. "imu:x" is x in the file named like imu."""
-    names = [describe(file).name for file in files]
-    own, owners = name, [i for i in range(len(files)) if name_key(name) in keys[i]]
+    own, owners = name, [i for i in range(len(keys)) if name_key(name) in keys[i]]
     if not owners and ":" in name:
         part, own = name.split(":", 1)
-        owners = [i for i in range(len(files)) if name_key(own) in keys[i]]
+        owners = [i for i in range(len(keys)) if name_key(own) in keys[i]]
         stems = {i: name_key(Path(names[i]).stem) for i in owners}
         exact = [i for i in owners if stems[i] == name_key(part)]
         owners = exact or [i for i in owners if name_key(part) in name_key(Path(names[i]).name)]
@@ -177,13 +329,13 @@ def _owner(name: str, files: list[Any], keys: list[Any], source: Source) -> tupl
     return owners[0], own
 
 
-def _check_clocks(found: list[Series], names: list[str]) -> None:
-    kinds = {"local" if series.kind == "date" else series.kind for series in found}
-    starts, ends = ([series.rows.ticks[at] for series in found] for at in (0, -1))
+def _check_clocks(tracks: list[Track], names: list[str]) -> None:
+    kinds = {"local" if track.kind == "date" else track.kind for track in tracks}
+    starts, ends = ([track.rows.ticks[at] for track in tracks] for at in (0, -1))
     if len(kinds) > 1 or max(starts) > min(ends):
         spans = (
-            f"{name} runs from {Grid(series.kind).label(start)} to {Grid(series.kind).label(end)}"
-            for name, series, start, end in zip(names, found, starts, ends, strict=True)
+            f"{name} runs from {Grid(track.kind).label(start)} to {Grid(track.kind).label(end)}"
+            for name, track, start, end in zip(names, tracks, starts, ends, strict=True)
         )
         raise InputError(
             f"The files share no stretch of time on one clock: {'; '.join(spans)}. Check `time` "
@@ -191,11 +343,11 @@ def _check_clocks(found: list[Series], names: list[str]) -> None:
         )
 
 
-def _ended(series: Series, end: Any) -> Series:
+def _ended(track: Track, end: Tick) -> Track:
     """A file that stops early is held no longer than its longest step, and is then missing."""
-    rows = series.rows
+    rows = track.rows
     stop = rows.ticks[-1] + np.diff(rows.ticks).max(initial=0)
     if not rows.ticks[-1] < stop < end:
-        return series
-    last = Rows(np.full_like(rows.values[:1], np.inf), np.array([stop]), rows.lines[-1:])
-    return series._replace(rows=Rows.join([rows, last]))
+        return track
+    last = Readings(np.full_like(rows.values[:1], np.inf), np.array([stop]), rows.lines[-1:])
+    return track._replace(rows=Readings.join([rows, last]))

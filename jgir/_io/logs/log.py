@@ -1,13 +1,21 @@
-"""A log, or a run of its rows, as arrays."""
+"""Read a whole log: cells become numbers, absent rows are filled and inputs are held."""
 
 import dataclasses
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..._core.held import with_held
+from ..._core.errors import InputError
+from .block import VALUES_AT_ONCE, Readings, Source
+from .clock import Placer
 from .columns import Columns
-from .grid import SECOND, Grid, Label
+from .encoding import Origin, describe
+from .grid import Grid, Label, Tick
+from .join import read_rows
+from .missing import Holder, Samples, Suspects
+from .survey import unnamed_time
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,34 +59,149 @@ class Log:
         return self._grid.label(tick, offset - nearest)
 
 
-def steps_after(ticks: np.ndarray, following: Any, kind: str) -> np.ndarray:
-    """The time from each row to the next, in seconds for dates. `following` may be None."""
-    steps = np.diff(ticks, append=ticks[-1] if following is None else following)
-    return steps / (1 if kind == "number" else SECOND)
+def read_log(
+    source: Any,
+    outputs: str | Iterable[str],
+    *,
+    inputs: str | Iterable[str] = (),
+    time: str | Sequence[str] | None = None,
+    **options: Any,
+) -> Log:
+    """Read named columns of a CSV, TSV, blank-separated, xlsx or Parquet file, or a DataFrame.
 
+    A list of those, or a folder, is joined on time. `time` is one column, or several such as
+    `["Date", "Time"]`. With it, absent rows become missing samples: NaN in `y`, while an input
+    keeps its last value. The `options` are:
 
-def running_in(columns: Columns, values: np.ndarray, absent: np.ndarray) -> np.ndarray | None:
-    """Tell where the plant runs. The last axis of `values` follows `columns.numbers`."""
-    if columns.condition is None:
-        return None
-    running, filled = np.asarray(columns.condition.holds(values[..., -1])), absent[..., -1]
-    return with_held(running, np.zeros_like(filled), filled)
+    - `parameters`: more columns, held as inputs are.
+    - `running`: a column's name or a comparison such as "flow > 0", which gives `log.running`.
+    - `missing`: codes and words for no value, as in `[-200, "MM"]`, or a dict of them by column.
+    - `tag` and `value`: the columns of a log in long format. Outputs and inputs are then tags.
+    - `resample`: "hold" or "mean" puts uneven times on the grid of `period`. "none" keeps them,
+      as `log.dt`.
+    - `duplicates`: "first" or "last", the row to keep where times repeat or step back.
+    - What a file may leave open: `period`, `date_format`, `timezone`, `decimal`, `separator`,
+      `encoding`, `sheet`, `header` and `empty_rows`.
 
+    The header is the last line above the data that holds every name asked for. A row with too few
+    or too many fields is an error, though it may lack a last column that is not asked for. Other
+    columns may hold anything. A last line with no line end is left out if it looks half-written,
+    but a cut that leaves a number as long as those above it cannot be seen.
 
-def split_roles(
-    columns: Columns, values: np.ndarray, absent: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | None, dict[str, np.ndarray]]:
-    """Split `values`, whose last axis follows `columns.numbers`, into y, u and parameters.
+    Times that are plain numbers stay numbers, and `10:42:07` is read as seconds. Several time
+    columns are a date, or year, month and day; then a time of day, or hour, minute and second;
+    or seconds and a column named like `nanosec`. For any other order, `date_format` describes the
+    cells with one blank between them, as "%Y %j %H%M" does. Without `timezone`, the hour lost in
+    spring is a gap, and the hour repeated in autumn is an error.
 
-    `absent` marks the values that the log lacked. An input that is blank beside an output is taken
-    to be logged only when it changes, so only one in a row with no output counts as unknown.
+    Of two rows for one place on the grid, the nearer is kept. These are errors: over a tenth of
+    the rows off the grid, a stretch at another rate, times that repeat or step back, and a few
+    rows at one end that lie very far from the rest. `duplicates="first"` keeps a row only if it
+    is later than all above it, and "last" only if it is earlier than all below it.
+
+    Before its first value, an input takes that value. With "hold", an empty cell changes nothing,
+    a code for no value is held as missing, and a file that ends early is held for its longest
+    step. Joined files share the name of the time column, the options and one clock.
+
+    With no time column, a row of bare separators is a missing sample, as is an empty line in a
+    log of one column. Other empty lines are skipped. `running` compares a column with one number,
+    by `>`, `>=`, `<`, `<=`, `==` or `!=`; a name alone means not 0.
     """
-    p = len(columns.outputs)
-    end = p + len(columns.inputs)
-    parameters = {name: values[..., end + i] for i, name in enumerate(columns.parameters)}
-    held = absent[..., p:end] & absent[..., :p].all(axis=-1, keepdims=True)
-    return (
-        values[..., :p],
-        with_held(values[..., p:end], held, absent[..., p:end]) if columns.inputs else None,
-        parameters,
-    )
+    known = [field.name for field in dataclasses.fields(Columns)]
+    if unknown := [key for key in options if key not in known]:
+        raise InputError(f"`{unknown[0]}` is no option of read_log. Choose from {known[3:]}.")
+    roles: dict[str, Any] = {"outputs": outputs, "inputs": inputs, "time": time}
+    columns = Columns(**roles, **options)
+    most = VALUES_AT_ONCE // (len(columns.numbers) + bool(columns.clock))
+    log = next(iter_log(source, columns, most + 1))
+    if len(log.y) > most:
+        raise InputError(
+            f"The log has over {most:,} rows, too many to hold at once. Read fewer columns or "
+            "split it; `jgir detect` reads a log of any length."
+        )
+    return log
+
+
+def iter_log(
+    origin: "Origin | list[Origin]", columns: Columns, chunk_rows: int = 65_536
+) -> Iterator[Log]:
+    """Read a log in chunks. Every chunk but the last has `chunk_rows` rows.
+
+    The last chunk carries the notes of the whole log.
+    """
+    if chunk_rows < 1:
+        raise InputError(f"`chunk_rows` is {chunk_rows}; expected at least 1.")
+    source = describe(origin, columns)
+    grid, placer, rows = read_rows(origin, columns, source)
+    chunks = _rechunk(_samples(rows, grid, placer, columns, source), chunk_rows)
+    for count, (samples, following) in enumerate(chunks):
+        y, u, parameters, running = samples.by_role(columns)
+        ticks = samples.times
+        time = ticks if grid.kind == "number" else ticks.astype("datetime64[us]")
+        yield Log(
+            y,
+            u,
+            parameters,
+            outputs=columns.outputs,
+            inputs=columns.inputs,
+            start=count * chunk_rows,
+            time=time if columns.clock else None,
+            period=grid.period and grid.period.option,
+            notes=tuple(source.notes) if following is None else (),
+            _grid=grid if columns.clock else None,
+            running=running,
+            dt=grid.steps_after(ticks, following) if columns.resample == "none" else None,
+        )
+
+
+def _rechunk(pieces: Iterator[Samples], rows: int) -> Iterator[tuple[Samples, Tick | None]]:
+    """Cut pieces of any length into ones of `rows`, each with the tick that follows it, or None."""
+    held, count = [], 0
+    for piece in itertools.chain(pieces, [None]):
+        if piece is not None:
+            held.append(piece)
+            if (count := count + len(piece.times)) <= rows:
+                continue
+        held = [Samples(*map(np.concatenate, zip(*held, strict=True)))]
+        while count > rows:
+            yield Samples(*(array[:rows] for array in held[0])), held[0].times[rows]
+            held, count = [Samples(*(array[rows:] for array in held[0]))], count - rows
+    yield held[0], None
+
+
+def _samples(
+    batches: Iterator[Readings], grid: Grid, placer: Placer, columns: Columns, source: Source
+) -> Iterator[Samples]:
+    """There is at least one piece, or an error. After the last, `source` has all the notes."""
+    holder = Holder(columns, source)
+    suspects = Suspects(columns.numbers, len(columns.outputs), columns.condition)
+    absent, total = np.zeros(len(columns.numbers), np.int64), 0
+    for rows, following in itertools.pairwise(itertools.chain(batches, [None])):
+        assert rows is not None
+        suspects.take(rows.values)
+        for values, ticks in placer.put(rows, grid, following is None):
+            if samples := holder.take(values, ticks):
+                absent, total = absent + samples.absent.sum(axis=0), total + len(samples.values)
+                yield samples
+    holder.finish()
+    if (absent[: len(columns.outputs)] == total).all():
+        raise InputError(
+            f"{source.name} has no value in any of the outputs {list(columns.outputs)}. Check "
+            "that these are the right columns."
+        )
+    filled = 0 if columns.resample == "hold" else placer.filled
+    source.notes = source.conclude() + placer.notes(grid)
+    source.notes += _missing_notes(columns, absent - filled, total - filled)
+    source.notes += suspects.notes() + unnamed_time(source.sample, columns)
+
+
+def _missing_notes(columns: Columns, absent: np.ndarray, rows: int) -> list[str]:
+    notes, p = [], len(columns.outputs)
+    for part, message in (
+        (slice(p), f"Missing samples among {rows:,} rows"),
+        (slice(p, None), "Missing inputs, held at their last value"),
+    ):
+        counts = dict(zip(columns.numbers[part], absent[part], strict=True))
+        if listed := [f"{count:,} in {name!r}" for name, count in counts.items() if count]:
+            notes.append(f"{message}: {', '.join(listed)}.")
+    return notes

@@ -1,72 +1,95 @@
-"""Codes and words that mean "no value": those that the user names, and those that look like one."""
+"""Missing values: inputs are held over them, and values that look like a code get a note."""
 
 import collections
 import math
-import numbers
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._core.errors import InputError
-from .running import Condition
+from ..._core.held import with_held
+from .block import WAITING_ROWS, Source
+from .columns import Columns, Condition
 
-Missing = tuple[float | str, ...] | dict[str, tuple[float | str, ...]]
-_NINES = r"-?9{2,}(\.9+)?"
-_USUAL = rf"{_NINES}|-?3276[78]|65535|-?214748364[78]|4294967295"
-
-
-class Codes(NamedTuple):
-    """What means "missing" in one column."""
-
-    numbers: tuple[float, ...] = ()
-    words: frozenset[str] = frozenset()
-
-    @staticmethod
-    def of(codes: Iterable[float | str]) -> "Codes":
-        found = []
-        for code in codes:
-            try:
-                found.append(float(code))
-            except ValueError:
-                continue
-        # A column of float32 holds -999.9 only roughly.
-        found += [float(np.float32(code)) for code in found if 1e-30 < abs(code) < 3e38]
-        return Codes(tuple(found), frozenset(str(code).strip().casefold() for code in codes))
+_USUAL = r"-?9{2,}(\.9+)?|-?3276[78]|65535|-?214748364[78]|4294967295"
 
 
-def as_missing(option: Any) -> Missing:
-    """Check the option: one code, a list of them, or either for each column."""
-    if isinstance(option, Mapping):
-        return {str(name): _as_codes(codes) for name, codes in option.items()}
-    return _as_codes(option)
+class Samples(NamedTuple):
+    """`values` follow `Columns.numbers`, with the inputs held. `absent` marks what was lacking."""
+
+    values: np.ndarray
+    absent: np.ndarray
+    times: np.ndarray
+
+    def by_role(
+        self, columns: Columns
+    ) -> tuple[np.ndarray, np.ndarray | None, dict[str, np.ndarray], np.ndarray | None]:
+        """Give y, u, the parameters and where the plant runs, for one row or for many.
+
+        An input that is blank beside an output is taken to be logged only when it changes, so
+        only one in a row with no output counts as unknown.
+        """
+        values, absent, p = self.values, self.absent, len(columns.outputs)
+        end, u, running = p + len(columns.inputs), None, None
+
+        def part(places: int | slice) -> np.ndarray:
+            return np.asarray(values[..., places], order="C")
+
+        if columns.inputs:
+            held = absent[..., p:end] & absent[..., :p].all(axis=-1, keepdims=True)
+            u = with_held(part(slice(p, end)), held, absent[..., p:end])
+        if columns.condition:
+            filled = absent[..., -1]
+            running = columns.condition.holds(values[..., -1])
+            running = with_held(running, np.zeros_like(filled), filled)
+        named = {name: part(end + i) for i, name in enumerate(columns.parameters)}
+        return part(slice(p)), u, named, running
 
 
-def _as_codes(codes: Any) -> tuple[float | str, ...]:
-    found: list[Any] = []
-    several = isinstance(codes, Iterable) and not isinstance(codes, str | Mapping)
-    for code in codes if several else [codes]:
-        if isinstance(code, str):
-            found.append(str(code))
-        elif isinstance(code, numbers.Integral) and type(code) is not bool and abs(code) < 2**63:
-            found.append(int(code))
-        elif isinstance(code, float | np.floating):
-            found.append(float(code))
-        else:
+class Holder:
+    """Gives a missing input or parameter its last value, or at the start its first.
+
+    `held` has those values, and `waiting` the rows that came before each had one.
+    """
+
+    def __init__(self, columns: Columns, source: Source) -> None:
+        self._columns, self._source, self._outputs = columns, source, len(columns.outputs)
+        self.held = np.full(len(columns.numbers) - self._outputs, np.nan)
+        self.waiting: tuple[np.ndarray, np.ndarray] | None = None
+
+    def take(self, values: np.ndarray, times: np.ndarray) -> Samples | None:
+        if self.waiting is not None:
+            values = np.concatenate([self.waiting[0], values])
+            times = np.concatenate([self.waiting[1], times])
+        absent = ~np.isfinite(values)
+        lacking = absent[:, self._outputs :]
+        if absent.any():
+            values = np.where(absent, np.nan, values)
+        if lacking.any():
+            if (np.isnan(self.held) & lacking[:WAITING_ROWS].all(axis=0)).any():
+                self.waiting = values, times
+                if len(values) >= WAITING_ROWS:
+                    self.finish()
+                return None
+            inputs, rows = values[:, self._outputs :], np.arange(len(values))[:, None]
+            first = np.take_along_axis(inputs, lacking.argmin(axis=0)[None], axis=0)
+            known = np.vstack([np.where(np.isnan(self.held), first, self.held), inputs])
+            latest = np.maximum.accumulate(np.where(lacking, 0, rows + 1), axis=0)
+            inputs[:] = np.take_along_axis(known, latest, axis=0)
+        self.held, self.waiting = values[-1, self._outputs :].copy(), None
+        return Samples(values, absent, times)
+
+    def finish(self) -> None:
+        """Raise if rows still wait."""
+        if self.waiting is not None:
+            lacking = np.isnan(self.waiting[0][:WAITING_ROWS, self._outputs :]).all(axis=0)
+            name = self._columns.numbers[self._outputs + (lacking & np.isnan(self.held)).argmax()]
             raise InputError(
-                f'`missing` holds {code!r}; expected numbers and words, as in [-200, "MM"], or '
-                "such a list for each column."
+                f"{self._source.name}: column {name!r} has no value, or none in the first "
+                f"{WAITING_ROWS:,} rows. Fill it in, or start the log where it has one."
             )
-    return tuple(found)
-
-
-def _is_usual(code: float) -> bool:
-    return re.fullmatch(_USUAL, f"{code:.10g}") is not None
-
-
-def _is_negative_code(code: float) -> bool:
-    return code <= -99 and code.is_integer()
 
 
 class Suspects:
@@ -121,3 +144,11 @@ class Suspects:
             f'and was read as a measurement. If it is a code for "no value", name it in `missing`.'
             for code, found in places.items()
         ]
+
+
+def _is_usual(code: float) -> bool:
+    return re.fullmatch(_USUAL, f"{code:.10g}") is not None
+
+
+def _is_negative_code(code: float) -> bool:
+    return code <= -99 and code.is_integer()

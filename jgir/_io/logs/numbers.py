@@ -1,26 +1,27 @@
-"""Cells as numbers. `parse_number` is the rule, and Polars does the plain cases in bulk."""
+"""Cells as numbers. `NumberFormat.parse` is the rule, and Polars does the plain cases in bulk."""
 
+import contextlib
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from .missing import Codes
+from .block import Source
 
 # Stands for the point in a number cell of a workbook, which is beyond doubt whatever text is near.
 EXACT_POINT = "\u066b"
-NO_CODES = Codes()
 SPREADSHEET_ERROR = r"#(?:N/?A|NV|DIV/0!|VALUE!|NUM!|REF!|NULL!|NAME\?)"
+PLAIN_NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?")
 _MISSING = re.compile(
     rf"|[-+]?nan|na|n/a|n\.a\.?|<na>|nat|null|none|nil|missing|\\n|[-\u2013\u2014]+|\?|\."
     rf"|{SPREADSHEET_ERROR}",
     re.IGNORECASE,
 )
-_PLAIN = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?")
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_TWO_WAY = re.compile(r"\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*")  # another number with each decimal mark
 _FLAGS = {"true": 1.0, "false": 0.0}
 
 
@@ -30,6 +31,99 @@ class CellError(Exception):
     def __init__(self, message: str, index: int = 0) -> None:
         super().__init__(message)
         self.index = index
+
+
+class Codes(NamedTuple):
+    """What the user has named as "missing" in one column."""
+
+    numbers: tuple[float, ...] = ()
+    words: frozenset[str] = frozenset()
+
+    @staticmethod
+    def of(codes: Sequence[float | str]) -> "Codes":
+        found = []
+        for code in codes:
+            with contextlib.suppress(ValueError):
+                found.append(float(code))
+        # A column of float32 holds -999.9 only roughly.
+        found += [float(np.float32(code)) for code in found if 1e-30 < abs(code) < 3e38]
+        return Codes(tuple(found), frozenset(str(code).strip().casefold() for code in codes))
+
+
+class NumberFormat(NamedTuple):
+    """`decimal` is the mark, once it is known, and `stated` tells if 1.234 is then beyond doubt."""
+
+    decimal: str | None
+    stated: bool
+
+    def shown_by(self, cells: Sequence[str], source: Source) -> "NumberFormat":
+        """Settle what is still open by the first cells that show it."""
+        decimal = self.decimal or find_decimal(cells, source.separator)
+        if decimal != self.decimal and (source.separator == ";" or source.workbook):
+            marked = [cell for cell in cells if {".", ","} & set(cell)]
+            if marked and all(map(_TWO_WAY.fullmatch, marked)):
+                source.notes.append(
+                    f"Read the mark in {marked[0]!r} as a decimal mark. Set `decimal` if it "
+                    "separates thousands."
+                )
+        # A cell with both marks, as in 1.234,5, shows what each is for.
+        both = (_value(_tidy(x), decimal or ".") for x in cells if "." in x and "," in x)
+        return NumberFormat(decimal, self.stated or any(x is not None for x in both))
+
+    def parse(self, text: str, codes: Codes) -> float:
+        """Read one cell: NaN if it is empty, and infinity if it says that the value is missing."""
+        if not (text := text.strip()):
+            return math.nan
+        if is_missing(text) or text.casefold() in codes.words:
+            return math.inf
+        tidy, decimal = _tidy(text), self.decimal or "."
+        value = _value(tidy, decimal)
+        if not self.stated and decimal not in tidy and _TWO_WAY.fullmatch(tidy):
+            raise CellError(
+                f'{text!r} may hold a decimal mark or a thousands mark. Set `decimal` to "." or '
+                '",".'
+            )
+        if value is None and is_number(text):
+            raise CellError(
+                f"{text[:60]!r} does not use the log's decimal mark, {decimal!r}. Use one mark "
+                "throughout, or set `decimal`."
+            )
+        if value in codes.numbers:
+            return math.inf
+        if value is None or math.isinf(value):
+            raise CellError(
+                f"expected a finite number, found {text[:60]!r}. If that means no value, name it "
+                "in `missing`. Otherwise correct the cell."
+            )
+        return value
+
+    def parse_all(self, cells: pl.Series, codes: Codes) -> np.ndarray:
+        """Read a column, of text or of any numeric type, as `parse` reads each cell."""
+        values = self.bulk(cells).to_numpy(writable=True)
+        # Among typed numbers, NaN is an empty cell.
+        odd = np.flatnonzero(~np.isfinite(values) if cells.dtype == pl.String else np.isinf(values))
+        values[np.isin(values, codes.numbers)] = np.inf
+        if len(odd):
+            texts, meaning = cells.gather(odd).cast(pl.String).fill_null(""), {}
+            for text in texts.unique(maintain_order=True):
+                try:
+                    meaning[text] = self.parse(text, codes)
+                except CellError as error:
+                    raise CellError(str(error), int(odd[(texts == text).arg_true()[0]])) from None
+            values[odd] = texts.replace_strict(meaning, return_dtype=pl.Float64).to_numpy()
+        return values
+
+    def bulk(self, cells: pl.Series) -> pl.Series:
+        """Null, or not finite, where the rule for one cell must decide."""
+        if cells.dtype == pl.String:
+            cells = cells.str.strip_chars()
+            if self.decimal == ",":
+                cells = cells.str.replace(".", "?", literal=True)
+                cells = cells.str.replace(",", ".", literal=True)
+            cells = cells.str.replace(EXACT_POINT, ".", literal=True)
+        elif not (cells.dtype.is_numeric() or cells.dtype in (pl.Boolean, pl.Null)):
+            raise CellError(f"expected numbers, found values of type {cells.dtype}. Convert them.")
+        return cells.cast(pl.Float64, strict=False)
 
 
 def is_missing(text: str) -> bool:
@@ -43,47 +137,6 @@ def is_number(text: str) -> bool:
     return _value(text, ".") is not None or _value(text, ",") is not None
 
 
-def is_two_way(text: str) -> bool:
-    """Tell whether a cell, like 1.234, is a different number with each decimal mark."""
-    return _EITHER.fullmatch(text.strip()) is not None
-
-
-def groups_thousands(text: str, decimal: str | None) -> bool:
-    """Tell whether a cell has both marks, as 1.234,5 does, and so shows what each is for."""
-    return "." in text and "," in text and _value(_tidy(text), decimal or ".") is not None
-
-
-def parse_number(text: str, decimal: str | None, stated: bool, codes: Codes = NO_CODES) -> float:
-    """Read one cell: NaN if it is empty, and infinity if it says that the value is missing.
-
-    `stated` is whether the `decimal` mark is beyond doubt.
-    """
-    if not text.strip():
-        return math.nan
-    if is_missing(text) or text.strip().casefold() in codes.words:
-        return math.inf
-    tidy = _tidy(text)
-    value = _value(tidy, decimal or ".")
-    shown = repr(text.strip()[:60])
-    if not stated and (decimal or ".") not in tidy and is_two_way(tidy):
-        raise CellError(
-            f'{shown} may hold a decimal mark or a thousands mark. Set `decimal` to "." or ",".'
-        )
-    if value is None and is_number(text):
-        raise CellError(
-            f"{shown} does not use the log's decimal mark, {decimal or '.'!r}. Use one mark "
-            "throughout, or set `decimal`."
-        )
-    if value in codes.numbers:
-        return math.inf
-    if value is None or math.isinf(value):
-        raise CellError(
-            f"expected a finite number, found {shown}. If that means no value, name it in "
-            "`missing`. Otherwise correct the cell."
-        )
-    return value
-
-
 def find_decimal(cells: Iterable[str], separator: str | None) -> str | None:
     """Give the decimal mark of the first cell that shows it, or None if none does."""
     likely = None
@@ -91,42 +144,13 @@ def find_decimal(cells: Iterable[str], separator: str | None) -> str | None:
         marks = [mark for mark in ".," if _value(cell, mark) is not None]
         if len(marks) == 1:
             return marks[0]
-        if is_two_way(cell):
+        if _TWO_WAY.fullmatch(cell):
             # Semicolons separate fields where the comma is taken. Elsewhere 1,234 stays open.
             if "," in cell and separator == ";":
                 likely = ","
             elif "." in cell:
                 likely = likely or "."
     return likely
-
-
-def parse_numbers(
-    cells: pl.Series, decimal: str | None, stated: bool, codes: Codes = NO_CODES
-) -> np.ndarray:
-    """Read a column, of text or of any numeric type, as `parse_number` reads each cell."""
-    if cells.dtype.is_numeric() or cells.dtype in (pl.Boolean, pl.Null):
-        values = cells.cast(pl.Float64)
-        if not values.is_infinite().any():
-            return np.where(np.isin(numbers := values.to_numpy(), codes.numbers), np.inf, numbers)
-        cells, decimal = values.cast(pl.String), "."
-    if cells.dtype != pl.String:
-        raise CellError(f"expected numbers, found values of type {cells.dtype}. Convert them.")
-    plain = cells.str.strip_chars()
-    if decimal == ",":
-        plain = plain.str.replace(".", "?", literal=True).str.replace(",", ".", literal=True)
-    values = plain.str.replace(EXACT_POINT, ".", literal=True).cast(pl.Float64, strict=False)
-    odd = (~values.is_finite().fill_null(False) & cells.is_not_null()).arg_true()
-    result = values.to_numpy(writable=True)
-    result[np.isin(result, codes.numbers)] = np.inf
-    if len(odd):
-        texts, meaning = cells.gather(odd), {}
-        for text in texts.unique(maintain_order=True):
-            try:
-                meaning[text] = parse_number(text, decimal, stated, codes)
-            except CellError as error:
-                raise CellError(str(error), (cells == text).arg_true()[0]) from None
-        result[odd.to_numpy()] = texts.replace_strict(meaning, return_dtype=pl.Float64).to_numpy()
-    return result
 
 
 def _tidy(text: str) -> str:
@@ -138,7 +162,7 @@ def _tidy(text: str) -> str:
 
 
 def _value(text: str, decimal: str) -> float | None:
-    if decimal == "." and _PLAIN.fullmatch(text):
+    if decimal == "." and PLAIN_NUMBER.fullmatch(text):
         return float(text)
     text = text.replace(EXACT_POINT, decimal)
     other = "," if decimal == "." else "."
@@ -149,4 +173,4 @@ def _value(text: str, decimal: str) -> float | None:
         return None
     # Fortran writes the exponent of a double with a D.
     plain = re.sub(r"[dD](?=[-+]\d)", "e", text.replace(",", "."))
-    return float(plain) if _PLAIN.fullmatch(plain) else _FLAGS.get(text.lower())
+    return float(plain) if PLAIN_NUMBER.fullmatch(plain) else _FLAGS.get(text.lower())

@@ -2,7 +2,6 @@
 
 import datetime
 import math
-from typing import Any
 
 from ..._core.errors import InputError
 from .grid import JITTER, Grid, Label, Period
@@ -10,7 +9,7 @@ from .grid import JITTER, Grid, Label, Period
 _KINDS = {"number": "a plain number", "local": "a date with no zone", "utc": "a date with a zone"}
 
 
-def as_moment(label: Any) -> tuple[str, float]:
+def as_moment(label: Label) -> tuple[str, float]:
     """The kind and the tick of a time that is spelt as `Log.time_label` spells it."""
     if isinstance(label, int | float) and math.isfinite(label):
         return "number", label
@@ -24,7 +23,9 @@ def as_moment(label: Any) -> tuple[str, float]:
     return "utc" if moment.tzinfo else "local", (moment - epoch) / datetime.timedelta.resolution
 
 
-def phase_at(time: Label, start: Any, period: Any, rows: int) -> tuple[int, str | None]:
+def phase_at(
+    time: Label, start: Label, period: float | str | None, rows: int
+) -> tuple[int, str | None]:
     """The row of a cycle that began at `start` in which `time` falls, and any doubt about it."""
     (kind, tick), (expected, origin) = as_moment(time), as_moment(start)
     if kind != expected:
@@ -40,7 +41,7 @@ def phase_at(time: Label, start: Any, period: Any, rows: int) -> tuple[int, str 
     return round(steps) % rows, doubt if abs(steps - round(steps)) > JITTER else None
 
 
-def cycle_rows(length: str, period: Any, time: Label) -> int:
+def cycle_rows(length: str, period: float | str | None, time: Label) -> int:
     """The rows in a cycle that is given as a count, or as a time such as "1 day"."""
     if length.strip().isdecimal():
         return int(length)

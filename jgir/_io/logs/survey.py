@@ -1,26 +1,26 @@
 """What a log holds, found with no names to go by."""
 
+import contextlib
 import dataclasses
 import itertools
+import os
 import re
-from typing import Any
+from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 from ..._core.errors import InputError
-from . import limits
-from .block import Source
+from .block import HEAD_LINES, LINE_CHARACTERS, Source, Table
 from .columns import Columns, name_key
-from .layout import COMMENT, SEPARATORS, as_table, filled_width, is_comment, is_value, split
-from .numbers import EXACT_POINT, CellError, find_decimal, is_missing, is_number
+from .encoding import Origin, describe, frame_sample, is_pandas, opened
+from .layout import as_table, guess_table, is_comment, is_empty
+from .numbers import EXACT_POINT, CellError, NumberFormat, find_decimal, is_missing, is_number
 from .order import newest_first
-from .sources import describe, frame_sample, is_pandas, opened
-from .text import read_line
-from .time_parts import join_time
-from .times import AmbiguousDateError, TimeFormat, is_time
+from .text import top_lines
+from .times import AmbiguousDateError, TimeFormat, is_time, join_time
 
-Table = dict[str, list[str]]
 _TIME_NAME = r"%?(?:t|time|times?tamp|time[ _]stamp|date_?time|x_value|elapsed|zeit)(?![a-z]).*"
 _PARTS = (
     "yy|yyyy|yr|year",
@@ -41,80 +41,58 @@ class Survey:
     keys: frozenset[str]
 
 
-def survey(source: Any, columns: Columns) -> Survey:
+def is_folder(path: str | os.PathLike[str]) -> bool:
+    return os.path.isdir(os.path.expanduser(path))
+
+
+def surveys(path: str | os.PathLike[str], columns: Columns) -> dict[Path, Survey]:
+    """Look at a file, or at those in a folder, which may hold other things than logs too."""
+    if not is_folder(path):
+        return {Path(path): survey(path, columns)}
+    try:
+        files = sorted(Path(path).expanduser().iterdir())
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    found = {}
+    for file in files:
+        with contextlib.suppress(InputError):
+            if file.is_file() and not file.name.startswith("."):
+                found[file] = survey(file, columns)
+    return found
+
+
+def survey(origin: Origin, columns: Columns) -> Survey:
     """Look at the top of a source. Only the options of `columns` count, not its names."""
-    described, above = describe(source), []
-    if is_pandas(source):
-        table: Table = {str(name): [] for name in (*source.columns, *source.index.names)}
+    source, above = describe(origin, columns), []
+    if is_pandas(origin):
+        table: Table = {str(name): [] for name in (*origin.columns, *origin.index.names)}
     else:
-        with opened(source, columns, described) as file:
+        with opened(origin, columns, source) as file:
             if isinstance(file, pl.LazyFrame):
                 table = frame_sample(file, _ROWS)
             else:
-                lines = iter(lambda: read_line(file, described), "")
-                table, above = _survey_text(_top(lines), columns, described)
+                table, above = _survey_lines(top_lines(file, source), columns, source)
     return Survey(table, frozenset(map(name_key, [*table, *above])))
 
 
-def _top(lines: Any) -> list[str]:
+def _survey_lines(
+    lines: Iterator[str], columns: Columns, source: Source
+) -> tuple[Table, list[str]]:
     top, size = [], 0
-    for line in itertools.islice(lines, limits.HEAD_LINES + _ROWS):
-        top.append(line.lstrip("\ufeff").rstrip("\n").replace(EXACT_POINT, "."))
-        if (size := size + len(line)) > 2 * limits.LINE_CHARACTERS:
+    for line in itertools.islice(lines, HEAD_LINES + _ROWS):
+        top.append(line.rstrip("\n").replace(EXACT_POINT, "."))
+        if (size := size + len(line)) > 2 * LINE_CHARACTERS:
             break
-    return [line for line in top if line.strip(' \t,;|"')]
-
-
-def _survey_text(lines: list[str], columns: Columns, source: Source) -> tuple[Table, list[str]]:
-    """The last lines are taken to be data. Above the first that is like them lies the header."""
-    last = [line for line in lines if not is_comment(line)][-20:]
-    if not last:
+    if all(is_empty(line) or is_comment(line) for line in top):
         raise InputError(f"{source.name} has no rows of data.")
-
-    def merit(mark: str) -> tuple[bool, float]:
-        rows = [split(line, mark) for line in last]
-        width = min(map(len, rows[len(rows) // 2 : -1] or rows))
-        return width > 1, float(np.mean([is_value(cell) for row in rows for cell in row]))
-
-    marks = ("\t",) if source.workbook else (columns.separator,) if columns.separator else None
-    # A blank also lies between a date and its time, so it is the last resort.
-    mark = max(marks or SEPARATORS[:-1], key=merit)
-    if not marks and (not merit(mark)[0] or merit(" ")[1] > merit(mark)[1] + 0.5):
-        mark = " "
-    rows = [split(re.sub(COMMENT, "", line), mark) for line in lines]
-    tail = [split(line, mark) for line in last]
-    width = int(np.median([len(row) for row in tail]))
-    valued = [i for i in range(width) if 2 * sum(_has_value(row, i) for row in tail) > len(tail)]
-
-    def is_data(at: int) -> bool:
-        fits = not is_comment(lines[at]) and len(rows[at]) >= width - 1
-        starts = bool(valued) and _has_value(rows[at], valued[0])
-        return (
-            fits and starts and all(is_value(rows[at][i]) for i in valued[:2] if i < len(rows[at]))
-        )
-
-    start = next((at for at in range(len(rows)) if is_data(at)), None)
-    if start is None:
+    header, data, above = guess_table([x for x in top if not is_empty(x)], columns, source)
+    if not data:
         option = "sheet" if source.workbook else "separator"
         raise InputError(f"{source.name} has no column of numbers. Check `{option}`.")
-    if columns.header and not start:
-        start = 1
-    above = [] if columns.header is False else rows[max(0, start - 6) : start]
-    fitting = [row for row in above if width <= len(row) and filled_width(row) <= width + 1]
-    header = max(fitting, key=lambda row: len({x for x in row if not is_value(x)}), default=[])
-    data = [
-        row for row, line in zip(rows[start:], lines[start:], strict=True) if not is_comment(line)
-    ]
-    # A name may start with the mark of a comment, as %time does.
-    marked = [split(line, mark)[0] for line in lines[start - len(above) : start]]
-    return as_table(header, data), [*marked, *(name for row in above for name in row)]
+    return as_table(header, data), above
 
 
-def _has_value(row: list[str], at: int) -> bool:
-    return at < len(row) and (is_number(row[at]) or is_time(row[at]))
-
-
-def share(cells: list[str], test: Any) -> float:
+def share(cells: list[str], test: Callable[[str], bool]) -> float:
     """The share of the first cells that pass a test, among those that are not missing."""
     filled = [cell for cell in cells[:200] if not is_missing(cell)]
     return sum(map(test, filled)) / len(filled) if filled else 0.0
@@ -149,13 +127,13 @@ def ticks_of(table: Table, names: tuple[str, ...]) -> tuple[np.ndarray, str | No
     texts = texts.filter(texts.str.contains(r"\d"))
     if not len(texts):
         return None
-    decimal = find_decimal(texts.head(100), None)
+    numbers = NumberFormat(find_decimal(texts.head(100), None), True)
     try:
         try:
             forms, assumed = [TimeFormat.find(texts, columns)], False
         except AmbiguousDateError as error:
             forms, assumed = [TimeFormat(codes, "local") for codes in error.codes], True
-        found = [(form.parse_all(texts, None, decimal, True), form.codes) for form in forms]
+        found = [(form.parse_all(texts, None, numbers), form.codes) for form in forms]
     except CellError:
         return None
     # Of day first and month first, the right one keeps the times closer together.

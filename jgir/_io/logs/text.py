@@ -1,24 +1,24 @@
-"""Read delimited text in blocks of cells, each row with its line number."""
+"""Cut the rows under a header into blocks of cells, from delimited text or from a sheet."""
 
 import csv
 import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TextIO
 
 import polars as pl
 
 from ..._core.errors import InputError
-from . import limits
-from .block import SAMPLE_ROWS, Block, Source
+from .block import GAP_ROWS, HEAD_LINES, LINE_CHARACTERS, Block, Source
 from .columns import Columns
-from .last_line import without_cut_line
 from .layout import COMMENT, NOT_COMMENT, Head, Layout, as_table, filled_width, is_comment, split
+from .numbers import is_missing
 
 BLOCK_CHARACTERS = 4_000_000
-_UNNAMED_ROWS = 100  # of numbers, after which the header is taken not to come
+SAMPLE_ROWS = 20_000
+_LAST_LINES = 100  # that show how a whole line looks
 _NOTES = {
     "comment": "Skipped {:,} comment line(s) among the rows.",
     "header": "Skipped {:,} repeat(s) of the header.",
@@ -27,78 +27,64 @@ _NOTES = {
 }
 
 
-def read_text(file: TextIO, columns: Columns, source: Source) -> Iterator[Block]:
-    """Give the cells of the columns asked for, as text. `file` must translate line ends."""
-    layout, number, text = _read_head(file, columns, source)
-    source.separator = layout.separator
+def top_lines(table: TextIO | pl.DataFrame, source: Source) -> Iterator[str]:
+    """Give lines one at a time: of a text, or of the first rows of a sheet."""
+    if isinstance(table, pl.DataFrame):
+        return iter(_as_lines(table.head(2 * HEAD_LINES)))
+    return (line.lstrip("\ufeff") for line in iter(lambda: _read_line(table, source), ""))
+
+
+def read_lines(table: TextIO | pl.DataFrame, columns: Columns, source: Source) -> Iterator[Block]:
+    """Give the cells of the columns asked for, as text. A file must translate its line ends."""
+    head = Head(columns, source)
+    layout, number, line = head.read(top_lines(table, source))
+    source.separator, first = layout.separator, number - len(head.empty_rows)
+    if isinstance(table, pl.DataFrame):
+        sheet = pl.concat([table.clear(len(head.empty_rows)), table[number - 1 :]])
+        return _blocks([_sheet_rows(sheet, first, layout)], layout, columns, source)
+    text = "".join(layout.separator * (count - 1) + "\n" for count in head.empty_rows) + line
+    return _blocks(_text_rows(text, table, first, layout, source), layout, columns, source)
+
+
+def _blocks(
+    pieces: Iterable[pl.DataFrame], layout: Layout, columns: Columns, source: Source
+) -> Iterator[Block]:
+    """Keep the rows that are samples.
+
+    Each comes with its `line` number, its `text`, the `count` of its fields, how many of those are
+    `filled`, and the cells that are asked for, named by their positions.
+    """
     counts = [count for count in range(layout.width + 2) if layout.keeps_empty(columns, count)]
     empty = pl.col("filled") == 0
     kept = ~empty | pl.col("count").clip(upper_bound=layout.width + 1).is_in(counts)
+    misfit = (pl.col("count") < layout.least) | (pl.col("filled") > layout.width)
     cells = [pl.col(str(at)).alias(str(i)) for i, at in enumerate(layout.positions)]
     tally = Counter[str]()
     # Empty rows wait here until more data follows: at the end of the file they are no samples.
     waiting: list[pl.DataFrame] = []
-    while text := text + file.read(BLOCK_CHARACTERS) + read_line(file, source):
-        if not source.sample and columns.time is None:
-            source.sample = _sample(text, layout)
-        if not text.endswith("\n") and not (text := without_cut_line(text, layout, source)):
-            break
-        if _needs_quotes(text, layout.separator):
-            rows, lines = _quoted_rows(text, file, number, layout, source)
-        else:
-            rows, lines = _plain_rows(text, number, layout)
-        number, text = number + lines, ""
+    for rows in pieces:
         rows = _drop_remarks(rows, layout, tally)
-        misfit = (pl.col("count") < layout.least) | (pl.col("filled") > layout.width)
+        if not source.sample and columns.time is None:
+            lines = rows["text"].head(SAMPLE_ROWS)
+            lines = lines.filter(lines.str.len_chars().cum_sum() < LINE_CHARACTERS)
+            names = split(re.sub(COMMENT, "", layout.header or ""), layout.separator)
+            source.sample = as_table(names, [split(line, layout.separator) for line in lines])
         if len(wrong := rows.filter(~empty & misfit)):
-            where = f"{source.name}, {source.unit} {wrong['line'][0]}"
-            raise InputError(f"{where}: {layout.misfit(wrong['count'][0])}")
+            raise source.error(wrong["line"][0], layout.misfit(wrong["count"][0]))
         rows = pl.concat([*waiting, rows.select("line", *cells, empty=empty, kept=kept)])
         present = (~rows["empty"]).arg_true()
         end = present[-1] + 1 if len(present) else 0
         rows, waiting = rows[:end], [rows[end:]]
-        if len(waiting[0]) > 10 * limits.GAP_ROWS:
-            raise source.error(waiting[0]["line"][0], None, "millions of empty rows start here.")
+        if len(waiting[0]) > 10 * GAP_ROWS:
+            raise source.error(waiting[0]["line"][0], "millions of empty rows start here.")
         tally["skipped"] += int((~rows["kept"]).sum())
         rows = rows.filter("kept")
         tally["missing"] += int(rows["empty"].sum())
         if len(rows):
-            yield Block(rows.drop("line", "empty", "kept").get_columns(), rows["line"].to_numpy())
+            yield rows.drop("empty", "kept")
     if columns.time is not None or columns.empty_rows is not None:
         del tally["skipped"], tally["missing"]
     source.notes += [note.format(tally[kind]) for kind, note in _NOTES.items() if tally[kind]]
-
-
-def _read_head(file: TextIO, columns: Columns, source: Source) -> tuple[Layout, int, str]:
-    """Give the layout, the number of the line where the rows start, and the text read of them."""
-    head = Head(columns, source.name, source.workbook)
-    for number in itertools.count(1):
-        line = read_line(file, source)
-        if not line or head.unnamed_rows > _UNNAMED_ROWS:
-            break
-        line = line.lstrip("\ufeff")
-        if head.is_data(line.rstrip("\n")) and (layout := head.layout):
-            source.notes += head.notes
-            empty = "".join(layout.separator * (count - 1) + "\n" for count in head.empty_rows)
-            return layout, number - len(head.empty_rows), empty + line
-    raise head.failure()
-
-
-def _sample(text: str, layout: Layout) -> dict[str, list[str]]:
-    lines = text[:1_000_000].split("\n")[:-1][:SAMPLE_ROWS]
-    lines = [line for line in lines if line != layout.header and not is_comment(line)]
-    names = split(re.sub(COMMENT, "", layout.header or ""), layout.separator)
-    return as_table(names, [split(line, layout.separator) for line in lines])
-
-
-def read_line(file: TextIO, source: Source) -> str:
-    line = file.readline(limits.LINE_CHARACTERS + 1)
-    if len(line) > limits.LINE_CHARACTERS:
-        raise InputError(
-            f"{source.name} has a line of over {limits.LINE_CHARACTERS:,} characters. A log has "
-            "one line per sample and one column per signal."
-        )
-    return line
 
 
 def _drop_remarks(rows: pl.DataFrame, layout: Layout, tally: Counter[str]) -> pl.DataFrame:
@@ -109,6 +95,47 @@ def _drop_remarks(rows: pl.DataFrame, layout: Layout, tally: Counter[str]) -> pl
     header = (text.str.strip_prefix("\ufeff") == (layout.header or "")) & named
     tally.update(comment=int(comment.sum()), header=int(header.sum()))
     return rows.filter(~(comment | header))
+
+
+def _as_lines(sheet: pl.DataFrame) -> pl.Series:
+    """Spell the rows of a sheet, so that titles, units and comments follow the rules for text."""
+    lines = sheet.select(pl.concat_str(pl.all().fill_null(""), separator="\t")).to_series()
+    # An empty row is spacing, as an empty line is. No cell is in quotes, so a wide one stands in.
+    return lines.str.replace(r"^\t+$", "").str.replace_all('(^|\t) *"', "$1\uff02")
+
+
+def _sheet_rows(sheet: pl.DataFrame, first: int, layout: Layout) -> pl.DataFrame:
+    lines = _as_lines(sheet)
+    return sheet.with_row_index("line", first).with_columns(
+        text=lines,
+        count=pl.when(lines == "").then(1).otherwise(layout.width),
+        filled=pl.when(lines.str.strip_chars(" \t") == "").then(0).otherwise(layout.width),
+    )
+
+
+def _text_rows(
+    text: str, file: TextIO, first: int, layout: Layout, source: Source
+) -> Iterator[pl.DataFrame]:
+    """Split `text`, which starts at line `first`, and the rest of the file."""
+    while text := text + file.read(BLOCK_CHARACTERS) + _read_line(file, source):
+        if not text.endswith("\n") and not (text := _without_cut_line(text, layout, source)):
+            return
+        if _needs_quotes(text, layout.separator):
+            rows, lines = _quoted_rows(text, file, first, layout, source)
+        else:
+            rows, lines = _plain_rows(text, first, layout)
+        first, text = first + lines, ""
+        yield rows
+
+
+def _read_line(file: TextIO, source: Source) -> str:
+    line = file.readline(LINE_CHARACTERS + 1)
+    if len(line) > LINE_CHARACTERS:
+        raise InputError(
+            f"{source.name} has a line of over {LINE_CHARACTERS:,} characters. A log has "
+            "one line per sample and one column per signal."
+        )
+    return line
 
 
 def _needs_quotes(text: str, separator: str) -> bool:
@@ -122,7 +149,7 @@ def _needs_quotes(text: str, separator: str) -> bool:
 
 
 def _plain_rows(text: str, first: int, layout: Layout) -> tuple[pl.DataFrame, int]:
-    """Give each line's number, text, field counts and cells, and the number of lines."""
+    """Give the rows, and the number of lines that they took."""
     lines = pl.Series("text", text.removesuffix("\n").split("\n"))
     mark = layout.separator
     tidy = lines.str.replace_all('"', "", literal=True) if '"' in text else lines
@@ -174,9 +201,10 @@ def _quoted_rows(
         try:
             fields = next(reader)
         except csv.Error as error:
-            raise InputError(
-                f"{source.name}, {source.unit} {first + done}: the quotes do not pair up "
-                f"({error}). Close the quote, or double one that is part of the text."
+            raise source.error(
+                first + done,
+                f"the quotes do not pair up ({error}). Close the quote, or double one that is part "
+                "of the text.",
             ) from None
         cells = (fields[at] if at < len(fields) else None for at in positions)
         rows.append(
@@ -185,3 +213,39 @@ def _quoted_rows(
     schema = {"text": pl.String, "line": pl.Int64, "count": pl.Int64, "filled": pl.Int64}
     schema |= dict.fromkeys(map(str, positions), pl.String)
     return pl.DataFrame(rows, schema=schema, orient="row"), reader.line_num
+
+
+def _without_cut_line(text: str, layout: Layout, source: Source) -> str:
+    """The writer of a file may be in the middle of its last line, which has no line end."""
+    *above, last = text.rsplit("\n", _LAST_LINES + 1)
+    rest = text.removesuffix(last)
+    if rest.count('"') % 2 or not _looks_cut(last, above[-_LAST_LINES:], layout):
+        return text
+    source.notes.append(
+        f"Left out the last line, {last[-60:]!r}: it has no line end, and looks half-written."
+    )
+    return rest
+
+
+def _looks_cut(line: str, above: list[str], layout: Layout) -> bool:
+    """Tell whether a last line, which has no line end, stops short of the lines `above` it."""
+    fields = split(line, layout.separator)
+    rows = [split(text, layout.separator) for text in above if not is_comment(text)]
+    rows = [row for row in rows if len(row) >= layout.least and filled_width(row)]
+    if is_comment(line) or not filled_width(fields) or not rows:
+        return False
+    at, cell = len(fields) - 1, fields[-1]
+    if len(fields) < layout.least or (line.count('"') % 2 and line.rsplit('"')[-1] == cell):
+        return True
+    if at not in layout.positions or line.endswith('"'):
+        return False
+    if len(fields) < min(map(len, rows)):
+        return True
+    cells = [row[at] for row in rows if at < len(row) and re.search(r"\d", row[at])]
+    if len(cells) < 10 or is_missing(cell) or not re.search(r"\d", cell):
+        return False
+    # What follows the whole digits: a fraction, an exponent or the rest of a date.
+    tail, *tails = (len(re.sub(r"^[-+]?\d*", "", text)) for text in (cell, *cells))
+    if not max(tails):
+        return not tail and len(cell) < min(map(len, cells))
+    return tail < min(tails) and (tail < 5 or min(tails) == max(tails))

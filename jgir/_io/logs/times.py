@@ -4,19 +4,21 @@ import dataclasses
 import datetime
 import re
 import zoneinfo
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 
 from .columns import Columns
-from .grid import DAY, EPOCH
-from .numbers import EXACT_POINT, CellError, is_missing, is_number, parse_number, parse_numbers
+from .grid import DAY, EPOCH, Tick
+from .numbers import EXACT_POINT, CellError, Codes, NumberFormat, is_missing, is_number
 
 _CLOCK = re.compile(
     r"(?P<lead>[T_]|,? +)\d{1,2}:\d\d(?P<seconds>:\d\d(?:(?P<mark>[.,])\d+)?)?"
     r"(?P<half> ?[AaPp][Mm])?(?P<zone> ?(?:Z|[-+]\d\d:?\d\d))?$"
 )
 _ELAPSED = re.compile(r"(\d{1,9}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
+_MIDNIGHT = re.compile(r"[ T]00:00(?::00(?:\.0+)?)?$")
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE_SHAPE = re.compile(
     rf"\d{{1,4}}(?:[-/.]\d{{1,4}}){{2}}|\d{{4}}[-/]\d\d?|\d\d?/\d{{4}}|\d{{8}}T\d{{6}}"
@@ -32,6 +34,7 @@ _DATES = (
 )
 _TICK = datetime.timedelta(microseconds=1)
 _NO_TIME = "the time is missing. Fill it in."
+_CURE = "Correct it, or set `date_format`."
 _EXACT = 2**53  # past which a float no longer holds every whole number, as of nanoseconds
 _LARGEST = 1e30
 _LONGEST = 100  # characters; the patterns are slow on long texts
@@ -94,15 +97,15 @@ class TimeFormat:
             ]
         return []
 
-    def parse(self, text: str, before: float | None, decimal: str | None, stated: bool) -> float:
+    def parse(self, text: str, before: Tick | None, numbers: NumberFormat) -> Tick:
         """Read one cell as a tick. `before`, the tick above, settles an hour that comes twice."""
         text = text.strip()
         if is_missing(text):
             raise CellError(_NO_TIME)
         if self.codes == "number":
             if not is_number(text):
-                raise CellError(_not_a_number(text))
-            if abs(tick := parse_number(text, decimal, stated)) > _LARGEST:
+                raise CellError(f"expected a number, found {text[:60]!r}. {_CURE}")
+            if abs(tick := numbers.parse(text, Codes())) > _LARGEST:
                 raise CellError(f"{text[:60]!r} is too large for a time.")
             return int(text) if text.isdecimal() and _EXACT < tick < 2**62 else tick
         if self.codes == "elapsed":
@@ -112,10 +115,7 @@ class TimeFormat:
             return 3_600 * int(found[1]) + 60 * int(found[2]) + seconds
         moment = _moment(text, self.codes)
         if moment is None:
-            raise CellError(
-                f"{text[:60]!r} is not a date of the form {self.codes!r}. Correct it, or set "
-                "`date_format`."
-            )
+            raise CellError(f"{text[:60]!r} is not a date of the form {self.codes!r}. {_CURE}")
         if not self._agrees(moment.tzinfo is not None):
             raise CellError(
                 f"{text!r}: some times have an offset from UTC and some have none. Set "
@@ -123,49 +123,32 @@ class TimeFormat:
             )
         return self._tick(moment, before)
 
-    def parse_all(
-        self, cells: pl.Series, before: float | None, decimal: str | None, stated: bool
-    ) -> np.ndarray:
-        """Read a column as ticks: int64 for dates, float64 for numbers."""
-        if self.codes == "number" or cells.dtype in (pl.Duration, pl.Time):
-            if cells.dtype.is_temporal():
-                cells = cells.cast(pl.Duration("ns")).to_physical() / 1e9
-            try:
-                ticks = parse_numbers(cells, decimal, stated)
-            except CellError as error:
-                if is_number(text := str(cells[error.index])):
-                    raise
-                raise CellError(_not_a_number(text), error.index) from None
-            if (unfit := ~(np.abs(ticks) <= _LARGEST)).any():
-                at = int(unfit.argmax())
-                large = f"{ticks[at]:g} is too large for a time."
-                raise CellError(large if np.isfinite(ticks[at]) else _NO_TIME, at)
-            if ticks.min() > _EXACT and ticks.max() < 2**62 and not cells.dtype.is_float():
-                whole = as_text(cells).cast(pl.Int64, strict=False)
-                return ticks if whole.has_nulls() else whole.to_numpy()
-            return ticks
-        if self.codes == "typed":
-            known = self._bulk_ticks(cells)
-        else:
-            cells = as_text(cells)
-            known = self._bulk_text(cells)
+    def parse_all(self, cells: pl.Series, before: Tick | None, numbers: NumberFormat) -> np.ndarray:
+        """Read a column as ticks: int64 for dates, and float64 for numbers that it can hold."""
+        known = self._bulk(cells, numbers)
         ticks = known.fill_null(0).to_numpy(writable=True)
         odd = known.is_null().arg_true()
-        for index, cell in zip(odd, cells.gather(odd), strict=True):
+        rest = cells.gather(odd)
+        for index, cell in zip(
+            odd, rest if rest.dtype.is_temporal() else as_text(rest), strict=True
+        ):
             above = ticks.item(index - 1) if index else before
             try:
                 if isinstance(cell, datetime.datetime):
                     ticks[index] = self._tick(cell, above)
                 else:
-                    ticks[index] = self.parse(cell or "", above, decimal, stated)
+                    ticks[index] = self.parse(cell or "", above, numbers)
             except CellError as error:
                 raise CellError(str(error), index) from None
+        if self.codes == "number" and ticks.min() > _EXACT and ticks.max() < 2**62:
+            whole = as_text(cells).cast(pl.Int64, strict=False)
+            return ticks if whole.has_nulls() or cells.dtype.is_float() else whole.to_numpy()
         return ticks
 
     def _agrees(self, has_offset: bool) -> bool:
         return self.zone is not None or has_offset == (self.kind == "utc")
 
-    def _tick(self, moment: datetime.datetime, before: float | None) -> int:
+    def _tick(self, moment: datetime.datetime, before: Tick | None) -> int:
         local = (moment.replace(tzinfo=None) - EPOCH) // _TICK
         if moment.tzinfo is not None or self.zone is None:
             return local - _offset(moment)
@@ -178,8 +161,18 @@ class TimeFormat:
             )
         return late if before is not None and early <= before else early
 
+    def _bulk(self, cells: pl.Series, numbers: NumberFormat) -> pl.Series:
+        """The ticks, with null where the rule for one cell must decide."""
+        if cells.dtype in (pl.Duration, pl.Time):
+            return cells.cast(pl.Duration("ns")).to_physical() / 1e9
+        if self.codes == "number":
+            ticks = numbers.bulk(cells)
+            return ticks.set(ticks.abs() > _LARGEST, None)
+        if self.codes == "elapsed":
+            return pl.repeat(None, len(cells), dtype=pl.Float64, eager=True)
+        return self._bulk_ticks(cells) if self.codes == "typed" else self._bulk_text(as_text(cells))
+
     def _bulk_ticks(self, moments: pl.Series) -> pl.Series:
-        """Null where the rule for one cell must decide."""
         if moments.dtype == pl.Date:
             moments = moments.cast(pl.Datetime("us"))
         if self.zone and getattr(moments.dtype, "time_zone", None) is None:
@@ -187,9 +180,6 @@ class TimeFormat:
         return moments.dt.epoch("us")
 
     def _bulk_text(self, texts: pl.Series) -> pl.Series:
-        """Null where the rule for one cell must decide."""
-        if self.codes == "elapsed":
-            return pl.repeat(None, len(texts), dtype=pl.Float64, eager=True)
         ticks = pl.repeat(None, len(texts), dtype=pl.Int64, eager=True)
         texts = texts.str.replace(" ?(UTC|GMT)$", "Z")
         # One column may spell a time in a few ways, as with and without a fraction of a second.
@@ -212,8 +202,42 @@ class TimeFormat:
         return ticks
 
 
-def _not_a_number(text: str) -> str:
-    return f"expected a number, found {text[:60]!r}. Correct it, or set `date_format`."
+def join_time(parts: Sequence[str], columns: Columns) -> str:
+    """Take a date or its year, month and day, and then a time of day or its parts.
+
+    A `date_format` that has the hour describes the cells with one blank between them.
+    """
+    if len(parts) == 1 or not all(parts):
+        return parts[0] if len(parts) == 1 else ""
+    codes = columns.date_format or ""
+    if re.search("%[HI]", codes):
+        return " ".join(parts)
+    first, second = parts[:2]
+    whole = first.isdecimal() and second.isdecimal()
+    if whole and len(parts) == 2 and re.search("nano|nsec", columns.clock[1], re.IGNORECASE):
+        return f"{first}.{second:0>9}"
+    if codes:
+        used = max(1, len(codes.split()) if " " not in first else 1)
+        date = " ".join(parts[:used])
+    elif whole and len(first) <= 4:
+        used = 3
+        century = "" if len(first) != 2 else "19" if first >= "69" else "20"
+        date = "-".join([century + first, *(part.zfill(2) for part in parts[1:3])])
+    else:
+        used, date = 1, _MIDNIGHT.sub("", first)
+    return f"{date} {_time_of_day(parts[used:])}".strip()
+
+
+def _time_of_day(parts: Sequence[str]) -> str:
+    if not parts:
+        return ""
+    if parts[0].isdecimal() and len(parts[0]) <= 2:
+        hour, minute, second, *rest = (*parts, *["0"] * (3 - len(parts)))
+        second = re.sub(r"^\d(?!\d)", r"0\g<0>", second)
+        return " ".join([f"{hour:0>2}:{minute:0>2}:{second}", *rest])
+    # 18.00.00, 18.00, 1800 and 180000. What follows may be PM, or an offset.
+    found = re.fullmatch(r"(\d\d?)\.?(\d\d)(?:\.?(\d\d))?", parts[0])
+    return " ".join([":".join(filter(None, found.groups())) if found else parts[0], *parts[1:]])
 
 
 def _find_codes(first: str, texts: pl.Series) -> str:
@@ -231,9 +255,7 @@ def _find_codes(first: str, texts: pl.Series) -> str:
     if not fitting and _ELAPSED.fullmatch(first):
         return "elapsed"
     if not fitting:
-        raise CellError(
-            f"expected a date or a number, found {first[:60]!r}. Correct it, or set `date_format`."
-        )
+        raise CellError(f"expected a date or a number, found {first[:60]!r}. {_CURE}")
     # Only the order of day and month can be in doubt: "May" fits %b and %B alike.
     if len(fitting) == 1 or "%m" not in fitting[0]:
         return fitting[0]

@@ -4,19 +4,18 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import ArrayLike
 
 from ..._core.errors import InputError
 from ..atomic import open_atomically
 from .columns import FORMULA_START, Columns
-from .time_parts import split_time
 
 
 def write_log(
-    path: str | os.PathLike[str], columns: Mapping[str, Any], spelling: Columns | None = None
+    path: str | os.PathLike[str], columns: Mapping[str, ArrayLike], spelling: Columns | None = None
 ) -> None:
     """Write arrays of one length atomically, as Parquet, TSV or else CSV, by the path's suffix.
 
@@ -39,7 +38,9 @@ def write_log(
             file.write(_as_text(frame, "\t" if suffix == ".tsv" else ",", spelling))
 
 
-def with_times(table: Mapping[str, Any], times: np.ndarray, columns: Columns) -> dict[str, Any]:
+def with_times(
+    table: Mapping[str, np.ndarray], times: np.ndarray, columns: Columns
+) -> dict[str, np.ndarray]:
     """Lay signals and their times out in the columns that `columns` reads."""
     if columns.tag and columns.value:
         tags = np.tile(list(table), len(times))
@@ -47,10 +48,25 @@ def with_times(table: Mapping[str, Any], times: np.ndarray, columns: Columns) ->
         table, times = {columns.tag: tags, columns.value: values}, np.repeat(times, len(table))
     if len(columns.clock) == 1:
         return {columns.clock[0]: times, **table}
-    parts = [split_time(str(time), columns) for time in times]
+    parts = [_split_time(str(time), columns) for time in times]
     if times.dtype.kind in "if" or any(len(row) != len(columns.clock) for row in parts):
         raise InputError(f"Cannot spread times such as {times[0]} over {list(columns.clock)}.")
     return {**dict(zip(columns.clock, np.array(parts).T, strict=True)), **table}
+
+
+def _split_time(text: str, columns: Columns) -> list[str]:
+    """Undo `join_time`, for a time in ISO 8601 or in the `date_format`."""
+    count = len(columns.clock)
+    if columns.date_format:
+        return text.split(" ", count - 1)
+    date, _, clock = text.partition("T")
+    clock = clock or "00:00:00"
+    if count == 2:
+        return [date, clock]
+    hour, minute, second = clock.split(":", 2)
+    # With four columns the last takes the whole time of day.
+    rest = [clock] if count == 4 else [hour, minute, second]
+    return [*date.split("-"), *rest][:count]
 
 
 def _as_text(frame: pl.DataFrame, separator: str, spelling: Columns | None) -> bytes:
