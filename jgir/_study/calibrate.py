@@ -6,20 +6,21 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
-from scipy import special
+from scipy import ndimage, special
 
-from .._core.checks import as_floats
+from .._core.checks import as_count, as_floats, as_scalar
 from .._core.errors import InputError
 from .._core.intervals import Estimate, as_share
 from .._core.types import Numbers
 from .._detect.detector import Detector
 from .._monitor.monitor import Monitor
 from .._plant.log_checks import as_log
+from .._plant.model import AbstractModel
 from .._simulate.simulate import Simulation
-from .budgets import Target, as_target, block_maxima
-from .runs import Runs, Simulator
+from .runs import Chunks, Labelled, Simulator
 
 _FEWEST_ALARMS = 3
 """With fewer healthy alarms above the threshold, its rate is not known within a factor of 5."""
@@ -38,6 +39,69 @@ class Calibration:
     threshold: Any
     achieved: Estimate
     target: str
+
+
+class _Budget(NamedTuple):
+    """A false-alarm budget, as the `share` of trials that may alarm. A trial is `span` rows."""
+
+    name: str
+    value: float
+    share: float
+    span: int
+    window: int
+
+    def scores(self, statistic: Float[np.ndarray, "runs T"]) -> Float[np.ndarray, "runs trials"]:
+        """One number for each trial, which alarms if that is above the threshold."""
+        if self.name != "mean_time":
+            return _block_maxima(statistic, self.span)
+        # One disturbance stays in the search for a window of rows, so only its peak counts.
+        highest = ndimage.maximum_filter1d(statistic, 2 * self.window + 1, axis=1, mode="nearest")
+        rising = np.pad(statistic[:, 1:] > statistic[:, :-1], ((0, 0), (1, 0)), constant_values=1)
+        return np.where((statistic == highest) & rising, statistic, -np.inf)
+
+    def in_own_unit(self, share: Estimate) -> Estimate:
+        if self.name != "mean_time":
+            return share
+        return Estimate(1 / share.value, 1 / share.high, 1 / share.low if share.low else math.inf)
+
+
+def _block_maxima(statistic: np.ndarray, span: int) -> np.ndarray:
+    """The maximum over each whole block of `span` rows, for an array (runs, T, ...)."""
+    runs, rows, *rest = statistic.shape
+    return statistic[:, : rows - rows % span].reshape(runs, -1, span, *rest).max(axis=2)
+
+
+def _as_budget(
+    given: dict[str, float | None], rows: int | None, run_rows: int | None, window: int
+) -> _Budget:
+    """`run_rows` is the length of the healthy runs, or None for one long log."""
+    chosen = [name for name, value in given.items() if value is not None]
+    if len(chosen) != 1:
+        found = " and ".join(chosen) or "none"
+        raise InputError(f"give exactly one of {', '.join(given)}, but got {found}")
+    name = chosen[0]
+    if name != "false_alarm" and rows is not None:
+        raise InputError(f"rows is the length of a run for false_alarm; {name} needs none")
+    if name == "mean_time":
+        value = float(as_scalar(name, given[name], positive=True))
+        if value < 3 * (window + 1):
+            raise InputError(
+                f"mean_time must be at least {3 * (window + 1)} rows, but is {value:g}: alarms "
+                "within a window count as one. Use per_row, or a shorter window"
+            )
+        return _Budget(name, value, 1 / value, 1, window)
+    value = as_share(name, given[name])
+    if name == "per_row":
+        return _Budget(name, value, value, 1, window)
+    if run_rows is None and rows is None:
+        raise InputError(
+            "false_alarm is a chance per run, and this is one long log: give rows, the length "
+            "of a run, or use mean_time or per_row. Many runs have shape (runs, T, p)"
+        )
+    span = as_count("rows", run_rows if rows is None else rows, least=1)
+    if run_rows is not None and span > run_rows:
+        raise InputError(f"rows must be at most the length of the runs, {run_rows}, but is {rows}")
+    return _Budget(name, value, value, span, window)
 
 
 class _Scale(NamedTuple):
@@ -91,64 +155,76 @@ def calibrate(
     if not isinstance(detector, Detector | Monitor):
         raise InputError(f"detector must be a Detector or a Monitor, not {type(detector).__name__}")
     as_share("confidence", confidence)
-    source, long_log = _as_runs(detector, ys, us, dt, runs, key)
-    budget = {"false_alarm": false_alarm, "per_row": per_row, "mean_time": mean_time}
-    target = as_target(budget, rows, None if long_log else source.rows, detector.window)
+    data, long_log = _as_runs(detector.model, ys, us, dt, runs)
+    source = Chunks(detector.model, data, runs, key)
+    given = {"false_alarm": false_alarm, "per_row": per_row, "mean_time": mean_time}
+    budget = _as_budget(given, rows, None if long_log else source.rows, detector.window)
     spent = min(source.count // 4, 1024) if by_row else 0
     if by_row and spent < _FEWEST_PILOT_RUNS:
         raise InputError(f"by_row needs {4 * _FEWEST_PILOT_RUNS} runs or more, not {source.count}")
-    per_run = source.rows // target.span
+    per_run = source.rows // budget.span
     trials = (source.count - spent) * per_run
-    rank = math.floor(target.share * (trials + 1) + 1e-9)
+    rank = math.floor(budget.share * (trials + 1) + 1e-9)
     if rank < _FEWEST_ALARMS:
-        raise _too_short(target, math.ceil(_FEWEST_ALARMS / target.share), source, spent)
+        raise _too_short(budget, math.ceil(_FEWEST_ALARMS / budget.share), source, spent)
 
     names = list(detector.faults) if isinstance(detector, Monitor) else [""]
     pilot_runs = spent or min(source.count, 1024, max(1, 2**22 // source.rows))
     pilot, rest = _split(_statistics(detector, source), pilot_runs)
-    scale = _common_scale(pilot, target, by_row, names)
+    scale = _common_scale(pilot, budget, by_row, names)
     # Alarms cluster. Runs are independent, and so, nearly, are long stretches of one log.
     stretches = int(np.clip(source.rows // (10 * detector.window + 10), 4, 30))
     group = math.ceil(per_run / stretches) if source.count < 4 else per_run
     used = rest if by_row else itertools.chain([pilot], rest)
-    top, where = _largest((target.scores(scale.standard(h).max(axis=2)) for h in used), rank)
+    top, where = _largest((budget.scores(scale.standard(h).max(axis=2)) for h in used), rank)
     threshold = scale.threshold(top.min())
     if not (threshold > 0).all():
-        raise InputError(f"{target.name} = {target.value:g} is too lax: h is 0 on too many rows")
+        raise InputError(f"{budget.name} = {budget.value:g} is too lax: h is 0 on too many rows")
 
     separate = rank / _clustering(where // group, math.ceil(trials / group), group, confidence)
     if separate < _FEWEST_SEPARATE_ALARMS:
-        raise _too_short(target, math.ceil(trials * _FEWEST_ALARMS / separate), source, spent)
+        raise _too_short(budget, math.ceil(trials * _FEWEST_ALARMS / separate), source, spent)
     # The true share of trials above the rank-th largest score has a beta distribution.
     tails = [(1 - confidence) / 2, (1 + confidence) / 2]
     ends = special.betaincinv(separate, separate * (trials + 1 - rank) / rank, tails)
-    achieved = target.in_own_unit(Estimate(rank / (trials + 1), float(ends[0]), float(ends[1])))
+    achieved = budget.in_own_unit(Estimate(rank / (trials + 1), float(ends[0]), float(ends[1])))
     columns = [column if by_row else float(column[0]) for column in threshold.T]
     found = dict(zip(names, columns, strict=True)) if isinstance(detector, Monitor) else columns[0]
-    return Calibration(found, achieved, target.name)
+    return Calibration(found, achieved, budget.name)
 
 
 def _as_runs(
-    detector: Any, ys: Any, us: Any, dt: Any, runs: int | None, key: Any
-) -> tuple[Runs, bool]:
+    model: AbstractModel,
+    ys: Numbers | Simulation | Simulator,
+    us: Numbers | None,
+    dt: Numbers | None,
+    runs: int | None,
+) -> tuple[Labelled | Simulator, bool]:
+    """The healthy runs, and whether they are one long log."""
     if runs is not None and not callable(ys):
         raise InputError("runs is how many runs to draw from a simulator, but ys is data")
-    if isinstance(ys, Simulation) and ys.y.ndim == 2:
-        ys, us, dt = ys.y, ys.u, ys.dt
-    long_log = not callable(ys) and not isinstance(ys, Simulation) and as_floats("ys", ys).ndim == 2
-    if long_log:
-        log = as_log(detector.model, ys, us, dt, suffix="s")
-        ys, us, dt = (x if x is None else x[None] for x in log)
-    return Runs(detector.model, ys, us, dt, runs=runs, key=key), long_log
+    if callable(ys) or (isinstance(ys, Simulation) and ys.y.ndim > 2):
+        if us is not None:
+            raise InputError("us must be None, since the simulation has its own inputs")
+        if dt is not None:
+            raise InputError("dt must be None, since the simulation has its own times")
+    if callable(ys):
+        return ys, False
+    onset = None
+    if isinstance(ys, Simulation):
+        ys, us, dt, onset = ys.y, ys.u, ys.dt, ys.onset
+    if as_floats("ys", ys).ndim != 2:
+        return Labelled(as_log(model, ys, us, dt, ("runs", "T"), "s"), onset), False
+    return Labelled(jax.tree.map(lambda x: x[None], as_log(model, ys, us, dt, suffix="s"))), True
 
 
-def _statistics(detector: Detector | Monitor, source: Runs) -> Iterator[np.ndarray]:
+def _statistics(detector: Detector | Monitor, source: Chunks) -> Iterator[np.ndarray]:
     """The statistic, (runs, T, faults), chunk by chunk."""
-    for chunk in source:
-        if chunk.onset is not None:
+    for numbers, (logs, onset, _) in source:
+        if onset is not None:
             raise InputError("ys must be healthy, but this simulation holds a fault")
-        h = np.asarray(detector.batch(chunk.y, chunk.u, dt=chunk.dt).statistic, dtype=np.float64)
-        yield h.reshape(*h.shape[:2], -1)[: chunk.count]
+        h = np.asarray(detector.batch(logs.y, logs.u, dt=logs.dt).statistic, dtype=np.float64)
+        yield np.atleast_3d(h)[: source.count - numbers[0]]
 
 
 def _split(chunks: Iterator[np.ndarray], runs: int) -> tuple[np.ndarray, Iterator[np.ndarray]]:
@@ -159,7 +235,7 @@ def _split(chunks: Iterator[np.ndarray], runs: int) -> tuple[np.ndarray, Iterato
     return head[:runs], itertools.chain([head[runs:]] if len(head) > runs else [], chunks)
 
 
-def _common_scale(pilot: np.ndarray, target: Target, by_row: bool, names: list[str]) -> _Scale:
+def _common_scale(pilot: np.ndarray, budget: _Budget, by_row: bool, names: list[str]) -> _Scale:
     for name, seen in zip(names, pilot.max(axis=(0, 1)), strict=True):
         if not seen:
             raise InputError(
@@ -171,9 +247,9 @@ def _common_scale(pilot: np.ndarray, target: Target, by_row: bool, names: list[s
     if len(names) == 1:
         return scale
     # Faults are matched on their maxima over blocks as near to a trial as the data allows.
-    wanted = target.value // 4 if target.name == "mean_time" else target.span
+    wanted = budget.value // 4 if budget.name == "mean_time" else budget.span
     span = int(np.clip(min(wanted, roots[..., 0].size // 50), 1, pilot.shape[1]))
-    maxima = np.ma.masked_invalid(block_maxima(scale.standard(pilot), span))
+    maxima = np.ma.masked_invalid(_block_maxima(scale.standard(pilot), span))
     centre, spread = maxima.mean(axis=(0, 1)).data, maxima.std(axis=(0, 1)).data
     return _Scale(scale.centre + centre * scale.spread, spread * scale.spread)
 
@@ -205,14 +281,14 @@ def _clustering(groups_hit: np.ndarray, groups: int, group: int, confidence: flo
     return float(max(1.0, ratio * doubt if ratio > 1.5 else ratio))
 
 
-def _too_short(target: Target, trials: int, source: Runs, spent: int) -> InputError:
-    if source.count == 1 and source.rows != target.span:
-        needs, has = f"{trials * target.span:,} rows", f"{source.rows:,}"
+def _too_short(budget: _Budget, trials: int, source: Chunks, spent: int) -> InputError:
+    if source.count == 1 and source.rows != budget.span:
+        needs, has = f"{trials * budget.span:,} rows", f"{source.rows:,}"
     else:
-        runs = math.ceil(trials / (source.rows // target.span))
+        runs = math.ceil(trials / (source.rows // budget.span))
         runs += min(math.ceil(runs / 3), 1024) if spent else 0
         needs, has = f"{runs:,} runs of {source.rows:,} rows", f"{source.count:,}"
     return InputError(
-        f"the healthy data is too short for {target.name} = {target.value:g}: that needs at least "
+        f"the healthy data is too short for {budget.name} = {budget.value:g}: that needs at least "
         f"{needs}, and there are {has}. Give more, or allow more false alarms"
     )

@@ -1,5 +1,6 @@
 """Count a detector's or a monitor's alarms on healthy and faulty runs, a chunk at a time."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, overload
 
@@ -17,45 +18,54 @@ from .._core.types import Numbers
 from .._detect.detector import Detector, prepare
 from .._detect.results import Detection
 from .._detect.tables import can_revisit, chosen_sizes, revisit
+from .._monitor.events import Event
 from .._monitor.monitor import Monitor
 from .._plant.faults import fault_size
 from .._plant.log_checks import have_same_gaps
+from .._plant.sample import Logs
 from .._simulate.family import named_key
-from .._simulate.simulate import Simulation, as_key
+from .._simulate.simulate import as_key
 from .calibrate import Calibration
-from .confusion import confusion, estimates, first_events, verdict
-from .evaluation import Evaluation, MonitorEvaluation, clustered_share, mean, share
-from .runs import Chunk, Runs
-from .truth import (
+from .evaluation import Confusion, Evaluation, MonitorEvaluation, clustered_share, mean, share
+from .runs import (
+    Chunks,
     FaultySet,
+    Labelled,
+    Source,
+    Truth,
     as_labelled,
     as_onsets,
     between,
     check_healthy,
+    check_run_count,
     check_subject,
     detection_window,
     faulty_sets,
 )
 
+Threshold = Numbers | Mapping[str, Numbers] | Calibration | None
 PerRun = dict[str, np.ndarray]
 
+_AMBIGUOUS, _UNEXPLAINED, _MISSED = "(ambiguous)", "(unexplained)", "(missed)"
 # Runs are numbered from 0 under a key, so these streams are fresh even for calibration's key.
-_STREAMS = {"healthy": 2**31 - 1, "faulty": 2**31 - 2}
+_HEALTHY_STREAM, _FAULTY_STREAM = 2**31 - 1, 2**31 - 2
 
 
 @overload
-def evaluate(detector: Detector, threshold: Any, **options: Any) -> Evaluation: ...
+def evaluate(detector: Detector, threshold: Threshold, **options: Any) -> Evaluation: ...
 @overload
-def evaluate(detector: Monitor, threshold: Any = None, **options: Any) -> MonitorEvaluation: ...
+def evaluate(
+    detector: Monitor, threshold: Threshold = None, **options: Any
+) -> MonitorEvaluation: ...
 def evaluate(  # pyright: ignore[reportInconsistentOverload]
     detector: Detector | Monitor,
-    threshold: Numbers | Mapping[str, Numbers] | Calibration | None = None,
+    threshold: Threshold = None,
     *,
-    healthy: Any = None,
-    faulty: Any = None,
+    healthy: Source | None = None,
+    faulty: Source | Mapping[str, Source] | None = None,
     dt: Numbers | None = None,
-    onset: Numbers | Mapping[str, Numbers] | None = None,
-    theta: Numbers | Mapping[str, Numbers] | None = None,
+    onset: Truth = None,
+    theta: Truth = None,
     within: int = 10,
     runs: int | None = None,
     key: PRNGKeyArray | int = 0,
@@ -84,199 +94,216 @@ def evaluate(  # pyright: ignore[reportInconsistentOverload]
     if faulty is None and (onset is not None or theta is not None):
         raise InputError("onset and theta describe faulty runs, but none are given")
     sets = [] if faulty is None else faulty_sets(detector, faulty, onset, theta)
-    if runs is not None and not (callable(healthy) or any(callable(x.source) for x in sets)):
-        raise InputError("runs must be None, since it is only for a simulator")
-    levels: Any = threshold.threshold if isinstance(threshold, Calibration) else threshold
+    check_run_count(runs, healthy, *(case.source for case in sets))
+    levels = threshold.threshold if isinstance(threshold, Calibration) else threshold
     if isinstance(detector, Monitor):
-        detector = _armed(detector, levels)
+        detector = _with_thresholds(detector, levels)
     elif levels is None:
         raise InputError("threshold must be given for a Detector: calibrate finds one")
 
-    def chunks(role: str, label: str, source: Any, name: str = "") -> Runs:
-        if callable(source):
-            stream = named_key(jax.random.fold_in(as_key(key), _STREAMS[role]), name)
-            return Runs(detector.model, source, runs=runs, key=stream, chunk=chunk)
-        given = as_labelled(detector, label, source, dt)
-        arrays = (source,) if isinstance(source, Simulation) else given[:3]
-        return Runs(detector.model, *arrays, chunk=chunk)
+    def chunks(label: str, source: Source, stream: int, name: str = "") -> Chunks:
+        model = detector.model
+        if not callable(source):
+            return Chunks(model, as_labelled(model, label, source, dt), chunk=chunk)
+        own_key = named_key(jax.random.fold_in(as_key(key), stream), name)
+        return Chunks(model, source, runs, own_key, chunk)
 
-    study, shared, found = _Study(detector, levels, within, confidence, diagnosed), {}, {}
+    study, each, verdicts = _Study(detector, levels, within, confidence, diagnosed), {}, {}
     for case in sets:
-        found[case.name] = _faulty(
-            study, chunks("faulty", case.label, case.source, case.name), case
-        )
+        source = chunks(case.label, case.source, _FAULTY_STREAM, case.name)
+        each[case.name], verdicts[case.name] = study.faulty(source, case)
+    shared = Evaluation(confidence)
     if healthy is not None:
-        shared = _healthy(study, chunks("healthy", "healthy", healthy))
-    each = {name: Evaluation(confidence, **shared, **x) for name, (x, _) in found.items()}
+        shared = study.healthy(chunks("healthy", healthy, _HEALTHY_STREAM))
+    rates = {"false_alarm": shared.false_alarm, "false_alarm_per_row": shared.false_alarm_per_row}
+    for name, figures in each.items():
+        each[name] = dataclasses.replace(figures, healthy_peaks=shared.healthy_peaks, **rates)
     if isinstance(detector, Detector):
-        return each.get("") or Evaluation(confidence, **shared)
-    rates = (shared.get(name) for name in ("false_alarm", "false_alarm_per_row"))
-    counts = confusion(detector, {name: said for name, (_, said) in found.items()})
-    return MonitorEvaluation(confidence, *rates, faults=each, confusion=counts)
+        return each.get("", shared)
+    reported = (*detector.faults, _AMBIGUOUS, _UNEXPLAINED, _MISSED)
+    counts = np.array([[own.count(name) for name in reported] for own in verdicts.values()])
+    confusion = Confusion(tuple(verdicts), reported, counts) if counts.any() else None
+    return MonitorEvaluation(confidence, **rates, faults=each, confusion=confusion)
 
 
-class _Study(NamedTuple):
-    detector: Any
-    threshold: Any
-    within: int
-    confidence: float
-    diagnosed: int
-
-    def levels(self, rows: int) -> Float[np.ndarray, "#T faults"]:
-        if isinstance(self.detector, Detector):
-            return _as_threshold(self.threshold, rows).reshape(-1, 1)
-        own = (np.atleast_1d(x) for x in self.detector.thresholds.values())
-        return np.column_stack([x.take(np.arange(rows), mode="clip") for x in own])
-
-    def search(self, chunk: Chunk, levels: np.ndarray) -> tuple[Detection, Any, Any]:
-        """The search, and by run and row its alarms and largest ratio of statistic to threshold."""
-        found = self.detector.batch(chunk.y, chunk.u, dt=chunk.dt)
-        h = np.atleast_3d(np.asarray(found.statistic))
-        return found, (h > levels).any(axis=2), _ratio(h, levels).max(axis=2)
-
-
-def _armed(monitor: Monitor, threshold: Any) -> Monitor:
-    if threshold is not None:
-        each = isinstance(threshold, Mapping)
-        return monitor.with_thresholds(
-            threshold if each else dict.fromkeys(monitor.faults, threshold)
-        )
+def _with_thresholds(monitor: Monitor, given: Numbers | Mapping[str, Numbers] | None) -> Monitor:
+    if given is not None:
+        each = given if isinstance(given, Mapping) else dict.fromkeys(monitor.faults, given)
+        return monitor.with_thresholds(each)
     if monitor.thresholds is None:
         raise InputError("the monitor has no thresholds: give those that calibrate finds")
     return monitor
 
 
-def _healthy(study: _Study, runs: Runs) -> dict[str, Any]:
-    levels = study.levels(runs.rows)
+class _Study(NamedTuple):
+    detector: Detector | Monitor
+    threshold: Numbers | Mapping[str, Numbers] | None
+    within: int
+    confidence: float
+    diagnosed: int
 
-    def measure(chunk: Chunk) -> PerRun:
-        check_healthy(chunk.theta)
-        _, alarm, ratio = study.search(chunk, levels)
-        return {"peak": ratio.max(axis=1), "share": alarm.mean(axis=1)}
+    def levels(self, rows: int) -> Float[np.ndarray, "#T faults"]:
+        if isinstance(self.detector, Monitor):
+            own = map(np.atleast_1d, (self.detector.thresholds or {}).values())
+            return np.column_stack([x.take(np.arange(rows), mode="clip") for x in own])
+        levels = np.asarray(as_floats("threshold", self.threshold))
+        if levels.ndim:
+            check_shape("threshold", levels, (rows,), ", one per row, or be a single number")
+        if not (levels >= 0).all():
+            raise InputError(f"threshold must be 0 or more, but holds {levels.min()}")
+        return levels.reshape(-1, 1)
 
-    found = _gather(runs, measure)
-    return {
-        "false_alarm": share(found["share"] > 0, study.confidence),
-        "false_alarm_per_row": clustered_share(found["share"], runs.rows, study.confidence),
-        "healthy_peaks": found["peak"],
-    }
+    def search(self, logs: Logs, levels: np.ndarray) -> tuple[Detection, np.ndarray, np.ndarray]:
+        """The search, and by run and row its alarms and largest ratio of statistic to threshold."""
+        found = self.detector.batch(logs.y, logs.u, dt=logs.dt)
+        h = np.atleast_3d(np.asarray(found.statistic))
+        # A row with no candidate has the statistic 0, and may have the threshold 0.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return found, (h > levels).any(axis=2), np.where(h > 0, h / levels, 0).max(axis=2)
 
+    def healthy(self, chunks: Chunks) -> Evaluation:
+        levels = self.levels(chunks.rows)
 
-def _faulty(study: _Study, runs: Runs, case: FaultySet) -> tuple[dict[str, Any], list[str]]:
-    """The figures of one set of runs, and what a monitor said of those that it diagnosed."""
-    detector, model, levels = study.detector, study.detector.model, study.levels(runs.rows)
-    onset, theta = case.onset, case.theta
-    m = "m" if case.fault is None else fault_size(case.fault, model)
-    if onset is not None:
-        onset = np.asarray(as_onsets(onset, None, runs.count, runs.rows))
-    if theta is not None:
-        theta = np.asarray(as_floats("theta", theta))
-        check_shape("theta", theta, (runs.count, m) if theta.ndim == 2 else (m,))
-        check_finite("theta", theta)
-        theta = np.broadcast_to(theta, (runs.count, theta.shape[-1]))
-    said: list[str] = []
+        def measure(_: np.ndarray, runs: Labelled) -> PerRun:
+            check_healthy(runs)
+            alarm, ratio = self.search(runs.logs, levels)[1:]
+            return {"peak": ratio.max(axis=1), "share": alarm.mean(axis=1)}
 
-    def measure(chunk: Chunk) -> PerRun:
-        each = np.arange(len(chunk.y))
-        numbers = np.minimum(chunk.first + each, runs.count - 1)
-        given = None if onset is None else onset[numbers]
-        onsets = np.asarray(as_onsets(given, chunk.onset, len(each), runs.rows))
-        first, last = jax.tree.map(
-            np.asarray, detection_window(case.fault, model, onsets, study.within, runs.rows)
+        found = _gather(chunks, measure)
+        return Evaluation(
+            self.confidence,
+            false_alarm=share(found["share"] > 0, self.confidence),
+            false_alarm_per_row=clustered_share(found["share"], chunks.rows, self.confidence),
+            healthy_peaks=found["peak"],
         )
-        found, alarm, ratio = study.search(chunk, levels)
-        window = between(first, last, runs.rows)
-        row = np.where(window, ratio, 0).argmax(axis=1)
-        figures = {
-            "peak": np.where(window, ratio, 0)[each, row],
-            "detected": (alarm & window).any(axis=1),
-            "early": alarm.any(axis=1) & (alarm.argmax(axis=1) < first),
-            "delay": (alarm & window).argmax(axis=1) - onsets,
-        }
-        truth = chunk.theta if theta is None else theta[numbers]
-        # A simulated fault of another form than the detector's has no comparable size.
-        truth = np.asarray(truth) if truth is not None and truth.shape[1] == m else None
-        if isinstance(detector, Monitor):
-            count = min(chunk.count, study.diagnosed - chunk.first)
-            alarmed = (alarm & between(0 * last, last, runs.rows)).any(axis=1)
-            events = first_events(detector, chunk, first, last, alarmed & (each < count))
-            said.extend(map(verdict, events[: max(count, 0)]))
-            judged, estimated, sizes = estimates(events, case.name, 0 if truth is None else m)
-        else:
-            judged, estimated = figures["detected"], np.asarray(found.onset)[each, row]
-            age = row - np.clip(estimated, 0, row)
-            sizes = None if truth is None else _sizes(detector, chunk, row, age)
-        figures |= {"judged": judged, "onset_error": np.abs(estimated - onsets)}
-        return figures if truth is None else figures | {"size_error": np.abs(sizes - truth)}
 
-    found, confidence = _gather(runs, measure), study.confidence
-    detected, judged = found["detected"], found["judged"]
-    figures = {
-        "detection": share(detected, confidence),
-        "early_alarm": share(found["early"], confidence),
-        "faulty_peaks": found["peak"],
-    }
-    if detected.any():
-        figures["delay"] = mean(found["delay"][detected], confidence)
-    if judged.any():
-        figures["onset_error"] = mean(found["onset_error"][judged], confidence)
-        if "size_error" in found:
-            figures["size_error"] = tuple(
-                mean(x, confidence) for x in found["size_error"][judged].T
-            )
-    if said and case.fault is not None:
-        figures["isolation"] = share(np.array(said) == case.name, confidence)
-    return figures, said
+    def faulty(self, chunks: Chunks, case: FaultySet) -> tuple[Evaluation, list[str]]:
+        """The figures of one set of runs, and a monitor's verdict on each that it diagnosed."""
+        detector, rows, levels = self.detector, chunks.rows, self.levels(chunks.rows)
+        m = "m" if case.fault is None else fault_size(case.fault, detector.model)
+        onset = None if case.onset is None else as_onsets(case.onset, None, chunks.count, rows)
+        theta = None if case.theta is None else _as_theta(case.theta, chunks.count, m)
+
+        def measure(numbers: np.ndarray, runs: Labelled) -> PerRun:
+            each, given = np.arange(len(numbers)), None if onset is None else onset[numbers]
+            onsets = np.asarray(as_onsets(given, runs.onset, len(each), rows))
+            ends = detection_window(case.fault, detector.model, onsets, self.within, rows)
+            first, last = map(np.asarray, ends)
+            found, alarm, ratio = self.search(runs.logs, levels)
+            window = between(first, last, rows)
+            timely, ratio = alarm & window, np.where(window, ratio, 0)
+            figures = {
+                "peak": ratio.max(axis=1),
+                "detected": timely.any(axis=1),
+                "early": alarm.any(axis=1) & (alarm.argmax(axis=1) < first),
+                "delay": timely.argmax(axis=1) - onsets,
+            }
+            truth = runs.theta if theta is None else theta[numbers]
+            # A simulated fault of another form than the detector's has no comparable size.
+            truth = np.asarray(truth) if truth is not None and truth.shape[1] == m else None
+            if isinstance(detector, Monitor):
+                alarmed = (alarm & between(0 * last, last, rows)).any(axis=1)
+                wanted = alarmed & (numbers[0] + each < min(self.diagnosed, chunks.count))
+                events = _first_events(detector, runs.logs, first, last, wanted)
+                figures["verdict"] = np.array([*map(_verdict, events)])
+                judged = figures["verdict"] == case.name
+                estimated, sizes = _estimates(events, judged, 0 if truth is None else int(m))
+            else:
+                row = ratio.argmax(axis=1)
+                judged, estimated = figures["detected"], np.asarray(found.onset)[each, row]
+                age = row - np.clip(estimated, 0, row)
+                sizes = None if truth is None else _sizes(detector, runs.logs, row, age)
+            figures |= {"judged": judged, "onset_error": np.abs(estimated - onsets)}
+            return figures if truth is None else figures | {"size_error": np.abs(sizes - truth)}
+
+        found, confidence = _gather(chunks, measure), self.confidence
+        detected, judged = found["detected"], found["judged"]
+        verdicts = found["verdict"][: self.diagnosed].tolist() if "verdict" in found else []
+        sizes = found["size_error"][judged].T if "size_error" in found and judged.any() else ()
+        named = verdicts and case.fault is not None
+        return Evaluation(
+            confidence,
+            detection=share(detected, confidence),
+            early_alarm=share(found["early"], confidence),
+            delay=mean(found["delay"][detected], confidence) if detected.any() else None,
+            onset_error=mean(found["onset_error"][judged], confidence) if judged.any() else None,
+            size_error=tuple(mean(x, confidence) for x in sizes) or None,
+            faulty_peaks=found["peak"],
+            isolation=share(judged[: self.diagnosed], confidence) if named else None,
+        ), verdicts
 
 
-def _gather(runs: Runs, measure: Callable[[Chunk], PerRun]) -> PerRun:
-    kept: PerRun = {}
-    for chunk in runs:
+def _as_theta(value: Numbers, runs: int, m: int | str) -> Float[np.ndarray, "runs m"]:
+    theta = np.asarray(as_floats("theta", value))
+    check_shape("theta", theta, (runs, m) if theta.ndim == 2 else (m,))
+    check_finite("theta", theta)
+    return np.broadcast_to(theta, (runs, theta.shape[-1]))
+
+
+def _gather(chunks: Chunks, measure: Callable[[np.ndarray, Labelled], PerRun]) -> PerRun:
+    parts = []
+    for numbers, runs in chunks:
         try:
-            found = measure(chunk)
+            parts.append(measure(numbers, runs))
         except FilterError as error:
-            if chunk.first:
-                error.add_note(f"Runs are counted here from run {chunk.first}.")
+            if parts:
+                error.add_note(f"Runs are counted here from run {numbers[0]}.")
             raise
-        for name, values in found.items():
-            if name not in kept:
-                kept[name] = np.empty((runs.count, *values.shape[1:]), values.dtype)
-            kept[name][chunk.first : chunk.first + chunk.count] = values[: chunk.count]
-    return kept
+    return jax.tree.map(lambda *each: np.concatenate(each)[: chunks.count], *parts)
 
 
-def _as_threshold(threshold: Any, rows: int) -> np.ndarray:
-    levels = np.asarray(as_floats("threshold", threshold))
-    if levels.ndim:
-        check_shape("threshold", levels, (rows,), ", one per row, or be a single number")
-    if not (levels >= 0).all():
-        raise InputError(f"threshold must be 0 or more, but holds {levels.min()}")
-    return levels
+def _first_events(
+    monitor: Monitor, logs: Logs, first: np.ndarray, last: np.ndarray, wanted: np.ndarray
+) -> list[Event | None]:
+    """For each `wanted` run, the strongest event of its first alarm from row `first` to `last`."""
+    logs = jax.tree.map(np.asanyarray, logs)
+
+    def first_event(run: int) -> Event | None:
+        # Later rows cannot change how an alarm within the deadline is diagnosed.
+        y, u, dt = jax.tree.map(lambda x: x[run, : last[run] + monitor.settle + 1], logs)
+        watcher = monitor._for_inputs(u).watch()
+        found = (*watcher.feed(y, u, dt=dt).events, *watcher.finish().events)
+        timely = (event for event in found if first[run] <= event.alarm <= last[run])
+        return min(timely, key=lambda event: (event.alarm, -event.statistic), default=None)
+
+    return [first_event(run) if wanted[run] else None for run in range(len(wanted))]
 
 
-def _ratio(statistic: np.ndarray, threshold: np.ndarray) -> np.ndarray:
-    """A row with no candidate has the statistic 0, and may have the threshold 0."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(statistic > 0, statistic / threshold, 0)
+def _verdict(event: Event | None) -> str:
+    if event is None:
+        return _MISSED
+    if event.kind == "unexplained":
+        return _UNEXPLAINED
+    return _AMBIGUOUS if event.ambiguous and event.runner_up != event.fault else event.fault
 
 
-def _sizes(detector: Detector, chunk: Chunk, row: np.ndarray, age: np.ndarray) -> np.ndarray:
+def _estimates(
+    events: list[Event | None], right: np.ndarray, m: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The onset and the first m entries of theta, for the events that name the `right` fault."""
+    onsets, sizes = np.zeros(len(events), int), np.zeros((len(events), m))
+    for run, event in enumerate(events):
+        if event is not None and right[run]:
+            onsets[run], sizes[run] = event.onset, event.theta[:m]
+    return onsets, sizes
+
+
+def _sizes(detector: Detector, logs: Logs, row: np.ndarray, age: np.ndarray) -> np.ndarray:
     """theta for one candidate of each run, which costs far less than theta for every row."""
-    if have_same_gaps(chunk.y):
+    if have_same_gaps(logs.y):
         chosen = (x[:, None].astype(np.int32) for x in (row, age))
-        sizes = launch(_revisit_sizes, detector, (chunk.y, chunk.u), *chosen, spread=True)
-        if sizes is not None:
+        if (sizes := launch(_revisit_sizes, detector, logs, *chosen, spread=True)) is not None:
             return np.asarray(sizes)
-    every = detector.batch(chunk.y, chunk.u, dt=chunk.dt, theta=True).theta
+    every = detector.batch(logs.y, logs.u, dt=logs.dt, theta=True).theta
     return np.asarray(every)[np.arange(len(row)), row]
 
 
 @eqx.filter_jit
 def _revisit_sizes(
-    detector: Detector, runs: Any, row: Array, age: Array, execution: Execution
+    detector: Detector, logs: Logs, row: Array, age: Array, execution: Execution
 ) -> Array | None:
-    pipeline = prepare(detector, runs[0])
-    if not can_revisit(pipeline, runs[0].shape[1], execution):
+    pipeline = prepare(detector, logs.y)
+    if not can_revisit(pipeline, logs.y.shape[1], execution):
         return None
-    runs = cast(runs, pipeline.dtype)
+    runs = cast((logs.y, logs.u), pipeline.dtype)
     return revisit(chosen_sizes, pipeline, runs, row, age, execution)["theta"][:, 0]

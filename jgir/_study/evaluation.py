@@ -2,15 +2,15 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-import scipy
+from numpy.typing import DTypeLike
 from scipy import special
 
 from .._core.errors import InputError
 from .._core.intervals import Estimate, proportion
-from .truth import allowed_alarms, as_false_alarm
+from .runs import allowed_alarms, as_false_alarm
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,7 +58,8 @@ class Evaluation:
 
         found = proportion(hits(allowed_alarms(runs, false_alarm)), len(faulty), self.confidence)
         # The number of healthy runs above the true quantile is binomial, which brackets it.
-        few, many = scipy.stats.binom.ppf([tail, 1 - tail], runs, false_alarm)
+        cumulative = special.bdtr(np.arange(runs + 1), runs, float(false_alarm))
+        few, many = np.searchsorted(cumulative, [tail, 1 - tail])
         low, high = hits(few - 1) / len(faulty), hits(many) / len(faulty)
         return Estimate(
             found.value,
@@ -79,7 +80,7 @@ class Evaluation:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Confusion:
-    """What a monitor said of the runs with each fault: `counts[i, j]` runs of `actual[i]` got
+    """A monitor's verdicts on the runs with each fault: `counts[i, j]` runs of `actual[i]` got
     `reported[j]`.
 
     `reported` is the monitor's faults, then "(ambiguous)" if it could not tell two apart,
@@ -96,7 +97,7 @@ class Confusion:
             raise KeyError(pair)
         return int(self.counts[self.actual.index(pair[0]), self.reported.index(pair[1])])
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.counts, dtype, copy=copy)
 
     def __str__(self) -> str:
@@ -128,7 +129,7 @@ class MonitorEvaluation:
         return "\n\n".join(part for part in parts if part)
 
 
-def _aligned(rows: list[list[Any]]) -> str:
+def _aligned(rows: Sequence[Sequence[str | float]]) -> str:
     widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
     lines = (zip(row, widths, strict=True) for row in rows)
     return "\n".join("  ".join(f"{x!s:<{width}}" for x, width in line).rstrip() for line in lines)
@@ -142,7 +143,7 @@ def mean(values: np.ndarray, confidence: float) -> Estimate:
     """The mean of values that are not negative, with Student's interval."""
     middle, count, half = float(values.mean()), len(values), math.inf
     if count > 1:
-        half = special.stdtrit(count - 1, (1 + confidence) / 2) * scipy.stats.sem(values)
+        half = special.stdtrit(count - 1, (1 + confidence) / 2) * values.std(ddof=1) / count**0.5
     return Estimate(middle, max(0.0, float(middle - half)), float(middle + half))
 
 

@@ -1,91 +1,225 @@
-"""Go through any number of runs in bounded memory."""
+"""Runs with their truth: where they come from, and the rows in which an alarm counts."""
 
-import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from .._core.checks import as_count, check_shape
-from .._core.errors import InputError
+from .._core.checks import as_count, as_rows, as_scalar, check_kind, check_shape, is_traced
+from .._core.errors import InputError, ModelWarning
+from .._core.types import Numbers
+from .._detect.detector import Detector
+from .._monitor.monitor import Monitor
+from .._plant.faults import AbstractFault, is_hidden_at_onset
 from .._plant.log_checks import as_log
 from .._plant.model import AbstractModel
+from .._plant.sample import Logs
 from .._simulate.simulate import Simulation, as_key, run_keys
 
 Simulator = Callable[[PRNGKeyArray], Simulation]
 """Gives one run for each key in a batch, as `functools.partial(simulate, model, rows=400)` does."""
+Data = Simulation | Sequence[Numbers | None]
+"""Runs that are at hand: a Simulation, `(ys, us)` or `(ys, us, dt)`."""
+Source = Data | Simulator
+Truth = Numbers | Mapping[str, Numbers] | None
+"""An onset or a theta: shared or one per run, and for a monitor perhaps by fault."""
+AnyArray = Array | np.ndarray
+Rate = TypeVar("Rate", float, Array)
 
 _CHUNK_ENTRIES = 2**22
+# A rate such as 0.05 is not exact in binary, and must not lose a run by rounding down.
+_SLACK = 1 + 1e-6
 
 
-@dataclasses.dataclass(frozen=True)
-class Chunk:
-    """Runs from number `first` on. Only the first `count` are real.
+class Labelled(NamedTuple):
+    """Checked runs, with their truth if they were simulated with a fault."""
 
-    The rest repeat the last, so that every chunk has one shape and is compiled once.
-    """
-
-    first: int
-    count: int
-    y: Any
-    u: Any
-    dt: Any
-    onset: Any
-    theta: Any
+    logs: Logs
+    onset: AnyArray | None = None
+    theta: AnyArray | None = None
 
 
-class Runs:
-    """Arrays, a `Simulation` or a simulator, as chunks. A run is the same at any chunk size."""
+class Chunks:
+    """Any number of runs in bounded memory. A run is the same at any chunk size."""
 
     def __init__(
         self,
         model: AbstractModel,
-        source: Any,
-        us: Any = None,
-        dt: Any = None,
-        *,
+        source: Labelled | Simulator,
         runs: int | None = None,
-        key: Any = 0,
+        key: PRNGKeyArray | int = 0,
         chunk: int | None = None,
     ) -> None:
-        self._simulator: Any = source if callable(source) else None
-        if callable(source) or isinstance(source, Simulation):
-            if us is not None:
-                raise InputError("us must be None, since the simulation has its own inputs")
-            if dt is not None:
-                raise InputError("dt must be None, since the simulation has its own times")
-        if self._simulator is not None:
-            if runs is None:
-                raise InputError("runs must be given with a simulator: how many to simulate")
-            self.count, self._key = as_count("runs", runs, least=1), as_key(key)
-            shapes = jax.eval_shape(self._simulate, np.arange(2))
-            check_shape("the simulator's y", shapes.y, (2, "T", model.outputs), " for 2 keys")
-            self.rows = shapes.y.shape[1]
+        if isinstance(source, Labelled):
+            self._source = jax.tree.map(np.asanyarray, source)
+            self.count, self.rows = source.logs.y.shape[:2]
+        elif runs is None:
+            raise InputError("runs must be given with a simulator: how many to simulate")
         else:
-            truth = (None, None)
-            if isinstance(source, Simulation):
-                source, us, dt, truth = source.y, source.u, source.dt, (source.onset, source.theta)
-            logs = as_log(model, source, us, dt, ("runs", "T"), "s")
-            self._arrays = jax.tree.map(np.asanyarray, (*logs, *truth))
-            self.count, self.rows = logs.y.shape[:2]
+            self._source, self._key = source, as_key(key)
+            y = jax.eval_shape(self._take, np.arange(2)).logs.y
+            check_shape("the simulator's y", y, (2, "T", model.outputs), " for 2 keys")
+            self.count, self.rows = as_count("runs", runs, least=1), y.shape[1]
         width = model.states + model.outputs + model.inputs
-        most = chunk or max(1, _CHUNK_ENTRIES // (self.rows * width))
-        self._size = -(-self.count // -(-self.count // as_count("chunk", most, least=1)))
+        most = as_count("chunk", chunk or max(1, _CHUNK_ENTRIES // (self.rows * width)), least=1)
+        self._size = math.ceil(self.count / math.ceil(self.count / most))
 
-    def _simulate(self, numbers: Any) -> Simulation:
-        made = self._simulator(run_keys(self._key, numbers))
+    def _take(self, numbers: np.ndarray) -> Labelled:
+        if isinstance(self._source, Labelled):
+            return jax.tree.map(lambda array: array[numbers], self._source)
+        made = self._source(run_keys(self._key, numbers))
         if not isinstance(made, Simulation):
             raise InputError(f"a simulator must return a Simulation, not {type(made).__name__}")
-        return made
+        return Labelled(Logs(made.y, made.u, made.dt), made.onset, made.theta)
 
-    def __iter__(self) -> Iterator[Chunk]:
+    def __iter__(self) -> Iterator[tuple[np.ndarray, Labelled]]:
+        """The runs' numbers, and the runs.
+
+        The last run is repeated to fill its chunk, so that all have one shape and compile once.
+        """
         for first in range(0, self.count, self._size):
             numbers = np.minimum(np.arange(first, first + self._size), self.count - 1)
-            if self._simulator is None:
-                arrays = jax.tree.map(lambda array, rows=numbers: array[rows], self._arrays)
-            else:
-                made = self._simulate(numbers)
-                arrays = (made.y, made.u, made.dt, made.onset, made.theta)
-            yield Chunk(first, min(self._size, self.count - first), *arrays)
+            yield numbers, self._take(numbers)
+
+
+class FaultySet(NamedTuple):
+    """The runs with one fault, which is None if the monitor does not list it."""
+
+    name: str
+    fault: AbstractFault | None
+    source: Source
+    onset: Numbers | None
+    theta: Numbers | None
+
+    @property
+    def label(self) -> str:
+        return f"faulty[{self.name!r}]" if self.name else "faulty"
+
+
+def faulty_sets(
+    detector: Detector | Monitor,
+    faulty: Source | Mapping[str, Source],
+    onset: Truth,
+    theta: Truth = None,
+) -> list[FaultySet]:
+    """A detector's one set of faulty runs, with no name, or a monitor's by name."""
+    if isinstance(detector, Detector):
+        return [FaultySet("", detector.fault, faulty, onset, theta)]  # pyright: ignore[reportArgumentType]
+    faults = detector.faults
+    if not isinstance(faulty, Mapping) and len(faults) == 1:
+        faulty = dict.fromkeys(faults, faulty)
+    if not (
+        isinstance(faulty, Mapping) and faulty and all(isinstance(x, str) and x for x in faulty)
+    ):
+        raise InputError(
+            "for a monitor, faulty must map the name of each fault to its runs, as "
+            f"{{{next(iter(faults))!r}: runs}}"
+        )
+    for argument, value in (("onset", onset), ("theta", theta)):
+        if isinstance(value, Mapping) and not set(value) <= set(faulty):
+            raise InputError(f"{argument} has the names {list(value)}, but faulty {list(faulty)}")
+
+    def own(value: Truth, name: str) -> Numbers | None:
+        return value.get(name) if isinstance(value, Mapping) else value
+
+    return [
+        FaultySet(name, faults.get(name), source, own(onset, name), own(theta, name))
+        for name, source in faulty.items()
+    ]
+
+
+def check_subject(detector: Detector | Monitor) -> None:
+    if not isinstance(detector, Monitor):
+        check_kind("detector", detector, Detector, "Detector(model, filter, fault) or a Monitor")
+
+
+def check_run_count(runs: int | None, *sources: Source | None) -> None:
+    if runs is not None and not any(map(callable, sources)):
+        raise InputError("runs must be None, since it is only for a simulator")
+
+
+def as_labelled(model: AbstractModel, name: str, source: Source, dt: Numbers | None) -> Labelled:
+    """`Data`, checked against the model. `dt` serves runs that bring none of their own."""
+    if isinstance(source, Simulation):
+        given, truth = Logs(source.y, source.u, source.dt), (source.onset, source.theta)
+    elif isinstance(source, tuple | list) and len(source) in (2, 3):
+        given, truth = Logs(*source), ()
+    else:
+        raise InputError(
+            f"{name} must be a pair (ys, us), with us None if the model has no inputs, or a "
+            f"Simulation, but is {type(source).__name__}"
+        )
+    try:
+        dt = dt if given.dt is None else given.dt
+        return Labelled(as_log(model, given.y, given.u, dt, ("runs", "T"), "s"), *truth)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def check_healthy(runs: Labelled) -> None:
+    if runs.theta is not None and not is_traced(runs.theta) and np.asarray(runs.theta).any():
+        raise InputError("healthy must hold runs with no fault, but was simulated with one")
+
+
+def as_onsets(onset: Numbers | None, simulated: AnyArray | None, runs: int, rows: int) -> AnyArray:
+    """One true onset for each run: those given, which must agree with any that were simulated."""
+    if onset is None and simulated is None:
+        raise InputError("onset must be given: the row at which the faults begin, or one per run")
+    onsets = as_rows("onset", simulated if onset is None else onset, rows)
+    if onsets.ndim:
+        check_shape("onset", onsets, (runs,), ", one row per faulty run, or be a single row")
+    onsets = onsets + np.zeros(runs, np.int32)
+    known = simulated is not None and not is_traced(onsets, simulated)
+    if known and (np.asarray(onsets) != np.asarray(simulated)).any():
+        raise InputError("onset differs from that of the simulation; leave it out to use that one")
+    return onsets
+
+
+def detection_window(
+    fault: AbstractFault | None, model: AbstractModel, onsets: AnyArray, within: int, rows: int
+) -> tuple[AnyArray, AnyArray]:
+    """The first and last row in which an alarm detects each fault.
+
+    A fault with no sensor part cannot show at its onset, so an alarm there is no detection.
+    """
+    hidden = np.False_ if fault is None else is_hidden_at_onset(fault, model)
+    least = int(getattr(fault, "sensor", None) is None and hidden)
+    last = onsets + min(as_count("within", within, least=least), rows)
+    if not is_traced(last) and np.max(np.asarray(last)) >= rows:
+        warnings.warn(
+            f"onset + within passes the last row, {rows - 1}, so some faults have less time to "
+            "be detected. Use earlier onsets or longer runs.",
+            ModelWarning,
+            stacklevel=4,
+        )
+    return onsets + hidden.astype(np.int32), last
+
+
+def between(first: AnyArray, last: AnyArray, rows: int) -> AnyArray:
+    """For each run and row, whether the row is from the run's `first` to its `last`."""
+    row = np.arange(rows, dtype=np.int32)[None, :]
+    return (first[:, None] <= row) & (last[:, None] >= row)
+
+
+def allowed_alarms(runs: int, false_alarm: Rate) -> Rate:
+    """How many healthy runs may lie above the threshold."""
+    return (false_alarm * runs * _SLACK) // 1
+
+
+def as_false_alarm(value: Numbers, runs: int | None = None) -> Array:
+    """A chance per run that `runs` healthy runs can resolve. It may be traced."""
+    rate = as_scalar("false_alarm", value, positive=True)
+    if not is_traced(value):
+        chance = float(np.asarray(value))
+        if chance >= 1:
+            raise InputError(f"false_alarm must be a chance below 1, but is {chance:g}")
+        if runs is not None and allowed_alarms(runs, chance) < 1:
+            raise InputError(
+                f"false_alarm = {chance:g} needs at least {math.ceil(1 / chance / _SLACK)} "
+                f"healthy runs, but there are {runs}"
+            )
+    return rate

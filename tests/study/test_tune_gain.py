@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 import jgir
-from jgir._study.tune.faults import of_any_fault
-from jgir._study.tune.gain import Scores, paired_gain
-from jgir._study.tune.peaks import Trial
+from jgir._study.tune.gain import Scores, of_any_fault, paired_gain
+from jgir._study.tune.scores import Trial
 from jgir._study.tune.tune import _split
 
 RUNS, ROWS, ONSET = 400, 40, 25
@@ -77,10 +76,10 @@ def test_with_no_runs_to_spare_it_says_so():
 
 
 def test_the_test_runs_take_no_other_part():
-    parts = _split(Trial((), 80, (8, 40)), 0.25, 0.05, jgir._simulate.simulate.as_key(0), True)
-    for own, count in zip(zip(*parts, strict=True), (80, 48), strict=True):
-        assert sorted(np.concatenate(own)) == list(range(count))
-    assert [(np.asarray(faulty) < 8).sum() for _, faulty in parts] == [4, 2, 2]
+    parts = _split(Trial((), 80, (8, 40)), 0.25, 0.05, np.zeros(2, np.uint32), True)
+    for own, numbers in zip(zip(*parts, strict=True), (range(80), range(80, 128)), strict=True):
+        assert sorted(np.concatenate(own)) == list(numbers)
+    assert [(faulty < 88).sum() for _, faulty in parts] == [4, 2, 2]
 
 
 def test_faults_share_the_false_alarms_whatever_their_scale():

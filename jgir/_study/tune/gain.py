@@ -1,27 +1,33 @@
 """What tuning gained, on runs that took no part in it, and what would help if it gained nothing."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax import lax
+from jaxtyping import Array, Float, Int
 
 from ..._core.errors import FilterError
+from ..._core.hooks import quick_jit
 from ..._core.intervals import Estimate
+from ..._core.linalg import inverse_root
 from ..._core.switch import launch
 from ..._detect.detector import Detector
 from ..._filter.filters import Robust
 from ..._filter.run import run_filter_batch
+from ..._monitor.monitor import Monitor
 from ..evaluation import Evaluation
-from ..truth import allowed_alarms, between
-from .faults import of_any_fault
+from ..runs import AnyArray, allowed_alarms, between
 from .parameters import NAMES
-from .peaks import PEAKS, Group, Trial, search_best
+from .scores import Best, Group, Trial, search_best
 
 _RESAMPLES = 2000
 _HEAVY_KURTOSIS = 3.5
 _KURTOSIS_RUNS = 256
+
+_search_best = quick_jit(search_best)
 
 
 class Scores(NamedTuple):
@@ -42,66 +48,80 @@ class Scores(NamedTuple):
         return self.faulty > np.partition(healthy, place)[place]
 
 
+class Split(NamedTuple):
+    """The numbers of some of a trial's runs."""
+
+    healthy: Int[np.ndarray, " healthy"]
+    faulty: Int[np.ndarray, " faulty"]
+
+    def scores(self, peaks: Float[np.ndarray, "faults runs"], healthy: np.ndarray) -> Scores:
+        """Their part of all runs' peaks, with the faults put on one scale by the `healthy` runs."""
+        largest = np.asarray(of_any_fault(peaks[:, :, None], healthy))[:, 0]
+        return Scores(largest[self.healthy], largest[self.faulty])
+
+
 class Test(NamedTuple):
-    """The numbers of a trial's healthy and faulty runs that judge the result."""
+    """The runs that judge the result."""
 
     trial: Trial
-    healthy: np.ndarray
-    faulty: np.ndarray
+    runs: Split
     false_alarm: float
 
     @property
     def fault_numbers(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.trial.sets)), self.trial.sets)[self.faulty]
+        ends = self.trial.healthy + np.cumsum(self.trial.sets)
+        return np.searchsorted(ends, self.runs.faulty, side="right")
 
-    def scores(self, detector: Any) -> Scores:
+    def scores(self, detector: Detector | Monitor) -> Scores:
         """Those of a detector or of a whole monitor. One whose filter fails finds nothing."""
         try:
-            peaks = [_largest(detector, runs) for runs in self.trial.groups]
+            peaks = np.concatenate([_largest(detector, runs) for runs in self.trial.groups])
         except FilterError as error:
-            return Scores(np.zeros(len(self.healthy)), np.zeros(len(self.faulty)), str(error))
-        each = np.concatenate(peaks).T[:, :, None]
-        largest = np.asarray(jax.jit(of_any_fault)(each, self.healthy))[:, 0]
-        return Scores(largest[self.healthy], largest[self.trial.healthy + self.faulty])
+            return Scores(*(np.zeros(len(x)) for x in self.runs), failure=str(error))
+        return self.runs.scores(peaks.T, self.runs.healthy)
 
 
-def _largest(detector: Any, runs: Group) -> Float[np.ndarray, "runs faults"]:
+def best_candidates(detector: Detector, runs: Group) -> Best:
+    """`search_best`, from the host and back, so that every call finds the one program."""
+    return jax.device_get(launch(_search_best, jax.device_get(detector), runs, spread=True))
+
+
+def _largest(detector: Detector | Monitor, runs: Group) -> Float[np.ndarray, "runs faults"]:
     """The descent has compiled a detector's search. Only `batch` can say why a filter failed."""
     if isinstance(detector, Detector):
-        best = launch(search_best, jax.device_get(detector), runs, PEAKS, spread=True)
-        if np.isfinite(h := np.asarray(best.h)[:, :1]).all():
+        h = np.asarray(best_candidates(detector, runs).h[:, :1])
+        if np.isfinite(h).all():
             return h
-    h = np.atleast_3d(np.asarray(detector.batch(runs.ys, runs.us, dt=runs.dt).statistic))
-    counted = np.asarray(between(runs.first, runs.last, h.shape[1]))
+    ys, us, dt = runs.logs
+    h = np.atleast_3d(np.asarray(detector.batch(ys, us, dt=dt).statistic))
+    counted = between(np.asarray(runs.first), np.asarray(runs.last), h.shape[1])
     return np.where(counted[:, :, None], h, 0).max(axis=1)
 
 
-def measured(
-    test: Test, start: Any, candidate: Any, names: list[str], parameters: tuple[str, ...]
-) -> dict[str, Any]:
-    """The fields of `Tuning` that the test gives."""
-    scores = test.scores(start), test.scores(candidate)
-    before, after = (x.rate(test.false_alarm) for x in scores)
-    gain = paired_gain(*scores, test.false_alarm)
-    gains = {
-        name: paired_gain(*scores, test.false_alarm, test.fault_numbers == i)
-        for i, name in enumerate(names)
-        if name
-    }
-    improved = gain.low > 0
-    said = "" if improved else _advice(test, start, scores, gain, parameters)
-    return {
-        "before": before,
-        "after": after,
-        "gain": gain,
-        "gains": gains,
-        "improved": improved,
-        "advice": said,
-    }
+@jax.jit
+def of_any_fault(
+    peaks: Float[AnyArray, "faults runs peaks"], healthy: Int[np.ndarray, " healthy"]
+) -> Float[Array, "runs peaks"]:
+    """Each run's largest statistics of any fault, on a scale that shares false alarms evenly.
+
+    As in `calibrate`, the cube roots of the `healthy` runs' maxima get one mean and one spread.
+    """
+    if len(peaks) == 1:
+        return jnp.asarray(peaks[0])
+    roots = jnp.where(peaks <= 0, 0, jnp.cbrt(jnp.where(peaks <= 0, 1, peaks)))
+    maxima = roots[:, healthy, :1]
+    centre, variance = maxima.mean(axis=1, keepdims=True), maxima.var(axis=1, keepdims=True)
+    # A fault that no sensor sees has no say.
+    scale = inverse_root(variance, variance > 0)
+    common = centre.mean() + (roots - centre) * scale * (variance * scale).mean()
+    common = jnp.where(variance == 0, 0, jnp.maximum(common, 0)) ** 3
+    every = jnp.concatenate(list(common), axis=1)
+    largest = jnp.argsort(lax.stop_gradient(every), axis=1, descending=True)[:, : peaks.shape[-1]]
+    return jnp.take_along_axis(every, largest, axis=1)
 
 
 def paired_gain(
-    before: Scores, after: Scores, false_alarm: float, faults: Any = slice(None)
+    before: Scores, after: Scores, false_alarm: float, faults: np.ndarray | slice = slice(None)
 ) -> Estimate:
     """The rise in detection on the same runs, with a 95% interval.
 
@@ -135,8 +155,12 @@ def _heavy_kurtosis(whitened: Float[np.ndarray, "runs T p"]) -> float | None:
     return float(kurtosis.mean(axis=0)[heavy].max()) if heavy.any() else None
 
 
-def _advice(
-    test: Test, start: Any, scores: tuple[Scores, Scores], gain: Estimate, names: tuple[str, ...]
+def advice(
+    test: Test,
+    start: Detector | Monitor,
+    scores: tuple[Scores, Scores],
+    gain: Estimate,
+    names: tuple[str, ...],
 ) -> str:
     """What to try next, when the candidate is no better than the start."""
     false_alarm = test.false_alarm

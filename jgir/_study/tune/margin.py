@@ -4,135 +4,217 @@ The best alpha often lies within a few percent of divergence, and that edge move
 other parameter. As a share of the limit, alpha has a broad optimum that hardly moves.
 """
 
+import dataclasses
 import math
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
+from ..._core.devices import map_blocks
+from ..._core.hooks import quick_jit
 from ..._core.linalg import diagonal, dot, identity, square_root, whiten
 from ..._core.switch import Execution, launch
 from ..._core.types import Row
-from ..._filter.covariance import advance_covariance
-from ..._filter.filters import HInfinity
+from ..._detect.detector import Detector
+from ..._filter import limits
+from ..._filter.covariance import Covariance, advance_covariance
+from ..._filter.filters import HInfinity, Kalman, alpha_of
 from ..._filter.gains import can_fuse
-from ..._filter.limits import SETTLED_ROWS, WIDEST, judge, largest_alpha, with_alpha
+from ..._filter.path import matrices_along, model_from
 from ..._filter.pipeline import Pipeline
 from ..._filter.stability import growth_tolerance
-from .peaks import Trial
+from ..._plant.model import Model
+from ..._plant.sample import Logs
+from ..runs import AnyArray
+from .parameters import Space, with_alpha
+from .scores import Trial
 
 _NEAR = np.array([0.8, 1.25])
+_NEAREST = 0.99
+
+_largest_alpha = quick_jit(limits.largest_alpha)
 
 
-class Region(eqx.Module):
+class Boundary(NamedTuple):
+    """The limit on alpha at these `matrices`, and the derivative of its log in each."""
+
+    limit: Float[np.ndarray, ""]
+    matrices: dict[str, Array]
+    slope: dict[str, Array]
+
+    def limit_at(self, matrices: dict[str, Array]) -> Array:
+        """The limit nearby, which is taken as log-linear."""
+        moves = (slope * (matrices[x] - self.matrices[x]) for x, slope in self.slope.items())
+        return jnp.exp(sum(move.sum() for move in moves)) * self.limit
+
+
+class Region(NamedTuple):
     """Where a filter is acceptable.
 
     It must work on each pattern of `seen`, keep the H-infinity bound if `bound`, and its errors
     must grow no more than `growth` in each of the later parts of the horizon. The filter's own test
     waits for growth to be sustained and large, and a gradient would find what that lets through.
+    A nonlinear plant's limit on alpha is taken as `margin` times that of its linear model.
     """
 
-    seen: Bool[Array, "patterns T p"]
-    growth: Float[Array, "patterns parts"]
-    bound: bool = eqx.field(static=True)
+    seen: Bool[np.ndarray, "patterns T p"]
+    growth: Float[np.ndarray, "patterns parts"]
+    bound: bool
+    margin: float = 1.0
 
     def holds(self, pipeline: Pipeline) -> bool:
-        (bounded, works, _), growth = _judged(pipeline, self.seen)
-        return bool(
-            works and (growth <= np.asarray(self.growth)).all() and (bounded or not self.bound)
-        )
+        (bounded, works, _), growth = jax.device_get(launch(_judge, pipeline, self.seen))
+        return bool(works and (growth <= self.growth).all() and (bounded or not self.bound))
 
     def largest_alpha(self, pipeline: Pipeline, near: float | None = None) -> float:
-        """The limit, or 0 or inf if there is none. `near` is a guess."""
+        """The linear model's limit, or 0 or inf if there is none. `near` is a guess."""
 
         def between(ends: np.ndarray) -> float:
-            return float(launch(largest_alpha, pipeline, self.seen, ends, self.bound, self.growth))
+            return float(launch(_largest_alpha, pipeline, self.seen, ends, self.bound, self.growth))
 
-        limit = 0 if near is None else between(near * _NEAR)
-        return limit if 0 < limit < math.inf else between(WIDEST)
+        limit = between(near * _NEAR) if near else 0
+        return limit if 0 < limit < math.inf else between(limits.WIDEST)
+
+    def boundary(self, space: Space, pipeline: Pipeline, last: Boundary | None = None) -> Boundary:
+        """That for the matrices of `pipeline`, after a step from those of the `last` one."""
+        if not space.moves_alpha:
+            return Boundary(np.asarray(np.nan, pipeline.dtype), {}, {})
+        if last is not None and not space.moving:
+            return last
+        limit = self.largest_alpha(pipeline, last and float(last.limit) / self.margin)
+        matrices = {x: M for x, M in pipeline.matrices.items() if x in space.moving}
+        at = (np.asarray(limit, pipeline.dtype), matrices)
+        slope = jax.device_get(_slope(pipeline, self.seen, self.bound, *at)) if matrices else {}
+        return Boundary(np.asarray(self.margin * limit, pipeline.dtype), matrices, slope)
 
 
-def find_region(pipeline: Pipeline, trial: Trial, bound: bool, seen: Any = None) -> Region:
-    """Complete rows and the pattern of missing values that limits alpha most, or just `seen`."""
+def find_region(space: Space, trial: Trial, bound: bool) -> tuple[Space, Region]:
+    """The region for these runs, and the space with a linear `path` if its plant needs one."""
+    start, dtype = space.start, trial.dtype
+    if isinstance(start.model, Model):
+        pipeline = space.at(space.origin(dtype), dtype)[1]
+        return space, _region(pipeline, _worst_patterns(pipeline, trial, bound), bound)
+    log, safe = _hardest_run(start, trial) if space.moves_alpha else (_run(trial, 0, 0), 0.0)
+    found = matrices_along(Pipeline(start.model, Kalman(), dtype=dtype), log)
+    space = dataclasses.replace(space, path=model_from(start.model, found))
+    pipeline = space.at(space.origin(dtype), dtype)[1]
+    region = _region(pipeline, [~np.isnan(log.y)], bound)
+    if space.moves_alpha and 0 < (limit := region.largest_alpha(pipeline)) < math.inf:
+        region = region._replace(margin=min(1.0, safe / limit))
+    return space, region
+
+
+def at_alpha(pipeline: Pipeline, alpha: float | AnyArray) -> Pipeline:
+    return limits.with_alpha(pipeline, np.asarray(alpha, pipeline.dtype))
+
+
+def _region(pipeline: Pipeline, patterns: list[np.ndarray], bound: bool) -> Region:
+    # Growth at alpha = 0 is the plant's own, in a stretch where the sensors cannot see it.
+    plain = at_alpha(pipeline, 0.0) if isinstance(pipeline.filter, HInfinity) else pipeline
+    growth = jax.device_get(launch(_judge, plain, np.stack(patterns)))[1]
+    return Region(np.stack(patterns), np.maximum(growth, 0) + growth_tolerance(growth), bound)
+
+
+def _worst_patterns(pipeline: Pipeline, trial: Trial, bound: bool) -> list[np.ndarray]:
+    """Complete rows, and the pattern of missing values that limits alpha most."""
     # A constant filter is used beyond the training rows, and P may take that long to diverge.
-    rows = pipeline.length() or max(SETTLED_ROWS, *(runs.ys.shape[1] for runs in trial.groups))
-    complete = np.ones((rows, pipeline.plant.outputs), bool)
-
-    def region(*patterns: np.ndarray) -> Region:
-        # Growth at alpha = 0 is the plant's own, in a stretch where the sensors cannot see it.
-        plain = _with_alpha(pipeline, 0.0) if isinstance(pipeline.filter, HInfinity) else pipeline
-        growth = _judged(plain, np.stack(patterns))[1]
-        allowed = np.maximum(growth, 0) + growth_tolerance(growth)
-        return Region(jnp.asarray(np.stack(patterns)), jnp.asarray(allowed), bound)
-
-    if seen is not None:
-        return region(seen)
-    if not isinstance(pipeline.filter, HInfinity):
-        return region(complete)
+    longest = max(runs.logs.y.shape[1] for runs in trial.groups)
+    rows = pipeline.length() or max(limits.SETTLED_ROWS, longest)
     worst, least = [], math.inf
-    for runs in trial.groups:
-        missing = np.isnan(np.asarray(runs.ys[:1] if runs.same_gaps else runs.ys))
+    for runs in trial.groups if isinstance(pipeline.filter, HInfinity) else ():
+        missing = np.isnan(np.asarray(runs.logs.y)[: 1 if runs.same_gaps else None])
         for gaps in missing[missing.any(axis=(1, 2))]:
             seen = ~np.pad(gaps, ((0, rows - len(gaps)), (0, 0)))
-            own = region(seen)
-            if least == math.inf or not own.holds(_with_alpha(pipeline, least)):
+            own = _region(pipeline, [seen], bound)
+            if least == math.inf or not own.holds(at_alpha(pipeline, least)):
                 worst, least = [seen], own.largest_alpha(pipeline)
-    return region(complete, *worst)
+    return [np.ones((rows, pipeline.plant.outputs), bool), *worst]
 
 
-def _with_alpha(pipeline: Pipeline, alpha: float) -> Pipeline:
-    return with_alpha(pipeline, np.asarray(alpha, pipeline.dtype))
+@quick_jit
+def _judge(pipeline: Pipeline, seen: Array, execution: Execution) -> tuple[Array, Array]:
+    return limits.judge(pipeline, seen, True, can_fuse(pipeline, execution))
 
 
-def _judged(pipeline: Pipeline, seen: ArrayLike) -> Any:
-    return jax.device_get(launch(_judge, pipeline, seen))
-
-
-@eqx.filter_jit
-def _judge(pipeline: Pipeline, seen: Array, execution: Execution) -> Any:
-    return judge(pipeline, seen, True, can_fuse(pipeline, execution))
-
-
-def _divergence(pipeline: Pipeline, region: Region) -> Float[Array, ""]:
+def _divergence(pipeline: Pipeline, seen: Array, bound: bool) -> Float[Array, ""]:
     """A smooth figure that diverges at the limit, so that its level set there is the limit's.
 
     It is the size of X in `X[k+1] = F X F' + P[k+1]`, which diverges with F's products and with
     P, plus that of `(I - alpha S L P L')^-1` if the bound must hold.
     """
-    filter: Any = pipeline.filter
 
-    def step(carry: Any, row: Row, seen: Array) -> tuple[Any, Array]:
+    def step(
+        carry: tuple[Covariance, Array], row: Row, seen: Array
+    ) -> tuple[tuple[Covariance, Array], Array]:
         before, X = carry
-        after, gains = advance_covariance(filter, before, row, seen)
+        after, gains = advance_covariance(pipeline.filter, before, row, seen)
         X = dot(gains.F, X, gains.F.T) + after.P
         sizes = diagonal(X)
-        if region.bound:
+        if bound:
             root = dot(square_root(row["S"]).T, row["L"])
-            W = whiten(identity(root) - filter.alpha * dot(root, before.P, root.T))[0]
+            W = whiten(identity(root) - alpha_of(pipeline.filter) * dot(root, before.P, root.T))[0]
             sizes = jnp.append(sizes, (W**2).sum())
         return (after, X), sizes
 
     def one(seen: Array) -> Array:
         start = (pipeline._start_filter()[0], jnp.zeros_like(pipeline.plant.P0))
-        return pipeline.scan(step, start, seen, len(seen))[1].sum(axis=0)
+        # Each value that is kept for the backward pass is one more kernel to compile.
+        forgetful = eqx.filter_checkpoint(step, prevent_cse=False)
+        return pipeline.scan(forgetful, start, seen, len(seen))[1].sum(axis=0)
 
-    sizes = lax.map(one, region.seen)
+    sizes = lax.map(one, seen)
     return jnp.log(jnp.where(sizes > 0, sizes, 1)).sum()
 
 
-@eqx.filter_jit
-def limit_slope(pipeline: Pipeline, region: Region, limit: ArrayLike) -> dict[str, Array]:
+@quick_jit
+def _slope(
+    pipeline: Pipeline, seen: Array, bound: bool, limit: Array, matrices: dict[str, Array]
+) -> dict[str, Array]:
     """The derivative of the limit's log in each matrix: that of `_divergence`'s level set there."""
 
     def divergence(alpha: Array, matrices: dict[str, Array]) -> Array:
-        changed = eqx.tree_at(lambda s: s.matrices, with_alpha(pipeline, alpha), matrices)
-        return _divergence(changed, region)
+        changed = eqx.tree_at(lambda x: x.matrices, pipeline, pipeline.matrices | matrices)
+        return _divergence(limits.with_alpha(changed, alpha), seen, bound)
 
-    along, across = jax.grad(divergence, (0, 1))(limit, pipeline.matrices)
+    along, across = jax.grad(divergence, (0, 1))(limit, matrices)
     slope = {name: -x / (along * limit) for name, x in across.items()}
     # The slope only steers, so where rounding spoils it the descent can go on without.
     return {name: jnp.where(jnp.isfinite(x).all(), x, 0) for name, x in slope.items()}
+
+
+def with_safe_alpha(detector: Detector, trial: Trial) -> Detector:
+    """A nonlinear plant's runs may have limits further apart at the tuned matrices than before."""
+    alpha, safe = jnp.asarray(alpha_of(detector.filter)), _hardest_run(detector, trial)[1]
+    return with_alpha(detector, jnp.minimum(alpha, safe))
+
+
+def _hardest_run(detector: Detector, trial: Trial) -> tuple[Logs, float]:
+    """The run that allows the least alpha, and an alpha that later runs should allow too.
+
+    That lies as far below the hardest run's limit as this does below the middle run's.
+    """
+    pipeline = Pipeline(detector.model, detector.filter, dtype=trial.dtype)
+    each = [np.asarray(launch(_run_limits, pipeline, x.logs, spread=True)) for x in trial.groups]
+    group = int(np.argmin([own.min() for own in each]))
+    log, least = _run(trial, group, int(each[group].argmin())), float(each[group].min())
+    if not 0 < least < math.inf:
+        return log, least
+    return log, _NEAREST * least * max(least / float(np.median(np.concatenate(each))), 0.5)
+
+
+def _run(trial: Trial, group: int, run: int) -> Logs:
+    return jax.tree.map(lambda x: np.asarray(x)[run], trial.groups[group].logs)
+
+
+@eqx.filter_jit
+def _run_limits(pipeline: Pipeline, runs: Logs, execution: Execution) -> Array:
+    def block(pipeline: Pipeline, runs: Logs) -> Array:
+        ends = jnp.asarray(limits.WIDEST)
+        return jax.vmap(lambda log: limits.largest_alpha_on(pipeline, log, ends, execution))(runs)
+
+    return map_blocks(block, pipeline, runs, 256 if execution.cpu else 2**16, execution.mesh)

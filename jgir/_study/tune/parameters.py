@@ -4,21 +4,24 @@ Each tuned matrix is `T M T'`, with M the starting one and T an invertible lower
 keeps a covariance positive, keeps how it varies in time, and does not depend on units.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ..._core.checks import as_count
 from ..._core.covariance import congruent, triangle
 from ..._core.errors import InputError
+from ..._core.hooks import quick_jit
 from ..._core.linalg import eps
 from ..._detect.detector import Detector
 from ..._filter.filters import (
+    AbstractFilter,
     HInfinity,
     Kalman,
     alpha_of,
@@ -28,9 +31,11 @@ from ..._filter.filters import (
     with_peak,
 )
 from ..._filter.pipeline import Pipeline
-from ..._plant.model import Model
+from ..._plant.model import AbstractModel, Model
+from ..runs import AnyArray
 
-Free = dict[str, Any]
+Free = dict[str, AnyArray]
+Module = TypeVar("Module", bound=eqx.Module)
 
 NAMES = ("alpha", "S", "Q", "R")
 # Bounds on the logs, which keep T invertible in float32.
@@ -42,11 +47,13 @@ _KNOT_PACE = 0.2
 class Space(eqx.Module):
     """The detectors that tuning may reach from `start`.
 
+    `start` is the `given` detector, but that a singular S is made definite.
     The knots, of S or else of alpha, are blended into rows by `(1 - weight) knot[left] + weight
     knot[left + 1]`.
-    A nonlinear plant's limit on alpha is taken as `margin` times that of the linear model `path`.
+    For a nonlinear plant, stability is judged on the linear model `path`.
     """
 
+    given: Detector
     start: Detector
     left: Array | None
     weight: Array | None
@@ -54,7 +61,6 @@ class Space(eqx.Module):
     diagonal: bool = eqx.field(static=True)
     knots: int = eqx.field(static=True)
     path: Model | None = None
-    margin: Array | float = 1.0
 
     @property
     def moves_alpha(self) -> bool:
@@ -62,17 +68,21 @@ class Space(eqx.Module):
         return "alpha" in self.names or "S" in self.names
 
     @property
-    def moves_limit(self) -> bool:
-        return self.names != ("alpha",) or self.knots > 0
+    def moving(self) -> tuple[str, ...]:
+        """The matrices of `judged` that move, and with them the limit on alpha."""
+        names = {*self.names, "S"} if self.knots else set(self.names)
+        return tuple(x for x in "SQR" if x in names) + ("N",) * bool(names & {"Q", "R"})
 
-    def origin(self, dtype: Any) -> Free:
-        """The free numbers of `start`, but for alpha."""
+    def origin(self, dtype: DTypeLike) -> Free:
+        """The free numbers of `start`, but for the log odds of alpha's "share" of its limit."""
         sizes = {"Q": self.start.model.states, "R": self.start.model.outputs}
         if "S" in self.names:
             sizes["S"] = _filter(self.start).S.shape[-1]
         free: Free = {x: np.zeros((n + 1, n), dtype) for x, n in sizes.items() if x in self.names}
         if self.knots:
             free["knots"] = np.zeros((self.knots, *np.shape(free.get("S", 0))), dtype)
+        if self.moves_alpha:
+            free["share"] = np.zeros((), dtype)
         return free
 
     def detector(self, free: Free) -> Detector:
@@ -84,25 +94,29 @@ class Space(eqx.Module):
             factor = jnp.exp(_MOST_SCALE * jnp.tanh(self._by_row(free["knots"]) / _MOST_SCALE))
             shape = with_peak(filter, jnp.ones((), factor.dtype)).alpha
             filter = _replace(filter, {"alpha": shape * factor})
-        return _replace(with_filter(self.start, filter), {"model": model})
+        return _replace(_with_filter(self.start, filter), {"model": model})
 
-    def judged(self, detector: Detector, free: Free, dtype: Any) -> Pipeline:
+    def judged(self, detector: Detector, free: Free, dtype: DTypeLike) -> Pipeline:
         """The linear filter whose stability stands for that of the detector at `free`."""
         model = detector.model if self.path is None else self._with_noise(self.path, free)
         return Pipeline(model, with_one_alpha(_filter(detector), model), dtype=dtype)
 
-    def _with_noise(self, model: Any, free: Free) -> Any:
+    def at(self, free: Free, dtype: DTypeLike) -> tuple[Detector, Pipeline]:
+        """`detector` and `judged` on the host, where each program expects to find them."""
+        return jax.device_get(_at(self, free, dtype))
+
+    def _with_noise(self, model: AbstractModel, free: Free) -> AbstractModel:
         for name in "QR":
             if name in free:
                 T = self._factor(free[name], getattr(self.start.model, name))
                 changes = {name: congruent(T, getattr(model, name))}
-                if getattr(model, "N", None) is not None:
+                if (N := getattr(model, "N", None)) is not None:
                     side = "ij,...jk->...ik" if name == "Q" else "kj,...ij->...ik"
-                    changes["N"] = jnp.einsum(side, T, model.N, precision="highest")
+                    changes["N"] = jnp.einsum(side, T, N, precision="highest")
                 model = _replace(model, changes)
         return model
 
-    def _by_row(self, knots: Array) -> Array:
+    def _by_row(self, knots: AnyArray) -> Array:
         assert self.left is not None and self.weight is not None
         weight = self.weight.astype(knots.dtype).reshape(-1, *[1] * (knots.ndim - 1))
         following = knots[(self.left + 1) % self.knots]
@@ -117,7 +131,7 @@ class Space(eqx.Module):
             S = congruent(factors, start)
         return S * (_variances(start).sum() / _variances(S).sum())
 
-    def _factor(self, free: Float[Array, "n+1 n"], start: Array) -> Float[Array, "n n"]:
+    def _factor(self, free: Float[AnyArray, "n+1 n"], start: Array) -> Float[Array, "n n"]:
         """The last row of `free` scales each channel, and the rest turns their correlation."""
         free, deviation = free.astype(start.dtype), jnp.sqrt(_variances(start))
         log_scale = _MOST_SCALE * jnp.tanh(free[-1] / _MOST_SCALE) / 2
@@ -129,35 +143,46 @@ class Space(eqx.Module):
         return triangle(log_scale, mix, deviation) / jnp.where(deviation > 0, deviation, 1)[None, :]
 
 
-def _variances(matrix: Array) -> Float[Array, " n"]:
-    return jnp.diagonal(matrix, axis1=-2, axis2=-1).reshape(-1, matrix.shape[-1]).mean(axis=0)
+@quick_jit
+def _at(space: Space, free: Free, dtype: DTypeLike) -> tuple[Detector, Pipeline]:
+    detector = space.detector(free)
+    return detector, space.judged(detector, free, dtype)
+
+
+def _variances(matrix: AnyArray) -> Float[AnyArray, " n"]:
+    return matrix.diagonal(axis1=-2, axis2=-1).reshape(-1, matrix.shape[-1]).mean(axis=0)
 
 
 def _filter(detector: Detector) -> Any:
     return linear_part(detector.filter)
 
 
-def _replace(module: Any, changes: dict[str, Any]) -> Any:
+def _replace(module: Module, changes: Mapping[str, eqx.Module | AnyArray]) -> Module:
     return eqx.tree_at(lambda m: [getattr(m, x) for x in changes], module, list(changes.values()))
 
 
-def with_filter(detector: Detector, linear: Any) -> Detector:
+def _with_filter(detector: Detector, linear: AbstractFilter) -> Detector:
     return _replace(detector, {"filter": with_linear_part(detector.filter, linear)})
 
 
-def with_alpha(detector: Detector, alpha: Array) -> Detector:
-    return with_filter(detector, with_peak(_filter(detector), alpha))
+def with_alpha(detector: Detector, alpha: AnyArray) -> Detector:
+    return _with_filter(detector, with_peak(_filter(detector), alpha))
 
 
 def keep_alpha(tuned: Detector, alpha: Array) -> Detector:
     """The same filter with this alpha, and the scale moved into S."""
     filter = _filter(tuned)
     S = filter.S * (jnp.asarray(alpha_of(filter), filter.S.dtype) / alpha.astype(filter.S.dtype))
-    return with_filter(tuned, _replace(with_peak(filter, alpha), {"S": S}))
+    return _with_filter(tuned, _replace(with_peak(filter, alpha), {"S": S}))
 
 
 def as_space(
-    detector: Detector, parameters: Any, diagonal: bool, knots: Any, period: Any, rows: set[int]
+    detector: Detector,
+    parameters: Sequence[str],
+    diagonal: bool,
+    knots: int | None,
+    period: int | None,
+    rows: set[int],
 ) -> Space:
     """Check what is to be tuned. `rows` holds the lengths of the runs."""
     names = (parameters,) if isinstance(parameters, str) else parameters
@@ -180,27 +205,31 @@ def as_space(
             raise InputError('knots and period shape S or alpha: add "S" or "alpha" to parameters')
         filter, knots, position = _varying(filter, knots, period, rows, "S" not in names)
         left, weight = jnp.asarray(position // 1, jnp.int32), jnp.asarray(position % 1)
+    start = filter
     if "S" in names:
-        filter = _definite(filter, np.asarray(filter.matrices(detector.model)["S"]))  # pyright: ignore[reportArgumentType]
-    return Space(with_filter(detector, filter), left, weight, names, bool(diagonal), knots or 0)
+        S = np.asarray(filter.matrices(detector.model)["S"])  # pyright: ignore[reportArgumentType]
+        filter, start = (_with_weight(filter, x) for x in (S, _definite(S, eps(filter.alpha))))
+    given, start = _with_filter(detector, filter), _with_filter(detector, start)
+    return Space(given, start, left, weight, names, bool(diagonal), knots or 0)
 
 
-def _definite(filter: HInfinity, S: np.ndarray) -> HInfinity:
-    """The filter with S written out. `T S T'` cannot raise a rank, so a singular S gets a floor."""
-    variance = np.asarray(_variances(jnp.asarray(S)))
+def _with_weight(filter: HInfinity, S: np.ndarray) -> HInfinity:
+    return eqx.tree_at(lambda x: x.S, filter, jnp.asarray(S), is_leaf=lambda x: x is None)
+
+
+def _definite(S: np.ndarray, rounding: float) -> np.ndarray:
+    """`T S T'` cannot raise a rank, so a singular S gets a floor."""
+    variance = np.asarray(_variances(S))
     if not variance.any():
         raise InputError("S must not be 0 at the start; leave it out to start from the identity")
     floor = np.diag(np.where(variance > 0, variance, variance.max()))
     unit = np.diag(floor) ** -0.5
-    if np.linalg.eigvalsh(S * np.outer(unit, unit)).min() < eps(filter.alpha) ** 0.5:
-        S = S + 1e-3 * floor
-    return HInfinity(
-        filter.alpha, S, filter.L, periodic=filter.periodic, bridge_gaps=filter.bridge_gaps
-    )
+    singular = np.linalg.eigvalsh(S * np.outer(unit, unit)).min() < rounding**0.5
+    return S + 1e-3 * floor if singular else S
 
 
 def _varying(
-    filter: Any, knots: Any, period: Any, rows: set[int], of_alpha: bool
+    filter: HInfinity, knots: int | None, period: int | None, rows: set[int], of_alpha: bool
 ) -> tuple[HInfinity, int, np.ndarray]:
     """The filter readied to vary, the number of knots, and each row's place among them."""
     periodic = period is not None
@@ -212,7 +241,7 @@ def _varying(
         name, most = ("knots", length) if knots > length else ("period", max(rows))
         raise InputError(f"{name} must be at most the {most} rows that it is spread over")
 
-    def spread(name: str, matrix: Any) -> Any:
+    def spread(name: str, matrix: Array | None) -> Array | None:
         if matrix is None or matrix.ndim in (0, 2):
             return matrix
         if periodic and (not filter.periodic or length % len(matrix)):
@@ -220,10 +249,8 @@ def _varying(
         return matrix[np.arange(length) % len(matrix)]
 
     alpha, S, L = (spread(name, getattr(filter, name)) for name in ("alpha", "S", "L"))
+    assert alpha is not None
     alpha = jnp.broadcast_to(alpha, (length,)) if of_alpha else alpha
     position = np.arange(length) * (knots if periodic else knots - 1) / (length - (not periodic))
-    return (
-        HInfinity(alpha, S, L, periodic=periodic, bridge_gaps=filter.bridge_gaps),
-        knots,
-        position,
-    )
+    varying = HInfinity(alpha, S, L, periodic=periodic, bridge_gaps=filter.bridge_gaps)
+    return varying, knots, position

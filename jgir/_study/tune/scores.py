@@ -1,24 +1,55 @@
-"""Detection within a deadline at a fixed false-alarm rate: the hard score and a smooth loss."""
+"""Detection within a deadline at a fixed false-alarm rate: the hard score and a smooth loss.
 
+Both need only each run's largest statistics, and the derivative of a maximum is that of its
+winner. So the search runs once with no gradient, and only the few winning candidates of each run
+are computed again to be differentiated.
+"""
+
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
 from jax.nn import log_sigmoid, logsumexp, sigmoid
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from ..._core.checks import as_scalar, check_kind
+from ..._core.checks import as_scalar, check_kind, is_traced
+from ..._core.devices import map_blocks
 from ..._core.errors import InputError
+from ..._core.linalg import cast, widest
 from ..._core.roots import last_true
 from ..._core.switch import Execution, launch
 from ..._core.types import Numbers
-from ..._detect.detector import Detector
-from ..truth import allowed_alarms, as_false_alarm
-from .peaks import PEAKS, Trial, as_trial, search_best, smooth_peaks
+from ..._detect.detector import Detector, prepare
+from ..._detect.onset import chosen_statistics
+from ..._detect.search import search_runs
+from ..._detect.tables import can_revisit, revisit, weighted_ratio
+from ..._filter.pipeline import Pipeline
+from ..._plant.log_checks import have_same_gaps
+from ..._plant.model import AbstractModel
+from ..._plant.sample import Logs
+from ..runs import (
+    AnyArray,
+    Data,
+    FaultySet,
+    Source,
+    allowed_alarms,
+    as_false_alarm,
+    as_labelled,
+    as_onsets,
+    between,
+    check_healthy,
+    detection_window,
+    faulty_sets,
+)
+
+_PEAKS = 4
+"""How many of each run's largest statistics an objective is given."""
 
 Objective = Callable[[Float[Array, "healthy peaks"], Float[Array, "faulty peaks"]], Array]
 """A loss, from the largest statistics of each healthy run and of each faulty run's window."""
@@ -69,30 +100,11 @@ def _soft_quantile(scores: Float[Array, " runs"], rate: Array) -> Array:
     return lax.custom_root(excess, scores.mean(), bisect, lambda slope, y: y / slope(one))
 
 
-@jax.jit
-def hard_rate(healthy: Array, faulty: Array, false_alarm: Array) -> Float[Array, ""]:
-    """The share of `faulty` peaks above the quantile of `healthy` ones; NaN if any peak is."""
-    alarms = allowed_alarms(len(healthy), false_alarm)
-    threshold = jnp.sort(healthy, descending=True)[alarms.astype(jnp.int32)]
-    failed = (
-        jnp.isnan(healthy).any() | jnp.isnan(faulty).any() | ~(alarms >= 1) | (false_alarm >= 1)
-    )
-    return jnp.where(failed, jnp.nan, (faulty > threshold).mean(dtype=healthy.dtype))
-
-
-def check_objective(objective: Any) -> None:
-    if isinstance(objective, type) or not callable(objective):
-        raise InputError(
-            "objective must be such as jgir.SoftDetection(), or a function from the healthy and "
-            f"the faulty peaks to a loss, but is {objective!r}"
-        )
-
-
 def detection_rate(
     detector: Detector,
     *,
-    healthy: Any,
-    faulty: Any,
+    healthy: Data,
+    faulty: Data,
     dt: Numbers | None = None,
     onset: Numbers | None = None,
     within: int = 10,
@@ -106,28 +118,15 @@ def detection_rate(
     the result is NaN.
     """
     check_kind("detector", detector, Detector, "Detector(model, filter, fault)")
-    trial = as_trial(detector, healthy, faulty, onset, within, dt)
+    trial = as_trial(detector.model, healthy, faulty_sets(detector, faulty, onset), within, dt)
     return launch(_rate, detector, trial, as_false_alarm(false_alarm, trial.healthy), spread=True)
-
-
-def _rate(detector: Detector, trial: Trial, false_alarm: Array, execution: Execution) -> Array:
-    arrays, static = eqx.partition((detector, trial, false_alarm), eqx.is_array)
-
-    def rate(arrays: Any) -> Array:
-        detector, trial, false_alarm = eqx.combine(arrays, static)
-        best = [search_best(detector, runs, PEAKS, execution).h[:, 0] for runs in trial.groups]
-        return hard_rate(*trial.split(best), false_alarm)
-
-    # A sweep takes its points in turn, in the memory of one. Batched, the choice between the fast
-    # search and the general one would turn into running both.
-    return rate(arrays) if execution.eager else sequential_vmap(rate)(lax.stop_gradient(arrays))
 
 
 def detection_loss(
     detector: Detector,
     *,
-    healthy: Any,
-    faulty: Any,
+    healthy: Data,
+    faulty: Data,
     dt: Numbers | None = None,
     onset: Numbers | None = None,
     within: int = 10,
@@ -140,20 +139,176 @@ def detection_loss(
     The other arguments are those of `detection_rate`. If the filter fails, the loss is NaN.
     """
     check_kind("detector", detector, Detector, "Detector(model, filter, fault)")
-    trial = as_trial(detector, healthy, faulty, onset, within, dt)
+    trial = as_trial(detector.model, healthy, faulty_sets(detector, faulty, onset), within, dt)
     objective = SoftDetection() if objective is None else objective
     check_objective(objective)
     return launch(_loss, detector, trial, objective, spread=True)
 
 
+def check_objective(objective: Objective) -> None:
+    if isinstance(objective, type) or not callable(objective):
+        raise InputError(
+            "objective must be such as jgir.SoftDetection(), or a function from the healthy and "
+            f"the faulty peaks to a loss, but is {objective!r}"
+        )
+
+
+class Group(eqx.Module):
+    """Runs of one length, and for each the first and last row in which an alarm counts."""
+
+    logs: Logs
+    first: Int[AnyArray, " runs"]
+    last: Int[AnyArray, " runs"]
+    same_gaps: bool | None = eqx.field(static=True)
+
+    def join(self, other: "Group") -> "Group | None":
+        """Both as one, unless their lengths differ or that would cost one its shared gains."""
+        if self.logs.y.shape[1] != other.logs.y.shape[1]:
+            return None
+        # Known arrays stay known under `jit`, and with them which values are missing.
+        logs, first, last = jax.tree.map(
+            lambda *both: (jnp if is_traced(both) else np).concatenate(both),
+            *((x.logs, x.first, x.last) for x in (self, other)),
+        )
+        same_gaps = have_same_gaps(logs.y)
+        spoilt = same_gaps is False and (self.same_gaps or other.same_gaps)
+        return None if spoilt else Group(logs, first, last, same_gaps)
+
+
+class Trial(eqx.Module):
+    """Healthy runs followed by faulty ones, in as few groups as can be searched together."""
+
+    groups: tuple[Group, ...]
+    healthy: int = eqx.field(static=True)
+    sets: tuple[int, ...] = eqx.field(static=True)
+    """How many of the faulty runs have each fault."""
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.groups[0].logs.y.dtype
+
+
+def as_trial(
+    model: AbstractModel, healthy: Source, sets: list[FaultySet], within: int, dt: Numbers | None
+) -> Trial:
+    """Check the data that every score takes."""
+    good = as_labelled(model, "healthy", healthy, dt)
+    check_healthy(good)
+    count, rows = good.logs.y.shape[:2]
+    every_row = np.zeros(count, np.int32), np.full(count, rows - 1, np.int32)
+    groups, sizes = [Group(good.logs, *every_row, have_same_gaps(good.logs.y))], []
+    for case in sets:
+        logs, simulated, _ = as_labelled(model, case.label, case.source, dt)
+        onsets = as_onsets(case.onset, simulated, *logs.y.shape[:2])
+        window = detection_window(case.fault, model, onsets, within, logs.y.shape[1])
+        group = Group(logs, *window, have_same_gaps(logs.y))
+        joined = groups[-1].join(group)
+        groups = [*groups, group] if joined is None else [*groups[:-1], joined]
+        sizes.append(len(onsets))
+    dtype = widest(model.x0, *(group.logs.y for group in groups))
+    return Trial(cast(jax.tree.map(jnp.asarray, tuple(groups)), dtype), count, tuple(sizes))
+
+
+class Best(NamedTuple):
+    """Each run's largest statistics in the rows that count, largest first, and their candidates.
+
+    h is 0 and the age -1 where there are too few such rows; h is NaN if the filter failed.
+    """
+
+    h: Float[Array, "runs peaks"]
+    row: Int[Array, "runs peaks"]
+    age: Int[Array, "runs peaks"]
+
+
+@eqx.filter_jit
+def search_best(detector: Detector, runs: Group, execution: Execution) -> Best:
+    search, rows = prepare(detector, runs.logs.y), runs.logs.y.shape[1]
+    found = search_runs(search, cast(runs.logs, search.dtype), False, runs.same_gaps, execution)
+    counted = jnp.where(between(runs.first, runs.last, rows), found.statistic, -1)
+    row, exists = _largest(lax.stop_gradient(counted))
+    h, onset = (jnp.take_along_axis(x, row, axis=1) for x in (found.statistic, found.onset))
+    h = jnp.where(exists, h, 0) * jnp.where(found.status.ok, 1, jnp.nan)[:, None]
+    return Best(h, row, jnp.where(exists & (onset >= 0), row - onset, -1))
+
+
+def _largest(values: Float[Array, "runs T"]) -> tuple[Array, Array]:
+    """The rows of the largest values, and which are not negative. `lax.top_k` sorts on a CPU."""
+    every = jnp.arange(values.shape[1], dtype=jnp.int32)[None, :]
+
+    def take(values: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        top = values.max(axis=1)
+        row = jnp.where(values == top[:, None], every, 0).max(axis=1)
+        return jnp.where(every == row[:, None], -1, values), (row, top >= 0)
+
+    row, exists = lax.scan(take, values, length=_PEAKS)[1]
+    return row.T, exists.T
+
+
+def smooth_peaks(
+    detector: Detector, runs: Group, execution: Execution, best: Best | None = None
+) -> Float[Array, "runs peaks"]:
+    """`search_best(...).h` with a cheap gradient. `best` is that search, if it has been made."""
+    execution, ys = execution.traced(), runs.logs.y
+    search = prepare(detector, ys)
+    if runs.same_gaps is None and search.linear:
+
+        def given(same_gaps: bool) -> Array:
+            return smooth_peaks(detector, dataclasses.replace(runs, same_gaps=same_gaps), execution)
+
+        same = (jnp.isnan(ys) == jnp.isnan(ys[:1])).all()
+        return lax.cond(same, lambda: given(True), lambda: given(False))
+    tabulated = search.linear and runs.same_gaps and can_revisit(search, ys.shape[1], execution)
+    if not (tabulated if search.linear else execution.fast):
+        # The winners cannot be revisited, so the whole search is differentiated.
+        return search_best(detector, runs, execution).h
+    if best is None:
+        best = search_best(*lax.stop_gradient((detector, runs)), execution)
+    logs = cast(runs.logs, search.dtype)
+    if tabulated:
+        h = revisit(weighted_ratio, search, logs[:2], best.row, best.age, execution)
+    else:
+        size = 64 if execution.cpu else 2**13
+        h = map_blocks(_revisit_each, search, (logs, best.row, best.age), size, execution.mesh)
+    # A product, so that a failure spoils the gradient as well as the value.
+    return h * jnp.where(jnp.isnan(best.h), jnp.nan, 1)
+
+
+@eqx.filter_checkpoint
+def _revisit_each(search: Pipeline, runs: tuple[Logs, Array, Array]) -> Float[Array, "runs peaks"]:
+    return jax.vmap(lambda log, *chosen: chosen_statistics(search, log.sample(), *chosen))(*runs)
+
+
+def _rate(detector: Detector, trial: Trial, false_alarm: Array, execution: Execution) -> Array:
+    arrays, static = eqx.partition((detector, trial, false_alarm), eqx.is_array)
+
+    def rate(arrays: tuple[Detector, Trial, Array]) -> Array:
+        detector, trial, false_alarm = eqx.combine(arrays, static)
+        peaks = [search_best(detector, runs, execution).h for runs in trial.groups]
+        return _hard_rate(peaks, trial.healthy, false_alarm)
+
+    # A sweep takes its points in turn, in the memory of one. Batched, the choice between the fast
+    # search and the general one would turn into running both.
+    return rate(arrays) if execution.eager else sequential_vmap(rate)(lax.stop_gradient(arrays))
+
+
+@eqx.filter_jit
+def _hard_rate(peaks: list[Array], healthy: int, false_alarm: Array) -> Float[Array, ""]:
+    """The share of faulty runs above the quantile of the `healthy` first; NaN if any peak is."""
+    h, alarms = jnp.concat(peaks)[:, 0], allowed_alarms(healthy, false_alarm)
+    threshold = jnp.sort(h[:healthy], descending=True)[alarms.astype(jnp.int32)]
+    failed = jnp.isnan(h).any() | ~(alarms >= 1) | (false_alarm >= 1)
+    return jnp.where(failed, jnp.nan, (h[healthy:] > threshold).mean(dtype=h.dtype))
+
+
 @eqx.filter_jit
 def _loss(detector: Detector, trial: Trial, objective: Objective, execution: Execution) -> Array:
-    peaks = [smooth_peaks(detector, runs, execution) for runs in trial.groups]
-    return apply_objective(objective, *trial.split(peaks))
+    peaks = jnp.concat([smooth_peaks(detector, runs, execution) for runs in trial.groups])
+    return apply_objective(objective, peaks, trial.healthy)
 
 
-def apply_objective(objective: Objective, healthy: Array, faulty: Array) -> Float[Array, ""]:
-    loss = jnp.asarray(objective(healthy, faulty))
+def apply_objective(objective: Objective, peaks: Array, healthy: int) -> Float[Array, ""]:
+    """The loss, where the `healthy` first runs have no fault; NaN if any peak is."""
+    loss = jnp.asarray(objective(peaks[:healthy], peaks[healthy:]))
     if loss.shape:
         raise InputError(f"objective must return a single number, but returns shape {loss.shape}")
-    return jnp.where(jnp.isnan(healthy).any() | jnp.isnan(faulty).any(), jnp.nan, loss)
+    return jnp.where(jnp.isnan(peaks).any(), jnp.nan, loss)

@@ -13,29 +13,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from ..._core.checks import as_count, check_kind
 from ..._core.devices import on_host
 from ..._core.errors import InputError, ModelWarning
-from ..._core.hooks import is_eager
+from ..._core.hooks import is_eager, quick_jit
 from ..._core.intervals import Estimate, as_share
 from ..._core.types import Numbers
 from ..._detect.detector import Detector
 from ..._filter.filters import alpha_of
 from ..._monitor.monitor import Monitor
-from ..._plant.model import Model
 from ..._simulate.family import named_key
 from ..._simulate.simulate import as_key, run_keys
-from ..truth import allowed_alarms, as_false_alarm, check_subject, faulty_sets
-from .descent import Iterate, Problem, default_optimiser, descend, place
-from .faults import by_form
-from .gain import Test, measured
-from .margin import find_region
+from ..runs import Source, Truth, allowed_alarms, check_run_count, check_subject, faulty_sets
+from .descent import Descent, Iterate, default_optimiser
+from .gain import Split, Test, advice, paired_gain
+from .margin import find_region, with_safe_alpha
 from .parameters import Space, as_space, keep_alpha
-from .path import along_hardest_run, with_safe_alpha
-from .peaks import Trial, as_trial
-from .scores import Objective, SoftDetection, check_objective
+from .scores import Objective, SoftDetection, Trial, as_trial, check_objective
 
 Progress = Callable[[int, int, float, float], None]
 """Called after each step with the steps done, their total, the loss and the held-out score."""
@@ -103,10 +99,10 @@ def _signed(gain: Estimate) -> str:
 def tune(
     detector: Detector | Monitor,
     *,
-    healthy: Any,
-    faulty: Any,
+    healthy: Source,
+    faulty: Source | Mapping[str, Source],
     dt: Numbers | None = None,
-    onset: Numbers | Mapping[str, Numbers] | None = None,
+    onset: Truth = None,
     within: int = 10,
     parameters: Sequence[str] = ("alpha", "S"),
     false_alarm: float = 0.05,
@@ -154,30 +150,26 @@ def tune(
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise InputError(f"progress must be True, False, None or a function, but is {progress!r}")
 
-    root = jax.random.fold_in(as_key(key), 2**31 - 3)
-    for_split, *for_runs = jax.random.split(root, 3)
     sets = faulty_sets(detector, faulty, onset)
-    sources = [("", healthy)] + [(x.name, x.source) for x in sets]
-    simulated = [callable(source) for _, source in sources]
-    if runs is not None and not any(simulated):
-        raise InputError("runs must be None, since it is only for a simulator")
+    sources = [healthy, *(case.source for case in sets)]
+    check_run_count(runs, *sources)
+    numbers = np.arange(512 if runs is None else as_count("runs", runs, least=1))
 
-    def draw(keys: Any) -> Trial:
-        numbers = np.arange(512 if runs is None else as_count("runs", runs, least=1))
-        good, *bad = (
-            x(run_keys(named_key(keys[min(i, 1)], name), numbers)) if callable(x) else x
-            for i, (name, x) in enumerate(sources)
-        )
-        named = {case.name: x for case, x in zip(sets, bad, strict=True)}
-        return as_trial(detector, good, named.get("", named), onset, within, dt)
+    def draw(for_healthy: PRNGKeyArray, for_faulty: PRNGKeyArray) -> Trial:
+        def made(source: Source, key: PRNGKeyArray, name: str = "") -> Source:
+            return source(run_keys(named_key(key, name), numbers)) if callable(source) else source
 
-    trial = draw(for_runs)
+        drawn = [case._replace(source=made(case.source, for_faulty, case.name)) for case in sets]
+        return as_trial(detector.model, made(healthy, for_healthy), drawn, within, dt)
+
+    seed, for_descent, for_test = _keys(as_key(key))
+    trial, simulated = draw(*for_descent), all(map(callable, sources))
     each = (
         [detector] if isinstance(detector, Detector) else [*map(detector.detector, detector.faults)]
     )
-    lengths = {group.ys.shape[1] for group in trial.groups}
+    lengths = {group.logs.y.shape[1] for group in trial.groups}
     space = as_space(each[0], parameters, diagonal, knots, period, lengths)
-    if space.knots and np.ptp(np.asarray(trial.split([x.last for x in trial.groups])[1])) == 0:
+    if space.knots and np.ptp(np.concatenate([x.last for x in trial.groups])[trial.healthy :]) == 0:
         warnings.warn(
             "every fault has the same onset, so a filter that varies will learn that row. Train on "
             "random onsets.",
@@ -185,57 +177,81 @@ def tune(
             stacklevel=3,
         )
     share = as_share("held_out", held_out)
-    training, judging, spared = _split(trial, share, false_alarm, for_split, not all(simulated))
-    if isinstance(detector.model, Model):
-        pipeline = jax.device_get(place(space.origin(trial.dtype), None, space, trial.dtype)[1])
-        region = find_region(pipeline, trial, bool(bound))
-    else:
-        space, region = along_hardest_run(space, trial, bool(bound))
-    faults, rate = by_form([x.fault for x in each], detector.model), as_false_alarm(false_alarm)
-    problem = Problem(space, faults, region, trial, training, judging, objective, rate)
+    training, judging, spared = _split(trial, share, false_alarm, np.asarray(seed), not simulated)
+    space, region = find_region(space, trial, bool(bound))
+    faults = [x.fault for x in each]
+    descent = Descent(space, region, faults, trial, training, judging, objective, false_alarm)
 
     shares = _SURVEY if survey and space.moves_alpha else ()
     points: list[Iterate] = []
     with _reporter(progress) as report:
-        for point in descend(problem, shares, optimiser, steps):
+        for point in descent.run(shares, optimiser, steps):
             points.append(point)
-            report(len(points), 1 + len(shares) + steps, float(point.loss), float(point.held_out))
+            report(len(points), 1 + len(shares) + steps, point.loss, point.held_out)
 
-    columns = [
-        (p.loss, p.held_out, alpha_of(p.detector.filter), space.margin * p.boundary.limit)
-        for p in points
-    ]
+    columns = [(p.loss, p.held_out, alpha_of(p.detector.filter), p.boundary.limit) for p in points]
     history = TuningHistory(*np.array(columns, float).T)
-    chosen = _choose(history, len(problem.held_out[1]))
+    chosen = _choose(history, len(judging.faulty))
     best = points[chosen].detector
     if space.path is not None and space.moves_alpha:
         best = with_safe_alpha(best, trial)
     candidate = _as_given(detector, best, space)
-    if all(simulated):
-        fresh = draw(jax.random.split(jax.random.fold_in(root, 2**31 - 1)))
-        test = Test(fresh, np.arange(fresh.healthy), np.arange(sum(fresh.sets)), false_alarm)
-    else:
-        test = None if spared is None else Test(trial, spared[0], spared[1], false_alarm)
-
-    if test is None:
-        more = "Give more runs, or a smaller held_out, so that some can be spared to measure it."
-        result = Tuning(candidate, history, chosen, candidate, advice=more)
-    else:
-        first, fallback, note = 0, detector, ""
-        if not _is_usable(problem, points[0]):
-            first = int(np.isfinite(history.loss).argmax())
-            fallback = _as_given(detector, points[first].detector, space)
-            note = (
-                "The given filter is past its limit, so the start is the first that works, with "
-                f"alpha = {history.alpha[first]:.4g}."
-            )
-        figures = measured(test, fallback, candidate, [x.name for x in sets], space.names)
-        figures["advice"] = f"{note} {figures['advice']}".strip()
-        returned, place_of = (candidate, chosen) if figures["improved"] else (fallback, first)
-        result = Tuning(returned, history, place_of, candidate, **figures)
+    if simulated:
+        trial = draw(*for_test)
+        spared = Split(*np.split(np.arange(trial.healthy + sum(trial.sets)), [trial.healthy]))
+    more = "Give more runs, or a smaller held_out, so that some can be spared to measure it."
+    result = Tuning(candidate, history, chosen, candidate, advice=more)
+    if spared is not None:
+        test = Test(trial, spared, false_alarm)
+        result = _tested(result, detector, descent, points, test, [case.name for case in sets])
     if not result.improved:
         warnings.warn(str(result), ModelWarning, stacklevel=3)
     return result
+
+
+@quick_jit
+def _keys(key: PRNGKeyArray) -> tuple[Array, list[PRNGKeyArray], list[PRNGKeyArray]]:
+    """A seed for the split, and keys for the healthy and the faulty runs of descent and test."""
+    root = jax.random.fold_in(key, 2**31 - 3)
+    for_split, *for_descent = jax.random.split(root, 3)
+    for_test = jax.random.split(jax.random.fold_in(root, 2**31 - 1))
+    return jax.random.key_data(for_split), for_descent, [*for_test]
+
+
+def _tested(
+    found: Tuning,
+    given: Detector | Monitor,
+    descent: Descent,
+    points: list[Iterate],
+    test: Test,
+    names: list[str],
+) -> Tuning:
+    """The result with its gain over the start, which it goes back to unless that gain is clear."""
+    space, first, start, note = descent.space, 0, given, ""
+    # In the form that the descent gave it, a detector's search is compiled already.
+    scored = space.given if isinstance(given, Detector) else given
+    if not descent.allows_start(points[0]):
+        first = int(np.isfinite(found.history.loss).argmax())
+        scored = start = _as_given(given, points[first].detector, space)
+        note = (
+            "The given filter is past its limit, so the start is the first that works, with "
+            f"alpha = {found.history.alpha[first]:.4g}."
+        )
+    scores = test.scores(scored), test.scores(found.candidate)
+    before, after = (x.rate(test.false_alarm) for x in scores)
+    gain = paired_gain(*scores, test.false_alarm)
+    gains = {
+        name: paired_gain(*scores, test.false_alarm, test.fault_numbers == i)
+        for i, name in enumerate(names)
+        if name
+    }
+    improved = gain.low > 0
+    if not improved:
+        found = dataclasses.replace(found, detector=start, chosen=first)
+        note = f"{note} {advice(test, scored, scores, gain, space.names)}".strip()
+    return dataclasses.replace(
+        found, before=before, after=after, gain=gain, gains=gains, improved=improved, advice=note
+    )
 
 
 def _as_given(given: Detector | Monitor, tried: Detector, space: Space) -> Detector | Monitor:
@@ -245,23 +261,14 @@ def _as_given(given: Detector | Monitor, tried: Detector, space: Space) -> Detec
         tuned = keep_alpha(tuned, jnp.asarray(alpha_of(given.filter)))
     if isinstance(given, Detector):
         return tuned
-    search: Any = {"window": given.window, "min_age": given.min_age, "settle": given.settle}
-    return Monitor(tuned.model, tuned.filter, given.faults, **search)
-
-
-def _is_usable(problem: Problem, first: Iterate) -> bool:
-    """Whether the given filter is in the region. The `first` one tried may be pulled inside."""
-    space = problem.space
-    tried, given = (float(alpha_of(x.filter)) for x in (first.detector, space.start))
-    if first.gradient is not None and tried >= 0.999 * given:
-        return True
-    return problem.region.holds(space.judged(space.start, {}, problem.trial.dtype))
+    search = {"window": given.window, "min_age": given.min_age, "settle": given.settle}
+    return Monitor(tuned.model, tuned.filter, given.faults, None, **search)
 
 
 def _split(
-    trial: Trial, share: float, false_alarm: float, key: PRNGKeyArray, spare: bool
-) -> tuple[Any, Any, Any]:
-    """The numbers of the healthy and the faulty runs for training, held out, and for the test.
+    trial: Trial, share: float, false_alarm: float, seed: np.ndarray, spare: bool
+) -> tuple[Split, Split, Split | None]:
+    """The runs for training, those held out, and those for the test.
 
     Runs go to the test only if it is to `spare` some, and there are enough.
     """
@@ -275,12 +282,11 @@ def _split(
     counts = (trial.healthy, *trial.sets)
     tested = [(n - int(n * share)) // 3 for n in counts]
     spare = spare and allowed_alarms(tested[0], false_alarm) >= 1 and min(tested) >= 1
-    shuffle, parts = np.random.default_rng(np.asarray(jax.random.key_data(key))), []
-    for n, kept, offset in zip(counts, tested, np.cumsum([0, 0, *trial.sets[:-1]]), strict=True):
-        order = (offset + shuffle.permutation(n)).astype(np.int32)
-        parts.append(np.split(order, [int(n * share), n - kept * spare]))
-    held_out, training, test = ((good, np.concat(bad)) for good, *bad in zip(*parts, strict=True))
-    return *jax.tree.map(jnp.asarray, (training, held_out)), test if spare else None
+    shuffle, parts = np.random.default_rng(seed), []
+    for n, kept, offset in zip(counts, tested, np.cumsum([0, *counts[:-1]]), strict=True):
+        parts.append(np.split(offset + shuffle.permutation(n), [int(n * share), n - kept * spare]))
+    held_out, training, test = (Split(x[0], np.concat(x[1:])) for x in zip(*parts, strict=True))
+    return training, held_out, test if spare else None
 
 
 def _choose(history: TuningHistory, faults: int) -> int:
