@@ -9,52 +9,51 @@ import dataclasses
 from collections.abc import Callable
 
 import numpy as np
-import scipy.ndimage
+import scipy
 from jaxtyping import Float, Int
 
 from .._core.errors import InputError
 from .equations import FOLDS, Equations
-from .gaps import long_runs
-from .logs import Logs
-from .series import Series
+from .inputs import NEARLY_ALL
+from .logs import HealthyLogs, long_runs
+from .regression import group_means
 
 _HARMONICS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
-_NEARLY_ALL = 0.995
 
 Offsets = Float[np.ndarray, "fits cycle outputs"]
 """The pattern from all rows, and then from those outside each fold."""
 
 
 def without_cycle(
-    logs: Logs, labels: list[str], fit: Callable[[Logs], tuple[Series, Equations]]
-) -> tuple[Logs, Float[np.ndarray, "cycle outputs"], dict[int, str], list[str]]:
-    """The logs less their cycle, that cycle, and doubts: by channel, and about the whole.
+    logs: HealthyLogs, rows: int, fit: Callable[[HealthyLogs], Equations]
+) -> tuple[HealthyLogs, Float[np.ndarray, "cycle outputs"], dict[int, str], list[str]]:
+    """The logs less their cycle of `rows`, that cycle, and problems: by channel, and in general.
 
     Each row loses a pattern that was fitted without it, so that the noise and the thresholds
     include the pattern's own error.
     """
-    phase, rows, p = logs.phase, logs.cycle, logs.y.shape[1]
-    assert phase is not None and rows is not None
+    phase, p = logs.phase, logs.y.shape[1]
     usable = ~logs.excluded & ~long_runs(np.isfinite(logs.y).sum(axis=1) == 0)
-    doubts = _check_support(np.bincount(phase[usable], minlength=rows))
+    problems = _check_support(np.bincount(phase[usable], minlength=rows)) + _out_of_step(logs, rows)
     fold = np.minimum((np.cumsum(usable) - usable) * FOLDS // usable.sum(), FOLDS - 1)
 
     def patterns(table: np.ndarray) -> Offsets:
-        return np.stack([_pattern(column, logs, fold) for column in table.T], axis=-1)
+        return np.stack([_pattern(column, logs, rows, fold) for column in table.T], axis=-1)
 
     # A rough pattern comes off first, so that it is not taken for noise when gaps are filled.
     rough = patterns(logs.y)
-    series, equations = fit(dataclasses.replace(logs, y=logs.y - rough[0, phase], logged=logs.y))
-    lags = equations.weights[:, :-1].reshape(p, series.order + 1, -1)[:, :, :p] / series.scale[:p]
-    turns = np.outer(np.arange(1, rows // 2 + 1), np.arange(series.order + 1)) / rows
+    equations = fit(dataclasses.replace(logs, y=logs.y - rough[0, phase]))
+    scaled, lags = equations.scaled, equations.by_lag[:, :, :p] / equations.scaled.scale[:p]
+    turns = np.outer(np.arange(1, rows // 2 + 1), np.arange(scaled.order + 1)) / rows
     W = np.einsum("hj,ijo->hio", np.exp(-2j * np.pi * turns), lags)
 
-    residuals = np.full(logs.y.shape, np.nan)
-    pieces = dataclasses.replace(series, by_phase=False).columns(series.rows, series.order)
-    residuals[series.rows] = np.concatenate([X @ equations.weights.T for X in pieces])
+    # Without an intercept for each row of the cycle, the residuals show the pattern.
+    scaled.intercepts.pop()
+    residuals, weights = np.full(logs.y.shape, np.nan), equations.weights[0]
+    residuals[scaled.rows] = np.concatenate([X @ weights.T for X in scaled.columns(scaled.rows)])
     offsets = _through(np.linalg.inv(W), patterns(residuals + _through(W, rough[:1])[0, phase]))
     # These have no equation yet, or need none.
-    plain = ~series.regressors[:p] | _repeats(logs.y, phase, rows, 1e-20)
+    plain = ~scaled.regressors[:p] | _repeats(logs.y, phase, rows, 1e-20)
     offsets[..., plain] = rough[..., plain]
 
     y = logs.y - offsets[1 + fold, phase]
@@ -62,14 +61,13 @@ def without_cycle(
     exact = np.nanstd(y, axis=0) <= 1e-10 * np.nanstd(logs.y, axis=0)
     y = np.where(exact & np.isfinite(y), np.nanmean(y, axis=0), y)
     causes = {
-        p + j: f"{labels[p + j]} repeats with the cycle, so the log cannot separate its effect "
-        "from the cycle's. Expect false alarms when it moves in another way, and add a log in "
-        "which it does"
-        for j in np.flatnonzero(_repeats(logs.u, phase, rows, 1 - _NEARLY_ALL)).tolist()
+        p + j: f"{logs.labels[p + j]} repeats with the cycle, so the log cannot separate its "
+        "effect from the cycle's. Expect false alarms when it moves in another way, and add a log "
+        "in which it does"
+        for j in np.flatnonzero(_repeats(logs.u, phase, rows, 1 - NEARLY_ALL)).tolist()
     }
-    doubts += _out_of_step(logs)
     seams = tuple(np.flatnonzero(np.diff(fold)) + 1)
-    return dataclasses.replace(logs, y=y, logged=logs.y, seams=seams), offsets[0], causes, doubts
+    return dataclasses.replace(logs, y=y, cycle=None, seams=seams), offsets[0], causes, problems
 
 
 def _check_support(counts: Int[np.ndarray, " cycle"]) -> list[str]:
@@ -97,26 +95,23 @@ def _through(W: np.ndarray, patterns: Offsets) -> Offsets:
 
 def _means(column: np.ndarray, phase: np.ndarray, rows: int) -> Float[np.ndarray, " cycle"]:
     """The mean at each row of the cycle, interpolated where there is no value."""
-    seen = np.isfinite(column)
-    counts = np.bincount(phase[seen], minlength=rows)
-    known = np.flatnonzero(counts)
+    means = group_means(column, phase, rows)
+    known = np.flatnonzero(np.isfinite(means))
     if not len(known):
         return np.zeros(rows)
-    means = np.bincount(phase[seen], column[seen], rows)[known] / counts[known]
-    return np.interp(np.arange(rows), known, means, period=rows)
+    return np.interp(np.arange(rows), known, means[known], period=rows)
 
 
-def _pattern(column: np.ndarray, logs: Logs, fold: np.ndarray) -> Float[np.ndarray, "fits cycle"]:
-    """One channel's pattern about its mean, with the harmonics that predict held-out rows best."""
-    phase, rows, seen = logs.phase, logs.cycle, np.isfinite(column)
-    assert phase is not None and rows is not None
+def _pattern(column: np.ndarray, logs: HealthyLogs, rows: int, fold: np.ndarray) -> np.ndarray:
+    """One channel's `Offsets`, with the harmonics that predict held-out rows best."""
+    phase, seen = logs.phase, np.isfinite(column)
     if not seen.any() or np.nanmin(column) == np.nanmax(column):
         return np.zeros((FOLDS + 1, rows))
     # A level that wanders, or differs between logs, would leave a step where a log ends.
     steady = column
     for _ in range(4):
         rest = column - _means(steady, phase, rows)[phase]
-        steady = column - np.concatenate([_level(rest[part], rows) for part in logs.slices])
+        steady = column - np.concatenate([_level(part, rows) for part in logs.split(rest)])
     tables = [_means(np.where(fold == j, np.nan, steady), phase, rows) for j in range(-1, FOLDS)]
     spectra = np.fft.rfft(tables)
     mean, spectra[:, 0] = spectra[0, 0].real / rows, 0
@@ -149,24 +144,23 @@ def _repeats(table: np.ndarray, phase: np.ndarray, rows: int, share: float) -> n
     return moves & (np.array(left) <= share * np.nanvar(table, axis=0))
 
 
-def _out_of_step(logs: Logs) -> list[str]:
+def _out_of_step(logs: HealthyLogs, rows: int) -> list[str]:
     """A sentence for each log whose pattern clearly matches the longest log's at another phase."""
-    phase, rows = logs.phase, logs.cycle
-    assert phase is not None and rows is not None
-    shapes = {}
-    for i, part in sorted(enumerate(logs.slices), key=lambda one: one[1].start - one[1].stop):
-        if part.stop - part.start >= rows:
-            means = np.array([_means(column, phase[part], rows) for column in logs.y[part].T])
-            means -= means.mean(axis=1, keepdims=True)
-            shapes[i] = means / np.maximum(np.linalg.norm(means, axis=1, keepdims=True), 1e-300)
-    found, spectra = [], {i: np.fft.rfft(shape) for i, shape in shapes.items()}
-    for i in list(spectra)[1:]:
-        first = next(iter(spectra))
-        match = np.fft.irfft(spectra[first] * spectra[i].conj(), rows)
+    ys, phases, lengths = logs.split(logs.y), logs.split(logs.phase), np.diff(logs.bounds)
+
+    def spectrum(log: int) -> np.ndarray:
+        means = np.array([_means(column, phases[log], rows) for column in ys[log].T])
+        means -= means.mean(axis=1, keepdims=True)
+        return np.fft.rfft(means / np.maximum(np.linalg.norm(means, axis=1, keepdims=True), 1e-300))
+
+    found, (longest, *others) = [], np.argsort(-lengths, kind="stable").tolist()
+    reference = spectrum(longest)
+    for log in (log for log in others if lengths[log] >= rows >= 12):
+        match = np.fft.irfft(reference * spectrum(log).conj(), rows)
         match = match[match.max(axis=1).argmax()]
-        if rows >= 12 and match.max() > 0.95 and 1 - match[0] > max(4 * (1 - match.max()), 0.01):
+        if match.max() > 0.95 and 1 - match[0] > max(4 * (1 - match.max()), 0.01):
             found.append(
-                f"log {i + 1} matches log {first + 1} better if its phase is {match.argmax():,} "
-                "rows later. Check each log's phase, or its times"
+                f"log {log + 1} matches log {longest + 1} better if its phase is "
+                f"{match.argmax():,} rows later. Check each log's phase, or its times"
             )
     return found

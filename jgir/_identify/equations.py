@@ -15,9 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .precise import PRECISE, Factors
-from .regression import JITTER, Regression
-from .series import Series
+from .regression import JITTER, PRECISE, Factors, Regression, moments
+from .scaled import ScaledLogs
 
 FOLDS = 5
 # Beyond each output's first, a lag needs this many rows. All later runs pay for it as a state.
@@ -47,33 +46,38 @@ class Choice(NamedTuple):
 class Equations:
     """Weights on `[z[k], ..., z[k-order], 1]` that give each output's residual.
 
-    `fold_weights[j]` are fitted without the rows `folds[j]`, and give the `residuals` of those
-    rows. In a long log, `folds` keep only the first rows of what was left out. `precise` marks
-    the outputs whose noise is real, though as small as that of an exact relation.
+    `weights[0]` are from all rows. `weights[1 + j]` are fitted without the rows `folds[j]`, and
+    give the `residuals` of those rows. In a long log, `folds` keep only the first rows of what was
+    left out. `precise` marks the outputs whose noise is real, though as small as that of an exact
+    relation.
     """
 
+    scaled: ScaledLogs
+    feedthrough: bool
     choices: list[Choice]
-    weights: Float[np.ndarray, "outputs columns"]
+    weights: Float[np.ndarray, "folds+1 outputs columns"]
     folds: list[Int[np.ndarray, " rows"]]
-    fold_weights: Float[np.ndarray, "folds outputs columns"]
     residuals: Float[np.ndarray, "rows outputs"]
     precise: Bool[np.ndarray, " outputs"]
 
+    @property
+    def by_lag(self) -> Float[np.ndarray, "outputs lags channels"]:
+        """The weights from all rows, without the intercept."""
+        return self.weights[0, :, :-1].reshape(self.scaled.outputs, -1, self.scaled.channels)
+
 
 def fit_equations(
-    series: Series, orders: Sequence[Sequence[int]], *, feedthrough: bool
+    scaled: ScaledLogs, orders: Sequence[Sequence[int]], feedthrough: bool
 ) -> Equations:
     """Choose each output's equation among its `orders`, by cross-validation over five blocks."""
-    folds = np.array_split(series.rows, FOLDS)
-    held_out = [series.moments(rows, series.order) for rows in folds]
+    p, channels, folds = scaled.outputs, scaled.channels, np.array_split(scaled.rows, FOLDS)
+    held_out = [moments(scaled.columns(rows)) for rows in folds]
     total = np.sum(held_out, axis=0)
     whole, rests = Regression(total), [Regression(total - part) for part in held_out]
-    channels = series.values.shape[1]
     # Rough channels lead the chain. This also makes the model independent of the column order.
-    persistence = whole.covariance.diagonal(channels)[: series.outputs]
-    chain = np.argsort(persistence, kind="stable")
-    inputs = np.arange(series.outputs, channels if feedthrough else series.outputs)
-    smooth = series.regressors & (np.arange(channels) >= series.outputs)
+    chain = np.argsort(whole.covariance.diagonal(channels)[:p], kind="stable")
+    inputs = np.arange(p, channels if feedthrough else p)
+    smooth = scaled.regressors & (np.arange(channels) >= p)
     for channel in np.flatnonzero(smooth):
         own = whole.covariance[channel::channels, channel::channels]
         smooth[channel] = np.linalg.eigvalsh(own)[0] < _SMOOTH
@@ -82,7 +86,7 @@ def fit_equations(
     def terms_of(output: int, order: int) -> np.ndarray:
         earlier = chain[: list(chain).index(output)]
         terms = np.concatenate([earlier, inputs, np.arange(channels, channels * (order + 1))])
-        return terms[series.regressors[terms % channels]]
+        return terms[scaled.regressors[terms % channels]]
 
     @functools.cache
     def solve(regression: Regression, output: int, choice: Choice) -> np.ndarray:
@@ -96,14 +100,14 @@ def fit_equations(
             ridge[smooth[terms % channels]] = choice.damping
         return regression.solve(output, terms, ridge)
 
-    def priced(variance: float, order: int) -> float:
+    def penalised(variance: float, order: int) -> float:
         # Each lag is a state that every later run pays for, so it has to earn its place.
         return np.log(variance) + max(1 / whole.rows, 2e-4) * order
 
     def cost(output: int, choice: Choice) -> float:
         weights = [solve(rest, output, choice) for rest in rests]
         squares = sum(map(_squares, weights, held_out))
-        return priced(max(squares / whole.rows, 100 * JITTER), choice.order)
+        return penalised(max(squares / whole.rows, 100 * JITTER), choice.order)
 
     affordable = [[order for order in own if channels * order < whole.rows / 8] for own in orders]
     offered = [
@@ -124,49 +128,46 @@ def fit_equations(
         damped = (best._replace(damping=damping) for damping in _DAMPINGS if smooth.any())
         choices.append(next((one for one in damped if cost(output, one) < allowed), best))
 
-    weights = np.array(
-        [
-            [solve(regression, output, choice) for output, choice in enumerate(choices)]
-            for regression in [whole, *rests]
-        ]
-    )
-    variances = np.einsum("foi,fij,foj->o", weights[1:], held_out, weights[1:], optimize=True)
-    precise = (variances < PRECISE * whole.rows) & series.regressors[: series.outputs]
-    factors = Factors(series, folds) if precise.any() and all(affordable) else None
-    for output in np.flatnonzero(precise).tolist():
-        precise[output] = False
-        if factors is None:
-            continue
+    weights = np.array([[solve(fit, i, choices[i]) for i in range(p)] for fit in (whole, *rests)])
+    squares = np.einsum("foi,fij,foj->o", weights[1:], held_out, weights[1:], optimize=True)
+    tiny = (squares < PRECISE * whole.rows) & scaled.regressors[:p] & all(affordable)
+    precise = np.zeros(p, bool)
+    factors = Factors([scaled.columns(rows) for rows in folds]) if tiny.any() else None
+    for output in np.flatnonzero(tiny).tolist():
+        assert factors is not None
         fits = {n: factors.solve(output, terms_of(output, n)) for n in affordable[output]}
-        rounding = series.rounding[output]
-        order = min(fits, key=lambda order: priced(max(fits[order][1], rounding), order))
-        present = terms_of(output, 0)
-        derived = factors.solve(output, present[present < series.outputs])[1]
+        variance = {n: squares / whole.rows for n, (_, squares) in fits.items()}
+        rounding, present = _rounding_variance(scaled)[output], terms_of(output, 0)
+        order = min(fits, key=lambda order: penalised(max(variance[order], rounding), order))
+        derived = factors.solve(output, present[present < p])[1] / whole.rows
         # A column that is computed from others, or has no noise at all, is no precise sensor.
-        if rounding < fits[order][1] < min(PRECISE, derived / 4):
+        if rounding < variance[order] < min(PRECISE, derived / 4):
             choices[output], weights[:, output] = Choice(order, 0.0, 0.0), fits[order][0]
             precise[output] = True
 
-    folds = [rows[:_MOST_ROWS_PER_FOLD] for rows in folds]
-    residuals = [
-        X @ fitted.T
-        for fitted, rows in zip(weights[1:], folds, strict=True)
-        for X in series.columns(rows, series.order)
-    ]
     # Selection is erratic from one set of rows to the next; the average predicts better.
-    average = weights.mean(axis=0)
-    return Equations(choices, average, folds, weights[1:], np.concatenate(residuals), precise)
+    weights[0] = weights.mean(axis=0)
+    folds = [rows[:_MOST_ROWS_PER_FOLD] for rows in folds]
+    pairs = zip(weights[1:], folds, strict=True)
+    residuals = np.concatenate([X @ W.T for W, rows in pairs for X in scaled.columns(rows)])
+    return Equations(scaled, feedthrough, choices, weights, folds, residuals, precise)
+
+
+def _rounding_variance(scaled: ScaledLogs) -> Float[np.ndarray, " channels"]:
+    """What float64 arithmetic may leave in an exact relation."""
+    size = np.abs(scaled.mean) / scaled.scale + np.abs(scaled.slope) * len(scaled.values)
+    return np.maximum(1e-11, 1e-14 * size) ** 2
 
 
 def _within_budget(costs: list[dict[Choice, float]], rows: float) -> list[int]:
     """Each output's order. Lags cost more and more, until the log has enough rows for them all."""
-    price = 0.0
+    penalty = 0.0
     while True:
-        orders = [min(own, key=lambda x: own[x] + price * x.order).order for own in costs]
+        orders = [min(own, key=lambda x: own[x] + penalty * x.order).order for own in costs]
         further = sum(orders) - sum(min(x.order for x in own) for own in costs)
         if further <= min(rows / _ROWS_PER_LAG, _MOST_LAGS) or len(costs) == 1:
             return orders
-        price = 1.2 * price + 0.1 / rows
+        penalty = 1.2 * penalty + 0.1 / rows
 
 
 def _squares(weights: np.ndarray, moments: np.ndarray) -> float:
@@ -177,27 +178,21 @@ def _squares(weights: np.ndarray, moments: np.ndarray) -> float:
     return w @ moments[:used, :used] @ w + intercept * linear
 
 
-def has_feedback_law(series: Series) -> bool:
+def has_feedback_law(scaled: ScaledLogs) -> bool:
     """Whether some input is an exact function of the same row's outputs and of the past.
 
     That is a controller. Regressing the outputs on such an input would identify the controller's
     inverse, which holds whatever happens to the plant or its sensors.
     """
-    channels = series.values.shape[1]
-    order = min(series.order, 4)
-    if channels == series.outputs or len(series.rows) < 2 * channels * (order + 1):
+    p, channels, order = scaled.outputs, scaled.channels, min(scaled.order, 4)
+    if channels == p or len(scaled.rows) < 2 * channels * (order + 1):
         return False
-    regression = Regression(series.moments(series.rows[:_MOST_ROWS_PER_FOLD], order))
+    regression = Regression(moments(scaled.columns(scaled.rows[:_MOST_ROWS_PER_FOLD], order)))
     past = np.arange(channels, channels * (order + 1))
-
-    def variance(target: int, terms: np.ndarray) -> float:
-        weights = regression.solve(target, terms)[:-1]
-        return weights @ regression.covariance @ weights
-
-    present = np.concatenate([np.arange(series.outputs), past])
+    present = np.concatenate([np.arange(p), past])
     return any(
-        variance(target, present) < 1e-5 * variance(target, past)
-        for target in range(series.outputs, channels)
+        regression.variance(target, present) < 1e-5 * regression.variance(target, past)
+        for target in range(p, channels)
         # A linear law gives more than two values. That is a switch, which the outputs show.
-        if len(np.unique(series.logs.u[series.rows, target - series.outputs])) > 2
+        if len(np.unique(scaled.logs.u[scaled.rows, target - p])) > 2
     )

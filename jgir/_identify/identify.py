@@ -4,26 +4,22 @@ import contextlib
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 from threadpoolctl import threadpool_limits
 
 from .._core.errors import InputError, ModelWarning
-from .._core.types import Numbers
 from .._plant.model import Model
 from .cycle import without_cycle
-from .delay import late_lags
 from .equations import ORDERS, Equations, fit_equations, has_feedback_law
-from .logs import Exclusion, Logs, as_logs, with_cycle
-from .noise import Noise, fit_noise
-from .precise import PRECISE
-from .realise import realise
-from .series import Series, count_values, highest_order, standardise
+from .inputs import late_lags, poor_inputs
+from .logs import Exclusion, HealthyLogs, Tables, as_logs
+from .realise import EquationNoise, epsilon, fit_noise, realise
+from .regression import PRECISE
+from .scaled import ScaledLogs, count_values, highest_order
 from .slow import fit_slow
-from .support import moves_once, poor_inputs
 
 DRIFT_MEMORY = 500
 """With drift, an operating point is forgotten within this many rows, and a tenth of the log."""
@@ -35,34 +31,34 @@ _AFTER_DELAY = (0, 3, 8, 16)
 
 @dataclass(frozen=True)
 class Identified:
-    """All that fitting finds. `doubts` are sentences for the user.
+    """All that fitting finds. `problems` are sentences for the user.
 
     `coarse` marks the outputs whose resolution is above their noise. `explained` holds the channels
-    that a doubt names with its cause, so that their symptoms need no other. `cycle` is what was
-    taken off the outputs before the rest was fitted, so `model` leaves it out.
+    that a problem names with its cause, so that their symptoms need no other. `cycle` is what was
+    taken off the outputs before the rest was fitted.
     """
 
-    series: Series
+    scaled: ScaledLogs
     equations: Equations
-    noises: list[Noise]
+    noises: list[EquationNoise]
     drift: bool
     coarse: Bool[np.ndarray, " outputs"]
-    doubts: list[str]
+    problems: list[str]
     explained: set[int]
-    cycle: Float[np.ndarray, "rows outputs"] | None = None
+    cycle: Float[np.ndarray, "rows outputs"] | None
 
-    def model(self, fold: int | None = None) -> Model:
-        """The model from all rows, or from those outside one fold."""
-        equations = self.equations
-        weights = equations.weights if fold is None else equations.fold_weights[fold]
-        orders = [choice.order for choice in equations.choices]
-        matrices: dict[str, Any] = realise(self.series, weights, orders, self.noises, _epsilon())
-        return Model(**matrices, disturbances=len(matrices["A"]) - self.series.outputs)
+    def model(self) -> Model:
+        return realise(self.equations, 0, self.noises, self.cycle)
+
+    def model_without_cycle(self, fit: int) -> Model:
+        """The model for `equations.weights[fit]`. With a cycle of zeros, it compiles as `model`."""
+        zeros = None if self.cycle is None else np.zeros_like(self.cycle)
+        return realise(self.equations, fit, self.noises, zeros)
 
 
 def fit(
-    y: Numbers | Sequence[Numbers],
-    u: Numbers | Sequence[Numbers] | None = None,
+    y: Tables,
+    u: Tables | None = None,
     *,
     exclude: Exclusion | None = None,
     cycle: int | None = None,
@@ -89,160 +85,144 @@ def fit(
     to log; by default it does if the logs trend, wander or differ. `feedthrough` lets `u[k]` act on
     `y[k]`; by default it may, unless the log shows that `u[k]` is computed from `y[k]`.
     """
-    logs = with_cycle(as_logs(y, u, exclude), cycle, phase)
-    labels = [f"column {i} of y" for i in range(logs.y.shape[1])]
-    labels += [f"column {i} of u" for i in range(logs.u.shape[1])]
-    found = identify(logs, labels, order, drift, feedthrough)
-    for doubt in found.doubts:
-        warnings.warn(doubt, ModelWarning, stacklevel=2)
-    return found.model().replace(
-        cycle=found.cycle, output_names=logs.output_names, input_names=logs.input_names
-    )
+    found = identify(as_logs(y, u, exclude, cycle, phase), order, drift, feedthrough)
+    for problem in found.problems:
+        warnings.warn(problem, ModelWarning, stacklevel=2)
+    return found.model()
+
+
+def check_switch(name: str, value: bool | None) -> None:
+    if not isinstance(value, bool | np.bool_ | None):
+        raise InputError(f"{name} must be True, False or None, but is {value!r}")
 
 
 def identify(
-    logs: Logs, labels: list[str], order: int | None, drift: bool | None, feedthrough: bool | None
+    logs: HealthyLogs, order: int | None, drift: bool | None, feedthrough: bool | None
 ) -> Identified:
-    """Fit checked logs. `labels` name their columns in messages."""
-    for name, value in (("drift", drift), ("feedthrough", feedthrough)):
-        if not isinstance(value, bool | np.bool_ | None):
-            raise InputError(f"{name} must be True, False or None, but is {value!r}")
-    cycle, repeating, of_cycle = None, {}, []
-    if logs.cycle is not None:
-        count_values(logs, labels)
+    """Take off any cycle, fit the equations and then their noises, and note what is wrong."""
+    check_switch("drift", drift)
+    check_switch("feedthrough", feedthrough)
+    count_values(logs)
 
-        def first_fit(logs: Logs) -> tuple[Series, Equations]:
-            series = standardise(logs, labels, order, drift, by_phase=True)
-            direct = not has_feedback_law(series) if feedthrough is None else feedthrough
-            return _with_dead_time(series, labels, order, drift, direct)[:2]
+    def first_fit(logs: HealthyLogs) -> Equations:
+        return _with_dead_time(ScaledLogs(logs, order, drift), order, drift, feedthrough)[0]
 
-        with threadpool_limits(1, user_api="blas"):
-            logs, cycle, repeating, of_cycle = without_cycle(logs, labels, first_fit)
-    series = standardise(logs, labels, order, drift)
-    each = "each log" if series.level.any() else "the log"
-    each += "" if cycle is None else ", but for any cycle"
-    doubts = of_cycle + [
-        f"{labels[channel]} is constant in {each}, so "
-        + ("any change in it is a fault" if channel < series.outputs else "its effect is unknown")
-        for channel in np.flatnonzero(series.constant)
-    ]
-    if feedthrough is None:
-        feedthrough = not has_feedback_law(series)
-        if not feedthrough:
-            doubts.append(
-                "an input is an exact function of the outputs, as under feedback with a fixed set "
-                "point, so the log cannot separate the plant from its controller. If it is the "
-                "output that follows the input, pass feedthrough=True"
-            )
+    cycle, repeating, problems = None, {}, []
     # These are thousands of small solves, which BLAS threads stall on a busy machine.
     with threadpool_limits(1, user_api="blas"):
-        causes = poor_inputs(series, labels)
-        series, equations, missed = _with_dead_time(series, labels, order, drift, feedthrough)
-        causes = missed | causes | repeating
-        drift = series.wanders if drift is None else bool(drift)
-        memory = min(DRIFT_MEMORY, len(series.rows) / 10) if drift else None
-        noises = [_noise(series, equations, output, memory) for output in range(series.outputs)]
-        for i in np.flatnonzero(series.sampling.slow & ~series.constant[: series.outputs]).tolist():
-            equations.choices[i], weights, noises[i] = fit_slow(
-                *(series, i, labels[i], equations.folds),
-                feedthrough=feedthrough,
-                memory=memory,
-                floor=_floor(series, precise=False),
-            )
-            equations.weights[i], equations.fold_weights[:, i] = weights[0], weights[1:]
+        if logs.cycle is not None:
+            logs, cycle, repeating, problems = without_cycle(logs, logs.cycle, first_fit)
+        scaled = ScaledLogs(logs, order, drift)
+        equations, missed = _with_dead_time(scaled, order, drift, feedthrough)
+        causes = missed | poor_inputs(scaled) | repeating
+        drift = scaled.wanders if drift is None else bool(drift)
+        noises = [_noise(equations, output, drift) for output in range(scaled.outputs)]
 
-    steps = series.sampling.resolution / series.scale[: series.outputs]
+    each = "each log" if scaled.level.any() else "the log"
+    each += "" if cycle is None else ", but for any cycle"
+    problems += [
+        f"{logs.labels[channel]} is constant in {each}, so "
+        + ("any change in it is a fault" if channel < scaled.outputs else "its effect is unknown")
+        for channel in np.flatnonzero(scaled.constant)
+    ]
+    if feedthrough is None and not equations.feedthrough:
+        problems.append(
+            "an input is an exact function of the outputs, as under feedback with a fixed set "
+            "point, so the log cannot separate the plant from its controller. If it is the "
+            "output that follows the input, pass feedthrough=True"
+        )
+    steps = logs.sampling.resolution / scaled.scale[: scaled.outputs]
     variances = np.array([noise.variance + noise.sensor for noise in noises])
-    coarse = (variances < (_DITHER * steps) ** 2) & ~_switches(series, equations, variances)
-    for i in range(series.outputs):
-        variance = np.mean(equations.residuals[:, i] ** 2)
+    coarse = (variances < (_DITHER * steps) ** 2) & ~_switches(equations, variances)
+    for i, variance in enumerate(np.mean(equations.residuals**2, axis=0)):
         measured = equations.precise[i] or variance > PRECISE
         if coarse[i]:
             noises[i] = _with_rounding(noises[i], steps[i])
             causes[i] = (
-                f"{labels[i]} has a resolution of {series.sampling.resolution[i]:.3g}, which is "
+                f"{logs.labels[i]} has a resolution of {logs.sampling.resolution[i]:.3g}, which is "
                 "above its noise, so a fault of one such step or less cannot be told from rounding"
             )
-        elif measured and variance < _floor(series, equations.precise[i]) / 10:
+        elif measured and variance < _floor(scaled, equations.precise[i]) / 10:
             causes[i] = (
-                f"{labels[i]} is more precise than {jnp.result_type(float)} can follow over its "
-                f"range, so its noise is taken to be "
-                f"{series.scale[i] * noises[i].variance ** 0.5:.2g}, and smaller faults are missed"
+                f"{logs.labels[i]} is more precise than {jax.dtypes.canonicalize_dtype(float)} can "
+                "follow over its range, so its noise is taken to be "
+                f"{scaled.scale[i] * noises[i].variance ** 0.5:.2g}, and smaller faults are missed"
             )
-    doubts += causes.values()
-    return Identified(series, equations, noises, drift, coarse, doubts, set(causes), cycle)
+    problems += causes.values()
+    return Identified(
+        equations.scaled, equations, noises, drift, coarse, problems, set(causes), cycle
+    )
 
 
 def _with_dead_time(
-    series: Series, labels: list[str], order: int | None, drift: bool | None, feedthrough: bool
-) -> tuple[Series, Equations, dict[int, str]]:
+    scaled: ScaledLogs, order: int | None, drift: bool | None, feedthrough: bool | None
+) -> tuple[Equations, dict[int, str]]:
     """The equations, with the lags that a dead time needs, and a sentence for each out of reach."""
-    once = [j for j in range(series.outputs, len(series.mean)) if moves_once(series, j)]
-    (lags, dead, touched), most = late_lags(series, once), highest_order(len(series.mean))
-    orders = [n for n in ORDERS if order is None and n < series.order] + [series.order]
+    feedthrough = not has_feedback_law(scaled) if feedthrough is None else feedthrough
+    (lags, dead, touched), most = late_lags(scaled), highest_order(scaled.channels)
+    orders = [n for n in ORDERS if order is None and n < scaled.order] + [scaled.order]
     reached = lags[(lags > 0) & (lags <= most)] if order is None else lags[:0]
     equations = None
     if len(reached):
         longer = sorted({min(int(lag) + n, most) for lag in reached for n in _AFTER_DELAY})
         # Logs that are too short for so many lags keep the plain order, and get the warning.
         with contextlib.suppress(InputError):
-            wider = standardise(series.logs, labels, longer[-1], drift, series.by_phase)
-            each = [orders + longer * bool(late) for late in touched]
-            trial = fit_equations(wider, each, feedthrough=feedthrough)
-            if wider.sampling.slow.any() or max(c.order for c in trial.choices) > series.order:
-                series, equations = wider, trial
+            wider = ScaledLogs(scaled.logs, longer[-1], drift)
+            trial = fit_equations(wider, [orders + longer * bool(x) for x in touched], feedthrough)
+            used = max(choice.order for choice in trial.choices)
+            if scaled.logs.sampling.slow.any() or used > scaled.order:
+                scaled, equations = wider, trial
             else:
                 lags = np.where(lags > most, lags, 0)
     cure = "Shift that column by the delay, or resample the log to fewer rows"
     if order is not None:
         cure = "Raise the order, or leave it to be chosen"
     missed = {
-        series.outputs + j: f"{labels[series.outputs + j]} acts after a delay of about {lag} rows, "
-        f"beyond the order of {series.order}, so the model misses its effect. {cure}"
-        for j, lag in enumerate(lags.tolist())
-        if dead[j] and lag > series.order
+        channel: f"{scaled.logs.labels[channel]} acts after a delay of about {lag} rows, "
+        f"beyond the order of {scaled.order}, so the model misses its effect. {cure}"
+        for channel, lag in enumerate((lags * dead).tolist(), scaled.outputs)
+        if lag > scaled.order
     }
-    plain = [orders] * series.outputs
-    return series, equations or fit_equations(series, plain, feedthrough=feedthrough), missed
+    return equations or fit_equations(scaled, [orders] * scaled.outputs, feedthrough), missed
 
 
-def _noise(series: Series, equations: Equations, output: int, memory: float | None) -> Noise:
-    floor = _floor(series, equations.precise[output])
+def _noise(equations: Equations, output: int, drift: bool) -> EquationNoise:
+    """An output's noise. A slow output gets its own equation with it."""
+    scaled, sampling = equations.scaled, equations.scaled.logs.sampling
+    memory = min(DRIFT_MEMORY, len(scaled.rows) / 10) if drift else None
+    if sampling.slow[output] and not scaled.constant[output]:
+        return fit_slow(equations, output, memory, _floor(scaled, precise=False))
+    floor = _floor(scaled, equations.precise[output])
     noise = fit_noise(equations.residuals[:, output], floor, memory)
     # A held channel has all its variance in the rows where it moves, and those set the threshold.
-    return noise._replace(variance=noise.variance * int(series.sampling.hold[output]))
+    return noise._replace(variance=noise.variance * int(sampling.hold[output]))
 
 
-def _switches(series: Series, equations: Equations, variance: np.ndarray) -> Bool[np.ndarray, " p"]:
+def _switches(equations: Equations, variance: np.ndarray) -> Bool[np.ndarray, " outputs"]:
     """The outputs whose errors show in other outputs, as a pump's status does in its flow.
 
     A rounding error shows nowhere else, so the steps of such a column are real.
     """
-    p = series.outputs
-    weights = equations.weights[:, :-1].reshape(p, series.order + 1, -1)[:, :, :p]
+    p = len(variance)
+    weights = equations.by_lag[:, :, :p]
     now, later = weights[:, 0], (weights[:, 1:] ** 2).sum(axis=1) * (1 - np.eye(p))
     alone, given_others = np.linalg.pinv(now) ** 2 @ variance, 1 / (1 / variance @ (now**2 + later))
     # Of a coarse sensor's error, rounding is at least this share.
     return given_others < alone / (12 * _DITHER**2)
 
 
-def _with_rounding(noise: Noise, step: float) -> Noise:
+def _with_rounding(noise: EquationNoise, step: float) -> EquationNoise:
     """A sensor that seldom moves looks exact, but each of its readings is still rounded."""
     if noise.sensor:
         return noise._replace(sensor=max(noise.sensor, step**2 / 12))
     return noise._replace(variance=max(noise.variance, step**2 / 12))
 
 
-def _floor(series: Series, precise: bool) -> float:
+def _floor(scaled: ScaledLogs, precise: bool) -> float:
     """The least variance of a noise.
 
     The filter must hold it beside a P0 that covers the log's range. An exact relation gets more,
     which costs little and lets a later log start much further away.
     """
-    least = 1e3 * _epsilon()
-    return max(least, min(PRECISE, least * series.span**2) if precise else PRECISE)
-
-
-def _epsilon() -> float:
-    """The precision that the model will run in."""
-    return float(jnp.finfo(jnp.result_type(float)).eps)
+    least = 1e3 * epsilon()
+    return max(least, min(PRECISE, least * scaled.span**2) if precise else PRECISE)

@@ -23,7 +23,7 @@ from .._plant.disturbance import add_disturbance, as_poles
 from .._plant.log_checks import as_log, for_inputs
 from .._plant.model import AbstractModel, Model, check_linear, check_model, common_length
 from .._plant.sample import Logs
-from .maximize import Optimum, maximize
+from .likelihood import Optimum, maximize
 from .unknowns import Free, Parameters, Units, Unknowns, as_masks, natural_units, parametrize
 
 
@@ -41,7 +41,7 @@ class LearnedDisturbance(Refinement):
     """`model` is `add_disturbance(plant, **disturbance)`, and `disturbance` holds plain lists."""
 
     plant: Model
-    disturbance: dict[str, list[Any]]
+    disturbance: dict[str, list]
 
 
 @on_host
@@ -75,7 +75,8 @@ def refine(
     with jax.enable_x64(True):
         guess = cast(model, jnp.float64)
         unknowns, own, neutral = parametrize(guess, masks, _units(guess, runs))
-        optimum = maximize(unknowns, [own, neutral] if unknowns.blocks else [own], runs, steps)
+        starts = [own, neutral] if masks.keys() & {"Q", "R", "N", "P0"} else [own]
+        optimum = maximize(unknowns, starts, runs, steps)
         found = cast(unknowns(optimum.parameters), model.x0.dtype)
     _warn_unless_converged(optimum)
     return Refinement(found, optimum.log_likelihood, optimum.converged)
@@ -90,15 +91,16 @@ def _units(model: AbstractModel, runs: Logs) -> Units:
 
 
 class _Drifting(eqx.Module):
-    """The map from `Parameters`, whose parts are pairs for plant and disturbance, to a model."""
+    """The map from `Parameters` to a plant with a disturbance."""
 
     plant: Unknowns
     units: dict[str, np.ndarray]
     pole: Array
 
     def parts(self, parameters: Parameters) -> tuple[Model, dict[str, Array]]:
-        plant = self.plant(Parameters(parameters.log_scales[0], parameters.others[0]))
-        size, numbers = jnp.exp(parameters.log_scales[1]), parameters.others[1]
+        plant, numbers = self.plant(parameters), jax.tree.map(jnp.asarray, parameters.disturbance)
+        assert isinstance(plant, Model)
+        size = jnp.exp(parameters.log_scales[-1])
         found = {name: jnp.outer(unit, size) * numbers[name] for name, unit in self.units.items()}
         # Unlike tanh, the cosine reaches a random walk at a finite angle.
         found["pole"] = jnp.cos(numbers["pole"]) if "pole" in numbers else self.pole
@@ -157,7 +159,7 @@ def learn_disturbance(
                 numbers["pole"] = rng.uniform(0.1, 0.8, q)
             if "N" in masks:
                 numbers["correlation"] = np.eye(q, model.outputs + q, model.outputs)
-            return Parameters((plant.log_scales, np.zeros(q)), (plant.others, numbers))
+            return Parameters([*plant.log_scales, np.zeros(q)], plant.others, numbers)
 
         optimum = maximize(drifting, [start(index) for index in range(starts)], runs, steps)
         plant, found = drifting.parts(optimum.parameters)
@@ -167,7 +169,9 @@ def learn_disturbance(
     return LearnedDisturbance(whole, optimum.log_likelihood, optimum.converged, plant, disturbance)
 
 
-def _as_runs(model: AbstractModel, y: Any, u: Any, dt: Any, suffix: str) -> Logs:
+def _as_runs(
+    model: AbstractModel, y: Numbers, u: Numbers | None, dt: Numbers | None, suffix: str
+) -> Logs:
     check_model(model)
     if not is_eager(model, y, u):
         raise InputError("the search runs on the host, so call it outside jit, vmap and grad")

@@ -1,12 +1,10 @@
-"""One or more healthy logs, checked and laid end to end, less the rows to leave out."""
+"""One or more healthy logs, checked and laid end to end, and how their sensors were read."""
 
-import dataclasses
-import itertools
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -16,51 +14,74 @@ from .._core.errors import InputError
 from .._core.tables import by_label, labels_of
 from .._core.types import Numbers
 from .._plant.model import as_phase
-from .gaps import long_runs
 
 MOST_CHANNELS = 256
+LONGEST_BRIDGED = 8
+# From this many rows between readings, filling the gaps invents more than the log holds.
+_SLOW = 3
 
+Tables = Numbers | Sequence[Numbers]
 Stretches = Sequence[tuple[int | None, int | None] | slice] | slice | Numbers
 Exclusion = Stretches | Sequence[Stretches | None]
+Names = Sequence[str] | None
+
+
+class Sampling(NamedTuple):
+    """How each output is read.
+
+    wait        the usual rows from one value to the next, with NaN between them
+    hold        the rows for which a reading is repeated
+    resolution  the step between the values that it can show, in the log's units; 0 if none
+    """
+
+    wait: Int[np.ndarray, " outputs"]
+    hold: Int[np.ndarray, " outputs"]
+    resolution: Float[np.ndarray, " outputs"]
+
+    @property
+    def slow(self) -> Bool[np.ndarray, " outputs"]:
+        return self.wait >= _SLOW
 
 
 @dataclass(frozen=True)
-class Logs:
+class HealthyLogs:
     """Log i is rows `bounds[i]` to `bounds[i + 1]`. Rows that are `excluded` hold NaN.
 
-    `output_names` and `input_names` are the labels of the columns, if they came with any.
-    With a `cycle` of so many rows, `phase` is each row's place in it. Once the cycle is taken off
-    `y`, `logged` is y as it was, and `seams` are the rows where another estimate of it takes over.
+    `labels` name the channels in messages. `output_names` and `input_names` are for the model.
+    While y holds a `cycle` of so many rows, `phase` is each row's place in it. Once that is taken
+    off, only `as_read` has the outputs' repeats and resolution, and `seams` are the rows where
+    another estimate of the cycle takes over.
     """
 
     y: Float[np.ndarray, "rows p"]
     u: Float[np.ndarray, "rows l"]
+    as_read: Float[np.ndarray, "rows p"]
     excluded: Bool[np.ndarray, " rows"]
     bounds: Int[np.ndarray, " logs+1"]
-    output_names: tuple[str, ...] | None
-    input_names: tuple[str, ...] | None
-    cycle: int | None = None
-    phase: Int[np.ndarray, " rows"] | None = None
-    logged: Float[np.ndarray, "rows p"] | None = None
+    labels: list[str]
+    output_names: Names
+    input_names: Names
+    cycle: int | None
+    phase: Int[np.ndarray, " rows"]
     seams: tuple[int, ...] = ()
 
     @property
-    def as_read(self) -> Float[np.ndarray, "rows p"]:
-        """The outputs with their repeats and their resolution."""
-        return self.y if self.logged is None else self.logged
+    def count(self) -> int:
+        return len(self.bounds) - 1
 
     @property
     def kept_rows(self) -> int:
         return int((~self.excluded).sum())
 
-    @property
-    def slices(self) -> list[slice]:
-        return [slice(first, stop) for first, stop in itertools.pairwise(self.bounds)]
-
     @cached_property
     def index(self) -> Int[np.ndarray, " rows"]:
         """The log that each row is from."""
-        return np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
+        return np.repeat(np.arange(self.count), np.diff(self.bounds))
+
+    @cached_property
+    def time(self) -> Int[np.ndarray, " rows"]:
+        """Each row's number in its own log."""
+        return np.arange(len(self.y)) - self.bounds[self.index]
 
     @cached_property
     def age(self) -> Int[np.ndarray, " rows"]:
@@ -69,18 +90,77 @@ class Logs:
         Nothing may look further back than this. A short exclusion is only a gap, so that a mask
         of scattered rows does not cut the log to pieces.
         """
-        time = np.arange(len(self.y))
-        first = np.where(long_runs(self.excluded), time + 1, self.bounds[self.index])
+        rows = np.arange(len(self.y))
+        first = np.where(long_runs(self.excluded), rows + 1, self.bounds[self.index])
         first[list(self.seams)] = np.maximum(first[list(self.seams)], self.seams)
-        return time - np.maximum.accumulate(first)
+        return rows - np.maximum.accumulate(first)
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        each = (_sampling(self.split(column)) for column in self.as_read.T)
+        return Sampling(*map(np.array, zip(*each, strict=True)))
+
+    def split(self, array: np.ndarray) -> list[np.ndarray]:
+        """Each log's part of an array with one entry per row."""
+        return np.split(array, self.bounds[1:-1])
+
+    def unbroken(self, rows: Int[np.ndarray, " some"]) -> list[np.ndarray]:
+        """These rows, split wherever `age` starts again."""
+        return np.split(rows, np.flatnonzero(np.diff(rows - self.age[rows])) + 1)
 
     def place(self, row: int) -> str:
         """A row, as the user counts it."""
-        log, count = self.index[row], len(self.bounds) - 1
-        return f"row {row - self.bounds[log]}" + (f" in log {log + 1} of {count}" * (count > 1))
+        log = f" in log {self.index[row] + 1} of {self.count}" if self.count > 1 else ""
+        return f"row {self.time[row]}{log}"
 
 
-def as_logs(y: Any, u: Any, exclude: Any = None, outputs: Any = None, inputs: Any = None) -> Logs:
+def long_runs(marked: Bool[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+    """The marked rows that come in runs too long to bridge."""
+    run = np.cumsum(~marked)
+    return marked & (np.bincount(run, marked)[run] > LONGEST_BRIDGED)
+
+
+def _sampling(parts: list[np.ndarray]) -> tuple[int, int, float]:
+    """One output's entries of `Sampling`, from its column in each log."""
+    readings = [part[np.isfinite(part)] for part in parts]
+    changes = np.concatenate([np.diff(part) for part in readings])
+    resolution = _resolution(readings, changes)
+    waits = np.concatenate([np.diff(np.flatnonzero(np.isfinite(part))) for part in parts])
+    rests = np.concatenate([np.diff(np.flatnonzero(np.abs(np.diff(part)) > 0)) for part in parts])
+    hold = int(np.median(rests)) if len(rests) >= 10 else 1
+    if hold > 1 and (rests % hold == 0).mean() <= 0.9:
+        # A coarse sensor repeats its value too, but then moves by one step.
+        jumps = np.median(np.abs(changes[changes != 0])) > 2.5 * resolution
+        hold = round(np.minimum(rests, 5 * hold).mean()) if jumps else 1
+    return int(np.median(waits)) if len(waits) else 1, hold, resolution
+
+
+def _resolution(readings: list[np.ndarray], changes: np.ndarray) -> float:
+    """The step of which nearly all changes are a multiple, give or take the printed digits."""
+    moves = np.abs(changes[changes != 0])
+    if not len(moves) or np.ptp(changes) < 1e-6 * moves.max():
+        return 0.0
+    # A fast signal skips levels from row to row, and leaves its step only between sorted values.
+    spacings = np.concatenate([np.diff(np.unique(part)) for part in readings])
+    for sizes in (moves, spacings):
+        least = np.quantile(sizes, 0.2, method="lower")
+        step = float(sizes[np.abs(sizes - least) < 0.2 * least].mean())
+        counts = sizes / step
+        whole = (np.abs(counts - counts.round()) < 0.1) & (counts > 0.5)
+        if whole.mean() > 0.85:
+            return step
+    return 0.0
+
+
+def as_logs(
+    y: Tables,
+    u: Tables | None,
+    exclude: Exclusion | None,
+    cycle: int | None,
+    phase: int | Sequence[int] | None,
+    outputs: Names = None,
+    inputs: Names = None,
+) -> HealthyLogs:
     """Check one log or a list of them. Labelled columns are taken by `outputs` and `inputs`."""
     if _is_several(y):
         ys, marks = list(y), [f"[{i}]" for i in range(len(y))]
@@ -95,69 +175,63 @@ def as_logs(y: Any, u: Any, exclude: Any = None, outputs: Any = None, inputs: An
     else:
         ys, us, excludes, marks = [y], [u], [exclude], [""]
 
-    ys, output_names = _by_label("y", marks, ys, outputs)
-    us, input_names = _by_label("u", marks, us, inputs)
-    tables = [_as_tables(*log) for log in zip(marks, ys, us, strict=True)]
-    for mark, log in zip(marks, tables, strict=True):
-        for letter, table, first in zip("yu", log, tables[0], strict=True):
+    ys, outputs = _by_label("y", marks, ys, outputs)
+    us, inputs = _by_label("u", marks, us, inputs)
+    logs = [_as_log(*given) for given in zip(marks, ys, us, excludes, strict=True)]
+    for mark, log in zip(marks, logs, strict=True):
+        for letter, table, first in zip("yu", log, logs[0], strict=False):
             if table.shape[1] != first.shape[1]:
                 raise InputError(
                     f"{letter}{mark} has {table.shape[1]} columns and {letter}[0] has "
                     f"{first.shape[1]}; every log must have the same columns"
                 )
-    lengths = [len(table) for table, _ in tables]
-    excluded = np.concatenate(
-        [_as_mask(*given) for given in zip(marks, excludes, lengths, strict=True)]
-    )
+    y, u, excluded = (np.concatenate(parts) for parts in zip(*logs, strict=True))
     if excluded.all():
         raise InputError("exclude leaves no rows to fit. In a mask, True means to leave a row out")
-    y, u = (np.concatenate(parts) for parts in zip(*tables, strict=True))
-    y[excluded], u[excluded] = np.nan, np.nan
-    logs = Logs(y, u, excluded, np.cumsum([0, *lengths]), output_names, input_names)
-    for mark, rows in zip(marks, logs.slices, strict=True):
-        check_finite("y" + mark, y[rows], missing=True)
-        check_finite("u" + mark, u[rows], missing=True)
-    return logs
+    labels = [f"column {i} of y" for i in range(y.shape[1])]
+    labels += [f"column {i} of u" for i in range(u.shape[1])]
+    lengths = [len(log[0]) for log in logs]
+    cycle = None if cycle is None else as_count("cycle", cycle, least=2)
+    bounds, phases = np.cumsum([0, *lengths]), _as_phases(cycle, phase, lengths)
+    return HealthyLogs(y, u, y, excluded, bounds, labels, outputs, inputs, cycle, phases)
 
 
-def with_cycle(logs: Logs, cycle: Any, phase: Any) -> Logs:
-    """The logs with each row's place in a cycle. `phase` is that of row 0, in each log or all."""
+def _as_phases(cycle: int | None, phase: Any, lengths: list[int]) -> Int[np.ndarray, " rows"]:
+    """Each row's place in the cycle. `phase` is that of row 0, in each log or all."""
+    count = len(lengths)
     if cycle is None:
         if phase is not None:
             raise InputError("phase is a row of the cycle, so it needs cycle")
-        return logs
-    cycle, count = as_count("cycle", cycle, least=2), len(logs.slices)
-    if cycle > len(logs.y):
+        return np.zeros(sum(lengths), int)
+    if cycle > sum(lengths):
         raise InputError(
             f"a cycle of {cycle:,} rows must be seen at least twice, but there are only "
-            f"{len(logs.y):,} rows. Use a longer log, or a shorter cycle"
+            f"{sum(lengths):,} rows. Use a longer log, or a shorter cycle"
         )
-    phases = list(phase) if _depth(phase) else [0 if phase is None else phase] * count
-    if len(phases) != count:
+    firsts = list(phase) if _depth(phase) else [0 if phase is None else phase] * count
+    if len(firsts) != count:
         raise InputError(f"phase must be one number, or a list with one for each of {count} logs")
-    first = np.array([as_phase(one, cycle) for one in phases]) - logs.bounds[:-1]
-    place = (np.arange(len(logs.y)) + first[logs.index]) % cycle
-    return dataclasses.replace(logs, cycle=cycle, phase=place)
+    pairs = zip(firsts, lengths, strict=True)
+    return np.concatenate([as_phase(first, cycle) + np.arange(n) for first, n in pairs]) % cycle
 
 
-def _is_several(value: Any) -> bool:
+def _is_several(value: Exclusion | None) -> TypeGuard[Sequence[Numbers]]:
     """Whether the entries of `value` are tables, and not the rows of one."""
     if isinstance(value, list | tuple) and value and _depth(value) < 3:
         # These are mistakes, which get the clearest message when each entry is taken as a log.
-        arrays = all(hasattr(entry, "shape") for entry in value)
-        return (_depth(value) == 1 and hasattr(value[0], "u")) or (
-            arrays and len({entry.shape for entry in value}) > 1
-        )
+        shapes = {getattr(entry, "shape", None) for entry in value}
+        ragged = None not in shapes and len(shapes) > 1
+        return ragged or (_depth(value) == 1 and hasattr(value[0], "u"))
     return _depth(value) == 3
 
 
-def _depth(value: Any) -> int:
+def _depth(value: Exclusion | None) -> int:
     if isinstance(value, list | tuple):
         return 1 + (_depth(value[0]) if value else 0)
     return len(getattr(value, "shape", ()))
 
 
-def _one_each(name: str, value: Any, count: int) -> list[Any]:
+def _one_each(name: str, value: Any, count: int) -> list[Numbers | None]:
     if value is None or (isinstance(value, list | tuple) and not value):
         return [None] * count
     listed = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 1)
@@ -167,17 +241,19 @@ def _one_each(name: str, value: Any, count: int) -> list[Any]:
 
 
 def _by_label(
-    letter: str, marks: list[str], tables: list[Any], names: Any
-) -> tuple[list[Any], tuple[str, ...] | None]:
+    letter: str, marks: list[str], tables: Sequence[Numbers | None], names: Names
+) -> tuple[list[Numbers], Names]:
     """The tables with their columns in one order: that of `names`, or of the first with labels."""
-    if not isinstance(names, list | tuple):
-        names = next(filter(None, map(labels_of, tables)), None)
-    tables = [by_label(letter + m, table, names) for m, table in zip(marks, tables, strict=True)]
-    return tables, next(filter(None, map(labels_of, tables)), None)
+    labels = next(filter(None, map(labels_of, tables)), None)
+    order = names if isinstance(names, list | tuple) else labels
+    ordered = [by_label(letter + m, table, order) for m, table in zip(marks, tables, strict=True)]
+    return ordered, next(filter(None, map(labels_of, ordered)), names)
 
 
-def _as_tables(mark: str, y: Any, u: Any) -> tuple[np.ndarray, np.ndarray]:
-    """`y` (T, p) and `u` (T, l) in float64, with l = 0 for no inputs."""
+def _as_log(
+    mark: str, y: Numbers, u: Any, exclude: Exclusion | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`y` (T, p) and `u` (T, l) in float64, with l = 0 for no inputs, and the rows to leave out."""
     y = _as_table("y" + mark, y)
     u = np.zeros((len(y), 0)) if u is None or not np.size(u) else _as_table("u" + mark, u)
     if len(u) != len(y):
@@ -191,11 +267,15 @@ def _as_tables(mark: str, y: Any, u: Any) -> tuple[np.ndarray, np.ndarray]:
             "if it does not, or fit each part of the plant on its own. In a list of logs, each "
             "must be 2-D."
         )
-    return y, u
+    excluded = _as_mask(mark, [] if exclude is None else exclude, len(y))
+    for letter, table in (("y", y), ("u", u)):
+        table[excluded] = np.nan
+        check_finite(letter + mark, table, missing=True)
+    return y, u, excluded
 
 
-def _as_table(name: str, value: Any) -> np.ndarray:
-    table = np.asarray(as_floats(name, value), dtype=np.float64)
+def _as_table(name: str, value: Numbers) -> np.ndarray:
+    table = np.array(as_floats(name, value), dtype=np.float64)
     column = ".to_frame()" if hasattr(value, "to_frame") else "[:, None]"
     check_shape(name, table, ("T", "channels"), f"; for one channel, pass {name}{column}")
     return table
@@ -214,8 +294,6 @@ def _is_stretch(value: Any) -> bool:
 
 def _as_mask(mark: str, exclude: Any, rows: int) -> Bool[np.ndarray, " rows"]:
     name, mask = "exclude" + mark, np.zeros(rows, dtype=bool)
-    if exclude is None:
-        return mask
     entries = exclude.tolist() if hasattr(exclude, "tolist") else exclude
     entries = list(entries) if _depth(entries) else [entries]
     if len(entries) and all(isinstance(entry, bool | np.bool_) for entry in entries):

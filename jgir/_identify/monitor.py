@@ -1,32 +1,55 @@
-"""From a healthy log to a complete monitor."""
+"""From a healthy log to a complete monitor: its thresholds, and a trial on that log."""
 
+import dataclasses
+import itertools
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
+import equinox as eqx
 import numpy as np
+import scipy.special
+from jaxtyping import Float
 
 from .._core.checks import as_count, as_scalar
-from .._core.errors import InputError, ModelWarning
-from .._core.types import Numbers
+from .._core.errors import FilterError, InputError, ModelWarning
 from .._filter.filters import Kalman, Robust
 from .._monitor.constants import OUTLIER
+from .._monitor.events import Episode
 from .._monitor.measure import Meter
 from .._monitor.monitor import Monitor
-from .._plant.model import as_names
-from .assess import doubts, fault_thresholds, output_fits
-from .identify import identify
-from .kinds import calibrate_kinds, channel_monitor
-from .logs import Exclusion, as_logs, with_cycle
-from .rehearse import rehearse
-from .response import WINDOW, default_window, echo, rounding_peaks, step_response
-from .summary import FitSummary
+from .._plant.channel import INPUT_KINDS, KINDS, ChannelFault
+from .._plant.model import Model, as_names
+from .identify import Identified, check_switch, identify
+from .logs import Exclusion, HealthyLogs, Names, Tables, as_logs
+from .response import WINDOW, default_window, echo, on_held_out, rounding_peaks, step_response
+from .summary import FaultThreshold, FitSummary, monitor_problems, output_fits
 
+# Rows from an alarm to its event. With fewer, a drift or a gain too often passes for a step.
+_SETTLE = 100
 # Eight times the share of Gaussian noise that is beyond 4 sigma.
 _FEW_OUTLIERS = 5e-4
+_RARE_ROWS, _COMMON_ROWS = 1000, 250
+# In a short log the rare level is nearly its peak, so it is believed only up to this many times
+# the common one.
+_HEAVIEST_TAIL = 10.0
+# What is this many times higher in one fifth of the log than in all others is a fault in it.
+_ALONE = 3.0
+# A statistic stays high for about a window, so each stretch of this length counts once.
+_BLOCK_ROWS = 50
+# A log of this many rows shows so little of what a healthy plant does that thresholds double.
+_SHORT_ROWS = 400
+# A log of this many rows shows little of a plant's slow wander, so a ramp needs twice the h.
+_SLOW_ROWS = 1000
+# The fewest repeats, or missing rows, that are a fault. The other kinds are tested on the model.
+_COUNTED = {"frozen": 8, "silent": 20}
+_TESTED = KINDS[: -len(_COUNTED)]
+# A run is a fault once it is at least this many times the longest in the healthy log.
+_LONGER = 3
+_ROWS_AT_ONCE = 2048
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class FittedMonitor:
     """A monitor that is ready to run, and the evidence for it."""
 
@@ -35,8 +58,8 @@ class FittedMonitor:
 
 
 def fit_monitor(
-    y: Numbers | Sequence[Numbers],
-    u: Numbers | Sequence[Numbers] | None = None,
+    y: Tables,
+    u: Tables | None = None,
     *,
     exclude: Exclusion | None = None,
     cycle: int | None = None,
@@ -65,14 +88,10 @@ def fit_monitor(
     clips outliers; by default it does if the log has them, unless a precise output follows a noisy
     one. `window` is 50 rows, or as many more as a dead time or a slow sensor needs.
 
-    The monitor is then run on the logs themselves. Doubts are raised as `ModelWarning`. `progress`
-    is called with a few words on each stage, as `print` may be.
+    The monitor is then run on the logs themselves. Problems are raised as `ModelWarning`.
+    `progress` is called with a few words on each stage, as `print` may be.
     """
-    logs = with_cycle(as_logs(y, u, exclude, outputs, inputs), cycle, phase)
-    labels = {
-        "output_names": logs.output_names or outputs,
-        "input_names": logs.input_names or inputs,
-    }
+    logs = as_logs(y, u, exclude, cycle, phase, outputs, inputs)
     names = _names("outputs", outputs, "y", logs.y) + _names("inputs", inputs, "u", logs.u)
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
@@ -83,39 +102,73 @@ def fit_monitor(
     mean_time = float(as_scalar("mean_time", mean_time))
     if mean_time <= least:
         raise InputError(f"mean_time must be above the window, {least} rows, but is {mean_time:g}")
-    if not isinstance(robust, bool | np.bool_ | None):
-        raise InputError(f"robust must be True, False or None, but is {robust!r}")
+    check_switch("robust", robust)
 
     progress = progress or (lambda _: None)
     progress(f"identifying a model of {len(names)} columns")
-    found = identify(logs, [repr(name) for name in names], order, drift, feedthrough)
+    logs = dataclasses.replace(logs, labels=[repr(name) for name in names])
+    found = identify(logs, order, drift, feedthrough)
     window = default_window(found) if window is None else least
-    fits = output_fits(found, names)
-    folds = found.equations.folds
-    count = sum(map(len, folds))
+    fits, held_out_rows = output_fits(found, names), len(found.equations.residuals)
     if robust is None:
-        robust = any(one.outliers > _FEW_OUTLIERS + 1.5 / count for one in fits)
+        robust = any(one.outliers > _FEW_OUTLIERS + 1.5 / held_out_rows for one in fits)
         robust &= echo(found) < OUTLIER
     # With more patience, the clipped rows would swallow a step in a slow channel.
     filter = Robust(Kalman(), patience=1) if robust else Kalman()
+    p, done = len(fits), 0
+    digits = Meter(p).steps(logs.as_read)[-1]
+    resolutions = np.maximum(np.minimum(digits, 1), found.scaled.logs.sampling.resolution).tolist()
 
+    def monitor_of(
+        model: Model, thresholds: list[float], kinds: Sequence[dict[str, float] | None]
+    ) -> Monitor:
+        faults = {
+            name: ChannelFault(model, output=i, kinds=kinds[i], resolution=resolutions[i])
+            if i < p
+            else ChannelFault(model, input=i - p, kinds=kinds[i])
+            for i, name in enumerate(names)
+        }
+        limits = dict(zip(names, thresholds, strict=True))
+        return Monitor(model, filter, faults, limits, window=window, settle=_SETTLE)
+
+    def statistics(model: Model, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
+        nonlocal done
+        progress(f"setting thresholds, row {min(done, logs.kept_rows):,} of {logs.kept_rows:,}")
+        done += len(y)
+        # It has the shapes and the names of the result, so the two share their compiled program.
+        return monitor_of(model, [1.0] * len(names), [None] * len(names)).watch()._by_kind(y, u)
+
+    held_out = on_held_out(found, statistics, warm_up=2 * window)
     response = step_response(found, window)
+    # All tests share `mean_time` evenly. An input has two: its other kinds raise a step's alarm.
+    shared = mean_time * (len(_TESTED) * p + 2 * (len(names) - p)) / len(names)
     rounding = rounding_peaks(found, response)
-    limits, kinds = calibrate_kinds(
-        found, filter, names, window, mean_time, margin, rounding, labels, progress
+    limits = {
+        kind: set_thresholds(held_out[..., i], shared, margin, rounding)
+        for i, kind in enumerate(_TESTED)
+    }
+    kinds = [_kind_weights(found, limits, column, mean_time) for column in range(len(names))]
+    step, model = limits["step"], found.model()
+    monitor = monitor_of(model, step.threshold.tolist(), kinds)
+    episodes = _episodes_in(found, monitor, progress)
+
+    with np.errstate(divide="ignore"):
+        detectable = found.scaled.scale * np.sqrt(step.threshold / (response**2).sum(axis=(0, 1)))
+    faults = tuple(
+        FaultThreshold(
+            name=name,
+            threshold=float(step.threshold[i]),
+            peak=float(step.peak[i]),
+            inflation=float(step.inflation[i]),
+            detectable=float(detectable[i]),
+        )
+        for i, name in enumerate(names)
     )
-    faults, model = fault_thresholds(found, limits, names, response), found.model()
-    digits = Meter(logs.y.shape[1]).steps(logs.as_read)[-1]
-    resolutions = np.maximum(np.minimum(digits, 1), found.series.sampling.resolution).tolist()
-    monitor = channel_monitor(
-        model.replace(cycle=found.cycle, **labels), filter, names, window, kinds, resolutions
-    ).with_thresholds({fault.name: fault.threshold for fault in faults})
-    episodes = rehearse(monitor, found.series, progress)
     summary = FitSummary(
         rows=logs.kept_rows,
-        held_out_rows=count,
+        held_out_rows=held_out_rows,
         states=model.states,
-        trend=bool(found.series.slope.any()),
+        trend=bool(found.scaled.slope.any()),
         drift=found.drift,
         robust=bool(robust),
         mean_time=mean_time,
@@ -124,13 +177,125 @@ def fit_monitor(
         cycle=logs.cycle,
         outputs=fits,
         faults=faults,
-        warnings=(*found.doubts, *doubts(found, fits, faults, episodes, window)),
+        warnings=(*found.problems, *monitor_problems(found, fits, faults, episodes, window)),
     )
-    for doubt in summary.warnings:
-        warnings.warn(doubt, ModelWarning, stacklevel=2)
+    for problem in summary.warnings:
+        warnings.warn(problem, ModelWarning, stacklevel=2)
     return FittedMonitor(monitor, summary)
 
 
-def _names(argument: str, given: Sequence[str] | None, letter: str, table: np.ndarray) -> list[str]:
+def _names(argument: str, given: Names, letter: str, table: np.ndarray) -> list[str]:
     count = table.shape[1]
     return list(as_names(argument, given, count) or (f"{letter}{i}" for i in range(count)))
+
+
+class Thresholds(NamedTuple):
+    """One entry per fault."""
+
+    threshold: Float[np.ndarray, " faults"]
+    inflation: Float[np.ndarray, " faults"]
+    peak: Float[np.ndarray, " faults"]
+
+
+def gaussian_peak(rows: float) -> float:
+    """The level that one step's statistic passes about once in `rows` under a right model.
+
+    Overlapping onsets make a row worth about two independent chi-square trials.
+    """
+    return float(scipy.special.chdtri(1, 1 / (2 * rows)))
+
+
+def set_thresholds(
+    statistic: Float[np.ndarray, "rows faults"],
+    mean_time: float,
+    margin: float,
+    least: Float[np.ndarray, " faults"] | float = 0.0,
+) -> Thresholds:
+    """`margin * inflation * gaussian_peak(mean_time * faults)`, and more for a short log.
+
+    A healthy log is nearly always shorter than the wanted time between false alarms, so no quantile
+    of it will do as it is. The level that the statistic passes once in a thousand rows is set
+    against that of white Gaussian noise, and the Gaussian threshold is raised by their ratio. A few
+    wild rows then do not blind the monitor.
+
+    `least` is a level that a healthy log is known to reach, whether or not this one does.
+    """
+    count, faults = statistic.shape
+    peaks = np.maximum.reduceat(statistic, np.arange(0, count, _BLOCK_ROWS))
+
+    def ratio(rows: int) -> np.ndarray:
+        rows = min(rows, max(count, _BLOCK_ROWS))
+        return np.quantile(peaks, 1 - _BLOCK_ROWS / rows, axis=0) / gaussian_peak(rows)
+
+    second = np.sort([part.max(axis=0) for part in np.array_split(statistic, 5)], axis=0)[-2]
+    bounds = [
+        _HEAVIEST_TAIL * ratio(_COMMON_ROWS),
+        _ALONE * np.maximum(second / gaussian_peak(count), 1),
+    ]
+    inflation = np.maximum(np.min([ratio(_RARE_ROWS), *bounds], axis=0), 1)
+    level = inflation * (1 + _SHORT_ROWS / count) * gaussian_peak(mean_time * faults)
+    return Thresholds(margin * np.maximum(level, least), inflation, peaks.max(axis=0))
+
+
+def _kind_weights(
+    found: Identified, limits: dict[str, Thresholds], column: int, mean_time: float
+) -> dict[str, float]:
+    """The weights that let the threshold of a step on this column serve every kind of fault."""
+    logs, p, step = found.scaled.logs, found.scaled.outputs, limits["step"].threshold[column]
+    weights = {kind: step / limit.threshold[column] for kind, limit in limits.items()}
+    if column >= p:
+        weights = {kind: weights[kind] for kind in INPUT_KINDS} | {"impulse": 1.0, "ramp": 1.0}
+    else:
+        runs = _run_limits(logs, column, mean_time * p / logs.kept_rows)
+        weights |= {kind: step / max(runs[kind], fewest) for kind, fewest in _COUNTED.items()}
+        if found.scaled.constant[column]:
+            del weights["frozen"], weights["gain"]
+    weights["ramp"] /= 1 + _SLOW_ROWS / logs.kept_rows
+    return weights
+
+
+def _run_limits(logs: HealthyLogs, output: int, logs_between_alarms: float) -> dict[str, float]:
+    """The most repeats, and missing rows, to expect in so many logs like this one.
+
+    A slow sensor repeats its value by the clock. A coarse one does so by chance, and a rest that is
+    twice as long is taken to be four times as rare.
+    """
+
+    def lengths(breaks: np.ndarray) -> np.ndarray:
+        return np.diff(np.flatnonzero(np.concatenate([[True], breaks, [True]]))) - 1
+
+    pairs = zip(logs.split(logs.as_read[:, output]), logs.split(logs.excluded), strict=True)
+    columns = [column[~excluded] for column, excluded in pairs]
+    rests = np.concatenate([lengths(np.diff(y[np.isfinite(y)]) != 0) for y in columns])
+    usual, growth = np.median(rests), max(_LONGER, logs_between_alarms**0.5)
+    return {
+        "frozen": float(_LONGER * usual + growth * (rests.max() - usual)),
+        "silent": _LONGER * max(int(lengths(np.isfinite(y)).max()) for y in columns),
+    }
+
+
+def _episodes_in(found: Identified, monitor: Monitor, progress: Callable[[str], None]) -> list[str]:
+    """Where the monitor finds an episode in its own logs. One that fails on them is refused."""
+    logs, places, model = found.scaled.logs, [], monitor.model
+    assert isinstance(model, Model)
+    for start, stop in itertools.pairwise(logs.bounds.tolist()):
+        shifted = model.at_phase(int(logs.phase[start])) if logs.phase[start] else model
+        watcher = eqx.tree_at(lambda x: x.model, monitor, shifted).watch()
+        episodes: dict[str, Episode] = {}
+        for first in range(start, stop, _ROWS_AT_ONCE):
+            progress(f"trying it on the healthy log, row {first:,} of {len(logs.y):,}")
+            rows = slice(first, min(first + _ROWS_AT_ONCE, stop))
+            y, u = logs.as_read[rows], found.scaled.inputs(rows)
+            try:
+                with warnings.catch_warnings(action="ignore", category=ModelWarning):
+                    diagnosis = watcher.feed(y, u, running=~logs.excluded[rows])
+            except FilterError as error:
+                raise InputError(
+                    f"the fitted monitor fails on the healthy log itself: {error} Leave out "
+                    "columns that copy others, or try another order"
+                ) from error
+            episodes |= {episode.id: episode for episode in diagnosis.episodes}
+        episodes |= {episode.id: episode for episode in watcher.finish().episodes}
+        for episode in episodes.values():
+            places.append(f"{episode.channels[0]!r} near {logs.place(start + episode.onset)}")
+    return places

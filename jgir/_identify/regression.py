@@ -1,10 +1,10 @@
-"""Least squares for one equation, from the covariance of its columns.
+"""Least squares for one equation, from the covariance or the QR factor of its columns.
 
-Nothing here sees the rows, so the cost does not grow with the length of the log.
+Only those see the rows, so the cost of a search does not grow with the length of the log.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import scipy.linalg
@@ -12,26 +12,43 @@ from jaxtyping import Float, Int
 
 # On the diagonal of a covariance of standardised columns, this makes exact copies solvable.
 JITTER = 1e-11
+PRECISE = 1e-8
+"""The variance, as a share of the channel's, below which an equation needs `Factors`."""
 _ROWS_AT_ONCE = 8192
 _CHANGES_AT_ONCE = 64
 
 
 def lagged(
-    series: Float[np.ndarray, "rows channels"], rows: Int[np.ndarray, " some"], order: int
+    values: Float[np.ndarray, "rows channels"], rows: Int[np.ndarray, " some"], order: int
 ) -> Iterator[Float[np.ndarray, "piece columns"]]:
     """`[z[k], z[k-1], ..., z[k-order], 1]` for each k of `rows`, a piece at a time."""
     for start in range(0, len(rows), _ROWS_AT_ONCE):
         piece = rows[start : start + _ROWS_AT_ONCE]
-        past = series[piece[:, None] - np.arange(order + 1)].reshape(len(piece), -1)
+        past = values[piece[:, None] - np.arange(order + 1)].reshape(len(piece), -1)
         yield np.column_stack([past, np.ones(len(piece))])
 
 
-def moments(
-    series: Float[np.ndarray, "rows channels"], rows: Int[np.ndarray, " some"], order: int
-) -> Float[np.ndarray, "columns columns"]:
+def moments(pieces: Iterable[np.ndarray]) -> Float[np.ndarray, "columns columns"]:
     """`X'X` for the lagged columns. Its last entry counts the rows."""
-    size = series.shape[1] * (order + 1) + 1
-    return sum((X.T @ X for X in lagged(series, rows, order)), np.zeros((size, size)))
+    return np.asarray(sum(X.T @ X for X in pieces))
+
+
+def group_means(column: np.ndarray, group: np.ndarray, groups: int) -> Float[np.ndarray, " groups"]:
+    """The mean of each group's values, or NaN if all are missing."""
+    seen = np.isfinite(column)
+    counts = np.bincount(group[seen], minlength=groups)
+    return np.bincount(group[seen], column[seen], groups) / np.where(counts, counts, np.nan)
+
+
+def accumulate(x: Float[np.ndarray, "rows ..."], pole: float) -> Float[np.ndarray, "rows ..."]:
+    """`y[k] = pole y[k-1] + x[k]`, from rest. `scipy.signal` takes longer to load than a fit."""
+    return solve_bidiagonal(np.outer([1.0, -pole], np.ones(len(x))), x)
+
+
+def solve_bidiagonal(bands: Float[np.ndarray, "2 rows"], x: np.ndarray) -> np.ndarray:
+    """`L^-1 x`, where `bands` are the diagonal of L and the one below it."""
+    solve = scipy.linalg.lapack.dtbtrs  # pyright: ignore[reportAttributeAccessIssue]
+    return solve(bands, x.reshape(len(x), -1), uplo="L")[0].reshape(x.shape)
 
 
 class Regression:
@@ -55,6 +72,11 @@ class Regression:
         weights[-1] = -weights[:-1] @ self.mean
         return weights
 
+    def variance(self, target: int, terms: Int[np.ndarray, " terms"]) -> float:
+        """What `terms` leave of the variance of `target`."""
+        explained = -self.solve(target, terms)[terms] @ self.covariance[terms, target]
+        return max(self.covariance[target, target] - explained, JITTER)
+
     def select(
         self, target: int, offered: Int[np.ndarray, " offered"], penalty: float, channels: int
     ) -> Int[np.ndarray, " terms"]:
@@ -65,9 +87,7 @@ class Regression:
         """
 
         def cost(terms: np.ndarray) -> float:
-            weights = self.solve(target, terms)[terms]
-            variance = self.covariance[target, target] + weights @ self.covariance[terms, target]
-            return self.rows * np.log(max(variance, JITTER)) + penalty * len(terms)
+            return self.rows * np.log(self.variance(target, terms)) + penalty * len(terms)
 
         added = self._add(target, offered, penalty)
         related = np.zeros(channels, dtype=bool)
@@ -129,3 +149,32 @@ class Regression:
             terms, slope, changes = terms[kept], slope[kept], changes[:, kept]
             inverse = inverse[kept][:, kept] - changes.T @ changes
         return terms
+
+
+class Factors:
+    """Least squares on all folds, and on all but each one, from the folds' QR factors.
+
+    `X'X` squares the condition number, so a noise below 1e-4 of the spread is lost in it. The
+    triangular factor of X holds the same information, to the precision of the log itself.
+    """
+
+    def __init__(self, folds: Sequence[Iterable[np.ndarray]]) -> None:
+        self.held_out = [_factor([_factor([X]) for X in pieces]) for pieces in folds]
+        others = [self.held_out[:i] + self.held_out[i + 1 :] for i in range(len(folds))]
+        self.fitted = [_factor(parts) for parts in (self.held_out, *others)]
+
+    def solve(
+        self, target: int, terms: Int[np.ndarray, " terms"]
+    ) -> tuple[Float[np.ndarray, "folds+1 columns"], float]:
+        """The weights from all rows and then without each fold, and the held-out squares."""
+        terms = np.append(terms, -1)
+        weights = np.zeros((len(self.fitted), self.fitted[0].shape[1]))
+        weights[:, target] = 1.0
+        for row, factor in zip(weights, self.fitted, strict=True):
+            row[terms] = -np.linalg.lstsq(factor[:, terms], factor[:, target], rcond=1e-12)[0]
+        pairs = zip(self.held_out, weights[1:], strict=True)
+        return weights, sum(((factor @ row) ** 2).sum() for factor, row in pairs)
+
+
+def _factor(parts: Sequence[np.ndarray]) -> np.ndarray:
+    return np.asarray(np.linalg.qr(np.concatenate(parts), mode="r"))

@@ -1,10 +1,13 @@
-"""What a step on each column does to the whitened innovations, in the logs as they are sampled."""
+"""What the fitted model does: on rows that it has not seen, and after a step on each column."""
+
+from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from .delay import dead_times
-from .held_out import innovations
+from .._filter.filters import Kalman
+from .._filter.run import run_filter
+from .._plant.model import Model
 from .identify import DRIFT_MEMORY, Identified
 
 WINDOW = 50
@@ -15,27 +18,55 @@ HARDLY = 5.0
 _OFTEN = 0.2
 _SILENT_STEPS = 1.25
 
+Run = Callable[[Model, np.ndarray, np.ndarray | None], np.ndarray]
+
+
+def on_held_out(found: Identified, run: Run, warm_up: int) -> Float[np.ndarray, "rows ..."]:
+    """`run(model, y, u)` at each fold's rows, with coefficients that have not seen them.
+
+    It starts up to `warm_up` rows before them: afresh in each log and after each long exclusion,
+    as it would on a later log.
+    """
+    scaled, logs, parts = found.scaled, found.scaled.logs, []
+    for fit, fold in enumerate(found.equations.folds, 1):
+        model = found.model_without_cycle(fit)
+        for rows in logs.unbroken(fold):
+            span = slice(rows[0] - min(warm_up + scaled.order, logs.age[rows[0]]), rows[-1] + 1)
+            y, u = logs.y[span], scaled.inputs(span)
+            # With no reading there is nothing to judge, but the result needs its shape.
+            whole = 0 * run(model, np.zeros_like(y), u) if np.isnan(y).all() else run(model, y, u)
+            parts.append(whole[rows - span.start])
+    return np.concatenate(parts)
+
+
+def innovations(model: Model, y: np.ndarray, u: np.ndarray | None) -> Float[np.ndarray, "T 3 p"]:
+    """The Kalman filter's innovation, its whitened form and its variance."""
+    # Lengths that are powers of two share their compiled programs.
+    padding = [(0, 2 ** (len(y) - 1).bit_length() - len(y)), (0, 0)]
+    u = None if u is None else np.pad(u, padding, "edge")
+    result = run_filter(model, Kalman(), np.pad(y, padding, constant_values=np.nan), u)
+    variance = np.diagonal(np.asarray(result.innovation_covariance), axis1=1, axis2=2)
+    return np.stack([result.innovation, result.whitened, variance], axis=1)[: len(y)].astype(float)
+
 
 def step_response(found: Identified, window: int) -> Float[np.ndarray, "ages outputs channels"]:
     """The whitened innovations after a step of one spread, once the filter has settled."""
-    return _filtered(found, window) if found.series.gappy else _from_weights(found, window)
+    return _filtered(found, window) if found.scaled.gappy else _from_weights(found, window)
 
 
 def _from_weights(found: Identified, window: int) -> np.ndarray:
-    series, responses = found.series, []
-    ages = np.minimum(np.arange(window + 1), series.order)
-    for weights, noise in zip(found.equations.weights, found.noises, strict=True):
-        steps = np.cumsum(weights[:-1].reshape(series.order + 1, -1), axis=0)
-        responses.append(noise.innovation(steps[ages]) / np.sqrt(noise.variance + noise.sensor))
-    return np.stack(responses, axis=1)
+    ages = np.minimum(np.arange(window + 1), found.scaled.order)
+    pairs = zip(np.cumsum(found.equations.by_lag, axis=1)[:, ages], found.noises, strict=True)
+    each = [noise.innovation(x) / np.sqrt(noise.variance + noise.sensor) for x, noise in pairs]
+    return np.stack(each, axis=1)
 
 
 def _filtered(found: Identified, window: int) -> np.ndarray:
     """With gaps the gain never settles, so the filter is run on a log that holds only the step."""
-    series, model = found.series, found.model()
-    seen = np.isfinite(series.logs.y[series.rows])
-    warm_up = min(len(seen) // 5, 2 * DRIFT_MEMORY) + 2 * series.sampling.wait.max()
-    seen = np.resize(seen, (max(len(seen), 2 * (warm_up + window)), series.outputs))
+    scaled, model = found.scaled, found.model_without_cycle(0)
+    seen = np.isfinite(scaled.logs.y[scaled.rows])
+    warm_up = min(len(seen) // 5, 2 * DRIFT_MEMORY) + 2 * scaled.logs.sampling.wait.max()
+    seen = np.resize(seen, (max(len(seen), 2 * (warm_up + window)), scaled.outputs))
     # The onset is one whose window holds the usual number of readings.
     total = np.cumsum(seen, axis=0)
     counts = (total[window + 1 :] - total[: -window - 1])[warm_up - 1 :]
@@ -45,8 +76,8 @@ def _filtered(found: Identified, window: int) -> np.ndarray:
     # With no operating point, a log of zeros has no innovations.
     model = model.replace(x0=np.zeros(model.states))
     responses = []
-    for step in np.diag(series.scale):
-        y, u = np.hsplit((np.arange(len(seen)) >= warm_up)[:, None] * step, [series.outputs])
+    for step in np.diag(scaled.scale):
+        y, u = np.hsplit((np.arange(len(seen)) >= warm_up)[:, None] * step, [scaled.outputs])
         run = innovations(model, np.where(seen, y, np.nan), u if model.inputs else None)
         responses.append(np.nan_to_num(run[warm_up:, 1]))
     return np.stack(responses, axis=2)
@@ -57,36 +88,36 @@ def echo(found: Identified) -> float:
 
     The filter then predicts from a value that the plant never had, and a precise output shows it.
     """
-    steps = _from_weights(found, found.series.order + 1)[:, :, : found.series.outputs]
+    steps = _from_weights(found, found.scaled.order + 1)[:, :, : found.scaled.outputs]
     # A whitened error moves its own output and, as far as they go with it, those after it.
     root = np.linalg.inv(np.linalg.qr(steps[0, :, ::-1], "r"))[::-1, ::-1]
     return float(np.linalg.norm(np.diff(steps, axis=0) @ root, axis=1).max())
 
 
-def input_delays(found: Identified) -> np.ndarray:
-    """Each input's dead time in rows, or 0 if the outputs hardly respond to it."""
-    series = found.series
-    steps = _from_weights(found, series.order + WINDOW)[:, :, series.outputs :]
+def input_delays(found: Identified) -> Int[np.ndarray, " inputs"]:
+    """The rows until each input's step response reaches a third of its peak; 0 if it is faint."""
+    steps = _from_weights(found, found.scaled.order + WINDOW)[:, :, found.scaled.outputs :]
+    size = np.linalg.norm(steps, axis=1)
     # A threshold is about 25.
-    responds = (steps**2).sum(axis=(0, 1)) * HARDLY**2 > 25
-    return np.where(responds, dead_times(steps), 0)
+    responds = (size**2).sum(axis=0) * HARDLY**2 > 25
+    return np.where(responds, np.argmax(size >= size.max(axis=0) / 3, axis=0), 0)
 
 
 def default_window(found: Identified) -> int:
     """50 rows, or more where a dead time or a slow sensor would leave little to see in them."""
     delay = input_delays(found).max(initial=0)
-    readings = min(2 * found.series.sampling.wait.max(), _LONGEST_FOR_READINGS)
+    readings = min(2 * found.scaled.logs.sampling.wait.max(), _LONGEST_FOR_READINGS)
     return int(max(WINDOW, readings) + (delay if delay > WINDOW / 2 else 0))
 
 
 def rounding_peaks(found: Identified, response: np.ndarray) -> Float[np.ndarray, " channels"]:
     """The statistic that each fault can reach when a coarse sensor flips to its next value."""
-    series, peaks = found.series, np.zeros(response.shape[2])
+    scaled, peaks = found.scaled, np.zeros(response.shape[2])
     energy = np.maximum(np.cumsum((response**2).sum(axis=1), axis=0), 1e-300)
     # A sensor that flips often has shown in the healthy log what that does.
-    moves = (np.abs(np.diff(series.logs.as_read, axis=0)) > 0).mean(axis=0)
+    moves = (np.abs(np.diff(scaled.logs.as_read, axis=0)) > 0).mean(axis=0)
     for output in np.flatnonzero(found.coarse & (moves < _OFTEN)):
-        size = _SILENT_STEPS * series.sampling.resolution[output] / series.scale[output]
+        size = _SILENT_STEPS * scaled.logs.sampling.resolution[output] / scaled.scale[output]
         flip = size * response[:, :, output]
         # A fault that is slow to show fits best with an onset before the flip.
         for lead in range(len(response)):

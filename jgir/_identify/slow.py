@@ -6,32 +6,22 @@ With one pole, the state can be carried across any wait in closed form, so the r
 at any times. Given the pole and the ratio of the two noises, the rest is generalised least squares.
 """
 
-import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.signal
-from jaxtyping import Float
 
 from .._core.errors import InputError
-from .equations import Choice
-from .noise import Noise
-from .regression import Regression
-from .series import FEWEST_ROWS, Series
+from .equations import Choice, Equations
+from .realise import EquationNoise
+from .regression import Regression, accumulate, solve_bidiagonal
+from .scaled import FEWEST_ROWS, ScaledLogs
 
 _PENALTY = 10.0
 # The variance that w adds from one reading to the next, over that of v.
 _RATIOS = (0.02, 0.15, 1.0, 6.0, 50.0)
 _MOST_READINGS = 5000
-
-
-class SlowEquation(NamedTuple):
-    """`weights` are from all readings, and then from those outside each fold."""
-
-    choice: Choice
-    weights: Float[np.ndarray, "folds+1 columns"]
-    noise: Noise
 
 
 class _Trial(NamedTuple):
@@ -43,50 +33,42 @@ class _Trial(NamedTuple):
 
 
 def fit_slow(
-    series: Series,
-    output: int,
-    label: str,
-    folds: list[np.ndarray],
-    *,
-    feedthrough: bool,
-    memory: float | None,
-    floor: float,
-) -> SlowEquation:
-    """The likeliest equation. With a `memory` in rows, its operating point may drift."""
-    channels, wait = len(series.mean), int(series.sampling.wait[output])
-    before, after = _intervals(series, output, label)
-    offered = np.flatnonzero(np.tile(series.regressors, series.order + 1))
-    if not feedthrough:
-        offered = offered[(offered < series.outputs) | (offered >= channels)]
-    log = series.logs.index[after]
-    levels = log[:, None] == np.unique(log) if series.level.any() else np.ones((len(log), 1))
-    count = levels.shape[1]
-    y, lags = series.readings[:, output], np.arange(series.order + 1)
+    equations: Equations, output: int, memory: float | None, floor: float
+) -> EquationNoise:
+    """Replace this output's equation by the likeliest with one pole, and give its noise.
 
-    def trials(pole: float) -> list[_Trial]:
+    With a `memory` in rows, its operating point may drift. `floor` is the least variance.
+    """
+    scaled, channels = equations.scaled, equations.scaled.channels
+    wait, (before, after) = int(scaled.logs.sampling.wait[output]), _intervals(scaled, output)
+    offered = np.flatnonzero(np.tile(scaled.regressors, scaled.order + 1))
+    if not equations.feedthrough:
+        offered = offered[(offered < scaled.outputs) | (offered >= channels)]
+    log = scaled.logs.index[after]
+    levels = log[:, None] == np.unique(log) if scaled.level.any() else np.ones((len(log), 1))
+    count = levels.shape[1]
+    y, lags = scaled.readings[:, output], np.arange(scaled.order + 1)
+
+    def trials(pole: float) -> Iterator[_Trial]:
         kept = pole ** (after - before)
-        driven = np.asarray(scipy.signal.lfilter([1], [1, -pole], series.values, axis=0))
-        now, then = (
-            driven[rows[:, None] - lags].reshape(len(rows), -1) for rows in (after, before)
-        )
+        driven = accumulate(scaled.values, pole)
+        now, then = (driven[k[:, None] - lags].reshape(len(k), -1) for k in (after, before))
         table = now - kept[:, None] * then
         table[:, output] = y[after] - kept * y[before]
         table = np.column_stack([table, levels * ((1 - kept) / (1 - pole))[:, None]])
-        found = []
         for ratio in _RATIOS:
             process = ratio * (1 - pole**2) / (1 - pole ** (2 * wait))
             # Neighbouring intervals share a reading, and so its v.
             shared = np.append(-kept[1:] * (before[1:] == after[:-1]), 0.0)
             own = process * (1 - kept**2) / (1 - pole**2) + 1 + kept**2
             factor = scipy.linalg.cholesky_banded([own, shared], lower=True)
-            white = scipy.linalg.solve_banded((1, 0), factor, table)
+            white = solve_bidiagonal(factor, table)
             terms, variance = _select(white, count, output, offered, channels)
             cost = len(after) * np.log(variance) + 2 * np.log(factor[0]).sum()
-            found.append(_Trial(cost + _PENALTY * len(terms), pole, process, terms, white))
-        return found
+            yield _Trial(cost + _PENALTY * len(terms), pole, process, terms, white)
 
     def best_of(times: np.ndarray) -> _Trial:
-        tried = itertools.chain.from_iterable(trials(float(np.exp(-1 / time))) for time in times)
+        tried = (trial for pole in np.exp(-1 / times).tolist() for trial in trials(pole))
         return min(tried, key=lambda trial: trial.cost)
 
     # Time constants from a fraction of a row to many readings, and then closely around the best.
@@ -96,40 +78,42 @@ def fit_slow(
         steps = (times[1] / times[0]) ** (np.arange(-2, 3) / closer)
         best = best_of(-steps / np.log(best.pole))
 
-    fold = np.searchsorted([rows[0] for rows in folds[1:]], after, side="right")
+    fold = np.searchsorted([rows[0] for rows in equations.folds[1:]], after, side="right")
     X, target = best.table[:, [*best.terms, *range(-count, 0)]], best.table[:, output]
-    weights, errors = np.zeros((len(folds) + 1, len(lags) * channels + 1)), np.zeros(len(after))
+    weights, errors = equations.weights[:, output], np.zeros(len(after))
+    weights[:] = 0.0
     weights[:, output], weights[:, channels + output] = 1.0, -best.pole
     for left_out, row in enumerate(weights, -1):
         held = fold == left_out
         slopes = np.linalg.lstsq(X[~held], target[~held])[0]
         row[best.terms], row[-1] = -slopes[:-count], -slopes[-count:].mean()
-        errors[held] = target[held] - X[held] @ slopes[: X.shape[1]]
+        errors[held] = target[held] - X[held] @ slopes
         if count > 1 and held.any():
             # A log's own level is not the model's to predict.
             own = X[held, -count:]
             errors[held] -= own @ np.linalg.lstsq(own, errors[held])[0]
+    order = max(int(best.terms.max(initial=0)) // channels, 1)
+    equations.choices[output] = Choice(order, _PENALTY, 0.0)
     sensor = max(float(np.mean(errors**2)), floor / min(best.process, 1.0))
-    noise = Noise(best.process * sensor, 0.0, 0.0, sensor)
-    if memory is not None:
-        # The drift competes with both noises, and needs some readings to show.
-        rows = max(memory, 10 * wait) / np.sqrt(1 + wait * (1 - best.pole) ** 2 / best.process)
-        noise = Noise(noise.variance / (1 - 1 / rows), 1.0, 1 - 1 / rows, sensor)
-    order = int(best.terms.max(initial=channels)) // channels
-    return SlowEquation(Choice(max(order, 1), _PENALTY, 0.0), weights, noise)
+    if memory is None:
+        return EquationNoise(best.process * sensor, 0.0, 0.0, sensor)
+    # The drift competes with both noises, and needs some readings to show.
+    rows = max(memory, 10 * wait) / np.sqrt(1 + wait * (1 - best.pole) ** 2 / best.process)
+    return EquationNoise(best.process * sensor / (1 - 1 / rows), 1.0, 1 - 1 / rows, sensor)
 
 
-def _intervals(series: Series, output: int, label: str) -> tuple[np.ndarray, np.ndarray]:
+def _intervals(scaled: ScaledLogs, output: int) -> tuple[np.ndarray, np.ndarray]:
     """The rows of successive readings with no seam or outage between them."""
-    rows = np.flatnonzero(np.isfinite(series.readings[:, output]))
+    rows = np.flatnonzero(np.isfinite(scaled.readings[:, output]))
     before, after = rows[:-1], rows[1:]
-    joined = series.logs.age[after] >= after - before + series.order
-    near = after - before <= 10 * series.sampling.wait[output]
-    usable = np.flatnonzero(joined & near & np.isin(after, series.rows))
+    joined = scaled.logs.age[after] >= after - before + scaled.order
+    near = after - before <= 10 * scaled.logs.sampling.wait[output]
+    usable = np.flatnonzero(joined & near & np.isin(after, scaled.rows))
     if len(usable) < FEWEST_ROWS // 2:
         raise InputError(
-            f"{label} is read too seldom: only {len(usable)} readings follow another without "
-            f"a long gap, and fitting needs {FEWEST_ROWS // 2}. Use a longer log, or leave it out."
+            f"{scaled.logs.labels[output]} is read too seldom: only {len(usable)} readings follow "
+            f"another without a long gap, and fitting needs {FEWEST_ROWS // 2}. Use a longer log, "
+            "or leave it out."
         )
     usable = usable[:: -(-len(usable) // _MOST_READINGS)]
     return before[usable], after[usable]
@@ -145,5 +129,4 @@ def _select(
     columns = columns / size
     regression = Regression(np.asarray(scipy.linalg.block_diag(columns.T @ columns, len(table))))
     terms = regression.select(target, offered, _PENALTY, channels)
-    weights = regression.solve(target, terms)[:-1]
-    return terms, float(weights @ regression.covariance @ weights * size[target] ** 2)
+    return terms, regression.variance(target, terms) * size[target] ** 2

@@ -1,7 +1,22 @@
-"""What `fit_monitor` found, as plain numbers and as text."""
+"""How good a fitted monitor is: as plain numbers, as text, and as warnings."""
 
 import textwrap
 from dataclasses import dataclass
+
+import numpy as np
+
+from .._filter.health import innovation_health
+from .equations import Choice
+from .identify import Identified
+from .response import HARDLY, WINDOW, innovations, input_delays, on_held_out
+
+_SHORT_LOG = 200
+_CORRELATED = 0.3
+_INFLATED = 5.0
+_WILD_KURTOSIS = 20.0
+_MOST_NAMED = 6
+_FAR = 10.0
+"""In robust standard deviations of an output's healthy values."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,3 +127,157 @@ def _table(rows: list[tuple[str, ...]]) -> str:
         "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
         for name, *cells in rows
     )
+
+
+def output_fits(found: Identified, names: list[str]) -> tuple[OutputFit, ...]:
+    """Each output's errors on held-out rows, from one reading to the next."""
+    scaled, equations, sampling = found.scaled, found.equations, found.scaled.logs.sampling
+    rows, hold = np.concatenate(equations.folds), sampling.hold
+    errors, whitened = _filter_errors(found) if scaled.gappy else _equation_errors(found)
+    y = scaled.logs.as_read
+    seen = np.isfinite(y[rows]) & np.isfinite(errors)
+    fresh = seen & ((hold == 1) | (y[rows] != y[rows - 1]))
+    squares = (np.where(fresh, errors, 0) ** 2).sum(axis=0) / np.maximum(fresh.sum(axis=0), 1)
+    # What an exact relation leaves is rounding error, whose pattern says nothing.
+    power = (np.where(seen, whitened, 0) ** 2).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
+    exact = (hold * power < 0.5) & ~found.coarse & ~sampling.slow
+    health = innovation_health(np.where(seen, whitened * ~exact, np.nan))
+    return tuple(
+        OutputFit(
+            name=names[i],
+            order=choice.order,
+            regularisation=_describe(choice),
+            explained=float(1 - squares[i]),
+            noise=float(scaled.scale[i] * np.sqrt(squares[i])),
+            correlation=float(health.correlation[i]),
+            whiteness=float(health.whiteness[i]),
+            outliers=float(health.outliers[i]),
+            kurtosis=float(health.kurtosis[i] / hold[i]),
+        )
+        for i, choice in enumerate(equations.choices)
+    )
+
+
+def _equation_errors(found: Identified) -> tuple[np.ndarray, np.ndarray]:
+    """The standardised one-step errors, and their whitened form, where few values are missing."""
+    p, equations = found.scaled.outputs, found.equations
+    pairs = zip(found.noises, equations.residuals.T, strict=True)
+    own = np.column_stack([noise.innovation(residual) for noise, residual in pairs])
+    # An equation knows the earlier outputs of its own row, and a prediction does not.
+    pieces = np.split(own, np.cumsum([len(rows) for rows in equations.folds])[:-1])
+    present = equations.weights[1:, :, :p]
+    errors = [np.linalg.solve(W, piece.T).T for W, piece in zip(present, pieces, strict=True)]
+    return np.concatenate(errors), own / np.sqrt([noise.variance for noise in found.noises])
+
+
+def _filter_errors(found: Identified) -> tuple[np.ndarray, np.ndarray]:
+    """The same from the filter itself, which has to predict across the gaps."""
+    scaled = found.scaled
+    runs = on_held_out(found, innovations, 10 * scaled.logs.sampling.wait.max() + WINDOW)
+    errors, whitened, variance = runs.swapaxes(0, 1)
+    # The first readings of a log only tell the filter where the plant is.
+    usual = np.nanmedian(np.where(np.isfinite(errors), variance, np.nan), axis=0)
+    errors = np.where(variance < 100 * usual, errors, np.nan)
+    return errors / scaled.scale[: scaled.outputs], whitened
+
+
+def _describe(choice: Choice) -> str:
+    text = f"ridge {choice.ridge:g}" if choice.ridge else "all"
+    text = f"sparse {choice.penalty:g}" if choice.penalty else text
+    return text + ", damped" * bool(choice.damping)
+
+
+def monitor_problems(
+    found: Identified,
+    fits: tuple[OutputFit, ...],
+    faults: tuple[FaultThreshold, ...],
+    episodes: list[str],
+    window: int,
+) -> list[str]:
+    """A sentence for each reason not to trust the monitor, beyond those of the fit."""
+    scaled, rows, p = found.scaled, len(found.scaled.rows), found.scaled.outputs
+    late = {p + j: int(delay) for j, delay in enumerate(input_delays(found)) if delay >= window}
+    sentences = [
+        f"the window of {window} rows is too short for the delay of about {delay} rows with which "
+        f"{faults[i].name!r} acts, so a fault there is missed or blamed on a sensor. Set the "
+        f"window to {delay + WINDOW}, or leave it to be chosen"
+        for i, delay in late.items()
+    ]
+    blind = {i: text for i in range(p) if (text := _blindness(found, i, faults[i]))}
+    sentences += list(blind.values())[:_MOST_NAMED]
+    if others := [repr(faults[i].name) for i in blind][_MOST_NAMED:]:
+        sentences.append(f"the monitor is also nearly blind to {_listed(others)}")
+    # A column whose trouble has been named by its cause is not listed by its symptoms too.
+    named = found.explained | set(late) | set(blind)
+    columns = {i: fault for i, fault in enumerate(faults) if i not in named}
+    outputs = {i: one for i, one in enumerate(fits) if i not in named}
+    readings = rows / scaled.logs.sampling.wait
+    concerns = {
+        "the innovations of {} are far from white, so the model misses some dynamics: look for an "
+        "input that is not logged, a cycle that is not given, or a nonlinear plant": [
+            repr(one.name)
+            for i, one in outputs.items()
+            if one.correlation > max(_CORRELATED, 4 / readings[i] ** 0.5)
+        ],
+        "{} had errors far beyond the usual noise, which a linear model cannot explain. Later "
+        "ones that last more than a row will be reported as faults": [
+            repr(one.name) for one in outputs.values() if one.kurtosis > _WILD_KURTOSIS
+        ],
+        "the model predicts held-out rows of {} worse than their mean does: the log may cover "
+        "unlike operating modes": [
+            repr(one.name)
+            for i, one in outputs.items()
+            if 1 - one.explained > 1.25 * scaled.logs.sampling.hold[i]
+        ],
+        f"the healthy statistic of {{}} peaks over {_INFLATED:g} times as high as a right model "
+        "allows, so expect to find only large faults, and some false alarms": [
+            repr(fault.name) for fault in columns.values() if fault.inflation > _INFLATED
+        ],
+        "the log may not be healthy: the monitor finds {}. Check those rows, and leave them out "
+        "if they hold a fault. If not, expect as many false alarms, or raise the margin": episodes,
+        "the outputs hardly respond to {}, so a fault there is unlikely to be found": [
+            repr(fault.name)
+            for i, fault in columns.items()
+            if i >= p and not scaled.constant[i] and fault.detectable > HARDLY * scaled.scale[i]
+        ],
+    }
+    sentences += [text.format(_listed(names)) for text, names in concerns.items() if names]
+    if rows < _SHORT_LOG:
+        sentences.append(f"only {rows} rows could be fitted, so the thresholds are rough")
+    return sentences
+
+
+def _blindness(found: Identified, output: int, fault: FaultThreshold) -> str | None:
+    """Say why, if only a step far beyond all of an output's usual values would be found."""
+    logs = found.scaled.logs
+    if found.scaled.constant[output] or found.coarse[output]:
+        return None
+    rows = np.flatnonzero(np.isfinite(logs.as_read[:, output]))
+    values = logs.as_read[rows, output]
+    # A sensor that rests at one value for most of the log still has a spread when it moves.
+    moves = values[np.diff(values, prepend=np.nan) != 0]
+    centre = np.median(moves)
+    spread = 1.4826 * np.median(np.abs(moves - centre))
+    if not 0 < _FAR * spread < fault.detectable:
+        return None
+    text = (
+        f"the monitor is nearly blind to {fault.name!r}: it finds only a step of "
+        f"{fault.detectable:.3g}, where the healthy values spread by {spread:.3g}. "
+    )
+    distance = np.abs(values - centre)
+    if wild := int((distance > _FAR * spread).sum()):
+        worst = distance.argmax()
+        return text + (
+            f"The cause is {wild:,} value(s) far outside the rest, such as {values[worst]:.10g} at "
+            f'{logs.place(int(rows[worst]))}. Name a code for "no value" in `missing`, or exclude '
+            "those rows"
+        )
+    return text + (
+        f"The model predicts it poorly, and its threshold is {fault.threshold:.3g}. Look for wild "
+        "values in the other columns, or for unlike operating modes"
+    )
+
+
+def _listed(names: list[str]) -> str:
+    more = len(names) - _MOST_NAMED
+    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")

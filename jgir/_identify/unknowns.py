@@ -1,7 +1,7 @@
 """Unknown entries as free numbers without units, such that every choice is a valid model."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,9 +11,11 @@ from jaxtyping import Array, Float, Int
 from .._core.covariance import triangle
 from .._core.errors import InputError
 from .._core.linalg import dot, symmetric, whiten
+from .._core.types import Numbers
 from .._plant.model import AbstractModel, Model
+from .._plant.nonlinear import NonlinearModel
 
-Free: TypeAlias = str | Sequence[str] | Mapping[str, Any]
+Free: TypeAlias = str | Sequence[str] | Mapping[str, Numbers | str]
 
 _MEANS = ("A", "B", "C", "D", "x0")
 _COVARIANCES = ("Q", "R", "N", "P0")
@@ -22,10 +24,15 @@ _PARAMETER = "parameter "
 
 
 class Parameters(NamedTuple):
-    """The free numbers. `log_scales` are logarithms of standard deviations over their guesses."""
+    """The free numbers: an entry of each list for each of `Unknowns.parts`.
 
-    log_scales: Any
-    others: Any
+    `log_scales` are logarithms of standard deviations over their guesses. A disturbance that is
+    learned adds one more of those, and its other numbers by name.
+    """
+
+    log_scales: list[Array | np.ndarray]
+    others: list[Array | np.ndarray]
+    disturbance: Mapping[str, Array | np.ndarray]
 
 
 class Units(NamedTuple):
@@ -69,8 +76,7 @@ def _some_rows(matrix: Array) -> np.ndarray:
 
 def as_masks(model: AbstractModel, free: Free) -> dict[str, np.ndarray]:
     """For each matrix or parameter with unknown entries, where they are."""
-    if isinstance(free, str):
-        free = [free]
+    free = [free] if isinstance(free, str) else free
     if not isinstance(free, Mapping | Sequence):
         raise InputError(f'free must be such as ("Q", "R") or {{"A": mask}}, but is {free!r}')
     masks, values = {}, getattr(model, "parameters", {})
@@ -80,28 +86,35 @@ def as_masks(model: AbstractModel, free: Free) -> dict[str, np.ndarray]:
             raise InputError(f"free must name some of {', '.join(known)}: {name!r}")
         if name in values and name in ("x0", "P0", *model.matrices()):
             raise InputError(f"free names {name}, which is a parameter and a matrix. Rename one")
-        if name in values:
-            given = free[name] if isinstance(free, Mapping) else True
-            mask = _as_mask(name, given, values[name].shape)
-            masks |= {_PARAMETER + name: mask} if mask.any() else {}
-            continue
-        matrix = np.zeros((model.states, model.outputs)) if name == "N" else getattr(model, name)
-        if callable(matrix):
+        key = _PARAMETER + name if name in values else name
+        value = _value(model, key)
+        if callable(value):
             raise InputError(f"{name} is a function, so free the parameters that it reads instead")
-        if matrix is None:
+        if value is None:
             raise InputError(f"{name} is free, but the model has none. Give it a first guess")
-        mask = _as_mask(name, free[name] if isinstance(free, Mapping) else True, matrix.shape[-2:])
-        if matrix.ndim == 3 and np.ptp(np.asarray(matrix), axis=0)[mask].any():
+        varies = value.ndim == 3 and name not in values
+        given = free[name] if isinstance(free, Mapping) else True
+        masks[key] = _as_mask(name, given, value.shape[1:] if varies else value.shape)
+        if varies and np.ptp(np.asarray(value), axis=0)[masks[key]].any():
             raise InputError(
                 f"{name} has free entries that vary with the row. Leave {name} out of free, or "
                 "mask the entries that are constant"
             )
-        if mask.any():
-            masks[name] = mask
-    return masks
+    return {key: mask for key, mask in masks.items() if mask.any()}
 
 
-def _as_mask(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _value(model: AbstractModel, key: str) -> Array:
+    """A matrix or a parameter. "QRN" stands for the joint covariance `[[Q, N], [N', R]]`."""
+    if isinstance(model, NonlinearModel) and key.startswith(_PARAMETER):
+        return model.parameters[key.removeprefix(_PARAMETER)]
+    if key == "QRN":
+        Q, R, N = (_value(model, name) for name in key)
+        return jnp.block([[Q, N], [N.T, R]])
+    value = getattr(model, key)
+    return jnp.zeros((model.states, model.outputs)) if key == "N" and value is None else value
+
+
+def _as_mask(name: str, value: Numbers | str, shape: tuple[int, ...]) -> np.ndarray:
     if isinstance(value, str) and value == "diagonal" and name in ("A", "Q", "R", "P0"):
         return np.eye(shape[0], dtype=bool)
     mask = np.asarray(value, dtype=object)
@@ -113,9 +126,25 @@ def _as_mask(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(mask.astype(bool), shape)
 
 
+class _Entries(eqx.Module):
+    """Free entries of anything but a covariance. Each moves by its `unit` times number `index`.
+
+    The numbers are either all scales or all others, and a fixed entry has the unit 0.
+    """
+
+    key: str
+    index: Int[np.ndarray, "..."]
+    unit: Float[np.ndarray, "..."]
+
+    def fill(self, value: Array, log_scale: Array, other: Array) -> Array:
+        numbers = jnp.expm1(log_scale) if log_scale.size else other
+        return value + jnp.broadcast_to(self.unit * numbers[self.index], value.shape)
+
+
 class _Block(eqx.Module):
     """A free square block of a covariance: what the rows `before` it explain, plus `F F'`."""
 
+    key: str
     rows: Int[np.ndarray, " k"]
     before: Int[np.ndarray, " j"]
     deviation: Float[np.ndarray, " k"]
@@ -129,88 +158,58 @@ class _Block(eqx.Module):
 
 
 class Unknowns(eqx.Module):
-    """The map from `Parameters` to a model. "QRN" stands for the joint `[[Q, N], [N', R]]`."""
+    """The map from `Parameters` to a model."""
 
-    guess: Any
-    entries: dict[str, tuple[tuple[np.ndarray, ...], np.ndarray]]
-    """For the matrices that are not covariances, the free entries' indices and units."""
-    blocks: dict[str, list[_Block]]
-    values: dict[str, tuple[np.ndarray, np.ndarray]]
-    """The same as `entries`, for a nonlinear model's parameters, flattened."""
+    guess: AbstractModel
+    parts: list[_Entries | _Block]
 
-    def __call__(self, parameters: Parameters) -> Any:
-        changes, (log_scales, others) = {}, parameters
-        for key, (where, unit) in self.values.items():
-            values = changes.setdefault("parameters", dict(self.guess.parameters))
-            value = values[name := key.removeprefix(_PARAMETER)]
-            step = jnp.expm1(log_scales[key]) if key in log_scales else others[key]
-            values[name] = value.ravel().at[where].add(unit * step).reshape(value.shape)
-        for name, (where, unit) in self.entries.items():
-            matrix = getattr(self.guess, name)
-            step = jnp.zeros(matrix.shape[-2:]).at[where].set(unit * others[name])
-            changes[name] = matrix + jnp.broadcast_to(step, matrix.shape)
-        for name, blocks in self.blocks.items():
-            changes[name] = _covariance(self.guess, name)
-            for block, *numbers in zip(blocks, log_scales[name], others[name], strict=True):
-                changes[name] = block.fill(changes[name], *numbers)
-        if "QRN" in changes:
-            joint, n = changes.pop("QRN"), self.guess.states
-            changes |= {"Q": joint[:n, :n], "R": joint[n:, n:], "N": joint[:n, n:]}
-        return self.guess.replace(**changes)
-
-
-def _covariance(model: Any, name: str) -> Array:
-    if name != "QRN":
-        return getattr(model, name)
-    N = jnp.zeros((model.states, model.outputs)) if model.N is None else model.N
-    return jnp.block([[model.Q, N], [N.T, model.R]])
+    def __call__(self, parameters: Parameters) -> AbstractModel:
+        model, numbers = self.guess, zip(parameters.log_scales, parameters.others, strict=False)
+        values = {part.key: _value(model, part.key) for part in self.parts}
+        for part, own in zip(self.parts, numbers, strict=True):
+            values[part.key] = part.fill(values[part.key], *map(jnp.asarray, own))
+        if "QRN" in values:
+            joint, n = values.pop("QRN"), model.states
+            values |= {"Q": joint[:n, :n], "R": joint[n:, n:], "N": joint[:n, n:]}
+        if not isinstance(model, NonlinearModel):
+            return model.replace(**values)
+        named = {name: values.pop(_PARAMETER + name, x) for name, x in model.parameters.items()}
+        return model.replace(**values, parameters=named)
 
 
 def parametrize(
-    model: Any, masks: dict[str, np.ndarray], units: Units
+    model: AbstractModel, masks: dict[str, np.ndarray], units: Units
 ) -> tuple[Unknowns, Parameters, Parameters]:
     """The map, the parameters of the model's own guesses, and those with noise from the data."""
-    state, output, inputs, _ = units
+    state, output, inputs, time = units
     sides = {"A": (state, state), "B": (state, inputs), "C": (output, state), "D": (output, inputs)}
-    entries, others = {}, {}
-    for name in (name for name in _MEANS if name in masks):
-        unit = state if name == "x0" else np.divide.outer(*sides[name]) / 10
-        entries[name] = (np.nonzero(masks[name]), unit[masks[name]])
-        others[name] = np.zeros(masks[name].sum())
-
-    noise_units = {
-        "Q": state / units.time**0.5,
-        "R": output,
-        "P0": state,
-        "QRN": np.concatenate([state, output]),
-    }
-    blocks, own, neutral = {}, {}, {}
-    for name, mask in _covariance_masks(model, masks).items():
-        found = _split(name, np.asarray(_covariance(model, name)), mask, noise_units[name])
-        blocks[name], others[name] = map(list, zip(*found, strict=True))
-        own[name] = [np.zeros(len(block.rows)) for block in blocks[name]]
-        neutral[name] = [np.log(noise_units[name][b.rows] / b.deviation) for b in blocks[name]]
-    values = {}
-    for key in (key for key in masks if key.startswith(_PARAMETER)):
-        name, where = key.removeprefix(_PARAMETER), np.flatnonzero(masks[key])
-        guess = np.ravel(model.parameters[name])[where]
-        # One that only the noise reads is a scale, and a guess at it may be wrong by decades.
-        if guess.all() and not any(name in reads for reads in model._read_by()):
-            values[key], own[key] = (where, guess), np.zeros(len(where))
-            neutral[key] = own[key]
-        else:
-            values[key] = (where, np.where(guess == 0, 1, np.abs(guess)) / 10)
-            others[key] = np.zeros(len(where))
-    return (
-        Unknowns(model, entries, blocks, values),
-        Parameters(own, others),
-        Parameters(neutral, others),
-    )
+    scales = {name: np.divide.outer(*pair) / 10 for name, pair in sides.items()}
+    scales |= {"x0": state, "P0": state, "Q": state / time**0.5, "R": output}
+    scales["QRN"] = np.concatenate([state, output])
+    parts, neutral = [], Parameters([], [], {})
+    for key, mask in sorted(_with_joint_noise(model, masks).items()):
+        guess, is_scale = np.asarray(_value(model, key)), False
+        if key in (*_COVARIANCES, "QRN"):
+            for block, mix in _blocks(key, guess, mask, scales[key]):
+                parts.append(block)
+                neutral.log_scales.append(np.log(scales[key][block.rows] / block.deviation))
+                neutral.others.append(mix)
+            continue
+        if key not in scales:
+            # One that only the noise reads is a scale, and a guess at it may be wrong by decades.
+            read = any(key.removeprefix(_PARAMETER) in names for names in model._read_by())
+            is_scale = guess[mask].all() and not read
+            scales[key] = guess if is_scale else np.where(guess == 0, 1, np.abs(guess)) / 10
+        parts.append(_Entries(key, np.cumsum(mask).reshape(mask.shape) - 1, scales[key] * mask))
+        neutral.log_scales.append(np.zeros(mask.sum() if is_scale else 0))
+        neutral.others.append(np.zeros(0 if is_scale else mask.sum()))
+    own = neutral._replace(log_scales=[0 * x for x in neutral.log_scales])
+    return Unknowns(model, parts), own, neutral
 
 
-def _covariance_masks(model: Any, masks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    chosen = {name: masks[name] for name in _COVARIANCES if name in masks}
-    noise = [name for name in "QRN" if name in chosen]
+def _with_joint_noise(model: AbstractModel, masks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The masks, with one for "QRN" in place of those of Q, R and N if these are correlated."""
+    chosen, noise = dict(masks), [name for name in "QRN" if name in masks]
     correlated = getattr(model, "N", None) is not None
     joint = bool(noise) and ("N" in chosen or correlated)
     for name in "QRN" if joint else noise:
@@ -225,7 +224,7 @@ def _covariance_masks(model: Any, masks: dict[str, np.ndarray]) -> dict[str, np.
     return chosen
 
 
-def _split(
+def _blocks(
     name: str, guess: np.ndarray, mask: np.ndarray, unit: np.ndarray
 ) -> list[tuple[_Block, np.ndarray]]:
     """The blocks that `mask` frees, each with the factor that the search starts from."""
@@ -246,7 +245,7 @@ def _split(
         # A singular guess is a saddle, which no gradient would leave.
         correlation = 0.9 * own / np.outer(deviation, deviation) * np.outer(positive, positive)
         np.fill_diagonal(correlation, 1)
-        block = _Block(rows, before if cross.any() else before[:0], deviation)
+        block = _Block(name, rows, before if cross.any() else before[:0], deviation)
         found.append((block, np.linalg.cholesky(correlation)))
         done[rows] = True
     return found
