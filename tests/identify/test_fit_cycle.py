@@ -47,6 +47,7 @@ def test_what_the_inputs_did_is_not_taken_for_the_cycle():
     assert np.std(model.cycle[:, 1]) < 0.15
 
 
+@pytest.mark.slow
 def test_the_noise_includes_the_error_of_the_pattern():
     fitted = jgir.fit_monitor(sensor(square, 200, 600), cycle=200, order=1)
     later = sensor(square, 200, 1000, seed=1, phase=70)

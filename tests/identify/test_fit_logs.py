@@ -5,10 +5,9 @@ import pandas as pd
 import pytest
 import scipy.signal
 from identify import fit_plants as plant
+from identify.fit_plants import OPTIONS, predict
 
 import jgir
-
-OPTIONS = {"order": 4, "window": 20}
 
 
 def three_logs(offsets=(0.0, 300.0, -80.0)):
@@ -33,7 +32,7 @@ def test_logs_at_unlike_operating_points_give_the_monitor_of_one_plant():
     y, u = plant.log(400, seed=9)
     y[300:, 1] += 1.0
     (event,) = fitted.monitor.detect(y - 500, u).events
-    assert (event.fault, event.onset) == ("y1", 300)
+    assert (event.fault, event.onset) == ("flow", 300)
 
 
 def test_drift_is_on_if_the_logs_differ():
@@ -60,7 +59,7 @@ def test_a_trend_that_the_logs_share_is_followed():
         a + 0.05 * np.arange(n)[:, None] + random.standard_normal((n, 1))
         for a, n in ((0, 900), (-400, 600), (77, 800))
     ]
-    white = np.asarray(jgir.run_filter(jgir.fit(ys[:2]), jgir.Kalman(), ys[2]).whitened)
+    white = predict(jgir.fit(ys[:2]), ys[2])[1]
     assert abs(white.mean()) < 0.15
     assert white.std() == pytest.approx(1, abs=0.1)
 
@@ -112,8 +111,8 @@ def test_a_mask_of_scattered_rows_does_not_cut_up_the_log():
     mask = np.random.default_rng(0).random(1500) < 0.15
     y[mask] += 100
     later = plant.log(1000, seed=5)
-    errors = jgir.run_filter(jgir.fit(y, u, exclude=mask), jgir.Kalman(), *later).innovation
-    assert (np.var(np.asarray(errors)[50:], axis=0) < 1.2 * np.diag(plant.best_covariance())).all()
+    errors = predict(jgir.fit(y, u, exclude=mask), *later)[0]
+    assert (np.var(errors[50:], axis=0) < 1.2 * np.diag(plant.best_covariance())).all()
 
 
 def test_a_fault_is_placed_in_its_own_log_and_can_be_excluded():

@@ -5,30 +5,15 @@ import numpy as np
 import pytest
 import scipy.signal
 from identify import fit_plants as plant
+from identify.fit_plants import predict
 
 import jgir
 
-
-def predict(model, y, u=None):
-    """Innovations and their whitened form, by a textbook filter that deletes missing channels."""
-    A, C, Q, R, x, P = (
-        np.asarray(getattr(model, name), float) for name in ("A", "C", "Q", "R", "x0", "P0")
-    )
-    raw, white = np.full(y.shape, np.nan), np.full(y.shape, np.nan)
-    for k, seen in enumerate(np.isfinite(y)):
-        H, noise = C[seen], R[np.ix_(seen, seen)]
-        raw[k] = y[k] - C @ x - (0 if u is None else np.asarray(model.D) @ u[k])
-        S = H @ P @ H.T + noise
-        white[k, seen] = np.linalg.solve(np.linalg.cholesky(S), raw[k, seen])
-        K = np.linalg.solve(S, H @ P).T
-        J = np.eye(len(x)) - K @ H
-        x = A @ (x + K @ raw[k, seen]) + (0 if u is None else np.asarray(model.B) @ u[k])
-        P = A @ (J @ P @ J.T + K @ noise @ K.T) @ A.T + Q
-    return raw, white
+LATER = plant.log(3000, seed=99)
 
 
 def assert_near_best(model, slack=0.1):
-    raw, white = predict(model, *plant.log(3000, seed=99))
+    raw, white = predict(model, *LATER)
     ratio = (raw[50:] ** 2).mean(axis=0) / np.diag(plant.best_covariance())
     assert (ratio < 1 + slack).all()
     np.testing.assert_allclose((white[50:] ** 2).mean(axis=0), 1, atol=slack + 0.05)
@@ -65,7 +50,10 @@ def test_units_and_column_order_do_not_matter():
     np.testing.assert_allclose(other[30:, ::-1] / units, raw[30:], atol=1e-5)
 
 
-@pytest.mark.parametrize("pattern", ["few", "scattered", "outage", "inputs"])
+@pytest.mark.parametrize(
+    "pattern",
+    ["scattered", "outage", *(pytest.param(x, marks=pytest.mark.slow) for x in ("few", "inputs"))],
+)
 def test_gaps(pattern):
     y, u = plant.log(3000, seed=3)
     chance = np.random.default_rng(0).random(y.shape)
@@ -78,6 +66,7 @@ def test_gaps(pattern):
     assert_near_best(jgir.fit(y, u), slack=0.15)
 
 
+@pytest.mark.slow
 def test_a_channel_logged_at_half_the_rate():
     (y, u), (later, inputs) = plant.log(3000, seed=3), plant.log(2000, seed=99)
     y[::2, 1] = later[::2, 1] = np.nan
@@ -135,6 +124,7 @@ def test_a_held_channel_has_unit_innovations_in_the_rows_where_it_moves():
     assert 0.6 < (white[50::5] ** 2).mean() < 1.2
 
 
+@pytest.mark.slow
 def test_52_channels_from_500_rows():
     random = np.random.default_rng(11)
     factors = scipy.signal.lfilter([1], [1, -0.9], random.standard_normal((1000, 5)), axis=0)
@@ -156,6 +146,7 @@ def test_a_fixed_order_sets_the_number_of_states():
     assert jgir.fit(*plant.log(300, seed=13), order=3, drift=True).states == 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_the_detector_finds_a_step_and_is_quiet_before_it(x64):
     y, u = plant.log(300, seed=15)

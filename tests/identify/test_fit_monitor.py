@@ -1,22 +1,26 @@
 import warnings
 
+import jax
 import numpy as np
 import pytest
 import scipy.signal
 from identify import fit_plants as plant
+from identify.fit_plants import OPTIONS
 
 import jgir
-from jgir._identify.thresholds import gaussian_peak, set_thresholds
-
-# One order throughout, so that the tests share their compiled programs.
-OPTIONS = {"outputs": ["level", "flow"], "inputs": ["valve"], "order": 4, "window": 20}
+from jgir._identify.monitor import gaussian_peak, set_thresholds
 
 
 @pytest.fixture(scope="module")
-def fitted():
+def stages():
+    return []
+
+
+@pytest.fixture(scope="module")
+def fitted(stages):
     with warnings.catch_warnings():
         warnings.simplefilter("error", jgir.ModelWarning)
-        return jgir.fit_monitor(*plant.log(1500, seed=0), **OPTIONS)
+        return jgir.fit_monitor(*plant.log(1500, seed=0), progress=stages.append, **OPTIONS)
 
 
 def test_quiet_on_a_longer_log_from_another_day(fitted):
@@ -40,6 +44,7 @@ def test_an_input_bias_is_what_the_plant_gets_beyond_the_log(fitted):
     assert event.theta[0] == pytest.approx(0.8, rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_detectable_step_is_the_one_whose_h_is_the_threshold(fitted):
     fault = fitted.summary.faults[0]
     y, u = np.tile(plant.OPERATING_POINT, (1000, 1)), np.full((1000, 1), 5.0)
@@ -136,8 +141,12 @@ def test_a_short_log_of_many_columns_gets_few_states():
     assert 12 + 1 < jgir.fit(y, drift=True).states <= 2 * 12 + 1 + 30
 
 
-def test_each_stage_is_told():
-    said = []
-    jgir.fit_monitor(*plant.log(1500, seed=0), progress=said.append, **OPTIONS)
-    stages = list(dict.fromkeys(text.split()[0] for text in said))
-    assert stages == ["identifying", "setting", "trying"]
+def test_each_stage_is_told(fitted, stages):
+    first_words = list(dict.fromkeys(text.split()[0] for text in stages))
+    assert first_words == ["identifying", "setting", "trying"]
+
+
+def test_another_fit_of_that_size_compiles_nothing(fitted, caplog):
+    with jax.log_compiles():
+        jgir.fit_monitor(*plant.log(700, seed=8), **OPTIONS)
+    assert "Compiling" not in caplog.text

@@ -7,8 +7,8 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.stattools import acf
 
 from jgir._filter.health import innovation_health
-from jgir._identify.noise import fit_noise
-from jgir._identify.regression import Regression, moments
+from jgir._identify.realise import fit_noise
+from jgir._identify.regression import Regression, lagged, moments
 
 
 def test_selection_matches_a_search_over_all_subsets():
@@ -22,7 +22,7 @@ def test_selection_matches_a_search_over_all_subsets():
 
     subsets = [list(s) for size in range(8) for s in itertools.combinations(range(1, 8), size)]
     best = min(subsets, key=lambda s: 400 * np.log(least_squares(s)[1][0]) + 10 * len(s))
-    regression = Regression(moments(table, np.arange(400), 0))
+    regression = Regression(moments(lagged(table, np.arange(400), 0)))
     terms = regression.select(0, np.arange(1, 8), 10.0, 8)
     assert sorted(terms) == best
     np.testing.assert_allclose(-regression.solve(0, terms)[[*best, -1]], least_squares(best)[0])

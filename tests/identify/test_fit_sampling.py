@@ -4,9 +4,13 @@ import warnings
 
 import numpy as np
 import pytest
+from identify.fit_plants import OPTIONS, predict
 from scipy.signal import lfilter
 
 import jgir
+from jgir._identify.identify import identify
+from jgir._identify.logs import as_logs
+from jgir._identify.response import default_window
 
 ROWS = np.arange(4000)
 
@@ -20,6 +24,12 @@ def fit(y, u=None, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jgir.ModelWarning)
         return jgir.fit_monitor(table(y)[:3000], None if u is None else table(u)[:3000], **options)
+
+
+def window(y, u, order):
+    """The window that `fit` would choose, with no monitor to compile."""
+    logs = as_logs(table(y)[:3000], None if u is None else table(u)[:3000], None, None, None)
+    return default_window(identify(logs, order, drift=True, feedthrough=None))
 
 
 def events(fitted, y, u=None):
@@ -49,9 +59,10 @@ def test_a_dead_time_is_found_and_widens_the_window():
 
 
 def test_a_plant_with_no_dead_time_keeps_the_window():
-    assert fit(lag(STEPS), STEPS, order=4).monitor.window == 50
+    assert window(lag(STEPS), STEPS, order=4) == 50
 
 
+@pytest.mark.slow
 def test_a_window_shorter_than_the_delay_is_named():
     (warning,) = fit(lag(STEPS, 20), STEPS, window=10).summary.warnings
     assert "window of 10 rows is too short for the delay of about 2" in warning
@@ -85,12 +96,15 @@ def test_a_plant_that_is_fitted_on_sines_takes_a_step_calmly():
         with warnings.catch_warnings():
             warnings.simplefilter("error", jgir.ModelWarning)
             model = jgir.fit(ys[:3], us[:3], order=16)
-        assert (
-            np.abs(np.asarray(jgir.run_filter(model, jgir.Kalman(), ys[3], us[3]).whitened)).max()
-            < 4.5
-        )
+        assert np.abs(predict(model, ys[3], us[3])[1]).max() < 4.5
 
 
+def test_a_resolution_above_the_noise_is_named():
+    with pytest.warns(jgir.ModelWarning, match="column 0 of y has a resolution of 0.5,"):
+        jgir.fit(table(np.round(20.3 + noise(2, 0.025, 0.99)) / 2), order=4)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [1.0, 0.3223])
 def test_a_coarse_sensor_may_flip_by_one_step_but_not_by_three(step):
     def read(level):
@@ -106,9 +120,10 @@ def test_a_coarse_sensor_may_flip_by_one_step_but_not_by_three(step):
     assert (event.onset, event.theta[0]) == (600, pytest.approx(3 * step, rel=0.2))
 
 
+@pytest.mark.slow
 def test_a_coarse_sensor_may_rest_for_longer_than_a_short_log_shows_and_a_slow_one_may_not():
     def rows_until_frozen(values):
-        monitor = jgir.fit_monitor(values[:400, None], order=1, mean_time=1e5).monitor
+        monitor = jgir.fit_monitor(values[:400, None], order=4, mean_time=1e5).monitor
         (episode,) = monitor.detect(np.full((400, 1), values[0])).episodes
         return episode.alarm
 
@@ -119,6 +134,7 @@ def test_a_coarse_sensor_may_rest_for_longer_than_a_short_log_shows_and_a_slow_o
         assert rows_until_frozen(coarse) > 40 and rows_until_frozen(slow) <= 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [0, 1])
 def test_a_status_among_the_outputs_blinds_no_other_column(delay):
     status = 1.0 * (noise(6, pole=0.99) > 0)
@@ -129,21 +145,21 @@ def test_a_status_among_the_outputs_blinds_no_other_column(delay):
     assert [event.onset for event in events(fitted, y)][:1] == [600]
 
 
+@pytest.mark.slow
 def test_noise_above_the_resolution_shows_less_than_one_step():
     summary = fit(np.round(noise(4, 0.7)), order=4).summary
     assert summary.warnings == ()
     assert summary.faults[0].detectable < 0.8
 
 
-@pytest.mark.slow
 def test_a_precise_sensor_beside_an_ordinary_one():
     u = noise(5)
     y = np.column_stack([lfilter([0, 0.5], [1, -0.5], u) + noise(6, 1e-6), noise(7, 1, 0.5)])
     y[3000:, 1] += 100
-    fitted = fit(y, u, order=4)
+    fitted = fit(y, u, **OPTIONS)
     assert fitted.summary.outputs[0].noise == pytest.approx(1e-6, rel=0.1)
     (event,) = events(fitted, y + np.outer(FAULT, [2e-5, 0]), u)
-    assert (event.fault, event.onset) == ("y0", 600)
+    assert (event.fault, event.onset) == ("level", 600)
 
 
 def test_a_sensor_too_precise_for_the_arithmetic_is_named():
@@ -163,8 +179,8 @@ def test_noise_and_detectable_are_true_for_a_slow_sensor(sampling):
     y[:, -1] = y[ROWS // 10 * 10, -1] if sampling == "held" else np.where(read, y[:, -1], np.nan)
     fitted = fit(y, u, order=2)
     assert fitted.summary.warnings == ()
-    run = jgir.run_filter(fitted.monitor.model, jgir.Kalman(), y, None if u is None else table(u))
-    actual = np.asarray(run.innovation)[read & (ROWS > 200), -1].std()
+    errors = predict(fitted.monitor.model, y, None if u is None else table(u))[0]
+    actual = errors[read & (ROWS > 200), -1].std()
     assert fitted.summary.outputs[-1].noise == pytest.approx(actual, rel=0.1)
     # The true plants' own filters give 0.21 and 0.02.
     assert sampling == "held" or actual < (0.023 if sampling == "alone" else 0.25)
@@ -177,4 +193,4 @@ def test_noise_and_detectable_are_true_for_a_slow_sensor(sampling):
 
 def test_the_window_holds_two_readings_of_a_very_slow_sensor():
     y = np.column_stack([noise(8), np.where(ROWS % 40 == 0, noise(9), np.nan)])
-    assert fit(y, order=2).monitor.window == 80
+    assert window(y, None, order=2) == 80

@@ -4,12 +4,13 @@ import pytest
 import statsmodels.api as sm
 
 import jgir
-from jgir._identify import maximize as search
+from jgir._identify import likelihood as search
 from jgir._identify import unknowns
 from jgir._identify.likelihood import log_likelihood_and_gradient
 from jgir._plant.sample import Logs
 
 NILE = sm.datasets.nile.load_pandas().data["volume"].to_numpy(float)[:, None]
+ENOUGH_STEPS = 60
 
 
 def level(Q, R, unit=1.0):
@@ -36,7 +37,7 @@ class Reference(sm.tsa.statespace.MLEModel):
     [(1, 1, 1), (1e-12, 1e12, 1), (1e12, 1e-9, 1), (0, 0, 1), (1, 1, 1e-9), (1, 1, 1e9)],
 )
 def test_nile_from_any_guess_in_any_units(Q, R, unit):
-    found = jgir.refine(level(Q, R, unit), NILE * unit)
+    found = jgir.refine(level(Q, R, unit), NILE * unit, steps=ENOUGH_STEPS)
     assert found.converged
     variances = [found.model.Q[0, 0], found.model.R[0, 0] / unit**2]
     np.testing.assert_allclose(variances, [1469.1, 15099], rtol=1e-3)
@@ -69,7 +70,7 @@ def test_float32_models_are_searched_in_float64():
     np.testing.assert_allclose(found.model.Q, [[1469.1]], rtol=1e-3)
 
 
-@pytest.mark.parametrize(("y", "steps"), [(NILE, 1), (np.full((100, 1), 1120.0), 200)])
+@pytest.mark.parametrize(("y", "steps"), [(NILE, 1), (np.full((100, 1), 1120.0), ENOUGH_STEPS)])
 def test_no_maximum_is_reported(y, steps):
     with pytest.warns(jgir.ModelWarning, match="did not converge"):
         assert not jgir.refine(level(1, 1), y, steps=steps).converged

@@ -29,7 +29,7 @@ def test_thinning_keeps_the_same_terms_in_blocks_of_any_size(
     rng = np.random.default_rng(0)
     table = rng.normal(size=(200, 22)).cumsum(axis=1)
     table[:, 0] = table[:, 5] - table[:, 6] + 0.3 * table[:, 17] + rng.normal(size=200)
-    fitted = regression.Regression(regression.moments(table, np.arange(200), 0))
+    fitted = regression.Regression(regression.moments(regression.lagged(table, np.arange(200), 0)))
     expected = thinned_by_refitting(table, list(range(1, 22)), penalty)
     assert bool(expected) == any_left
     assert fitted._thin(0, np.arange(1, 22), penalty).tolist() == expected

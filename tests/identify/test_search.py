@@ -1,9 +1,9 @@
-"""What real plants showed, on small cases."""
+"""The search for a maximum, on small functions with the traits that real plants showed."""
 
 import numpy as np
 import pytest
 
-from jgir._identify.maximize import _minimize
+from jgir._identify.likelihood import _minimize
 
 NEGLIGIBLE = 1e-6
 
