@@ -16,6 +16,7 @@ from jaxtyping import Array
 from .errors import InputError
 from .hooks import is_eager, is_traced
 from .tables import with_nan
+from .types import Values
 
 
 def as_floats(name: str, value: Any) -> Any:
@@ -37,7 +38,7 @@ def as_floats(name: str, value: Any) -> Any:
         raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from None
 
 
-def check_finite(name: str, array: Any, *, missing: bool = False) -> None:
+def check_finite(name: str, array: Values, *, missing: bool = False) -> None:
     """Refuse inf, and NaN too unless it may mean `missing`."""
     if is_traced(array):
         return
@@ -50,7 +51,7 @@ def check_finite(name: str, array: Any, *, missing: bool = False) -> None:
         raise InputError(f"{name} must be {expected}, but {place} is {values[tuple(index)]}")
 
 
-def check_shape(name: str, array: Any, shape: tuple[int | str, ...], note: str = "") -> None:
+def check_shape(name: str, array: Values, shape: tuple[int | str, ...], note: str = "") -> None:
     """`shape` holds a size where it is fixed and a word where it is free."""
     fits = array.ndim == len(shape) and all(
         size > 0 if isinstance(wanted, str) else size == wanted
@@ -61,7 +62,7 @@ def check_shape(name: str, array: Any, shape: tuple[int | str, ...], note: str =
         raise InputError(f"{name} must have shape ({wanted}){note}, but has shape {array.shape}")
 
 
-def as_matrix(name: str, value: Any, rows: int | str, columns: int | str) -> Any:
+def as_matrix(name: str, value: object, rows: int | str, columns: int | str) -> Any:
     """A finite matrix, 2-D if constant or 3-D with time first."""
     array = as_floats(name, value)
     if array.ndim == 3:
@@ -72,7 +73,7 @@ def as_matrix(name: str, value: Any, rows: int | str, columns: int | str) -> Any
     return array
 
 
-def check_covariance(name: str, matrix: Any, *, definite: bool = False) -> None:
+def check_covariance(name: str, matrix: Values, *, definite: bool = False) -> None:
     """Refuse a matrix that is not symmetric and positive semidefinite, whatever its units."""
     if is_traced(matrix):
         return
@@ -100,14 +101,14 @@ def check_covariance(name: str, matrix: Any, *, definite: bool = False) -> None:
         refuse(smallest < -(eps**0.5), "positive semidefinite")
 
 
-def as_count(name: str, value: Any, least: int = 0) -> int:
+def as_count(name: str, value: object, least: int = 0) -> int:
     """A whole number that fixes a shape, so it cannot be traced."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, {least} or more, but is {value!r}")
     return int(value)
 
 
-def as_scalar(name: str, value: Any, *, positive: bool = False) -> Array:
+def as_scalar(name: str, value: object, *, positive: bool = False) -> Array:
     """One finite number that is not negative."""
     array = as_floats(name, value)
     check_shape(name, array, (), ", a single number")
@@ -117,13 +118,13 @@ def as_scalar(name: str, value: Any, *, positive: bool = False) -> Array:
     return jnp.asarray(array)
 
 
-def check_kind(name: str, value: Any, kind: type, example: str) -> None:
+def check_kind(name: str, value: object, kind: type, example: str) -> None:
     if not isinstance(value, kind):
         found = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
         raise InputError(f"{name} must be such as {example}, but is {found}")
 
 
-def as_rows(name: str, value: Any, rows: int) -> Any:
+def as_rows(name: str, value: object, rows: int) -> Any:
     """Row numbers within a log of `rows` rows, which may be traced."""
     array = value if isinstance(value, Tracer) else np.asarray(value)
     if array.dtype.kind not in "iu":

@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,9 +13,13 @@ import numpy as np
 from jax import lax
 from jax.core import Tracer
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
 
-Tree = TypeVar("Tree")
-Function = TypeVar("Function", bound=Callable[..., Any])
+from .types import Tree
+
+Arguments = ParamSpec("Arguments")
+Shared = TypeVar("Shared")
+Runs = TypeVar("Runs")
 
 _in_block = contextvars.ContextVar("in_block", default=False)
 in_block = _in_block.get
@@ -30,32 +34,32 @@ def has_mesh_context() -> bool:
     return not jax.sharding.get_abstract_mesh().empty
 
 
-def outside_mesh() -> Any:
+def outside_mesh() -> contextlib.AbstractContextManager[None]:
     """A context that suspends the user's `jax.set_mesh`."""
     return jax.set_mesh(None) if has_mesh_context() else contextlib.nullcontext()
 
 
-def on_host(function: Function) -> Function:
+def on_host(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
     """For a search that the host drives, through many small programs.
 
     Its arguments are fetched from the user's mesh, and a trial step may give NaN.
     """
 
-    def fetched(x: Any) -> Any:
+    def fetched(x: Array) -> Array:
         explicit = isinstance(x, jax.Array) and jax.typeof(x).sharding.mesh.explicit_axes
         return jnp.asarray(np.asarray(x)) if explicit and not isinstance(x, Tracer) else x
 
     @functools.wraps(function)
-    def wrapped(*args: Any, **options: Any) -> Any:
+    def wrapped(*args: Arguments.args, **options: Arguments.kwargs) -> Tree:
         with outside_mesh(), jax.debug_nans(False):
             args, options = jax.tree.map(fetched, (args, options))
             return function(*args, **options)
 
-    return wrapped  # pyright: ignore[reportReturnType]
+    return wrapped
 
 
 def run_on_devices(
-    run: Callable[[Any, Mesh | None], Tree], arguments: tuple[Any, ...], spread: bool
+    run: Callable[[Shared, Mesh | None], Tree], arguments: Shared, spread: bool
 ) -> Tree:
     """`run(arguments, mesh)`, where the mesh has one axis, for runs; None for a single device.
 
@@ -76,7 +80,7 @@ def run_on_devices(
 def _move(tree: Tree, mesh: Mesh) -> Tree:
     """Replicate on `mesh` each array that is committed to any other place."""
 
-    def place(leaf: Any) -> Any:
+    def place(leaf: Array) -> Array:
         fixed = isinstance(leaf, jax.Array) and leaf.committed
         if fixed and getattr(leaf.sharding, "mesh", None) != mesh:
             return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
@@ -85,7 +89,7 @@ def _move(tree: Tree, mesh: Mesh) -> Tree:
     return jax.tree.map(place, tree)
 
 
-def with_automatic_axes(function: Callable[..., Tree], arguments: tuple[Any, ...]) -> Tree:
+def with_automatic_axes(function: Callable[..., Tree], arguments: tuple[PyTree, ...]) -> Tree:
     """`function(*arguments)` under a transformation, with sharding left to the compiler.
 
     On a mesh with explicit axes, each reshape and gather would have to state its result's sharding.
@@ -103,7 +107,11 @@ def with_automatic_axes(function: Callable[..., Tree], arguments: tuple[Any, ...
 
 
 def map_blocks(
-    function: Callable[[Any, Any], Tree], shared: Any, runs: Any, block: int, mesh: Mesh | None
+    function: Callable[[Shared, Runs], Tree],
+    shared: Shared,
+    runs: Runs,
+    block: int,
+    mesh: Mesh | None,
 ) -> Tree:
     """`function(shared, some_runs)` over blocks of at most `block` runs, on every device of `mesh`.
 
@@ -121,10 +129,10 @@ def map_blocks(
     padded = devices * blocks * block
     arrays, static = eqx.partition(shared, eqx.is_array)
 
-    def pad(array: Any) -> Any:
+    def pad(array: Array) -> Array:
         return array[jnp.minimum(jnp.arange(padded), count - 1)] if padded > count else array
 
-    def local(arrays: Any, runs: Any) -> Tree:
+    def local(arrays: Shared, runs: Runs) -> Tree:
         token = _in_block.set(True)
         try:
             return _fill(functools.partial(function, eqx.combine(arrays, static)), runs, block)
@@ -144,7 +152,7 @@ def map_blocks(
     return result
 
 
-def _fill(function: Callable[[Any], Tree], runs: Any, block: int) -> Tree:
+def _fill(function: Callable[[Runs], Tree], runs: Runs, block: int) -> Tree:
     """`function` on each `block` runs in turn, written straight into the result.
 
     After `lax.map` and a reshape, XLA would copy each array that has an axis of length 1.
@@ -152,10 +160,10 @@ def _fill(function: Callable[[Any], Tree], runs: Any, block: int) -> Tree:
     count, function = len(jax.tree.leaves(runs)[0]), jax.jit(function)
     blocks = count // block
 
-    def take(flat: Any) -> Any:
+    def take(flat: Runs) -> Runs:
         return jax.tree.map(lambda x, whole: x.reshape(block, *whole.shape[1:]), flat, runs)
 
-    def step(result: Tree, given: Any) -> tuple[Tree, None]:
+    def step(result: Tree, given: tuple[Array, Runs]) -> tuple[Tree, None]:
         put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=given[0], axis=0)
         return jax.tree.map(put, result, function(take(given[1]))), None
 

@@ -13,6 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jaxtyping import PyTree
+
+from .types import Values
 
 _MOVES = {"broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze", "stack", "transpose"}
 _ELEMENTWISE = {"add", "sub", "mul", "div", "neg", "integer_pow", "square", "and", "eq", "gt"}
@@ -27,23 +31,23 @@ class UnknownOperation(Exception):
 class Entries:
     """A small array whose entries are arrays over the batch, or single numbers."""
 
-    def __init__(self, shape: tuple[int, ...], entries: Iterable[Any]) -> None:
+    def __init__(self, shape: tuple[int, ...], entries: Iterable[Values]) -> None:
         self.table = np.fromiter(entries, object, math.prod(shape)).reshape(shape)
 
     @staticmethod
-    def of(array: Any, batch_axes: int = 0) -> "Entries":
+    def of(array: Values, batch_axes: int = 0) -> "Entries":
         shape = array.shape[: array.ndim - batch_axes]
         return Entries(shape, (array[index] for index in np.ndindex(shape)))
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[int, ...]]:
+    def tree_flatten(self) -> tuple[list[Values], tuple[int, ...]]:
         return list(self.table.flat), self.table.shape
 
     @classmethod
-    def tree_unflatten(cls, shape: tuple[int, ...], entries: Iterable[Any]) -> "Entries":
+    def tree_unflatten(cls, shape: tuple[int, ...], entries: Iterable[Values]) -> "Entries":
         return cls(shape, entries)
 
 
-def entrywise(function: Callable[..., Any], *arguments: Any) -> Any:
+def entrywise(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`function` of trees of `Entries`, as a tree of `Entries`."""
     given, structure = jax.tree.flatten(arguments, lambda x: isinstance(x, Entries))
     shapes = [jax.ShapeDtypeStruct(x.table.shape, x.table.flat[0].dtype) for x in given]
@@ -51,7 +55,7 @@ def entrywise(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.structure(results).unflatten(_evaluate(traced, given))
 
 
-def _evaluate(traced: Any, arguments: list[Entries]) -> list[Entries]:
+def _evaluate(traced: ClosedJaxpr, arguments: list[Entries]) -> list[Entries]:
     jaxpr, constants = traced.jaxpr, (Entries.of(np.asarray(x)) for x in traced.consts)
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
@@ -65,10 +69,10 @@ def _evaluate(traced: Any, arguments: list[Entries]) -> list[Entries]:
     return [read(x) for x in jaxpr.outvars]
 
 
-def _apply(equation: Any, operands: list[Entries]) -> list[Entries]:
+def _apply(equation: JaxprEqn, operands: list[Entries]) -> list[Entries]:
     name, tables = equation.primitive.name, [x.table for x in operands]
 
-    def bind(*operands: Any) -> Array:
+    def bind(*operands: Values) -> Array:
         return equation.primitive.bind(*operands, **equation.params)
 
     if name == "jit":
@@ -87,6 +91,6 @@ def _apply(equation: Any, operands: list[Entries]) -> list[Entries]:
     return [Entries(places.shape, (pool[i] for i in places.flat)) if pool else Entries.of(places)]
 
 
-def _same_shape(arrays: tuple[Any, ...]) -> list[Array]:
+def _same_shape(arrays: tuple[Values, ...]) -> list[Array]:
     shape = np.broadcast_shapes(*(x.shape for x in arrays))
     return [jnp.broadcast_to(x, shape) for x in arrays]

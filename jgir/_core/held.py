@@ -1,21 +1,22 @@
 """Inputs that say which of their values were only held."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .errors import InputError
 
 _JOINS = (np.concatenate, np.stack, np.vstack, np.hstack, np.column_stack)
 
 
-def _masks(x: Any) -> tuple[np.ndarray, np.ndarray]:
+def _masks(x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     none = np.zeros(np.shape(x), bool)
     return (x.held, x._filled) if isinstance(x, HeldInputs) else (none, none)
 
 
-def _marked(values: Any, held: Any, filled: Any) -> "HeldInputs":
+def _marked(values: ArrayLike, held: ArrayLike, filled: ArrayLike) -> "HeldInputs":
     array = HeldInputs(values, held)
     array._filled = np.asarray(filled)
     return array
@@ -45,7 +46,7 @@ class HeldInputs(np.ndarray):
     _filled: np.ndarray
     """Every value that the log lacked, even one that is trusted, for the doubt about long holds."""
 
-    def __new__(cls, values: Any, held: Any) -> "HeldInputs":
+    def __new__(cls, values: ArrayLike, held: ArrayLike) -> "HeldInputs":
         array, mask = np.asarray(values).view(cls), np.asarray(held)
         if mask.shape != array.shape or mask.dtype != bool:
             raise InputError(
@@ -55,17 +56,26 @@ class HeldInputs(np.ndarray):
         array.held = array._filled = mask
         return array
 
-    def __array_finalize__(self, source: Any) -> None:
-        held = held_in(source)
-        same = held is not None and held.shape == self.shape
-        self.held, self._filled = map(np.array, _masks(source if same else np.asarray(self)))
+    def __array_finalize__(self, source: np.ndarray | None) -> None:
+        same = isinstance(source, HeldInputs) and source.held.shape == self.shape
+        self.held, self._filled = map(
+            np.array, _masks(source if same and source is not None else np.asarray(self))
+        )
 
-    def __array_wrap__(self, array: Any, context: Any = None, scalar: bool = False) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def __array_wrap__(
+        self, array: np.ndarray, context: object = None, scalar: bool = False
+    ) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         if array.shape == self.shape and array.dtype.kind == "f" and not scalar:
             return array if array is self else _marked(array, *_masks(self))
         return np.asarray(array)[()] if scalar else np.asarray(array)
 
-    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def __array_function__(
+        self,
+        function: Callable[..., np.ndarray],
+        types: Iterable[type],
+        args: Iterable[Any],
+        options: Mapping[str, Any],
+    ) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         if function not in _JOINS:
             return super().__array_function__(function, types, args, options)
         parts, *rest = args
@@ -74,26 +84,26 @@ class HeldInputs(np.ndarray):
         values = function([np.asarray(x) for x in parts], *rest, **options)
         return _marked(values, *(function(list(x), *rest[:1], **axis) for x in masks))
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[Callable[..., "HeldInputs"], tuple[np.ndarray, ...]]:
         return _marked, (np.asarray(self), *_masks(self))
 
     __getitem__, reshape, squeeze = map(_on_both, ("__getitem__", "reshape", "squeeze"))
     transpose, swapaxes, take, repeat = map(_on_both, ("transpose", "swapaxes", "take", "repeat"))
 
     @property
-    def T(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def T(self) -> "HeldInputs":  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.transpose()
 
 
-def held_in(u: Any) -> np.ndarray | None:
+def held_in(u: object) -> np.ndarray | None:
     return u.held if isinstance(u, HeldInputs) else None
 
 
-def with_held(u: Any, held: np.ndarray, filled: np.ndarray) -> Any:
+def with_held(u: np.ndarray, held: np.ndarray, filled: np.ndarray) -> np.ndarray:
     """`u` as it is, unless the log lacked some of it. Of that, `held` is what is not known."""
     return _marked(u, held, filled) if filled.any() else u
 
 
-def as_logged(u: Any) -> np.ndarray:
+def as_logged(u: ArrayLike) -> np.ndarray:
     """The values, with NaN for those that only stand in."""
     return np.where(np.logical_or(*_masks(u)), np.nan, np.asarray(u, float))

@@ -3,15 +3,16 @@
 import functools
 import importlib
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.core import Tracer
+from jaxtyping import PyTree
 
-Tree = TypeVar("Tree")
+from .types import Tree
 
 
 def _find(module: str, name: str) -> Any:
@@ -41,11 +42,11 @@ def quick_jit(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return eqx.filter_jit(function, compiler_options=options)  # pyright: ignore[reportCallIssue]
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def is_eager(*arguments: Any) -> bool:
+def is_eager(*arguments: PyTree) -> bool:
     """Whether a call with these arguments runs now, untouched by any JAX transformation."""
     if _TOP_LEVEL is not None:
         return _trace_state() == _TOP_LEVEL
@@ -63,13 +64,13 @@ def one_kernel(function: Callable[..., Tree], enabled: bool) -> Callable[..., Tr
     if not (enabled and _set_metadata and _evaluate):
         return function
 
-    def marked(*args: Any) -> Tree:
+    def marked(*args: PyTree) -> Tree:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
 
         # XLA aborts the process if it simplifies a kernel's argument away, as it may for a log of
         # one row. So one entry of each goes into a further result, which a barrier keeps alive.
         @jax.jit
-        def kernel(consts: list[Array], leaves: list[Array]) -> tuple[list[Any], Any]:
+        def kernel(consts: list[Array], leaves: list[Array]) -> tuple[list[Array], Array | int]:
             touched = sum(x[(0,) * x.ndim].astype(jnp.float32) for x in consts + leaves if x.size)
             consts, leaves = jax.tree.map(
                 lambda x: x if x.size else jnp.zeros(x.shape, x.dtype), (consts, leaves)

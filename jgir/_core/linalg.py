@@ -36,7 +36,7 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
 
 
-def widest(*arrays: Values | jax.ShapeDtypeStruct) -> np.dtype:
+def widest(*arrays: Any) -> np.dtype:
     """The widest floating type of these arrays that JAX is set to hold."""
     return jax.dtypes.canonicalize_dtype(max((x.dtype for x in arrays), key=lambda t: t.itemsize))
 

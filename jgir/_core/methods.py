@@ -2,11 +2,11 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 
-Method = TypeVar("Method", bound=Callable[..., Any])
+Method = TypeVar("Method", bound=Callable[..., object])
 
 
 def light_method(function: Method) -> Method:
@@ -17,22 +17,22 @@ def light_method(function: Method) -> Method:
     class Bound:
         __signature__ = signature.replace(parameters=list(signature.parameters.values())[1:])
 
-        def __init__(self, module: Any) -> None:
+        def __init__(self, module: object) -> None:
             self.__self__, self.__name__, self.__doc__ = module, function.__name__, function.__doc__
 
-        def __get__(self, module: Any, kind: type | None = None) -> Any:
+        def __get__(self, module: object, kind: type | None = None) -> object:
             if self.__self__ is not None:
                 return self
             return function if module is None else Bound(module)
 
-        def __call__(self, *args: Any, **options: Any) -> Any:
+        def __call__(self, *args: object, **options: object) -> object:
             return function(self.__self__, *args, **options)
 
-        def tree_flatten(self) -> tuple[tuple[Any], None]:
+        def tree_flatten(self) -> tuple[tuple[object], None]:
             return (self.__self__,), None
 
         @classmethod
-        def tree_unflatten(cls, _: None, children: tuple[Any]) -> "Bound":
+        def tree_unflatten(cls, _: None, children: tuple[object]) -> "Bound":
             return cls(*children)
 
     return Bound(None)  # pyright: ignore[reportReturnType]

@@ -5,14 +5,16 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import DTypeLike
 
 from .errors import InputError, ModelWarning
 from .hooks import is_traced
+from .types import Values
 
 _ROWS_JUDGED = 64
 
 
-def _first(matrix: Any) -> np.ndarray:
+def _first(matrix: Values) -> np.ndarray:
     return np.asarray(matrix).reshape(-1, *matrix.shape[-2:])[0].astype(np.float64)
 
 
@@ -39,7 +41,7 @@ def least_own_noise(model: Any) -> np.ndarray:
     return 1 / np.where(precision > 0, precision, np.inf)
 
 
-def cure(dtype: Any, otherwise: str) -> str:
+def cure(dtype: DTypeLike, otherwise: str) -> str:
     x64 = 'use float64: jax.config.update("jax_enable_x64", True)'
     return f"{otherwise}, or {x64}." if dtype == np.float32 else f"{otherwise}."
 
@@ -77,7 +79,7 @@ def warn_of_prior(model: Any) -> None:
         warnings.warn(f"the first rows are inexact. {trouble}", ModelWarning, stacklevel=4)
 
 
-def warn_of_offset(model: Any, y: Any) -> None:
+def warn_of_offset(model: Any, y: Values) -> None:
     """Warn if an output's usual value is so large that its noise is lost in rounding."""
     if is_traced(model, y):
         return

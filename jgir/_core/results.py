@@ -1,10 +1,10 @@
 """Results that print their numbers."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import PyTree
 
 from .hooks import is_traced
 
@@ -12,7 +12,7 @@ from .hooks import is_traced
 class Result(eqx.Module):
     """Equinox would show each array as its type and shape alone."""
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: bool) -> None:
         super().__init_subclass__(**options)
         cls.__repr__ = Result.__repr__
 
@@ -25,7 +25,7 @@ class Result(eqx.Module):
         return "\n  ".join([f"{type(self).__name__}(", *(f"{part}," for part in parts)]) + "\n)"
 
 
-def _shown(value: Any) -> str:
+def _shown(value: PyTree) -> str:
     if not eqx.is_array(value) or is_traced(value):
         return repr(value).replace("\n", "\n  ")
     array = np.asarray(value)

@@ -1,11 +1,11 @@
 """Whether a run failed, where and why, as arrays that can leave a compiled program."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PyTree
 
 from .results import Result
 
@@ -69,7 +69,7 @@ def record_first(status: Status, failed: Bool[Array, "T *runs"], cause: int) -> 
     return record(status, first < rows, cause, first)
 
 
-def record_overflow(status: Status, row: Array, *trees: Any) -> Status:
+def record_overflow(status: Status, row: Array, *trees: PyTree) -> Status:
     finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(trees)]).all()
     return record(status, ~finite, Status.NOT_FINITE, row)
 

@@ -7,15 +7,13 @@ import functools
 import inspect
 import os
 from collections.abc import Callable, Iterator
-from typing import TypeVar
 
 import jax
 from jax.sharding import Mesh
 
 from .devices import on_cpu, run_on_devices, with_automatic_axes
 from .hooks import is_eager
-
-Tree = TypeVar("Tree")
+from .types import Tree
 
 _enabled = contextvars.ContextVar("fast_paths", default=os.environ.get("JGIR_FAST_PATHS") != "0")
 enabled = _enabled.get

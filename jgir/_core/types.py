@@ -16,7 +16,10 @@ Values: TypeAlias = Array | np.ndarray
 """An array that is on the host or on a device, or traced."""
 
 Tree = TypeVar("Tree")
-"""Any pytree, where a result has the same structure."""
+"""A pytree whose structure is kept."""
+
+Kept = TypeVar("Kept")
+"""What a scan keeps of each row. It comes back with rows as a first axis."""
 
 Matrix: TypeAlias = Float[Array, "*T rows columns"]
 """2-D if constant, 3-D with time first if it varies."""

@@ -1,7 +1,5 @@
 """The detector that users hold: checks its arguments, picks a path, and raises on failure."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -27,7 +25,7 @@ from .._core.precision import warn_of_offset
 from .._core.results import Result
 from .._core.status import Status, blank, failed_rows
 from .._core.switch import Execution, launch
-from .._core.types import Numbers, Row
+from .._core.types import Numbers, Row, Values
 from .._filter.failure import raise_on_failure
 from .._filter.filters import AbstractFilter
 from .._filter.limits import channels_seen
@@ -148,22 +146,25 @@ class Detector(eqx.Module):
         if not is_eager(self, state, y, u, matrices) or not switch.enabled() or has_mesh_context():
             return self._step_plainly(state, as_log(self.model, y, u, dt, ()), matrices)
         stepper = stepper_for(self, lambda: _prepare(self))
+        row = Logs(y, u, dt)
         if dt is not None or (_ready_shape(y), _ready_shape(u), None) != stepper.shapes:
-            y, u, dt = row = as_log(self.model, y, u, dt, ())
+            row = as_log(self.model, y, u, dt, ())
             if row.u is not None and row.u.shape != stepper.shapes[1]:
                 return self._step_plainly(state, row, matrices)
         if type(state.packed) is not np.ndarray:
             # Only a state fresh from `init` is a JAX array, so a stream is checked once.
-            warn_of_offset(self.model, y)
+            warn_of_offset(self.model, row.y)
         own = jax.device_get(_as_row(stepper.pipeline, matrices)) if matrices else {}
-        state, found = stepper(state, y, u, dt, own)
+        state, found = stepper(state, *row, own)
         if found.status.cause:
             # Values are checked only now, since a bad one always fails the row.
             as_log(self.model, y, u, dt, ())
             self._raise(found.status)
         return state, found
 
-    def _step_plainly(self, state: StreamState, row: Logs, matrices: Any) -> Any:
+    def _step_plainly(
+        self, state: StreamState, row: Logs, matrices: dict[str, Numbers]
+    ) -> tuple[StreamState, Detection]:
         own = _as_row(self.pipeline(), matrices) if matrices else {}
         packed, found = launch(_step, self, state.packed, row, own)
         if is_traced(found):
@@ -176,7 +177,7 @@ class Detector(eqx.Module):
     ) -> Detection:
         """h and theta at every row for a known onset, with no search and no window."""
         log = as_log(self.model, y, u, dt)
-        found = launch(_at_onset, self, log, _as_onset(onset, len(log[0])))
+        found = launch(_at_onset, self, log, _as_onset(onset, len(log.y)))
         self._raise(found.status, log)
         return found
 
@@ -246,7 +247,7 @@ def need_linear(pipeline: Pipeline, owner: str) -> Pipeline:
     return pipeline
 
 
-def prepare(detector: Detector, y: Any = None) -> Pipeline:
+def prepare(detector: Detector, y: Values | None = None) -> Pipeline:
     """The pipeline for a stream, or in the precision of the log or runs `y` and no longer."""
     gir = GIR(detector.fault, detector.window, detector.min_age, score=detector.score)
     if y is not None:
@@ -254,14 +255,13 @@ def prepare(detector: Detector, y: Any = None) -> Pipeline:
     return Pipeline(detector.model, detector.filter, gir, dtype=None if y is None else y.dtype)
 
 
-def _as_row(pipeline: Pipeline, given: dict[str, Any]) -> Row:
+def _as_row(pipeline: Pipeline, given: dict[str, Numbers]) -> Row:
     """A row's own matrices, checked against those that they replace."""
-    model: Any = pipeline.plant
+    model = pipeline.plant
     shapes = {name: M.shape[-2:] for name, M in pipeline.matrices.items()}
-    shapes["N"] = (model.states, model.outputs)
-    if not isinstance(model, Model):
-        shapes = {name: shape for name, shape in shapes.items() if name != "N"}
-    elif model.inputs:
+    if isinstance(model, Model):
+        shapes["N"] = (model.states, model.outputs)
+    if isinstance(model, Model) and model.inputs:
         shapes |= {"B": (model.states, model.inputs), "D": (model.outputs, model.inputs)}
     row = {}
     for name, value in given.items():
@@ -275,7 +275,7 @@ def _as_row(pipeline: Pipeline, given: dict[str, Any]) -> Row:
     return row
 
 
-def _ready_shape(value: Any) -> Any:
+def _ready_shape(value: Numbers | None) -> tuple[int, ...] | str | None:
     """The shape of a float array; anything else must go through the full check."""
     if value is None:
         return None
@@ -302,7 +302,7 @@ def _start_stream(detector: Detector) -> StreamState:
 
 
 @eqx.filter_jit
-def _step(detector: Detector, packed: Array, row: Logs, own: Row) -> Any:
+def _step(detector: Detector, packed: Array, row: Logs, own: Row) -> tuple[Array, Detection]:
     return advance_stream(prepare(detector), packed, row, own)
 
 
@@ -314,9 +314,9 @@ def _search_log(detector: Detector, log: Logs, execution: Execution) -> Detectio
 
 @eqx.filter_jit
 def _search_runs(
-    detector: Detector, runs: Any, theta: bool, same_gaps: bool | None, execution: Execution
+    detector: Detector, runs: Logs, theta: bool, same_gaps: bool | None, execution: Execution
 ) -> Detection:
-    pipeline = prepare(detector, runs[0])
+    pipeline = prepare(detector, runs.y)
     return search_runs(pipeline, cast(runs, pipeline.dtype), theta, same_gaps, execution)
 
 
@@ -337,7 +337,7 @@ def _at_onset(detector: Detector, log: Logs, onset: Array) -> Detection:
 
 
 @eqx.filter_jit
-def _signature(detector: Detector, seen: Array, onset: Array) -> Any:
+def _signature(detector: Detector, seen: Array, onset: Array) -> tuple[Array, Array, Status]:
     y, u = (jnp.zeros((len(seen), size)) for size in (seen.shape[1], detector.model.inputs))
     G, candidates, status = follow_onset(prepare(detector), onset, Logs(y, u).sample(seen=seen))
     return blank(G, failed_rows(status, len(y)), jnp.nan), candidates.signature.uncancelled, status

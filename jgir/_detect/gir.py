@@ -4,13 +4,13 @@ Everything here is whitened, so Sigma does not appear: G stands for `Sigma^-1/2 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
 from .._core.checks import as_count, check_kind, check_shape
 from .._core.errors import InputError
@@ -84,7 +84,7 @@ def response(
     return Response(gains.F, gains.H, drive, jnp.where(seen[:, None], dot(gains.W, Phi), 0))
 
 
-def new_candidate(n: int, m: int, dtype: Any, *many: int) -> Candidate:
+def new_candidate(n: int, m: int, dtype: DTypeLike, *many: int) -> Candidate:
     Gamma, E, d = (jnp.zeros((*shape, *many), dtype) for shape in ((n, m), (m, m), (m,)))
     return Candidate(Signature(Gamma, E, d), d)
 
@@ -146,7 +146,7 @@ def size(E: Float[Array, "m m"], scale: Array, d: Float[Array, " m"]) -> dict[st
     }
 
 
-def tie_weight(age: Any, dtype: Any) -> Any:
+def tie_weight(age: Int[Array, "*ages"], dtype: DTypeLike) -> Float[Array, "*ages"]:
     """A factor on h, just under 1, that makes the latest onset win a tie within rounding."""
     step = 2.0**-33 if dtype == jnp.float64 else 2.0**-20
     return 1 - step * age.astype(dtype)

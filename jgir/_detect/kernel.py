@@ -6,14 +6,15 @@ work of an argmax.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._core.entrywise import Entries, entrywise
+from .._core.types import Tree
 from .gir import Candidate, Response, advance_candidate, new_candidate, ratio, tie_weight
 
 STRIP = 8
@@ -26,14 +27,14 @@ Winners = tuple[Float[Array, "T runs"], Int[Array, "T runs"]]
 """Each row's largest h, times its tie weight, and its age or -1."""
 
 
-def is_crowded(dtype: Any, ages: int) -> bool:
+def is_crowded(dtype: np.dtype, ages: int) -> bool:
     """In float32 a long window would take too many of h's bits."""
     return dtype == jnp.float32 and ages > 256
 
 
 def _largest(
-    advance: Callable[[Any, Array, Array], tuple[Any, Array]],
-    start: Any,
+    advance: Callable[[Tree, Array, Array], tuple[Tree, Array]],
+    start: Tree,
     like: Float[Array, "T runs"],
     strip: int,
     ages: int,
@@ -44,7 +45,7 @@ def _largest(
     low = 2 ** (ages - 1).bit_length() - 1
 
     def follow(number: Array, best: Array) -> Array:
-        def step(age: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        def step(age: Array, carry: tuple[Tree, Array]) -> tuple[Tree, Array]:
             (state, h), best = advance(carry[0], number, age), carry[1]
             first = number * strip + age
             key = (lax.bitcast_convert_type(h, integer) & ~low) | (low - age).astype(integer)
@@ -104,7 +105,9 @@ def search_apart(
     rows = jax.tree.map(lambda x: Entries.of(x, 2), (responses, white))
     by_age = (shape, tie_weight(jnp.arange(len(shape)), shape.dtype))
 
-    def one(candidate: Candidate, row: Response, white: Array, f: Array, weight: Array) -> Any:
+    def one(
+        candidate: Candidate, row: Response, white: Array, f: Array, weight: Array
+    ) -> tuple[Candidate, Array]:
         candidate = advance_candidate(candidate, row, f, white)[0]
         return candidate, weight * ratio(candidate)
 

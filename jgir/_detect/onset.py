@@ -1,7 +1,5 @@
 """A fault whose onset is known: its signature, its size, and whether it can be seen at all."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -31,7 +29,9 @@ class _OneCandidate(AbstractTest):
     def init(self, plant: AbstractPlant) -> Candidate:
         return new_candidate(plant.states, fault_size(self.fault, plant), plant.x0.dtype)
 
-    def step(self, state: Candidate, innovation: Innovation) -> tuple[Candidate, Any]:
+    def step(
+        self, state: Candidate, innovation: Innovation
+    ) -> tuple[Candidate, tuple[Array, Candidate]]:
         Psi, Phi, f = (innovation.matrices[name] for name in ("Psi", "Phi", "f"))
         row = response(innovation, Psi, Phi, innovation.seen)
         state, G = advance_candidate(state, row, f[0, 0], innovation.white)

@@ -1,6 +1,6 @@
 """A whole log through the filter and the GIR, as the results that users get."""
 
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -70,8 +70,5 @@ def as_detection(found: dict[str, Array], status: Status) -> Detection:
 
 
 def search_log(pipeline: Pipeline, samples: Sample, theta: bool) -> Detection:
-    def keep(*step: Any) -> dict[str, Array]:
-        return best_candidate(*step, theta=theta)
-
-    state, found = pipeline.run(samples, keep)
+    state, found = pipeline.run(samples, functools.partial(best_candidate, theta=theta))
     return as_detection(found, state.status)

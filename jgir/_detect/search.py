@@ -2,24 +2,24 @@
 
 import contextlib
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._core.devices import map_blocks, with_automatic_axes
 from .._core.entrywise import UnknownOperation
 from .._core.hooks import one_kernel
+from .._core.status import Status
 from .._core.switch import Execution
 from .._filter.gains import can_fuse
-from .._filter.pipeline import Pipeline
+from .._filter.pipeline import Pipeline, PipelineState
 from .._filter.step import Innovation
 from .._plant.sample import Logs
-from .gir import response
+from .gir import Response, response
 from .kernel import is_crowded, search_apart
 from .results import Detection, search_log
 from .tables import (
@@ -36,6 +36,7 @@ FEW_CANDIDATES = 1024
 """Past this, XLA hands reductions over the candidates to a library, which `one_kernel` cannot."""
 _MOST_PRODUCTS = 128
 """`entrywise` writes out every multiplication, and compiling more of them takes too long."""
+_Arguments = tuple[Pipeline, Logs]
 
 
 def can_fuse_search(pipeline: Pipeline, execution: Execution) -> bool:
@@ -54,14 +55,16 @@ def search_one(pipeline: Pipeline, log: Logs, execution: Execution) -> Detection
 
 
 @eqx.filter_custom_jvp
-def _search_or_batch(arguments: Any, *, execution: Execution) -> Detection:
+def _search_or_batch(arguments: _Arguments, *, execution: Execution) -> Detection:
     """`_search`, which under a `vmap` over logs alone becomes `search_runs`."""
     arrays, static = eqx.partition(arguments[0], eqx.is_array)
 
-    def plain(arrays: Any, log: Logs) -> Detection:
+    def plain(arrays: Pipeline, log: Logs) -> Detection:
         return _search(eqx.combine(arrays, static), log)
 
-    def batched(count: int, mapped: list[Any], arrays: Any, log: Logs) -> tuple[Detection, Any]:
+    def batched(
+        count: int, mapped: list[PyTree], arrays: Pipeline, log: Logs
+    ) -> tuple[Detection, PyTree]:
         if any(jax.tree.leaves(mapped[0])):
             axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(mapped))
             found = jax.vmap(plain, axes)(arrays, log)
@@ -77,7 +80,9 @@ def _search_or_batch(arguments: Any, *, execution: Execution) -> Detection:
 
 
 @_search_or_batch.def_jvp
-def _search_jvp(primals: Any, tangents: Any, *, execution: Execution) -> Any:
+def _search_jvp(
+    primals: tuple[_Arguments], tangents: tuple[_Arguments], *, execution: Execution
+) -> tuple[Detection, Detection]:
     """A function with a rule for `vmap` has no reverse mode, so derivatives take the plain path."""
     return eqx.filter_jvp(lambda arguments: _search(*arguments), primals, tangents)
 
@@ -91,7 +96,7 @@ def search_runs(
 
     def search(same_gaps: bool) -> Detection:
         if same_gaps and count > 1 and can_tabulate(pipeline, rows, execution):
-            return search_with_tables(pipeline, runs[:2], theta, execution)
+            return search_with_tables(pipeline, runs, theta, execution)
         if not theta and (block := _block_apart(pipeline, count, rows, execution)):
             with contextlib.suppress(UnknownOperation):
                 apart = functools.partial(_search_apart, execution=execution)
@@ -133,11 +138,11 @@ def _block_apart(pipeline: Pipeline, count: int, rows: int, execution: Execution
 def _search_apart(pipeline: Pipeline, runs: Logs, execution: Execution) -> Detection:
     """Filter each run with gains of its own, and then search all of them in one kernel."""
 
-    def keep(_: Any, innovation: Innovation, __: Any) -> Any:
+    def keep(_: PipelineState, innovation: Innovation, __: None) -> tuple[Response, Array]:
         Psi, Phi = (innovation.matrices[name] for name in ("Psi", "Phi"))
         return response(innovation, Psi, Phi, innovation.seen), innovation.white
 
-    def filter_each(pipeline: Pipeline, runs: Logs) -> Any:
+    def filter_each(pipeline: Pipeline, runs: Logs) -> tuple[Status, tuple[Response, Array]]:
         state, rows = jax.vmap(lambda log: pipeline.run(log.sample(), keep))(runs)
         return state.status, rows
 

@@ -7,14 +7,14 @@ about as much. So the detector, the state and the result each cross as a single 
 import functools
 import math
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._core.checks import check_shape
 from .._core.hooks import inline_device, one_kernel
@@ -40,26 +40,26 @@ class StreamState(eqx.Module):
 
 class _Layout(NamedTuple):
     structure: Any
-    leaves: tuple[tuple[tuple[int, ...], Any], ...]
+    leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]
 
     @property
     def entries(self) -> int:
         return sum(math.prod(shape) * (2 if kind.kind == "i" else 1) for shape, kind in self.leaves)
 
 
-def _layout(tree: Any) -> _Layout:
+def _layout(tree: PyTree) -> _Layout:
     leaves, structure = jax.tree.flatten(tree)
     return _Layout(structure, tuple((leaf.shape, np.dtype(leaf.dtype)) for leaf in leaves))
 
 
-def _pack(tree: Any, dtype: Any) -> Array:
+def _pack(tree: PyTree, dtype: np.dtype) -> Array:
     parts = []
     for leaf in jax.tree.leaves(tree):
         parts += [leaf >> 16, leaf & (_BASE - 1)] if leaf.dtype.kind == "i" else [leaf]
     return jnp.concatenate([part.astype(dtype).ravel() for part in parts])
 
 
-def _unpack(packed: Array, layout: _Layout) -> Any:
+def _unpack(packed: Array, layout: _Layout) -> PyTree:
     leaves, start = [], 0
     for shape, dtype in layout.leaves:
         parts = []
@@ -103,10 +103,15 @@ class Stepper:
         packed = np.asarray(jax.jit(_pack, static_argnums=1)(arrays, self._dtype))
         self._packed = jax.device_put(packed, inline_device())
         self._program = _program(_layout(arrays), structure, tuple(leaves))
-        self._status: tuple[list[float], Any] = ([], None)
+        self._status: tuple[list[float], Status | None] = ([], None)
 
     def __call__(
-        self, state: StreamState, y: Any, u: Any, dt: Any, own: Row
+        self,
+        state: StreamState,
+        y: np.ndarray,
+        u: np.ndarray | None,
+        dt: np.ndarray | None,
+        own: Row,
     ) -> tuple[StreamState, Detection]:
         parts = (y, state.packed) if u is None else (y, u, state.packed)
         parts = parts if dt is None else (*parts, dt.reshape(1))
@@ -133,7 +138,7 @@ class Stepper:
         return _assemble(StreamState, packed=answer[end:]), found
 
 
-def _assemble(kind: type[Module], **fields: Any) -> Module:
+def _assemble(kind: type[Module], **fields: object) -> Module:
     """Build a module as unflattening does, without the checks that would cost more than the row."""
     module = object.__new__(kind)
     object.__setattr__(module, "__dict__", fields)
@@ -141,8 +146,8 @@ def _assemble(kind: type[Module], **fields: Any) -> Module:
 
 
 @functools.lru_cache(maxsize=64)
-def _program(layout: _Layout, structure: Any, static: tuple[Any, ...]) -> Callable[..., Array]:
-    def unpack(detector: Array) -> Any:
+def _program(layout: _Layout, structure: Any, static: tuple[Hashable, ...]) -> Callable[..., Array]:
+    def unpack(detector: Array) -> PyTree:
         return eqx.combine(_unpack(detector, layout), jax.tree.unflatten(structure, static))
 
     def step(detector: Array, given: Array, own: Row) -> Array:
@@ -163,7 +168,7 @@ def _program(layout: _Layout, structure: Any, static: tuple[Any, ...]) -> Callab
 _steppers: dict[int, Stepper] = {}
 
 
-def stepper_for(detector: Any, prepare: Callable[[], Pipeline]) -> Stepper:
+def stepper_for(detector: eqx.Module, prepare: Callable[[], Pipeline]) -> Stepper:
     """The stepper of a detector, kept for as long as that object lives."""
     key = id(detector)
     if key not in _steppers:

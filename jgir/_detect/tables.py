@@ -7,7 +7,7 @@ tables. Only d is per run, and `kernel` searches it.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,13 +20,16 @@ from .._core.hooks import one_kernel
 from .._core.linalg import SMALL, dot, total, whiten
 from .._core.status import Status, record_first
 from .._core.switch import Execution
-from .._core.types import Row
-from .._filter.gains import can_fuse, can_share, for_means, scan_gains, scan_means
+from .._core.types import Kept, Row
+from .._filter.covariance import Covariance
+from .._filter.gains import SharedFilter, can_fuse, can_share, share_gains
 from .._filter.pipeline import Pipeline
 from .._filter.riccati import Gains
+from .._plant.sample import Logs
 from .gir import (
     GIR,
     Response,
+    Signature,
     advance_signature,
     new_candidate,
     rank_scale,
@@ -34,7 +37,7 @@ from .gir import (
     size,
     tie_weight,
 )
-from .kernel import STRIP, as_strips, is_crowded, search_shared
+from .kernel import STRIP, Winners, as_strips, is_crowded, search_shared
 from .results import Detection, as_detection
 
 MOST_ENTRIES = 2**25
@@ -74,11 +77,12 @@ def can_tabulate(pipeline: Pipeline, rows: int, execution: Execution) -> bool:
 
 def shared_gains(
     pipeline: Pipeline, seen: Bool[Array, "T p"], fused: bool = False
-) -> tuple[tuple[Gains, Response], Status]:
-    def keep(_: Any, gains: Gains, row: Row, seen: Array) -> tuple[Gains, Response]:
-        return for_means(gains), response(gains, row["Psi"], row["Phi"], seen)
+) -> tuple[tuple[SharedFilter, Response], Status]:
+    def keep(_: Covariance, gains: Gains, row: Row, seen: Array) -> Response:
+        return response(gains, row["Psi"], row["Phi"], seen)
 
-    return one_kernel(functools.partial(scan_gains, keep=keep), fused)(pipeline, seen)
+    filter, responses, status = share_gains(pipeline, seen, keep, fused)
+    return (filter, responses), status
 
 
 def build_tables(shape: Float[Array, " ages"], responses: Response) -> Tables:
@@ -88,10 +92,10 @@ def build_tables(shape: Float[Array, " ages"], responses: Response) -> Tables:
     ages = jnp.arange(len(shape))
     weight = jnp.sqrt(tie_weight(ages, shape.dtype))
 
-    def step(signatures: Any, at: tuple[Array, Array, Array]) -> tuple[Any, Tables]:
+    def step(signatures: Signature, at: tuple[Array, Array, Array]) -> tuple[Signature, Tables]:
         age, f, weight = at
 
-        def advance(signature: Any, row: Response) -> tuple[Any, Tables]:
+        def advance(signature: Signature, row: Response) -> tuple[Signature, Tables]:
             signature, G = advance_signature(signature, row, f)
             E, scale = signature.E, rank_scale(signature.E, signature.uncancelled)
             return signature, Tables(G, weight * whiten(E, scale)[0], E, scale)
@@ -103,11 +107,8 @@ def build_tables(shape: Float[Array, " ages"], responses: Response) -> Tables:
     return lax.scan(step, start, (ages, shape, weight))[1]
 
 
-def _whiten_runs(
-    pipeline: Pipeline, gains: Gains, seen: Array, ys: Array, us: Array | None
-) -> Float[Array, "p T runs"]:
-    white = scan_means(lambda _, innovation, __: innovation.white, pipeline, (gains, seen), ys, us)
-    return jnp.moveaxis(white, 1, 0)
+def _whiten_runs(filter: SharedFilter, runs: Logs) -> Float[Array, "p T runs"]:
+    return jnp.moveaxis(filter.scan(lambda _, innovation: innovation.white, runs), 1, 0)
 
 
 def _pad(array: Array, after: int, axis: int) -> Array:
@@ -147,14 +148,18 @@ def chosen_sizes(tables: Tables, white: Array, row: Array, age: Array) -> dict[s
     return jax.vmap(size)(E, tables.scale[known, :, row - known], d)
 
 
-def _every_row(function: Callable[..., Any], tables: Tables, white: Array, age: Array) -> Any:
+def _every_row(function: Callable[..., Kept], tables: Tables, white: Array, age: Array) -> Kept:
     """`function` for each row's winner, one run at a time. The result has runs first."""
     rows = jnp.arange(len(age), dtype=age.dtype)
     each = jax.checkpoint(lambda run: function(tables, run[0], rows, run[1]))  # pyright: ignore[reportPrivateImportUsage]
     return lax.map(each, (jnp.moveaxis(white, -1, 0), age.T))
 
 
-def _with_strips(shape: Array, responses: Response, execution: Execution) -> tuple[Tables, Array]:
+_Ready = tuple[Tables, Array]
+"""The tables, and their `as_strips`."""
+
+
+def _with_strips(shape: Array, responses: Response, execution: Execution) -> _Ready:
     tables = build_tables(shape, responses)
     # Unless the loop is one kernel, each operation is a call, and they had better be few.
     strip = STRIP if execution.kernels else len(responses.F)
@@ -162,7 +167,7 @@ def _with_strips(shape: Array, responses: Response, execution: Execution) -> tup
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def _winners(ready: tuple[Tables, Array], white: Array, min_age: int, fused: bool) -> Any:
+def _winners(ready: _Ready, white: Array, min_age: int, fused: bool) -> Winners:
     tables, strips = ready
     search = functools.partial(search_shared, m=tables.U.shape[1], min_age=min_age)
     h, age = one_kernel(search, fused)(strips, white)
@@ -172,7 +177,9 @@ def _winners(ready: tuple[Tables, Array], white: Array, min_age: int, fused: boo
 
 
 @_winners.defjvp
-def _winners_jvp(min_age: int, _: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _winners_jvp(
+    min_age: int, _: bool, primals: tuple[_Ready, Array], tangents: tuple[_Ready, Array]
+) -> tuple[Winners, Winners]:
     """The derivative of a maximum is that of its winner."""
     age = _winners(*lax.stop_gradient(primals), min_age, False)[1]
     h, dh = jax.jvp(
@@ -194,34 +201,34 @@ def finish_run(found: dict[str, Array], finite: Array | bool, status: Status) ->
 
 
 def search_with_tables(
-    pipeline: Pipeline, runs: Any, theta: bool, execution: Execution
+    pipeline: Pipeline, runs: Logs, theta: bool, execution: Execution
 ) -> Detection:
-    (count, rows, _), seen = runs[0].shape, ~jnp.isnan(runs[0][0])
+    (count, rows, _), seen = runs.y.shape, ~jnp.isnan(runs.y[0])
     (_, p, m, ages), gir = dimensions(pipeline), gir_of(pipeline)
     fused, mesh, tile = can_fuse(pipeline, execution), execution.mesh, _tile_rows(ages, rows)
-    (gains, responses), status = shared_gains(pipeline, seen, fused)
+    (filter, responses), status = shared_gains(pipeline, seen, fused)
     # Enough runs for LLVM to vectorise over them on a CPU, or to keep a GPU busy.
     block = 64 if execution.cpu else max(32, MOST_ENTRIES // max(tile * (m + p + 1), rows * p))
 
-    def search_tile(ready: Any, white: Array, first: Array | int) -> dict[str, Array]:
+    def search_tile(ready: _Ready, white: Array, first: Array | int) -> dict[str, Array]:
         h, age = _winners(ready, white, gir.min_age, execution.kernels)
         found = winner_fields(h, age, first)
         return found | _every_row(chosen_sizes, ready[0], white, age) if theta else found
 
-    def whole(shared: Any, runs: Any) -> Detection:
-        filtering, ready, status = shared
-        white = one_kernel(_whiten_runs, fused)(*filtering, *runs)
+    def whole(shared: tuple[SharedFilter, _Ready, Status], runs: Logs) -> Detection:
+        filter, ready, status = shared
+        white = one_kernel(_whiten_runs, fused)(filter, runs)
         found = search_tile(ready, white, 0)
         return jax.vmap(finish_run, (0, 1, None))(found, jnp.isfinite(total(white)), status)
 
     if tile == rows:
-        shared = ((pipeline, gains, seen), _with_strips(gir._shape, responses, execution), status)
+        shared = (filter, _with_strips(gir._shape, responses, execution), status)
         return map_blocks(whole, shared, runs, block, mesh)
 
-    def runs_first(filtering: Any, runs: Any) -> Array:
-        return jnp.moveaxis(one_kernel(_whiten_runs, fused)(*filtering, *runs), -1, 0)
+    def runs_first(filter: SharedFilter, runs: Logs) -> Array:
+        return jnp.moveaxis(one_kernel(_whiten_runs, fused)(filter, runs), -1, 0)
 
-    white = map_blocks(runs_first, (pipeline, gains, seen), runs, block, mesh)
+    white = map_blocks(runs_first, filter, runs, block, mesh)
 
     # Each tile repeats a window of rows, and its answers for those are dropped.
     overlap = ages - 1
@@ -230,7 +237,7 @@ def search_with_tables(
     extra = tiles * stride + overlap - rows
     padded, responses = _pad(white, extra, -1), jax.tree.map(lambda x: _pad(x, extra, 0), responses)
 
-    def part(shared: Any, white: Array) -> dict[str, Array]:
+    def part(shared: tuple[_Ready, Array], white: Array) -> dict[str, Array]:
         return search_tile(shared[0], jnp.moveaxis(white, 0, -1), shared[1])
 
     def one_tile(first: Array) -> dict[str, Array]:
@@ -256,24 +263,21 @@ def can_revisit(pipeline: Pipeline, rows: int, execution: Execution) -> bool:
 
 
 def revisit(
-    function: Callable[..., Any],
+    function: Callable[[Tables, Array, Array, Array], Kept],
     pipeline: Pipeline,
     runs: tuple[Array, Array | None],
     row: Int[Array, "runs K"],
     age: Int[Array, "runs K"],
     execution: Execution,
-) -> Any:
+) -> Kept:
     """`weighted_ratio` or `chosen_sizes` for a few candidates of each run, with no search."""
-    seen = ~jnp.isnan(runs[0][0])
-    (gains, responses), _ = shared_gains(pipeline, seen)
+    (filter, responses), _ = shared_gains(pipeline, ~jnp.isnan(runs[0][0]))
 
-    def block(shared: Any, runs: Any) -> Any:
-        (*filtering, tables), (logs, row, age) = shared, runs
-        return jax.vmap(function, (None, -1, 0, 0))(
-            tables, _whiten_runs(*filtering, *logs), row, age
-        )
+    def block(shared: tuple[SharedFilter, Tables], runs: tuple[Logs, Array, Array]) -> Kept:
+        (filter, tables), (logs, row, age) = shared, runs
+        return jax.vmap(function, (None, -1, 0, 0))(tables, _whiten_runs(filter, logs), row, age)
 
-    shared = (pipeline, gains, seen, build_tables(gir_of(pipeline)._shape, responses))
+    shared = (filter, build_tables(gir_of(pipeline)._shape, responses))
     # The filter's states are not kept for a backward pass, so its memory is that of one block.
     forgetful, size = eqx.filter_checkpoint(block), 256 if execution.cpu else 2**13
-    return map_blocks(forgetful, shared, (runs, row, age), size, execution.mesh)
+    return map_blocks(forgetful, shared, (Logs(runs[0], runs[1]), row, age), size, execution.mesh)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -68,7 +67,7 @@ def raise_on_failure(
     raise FilterError(f"the filter failed at {place}: {_CAUSES[cause]}{advice}", row, largest)
 
 
-def _absurd_value(row: int, dtype: Any, **logs: Any) -> str:
+def _absurd_value(row: int, dtype: np.dtype, **logs: np.ndarray | None) -> str:
     for name, log in logs.items():
         sizes = np.zeros(1) if log is None else np.nan_to_num(np.abs(log[: row + 1]))
         if log is not None and sizes.max() > np.finfo(dtype).max ** 0.4:

@@ -1,20 +1,33 @@
-"""A whole log through the filter alone, as the result that users get."""
+"""Whole logs through the filter alone, by the quickest way that holds."""
 
+import functools
 import math
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._core.linalg import diagonal, dot, total, whiten_definite
+from .._core.devices import map_blocks
+from .._core.hooks import one_kernel
+from .._core.linalg import diagonal, dot, eps, total, whiten_definite
 from .._core.results import Result
-from .._core.status import Status, blank, failed_rows
+from .._core.status import Status, blank, failed_rows, record_first, record_overflow
+from .._core.switch import Execution
 from .._core.types import Row
-from .._plant.sample import Sample
+from .._plant.sample import Logs, Sample
+from .covariance import Covariance, advance_covariance, end_row, relative_change
 from .decouple import has_unknown_inputs
-from .pipeline import Pipeline, PipelineState
-from .step import Innovation
+from .filters import bridges_gaps
+from .gains import SharedFilter, can_fuse, can_settle, can_share, share_gains
+from .pipeline import Pipeline, PipelineState, filter_state
+from .riccati import Gains
+from .step import FilterState, Innovation, filter_step
+
+Fields = dict[str, Array]
+"""Some of those of `FilterResult`, and each row's `log_density`."""
 
 
 class FilterResult(Result):
@@ -47,7 +60,7 @@ def log_scale(W: Float[Array, "p p"], seen: Bool[Array, " p"], row: Row) -> Floa
     return total(jnp.log(jnp.where(seen, diagonal(W) / math.sqrt(2 * math.pi), 1)))
 
 
-def mean_fields(predicted: Array, innovation: Innovation, log_scale: Array) -> dict[str, Array]:
+def _mean_fields(predicted: Array, innovation: Innovation, log_scale: Array | float) -> Fields:
     return {
         "innovation": jnp.where(innovation.seen, innovation.raw, jnp.nan),
         "whitened": jnp.where(innovation.tested, innovation.white, jnp.nan),
@@ -57,7 +70,7 @@ def mean_fields(predicted: Array, innovation: Innovation, log_scale: Array) -> d
     }
 
 
-def covariance_fields(predicted: Array, gains: Any, covariances: bool) -> dict[str, Array]:
+def _covariance_fields(predicted: Array, gains: Gains | Innovation, covariances: bool) -> Fields:
     fields = {"innovation_covariance": gains.Sigma}
     if covariances:
         fields |= {
@@ -68,32 +81,126 @@ def covariance_fields(predicted: Array, gains: Any, covariances: bool) -> dict[s
     return fields
 
 
-def as_result(rows: dict[str, Array], log_likelihood: Array, status: Status) -> FilterResult:
+def _as_result(rows: Fields, log_likelihood: Array, status: Status) -> FilterResult:
     failed = failed_rows(status, len(rows["innovation"]))
     rows = {name: blank(array, failed, jnp.nan) for name, array in rows.items()}
     log_likelihood = jnp.where(status.ok, log_likelihood, jnp.nan)
     return FilterResult(log_likelihood=log_likelihood, status=status, **rows)
 
 
-def all_seen(sample: Sample) -> Sample:
+def _all_seen(sample: Sample) -> Sample:
     """With a mask that is a constant, so that the compiler drops all that deals with gaps."""
     return eqx.tree_at(lambda x: x.seen, sample, jnp.ones_like(sample.seen))
 
 
-def scan_filter(
+def _scan_plainly(
     pipeline: Pipeline, samples: Sample, covariances: bool, complete: bool
-) -> tuple[Any, Any]:
+) -> tuple[Covariance, Fields]:
     """The last state of the covariance, and each row's fields. A `complete` log has no gap."""
 
-    def step(before: PipelineState, row: Row, sample: Sample) -> tuple[PipelineState, Any]:
-        state, (new, _) = pipeline.advance(before, row, all_seen(sample) if complete else sample)
-        fields = mean_fields(before.x, new, log_scale(new.W, new.seen, row))
-        return state, fields | covariance_fields(before.P, new, covariances)
+    def step(before: PipelineState, row: Row, sample: Sample) -> tuple[PipelineState, Fields]:
+        state, (new, _) = pipeline.advance(before, row, _all_seen(sample) if complete else sample)
+        fields = _mean_fields(before.x, new, log_scale(new.W, new.seen, row))
+        return state, fields | _covariance_fields(before.P, new, covariances)
 
     state, rows = pipeline.scan(step, pipeline.init(), samples, len(samples.y))
-    return state._covariance, rows
+    return filter_state(state)[0], rows
 
 
-def finish_filter(pipeline: Pipeline, covariance: Any, rows: dict[str, Array]) -> FilterResult:
+class _Latest(NamedTuple):
+    settled: Bool[Array, ""]
+    gains: Gains
+    log_scale: Float[Array, ""]
+
+
+def _scan_settled(
+    pipeline: Pipeline, samples: Sample, covariances: bool, complete: bool
+) -> tuple[Covariance, Fields]:
+    """`_scan_plainly`, which keeps its latest gains for as long as P does not change."""
+    plant, filter = pipeline.plant, pipeline.filter
+
+    def afresh(before: Covariance, row: Row, seen: Array) -> tuple[Covariance, _Latest]:
+        after, gains = advance_covariance(filter, before, row, seen)
+        change = relative_change(before.P, after.P, diagonal(row["Q"]))
+        settled = seen.all() & (change < 8 * eps(change))
+        return after, _Latest(settled, gains, log_scale(gains.W, seen, row))
+
+    def step(
+        carry: tuple[FilterState, _Latest], row: Row, sample: Sample
+    ) -> tuple[tuple[FilterState, _Latest], Fields]:
+        ((before, mean), old), sample = carry, _all_seen(sample) if complete else sample
+        after, latest = lax.cond(
+            old.settled & sample.seen.all(),
+            lambda: (end_row(before, old.gains.F, row, sample.seen), old),
+            lambda: afresh(before, row, sample.seen),
+        )
+        gains = latest.gains._replace(seen=latest.gains.seen | complete)
+        (_, following), new = filter_step(plant, filter, (before, mean), row, sample, gains=gains)
+        status = record_overflow(after.status, new.row, new.white, following.x)
+        fields = _mean_fields(mean.x, new, latest.log_scale)
+        fields |= _covariance_fields(before.P, new, covariances)
+        return ((after._replace(status=status), following), latest), fields
+
+    start = pipeline._start_filter()
+    shapes = jax.eval_shape(afresh, start[0], pipeline.row(0), samples.seen[0])[1]
+    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    (last, _), rows = pipeline.scan(step, (start, nothing), samples, len(samples.y))
+    return last[0], rows
+
+
+def _finish(pipeline: Pipeline, covariance: Covariance, rows: Fields) -> FilterResult:
     log_likelihood = rows.pop("log_density").sum()
-    return as_result(rows, log_likelihood, pipeline._final_status(covariance))
+    return _as_result(rows, log_likelihood, pipeline._final_status(covariance))
+
+
+def filter_log(
+    pipeline: Pipeline, samples: Sample, covariances: bool, complete: bool, execution: Execution
+) -> FilterResult:
+    # A settled gain is reused only outside transformations: its derivative may not have settled.
+    settles = execution.fast and execution.eager and can_settle(pipeline)
+    scan = _scan_settled if settles and not bridges_gaps(pipeline.filter) else _scan_plainly
+    scan = functools.partial(scan, covariances=covariances, complete=complete)
+    return _finish(pipeline, *one_kernel(scan, can_fuse(pipeline, execution))(pipeline, samples))
+
+
+def filter_runs(
+    pipeline: Pipeline,
+    runs: Logs,
+    covariances: bool,
+    same_gaps: bool,
+    complete: bool,
+    execution: Execution,
+) -> FilterResult:
+    """`filter_log` for many runs. `same_gaps` says that all miss the same values."""
+    size, fused = 64 if execution.cpu else 2**16, can_fuse(pipeline, execution)
+
+    def scan_each(pipeline: Pipeline, runs: Logs) -> tuple[Covariance, Fields]:
+        return jax.vmap(lambda x: _scan_plainly(pipeline, x.sample(), covariances, complete))(runs)
+
+    def with_own_gains(pipeline: Pipeline, runs: Logs) -> FilterResult:
+        last, rows = one_kernel(scan_each, fused)(pipeline, runs)
+        return jax.vmap(functools.partial(_finish, pipeline))(last, rows)
+
+    if not (same_gaps and can_share(pipeline, execution)):
+        return map_blocks(with_own_gains, pipeline, runs, size, execution.mesh)
+
+    def keep(before: Covariance, gains: Gains, row: Row, seen: Array) -> tuple[Array, Fields]:
+        return log_scale(gains.W, seen, row), _covariance_fields(before.total, gains, covariances)
+
+    def scan_means(filter: SharedFilter, runs: Logs) -> Fields:
+        return filter.scan(lambda mean, new: _mean_fields(mean.x, new, 0.0), runs, complete)
+
+    def with_shared_gains(
+        shared: tuple[SharedFilter, tuple[Array, Fields], Status], runs: Logs
+    ) -> FilterResult:
+        filter, (scale, common), status = shared
+        rows = one_kernel(scan_means, fused)(filter, runs)
+        # Reduced while runs are still last, since each array that is turned round costs a pass.
+        density = rows.pop("log_density") + scale[:, None]
+        failures = record_first(status, ~jnp.isfinite(density), Status.NOT_FINITE)
+        status = jax.tree.map(lambda x: jnp.broadcast_to(x, density.shape[1:]), failures)
+        each = jax.vmap(lambda rows, *rest: _as_result(rows | common, *rest), in_axes=-1)
+        return each(rows, density.sum(axis=0), status)
+
+    shared = share_gains(pipeline, ~jnp.isnan(runs.y[0]), keep)
+    return map_blocks(with_shared_gains, shared, runs, size, execution.mesh)

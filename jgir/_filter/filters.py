@@ -55,7 +55,7 @@ class AbstractFilter(eqx.Module):
         return {}
 
     def init_memory(self, model: AbstractPlant) -> PyTree:
-        """Any arrays that the next two methods carry from row to row, as they are at row 0."""
+        """The arrays that the next two methods carry from row to row, as they are at row 0."""
         return None
 
     def adapt_row(

@@ -6,40 +6,38 @@ This holds for a linear plant and a filter whose gain does not depend on the dat
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool
 
-from .._core.devices import map_blocks
 from .._core.hooks import one_kernel
-from .._core.linalg import SMALL, diagonal, eps, total
-from .._core.status import Status, record_first, record_overflow
+from .._core.linalg import SMALL, total
+from .._core.status import Status
 from .._core.switch import Execution
-from .._core.types import Row
-from .._plant.sample import Logs, Sample
-from .covariance import Covariance, advance_covariance, end_row, relative_change
+from .._core.types import Kept, Row
+from .._plant.sample import Logs
+from .covariance import Covariance, advance_covariance
 from .decouple import has_unknown_inputs
-from .filtering import (
-    FilterResult,
-    all_seen,
-    as_result,
-    covariance_fields,
-    finish_filter,
-    log_scale,
-    mean_fields,
-    scan_filter,
-)
-from .filters import bridges_gaps, is_adaptive, is_built_in
+from .filters import is_adaptive, is_built_in
 from .pipeline import Pipeline
 from .riccati import Gains
 from .step import Innovation, Mean, filter_step
 
 
 def can_share(pipeline: Pipeline, execution: Execution) -> bool:
+    """Whether runs that miss the same values may have the same gains."""
     return execution.fast and pipeline.linear and not is_adaptive(pipeline.filter)
+
+
+def can_settle(pipeline: Pipeline) -> bool:
+    """Whether a covariance that has stopped changing gives gains that have, too.
+
+    Unknown inputs may still be on their way to the sensors by then.
+    """
+    known = is_built_in(pipeline.filter) and not has_unknown_inputs(pipeline.matrices)
+    return pipeline.constant and known
 
 
 def can_fuse(pipeline: Pipeline, execution: Execution) -> bool:
@@ -53,11 +51,11 @@ def can_fuse(pipeline: Pipeline, execution: Execution) -> bool:
 def scan_gains(
     pipeline: Pipeline,
     seen: Bool[Array, "T p"],
-    keep: Callable[[Covariance, Gains, Row, Array], Any],
-) -> tuple[Any, Status]:
+    keep: Callable[[Covariance, Gains, Row, Array], Kept],
+) -> tuple[Kept, Status]:
     """The covariance half alone: `keep(the state before, gains, row, seen)`, and the status."""
 
-    def step(before: Covariance, row: Row, seen: Array) -> tuple[Covariance, Any]:
+    def step(before: Covariance, row: Row, seen: Array) -> tuple[Covariance, Kept]:
         after, gains = advance_covariance(pipeline.filter, before, row, seen)
         return after, keep(before, gains, row, seen)
 
@@ -65,152 +63,57 @@ def scan_gains(
     return kept, pipeline._final_status(last)
 
 
-def for_means(gains: Gains) -> Gains:
-    """Without the fields that `scan_means` does not read, which would fill memory."""
-    return gains._replace(**dict.fromkeys(("predictor", "F", "H", "Sigma", "P")))
+class SharedFilter(NamedTuple):
+    """A filter with the gains of every row, for any number of runs that have seen these values."""
+
+    pipeline: Pipeline
+    gains: Gains
+    seen: Bool[Array, "T p"]
+
+    def scan(
+        self, keep: Callable[[Mean, Innovation], Kept], runs: Logs, complete: bool = False
+    ) -> Kept:
+        """`keep(the mean before, innovation)`, with rows first and runs last, to be vectorised.
+
+        `white` is NaN in a row that leaves a state which is not finite. `complete`: with no gap.
+        """
+        plant, filter, (count, rows, _) = self.pipeline.plant, self.pipeline.filter, runs.y.shape
+        covariance, mean = self.pipeline._start_filter()
+
+        def step(
+            means: Mean, row: Row, data: tuple[Array, Gains, Array, Logs]
+        ) -> tuple[Mean, Kept]:
+            k, gains, seen, now = data
+            gains = gains._replace(seen=gains.seen | complete)
+
+            def advance(mean: Mean, log: Logs) -> tuple[Mean, Kept]:
+                state, sample = (covariance._replace(row=k), mean), log.sample(seen=seen | complete)
+                (_, following), new = filter_step(plant, filter, state, row, sample, gains=gains)
+                new = dataclasses.replace(new, white=new.white + 0 * total(following.x))
+                return following, keep(mean, new)
+
+            return jax.vmap(advance, in_axes=-1, out_axes=-1)(means, now)
+
+        start = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, count)), mean)
+        by_row = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), runs)
+        data = (jnp.arange(rows, dtype=jnp.int32), self.gains, self.seen, by_row)
+        return self.pipeline.scan(step, start, data, rows)[1]
 
 
-def scan_means(
-    keep: Callable[[Mean, Innovation, Any], Any],
+def share_gains(
     pipeline: Pipeline,
-    shared: tuple[Any, ...],
-    ys: Array,
-    us: Array | None,
-    complete: bool = False,
-) -> Any:
-    """The step for runs that share `(gains, seen, ...)`, which have rows first.
+    seen: Bool[Array, "T p"],
+    keep: Callable[[Covariance, Gains, Row, Array], Kept],
+    fused: bool = False,
+) -> tuple[SharedFilter, Kept, Status]:
+    """`scan_gains`, with the filter that the runs then share."""
 
-    Gives `keep(the mean before, innovation, the row's share)`, with rows first and runs last,
-    where they are vectorised. `white` is NaN in a row that leaves a state which is not finite.
-    """
-    covariance, mean = pipeline._start_filter()
+    def both(before: Covariance, gains: Gains, row: Row, seen: Array) -> tuple[Gains, Kept]:
+        # The means need none of these, which would fill memory.
+        unused = dict.fromkeys(("predictor", "F", "H", "Sigma", "P"))
+        return gains._replace(**unused), keep(before, gains, row, seen)
 
-    def step(means: Mean, row: Row, data: Any) -> tuple[Mean, Any]:
-        k, shared, y, u = data
-
-        def advance(mean: Mean, y: Array, u: Array | None) -> tuple[Mean, Any]:
-            state, sample = (
-                (covariance._replace(row=k), mean),
-                Sample(y, u, seen=shared[1] | complete),
-            )
-            (_, following), new = filter_step(
-                pipeline.plant,
-                pipeline.filter,
-                state,
-                row,
-                sample,
-                gains=shared[0]._replace(seen=shared[0].seen | complete),
-            )
-            new = dataclasses.replace(new, white=new.white + 0 * total(following.x))
-            return following, keep(mean, new, shared)
-
-        return jax.vmap(advance, in_axes=-1, out_axes=-1)(means, y, u)
-
-    start = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, len(ys))), mean)
-    ys, us = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (ys, us))
-    return pipeline.scan(
-        step, start, (jnp.arange(len(ys), dtype=jnp.int32), shared, ys, us), len(ys)
-    )[1]
-
-
-def filter_log(
-    pipeline: Pipeline, samples: Sample, covariances: bool, complete: bool, execution: Execution
-) -> FilterResult:
-    # A settled gain is reused only outside transformations: its derivative may not have settled.
-    settles = (
-        pipeline.constant and is_built_in(pipeline.filter) and not bridges_gaps(pipeline.filter)
+    (gains, kept), status = one_kernel(functools.partial(scan_gains, keep=both), fused)(
+        pipeline, seen
     )
-    # Unknown inputs may still be on their way to the sensors when P has settled.
-    settles &= not has_unknown_inputs(pipeline.matrices)
-    scan = _scan_settled if settles and execution.fast and execution.eager else scan_filter
-    scan = functools.partial(scan, covariances=covariances, complete=complete)
-    return finish_filter(
-        pipeline, *one_kernel(scan, can_fuse(pipeline, execution))(pipeline, samples)
-    )
-
-
-def _scan_settled(
-    pipeline: Pipeline, samples: Sample, covariances: bool, complete: bool
-) -> tuple[Any, Any]:
-    """`scan_filter`, which keeps its last gains for as long as P does not change."""
-
-    def afresh(before: Covariance, row: Row, seen: Array) -> tuple[Covariance, Any]:
-        after, gains = advance_covariance(pipeline.filter, before, row, seen)
-        change = relative_change(before.P, after.P, diagonal(row["Q"]))
-        settled = seen.all() & (change < 8 * eps(change))
-        return after, (settled, gains, log_scale(gains.W, seen, row))
-
-    def step(carry: Any, row: Row, sample: Sample) -> tuple[Any, Any]:
-        (before, mean, last), sample = carry, all_seen(sample) if complete else sample
-        after, last = lax.cond(
-            last[0] & sample.seen.all(),
-            lambda: (end_row(before, last[1].F, row, sample.seen), last),
-            lambda: afresh(before, row, sample.seen),
-        )
-        (_, following), new = filter_step(
-            pipeline.plant,
-            pipeline.filter,
-            (before, mean),
-            row,
-            sample,
-            gains=last[1]._replace(seen=last[1].seen | complete),
-        )
-        after = after._replace(
-            status=record_overflow(after.status, new.row, new.white, following.x)
-        )
-        fields = mean_fields(mean.x, new, last[2]) | covariance_fields(before.P, new, covariances)
-        return (after, following, last), fields
-
-    start = pipeline._start_filter()
-    shapes = jax.eval_shape(afresh, start[0], pipeline.row(0), samples.seen[0])[1]
-    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    carry, rows = pipeline.scan(step, (*start, nothing), samples, len(samples.y))
-    return carry[0], rows
-
-
-def filter_runs(
-    pipeline: Pipeline,
-    runs: Logs,
-    covariances: bool,
-    same_gaps: bool,
-    complete: bool,
-    execution: Execution,
-) -> FilterResult:
-    """`filter_log` for many runs. `same_gaps` says that all miss the same values."""
-    size = 64 if execution.cpu else 2**16
-
-    def apart(pipeline: Pipeline, runs: Logs) -> FilterResult:
-        def scan(pipeline: Pipeline, runs: Logs) -> Any:
-            return jax.vmap(lambda x: scan_filter(pipeline, x.sample(), covariances, complete))(
-                runs
-            )
-
-        last, rows = one_kernel(scan, can_fuse(pipeline, execution))(pipeline, runs)
-        return jax.vmap(functools.partial(finish_filter, pipeline))(last, rows)
-
-    if not (same_gaps and can_share(pipeline, execution)):
-        return map_blocks(apart, pipeline, runs, size, execution.mesh)
-
-    def share(before: Covariance, gains: Gains, row: Row, seen: Array) -> Any:
-        common = covariance_fields(before.total, gains, covariances)
-        return (for_means(gains), seen, log_scale(gains.W, seen, row)), common
-
-    def keep(mean: Mean, innovation: Innovation, shared: Any) -> dict[str, Array]:
-        return mean_fields(mean.x, innovation, shared[2])
-
-    def together(arguments: Any, runs: Any) -> FilterResult:
-        pipeline, (shared, common), status = arguments
-        scan = one_kernel(
-            functools.partial(scan_means, keep, complete=complete), can_fuse(pipeline, execution)
-        )
-        rows = scan(pipeline, shared, *runs)
-
-        # Reduced while runs are still last, since each array that is turned round costs a pass.
-        density = rows.pop("log_density")
-        failures = record_first(status, ~jnp.isfinite(density), Status.NOT_FINITE)
-        status = jax.tree.map(lambda x: jnp.broadcast_to(x, density.shape[1:]), failures)
-        each = jax.vmap(lambda rows, *rest: as_result(rows | common, *rest), in_axes=-1)
-        return each(rows, density.sum(axis=0), status)
-
-    arguments = (pipeline, *scan_gains(pipeline, ~jnp.isnan(runs[0][0]), share))
-    return map_blocks(together, arguments, runs[:2], size, execution.mesh)
+    return SharedFilter(pipeline, gains, seen), kept, status

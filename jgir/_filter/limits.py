@@ -1,13 +1,12 @@
 """The three limits on alpha, and the search for them."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.checks import as_count, as_floats, check_kind, check_shape, is_traced
 from .._core.errors import InputError
@@ -15,7 +14,7 @@ from .._core.hooks import one_kernel
 from .._core.results import Result
 from .._core.roots import last_true
 from .._core.switch import Execution, launch
-from .._core.types import Numbers, Row
+from .._core.types import Numbers, Row, Values
 from .._plant.model import Model, check_linear
 from .._plant.sample import Logs
 from .covariance import Covariance, measurement_update, time_update
@@ -28,6 +27,8 @@ WIDEST = np.array([1e-30, 1e30])
 """The ends between which a limit is sought."""
 SETTLED_ROWS = 1000
 """The horizon for a constant model when the caller gives none."""
+_Judged = tuple[Covariance, Bool[Array, ""]]
+"""The state, and whether every update so far was defined."""
 
 
 class AlphaLimits(Result):
@@ -65,7 +66,7 @@ def alpha_limits(
     return launch(_limits, pipeline, channels_seen(pipeline, rows, y)[None])
 
 
-def channels_seen(pipeline: Pipeline, rows: int | None, y: Numbers | None) -> Any:
+def channels_seen(pipeline: Pipeline, rows: int | None, y: Numbers | None) -> Values:
     """The pattern of `y`, or complete rows over the default horizon."""
     outputs = pipeline.plant.outputs
     if y is None:
@@ -78,7 +79,7 @@ def channels_seen(pipeline: Pipeline, rows: int | None, y: Numbers | None) -> An
     return ~(jnp if is_traced(log) else np).isnan(log)
 
 
-def with_alpha(pipeline: Pipeline, alpha: Any) -> Pipeline:
+def with_alpha(pipeline: Pipeline, alpha: ArrayLike) -> Pipeline:
     """The pipeline of the linear filter, with this alpha, or this peak of a varying one."""
     linear = with_peak(linear_part(pipeline.filter), alpha)
     if "alpha" in pipeline.matrices:
@@ -88,28 +89,33 @@ def with_alpha(pipeline: Pipeline, alpha: Any) -> Pipeline:
 
 def judge(
     pipeline: Pipeline, seen: Bool[Array, "patterns T p"], growth: bool, fused: bool
-) -> tuple[Bool[Array, " 3"], Any]:
+) -> tuple[Bool[Array, " 3"], Array | None]:
     """Which conditions of `AlphaLimits` hold on all patterns; and their `late_growth` if asked."""
 
-    def step(carry: tuple[Covariance, Array], row: Row, seen: Array) -> tuple[Any, Any]:
+    def step(carry: _Judged, row: Row, seen: Array) -> tuple[_Judged, Array | None]:
         measured = measurement_update(pipeline.filter, carry[0], row, seen)
         state, gains = time_update(carry[0], measured, row)
         return (state, carry[1] & measured.own.defined), gains.F if growth else None
 
-    def one(seen: Array) -> tuple[Array, Any]:
+    def one(seen: Array) -> tuple[Array, Array | None]:
         start = (pipeline._start_filter()[0], jnp.asarray(True))
         (state, defined), F = pipeline.scan(step, start, seen, len(seen))
         status = pipeline._final_status(state)
         periods = [len(M) for x in pipeline.periodic if (M := pipeline.matrices[x]).ndim == 3]
         holds = jnp.stack([status.bound_holds & defined, status.ok, defined])
-        return holds, late_growth(F, periods) if growth else None
+        return holds, late_growth(F, periods) if F is not None else None
 
     holds, rates = one_kernel(lambda seen: lax.map(one, seen), fused)(seen)
     return holds.all(axis=0), rates
 
 
 def _largest(
-    pipeline: Pipeline, seen: Array, ends: Array, needed: Array, growth: Any, execution: Execution
+    pipeline: Pipeline,
+    seen: Array,
+    ends: Array,
+    needed: Array,
+    growth: Array | None,
+    execution: Execution,
 ) -> Array:
     """The largest alpha between `ends` that meets the `needed` conditions, with no more `growth`.
 
@@ -121,7 +127,9 @@ def _largest(
         holds, rates = judge(
             with_alpha(pipeline, jnp.exp(log_alpha)), seen, growth is not None, fused
         )
-        return (holds | ~needed).all() & (growth is None or (rates <= growth).all())
+        return (holds | ~needed).all() & (
+            growth is None or rates is None or (rates <= growth).all()
+        )
 
     return _last_working(works, ends.astype(pipeline.dtype), 1e-6)
 
@@ -142,7 +150,12 @@ def _limits(pipeline: Pipeline, seen: Array, execution: Execution) -> AlphaLimit
 
 @eqx.filter_jit
 def largest_alpha(
-    pipeline: Pipeline, seen: Array, ends: Array, bound: bool, growth: Any, execution: Execution
+    pipeline: Pipeline,
+    seen: Array,
+    ends: Array,
+    bound: bool,
+    growth: Array | None,
+    execution: Execution,
 ) -> Array:
     """The limit of stability, and of the H-infinity bound too if `bound`."""
     return _largest(pipeline, seen, ends, jnp.array([bound, True, True]), growth, execution)

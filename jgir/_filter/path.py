@@ -4,7 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._core.status import Status
 from .._core.switch import launch
@@ -12,7 +12,8 @@ from .._core.types import Row
 from .._plant.model import AbstractModel, Model
 from .._plant.sample import Logs
 from .failure import raise_on_failure
-from .pipeline import Pipeline
+from .pipeline import Pipeline, PipelineState
+from .step import Innovation
 
 
 def matrices_along(pipeline: Pipeline, log: Logs) -> Row:
@@ -24,7 +25,7 @@ def matrices_along(pipeline: Pipeline, log: Logs) -> Row:
 
 @eqx.filter_jit
 def scan_matrices(pipeline: Pipeline, log: Logs) -> tuple[Row, Status]:
-    def keep(_: Any, innovation: Any, __: Any) -> dict[str, Array]:
+    def keep(_: PipelineState, innovation: Innovation, __: PyTree) -> dict[str, Array]:
         wanted = (*"ABCDQR", "Psi", "Phi")
         return {name: M for name, M in innovation.matrices.items() if name in wanted}
 
@@ -39,5 +40,5 @@ def model_from(model: AbstractModel, matrices: Row) -> Model:
     if isinstance(model, Model):
         return model
     own: dict[str, Any] = {name: M for name, M in matrices.items() if len(name) == 1}
-    names: dict[str, Any] = {"output_names": model.output_names, "input_names": model.input_names}
-    return Model(P0=model.P0, disturbances=model.disturbances, **own, **names)
+    own |= {"output_names": model.output_names, "input_names": model.input_names}
+    return Model(P0=model.P0, disturbances=model.disturbances, **own)

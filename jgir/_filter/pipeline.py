@@ -2,22 +2,21 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
+from numpy.typing import DTypeLike
 
 from .._core.checks import check_kind, check_shape
 from .._core.errors import InputError
 from .._core.linalg import cast, widest
 from .._core.methods import light_method
 from .._core.status import Status, record, record_overflow
-from .._core.types import Matrix, Row
+from .._core.types import Kept, Matrix, Row, Tree
 from .._plant.log_checks import for_inputs
 from .._plant.model import AbstractModel, AbstractPlant, Model, check_model, common_length
 from .._plant.parameters import changed_by
@@ -27,18 +26,16 @@ from .decouple import prepared
 from .filters import AbstractFilter, HInfinity, bridges_gaps, is_adaptive, linear_part
 from .step import FilterState, Innovation, Mean, filter_step
 
-Carry = TypeVar("Carry")
-
 
 class AbstractTest(eqx.Module):
     """A statistic of the innovations, worked out row by row."""
 
     @abc.abstractmethod
-    def init(self, plant: AbstractPlant) -> Any:
+    def init(self, plant: AbstractPlant) -> PyTree:
         """The test's state before row 0."""
 
     @abc.abstractmethod
-    def step(self, state: Any, innovation: Innovation) -> tuple[Any, Any]:
+    def step(self, state: PyTree, innovation: Innovation) -> tuple[PyTree, PyTree]:
         """The next state, and this row's statistic."""
 
     def matrices(self, plant: AbstractPlant) -> dict[str, Matrix]:
@@ -51,7 +48,7 @@ class PipelineState(eqx.Module):
 
     _covariance: Covariance
     _mean: Mean
-    test: Any
+    test: PyTree
 
     @property
     def status(self) -> Status:
@@ -123,7 +120,7 @@ class Pipeline(eqx.Module):
     @light_method
     def step(
         self, state: PipelineState, sample: Sample
-    ) -> tuple[PipelineState, tuple[Innovation, Any]]:
+    ) -> tuple[PipelineState, tuple[Innovation, PyTree]]:
         """Take one row, and give the next state with this row's innovation and statistic."""
         self._check(sample, ())
         k, status = state._covariance.row, state.status
@@ -136,15 +133,17 @@ class Pipeline(eqx.Module):
     def run(
         self,
         samples: Sample,
-        keep: Callable[[PipelineState, Innovation, Any], Any] = lambda _, __, statistic: statistic,
-    ) -> tuple[PipelineState, Any]:
+        keep: Callable[[PipelineState, Innovation, PyTree], Kept] = lambda _, __, statistic: (
+            statistic
+        ),
+    ) -> tuple[PipelineState, Kept]:
         """Scan a log: the last state, and each row's `keep(state, innovation, statistic)`."""
         self._check(samples, ("T",))
         if samples.dt is not None:
             every = jnp.broadcast_to(samples.dt, (len(samples.y),))
             samples = eqx.tree_at(lambda samples: samples.dt, samples, every)
 
-        def step(state: PipelineState, row: Row, sample: Sample) -> tuple[PipelineState, Any]:
+        def step(state: PipelineState, row: Row, sample: Sample) -> tuple[PipelineState, Kept]:
             state, (innovation, statistic) = self.advance(state, row, sample)
             return state, keep(state, innovation, statistic)
 
@@ -177,11 +176,11 @@ class Pipeline(eqx.Module):
 
     def scan(
         self,
-        step: Callable[[Carry, Row, Any], tuple[Carry, Any]],
-        carry: Carry,
-        data: Any,
+        step: Callable[[Tree, Row, PyTree], tuple[Tree, Kept]],
+        carry: Tree,
+        data: PyTree,
         rows: int,
-    ) -> tuple[Carry, Any]:
+    ) -> tuple[Tree, Kept]:
         """`lax.scan` of `step(carry, the row's matrices, the row's data)`."""
         self.length(rows)
         fixed = {name: M for name, M in self.matrices.items() if M.ndim == 2}

@@ -11,9 +11,8 @@ from .._plant.log_checks import as_log, have_same_gaps, is_complete
 from .._plant.model import AbstractModel, check_model
 from .._plant.sample import Logs
 from .failure import raise_on_failure
-from .filtering import FilterResult
+from .filtering import FilterResult, filter_log, filter_runs
 from .filters import AbstractFilter
-from .gains import filter_log, filter_runs
 from .pipeline import Pipeline
 
 
@@ -92,7 +91,7 @@ def _run_many(
     complete: bool,
     execution: Execution,
 ) -> FilterResult:
-    pipeline = Pipeline(model, filter, dtype=runs[0].dtype)
+    pipeline = Pipeline(model, filter, dtype=runs.y.dtype)
     return filter_runs(
         pipeline, cast(runs, pipeline.dtype), covariances, same_gaps, complete, execution
     )

@@ -1,9 +1,9 @@
 """One row of the filter: from a sample to its innovation."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core.linalg import dot
 from .._core.results import Result
@@ -20,7 +20,7 @@ class Mean(NamedTuple):
     """The part of a filter's state that depends on the data."""
 
     x: Float[Array, " n"]
-    memory: Any
+    memory: PyTree
     """The filter's own, from `init_memory`."""
     last_reading: Float[Array, " p"]
 
@@ -65,8 +65,16 @@ class Innovation(Result):
         return self.seen & (self.W != 0).any(axis=-1)
 
 
+class Predictor(Protocol):
+    """The two methods of `AbstractPlant`."""
+
+    def observe(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]: ...
+
+    def predict(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]: ...
+
+
 def filter_step(
-    plant: Any,
+    plant: Predictor,
     filter: AbstractFilter,
     state: FilterState,
     row: Row,
@@ -74,7 +82,7 @@ def filter_step(
     doubt: Doubt | None = None,
     gains: Gains | None = None,
 ) -> tuple[FilterState, Innovation]:
-    """Take one sample. `plant` has the methods of `AbstractPlant`.
+    """Take one sample.
 
     If the sample's `gains` are known already, the covariance is left as it is.
     """
@@ -84,11 +92,11 @@ def filter_step(
     y = jnp.where(seen, sample.y, jnp.where(k == 0, predicted, last_reading))
     raw = jnp.where(seen, y - predicted, 0)  # (29)
 
-    measured = None
-    if gains is None:
+    measured, update = None, gains
+    if update is None:
         memory, row = filter.adapt_row(memory, row, covariance.P, raw, seen)
         measured = measurement_update(filter, covariance, row, sample.seen, doubt)
-    update: Any = gains if measured is None else measured.whole
+        update = measured.whole
     used = jnp.where(update.seen, y - predicted, 0)
     white = dot(update.W, used)
     if weighs_innovations(filter):

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.linalg import dot, inverse_root, reciprocal, total
+from .._core.types import Values
 from .._detect.gir import Candidate, Response, advance_candidate, new_candidate, ratio
 from .._filter.step import Innovation
 from .constants import MEMORY, OUTLIER
@@ -48,7 +49,7 @@ def start_channel(z: int, dtype: jnp.dtype) -> Channel:
     return Channel(sums, zero + jnp.inf, zero, zero, zero)
 
 
-def is_expected(seen: Any, held: Any) -> Any:
+def is_expected(seen: Any, held: Values | None) -> Any:
     """Whether a row could have had each reading, and is no gap in the whole log."""
     if seen.shape[-1] > 1:
         return seen.any(axis=-1)

@@ -2,8 +2,8 @@
 
 The gains are worked out again when the rows are treated differently, while the covariance moves,
 and once a block. In an upset the noise is a guess, so rougher gains will do. The signatures are
-those of the latest gains, as if these had always held. Any signature gives h the same distribution
-on a healthy log, so the false alarms stay as they are.
+those of the latest gains, as if these had always held. Every signature gives h the same
+distribution on a healthy log, so the false alarms stay as they are.
 """
 
 import dataclasses
@@ -19,9 +19,8 @@ from .._core.switch import enabled
 from .._core.types import Row, Tree
 from .._detect.gir import Signature, advance_signature, new_candidate, response
 from .._filter.covariance import Covariance, Doubt, measurement_update, time_update
-from .._filter.decouple import has_unknown_inputs
 from .._filter.extra_covariance import full_A, full_C
-from .._filter.filters import is_built_in
+from .._filter.gains import can_settle
 from .._filter.riccati import Gains
 from .._filter.step import FilterState
 from .._plant.sample import Sample
@@ -149,8 +148,7 @@ class LargePipeline(MonitorPipeline):
 
 def for_size(pipeline: MonitorPipeline) -> MonitorPipeline:
     """The pipeline that reuses its gains, if this one's can settle and it is large enough."""
-    matrices, (_, z, m) = pipeline.matrices, pipeline.test.entry.shape
-    can = pipeline.constant and pipeline.linear and is_built_in(pipeline.filter)
-    can &= not has_unknown_inputs(matrices) and all(M.ndim == 2 for M in matrices.values())
+    _, z, m = pipeline.test.entry.shape
+    fixed = pipeline.linear and all(M.ndim == 2 for M in pipeline.matrices.values())
     worth = enabled() and z * z * m * pipeline.test.shapes.size >= LEAST_WORK
-    return LargePipeline(pipeline) if can and worth else pipeline
+    return LargePipeline(pipeline) if worth and fixed and can_settle(pipeline) else pipeline

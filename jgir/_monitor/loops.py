@@ -5,7 +5,7 @@ full chunk alike, and gives the same bits for both.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._core.hooks import one_kernel, quick_jit
 from .._core.linalg import SMALL, diagonal, dot, inverse_root, total
 from .._core.switch import Execution
-from .._core.types import Tree
+from .._core.types import Kept, Tree
 from .._detect.search import FEW_CANDIDATES
 from .._filter.filtering import log_scale
 from .._filter.gains import can_fuse
@@ -24,8 +24,6 @@ from .._filter.pipeline import PipelineState, filter_state
 from .._filter.step import FilterState
 from .._plant.sample import Sample
 from .pipeline import Flags, MonitorPipeline
-
-Kept = TypeVar("Kept")
 
 
 class Rows(NamedTuple):

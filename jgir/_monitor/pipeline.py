@@ -7,7 +7,7 @@ and the statistics are those of `Detector`.
 """
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -149,10 +149,10 @@ class EveryTest(AbstractTest):
     def init(self, plant: AbstractPlant) -> Tests:
         (_, z, m), ages, dtype = self.entry.shape, self.shapes.shape[1], plant.x0.dtype
         window = Window(new_candidate(z, m, dtype, ages), jnp.int32(-1))
-        rest: tuple[Any, Any] = (None, None)
+        one = Tests(window)
         if self.weights is not None:
-            rest = (start_channel(z, dtype), jnp.zeros(len(KINDS), dtype))
-        return Tests(*jax.vmap(lambda _: (window, *rest), out_axes=(_BY_FAULT, 0, 0))(self.shapes))
+            one = Tests(window, start_channel(z, dtype), jnp.zeros(len(KINDS), dtype))
+        return jax.vmap(lambda _: one, out_axes=one._make((_BY_FAULT, 0, 0)))(self.shapes)
 
     def step(
         self,
@@ -384,7 +384,7 @@ def _screen_inputs(
     u = jnp.where(rejected | out, nearest, sample.u)
     least, most = jnp.minimum(least, u), jnp.maximum(most, u)
     unknown = rejected | out if sample.held is None else rejected | out | sample.held
-    # Any more doubt than this would leave no digits for the noise.
+    # More uncertainty than this would leave no digits for the noise.
     span = jnp.where(out & (most <= least), jnp.maximum(jnp.abs(sample.u), 1), most - least)
     std = jnp.minimum(FAR * span, limit / absurd(u) * eps(u) ** -0.4)
     std = lax.stop_gradient(jnp.where(unknown, std, 0))

@@ -1,7 +1,7 @@
 """The plant and its noise."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any, Self
 
@@ -23,7 +23,7 @@ from .._core.checks import (
 )
 from .._core.errors import InputError
 from .._core.linalg import dot, widest
-from .._core.types import Matrix, Numbers, Row
+from .._core.types import Matrix, Numbers, Row, Values
 from .parameters import GAIN, OFFSET, changed, theta_in
 from .sample import Sample
 
@@ -249,19 +249,19 @@ def _affine(
     return result, row
 
 
-def as_disturbances(count: Any, states: int) -> int:
+def as_disturbances(count: int, states: int) -> int:
     if as_count("disturbances", count) >= states:
         raise InputError(f"disturbances must be below the {states} states, but is {count}")
     return int(count)
 
 
-def as_phase(phase: Any, rows: int) -> int:
+def as_phase(phase: int, rows: int) -> int:
     if isinstance(phase, bool) or not isinstance(phase, Integral):
         raise InputError(f"phase must be a whole number of rows, but is {phase!r}")
     return int(phase) % rows
 
 
-def check_linear(model: Any) -> None:
+def check_linear(model: AbstractModel) -> None:
     check_model(model)
     if not isinstance(model, Model):
         raise InputError(
@@ -270,7 +270,7 @@ def check_linear(model: Any) -> None:
         )
 
 
-def check_model(model: Any) -> None:
+def check_model(model: AbstractModel) -> None:
     check_kind("model", model, AbstractModel, "Model(...) or NonlinearModel(...)")
     if model.x0.ndim > 1:
         raise InputError(
@@ -284,7 +284,7 @@ def plant_states(plant: AbstractPlant) -> int:
     return plant.states - getattr(plant, "disturbances", 0)
 
 
-def as_names(argument: str, given: Any, count: int) -> tuple[str, ...] | None:
+def as_names(argument: str, given: Sequence[str] | None, count: int) -> tuple[str, ...] | None:
     if given is None:
         return None
     names = tuple(given) if isinstance(given, Sequence) and not isinstance(given, str) else None
@@ -316,7 +316,7 @@ def over_all_states(name: str, matrix: Matrix | None, model: AbstractPlant, axis
     return jnp.pad(matrix, widths) if widths[axis][1] else matrix
 
 
-def common_length(matrices: dict[str, Any], rows: int | None = None) -> int | None:
+def common_length(matrices: Mapping[str, Values], rows: int | None = None) -> int | None:
     """The number of rows that the varying matrices cover, which must be `rows` if that is given."""
     source = "the log has"
     for name, matrix in matrices.items():
@@ -331,7 +331,7 @@ def common_length(matrices: dict[str, Any], rows: int | None = None) -> int | No
     return rows
 
 
-def _check_joint_noise(Q: Any, R: Any, N: Any) -> None:
+def _check_joint_noise(Q: Values, R: Values, N: Values) -> None:
     if is_traced(Q, R, N):
         return
     time = np.broadcast_shapes(Q.shape[:-2], R.shape[:-2], N.shape[:-2])

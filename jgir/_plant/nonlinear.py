@@ -25,7 +25,7 @@ from .._core.checks import (
 from .._core.errors import InputError
 from .._core.linalg import cast, diagonal, widest
 from .._core.status import Status
-from .._core.types import Matrix, Numbers, Row
+from .._core.types import Matrix, Numbers, Row, Values
 from .functions import Function, derivatives, survey
 from .integrate import Integrator, Motion, finite_part
 from .log_checks import as_times
@@ -34,7 +34,9 @@ from .parameters import OFFSET, changed, theta_in
 from .sample import Sample
 from .unscented import Unscented
 
-UserFunction = Callable[[Array, Array, dict[str, Array]], Any]
+UserFunction = Callable[[Array, Array, dict[str, Array]], Numbers]
+_Point = tuple[Array, Array | None, Array | None]
+"""x, and the fault's size and the change in u where their derivatives are needed."""
 
 
 class NonlinearModel(AbstractModel):
@@ -197,12 +199,17 @@ class NonlinearModel(AbstractModel):
             trouble = jnp.where(trouble == Status.OK, _trouble(cause, failed, x, P), trouble)
         return following, _with(row, "Psi", Psi, "B", B) | {"A": A, "Q": Q, "trouble": trouble}
 
-    def _at(self, function: Function, noise: str, x: Array, row: Row, sample: Sample) -> Any:
+    def _at(
+        self, function: Function, noise: str, x: Array, row: Row, sample: Sample
+    ) -> tuple[Callable[..., Array], Callable[[Array], Array], _Point]:
         """`function` of (x, theta, a change in u), its noise by x, and where to differentiate."""
         u, theta = jnp.zeros(0, x.dtype) if sample.u is None else sample.u, theta_in(row)
 
-        def value(x: Array, theta: Array | None, change: Array | None, of: Any = function) -> Array:
+        def value(
+            x: Array, theta: Array | None, change: Array | None, of: Function = function
+        ) -> Array:
             p, acting = changed(self.parameters, u if change is None else u + change, row, theta)
+            assert acting is not None
             return of(x, acting, p)
 
         def covariance(x: Array) -> Array:
@@ -252,17 +259,19 @@ _predict_once = jax.jit(NonlinearModel._predict)
 
 
 @functools.lru_cache(maxsize=64)
-def _works_with(structure: Any, leaves: tuple[Any, ...], inputs: int) -> bool:
+def _works_with(
+    structure: Any, leaves: tuple[tuple[tuple[int, ...], np.dtype], ...], inputs: int
+) -> bool:
     """Cached, since a stream asks at every row."""
     model = structure.unflatten(jnp.zeros(*leaf) for leaf in leaves)
-    functions: Any = {name: f for name in "fhQR" if callable(f := getattr(model, name))}
+    functions: dict[str, Any] = {name: f for name in "fhQR" if callable(f := getattr(model, name))}
     try:
         return survey(functions, model.x0, model.parameters, inputs).outputs == model.outputs
     except InputError:
         return False
 
 
-def _with(row: Row, fault: str, by_theta: Any, input: str, by_input: Any) -> Row:
+def _with(row: Row, fault: str, by_theta: Array | None, input: str, by_input: Array | None) -> Row:
     """The row with the derivatives in theta and in u, where they were asked for."""
     row = row if by_theta is None else row | {fault: row[fault] + by_theta}
     return row if by_input is None else row | {input: finite_part(by_input)}
@@ -282,19 +291,19 @@ def _trouble(cause: int, failed: Array, x: Array, P: Array) -> Array:
     return jnp.where(blamed, jnp.int32(cause), jnp.int32(Status.OK))
 
 
-def _as_start(x0: Any, P0: Any) -> tuple[Any, Any]:
-    P0 = as_floats("P0", P0)
-    check_shape("P0", P0, ("n", "n"))
-    x0 = np.zeros(len(P0), P0.dtype) if x0 is None else as_floats("x0", x0)
-    check_shape("x0", x0, ("n",))
-    check_shape("P0", P0, (len(x0), len(x0)), ", one row for each entry of x0")
-    check_finite("x0", x0)
-    check_finite("P0", P0)
-    check_covariance("P0", P0)
-    return x0, P0
+def _as_start(x0: Numbers | None, P0: Numbers) -> tuple[Values, Values]:
+    P = as_floats("P0", P0)
+    check_shape("P0", P, ("n", "n"))
+    x = np.zeros(len(P), P.dtype) if x0 is None else as_floats("x0", x0)
+    check_shape("x0", x, ("n",))
+    check_shape("P0", P, (len(x), len(x)), ", one row for each entry of x0")
+    check_finite("x0", x)
+    check_finite("P0", P)
+    check_covariance("P0", P)
+    return x, P
 
 
-def _as_values(parameters: Any) -> dict[str, Any]:
+def _as_values(parameters: Mapping[str, Numbers] | None) -> dict[str, Values]:
     given = {} if parameters is None else parameters
     if not isinstance(given, Mapping) or not all(isinstance(x, str) and x for x in given):
         raise InputError(f'parameters must map names to numbers, as {{"mass": 2.0}}: {given!r}')
@@ -306,7 +315,7 @@ def _as_values(parameters: Any) -> dict[str, Any]:
     return values
 
 
-def _as_angles(angles: Any, outputs: int) -> tuple[int, ...]:
+def _as_angles(angles: Sequence[int], outputs: int) -> tuple[int, ...]:
     listed = np.atleast_1d(angles).tolist()
     if not all(type(i) is int and 0 <= i < outputs for i in listed):
         raise InputError(f"angles must list outputs from 0 to {outputs - 1}, but is {angles!r}")

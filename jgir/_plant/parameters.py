@@ -7,7 +7,6 @@ evaluated at `row["theta"]`, by default 0, and its derivatives in theta there ar
 import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +26,7 @@ _PREFIX = "d:"
 _ENTRY = re.compile(r"(.+?)\s*\[\s*(\d+(?:\s*,\s*\d+)*)\s*\]")
 
 
-def as_parameters(given: Any) -> tuple[str, ...]:
+def as_parameters(given: str | Sequence[str] | None) -> tuple[str, ...]:
     names = (given,) if isinstance(given, str) else () if given is None else given
     if not isinstance(names, Sequence) or not all(isinstance(x, str) and x for x in names):
         raise InputError(f'parameters must be names, such as ["mass"] or ["A[0,1]"], not {given!r}')
@@ -47,7 +46,7 @@ def entries(name: str, shapes: Shapes) -> tuple[str, list[int]]:
     return match[1], [int(np.ravel_multi_index(index, shape))]
 
 
-def directions(names: Sequence[str], shapes: Shapes, dtype: Any) -> Row:
+def directions(names: Sequence[str], shapes: Shapes, dtype: np.dtype) -> Row:
     """The matrices of a fault whose theta has these entries, in order."""
     places = [(key, i) for key, own in (entries(name, shapes) for name in names) for i in own]
     if len(set(places)) < len(places):
@@ -58,7 +57,7 @@ def directions(names: Sequence[str], shapes: Shapes, dtype: Any) -> Row:
     return {_PREFIX + key: jnp.asarray(M) for key, M in found.items()}
 
 
-def changed_by(row: Mapping[str, Any]) -> list[str]:
+def changed_by(row: Row) -> list[str]:
     """The quantities that this row's faults change."""
     return [key.removeprefix(_PREFIX) for key in row if key.startswith(_PREFIX)]
 
@@ -68,7 +67,9 @@ def theta_in(row: Row) -> Float[Array, " m"] | None:
     return row.get("theta", jnp.zeros_like(row["Psi"][0])) if changed_by(row) else None
 
 
-def changed(values: Row, u: Any, row: Row, theta: Array | None) -> tuple[Row, Any]:
+def changed(
+    values: Row, u: Array | None, row: Row, theta: Array | None
+) -> tuple[Row, Array | None]:
     """The model's `values` and the input that acts, under a fault of size theta."""
     if theta is None:
         return values, u

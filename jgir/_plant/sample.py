@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.checks import as_floats
 from .._core.held import held_in
-from .._core.types import Numbers, Row
+from .._core.types import Numbers, Row, Values
 
 
 class Sample(eqx.Module):
@@ -57,5 +57,7 @@ class Logs(NamedTuple):
     u: Any
     dt: Any = None
 
-    def sample(self, **masks: Any) -> Sample:
-        return Sample(self.y, self.u, dt=self.dt, **masks)
+    def sample(
+        self, *, seen: Values | None = None, held: Values | None = None, matrices: Row | None = None
+    ) -> Sample:
+        return Sample(self.y, self.u, seen=seen, held=held, dt=self.dt, matrices=matrices)
