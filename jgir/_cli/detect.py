@@ -1,5 +1,6 @@
 """jgir detect: the verdict on a log of any length."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -54,7 +55,7 @@ def _print(session: FileSession, as_json: bool) -> None:
         events = [event_record(event, times.get) for event, times in session.events]
         print_json(session.account.record() | {"notes": session.notes, "events": events})
     else:
-        _print_verdict(session.account)
+        say(*_verdict(session.account))
         if session.events:
             _print_events(session.events)
     flush()
@@ -62,16 +63,16 @@ def _print(session: FileSession, as_json: bool) -> None:
         note(message)
 
 
-def _print_verdict(account: Account) -> None:
-    say(account.summary)
+def _verdict(account: Account) -> Iterator[str]:
+    yield account.summary
     for number, each in enumerate(account.episodes, 1):
         label = f"  {number}. "
-        say(label + f"\n{' ' * len(label)}".join(account.sentences(each)))
+        yield label + f"\n{' ' * len(label)}".join(account.sentences(each))
     if account.count and account.reasons:
-        say(f"\nAlso, {counted(len(account.reasons), 'doubt')}:")
-    for reason in account.reasons:
-        say(f"  - {reason}")
-    say("\nBlind spots of this monitor:", *(f"  - {spot}" for spot in account.blind_spots))
+        yield f"\nAlso, {counted(len(account.reasons), 'doubt')}:"
+    yield from (f"  - {reason}" for reason in account.reasons)
+    yield "\nBlind spots of this monitor:"
+    yield from (f"  - {spot}" for spot in account.blind_spots)
 
 
 def _print_events(events: list[tuple[Event, dict[int, Label]]]) -> None:
