@@ -19,6 +19,7 @@ assert all(hasattr(jgir, name) for name in jgir.__all__)
 jax.config.update("jax_num_cpu_devices", 3)
 assert jax.device_count("cpu") == 3
 """
+FOR_STUDIES = "optax scipy.stats scipy.optimize scipy.signal jgir._identify jgir._study"
 
 
 def test_import_is_light_and_leaves_jax_alone():
@@ -30,8 +31,9 @@ def test_import_is_light_and_leaves_jax_alone():
     ("arguments", "unneeded"),
     [
         ("--help", "jax numpy polars"),
-        ("detect --help", "optax matplotlib scipy.stats scipy.optimize scipy.signal tomlkit"),
+        ("detect --help", f"{FOR_STUDIES} matplotlib jinja2 tomlkit"),
     ],
+    ids=["help", "detect"],
 )
 def test_a_command_imports_only_what_it_needs(arguments, unneeded):
     command = [sys.executable, "-X", "importtime", "-m", "jgir", *arguments.split()]

@@ -70,7 +70,7 @@ def _text(path: Path) -> str:
 def prune_cache(folder: Path, most: int) -> None:
     """Remove the programs that were used longest ago, down to `most` bytes.
 
-    JAX's own limit needs another package, and stops caching at an entry made without it.
+    JAX's own limit stops all caching at the first entry that was made without it.
     """
     entries = []
     for path in folder.glob("*-cache"):

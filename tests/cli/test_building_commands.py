@@ -1,11 +1,14 @@
 import json
+import types
 from pathlib import Path
 
 import numpy as np
-import plants
 import pytest
+from scipy import signal
 
 import jgir
+from jgir._io.monitors.read import MonitorFile
+from jgir._io.monitors.runs import read_whole, write_run
 
 SMALL = """format = 1  # mine
 [columns]
@@ -27,6 +30,7 @@ rows = 60
 """
 
 
+@pytest.mark.slow
 def test_the_demo_finds_the_fault_and_leaves_files_that_work(cli):
     found = next(line for line in cli("demo").out.splitlines() if line.startswith("found")).split()
     assert found[1] == "201" and float(found[3]) == pytest.approx(1.5, abs=0.4)
@@ -56,18 +60,34 @@ def test_check_shows_unseen_faults_and_twins(cli):
 
 
 @pytest.mark.parametrize(
-    "columns",
+    ("columns", "second"),
     [
-        'outputs = ["=y"]\ntime = "t"\nperiod = "1 month"',
-        'outputs = ["2"]',
-        'outputs = ["°y"]\ntime = "t"\ndate_format = "%d/%m/%Y"\n'
-        'decimal = ","\nencoding = "cp1252"',
+        ('outputs = ["=y"]\ntime = "t"\nperiod = "1 month"', "2000-02-01"),
+        ('outputs = ["2"]', None),
+        (
+            'outputs = ["°y"]\ntime = "t"\ndate_format = "%d/%m/%Y"\n'
+            'decimal = ","\nencoding = "cp1252"',
+            "2000-01-02",
+        ),
+        ('outputs = ["y"]\ntime = "t"\nperiod = 0.1', 0.1),
+        (
+            'outputs = ["y"]\ntime = "t"\nperiod = "1 h"\ntimezone = "Asia/Tokyo"',
+            "2000-01-01T01:00:00+00:00",
+        ),
     ],
 )
-def test_a_simulated_log_is_read_by_the_same_monitor_file(cli, columns):
-    Path("m.toml").write_text(
-        SMALL.replace('outputs = ["y"]', columns).replace("= 1.0  #", "= 30  #"), "utf-8"
-    )
+def test_a_run_is_written_as_its_monitor_file_reads_it(tmp_path, columns, second):
+    file = MonitorFile("m.toml", SMALL.replace('outputs = ["y"]', columns))
+    y = np.random.default_rng(0).normal(size=(60, 1))
+    write_run(tmp_path / "log.csv", file, types.SimpleNamespace(y=y, u=None, dt=None))
+    log = read_whole(tmp_path / "log.csv", file.columns)
+    np.testing.assert_array_equal(log.y, y)
+    assert log.time_label(1) == second
+
+
+def test_a_simulated_fault_is_found_by_the_same_monitor_file(cli):
+    spelt = 'time = "t"\ndate_format = "%d/%m/%Y"\ndecimal = ","\n[model]'
+    Path("m.toml").write_text(SMALL.replace("[model]", spelt).replace("= 1.0  #", "= 30  #"))
     cli("simulate m.toml -o log.csv --theta 3 --onset 25")
     (event,) = json.loads(cli("detect m.toml log.csv --json").out)["events"]
     assert event["onset"] == 25 and event["theta"] == pytest.approx([3], abs=0.4)
@@ -75,7 +95,8 @@ def test_a_simulated_log_is_read_by_the_same_monitor_file(cli, columns):
 
 def test_calibration_by_scenario_log_and_theory_agree_and_keep_comments(cli):
     Path("m.toml").write_text(SMALL)
-    cli("simulate m.toml -o long.csv --rows 60000")
+    w, v = np.random.default_rng(0).normal(0, 0.1, (2, 60_000))
+    np.savetxt("long.csv", signal.lfilter([1], [1, -0.8], w) + v, header="y", comments="")
     assert "--mean-time" in cli("calibrate m.toml long.csv -o out.toml", status=2).err
     assert (
         "needs at least"
@@ -93,9 +114,8 @@ def test_calibration_by_scenario_log_and_theory_agree_and_keep_comments(cli):
     assert thresholds == pytest.approx([thresholds[0]] * 3, rel=0.08)
 
 
-@pytest.mark.parametrize(
-    "source", [pytest.param("--runs 240", marks=pytest.mark.slow), "long.csv --rows 60"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["--runs 240", "long.csv --rows 60"])
 def test_tune_writes_a_filter_with_new_thresholds(cli, source):
     drifting = 'noise = { kind = "random-walk", sensor = [[0.15]] }\n'
     Path("m.toml").write_text(SMALL + drifting)
@@ -108,15 +128,3 @@ def test_tune_writes_a_filter_with_new_thresholds(cli, source):
     tuned = jgir.load_monitor("out.toml")
     assert 0 < tuned.filter.alpha < jgir.alpha_limits(tuned.model).stable
     assert tuned.thresholds["bias"] > 5 and "# measured" in Path("out.toml").read_text()
-
-
-def test_fit_then_detect_names_the_sensor(cli):
-    y, u = plants.log(("b", 1800, 1.5), rows=2000)
-    for name, rows in (("healthy", slice(1500)), ("today", slice(1500, None))):
-        np.savetxt(
-            f"{name}.csv", np.hstack([y, u])[rows], delimiter=",", header="a,b,valve", comments=""
-        )
-    assert "whiteness" in cli("fit healthy.csv --outputs a,b --inputs valve -o m.toml").out
-    (event,) = json.loads(cli("detect m.toml today.csv --json").out)["events"]
-    assert (event["fault"], event["onset"]) == ("b", 300)
-    assert event["theta"] == pytest.approx([1.5], rel=0.2)

@@ -56,6 +56,7 @@ def onsets(*outcomes):
     return [line["onset"] for line in lines if line["type"] == "event"]
 
 
+@pytest.mark.slow
 def test_fit_aligns_logs_and_leaves_out_the_stops(cli):
     write("A.csv", 5, 300, off=slice(100, 130))
     write("B.csv", 1000, 300)
@@ -84,6 +85,7 @@ def test_a_plant_that_never_runs_is_an_error(cli):
         assert "never runs" in cli(words, fed(lines), status=2).err
 
 
+@pytest.mark.slow
 def test_calibrate_takes_each_run_at_its_phase_and_no_stop(cli):
     write("log.csv", 7, 1500, off=slice(500, 533))
     assert "left out 33 rows" in cli("calibrate m.toml log.csv --per-row 0.05 -o c.toml").err
@@ -164,7 +166,7 @@ def test_a_flag_that_is_seldom_logged_is_no_doubt(cli, logged):
     assert "90 rows in which the plant was off" in cli("detect m.toml log.csv --fail-on-doubt").out
 
 
-def test_an_input_with_no_values_is_among_the_reasons(cli, files):
+def test_an_input_with_no_values_is_among_the_reasons(cli, files, blank_figures):
     Path("log.csv").write_text("".join(blanked(files, range(250, 350))))
     out = cli("detect timed.toml log.csv --report r.html").out
     for text in (out, Path("r.html").read_text()):

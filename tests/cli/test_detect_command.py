@@ -8,6 +8,7 @@ from statsmodels.datasets import nile
 
 import jgir
 
+SLOW = pytest.mark.slow
 NILE = """format = 1
 [columns]
 time = "year"
@@ -53,6 +54,7 @@ def test_the_nile_falls_in_1899(cli, river):
     )
 
 
+@SLOW
 def test_a_matrix_entry_may_come_from_a_column(cli, river):
     Path("varying.toml").write_text(NILE.replace("15099.0", '"noise"'))
     fixed, varying = (
@@ -64,7 +66,7 @@ def test_a_matrix_entry_may_come_from_a_column(cli, river):
     assert json.loads(watched[1])["theta"] == pytest.approx(fixed["events"][0]["theta"])
 
 
-def test_the_table_and_the_report_say_that_a_flood_is_unexplained(cli, files):
+def test_the_table_and_the_report_say_that_a_flood_is_unexplained(cli, files, blank_figures):
     assert "explains" not in cli("detect m.toml log.csv").out
     y, u = plants.upset()
     np.savetxt("upset.csv", np.hstack([y, u]), delimiter=",", header="a,b,valve", comments="")
@@ -76,7 +78,7 @@ def test_the_table_and_the_report_say_that_a_flood_is_unexplained(cli, files):
     assert sentence in Path("out.html").read_text("utf-8")
 
 
-def test_times_count_the_rows_that_are_absent(cli, files):
+def test_times_count_the_rows_that_are_absent(cli, files, blank_figures):
     Path("gaps.csv").write_text("".join(files[:20] + files[30:]))
     outcome = cli("detect timed.toml gaps.csv --json --report out.html")
     found = json.loads(outcome.out)
@@ -90,7 +92,8 @@ def test_a_log_at_a_slower_rate_is_refused(cli, files):
     text = Path("timed.toml").read_text().replace('time = "t"', 'time = "t"\nperiod = 60')
     Path("timed.toml").write_text(text)
     Path("slow.csv").write_text("".join(files[::2]))
-    assert "more slowly" in cli("detect timed.toml slow.csv", status=2).err
+    (message,) = cli("detect timed.toml slow.csv", status=2).err.splitlines()
+    assert "more slowly" in message
 
 
 def test_fail_on_alarm(cli, files):
@@ -105,7 +108,7 @@ def test_fail_on_alarm(cli, files):
         ("threshold = 9.0", "", "jgir calibrate"),
         ("window", "widow", "'widow'"),
         ('"volume"', '"flow"', "no column 'flow'"),
-        ("alpha = 0.0", "alpha = 1.0", "largest alpha that works"),
+        pytest.param("alpha = 0.0", "alpha = 1.0", "largest alpha that works", marks=SLOW),
         ("state = [[1.0]]", "state = [[0.0]]", "could have shown"),
     ],
 )

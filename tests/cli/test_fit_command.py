@@ -1,18 +1,20 @@
+import json
 import shlex
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xlsxwriter
+from scipy import signal
 
 import jgir
-from jgir import _cli
 from jgir._cli.fit import time_names
 from jgir._cli.options import split_names, with_missing
 from jgir._io.logs import Columns
 from jgir._io.monitors.read import MonitorFile
 
 FIT = "fit --outputs a --inputs valve --order 2 -o m.toml"
+"""Fits with the same names and order share their compiled programs."""
 
 
 def write(path, rows, seed, *, level=0.0, broken=slice(0), period=1):
@@ -22,6 +24,18 @@ def write(path, rows, seed, *, level=0.0, broken=slice(0), period=1):
     y[broken] = 1e3
     table = np.column_stack([period * np.arange(rows), y, u])
     np.savetxt(path, table, delimiter=",", header="t,a,valve", comments="")
+
+
+def test_fit_then_detect_names_the_sensor(cli):
+    u, noise = np.random.default_rng(0).standard_normal((2, 900))
+    y = signal.lfilter([0, 0.3], [1, -0.7], u + 0.3 * noise) + 1.5 * (np.arange(900) >= 800)
+    for name, rows in (("healthy", slice(500)), ("today", slice(500, None))):
+        table = np.column_stack([y, u])[rows]
+        np.savetxt(f"{name}.csv", table, delimiter=",", header="a,valve", comments="")
+    assert "whiteness" in cli(f"{FIT} healthy.csv").out
+    (event,) = json.loads(cli("detect m.toml today.csv --json").out)["events"]
+    assert (event["fault"], event["onset"]) == ("a", 300)
+    assert event["theta"] == pytest.approx([1.5], rel=0.2)
 
 
 def test_several_logs_with_rows_left_out(cli, tmp_path):
@@ -67,7 +81,8 @@ def proposal(outcome):
     return shlex.split(next(x for x in outcome.out.splitlines() if x.startswith("  jgir fit")))[1:]
 
 
-def test_with_no_columns_named_it_proposes_a_command_that_works(cli, capsys):
+@pytest.mark.slow
+def test_with_no_columns_named_it_proposes_a_command_that_works(cli):
     y = np.random.default_rng(0).standard_normal(300).round(3).astype(object)
     y[7] = "MM"
     moments = np.datetime64("2024-05-14T00:00") + 10 * np.arange(300)
@@ -75,9 +90,7 @@ def test_with_no_columns_named_it_proposes_a_command_that_works(cli, capsys):
     Path("A.csv").write_text("\n".join(["Shed", "n;Date;Time;Temp, K;state", *rows, ""]))
     outcome = cli("fit A.csv -o m.toml --order 1", status=2)
     assert "a counter" in outcome.out and not Path("m.toml").exists()
-    with pytest.raises(SystemExit, match="0"):
-        _cli.run(proposal(outcome))
-    assert "Fitted 300 rows" in capsys.readouterr().out
+    assert "Fitted 300 rows" in cli(proposal(outcome)).out
     assert MonitorFile("m.toml").columns == Columns(
         ("Temp, K",), time=("Date", "Time"), period=600, missing=("MM",)
     )
@@ -102,6 +115,7 @@ def test_codes_for_all_columns_and_for_one():
     assert columns.missing == {"a": (1, -200, "MM"), "b": (1, -200, "MM", 99.5)}
 
 
+@pytest.mark.slow
 def test_a_few_codes_that_blind_a_sensor_are_named(cli):
     write("A.csv", 400, 0, level=70, broken=slice(100, 400, 90))
     with pytest.warns(jgir.ModelWarning) as caught:
@@ -112,7 +126,7 @@ def test_a_few_codes_that_blind_a_sensor_are_named(cli):
     assert "blind" not in Path("m.toml").read_text()
 
 
-@pytest.mark.parametrize("drift", ["--drift", "--no-drift"])
+@pytest.mark.parametrize("drift", ["--drift", pytest.param("--no-drift", marks=pytest.mark.slow)])
 def test_a_fitted_monitor_is_simulated_at_its_operating_point(cli, drift):
     write("A.csv", 400, 0, level=70)
     cli(f"{FIT} A.csv {drift}")

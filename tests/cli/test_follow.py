@@ -41,15 +41,14 @@ def append(lines, path=LIVE):
     return step
 
 
-def assert_as_detect(cli, monitor, lines):
-    found = json.loads(cli(f"detect {monitor} log.csv --json").out)
+def assert_same(found, lines):
     events = {line["id"]: line for line in lines if line["type"] == "event"}
     assert list(events.values()) == [{"type": "event", **event} for event in found["events"]]
     assert lines[-1]["text"] == found["text"] == "3 faults found in 400 rows."
 
 
 @pytest.mark.parametrize("monitor", ["m.toml", "timed.toml"])
-def test_a_file_that_grows_by_half_lines_and_is_rotated_reads_as_one(cli, files, follow, monitor):
+def test_a_file_that_grows_by_half_lines_and_rotates_reads_as_one(detected, files, follow, monitor):
     def replace_by_a_longer_copy():
         Path("copy").write_text(LIVE.read_text() + "".join(files[350:]))
         os.replace("copy", LIVE)
@@ -67,12 +66,12 @@ def test_a_file_that_grows_by_half_lines_and_is_rotated_reads_as_one(cli, files,
         lambda: None,
         replace_by_a_longer_copy,
     )
-    assert_as_detect(cli, monitor, lines)
+    assert_same(detected(monitor), lines)
     assert err.count("rotated or cut short") == 2 and err.count("half written") == 1
 
 
 @pytest.mark.parametrize("monitor", ["m.toml", "timed.toml"])
-def test_a_restart_goes_on_in_a_rotated_file(cli, files, follow, monitor):
+def test_a_restart_goes_on_in_a_rotated_file(detected, files, follow, monitor):
     LIVE.write_text("".join(files[:100]))
     first, _ = follow(monitor)
     LIVE.write_text("".join([files[0], *files[100:158]]) + files[158][:23])
@@ -81,7 +80,7 @@ def test_a_restart_goes_on_in_a_rotated_file(cli, files, follow, monitor):
     append([files[158][23:], *files[159:]])()
     third, err = follow(monitor)
     assert "warning" not in err
-    assert_as_detect(cli, monitor, first + second + third)
+    assert_same(detected(monitor), first + second + third)
 
 
 def test_it_says_once_that_rows_have_stopped_and_when_they_come_again(files, follow):

@@ -39,7 +39,7 @@ def sizes(events):
     return [(e["id"], e["fault"], e["onset"], pytest.approx(e["theta"])) for e in events]
 
 
-def detected(cli, rest="log.csv" + TANK):
+def on_tank(cli, rest="log.csv" + TANK):
     return json.loads(cli(f"detect monitor.toml --json {rest}").out)
 
 
@@ -82,7 +82,8 @@ def test_a_model_that_cannot_be_had_is_bad_input(cli, tank, source, option, mess
     assert message in outcome.err and "Traceback" not in outcome.err
 
 
-def test_a_script_elsewhere_may_import_print_and_change_folder(cli, tank):
+@pytest.mark.slow
+def test_a_script_elsewhere_may_import_print_and_change_folder(cli, tank, blank_figures):
     # A whole path has a colon of its own on Windows.
     (folder := Path("elsewhere").absolute()).mkdir()
     (folder / "beside_own.py").write_text("print('imported')")
@@ -139,7 +140,7 @@ def test_a_saved_monitor_is_the_stored_file(tank):
 
 def test_thresholds_and_checkpoints_notice_another_model(cli, tank):
     edit("plant.py", '"pump": 0.2', '"pump": 0.2001')
-    assert "set for another model" in detected(cli)["notes"][0]
+    assert "set for another model" in on_tank(cli)["notes"][0]
     outcome = cli("watch monitor.toml --state watch.state" + TANK, status=2)
     assert "set for another model" in outcome.err and "another monitor" in outcome.err
     with pytest.warns(jgir.ModelWarning, match="another model"):
@@ -149,14 +150,15 @@ def test_thresholds_and_checkpoints_notice_another_model(cli, tank):
 def test_steps_hold_across_chunks_and_restarts(cli, tank, monkeypatch):
     edit("monitor.toml", 'resample = "none"', "")
     monkeypatch.setattr(session, "iter_log", functools.partial(session.iter_log, chunk_rows=41))
-    assert_stored(detected(cli)["events"])
+    assert_stored(on_tank(cli)["events"])
     lines, events = Path("log.csv").read_text().splitlines(True), {}
     for piece in (lines[:45], lines[:116], lines[116:]):
         events |= watched(cli, piece)
     assert_stored(events.values())
 
 
-@pytest.mark.parametrize("source", ["grid", pytest.param("model", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["grid", "model"])
 def test_even_steps_come_from_a_period(cli, tank, source):
     monitor = jgir.load_monitor("monitor.toml", model=tank)
     if source == "grid":
@@ -169,7 +171,7 @@ def test_even_steps_come_from_a_period(cli, tank, source):
     log = jgir.read_log("even.csv", "level", inputs="feed")
     (event,) = monitor.detect(log.y, log.u, dt=0.75).events
     lines = Path("even.csv").read_text().splitlines(True)
-    for (found,) in (detected(cli, "even.csv" + TANK)["events"], watched(cli, lines).values()):
+    for (found,) in (on_tank(cli, "even.csv" + TANK)["events"], watched(cli, lines).values()):
         assert found["theta"] == pytest.approx(event.theta)
     assert event.theta == pytest.approx([-0.05], rel=0.1)
 
@@ -220,13 +222,13 @@ def test_a_nan_from_the_plant_is_an_error_with_its_row(cli, tank, command):
     assert "failed at row 20: f or Q" in outcome.err and "No fault" not in outcome.out
 
 
-def test_a_linear_model_may_be_given_or_have_a_parameter_fault(cli, files):
+def test_a_linear_model_may_be_given_or_have_a_parameter_fault(cli, files, detected):
     Path("linear.py").write_text("from plants import model")
     text = Path("m.toml").read_text()
     Path("e.toml").write_text(text.split("[model]")[0].replace("= 1\n", "= 2\n", 1))
     edit("e.toml", "[search]", "[model]\nexternal = true\n[search]")
     given = cli("detect e.toml log.csv --json --model linear.py:model").out
-    assert given == cli("detect m.toml log.csv --json").out
+    assert json.loads(given) == detected("m.toml")
 
     weak = jgir.Monitor(plants.model(), jgir.Kalman(), {"weak": jgir.Ramp(parameters="B[0,0]")})
     jgir.save_monitor("weak.toml", weak, ["a", "b"], inputs="valve")

@@ -31,8 +31,8 @@ def test_detect_and_watch_take_codes_and_duplicates(cli, files):
     assert "line 101" in warned and "left out" in warned
 
 
-def test_watch_takes_the_row_that_resampling_held_back(cli, files):
-    expected, _ = both(cli, files)
+def test_watch_takes_the_row_that_resampling_held_back(cli, files, detected):
+    expected = detected("timed.toml")["events"]
     jgir.save_monitor(
         "timed.toml", plants.monitor(), ["a", "b"], inputs="valve", time="t", period=60
     )

@@ -23,10 +23,15 @@ import pytest
 import jgir
 
 FOLDERS = sorted((Path(__file__).parents[1] / "io" / "stored").iterdir())
+QUICK = ("format-1", "format-2-nonlinear")
 
 
 def each_folder_with(name):
-    folders = [folder for folder in FOLDERS if (folder / name).exists()]
+    folders = [
+        pytest.param(folder, marks=() if folder.name in QUICK else pytest.mark.slow)
+        for folder in FOLDERS
+        if (folder / name).exists()
+    ]
     return pytest.mark.parametrize("stored", folders, indirect=True, ids=lambda path: path.name)
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import warnings
 from pathlib import Path
 
 import equinox as eqx
@@ -74,7 +75,11 @@ def test_a_study_that_is_asked_for_wrongly_is_refused(cli, options, message):
     ("text", "controller"),
     [
         ("proportional = [[1.0]], integral = [[0.2]]", lambda **x: jgir.PI([[1.0]], [[0.2]], **x)),
-        ('kind = "state-feedback", gain = [[0.6]]', lambda **x: jgir.StateFeedback([[0.6]], **x)),
+        pytest.param(
+            'kind = "state-feedback", gain = [[0.6]]',
+            lambda **x: jgir.StateFeedback([[0.6]], **x),
+            marks=pytest.mark.slow,
+        ),
         (
             'kind = "linear", A = [[1.0]], B = [[1.0]], C = [[0.2]], D = [[1.0]]',
             lambda **x: jgir.PI([[1.0]], [[0.2]], **x),
@@ -89,6 +94,7 @@ def test_a_controller_follows_its_setpoint_by_row(cli, text, controller):
     assert np.mean(run.y[30:]) == pytest.approx(3, abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_plant_in_continuous_time_is_perturbed_before_it_is_sampled(cli):
     drift = "[[disturbances]]\nsensor = [[1.0]]"
     write("plant = { A = 0.1 }", "continuous = true\nperiod = 0.01", drift)
@@ -123,17 +129,22 @@ def test_unknown_inputs_and_an_alpha_by_row_come_back(cli):
     assert eqx.tree_equal(jgir.load_monitor("copy.toml"), monitor)
 
 
-def test_tune_takes_several_faults_and_says_that_it_gained_nothing(cli, monkeypatch):
+def test_tune_takes_several_faults_and_may_gain_nothing(cli, monkeypatch, fixed_thresholds):
     def no_gain(monitor, *, faulty, **_):
         sizes = {name: runs.keywords["theta"].tolist() for name, runs in faulty.items()}
         assert sizes == {"kick": [0.7], "bias": [0.5]} and isinstance(monitor, jgir.Monitor)
         rate, gain = jgir.Estimate(0.4, 0.3, 0.5), jgir.Estimate(0.0, -0.02, 0.03)
         figures = {"before": rate, "after": rate, "gain": gain, "improved": False}
-        return jgir.Tuning(monitor, None, 0, **figures, advice="Use Robust(filter).")
+        result = jgir.Tuning(monitor, None, 0, **figures, advice="Use Robust(filter).")
+        for text in ("Something else.", str(result)):
+            warnings.warn(text, jgir.ModelWarning, stacklevel=1)
+        return result
 
     monkeypatch.setattr(command, "tune_detector", no_gain)
     write("rows = 40")
-    out = cli("tune m.toml -o t.toml --theta kick=0.7 --theta bias=0.5").out
+    with pytest.warns(jgir.ModelWarning) as caught:
+        out = cli("tune m.toml -o t.toml --theta kick=0.7 --theta bias=0.5").out
+    assert [str(warning.message) for warning in caught] == ["Something else."]
     assert "gained nothing" in out and "(-0.02 to +0.03)" in out and "clip = 3 in [filter]" in out
     assert isinstance(jgir.load_monitor("t.toml").filter, jgir.Kalman)
 
@@ -170,6 +181,7 @@ def test_check_names_a_fault_that_is_decoupled_with_an_unknown_input(cli):
     assert lines[0][1].startswith("NO: decoupled") and lines[1][1].startswith("yes")
 
 
+@pytest.mark.slow
 def test_a_checkpoint_holds_what_unknown_inputs_left_free(cli):
     model = ERIKSSON.replace("[[1, 1], [-1, 1]]", "[[0.5, 1], [0, 0.5]]")
     Path("m.toml").write_text(model + "[[unknown_inputs]]\nstate = [[0], [3]]")

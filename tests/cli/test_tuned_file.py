@@ -39,14 +39,19 @@ def assert_same_filter(monitor, detector):
 
 
 @pytest.fixture
-def tuned(monkeypatch):
+def tuned(moved, fixed_thresholds):
+    return moved
+
+
+@pytest.fixture
+def moved(monkeypatch):
     """The detectors tuned so far. One fixed, large move stands in for the slow descent."""
     found = []
 
     def move(detector, *, parameters, diagonal, knots, period, **_):
         space = as_space(detector, parameters, diagonal, knots, period, {40})
-        moved = space.detector({name: x + 0.7 for name, x in space.origin(float).items()})
-        found.append(with_alpha(moved, np.array(0.5)) if "alpha" in parameters else moved)
+        far = space.detector({name: x + 0.7 for name, x in space.origin(float).items()})
+        found.append(with_alpha(far, np.array(0.5)) if "alpha" in parameters else far)
         return jgir.Tuning(found[-1], history=None, chosen=0)
 
     monkeypatch.setattr(command, "tune_detector", move)
@@ -70,7 +75,7 @@ def test_tuning_twice_keeps_each_filter_and_the_plant(cli, tuned, source):
     assert tables("twice.toml")["scenario"] == {"rows": 40} | {n: [[MATRICES[n]]] for n in "QRN"}
 
 
-def test_the_threshold_holds_on_the_true_plant_and_survives_calibrate(cli, tuned):
+def test_the_threshold_holds_on_the_true_plant_and_survives_calibrate(cli, moved):
     write()
     cli(f"tune m.toml -o out.toml {TUNE} --parameters Q,R")
     cli("calibrate out.toml -o again.toml")
@@ -83,6 +88,7 @@ def test_the_threshold_holds_on_the_true_plant_and_survives_calibrate(cli, tuned
     assert "another in [scenario]" in cli("calibrate out.toml -o x.toml --theory", status=2).err
 
 
+@pytest.mark.slow
 def test_a_repeating_L_is_written_out_with_an_S_that_does_not_repeat(cli, tuned):
     write(more="[filter]\nalpha = 0.1\nL = [[[1.0]], [[0.5]]]\nperiodic = true\nclip = 4.0")
     cli(f"tune m.toml -o out.toml {TUNE} --knots 3 --rows 40")

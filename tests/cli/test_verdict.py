@@ -65,18 +65,21 @@ def watched(cli, lines, words="", status=0):
     return [json.loads(line) for line in out.splitlines()]
 
 
+KINDS = [
+    ("step", [1.0], "has a step of +"),
+    ("impulse", [3.0], "has a spike of +"),
+    ("ramp", [0.02], "has a drift of +0.0"),
+    ("gain", [2.0], "has a change of gain by a factor of "),
+    ("noise", [0.8], "has extra noise of standard deviation 0."),
+    ("oscillation", [0.5, 9.0], "has an oscillation of amplitude 0."),
+    ("frozen", None, "is frozen at one value from 2000-01-01 03:19:00 (row 199) on."),
+    ("silent", None, "is silent, with no values, from 2000-01-01 03:20:00 (row 200) on."),
+]
+
+
 @pytest.mark.parametrize(
     ("kind", "theta", "words"),
-    [
-        ("step", [1.0], "has a step of +"),
-        ("impulse", [3.0], "has a spike of +"),
-        ("ramp", [0.02], "has a drift of +0.0"),
-        ("gain", [2.0], "has a change of gain by a factor of "),
-        ("noise", [0.8], "has extra noise of standard deviation 0."),
-        ("oscillation", [0.5, 9.0], "has an oscillation of amplitude 0."),
-        ("frozen", None, "is frozen at one value from 2000-01-01 03:19:00 (row 199) on."),
-        ("silent", None, "is silent, with no values, from 2000-01-01 03:20:00 (row 200) on."),
-    ],
+    [pytest.param(*x, id=x[0], marks=() if x[0] == "frozen" else pytest.mark.slow) for x in KINDS],
 )
 def test_each_kind_is_simulated_and_told_alike_by_detect_and_watch(cli, kind, theta, words):
     truth = column_b(simulated(cli))
@@ -94,7 +97,7 @@ def test_each_kind_is_simulated_and_told_alike_by_detect_and_watch(cli, kind, th
     assert last.pop("type") == "verdict" and last == {name: found[name] for name in last}
 
 
-def test_the_terminal_and_the_report_begin_with_the_words_of_the_json(cli):
+def test_the_terminal_and_the_report_begin_with_the_words_of_the_json(cli, blank_figures):
     simulated(cli, "--fault b --kind frozen")
     found = json.loads(cli("detect m.toml log.csv --json").out)
     (episode,) = found["episodes"]
@@ -107,7 +110,7 @@ def test_the_terminal_and_the_report_begin_with_the_words_of_the_json(cli):
 
 
 def test_a_sensor_that_never_had_a_value_is_a_fault_with_no_estimate(cli):
-    simulated(cli, "--fault b --kind silent --onset 0")
+    with_b(simulated(cli), [""] * 400)
     (episode,) = json.loads(cli("detect m.toml log.csv --json --fail-on-alarm", b"", 1).out)[
         "episodes"
     ]

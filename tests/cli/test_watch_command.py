@@ -16,16 +16,14 @@ def events(text):
     return [line for line in lines if line.pop("type") == "event"]
 
 
-def detected(cli, monitor, log="log.csv"):
-    return json.loads(cli(f"detect {monitor} {log} --json").out)["events"]
-
-
 @pytest.mark.parametrize(
     ("monitor", "encoding"), [("m.toml", "utf-16"), ("timed.toml", "utf-8-sig")]
 )
-def test_watch_gives_the_events_of_detect_each_after_its_alarm(cli, files, monitor, encoding):
+def test_watch_gives_the_events_of_detect_after_their_alarms(
+    cli, files, detected, monitor, encoding
+):
     out = cli(f"watch {monitor}", "".join(files).encode(encoding)).out
-    assert events(out) == detected(cli, monitor)
+    assert events(out) == detected(monitor)["events"]
     assert [json.loads(line)["type"] for line in out.splitlines()] == ["alarm", "event"] * 3
 
 
@@ -38,11 +36,11 @@ def test_a_line_is_taken_as_soon_as_it_ends_however_the_bytes_arrive(end, piece)
     assert piece > 1 or arrivals[1] == ["1"]
 
 
-def test_a_half_written_line_is_no_sample(cli, files):
+def test_a_half_written_line_is_no_sample(cli, files, detected):
     torn = "".join(files[:40]) + files[40][:22]
     assert "half written" in cli("watch timed.toml --state s", torn.encode()).err
     again = cli("watch timed.toml --state s", "".join(files).encode())
-    assert "after 39 rows" in again.err and events(again.out) == detected(cli, "timed.toml")
+    assert "after 39 rows" in again.err and events(again.out) == detected("timed.toml")["events"]
 
 
 def test_a_malformed_row_is_reported_and_counts_as_missing(cli, files):
@@ -50,18 +48,20 @@ def test_a_malformed_row_is_reported_and_counts_as_missing(cli, files):
     Path("blank.csv").write_text("".join([*files[:65], f"{time},,,\n", *files[66:]]))
     outcome = cli("watch m.toml", "".join([*files[:65], f"{time},oops\n", *files[66:]]).encode())
     assert "line 66" in outcome.err
-    assert events(outcome.out) == detected(cli, "m.toml", "blank.csv")
+    assert events(outcome.out) == json.loads(cli("detect m.toml blank.csv --json").out)["events"]
 
 
-@pytest.mark.parametrize("monitor", ["m.toml", "timed.toml"])
+@pytest.mark.parametrize("monitor", ["m.toml", pytest.param("timed.toml", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("again", ["whole", "rest", "header and rest"])
-def test_a_restart_loses_no_event(cli, files, monitor, again):
+def test_a_restart_loses_no_event(cli, files, detected, monitor, again):
     first = cli(f"watch {monitor} --state s", "".join(files[:158]).encode()).out
     lines = {"whole": files, "rest": files[158:], "header and rest": files[:1] + files[158:]}[again]
     second = cli(f"watch {monitor} --state s", "".join(lines).encode()).out
     # The alarm that was open at the end of the input settles again, with the same id.
     assert len(events(first)) == len(events(second)) == 2
-    assert list({e["id"]: e for e in events(first + second)}.values()) == detected(cli, monitor)
+    assert (
+        list({e["id"]: e for e in events(first + second)}.values()) == detected(monitor)["events"]
+    )
 
 
 def test_another_monitor_files_checkpoint_is_refused_and_kept(cli, files):
@@ -77,7 +77,7 @@ def test_no_input_is_an_error(cli, files):
 
 
 @pytest.mark.slow
-def test_a_live_process_alarms_at_once_and_survives_a_kill(cli, files, tmp_path):
+def test_a_live_process_alarms_at_once_and_survives_a_kill(cli, files, detected, tmp_path):
     command = [sys.executable, "-m", "jgir", "watch", "m.toml", "--state", "s"]
     # Compiled as this process is, so that the numbers agree to the last bit.
     environment = {"XLA_FLAGS": QUICK_COMPILATION} | os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
@@ -95,4 +95,4 @@ def test_a_live_process_alarms_at_once_and_survives_a_kill(cli, files, tmp_path)
     assert any((tmp_path / "jgir").iterdir())
     again = cli("watch m.toml --state s", "".join(files).encode())
     assert "resuming" in again.err and not list(tmp_path.glob(".*"))
-    assert events("".join(printed) + again.out) == detected(cli, "m.toml")
+    assert events("".join(printed) + again.out) == detected("m.toml")["events"]
