@@ -1,5 +1,6 @@
 """The command line."""
 
+import contextlib
 import gc
 import importlib
 import re
@@ -51,11 +52,17 @@ def _chosen(arguments: list[str]) -> str | None:
 
 def main() -> None:
     # Importing and tracing make many objects that last, and each collection would visit them all.
-    gc.set_threshold(200_000, 20, 100)
+    gc.disable()
     if command := _chosen(sys.argv[1:]):
         from . import resources
 
         resources.configure(command)
+        # If this fails, `run` meets the same error and gives it the right status.
+        with contextlib.suppress(Exception):
+            importlib.import_module(f".{command}", __name__)
+    gc.freeze()
+    gc.set_threshold(200_000, 20, 100)
+    gc.enable()
     warnings.showwarning = lambda message, *_, **__: note(str(message), "warning")
     for stream in filter(None, (sys.stdout, sys.stderr)):
         stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
