@@ -40,3 +40,33 @@ def tanks(**changes):
 
 
 FEED = (1 + 0.6 * np.sign(np.sin(np.arange(200) / 4.0)))[:, None]
+FAULTS = {name: jgir.Step(parameters=[name]) for name in ("valve", "pump")}
+FAULTS["motor"] = jgir.Step(parameters=["u_gain[0]"])
+
+
+def monitor_of(model, faults=FAULTS, filter=None):
+    thresholds = dict.fromkeys(faults, 32.0)
+    return jgir.Monitor(model, filter or jgir.Kalman(), faults, thresholds, window=30)
+
+
+def tank_log(name="valve", theta=0.0, rows=range(0), seed=0):
+    """The levels by a plain loop, with a parameter changed by theta in these rows."""
+    x, y, rng = np.ones(2), [], np.random.default_rng(seed)
+    for k, (u,) in enumerate(FEED):
+        y.append(x + rng.normal(0, 0.01, 2))
+        p = {"valve": 0.2, "pump": 0.2} | ({name: 0.2 + theta} if k in rows else {})
+        out = np.array([p["valve"], 0.2]) * np.sqrt(x)
+        x = x + 0.5 * np.array([p["pump"] * u - out[0], out[0] - out[1]])
+        x += rng.normal(0, 1e-5**0.5, 2)
+    return np.array(y)
+
+
+def drawn_by_numpy(key, model, rows):
+    """A noise for `simulate` with a diagonal Q and R, which spares it compiling a generator."""
+    n, unit = (
+        model.states,
+        np.random.default_rng(0).normal(size=(rows, model.states + model.outputs)),
+    )
+    return unit[:, :n] * jnp.diag(model.Q)[None] ** 0.5, unit[:, n:] * jnp.diag(model.R)[
+        None
+    ] ** 0.5

@@ -7,8 +7,8 @@ import sys
 
 import jax.numpy as jnp
 import numpy as np
-import plants
 import pytest
+from report import report_cases as cases
 
 import jgir
 
@@ -81,14 +81,17 @@ def test_runs_are_laid_end_to_end(table):
     assert found["y_1"] == [1, 3, 5, 7, 9, 11] and found["theta_0"] == [5, 5, 5, 6, 6, 6]
 
 
-def test_a_diagnosis_and_a_detection(table):
-    monitor, log = plants.monitor(), plants.log(("a", 100, 0.8))
-    diagnosis = monitor.detect(*log)
+def test_a_diagnosis(table):
+    diagnosis = cases.diagnosis(cases.noise(), [cases.event(100, theta=(0.8,))])
     found = table(diagnosis)
     assert (found["fault"], found["onset"]) == (["a"], [100])
-    assert found["theta_0"] == pytest.approx([0.8], abs=0.1)
+    assert found["theta_0"] == [0.8]
     assert table(diagnosis.events)["onset_range_0"] == [diagnosis.events[0].onset_range[0]]
-    detection = monitor.detector("a")(*log)
+
+
+@pytest.mark.slow
+def test_a_detection(table):
+    detection = cases.monitor().detector("a")(cases.noise())
     assert table(detection)["statistic"] == detection.statistic.tolist()
 
 

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -41,7 +43,7 @@ def dense_log_density(state, sensor, correlation):
     return multivariate_normal(np.concatenate(means), stacked @ stacked.T).logpdf(Y.ravel())
 
 
-@pytest.mark.parametrize("shape", [(2, 2), (ROWS, 2, 2)])
+@pytest.mark.parametrize("shape", [pytest.param((2, 2), marks=pytest.mark.slow), (ROWS, 2, 2)])
 @pytest.mark.parametrize("correlation", [None, [[0.5, -0.2], [0.1, 0.4]]])
 def test_the_log_has_the_stated_distribution(shape, correlation):
     state, sensor = np.random.default_rng(1).normal(size=(2, *shape))
@@ -76,18 +78,20 @@ def test_calls_stack_and_coloured_noise_starts_stationary():
     np.testing.assert_array_equal(both.A[:, 3], [1, 0, 0, 1])
 
 
+@jax.jit
+@functools.partial(jax.value_and_grad, argnums=(0, 1))
+def spread(pole, size):
+    model = jgir.add_disturbance(
+        PLANT, sensor=[[1], [0]], pole=pole, size=size, correlation=[[0.3, 0]]
+    )
+    return model.P0.sum() + model.Q.sum() + model.N.sum() + model.R.sum()
+
+
 @pytest.mark.parametrize("pole", [0.0, 1.0])
 def test_gradient_matches_differences(pole):
-    def spread(pole, size):
-        model = jgir.add_disturbance(
-            PLANT, sensor=[[1], [0]], pole=pole, size=size, correlation=[[0.3, 0]]
-        )
-        return model.P0.sum() + model.Q.sum() + model.N.sum() + model.R.sum()
-
-    h = 1e-9
-    expected = np.array([spread(pole - h, 0.5), spread(pole, 0.5 - h)])
-    found = jax.grad(spread, (0, 1))(pole, 0.5)
-    np.testing.assert_allclose(found, (spread(pole, 0.5) - expected) / h, rtol=1e-4)
+    h, (value, found) = 1e-9, spread(pole, 0.5)
+    expected = np.array([spread(pole - h, 0.5)[0], spread(pole, 0.5 - h)[0]])
+    np.testing.assert_allclose(found, (float(value) - expected) / h, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from nonlinear_plants import FEED, U, Y, pendulum, tanks
+from nonlinear_plants import FEED, U, Y, monitor_of, pendulum, tank_log, tanks
 
 import jgir
 
@@ -82,22 +82,33 @@ def test_bad_times_are_refused(continuous, dt, message):
         jgir.run_filter(pendulum(continuous=continuous), jgir.Kalman(), Y, U, dt=dt)
 
 
-def test_an_undefined_f_fails_every_call_at_its_row():
-    model, fault = tanks(), jgir.Step(parameters=["valve"])
-    y = np.array(jgir.simulate(model, 0, u=FEED).y)
+def drained():
+    y = tank_log()
     y[40:, 0] = -30
-    monitor = jgir.Monitor(model, jgir.Kalman(), {"valve": fault}, {"valve": 30.0}, window=30)
-    detector = monitor.detector("valve")
-    for call in (detector, monitor.detect):
-        with pytest.raises(jgir.FilterError, match=r"row 40: f or Q.*There, x = \[-") as raised:
-            call(y, FEED)
-        assert raised.value.row == 40
-    assert raised.value.diagnosis.verdict != "healthy"
-    found = jax.jit(lambda y: detector(y, FEED))(y)
+    return y
+
+
+def failure_of(call):
+    with pytest.raises(jgir.FilterError, match=r"row 40: f or Q.*There, x = \[-") as raised:
+        call(drained(), FEED)
+    assert raised.value.row == 40
+    return raised.value
+
+
+def test_an_undefined_f_fails_a_monitor_at_its_row():
+    assert failure_of(monitor_of(tanks()).detect).diagnosis.verdict != "healthy"
+
+
+@pytest.mark.slow
+def test_an_undefined_f_fails_a_detector_at_its_row_and_under_jit():
+    detector = monitor_of(tanks()).detector("valve")
+    failure_of(detector)
+    found = jax.jit(lambda y: detector(y, FEED))(drained())
     assert (found.status.cause, found.status.row) == (jgir.Status.F_NOT_FINITE, 40)
     assert np.isposinf(found.statistic[40:]).all() and np.isfinite(found.statistic[:40]).all()
 
 
+@pytest.mark.slow
 def test_an_undefined_h_matters_only_where_there_is_a_reading():
     model = jgir.NonlinearModel(same, lambda x, u, p: x[0] * jnp.sqrt(u), **NOISE)
     row = int(np.argmax(U < 0))
@@ -115,9 +126,10 @@ def test_a_stiff_plant_is_no_silent_failure_of_an_explicit_solver(options):
         lambda x, u, p: -1e7 * x, first, continuous=True, **NOISE, **options
     )
     with pytest.raises(jgir.FilterError, match=r"row 3: the solver.*stiff"):
-        jgir.run_filter(model, jgir.Kalman(), Y, dt=1.0 * (np.arange(30) >= 3))
+        jgir.run_filter(model, jgir.Kalman(), Y, dt=1.0 * (np.arange(30) == 3))
 
 
+@pytest.mark.slow
 def test_too_large_an_alpha_gets_one_that_works():
     with pytest.raises(jgir.FilterError, match="largest alpha") as raised:
         jgir.run_filter(pendulum(), jgir.HInfinity(5.0), Y, U)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
-from nonlinear_plants import U, Y, height, pendulum, swing
+from nonlinear_plants import U, Y, drawn_by_numpy, height, pendulum, swing
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
@@ -37,6 +37,7 @@ def test_extended_kalman_agrees_with_filterpy_across_gaps():
     assert_allclose(jgir.run_filter(pendulum(), jgir.Kalman(), y, U).filtered_state, states, 1e-9)
 
 
+@pytest.mark.slow
 def test_extended_kalman_agrees_with_cuthbert():
     import cuthbert
     from cuthbert.gaussian import moments
@@ -60,7 +61,7 @@ def test_extended_kalman_agrees_with_cuthbert():
     assert_allclose(ours.log_likelihood, theirs.log_normalizing_constant[-1], 1e-10)
 
 
-@pytest.mark.parametrize("points", [(1, 2, 1), (0.3, 0, 0)])
+@pytest.mark.parametrize("points", [(1, 2, 1), pytest.param((0.3, 0, 0), marks=pytest.mark.slow)])
 def test_unscented_kalman_agrees_with_filterpy(points):
     sigma = MerweScaledSigmaPoints(2, *points)
     theirs = UnscentedKalmanFilter(
@@ -105,6 +106,7 @@ def output(x, u, p):
     return p["C"] @ x + p["D"] @ u
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("filter", "linearization"),
     [
@@ -132,9 +134,9 @@ def test_linear_functions_give_the_linear_numbers_with_a_singular_covariance(fil
 @pytest.mark.parametrize(
     ("rate", "options", "tolerance"),
     [
-        (3.0, {}, 1e-7),
+        pytest.param(3.0, {}, 1e-7, marks=pytest.mark.slow),
         (3.0, {"substeps": 8}, 1e-4),
-        (1e6, {"solver": diffrax.Kvaerno5()}, 1e-6),
+        pytest.param(1e6, {"solver": diffrax.Kvaerno5()}, 1e-6, marks=pytest.mark.slow),
     ],
 )
 def test_continuous_time_agrees_with_discretize_on_uneven_rows(rate, options, tolerance):
@@ -191,7 +193,9 @@ def test_a_nonlinear_flow_and_its_derivatives_agree_with_scipy():
     assert_allclose(linear.model.B[0], slopes[:, 3:], 1e-5)
 
 
-@pytest.mark.parametrize("linearization", [None, jgir.Unscented()])
+@pytest.mark.parametrize(
+    "linearization", [None, pytest.param(jgir.Unscented(), marks=pytest.mark.slow)]
+)
 def test_an_angle_that_wraps_gives_what_it_would_unwrapped(linearization):
     noise = {"Q": [[0.01]], "R": [[0.04]], "P0": [[0.1]], "x0": [3.0]}
     model = jgir.NonlinearModel(
@@ -201,7 +205,7 @@ def test_an_angle_that_wraps_gives_what_it_would_unwrapped(linearization):
         linearization=linearization,
         **noise,
     )
-    log = jgir.simulate(model, 0, rows=60)
+    log = jgir.simulate(model, 0, rows=60, x0=[3.0], noise=drawn_by_numpy)
     assert np.abs(log.y).max() <= np.pi < np.ptp(log.x) / 4
     y = np.unwrap(np.vstack([[3.0], log.y]), axis=0)[1:]
     linear = jgir.Model(A=[[1.0]], B=[[0.4]], C=[[1.0]], **noise)
@@ -209,6 +213,7 @@ def test_an_angle_that_wraps_gives_what_it_would_unwrapped(linearization):
     assert_allclose(jgir.run_filter(model, jgir.Kalman(), log.y).whitened, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_noise_that_depends_on_the_state_is_simulated_and_whitened():
     model = jgir.NonlinearModel(
         lambda x, u, p: 0.9 * x + u,
@@ -224,6 +229,7 @@ def test_noise_that_depends_on_the_state_is_simulated_and_whitened():
     assert_allclose([white[:, :50].var(), white[:, 50:].var()], 1, 0.05)
 
 
+@pytest.mark.slow
 def test_a_module_with_weights_may_be_f_and_is_differentiated():
     class Learned(eqx.Module):
         weight: jax.Array

@@ -3,18 +3,23 @@
 import jax
 import numpy as np
 import pytest
-from nonlinear_plants import FEED, U, Y, flows, pendulum, tanks
+from nonlinear_plants import (
+    FAULTS,
+    FEED,
+    U,
+    Y,
+    drawn_by_numpy,
+    flows,
+    monitor_of,
+    pendulum,
+    tank_log,
+    tanks,
+)
 from numpy.testing import assert_allclose
 
 import jgir
 
-FAULTS = {name: jgir.Step(parameters=[name]) for name in ("valve", "pump")}
 LINEAR = jgir.Model(A=[[0.8]], B=[[0.2]], C=[[1.0]], Q=[[1e-5]], R=[[1e-4]], x0=[1.0], P0=[[1e-3]])
-
-
-def monitor_of(model, faults=FAULTS, filter=None):
-    thresholds = dict.fromkeys(faults, 32.0)
-    return jgir.Monitor(model, filter or jgir.Kalman(), faults, thresholds, window=30)
 
 
 def silence(key, model, rows):
@@ -24,8 +29,10 @@ def silence(key, model, rows):
 @pytest.mark.parametrize(
     ("model", "fault"),
     [
-        (pendulum(), jgir.Ramp(parameters=["g", "scale", "u_gain"])),
-        (LINEAR, jgir.Impulse(parameters=["A[0, 0]"])),
+        pytest.param(
+            pendulum(), jgir.Ramp(parameters=["g", "scale", "u_gain"]), marks=pytest.mark.slow
+        ),
+        pytest.param(LINEAR, jgir.Impulse(parameters=["A[0, 0]"]), marks=pytest.mark.slow),
         (LINEAR, jgir.Step(parameters=["B", "C[0,0]", "u[0]"])),
     ],
 )
@@ -48,6 +55,7 @@ def test_simulation_changes_the_parameter_itself():
     assert_allclose(log.x[-1], x)
 
 
+@pytest.mark.slow
 def test_batch_stream_vmap_and_the_linear_twin_agree():
     model = pendulum(continuous=True, substeps=2).replace(f=lambda x, u, p: u - p["g"] * x**3 / 9)
     detector = jgir.Detector(model, jgir.Kalman(), jgir.Step(parameters=["g", "scale"]), 8, 3)
@@ -92,25 +100,21 @@ def test_a_large_fault_is_one_event_whose_error_bar_covers(model, faults, name, 
 
 
 def test_a_fault_that_ends_is_one_episode():
-    x, y, rng = np.ones(2), [], np.random.default_rng(0)
-    for k, u in enumerate(FEED):
-        y.append(x + rng.normal(0, 0.01, 2))
-        x = np.asarray(flows(x, u, {"valve": 0.2, "pump": 0.1 if 60 <= k < 130 else 0.2}))
-        x = x + rng.normal(0, 1e-5**0.5, 2)
-    (episode,) = monitor_of(tanks()).detect(np.array(y), FEED).episodes
-    assert (episode.fault, episode.onset, episode.end) == ("pump", 60, 130)
+    y = tank_log("valve", -0.1, range(60, 130))
+    (episode,) = monitor_of(tanks()).detect(y, FEED).episodes
+    assert (episode.fault, episode.onset, episode.end) == ("valve", 60, 130)
 
 
 @pytest.mark.slow
 def test_two_parameters_that_act_alike_are_not_told_apart():
-    faults = {"pump": FAULTS["pump"], "motor": jgir.Step(parameters=["u_gain[0]"])}
-    runs = jgir.simulate(tanks(), 0, runs=30, u=FEED, fault=faults["pump"], onset=100, theta=[-0.1])
-    for y in np.asarray(runs.y)[:6]:
-        (event,) = monitor_of(tanks(), faults).detect(y, FEED).events
-        assert event.ambiguous and {event.fault, event.runner_up} == set(faults)
+    for seed in range(6):
+        y = tank_log("pump", -0.1, range(100, 200), seed)
+        (event,) = monitor_of(tanks()).detect(y, FEED).events
+        assert event.ambiguous and {event.fault, event.runner_up} == {"pump", "motor"}
         assert event.theta[0] == pytest.approx({"pump": -0.1, "motor": -0.5}[event.fault], rel=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "theta"),
     [
@@ -131,7 +135,8 @@ def test_every_kind_of_channel_fault_is_named_beside_a_parameter(kind, theta):
     faults |= {"feed": jgir.ChannelFault(model, input=0), "valve": FAULTS["valve"]}
     name, kind, place = ("feed", "gain", "input") if kind == "weak" else ("level 0", kind, "output")
     fault = jgir.ChannelFault(model, **{place: 0}, kinds=kind)
-    log = jgir.simulate(model, 1, u=FEED, fault=fault, onset=100, theta=theta)
+    given = {"u": FEED, "x0": model.x0, "noise": drawn_by_numpy}
+    log = jgir.simulate(model, 1, **given, fault=fault, onset=100, theta=theta)
     (episode,) = monitor_of(model, faults).detect(log.y, FEED).episodes
     assert (episode.fault, episode.kind) == (name, kind) and abs(episode.onset - 100) <= 2
     if theta:
@@ -140,8 +145,10 @@ def test_every_kind_of_channel_fault_is_named_beside_a_parameter(kind, theta):
 
 @pytest.mark.slow
 def test_a_robust_monitor_sizes_a_large_fault_among_outliers():
-    fault, monitor = FAULTS["valve"], monitor_of(tanks(), filter=jgir.Robust(jgir.Kalman()))
-    y = np.array(jgir.simulate(tanks(), 2, u=FEED, fault=fault, onset=100, theta=[0.2]).y)
+    monitor = monitor_of(
+        tanks(), {"valve": FAULTS["valve"], "pump": FAULTS["pump"]}, jgir.Robust(jgir.Kalman())
+    )
+    y = tank_log("valve", 0.2, range(100, 200))
     y[[40, 90, 112, 160], 1] += 0.5
     (event,) = monitor.detect(y, FEED).events
     assert event.fault == "valve" and event.theta[0] == pytest.approx(0.2, rel=0.05)
@@ -149,9 +156,7 @@ def test_a_robust_monitor_sizes_a_large_fault_among_outliers():
 
 def test_a_checkpoint_goes_on_and_notices_another_plant(tmp_path):
     monitor = monitor_of(tanks())
-    y = np.asarray(
-        jgir.simulate(tanks(), 0, u=FEED, fault=FAULTS["pump"], onset=95, theta=[-0.1]).y
-    )
+    y = tank_log("pump", -0.1, range(95, 200))
     watcher = monitor.watch()
     assert watcher.feed(y[:105], FEED[:105]).alarms
     jgir.save_checkpoint(tmp_path / "state", watcher)

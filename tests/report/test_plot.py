@@ -39,7 +39,7 @@ def marked(ax, gid):
 @pytest.mark.slow
 def test_no_backend_is_chosen_and_no_setting_changes(tmp_path):
     command = [sys.executable, "-c", SCRIPT, tmp_path / "out.html"]
-    child = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True)
+    child = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
     assert child.returncode == 0, child.stderr
 
 
@@ -92,6 +92,7 @@ def test_names_stay_text(draw):
     assert {"_hidden", r"$\oops{$", "<U+6E29><U+5EA6><U+0009>"} <= texts
 
 
+@pytest.mark.slow
 def test_the_surface_puts_each_value_at_its_row_and_onset():
     y = cases.noise(700)
     y[600:, 0] += 20

@@ -33,6 +33,7 @@ class Page(HTMLParser):
         self.text[self._section] += data
 
 
+@pytest.mark.slow
 def test_a_dated_log_in_chunks_from_file_to_page(tmp_path):
     y = cases.noise(300)
     y[148:, 1] += 25
@@ -78,6 +79,7 @@ def test_names_stay_text_and_every_mark_of_an_event_shows(tmp_path):
     assert "until row 200, or" in page.text["verdict"]
 
 
+@pytest.mark.slow
 def test_a_million_rows_and_a_thousand_events_stay_light(tmp_path):
     white = cases.noise(10**6)
     events = [cases.event(500 + 1000 * i) for i in range(1000)]
@@ -91,6 +93,7 @@ def test_a_million_rows_and_a_thousand_events_stay_light(tmp_path):
     assert "row 700,500" in page.text["episodes"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("y", [np.full((50, 2), np.nan), np.ones((1, 2))], ids=["empty", "one"])
 def test_a_log_that_shows_nothing_still_gets_a_page(tmp_path, y):
     time, monitor = np.datetime64("2024-01-01") + np.arange(len(y)), cases.monitor()

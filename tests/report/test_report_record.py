@@ -61,7 +61,7 @@ def test_the_ratio_follows_a_threshold_for_each_row_and_the_last_holds():
 
 def test_memory_does_not_grow_with_rows_or_events():
     def kept(rows):
-        events = [cases.event(row) for row in range(10, rows - 10, 10)]
+        events = [cases.event(row) for row in range(10, rows - 10, 40)]
         record = collected(cases.monitor(), cases.noise(rows), events, chunk=4096)
         assert record.events == record.account.count == len(events)
         return len(pickle.dumps(record))

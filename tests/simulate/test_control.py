@@ -81,11 +81,16 @@ def test_state_feedback_is_designed_on_the_nominal_model(observer):
     np.testing.assert_allclose(found.y, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_state_feedback_leaves_an_output_free_and_cancels_a_disturbance():
     plant = MODEL.replace(C=np.eye(2), R=0.1 * np.eye(2))
     model = jgir.add_disturbance(plant, state=[[0.0], [1.0]], size=0.1)
     found = run(jgir.StateFeedback(K, setpoint=[2.0, np.nan]), model, rows=300, x0=[0, 0, 0.5])
     assert found.y[-1, 0] == pytest.approx(2, abs=1e-6)
+
+
+def test_a_setpoint_out_of_reach_is_refused():
+    plant = MODEL.replace(C=np.eye(2), R=0.1 * np.eye(2))
     with pytest.raises(jgir.InputError, match="NaN for the outputs that are free"):
         run(jgir.StateFeedback(K, setpoint=[2.0, 2.0]), plant, rows=300)
 

@@ -13,8 +13,17 @@ import jgir
 RUNS, ROWS = 200, 4
 MODEL = jgir.Model(A=[[0.5]], B=[[2.0]], C=[[1.0]], Q=[[0.0]], R=[[0.0]], P0=[[0.0]], x0=[1.0])
 NOISY = MODEL.replace(Q=[[0.1]], R=[[0.1]], P0=[[0.1]])
-simulate = functools.partial(jgir.simulate, key=0, rows=ROWS, runs=RUNS)
 KEYS = jax.random.split(jax.random.key(0), 2000)
+
+
+def quiet(key, model, rows):
+    return np.zeros((rows, model.states)), np.zeros((rows, model.outputs))
+
+
+def simulate(model, **options):
+    """Drawing no noise where there is none saves most of the compilation."""
+    options = ({"noise": quiet, "x0": [1.0]} if model is MODEL else {}) | options
+    return jgir.simulate(model, 0, **{"rows": ROWS, "runs": RUNS} | options)
 
 
 def poles(runs):
@@ -47,10 +56,11 @@ def test_a_bad_input_acts_through_the_true_plant_which_may_have_more_states():
         return jgir.Model(A=np.eye(2, k=1), B=[[0], [gain]], C=[[1, 0]], Q=zero, R=[[0]], P0=zero)
 
     fault = {"fault": jgir.ChannelFault(MODEL, input=0), "onset": 0, "theta": [1.0]}
-    y = np.asarray(simulate(MODEL, plant=lagging, **fault).y[..., 0])
+    y = np.asarray(simulate(MODEL, plant=lagging, x0=[0, 0], **fault).y[..., 0])
     assert not y[:, :2].any() and (y[:, 2] >= 3).all() and np.ptp(y[:, 2]) > 0.9
 
 
+@pytest.mark.slow
 def test_a_continuous_nonlinear_plant_behind_a_discrete_model():
     plant = jgir.NonlinearModel(
         lambda x, u, p: -p["rate"] * x**2 + u,
@@ -84,6 +94,7 @@ def test_with_a_period_the_error_is_in_continuous_time():
     np.testing.assert_allclose(sampled.A, linalg.expm(0.3 * np.asarray(continuous.A)))
 
 
+@pytest.mark.slow
 def test_a_nominal_threshold_fails_on_the_family_and_calibration_mends_it():
     detector = jgir.Detector(NOISY, jgir.Kalman(), jgir.Step(sensor=[[1.0]]), window=5)
     nominal = functools.partial(jgir.simulate, NOISY, u=np.ones((30, 1)))

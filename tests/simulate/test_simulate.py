@@ -18,10 +18,14 @@ def recorded(key, model, rows):
     return W, V
 
 
+# With nothing to draw, a run compiles in a third of the time.
+RECORDED = {"noise": recorded, "x0": PLANT["x0"]}
+
+
 def test_the_plants_equations_with_a_fault_for_each_run():
     onsets, thetas, us = np.array([0, 4, 11]), RNG.normal(size=(3, 2)), np.stack([U, -U, 2 * U])
     fault = {"fault": jgir.Ramp(PSI, PHI), "onset": onsets, "theta": thetas}
-    runs = jgir.simulate(MODEL, 0, runs=3, u=us, noise=recorded, x0=PLANT["x0"], **fault)
+    runs = jgir.simulate(MODEL, 0, runs=3, u=us, **RECORDED, **fault)
     for i in range(3):
         size = np.outer([oracles.SHAPES["Ramp"](k - onsets[i]) for k in range(ROWS)], thetas[i])
         w, v = W + (PSI @ size[..., None])[..., 0], V + (PHI @ size[..., None])[..., 0]
@@ -32,7 +36,7 @@ def test_the_plants_equations_with_a_fault_for_each_run():
 
 def test_feedback_adds_to_the_given_input():
     Kp, Ki = np.array([[0.2, -0.1]]), np.array([[0.01, 0.03]])
-    run = jgir.simulate(MODEL, 0, u=U, controller=jgir.PI(Kp, Ki), noise=recorded, x0=PLANT["x0"])
+    run = jgir.simulate(MODEL, 0, u=U, controller=jgir.PI(Kp, Ki), **RECORDED)
     y, u = np.asarray(run.y), np.asarray(run.u)
     assert_allclose(y, oracles.propagate(PLANT, PLANT["x0"], W, V, u)[0], atol=1e-10)
     sensed = y - (PLANT["D"] @ u[..., None])[..., 0]
@@ -42,11 +46,12 @@ def test_feedback_adds_to_the_given_input():
 def test_the_filter_whitens_what_the_simulator_draws():
     """A slip of one row in any matrix, or a wrong first state, would show here."""
     ys = jgir.simulate(MODEL, 0, runs=20_000, u=U).y
-    white = jax.vmap(lambda y: jgir.run_filter(MODEL, jgir.Kalman(), y, U).whitened)(ys)
+    white = jgir.run_filter_batch(MODEL, jgir.Kalman(), ys, np.tile(U, (len(ys), 1, 1))).whitened
     white = np.asarray(white).reshape(len(ys), -1)
     assert_allclose(white.T @ white / len(ys), np.eye(2 * ROWS), atol=0.04)
 
 
+@pytest.mark.slow
 def test_a_run_is_the_same_in_a_batch_of_any_size():
     drawn = {
         "onset": lambda key: jax.random.randint(key, (), 2, 9),
@@ -88,13 +93,16 @@ SILENT = {"fault": jgir.ChannelFault(MODEL, output=1, kinds="silent"), "onset": 
         ({"x0": lambda key: PLANT["x0"]}, "x0 must be a rectangular array"),
         ({"fault": jgir.Step()}, "give all three or none"),
         (STEP | {"onset": 12}, "onset must be a row from 0 to 11"),
-        (STEP | {"onset": lambda key: jax.random.randint(key, (), 12, 20)}, "onset must be a row"),
+        (
+            STEP | RECORDED | {"onset": lambda key: jax.random.randint(key, (), 12, 20)},
+            "onset must be a row",
+        ),
         (STEP | {"theta": [1, 2]}, r"theta must have shape \(3,\)"),
         (STEP | {"onset": [1, 2], "runs": 3}, r"onset must have shape \(3,\)"),
         ({"noise": jgir.noise.Gaussian}, "noise must be such as"),
         ({"noise": lambda key, model, rows: (V, W)}, "the noise's w must have shape"),
-        ({"noise": lambda key, model, rows: (W, V * np.nan)}, "at row 0"),
-        (SILENT | {"noise": lambda key, model, rows: (W, V * np.inf)}, "at row 0"),
+        (RECORDED | {"noise": lambda key, model, rows: (W, V * np.nan)}, "at row 0"),
+        (SILENT | RECORDED | {"noise": lambda key, model, rows: (W, V * np.inf)}, "at row 0"),
         ({"controller": jgir.PI([[1]], [[1]])}, r"proportional must have shape \(1, 2\)"),
         ({"model": CONSTANT}, "rows must be given"),
         ({"model": CONSTANT, "u": U}, "neither B nor D"),
@@ -108,10 +116,12 @@ def test_bad_input(arguments, message):
 
 def test_a_silent_sensor_loses_its_values_from_each_runs_onset_and_nothing_else():
     onsets = [0, 4, 11]
-    expected = np.array(jgir.simulate(MODEL, 0, runs=3).y)
+    expected = np.array(jgir.simulate(MODEL, 0, runs=3, **RECORDED).y)
     for run, onset in enumerate(onsets):
         expected[run, onset:, 1] = np.nan
-    assert_allclose(jgir.simulate(MODEL, 0, runs=3, **SILENT | {"onset": onsets}).y, expected)
+    assert_allclose(
+        jgir.simulate(MODEL, 0, runs=3, **SILENT | RECORDED | {"onset": onsets}).y, expected
+    )
 
 
 def test_known_jax_arrays_may_be_closed_over_under_jit():
