@@ -63,6 +63,11 @@ def test_a_sheet_has_the_remarks_of_a_text_but_no_quotes(workbook):
         read_log(workbook(rows), ["note", "y"])
 
 
+def test_a_title_is_not_offered_as_the_header(workbook):
+    with pytest.raises(InputError, match=r'no header.*"1" to "3"'):
+        read_log(workbook([["Rig 3", None, None], [1, 2, 3]]), "y")
+
+
 def test_stray_cells(workbook):
     rows = [["y"], [1], [2]]
     assert len(read_log(workbook(rows, ["XFD2"], ["XFD50000"]), "y").y) == 2

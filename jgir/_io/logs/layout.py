@@ -177,7 +177,7 @@ class Head:
         last = data[-1] if data else self._widest(lines[-1])[1]
         if not self._numbered and self._keys & set(map(name_key, closest)):
             header = closest
-        elif self._numbered or (data and not header):
+        elif self._numbered or (data and 2 * filled_width(header) <= len(last)):
             return InputError(
                 f"{name} has no header that names {list(names)}. By number its columns are "
                 f'"1" to "{len(last)}".'
