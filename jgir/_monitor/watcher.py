@@ -278,7 +278,7 @@ class WatcherState:
         if failure:
             reasons.insert(0, Reason(f"The filter failed at row {failure.row:,}.", "failure"))
         if self.pending:
-            text = f"An alarm at row {self.pending.row:,} has not been settled."
+            text = f"An alarm at row {self.pending.row:,} has not been judged yet."
             reasons.append(Reason(text, "pending"))
         return tuple(reasons)
 

@@ -11,7 +11,7 @@ import jgir
 JUMPS = [("a", 60, 1.5), ("b", 61, 2.0), ("drift", 150, -0.8), ("a", 390, 2.0)]
 
 
-@pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.parametrize("robust", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_watcher_restored_every_few_rows_gives_the_same_events(tmp_path, robust):
     monitor = plants.monitor(jgir.Robust(jgir.Kalman()) if robust else None)
     (y, u), path, parts = plants.log(*JUMPS), tmp_path / "state", []

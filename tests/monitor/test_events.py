@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import plants
 import pytest
@@ -5,9 +7,12 @@ from statsmodels.datasets import nile
 
 import jgir
 
+usual = functools.cache(plants.monitor)
+
 
 def found(*jumps, filter=None, **options):
-    return plants.monitor(filter).detect(*plants.log(*jumps, **options)).events
+    monitor = usual() if filter is None else plants.monitor(filter)
+    return monitor.detect(*plants.log(*jumps, **options)).events
 
 
 def assert_matches(events, jumps):
@@ -33,7 +38,7 @@ def test_the_nile_has_one_event_with_the_published_size():
 
 
 def test_a_healthy_log_has_the_detectors_own_statistic_and_no_event():
-    monitor, (y, u) = plants.monitor(), plants.log()
+    monitor, (y, u) = usual(), plants.log()
     y[50:60, 0] = np.nan
     diagnosis = monitor.detect(y, u)
     assert diagnosis.events == diagnosis.alarms == ()
@@ -82,7 +87,7 @@ def test_a_lasting_fault_stays_quiet_and_a_later_one_is_found():
 
 
 def test_a_change_that_is_not_listed_is_one_episode_and_hides_no_fault():
-    diagnosis = plants.monitor().detect(*plants.upset(("b", 150, 9.0), ("b", 360, 2.0)))
+    diagnosis = usual().detect(*plants.upset(("b", 150, 9.0), ("b", 360, 2.0)))
     upset, step = diagnosis.episodes
     assert (upset.kind, upset.channels[0], len(diagnosis.alarms)) == ("unexplained", "output 0", 3)
     assert abs(upset.onset - 50) <= 2 and abs(upset.end - 250) <= 2 and upset.lead.flood
@@ -97,6 +102,7 @@ def test_many_listed_faults_in_quick_succession_are_no_flood():
     assert not any(event.flood for event in events)
 
 
+@pytest.mark.slow
 def test_compensation_works_behind_an_h_infinity_filter():
     jumps = [("a", 60, 2.0), ("valve", 200, -1.5)]
     events = found(*jumps, filter=jgir.HInfinity(40.0))
@@ -111,8 +117,11 @@ def test_error_bars_are_nominal_when_the_noise_is_not_the_models():
     assert monitor.detect(y, u).events[0].nominal
 
 
+@pytest.mark.slow
 def test_error_bars_cover_the_truth():
-    events = [found(("a", 100, 1.0), seed=seed)[0] for seed in range(100)]
+    # The alarm is judged by row 130.
+    logs = (plants.log(("a", 100, 1.0), seed=seed) for seed in range(100))
+    events = [usual().detect(y[:130], u[:130]).events[0] for y, u in logs]
     scores = np.array([(e.theta[0] - 1.0) / e.theta_std[0] for e in events])
     assert 0.8 < scores.std() < 1.2 and abs(scores.mean()) < 0.35
     assert sum(e.onset_range[0] <= 100 <= e.onset_range[1] for e in events) >= 92
@@ -139,12 +148,13 @@ def test_twins_are_ambiguous_and_a_wider_fault_does_not_win_by_its_size():
     assert share[0, 1] == pytest.approx(1) and share[2, 3] == pytest.approx(1) and share[0, 2] < 0.2
 
 
+@pytest.mark.slow
 def test_a_robust_monitor_ignores_outliers_and_sizes_a_large_jump():
     jumps = [("a", 100, 40.0), ("b", 250, 0.9)]
     y, u = plants.log(*jumps)
     y[[30, 70, 108, 180, 255, 330], [0, 1, 1, 0, 0, 1]] += [9, -7, 5, 1e12, -6, 8]
     assert_matches(plants.monitor(jgir.Robust(jgir.Kalman())).detect(y, u).events, jumps)
-    assert len(plants.monitor().detect(y, u).events) > 4
+    assert len(usual().detect(y, u).events) > 4
 
 
 def test_an_input_that_moved_during_a_gap_raises_no_event():
@@ -152,7 +162,7 @@ def test_an_input_that_moved_during_a_gap_raises_no_event():
     y[200:215] = np.nan
     gap = np.isnan(y[:, :1])
     held = jgir.HeldInputs(np.where(gap, u[199], u), gap)
-    monitor = plants.monitor()
+    monitor = usual()
     assert monitor.detector("valve")(y, held).statistic[215:230].max() > 100
     assert_matches(monitor.detect(y, held).events, [("a", 300, 1.5)])
     with pytest.raises(jgir.InputError, match="missing in every row"):
@@ -161,9 +171,7 @@ def test_an_input_that_moved_during_a_gap_raises_no_event():
 
 def test_a_threshold_per_row_holds_its_last_value():
     thresholds = dict.fromkeys(plants.faults(), np.r_[np.full(110, 1e9), 32.0])
-    (event,) = (
-        plants.monitor().with_thresholds(thresholds).detect(*plants.log(("a", 100, 2))).events
-    )
+    (event,) = usual().with_thresholds(thresholds).detect(*plants.log(("a", 100, 2))).events
     assert (event.onset, event.alarm, event.threshold) == (100, 110, 32.0)
 
 
@@ -188,12 +196,12 @@ def test_rows_in_which_the_plant_is_off_are_not_judged():
     off = (np.arange(plants.ROWS) // 50) == 2
     y[off] = -5.0
     y[150:] += 4 * np.array([np.linalg.matrix_power(plants.model().A, k)[:, 0] for k in range(250)])
-    assert len(plants.monitor().detect(y, u).events) > 1
-    assert_matches(plants.monitor().detect(y, u, running=~off).events, [("a", 300, 1.5)])
+    assert len(usual().detect(y, u).events) > 1
+    assert_matches(usual().detect(y, u, running=~off).events, [("a", 300, 1.5)])
 
 
 def test_a_diagnosis_prints_its_verdict_and_episodes():
-    found = plants.monitor().detect(*plants.log(("a", 60, 1.5)))
+    found = usual().detect(*plants.log(("a", 60, 1.5)))
     assert str(found).splitlines() == ["Verdict: fault", str(found.episodes[0])]
 
 
@@ -205,7 +213,7 @@ def test_a_weak_pulse_is_blamed_on_no_other_fault(rows):
 
 
 def test_a_listed_drift_that_stops_leaves_a_step():
-    diagnosis = plants.monitor().detect(*plants.log(("drift", 100, 0.1), ("drift", 200, -0.1)))
+    diagnosis = usual().detect(*plants.log(("drift", 100, 0.1), ("drift", 200, -0.1)))
     drift, step = diagnosis.episodes
     assert (drift.kind, step.kind, diagnosis.active) == ("ramp", "step", (step,))
     assert abs(drift.end - 200) <= 1 and step.theta[0] == pytest.approx(10, abs=0.3)

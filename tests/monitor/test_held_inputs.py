@@ -39,6 +39,7 @@ def test_a_monitor_is_calibrated_on_the_statistic_that_it_runs():
     assert monitor.batch(ys, np.asarray(us)).statistic.max() > 10 * run.max()
 
 
+@pytest.mark.slow
 def test_an_unknown_input_beside_outputs_is_decoupled():
     model = plants.model().replace(D=[[0.5], [0.0]])
     monitor = jgir.Monitor(

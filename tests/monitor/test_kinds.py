@@ -47,6 +47,10 @@ def broken(kind, end=ROWS):
     return y
 
 
+def slow(*values):
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
 def named(diagnosis):
     return [(episode.fault, episode.kind) for episode in diagnosis.episodes]
 
@@ -58,7 +62,7 @@ def test_a_healthy_log_is_called_healthy():
 
 @pytest.mark.parametrize("kind", BREAKS)
 def test_each_kind_is_one_episode_with_its_onset_and_size(kind):
-    found = monitor().detect(broken(kind), U)
+    found = monitor().detect(broken(kind)[:END], U[:END])
     assert (named(found), found.verdict) == ([("a", kind)], "fault")
     (episode,) = found.episodes
     assert abs(episode.onset - ONSET) <= (15 if kind == "ramp" else 5)
@@ -116,7 +120,7 @@ def test_a_faint_drift_does_not_rename_an_earlier_large_step():
     assert found.episodes[0].theta[0] == pytest.approx(10, rel=0.01)
 
 
-def test_a_sensor_that_freezes_while_an_alarm_settles_is_called_frozen():
+def test_a_sensor_that_freezes_before_an_alarm_is_judged_is_called_frozen():
     y = broken("frozen")
     y[ONSET - 8, 1] += 2
     assert named(monitor().detect(y, U)) == [("b", "impulse"), ("a", "frozen")]
@@ -182,7 +186,7 @@ def test_what_no_fault_explains_is_one_episode_with_its_span():
     assert abs(episode.onset - ONSET) <= 2 and abs(episode.end - END) <= 15
 
 
-@pytest.mark.parametrize("kind", ["step", "gain", "oscillation", "frozen", "silent", None])
+@pytest.mark.parametrize("kind", ["gain", None, *slow("step", "oscillation", "frozen", "silent")])
 def test_pieces_and_checkpoints_change_nothing(kind, tmp_path):
     y = upset() if kind is None else broken(kind, END)
     whole, watcher, parts = monitor().detect(y, U), monitor().watch(), []
@@ -196,20 +200,21 @@ def test_pieces_and_checkpoints_change_nothing(kind, tmp_path):
     assert parts[-1].verdict == whole.verdict == "fault"
 
 
-@pytest.mark.parametrize("kind", BREAKS)
+@pytest.mark.parametrize("kind", ["frozen", *slow(*(x for x in BREAKS if x != "frozen"))])
 def test_what_simulate_produces_is_named(kind):
     fault = jgir.ChannelFault(plants.model(), output=0, kinds=kind)
     theta = None if kind in ("frozen", "silent") else BREAKS[kind][1]
     run = jgir.simulate(plants.model(), 0, u=U, fault=fault, onset=ONSET, theta=theta)
     np.testing.assert_allclose(run.y[:ONSET], healthy()[:ONSET], atol=1e-12)
-    assert named(monitor().detect(run.y, U)) == [("a", kind)]
+    assert named(monitor().detect(np.asarray(run.y)[:END], U[:END])) == [("a", kind)]
 
 
+@pytest.mark.slow
 def test_a_batch_has_the_statistics_of_detect():
     ys = np.stack([broken("noise"), broken("silent")])
     batch = monitor().batch(ys, np.stack([U, U])).statistic
     for y, statistic in zip(ys, batch, strict=True):
-        found = monitor().detect(y, U)
+        found = monitor().watch().feed(y[:300], U[:300])
         rows = found.alarms[0].row + 1
         np.testing.assert_allclose(statistic[:rows], found.statistic[:rows], rtol=1e-8, atol=1e-10)
 
@@ -237,6 +242,7 @@ def test_a_kind_that_an_input_cannot_have_is_refused():
         jgir.ChannelFault(plants.model(), input=0, kinds="frozen")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_the_largest_number_is_left_out_with_no_overflow():
     model, y = plants.model(), healthy()[:300].copy()

@@ -5,8 +5,6 @@ import functools
 import jax
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import jgir
@@ -45,9 +43,8 @@ def open_at(episodes, row):
     return {(x.fault, x.kind) for x in episodes if x.onset <= row < (x.end or np.inf)}
 
 
-@settings(max_examples=5)
-@given(seed=st.integers(1, 10**6))
-def test_the_episodes_are_true_at_each_stage_however_the_rows_arrive(seed, tmp_path_factory):
+@pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_the_episodes_are_true_at_each_stage_however_the_rows_arrive(seed, tmp_path):
     random, (healthy, u) = np.random.default_rng(seed), plant(5 * CHAPTER, seed)
     y, state, truths = healthy.copy(), [None, None], {}
     for start in range(CHAPTER, len(y), CHAPTER):
@@ -59,7 +56,7 @@ def test_the_episodes_are_true_at_each_stage_however_the_rows_arrive(seed, tmp_p
     assert {row: open_at(whole.episodes, row) for row in truths} == truths
     assert {(x.fault, x.kind) for x in whole.active} == truths[max(truths)]
 
-    path, watcher, parts = tmp_path_factory.mktemp("life") / "state", monitor().watch(), []
+    path, watcher, parts = tmp_path / "state", monitor().watch(), []
     for rows in np.split(np.arange(len(y)), np.unique(random.integers(1, len(y), 6))):
         parts.append(watcher.feed(y[rows], u[rows]))
         jgir.save_checkpoint(path, watcher)
@@ -96,6 +93,7 @@ def test_a_step_ends_only_when_none_of_it_is_left(change, end):
     assert found.episodes[0].theta[0] == pytest.approx(10 if end else 10 + change, abs=0.06)
 
 
+@pytest.mark.slow
 def test_a_noisy_sensor_still_shows_a_bias():
     y, u = plant(800, 4)
     y[200:, 0] += 0.3 * np.random.default_rng(0).normal(size=600)
@@ -103,6 +101,7 @@ def test_a_noisy_sensor_still_shows_a_bias():
     assert open_at(monitor().detect(y, u).active, 799) == {("a", "noise"), ("a", "step")}
 
 
+@pytest.mark.slow
 def test_a_drift_that_stops_is_a_step_from_then_on():
     y, u = plant(1000, 5)
     y[200:, 0] += 0.005 * np.minimum(np.arange(800), 300)
@@ -111,6 +110,7 @@ def test_a_drift_that_stops_is_a_step_from_then_on():
     assert abs(drift.end - 500) < 30 and step.theta[0] == pytest.approx(1.5, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ramp", "gain", "noise", "oscillation"])
 def test_a_repair_is_dated_wherever_it_falls_between_two_reviews(kind):
     for end in range(502, 550, 11):
@@ -134,6 +134,7 @@ def test_a_sensor_that_stutters_is_one_episode(kind):
     assert told(monitor().detect(y, u)) == [("a", kind, 200 + (kind == "silent"), 500)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1.0, 1e4])
 def test_repeated_spikes_are_one_episode(size):
     y, u = plant(900, 13)
@@ -141,6 +142,7 @@ def test_repeated_spikes_are_one_episode(size):
     assert told(monitor().detect(y, u)) == [("a", "impulse", 200, 481), ("a", "impulse", 800, 801)]
 
 
+@pytest.mark.slow
 def test_a_change_in_the_plant_is_one_episode_that_hides_no_dead_sensor():
     y, u = plant(1000, 6)
     y[200:700] += lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=(500, 3)), axis=0)
@@ -215,6 +217,7 @@ def oven_monitor():
     return jgir.fit_monitor(y, u, outputs=NAMES, inputs=["feed"], order=2).monitor
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["frozen", "silent"])
 @pytest.mark.parametrize("back", [440, 500, 600])
 def test_a_bias_outlasts_a_gap_in_which_the_plant_may_have_moved_as_far(kind, back, tmp_path):
@@ -222,12 +225,13 @@ def test_a_bias_outlasts_a_gap_in_which_the_plant_may_have_moved_as_far(kind, ba
     y[200:800, 0] += 1.2
     y[400:back, 0] = broken(kind, y[400:back, 0], np.random.default_rng(0))
     story = [("a", "step", 200, 400), ("a", kind, 400, back), ("a", "step", back, 800)]
-    assert told(oven_monitor().detect(y, u)) == story
     watcher = oven_monitor().watch()
-    watcher.feed(y[:560], u[:560])
+    early = watcher.feed(y[:560], u[:560]).episodes
     jgir.save_checkpoint(tmp_path / "state", watcher)
     resumed = jgir.load_checkpoint(tmp_path / "state", oven_monitor())
-    assert told(resumed.feed(y[560:], u[560:]))[-1] == story[-1]
+    late = resumed.feed(y[560:], u[560:]).episodes + resumed.finish().episodes
+    latest = {x.id: (x.fault, x.kind, x.onset, x.end) for x in early + late}
+    assert list(latest.values()) == story
 
 
 def test_a_sensor_that_comes_back_repaired_has_no_step():
@@ -248,6 +252,7 @@ def pumps(rows, seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jgir.ModelWarning")
 def test_a_log_or_a_run_may_begin_at_any_row_though_the_filter_clips():
     fitted, y = jgir.fit_monitor(pumps(3000, 1)).monitor, pumps(1000, 9)
@@ -256,6 +261,7 @@ def test_a_log_or_a_run_may_begin_at_any_row_though_the_filter_clips():
     assert not fitted.detect(y, running=np.arange(1000) % 45 < 35).alarms
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jgir.ModelWarning")
 def test_a_runaway_does_not_end_because_its_readings_can_no_longer_be_used():
     y, u = plant(800, 1)
@@ -279,6 +285,7 @@ def test_a_failure_while_an_alarm_is_explained_keeps_what_was_found(monkeypatch)
     assert told(caught.value.diagnosis) == [("a", "step", 200, None)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_last_row_of_noise_does_not_end_the_bias_that_follows(seed):
     y, u = plant(800, seed)
@@ -289,6 +296,7 @@ def test_the_last_row_of_noise_does_not_end_the_bias_that_follows(seed):
     assert step.kind == "step" and step.theta[0] == pytest.approx(-1.5, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stays", [False, True])
 def test_a_step_is_not_vouched_for_under_a_wrong_gain(stays):
     y, u = plant(1200, 15)

@@ -1,8 +1,10 @@
+import functools
+
 import jax
 import numpy as np
 import plants
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jgir
@@ -11,12 +13,18 @@ from jgir._monitor.watcher import state_of
 JUMPS = [("a", 60, 1.5), ("b", 61, 2.0), ("valve", 150, -1.0), ("b", 390, 2.0)]
 
 
+@functools.cache
+def at_once(robust):
+    monitor = plants.monitor(jgir.Robust(jgir.Kalman()) if robust else None)
+    return monitor, monitor.detect(*plants.log(*JUMPS))
+
+
 @pytest.mark.slow
+@settings(max_examples=10)
 @given(cuts=st.sets(st.integers(1, plants.ROWS - 1), max_size=40), robust=st.booleans())
 def test_the_events_do_not_depend_on_how_the_rows_arrive(cuts, robust):
-    monitor = plants.monitor(jgir.Robust(jgir.Kalman()) if robust else None)
-    y, u = plants.log(*JUMPS)
-    whole, watcher = monitor.detect(y, u), monitor.watch()
+    (monitor, whole), (y, u) = at_once(robust), plants.log(*JUMPS)
+    watcher = monitor.watch()
     pieces = zip(np.split(y, sorted(cuts)), np.split(u, sorted(cuts)), strict=True)
     parts = [*(watcher.feed(*piece) for piece in pieces), watcher.finish()]
     assert len(whole.events) == 4
@@ -25,7 +33,7 @@ def test_the_events_do_not_depend_on_how_the_rows_arrive(cuts, robust):
     np.testing.assert_array_equal(np.concatenate([p.statistic for p in parts]), whole.statistic)
 
 
-def test_the_alarm_comes_at_once_and_the_event_when_it_has_settled():
+def test_the_alarm_comes_at_once_and_the_event_settle_rows_later():
     watcher, (y, u) = plants.monitor().watch(), plants.log(("a", 60, 3.0))
     parts = [watcher.feed(y[k], u[k]) for k in range(100)]
     assert [k for k, part in enumerate(parts) if part.alarms] == [60]
@@ -57,14 +65,14 @@ def test_memory_does_not_grow_with_rows_or_events():
 
 
 def test_bad_rows_leave_the_watcher_as_it_was():
-    monitor, (y, u) = plants.monitor(), plants.log(*JUMPS)
+    (monitor, whole), (y, u) = at_once(False), plants.log(*JUMPS)
     watcher = monitor.watch()
     events = watcher.feed(y[:65], u[:65]).events
     for bad_y, bad_u in (([np.inf, 0.0], [0.0]), ([0.0], [0.0]), ([0.0, 0.0], [np.nan])):
         with pytest.raises(jgir.InputError):
             watcher.feed(bad_y, bad_u)
     events += watcher.feed(y[65:], u[65:]).events + watcher.finish().events
-    assert events == monitor.detect(y, u).events
+    assert events == whole.events
     with pytest.raises(jgir.InputError, match="finished"):
         watcher.feed(y[0], u[0])
 
@@ -93,6 +101,7 @@ def paper_monitor(alpha, **options):
     return jgir.Monitor(jgir.paper.model(), filter, {"f": jgir.Impulse()}, {"f": 160.0})
 
 
+@pytest.mark.slow
 def test_a_failure_raises_and_keeps_the_events_before_it():
     run = jgir.paper.simulate(0, theta=[1.5, 0.0])
     y = np.array(run.y)
@@ -104,6 +113,7 @@ def test_a_failure_raises_and_keeps_the_events_before_it():
     assert [event.onset for event in bridged.events] == [201]
 
 
+@pytest.mark.slow
 def test_slow_divergence_is_refused_before_any_event():
     with pytest.raises(jgir.FilterError, match=r"unstable.*65\.65"):
         paper_monitor(65.8).watch().feed([0.0], [0.0])

@@ -10,6 +10,8 @@ import jgir
 from jgir._monitor import large
 from jgir._monitor.search import Search
 
+pytestmark = pytest.mark.slow
+
 P, ROWS = 12, 700
 AGE = np.arange(ROWS)[:, None] - 200
 
