@@ -2,7 +2,6 @@
 
 import bisect
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 
@@ -109,9 +108,8 @@ def _end_of_kind(history: History, treatment: Treatment, episode: Episode, stop:
     judged = episode.events[-1].settled - FEWEST_ROWS
     if stop - max(first, judged - FEWEST_ROWS) < 2 * FEWEST_ROWS:
         return None
-    evidence = (
-        _without(history, treatment, first, stop).evidence(treatment.fault)._replace(latest=0)
-    )
+    segment = _without(history, treatment, first, stop)
+    evidence = segment.evidence(treatment.fault)._replace(latest=0)
     kind, rows, unit = LASTING[episode.kind], stop - first, rules.inflation(stop)
     tail, neutral = rows - min(rules.period, rows // 2), episode.kind == "gain"
     # A change of kind shows only in the latest rows, and a drift's slope only over many.
@@ -131,7 +129,7 @@ def _end_of_kind(history: History, treatment: Treatment, episode: Episode, stop:
             ended |= lead > (OUTLIER**2 if since else CLEAR_LEAD) and not kept
         if ended:
             old = next(iter(kind.fit(_only(evidence, slice(tail)))), None)
-            before, after = _signals(evidence, old, tail), _signals(evidence, best, rows - since)
+            before, after = _extended(evidence, old, tail), _extended(evidence, best, rows - since)
             end = _change(evidence, before, after)
             return max(first + end, judged) if end <= rows - FEWEST_ROWS else None
     return None
@@ -155,37 +153,27 @@ def _only(evidence: Evidence, rows: slice) -> Evidence:
     return evidence._replace(b=b, information=information, scale=scale, values=values)
 
 
-class _Signals(NamedTuple):
-    """What a kind may add in any row, the weights' prior precision, and its `bonus` for a row."""
-
-    design: np.ndarray
-    ridge: np.ndarray
-    bonus: float
-
-
-def _signals(evidence: Evidence, x: Hypothesis | None, rows: int) -> _Signals:
-    """Those of a fit to so many rows, or of a healthy column. Either has an offset."""
+def _extended(evidence: Evidence, x: Hypothesis | None, rows: int) -> Hypothesis:
+    """A fit to so many rows, or else health, with its signals in every row and one row's bonus."""
     assert evidence.values is not None
-    offset = np.ones((len(evidence.b), 1))
     if x is None:
-        return _Signals(offset, np.zeros(1), 0)
-    design = x.design
+        return Hypothesis("healthy", 0, None, 0.0, design=np.zeros((len(evidence.b), 0)))
     if x.kind == "gain":
-        design = np.nan_to_num(evidence.values - np.nanmean(evidence.values))[:, None]
-    ridge = np.append(0, np.full(design.shape[1], x.ridge))
-    return _Signals(np.hstack([offset, design]), ridge, x.bonus / rows)
+        x = x._replace(design=np.nan_to_num(evidence.values - np.nanmean(evidence.values))[:, None])
+    return x._replace(bonus=x.bonus / rows)
 
 
-def _change(evidence: Evidence, old: _Signals, new: _Signals) -> int:
-    """The likeliest first row of the new signals, with both fitted afresh for each row tried."""
+def _change(evidence: Evidence, old: Hypothesis, new: Hypothesis) -> int:
+    """The likeliest first row of the new signals. Both are fitted afresh, each with an offset."""
     rows, information = np.arange(len(evidence.b))[:, None], evidence.definite()
+    before, after = (np.insert(x.design, 0, 1, axis=1) for x in (old, new))
+    ridge = np.hstack([[0, *[x.ridge] * x.design.shape[1]] for x in (old, new)])
 
     def h(row: int) -> float:
-        design = np.hstack([old.design * (rows < row), new.design * (rows >= row)])
-        used = design.any(axis=0)
-        design, ridge = design[:, used], np.append(old.ridge, new.ridge)[used]
+        design = np.hstack([before * (rows < row), after * (rows >= row)])
+        design = design[:, used := design.any(axis=0)]
         d, E = design.T @ evidence.b, design.T @ information @ design
-        weights = np.linalg.solve(E + np.diag(ridge + evidence.tolerance * np.diag(E)), d)
+        weights = np.linalg.solve(E + np.diag(ridge[used] + evidence.tolerance * np.diag(E)), d)
         return float(d @ weights) + (old.bonus - new.bonus) * row
 
     return max(range(len(rows) + 1), key=h)

@@ -232,7 +232,7 @@ class Teller:
         # One that is dated to the first row searched may have lain hidden in an upset for any time.
         hidden = x.design.size and x.end is None and not earliest and self.history.is_upset(first)
         healthy = np.where(rules.parameters[x.fault], rules.parameters[x.fault], np.inf)
-        if x.theta and ((1 + x.theta / healthy) // FAR).any():
+        if x.theta and np.isfinite(healthy).any() and ((1 + x.theta / healthy) // FAR).any():
             # A parameter that changes its sign or its order of magnitude casts doubt on the model.
             rival, ambiguous = x._replace(kind="unexplained"), True
         return Event(

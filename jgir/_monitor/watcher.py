@@ -111,6 +111,7 @@ class WatcherState:
         self.armed = self.reviewed = 0
         """The first row that may raise an alarm, and that of the last review."""
         self.finished = False
+        self._deviation_limits = rules.deviation_limits(LAST)
 
     def rewind(self) -> None:
         """Go back to the last state that the history still vouches for."""
@@ -181,10 +182,9 @@ class WatcherState:
                 taken = self._run_tests(min(end, stop), alarms)
                 if self.row > begin:
                     # Rows that are taken again after an event get the better estimate.
-                    at = slice(max(first, begin) - begin, self.row - begin)
-                    estimate[at], estimate_std[at] = taken.estimate[at.start - at.stop :].swapaxes(
-                        0, 1
-                    )
+                    since = max(first, begin)
+                    at, own = slice(since - begin, self.row - begin), slice(since - first, None)
+                    estimate[at], estimate_std[at] = taken.estimate[own].swapaxes(0, 1)
                 if self.row > unseen:
                     at, own = slice(unseen - begin, self.row - begin), slice(unseen - first, None)
                     statistic[at], whitened[at] = taken.statistic[own], taken.white[own]
@@ -224,10 +224,6 @@ class WatcherState:
             if x.kind == "noise" and x.covers(row):
                 noisy[self.rules.columns[x.fault]] = True
         return self.meter.deviation(offset[:, 0], offset[:, 1], noisy, self._deviation_limits)
-
-    @functools.cached_property
-    def _deviation_limits(self) -> np.ndarray:
-        return self.rules.deviation_limits(LAST)
 
     def _next_decision(self) -> int:
         """The row at which the pending alarm is judged, or else at which the next review is due."""
