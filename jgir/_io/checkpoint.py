@@ -185,7 +185,9 @@ def _restore(state: WatcherState, header: Json, arrays: Arrays) -> None:
         attrgetter(place)(state)[...] = arrays[name]
     if "y" in arrays:
         own = {name[7:]: x for name, x in arrays.items() if name.startswith("matrix_")}
-        history.append(cast(Rows(*map(arrays.get, _ROWS), matrices=own), state.pipeline.dtype))
+        u, dt, held = (arrays.get(name) for name in ("u", "dt", "held"))
+        rows = Rows(arrays["y"], u, dt, held, arrays["running"], own)
+        history.append(cast(rows, state.pipeline.dtype))
     injections = zip(header["event_rows"], *(arrays[name] for name in _INJECTIONS), strict=True)
     history.injections = [Injection(*fields) for fields in injections]
     history.treatments = [Treatment(**fields) for fields in header["treatments"]]

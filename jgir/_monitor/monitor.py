@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
-from numpy.typing import DTypeLike
 
 from .._core import switch
 from .._core.checks import as_count, as_floats, check_finite
@@ -139,7 +139,7 @@ class Monitor(eqx.Module):
                 if is_traced(h) or np.asarray(h).max() < absurd(h):
                     return Detection(h, jnp.stack([x.onset for x in each], -1), each[0].status)
         found = launch(
-            _batch, self._for_inputs(us)._pipeline(widest(ys)), (runs, held), spread=True
+            _batch, self._for_inputs(us)._pipeline(widest(runs.y)), (runs, held), spread=True
         )
         raise_on_failure(found.status, self.detector(self._names[0]).pipeline, runs)
         return found
