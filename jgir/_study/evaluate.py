@@ -159,7 +159,8 @@ class _Study(NamedTuple):
         h = np.atleast_3d(np.asarray(found.statistic))
         # A row with no candidate has the statistic 0, and may have the threshold 0.
         with np.errstate(divide="ignore", invalid="ignore"):
-            return found, (h > levels).any(axis=2), np.where(h > 0, h / levels, 0).max(axis=2)
+            ratio = np.where(h > 0, h / levels, 0)
+        return found, (h > levels).max(axis=2), ratio.max(axis=2)
 
     def healthy(self, chunks: Chunks) -> Evaluation:
         levels = self.levels(chunks.rows)

@@ -5,9 +5,8 @@ non-central with `theta' E theta` under a fault.
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,9 +15,11 @@ from scipy import optimize, special
 
 from .._core.checks import as_count, as_floats, as_scalar, check_finite, check_kind, check_shape
 from .._core.errors import InputError
+from .._core.hooks import quick_jit
 from .._core.intervals import as_share
 from .._core.linalg import adds_rank, dot, rank_tolerance, smallest_eigenvalue, whiten
-from .._core.switch import Execution, launch
+from .._core.status import Status
+from .._core.switch import launch
 from .._core.types import Numbers
 from .._detect.detector import Detector, need_linear, prepare
 from .._detect.tables import build_tables, gir_of, shared_gains
@@ -64,15 +65,15 @@ def gaussian_threshold(detector: Detector, *, false_alarm: float, rows: int) -> 
     return low if excess(low) <= 0 else float(optimize.brentq(excess, low, high))  # pyright: ignore[reportArgumentType]
 
 
-@eqx.filter_jit
-def _neighbours(pipeline: Pipeline, seen: Array, _: Execution) -> tuple[Any, Array, Array, Array]:
+@quick_jit
+def _neighbours(pipeline: Pipeline, seen: Array) -> tuple[Status, Array, Array, Array]:
     """For each (age, onset): E's rank, and the mean squared canonical correlation with the same
     onset one row earlier, and with the onset before it at the same row."""
     shared, status = shared_gains(pipeline, seen)
     tables = build_tables(gir_of(pipeline)._shape, shared[1])
     G, U, E = (jnp.moveaxis(x, -1, 1) for x in (tables.G, tables.U, tables.E))
 
-    def each(function: Any, *arrays: Array) -> Array:
+    def each(function: Callable[..., Array], *arrays: Array) -> Array:
         return jax.vmap(jax.vmap(function))(*arrays)
 
     def earlier_onset(array: Array) -> Array:

@@ -5,7 +5,7 @@ noise. Any course in time is a sum of impulses. What the signatures of a rival's
 the first state, leave of a fault's signature is all that tells it from them.
 """
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import jax
@@ -15,10 +15,11 @@ import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.checks import as_count, is_traced
+from ..._core.checks import as_count, as_floats, check_finite, check_kind, check_shape, is_traced
 from ..._core.errors import InputError
 from ..._core.linalg import adds_rank, eps, rank_tolerance
 from ..._core.status import Status
+from ..._core.types import Matrix, Numbers
 from ..._detect.gir import GIR, Response, Signature, advance_signature, new_candidate, rank_scale
 from ..._detect.tables import shared_gains
 from ..._filter.decouple import with_exact_zeros
@@ -26,7 +27,11 @@ from ..._filter.filters import Kalman
 from ..._filter.pipeline import Pipeline
 from ..._plant.faults import AbstractFault, Step, fault_matrices, shape_from
 from ..._plant.model import Model, check_linear, model_matrices
-from .faults import Faults, as_faults
+
+Faults = Sequence[AbstractFault] | Mapping[str, AbstractFault]
+Name = str | int
+"""Of a fault or a channel: its name, or in a list its number."""
+OneEach = Numbers | Mapping[str, float] | Mapping[int, float]
 
 _MOST_ENTRIES = 2**27
 
@@ -55,7 +60,7 @@ class Traces:
     impulses, then each fault in its own shape. All is in float64, since ranks are at stake.
     """
 
-    def __init__(self, model: Model, faults: dict[Any, AbstractFault], rows: int) -> None:
+    def __init__(self, model: Model, faults: dict[Name, AbstractFault], rows: int) -> None:
         check_linear(model)
         if is_traced(model, faults):
             raise InputError("ranks are judged in NumPy, so call this outside jit, vmap and grad")
@@ -83,6 +88,7 @@ class Traces:
             f = np.hstack([np.zeros((rows, n)), impulses, shapes.repeat(self.entries, axis=1)])
             pipeline = Pipeline(plant, Kalman(), test, dtype=np.dtype(float))
             self._arguments = (pipeline, jnp.asarray(direction), jnp.asarray(f))
+            self._tolerance = rank_tolerance(pipeline.plant.x0)
 
     def table(
         self, sensors: Bool[np.ndarray, " p"], wanted: np.ndarray | None = None
@@ -115,16 +121,16 @@ class Traces:
         if not norms.any():
             return columns[:, :0]
         scaled = columns[:, norms > 0] / norms[norms > 0]
-        factors: Any = scipy.linalg.qr(scaled, mode="economic", pivoting=True, check_finite=False)
-        Q, R, _ = factors
+        factors = scipy.linalg.qr(scaled, mode="economic", pivoting=True, check_finite=False)
+        Q, R, _ = map(np.asarray, factors)
         # Unlike sums of squares, the factors hold each column's own digits.
-        return Q[:, np.abs(np.diag(R)) > max(rank_tolerance(R), self._rounding)]
+        return Q[:, np.abs(np.diag(R)) > max(self._tolerance, self._rounding)]
 
     def _least_energy(self, trace: np.ndarray, span: np.ndarray) -> float:
         left = trace - span @ (span.T @ trace)
         energy, directions = np.linalg.eigh(left.T @ left)
         scale = directions[:, 0] ** 2 @ (trace**2).sum(axis=0)
-        tolerance = max(rank_tolerance(trace), (32 * self._rounding) ** 2)  # pyright: ignore[reportArgumentType]
+        tolerance = max(self._tolerance, (32 * self._rounding) ** 2)
         return energy[0] if adds_rank(energy[0], scale, tolerance) else 0.0
 
 
@@ -155,13 +161,13 @@ def _signatures(
     return G, adds_rank(E[0, 0], scale, rank_tolerance(E)), status.cause
 
 
-def _first(name: str, matrix: Any, rows: int) -> Any:
+def _first(name: str, matrix: Matrix, rows: int) -> Matrix | np.ndarray:
     if matrix.ndim == 3 and len(matrix) < rows:
         raise InputError(f"rows is {rows}, but {name} varies over only {len(matrix)}")
     return np.asarray(with_exact_zeros(matrix))[:rows] if matrix.ndim == 3 else matrix
 
 
-def _profile(name: Any, fault: AbstractFault, model: Model, rows: int) -> np.ndarray:
+def _profile(name: Name, fault: AbstractFault, model: Model, rows: int) -> np.ndarray:
     """Psi over Phi, for each row."""
     if fault.parameters:
         raise InputError(
@@ -173,3 +179,55 @@ def _profile(name: Any, fault: AbstractFault, model: Model, rows: int) -> np.nda
     except InputError as error:
         raise InputError(f"fault {name!r}: {error}") from None
     return np.concatenate([np.broadcast_to(M, (rows, *M.shape[-2:])) for M in parts], axis=1)
+
+
+def as_faults(faults: Faults) -> dict[Name, AbstractFault]:
+    """By name, or for a list by number."""
+    if not isinstance(faults, Sequence | Mapping) or isinstance(faults, str) or not faults:
+        raise InputError('faults must be a list of one or more faults, or {"name": Step(...)}')
+    named: dict[Name, AbstractFault] = dict(
+        faults.items() if isinstance(faults, Mapping) else enumerate(faults)
+    )
+    for name, fault in named.items():
+        check_kind(f"fault {name!r}", fault, AbstractFault, "Impulse(), Step() or Ramp()")
+    return named
+
+
+def one_each(
+    name: str, value: OneEach, labels: Sequence[Name], *, positive: bool = True
+) -> Float[np.ndarray, " labels"]:
+    """A number for each label, from one for all, a list or a dictionary."""
+    if isinstance(value, Mapping):
+        if set(value) != set(labels):
+            raise InputError(f"{name} must have exactly the keys {list(labels)}")
+        value = [x for label in labels for key, x in value.items() if key == label]
+    array = np.asarray(as_floats(name, value), float)
+    if array.ndim:
+        check_shape(name, array, (len(labels),), ", or be a single number")
+    check_finite(name, array)
+    if (array <= 0 if positive else array < 0).any():
+        expected = "above 0" if positive else "0 or more"
+        raise InputError(f"{name} must be {expected}, but is {array.tolist()}")
+    return np.broadcast_to(array, len(labels))
+
+
+def rivals(
+    names: Sequence[Name], isolate: bool, alike: Sequence[Sequence[Name]]
+) -> Bool[np.ndarray, "faults 1+faults"]:
+    """What each fault must be told from: health, and with `isolate` the faults not `alike` it."""
+    pairs = ~np.eye(len(names), dtype=bool) & bool(isolate)
+    listed = isinstance(alike, Sequence) and all(isinstance(x, list | tuple) for x in alike)
+    if not listed or any(name not in names for group in alike for name in group):
+        raise InputError(f"alike must be a list of groups of {list(names)}, but is {alike!r}")
+    if alike and not isolate:
+        raise InputError("alike excuses faults from being isolated, so it needs isolate=True")
+    for group in alike:
+        members = [names.index(name) for name in group]
+        pairs[np.ix_(members, members)] = False
+    return np.column_stack([np.ones(len(names), bool), pairs])
+
+
+def question(names: Sequence[Name], fault: int, column: int) -> str:
+    """An entry of `rivals`, in words."""
+    rival = f"fault {names[column - 1]!r}" if column else "health"
+    return f"fault {names[fault]!r} from {rival}"

@@ -7,8 +7,7 @@ does not settles all that it contains. Sets are tried in order of cost, and few 
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -18,10 +17,8 @@ from threadpoolctl import threadpool_limits
 from ..._core.checks import as_count
 from ..._core.errors import InputError
 from ..._core.intervals import as_share
-from ..._core.types import Numbers
 from ..._plant.model import Model
-from .distinguish import Traces
-from .faults import Faults, as_faults, one_each, question, rivals
+from .distinguish import Faults, Name, OneEach, Traces, as_faults, one_each, question, rivals
 
 _MOST_CANDIDATES = 24
 
@@ -46,12 +43,12 @@ def choose_sensors(
     faults: Faults,
     *,
     rows: int,
-    size: Numbers | Mapping[Any, float] = 1.0,
+    size: OneEach = 1.0,
     power: float = 0.9,
     false_alarm: float = 0.01,
     isolate: bool = False,
-    alike: Sequence[Sequence[Any]] = (),
-    cost: Numbers | Mapping[Any, float] = 1.0,
+    alike: Sequence[Sequence[Name]] = (),
+    cost: OneEach = 1.0,
     limit: int | None = 10,
 ) -> list[SensorSet]:
     """The minimal sets of the model's outputs that reveal every fault, cheapest first.
@@ -92,7 +89,7 @@ def choose_sensors(
         return [*map(describe, itertools.islice(_minimal_sets(shares, wanted, costs), limit))]
 
 
-def _check_possible(shares: np.ndarray, names: list[Any], sizes: np.ndarray) -> None:
+def _check_possible(shares: np.ndarray, names: list[Name], sizes: np.ndarray) -> None:
     # A fault that cannot be detected cannot be isolated either, and that is the one to report.
     shares = shares[:, :1] if shares[:, 0].min() < 1 else shares
     fault, column = map(int, np.unravel_index(shares.argmin(), shares.shape))

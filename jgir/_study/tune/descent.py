@@ -165,8 +165,7 @@ class Descent:
         self.places = [
             numbers[(a <= numbers) & (numbers < b)] - a for a, b in itertools.pairwise(ends)
         ]
-        groups = jax.tree.map(jnp.asarray, self._for_training(trial.groups))
-        forms = _by_form(faults, space.start.model)
+        forms, groups = _by_form(faults, space.start.model), self._for_training(trial.groups)
         self.loss = _Loss(space, forms, groups, len(training.healthy), objective)
 
     def _for_training(self, by_group: Sequence[PerRun]) -> list[PerRun]:
@@ -196,12 +195,7 @@ class Descent:
         best, waited, scale = (point, state), 0, 1.0
         for _ in range(steps):
             if step is None:
-                at = (
-                    point.free,
-                    point.boundary,
-                    np.asarray(point.loss, self.dtype),
-                    point.gradient,
-                )
+                at = (point.free, point.boundary, point.loss, point.gradient)
                 proposed = launch(_propose, self.loss, optimiser, state, at, spread=True)
                 step, state = jax.device_get(proposed)
             free = {k: np.asarray(x + scale * step[k], self.dtype) for k, x in point.free.items()}
@@ -228,7 +222,7 @@ class Descent:
         given = float(alpha_of(space.start.filter)) / float(boundary.limit)
         shares = (max(given, _LEAST_SHARE) if given < _MOST_SHARE else 0.9, *shares)
         odds = (math.log(share / (_MOST_SHARE - share)) for share in shares)
-        return [(origin | {"share": np.asarray(x, self.dtype)}, boundary) for x in odds]
+        return [({**origin, "share": np.asarray(x, self.dtype)}, boundary) for x in odds]
 
     def _try(self, free: Free, boundary: Boundary, moved: bool) -> Iterate:
         """The iterate at `free`. If the matrices have `moved`, `boundary` is that from before."""
@@ -236,9 +230,8 @@ class Descent:
         if moved:
             boundary = self.region.boundary(self.space, pipeline, boundary)
         if self.space.moves_alpha:
-            alpha = np.asarray(
-                _MOST_SHARE * special.expit(free["share"]) * boundary.limit, self.dtype
-            )
+            share = _MOST_SHARE * special.expit(free["share"])
+            alpha = np.asarray(share * boundary.limit, self.dtype)
             detector, pipeline = with_alpha(detector, alpha), at_alpha(pipeline, alpha)
         failed = Iterate(free, boundary, detector)
         # Being under the limit is no proof: the alphas that work need not be one interval.
@@ -253,7 +246,7 @@ class Descent:
         if not all(np.isfinite(x).all() for x in (peaks, loss, *gradient.values())):
             return failed
         hits = self.held_out.scores(peaks, self.training.healthy).hits(self.false_alarm)
-        return Iterate(free, boundary, detector, float(loss), float(hits.mean()), gradient)
+        return Iterate(free, boundary, detector, loss, hits.mean(), gradient)
 
     def _allows(self, detector: Detector) -> bool:
         return self.region.holds(self.space.judged(detector, {}, self.dtype))

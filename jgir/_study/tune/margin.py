@@ -137,7 +137,7 @@ def _worst_patterns(pipeline: Pipeline, trial: Trial, bound: bool) -> list[np.nd
 
 
 @quick_jit
-def _judge(pipeline: Pipeline, seen: Array, execution: Execution) -> tuple[Array, Array]:
+def _judge(pipeline: Pipeline, seen: Array, execution: Execution) -> tuple[Array, Array | None]:
     return limits.judge(pipeline, seen, True, can_fuse(pipeline, execution))
 
 

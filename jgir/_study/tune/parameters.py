@@ -34,7 +34,7 @@ from ..._filter.pipeline import Pipeline
 from ..._plant.model import AbstractModel, Model
 from ..runs import AnyArray
 
-Free = dict[str, AnyArray]
+Free = Mapping[str, AnyArray]
 Module = TypeVar("Module", bound=eqx.Module)
 
 NAMES = ("alpha", "S", "Q", "R")
@@ -78,12 +78,14 @@ class Space(eqx.Module):
         sizes = {"Q": self.start.model.states, "R": self.start.model.outputs}
         if "S" in self.names:
             sizes["S"] = _filter(self.start).S.shape[-1]
-        free: Free = {x: np.zeros((n + 1, n), dtype) for x, n in sizes.items() if x in self.names}
+        shapes: dict[str, tuple[int, ...]] = {
+            x: (n + 1, n) for x, n in sizes.items() if x in self.names
+        }
         if self.knots:
-            free["knots"] = np.zeros((self.knots, *np.shape(free.get("S", 0))), dtype)
+            shapes["knots"] = (self.knots, *shapes.get("S", ()))
         if self.moves_alpha:
-            free["share"] = np.zeros((), dtype)
-        return free
+            shapes["share"] = ()
+        return {name: np.zeros(shape, dtype) for name, shape in shapes.items()}
 
     def detector(self, free: Free) -> Detector:
         """The detector at `free`, with the peak of alpha still to be set."""

@@ -206,7 +206,7 @@ def as_trial(
         groups = [*groups, group] if joined is None else [*groups[:-1], joined]
         sizes.append(len(onsets))
     dtype = widest(model.x0, *(group.logs.y for group in groups))
-    return Trial(cast(jax.tree.map(jnp.asarray, tuple(groups)), dtype), count, tuple(sizes))
+    return Trial(cast(tuple(groups), dtype), count, tuple(sizes))
 
 
 class Best(NamedTuple):

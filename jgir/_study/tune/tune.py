@@ -187,7 +187,7 @@ def tune(
     with _reporter(progress) as report:
         for point in descent.run(shares, optimiser, steps):
             points.append(point)
-            report(len(points), 1 + len(shares) + steps, point.loss, point.held_out)
+            report(len(points), 1 + len(shares) + steps, float(point.loss), float(point.held_out))
 
     columns = [(p.loss, p.held_out, alpha_of(p.detector.filter), p.boundary.limit) for p in points]
     history = TuningHistory(*np.array(columns, float).T)
