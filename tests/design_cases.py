@@ -50,9 +50,9 @@ def whitener(covariance, free):
 def dense_table(model, faults, rows, unknown=None):
     free = [first_state(model, rows), *([effect(model, rows, **unknown)] if unknown else [])]
     effects = [effect(model, rows, fault.state, fault.sensor) for fault in faults]
-    table = np.zeros((len(faults), 1 + len(faults)))
+    table, covariance = np.zeros((len(faults), 1 + len(faults))), noise_covariance(model, rows)
     for j, rival in enumerate([[], *([x] for x in effects)]):
-        W = whitener(noise_covariance(model, rows), np.hstack(free + rival))
+        W = whitener(covariance, np.hstack(free + rival))
         for i, (fault, M) in enumerate(zip(faults, effects, strict=True)):
             f = np.asarray(fault.shape(np.arange(rows, dtype=float)))
             G = W @ M @ np.kron(f[:, None], np.eye(M.shape[1] // rows))

@@ -1,4 +1,5 @@
 import functools
+import types
 
 import jax
 import numpy as np
@@ -22,6 +23,24 @@ def on_white(window):
     return jgir.Detector(WHITE, jgir.Kalman(), jgir.Step(sensor=[[1.0]]), window)
 
 
+class Squares(jgir.Detector):
+    """`on_white(0)` in NumPy, for the tests that calibrate many times."""
+
+    def batch(self, ys, us=None, *, dt=None):
+        return types.SimpleNamespace(statistic=np.nan_to_num(np.asarray(ys)[..., 0]) ** 2)
+
+
+SQUARES = Squares(WHITE, jgir.Kalman(), jgir.Step(sensor=[[1.0]]), 0)
+
+
+def test_a_real_detector_gets_the_threshold_of_its_statistic():
+    ys = white(200, 50)
+    ys[:, 7] = np.nan
+    real, plain = (jgir.calibrate(x, ys, false_alarm=0.1) for x in (on_white(0), SQUARES))
+    assert real.threshold == pytest.approx(plain.threshold, rel=1e-12)
+    assert real.achieved == plain.achieved
+
+
 def inside(value, estimate):
     return estimate.low <= value <= estimate.high
 
@@ -36,7 +55,7 @@ def inside(value, estimate):
     ],
 )
 def test_the_interval_holds_the_exact_rate_as_often_as_it_says(shape, budget, true_value):
-    found = [jgir.calibrate(on_white(0), white(*shape, seed=s), **budget) for s in range(100)]
+    found = [jgir.calibrate(SQUARES, white(*shape, seed=s), **budget) for s in range(100)]
     truths = [true_value(stats.chi2.sf(one.threshold, 1)) for one in found]
     assert sum(inside(x, one.achieved) for x, one in zip(truths, found, strict=True)) >= 88
     assert np.median(truths) == pytest.approx(next(iter(budget.values())), rel=0.1)
@@ -52,14 +71,8 @@ def test_the_interval_of_one_log_allows_for_autocorrelation():
     assert np.median([one.achieved.high - one.achieved.low for one in found]) > 1.5 * independent
 
 
-@pytest.mark.parametrize(
-    "noise",
-    [
-        pytest.param("Gaussian", marks=pytest.mark.slow),
-        pytest.param("StudentT", marks=pytest.mark.slow),
-        "SensorDrift",
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", ["Gaussian", "StudentT", "SensorDrift"])
 def test_fresh_runs_alarm_at_the_calibrated_rate(noise):
     detector = jgir.paper.detector()
     simulator = functools.partial(
@@ -77,17 +90,20 @@ def test_fresh_runs_alarm_at_the_calibrated_rate(noise):
 
 
 def test_the_threshold_does_not_depend_on_the_chunks(monkeypatch):
-    simulator = functools.partial(jgir.simulate, WHITE, rows=50)
-    whole = jgir.calibrate(on_white(0), simulator, runs=200, per_row=0.01, by_row=True)
+    def simulator(keys):
+        y = jax.vmap(lambda key: jax.random.normal(key, (50, 1)))(keys)
+        return jgir.Simulation(y, None, y, None, None)
+
+    whole = jgir.calibrate(SQUARES, simulator, runs=200, per_row=0.01, by_row=True)
     monkeypatch.setattr(_runs, "_CHUNK_ENTRIES", 3000)
-    parts = jgir.calibrate(on_white(0), simulator, runs=200, per_row=0.01, by_row=True)
+    parts = jgir.calibrate(SQUARES, simulator, runs=200, per_row=0.01, by_row=True)
     np.testing.assert_allclose(parts.threshold, whole.threshold, rtol=1e-12)
     assert parts.achieved == whole.achieved
 
 
 def test_thresholds_by_row_spread_the_alarms_evenly():
     scale = np.linspace(1, 4, 50)[None, :, None]
-    found = jgir.calibrate(on_white(0), scale * white(4000, 50), false_alarm=0.1, by_row=True)
+    found = jgir.calibrate(SQUARES, scale * white(4000, 50), false_alarm=0.1, by_row=True)
     chance = stats.chi2.sf(found.threshold / scale.ravel() ** 2, 1)
     assert inside(1 - (1 - chance).prod(), found.achieved)
     assert 0.6 < chance[:25].sum() / chance[25:].sum() < 1.6
@@ -122,4 +138,4 @@ def test_a_monitors_faults_share_one_budget_whatever_their_dimension():
 )
 def test_what_cannot_be_calibrated_is_refused(ys, options, message):
     with pytest.raises(jgir.InputError, match=message):
-        jgir.calibrate(on_white(0), ys, **options)
+        jgir.calibrate(SQUARES, ys, **options)

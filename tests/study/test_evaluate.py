@@ -76,6 +76,7 @@ def test_runs_with_their_own_gaps(data):
     assert found.false_alarm is None
 
 
+@pytest.mark.slow
 def test_simulated_runs_do_not_depend_on_the_chunk():
     sources = {"healthy": healthy_runs, "faulty": faulty_runs}
     whole, parts = (
@@ -85,6 +86,15 @@ def test_simulated_runs_do_not_depend_on_the_chunk():
     assert str(whole) == str(parts)
     np.testing.assert_allclose(whole.healthy_peaks, parts.healthy_peaks, rtol=1e-10)
     np.testing.assert_allclose(whole.faulty_peaks, parts.faulty_peaks, rtol=1e-10)
+
+
+def test_the_runs_that_fill_a_last_chunk_do_not_count(data):
+    ys = np.concatenate([data["healthy"].y, data["faulty"].y[:-1]])
+    one, two = (
+        jgir.evaluate(DETECTOR, 1.0, healthy=(x, None), chunk=RUNS) for x in (ys[:RUNS], ys)
+    )
+    assert len(two.healthy_peaks) == 2 * RUNS - 1
+    np.testing.assert_array_equal(two.healthy_peaks[:RUNS], one.healthy_peaks)
 
 
 def test_simulated_runs_are_not_those_that_the_same_key_gives_elsewhere():
@@ -129,6 +139,7 @@ def test_interval_per_row_respects_bursts():
     assert np.mean([x.low <= 0.02 <= x.high for x in found]) >= 0.9
 
 
+@pytest.mark.slow
 def test_a_failed_filter_raises(data):
     broken = jgir.Detector(MODEL, jgir.HInfinity(1e3), jgir.Impulse(), window=8)
     with pytest.raises(jgir.FilterError, match="largest alpha"):

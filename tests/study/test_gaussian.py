@@ -11,13 +11,12 @@ ROWS, RUNS = 150, 4000
 WHITE = jgir.Model(A=[[0.0]], C=[[1.0]], Q=[[0.0]], R=[[4.0]], P0=[[0.0]])
 
 
-@pytest.mark.slow
-def test_independent_rows_have_the_exact_threshold():
+@pytest.mark.parametrize("rows", [ROWS, pytest.param(10**6, marks=pytest.mark.slow)])
+def test_independent_rows_have_the_exact_threshold(rows):
     detector = jgir.Detector(WHITE, jgir.Kalman(), jgir.Impulse(sensor=[[1.0]]), window=5)
-    for rows in (ROWS, 10**6):
-        exact = stats.chi2.isf(1 - 0.95 ** (1 / rows), 1)
-        found = jgir.gaussian_threshold(detector, false_alarm=0.05, rows=rows)
-        assert found == pytest.approx(exact, rel=0.005)
+    exact = stats.chi2.isf(1 - 0.95 ** (1 / rows), 1)
+    found = jgir.gaussian_threshold(detector, false_alarm=0.05, rows=rows)
+    assert found == pytest.approx(exact, rel=0.005)
 
 
 def test_the_size_for_white_noise_is_the_textbook_one():
@@ -26,13 +25,9 @@ def test_the_size_for_white_noise_is_the_textbook_one():
     assert jgir.detectable_size(detector, 16.0, within=8) == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "fault",
-    [
-        jgir.Step(sensor=np.eye(2)),
-        pytest.param(jgir.Impulse(), marks=pytest.mark.slow),
-        pytest.param(jgir.Ramp(sensor=np.eye(2)), marks=pytest.mark.slow),
-    ],
+    "fault", [jgir.Step(sensor=np.eye(2)), jgir.Impulse(), jgir.Ramp(sensor=np.eye(2))]
 )
 def test_theory_agrees_with_monte_carlo(fault):
     model = plants.model()

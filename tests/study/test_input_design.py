@@ -36,6 +36,7 @@ def test_the_usual_input_counts_but_spends_nothing():
     np.testing.assert_allclose(found.u - found.signal, ROWS**-0.5)
 
 
+@pytest.mark.slow
 def test_separation_within_both_bounds_matches_a_general_solver():
     size = np.array([1.0, 0.3])
     found = jgir.design_input(

@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import numpy as np
@@ -22,6 +23,12 @@ def choose(**options):
     return jgir.choose_sensors(krysander(), FAULTS, rows=ROWS, **options)
 
 
+@functools.cache
+def table_with(outputs):
+    part = krysander().replace(C=np.eye(5)[list(outputs)], R=1e-4 * np.eye(len(outputs)))
+    return dense_table(part, [*FAULTS.values()], ROWS)
+
+
 def test_the_sets_of_the_fault_diagnosis_toolbox():
     assert {"".join(x.names) for x in choose(size=100)} == {"1", "2", "34"}
     found = choose(size=100, isolate=True, alike=[("f1", "f2")])
@@ -32,14 +39,12 @@ def test_the_sets_of_the_fault_diagnosis_toolbox():
     ("size", "isolate"), [(0.02, False), (0.1, False), (0.05, True), (0.3, True)]
 )
 def test_every_set_by_brute_force(size, isolate):
-    model, cost = krysander(), np.array([0.0, 2.5, 4.0, 1.0, 1.25])
+    cost = np.array([0.0, 2.5, 4.0, 1.0, 1.25])
     wanted = np.column_stack([np.ones(4), isolate * (1 - np.eye(4))]) > 0
     wanted[:2, 1:3] = False
     enough = {}
     for outputs in itertools.chain(*(itertools.combinations(range(5), k) for k in range(1, 6))):
-        some = list(outputs)
-        part = model.replace(C=np.eye(5)[some], R=1e-4 * np.eye(len(some)))
-        table = dense_table(part, [*FAULTS.values()], ROWS)
+        table = table_with(outputs)
         power = stats.ncx2.sf(stats.chi2.isf(0.02, 1), 1, 2 * size**2 * table[wanted].min() + 1e-9)
         if power >= 0.8 and not any(set(x) < set(outputs) for x in enough):
             enough[outputs] = table

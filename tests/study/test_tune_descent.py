@@ -1,4 +1,4 @@
-"""Tuning from end to end, on a short version of the paper's example."""
+"""Tuning from end to end, on a short version of the paper's example and on a plant of one state."""
 
 import functools
 
@@ -38,6 +38,7 @@ def result():
     return tune(1.0)
 
 
+@pytest.mark.slow
 def test_the_result_is_better_on_fresh_runs_and_stable(result):
     filter, model = result.detector.filter, paper.model()
     start = jgir.Detector(model, jgir.HInfinity(1.0, np.eye(2)), jgir.Impulse(), window=30)
@@ -55,6 +56,7 @@ def test_the_result_is_better_on_fresh_runs_and_stable(result):
     assert np.trace(filter.S) == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_the_history_describes_the_result(result):
     history = result.history
     assert history.alpha[0] == pytest.approx(1)
@@ -64,35 +66,15 @@ def test_the_history_describes_the_result(result):
     assert history.held_out[result.chosen] > history.held_out[0]
 
 
-def test_a_second_call_repeats_the_first_and_compiles_nothing(result, caplog):
-    calls = []
-    with jax.log_compiles():
-        again = tune(1.0, progress=lambda *call: calls.append(call))
-        assert "Compiling" not in caplog.text
-        jax.jit(lambda x: x + 1)(1)
-        assert "Compiling" in caplog.text
-    np.testing.assert_array_equal(again.history, result.history)
-    assert [call[:2] for call in calls] == [(i + 1, 7 + STEPS) for i in range(7 + STEPS)]
-    assert not np.array_equal(tune(1.0, key=1).history.loss, result.history.loss)
+@pytest.mark.slow
+def test_the_gradient_alone_climbs_out_of_the_flat():
+    assert tune(1.0, survey=False, steps=60).history.held_out.max() > 0.3
 
 
-def test_the_gradient_alone_climbs_out_of_the_flat(result, capsys):
-    assert tune(1.0, survey=False, steps=60, progress=True).history.held_out.max() > 0.3
-    assert "held-out detection" in capsys.readouterr().err
-
-
-def test_a_descent_that_overshoots_its_valley_comes_back(result):
+@pytest.mark.slow
+def test_a_descent_that_overshoots_its_valley_comes_back():
     loss = tune(1.0, optimiser=optax.sign_sgd(4.0), steps=40, key=1).history.loss
     assert np.nanmin(loss[7:13]) > loss[:7].min() > np.nanmin(loss[13:])
-
-
-def test_a_start_past_the_limit_is_pulled_inside(result):
-    with pytest.warns(jgir.ModelWarning, match="past its limit"):
-        found = tune(500.0, survey=False)
-    history = found.history
-    assert found.detector.filter.alpha == history.alpha[0]
-    assert history.alpha[0] < history.limit[0]
-    assert np.isfinite(history.loss[0])
 
 
 SCALAR = jgir.Model(A=[[0.8]], C=[[1.0]], Q=[[0.1]], R=[[1.0]], P0=[[0.3]])
@@ -106,7 +88,49 @@ def scalar_data():
 
 def tune_scalar(alpha, **options):
     start = jgir.Detector(SCALAR, jgir.HInfinity(alpha), jgir.Impulse(), window=5)
-    return jgir.tune(start, **scalar_data(), **options)
+    return jgir.tune(start, **(scalar_data() | options))
+
+
+@pytest.fixture(scope="module")
+def scalar_result():
+    with pytest.warns(jgir.ModelWarning, match="gained nothing"):
+        return tune_scalar(0.5, steps=5)
+
+
+def test_the_history_has_the_start_the_survey_and_the_descent(scalar_result):
+    history, candidate = scalar_result.history, scalar_result.candidate
+    assert history.alpha[0] == pytest.approx(0.5) and candidate.filter.alpha in history.alpha
+    np.testing.assert_allclose(history.alpha[1:3], [0.1, 0.5] * history.limit[1:3])
+    assert history.loss[7:].min() < history.loss[:7].min()
+    assert (scalar_result.chosen, scalar_result.detector.filter.alpha) == (0, 0.5)
+
+
+@pytest.mark.filterwarnings("ignore:Tuning gained nothing")
+def test_a_second_call_repeats_the_first_and_compiles_nothing(scalar_result, caplog):
+    calls = []
+    with jax.log_compiles():
+        again = tune_scalar(0.5, steps=5, progress=lambda *call: calls.append(call))
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(1)
+        assert "Compiling" in caplog.text
+    np.testing.assert_array_equal(again.history, scalar_result.history)
+    assert [call[:2] for call in calls] == [(i + 1, 12) for i in range(12)]
+
+
+@pytest.mark.filterwarnings("ignore:Tuning gained nothing")
+def test_the_key_draws_the_training_runs_and_the_bar_shows_the_score(scalar_result, capsys):
+    other = tune_scalar(0.5, key=1, survey=False, steps=5, progress=True)
+    assert other.history.loss[0] != pytest.approx(scalar_result.history.loss[0])
+    assert "held-out detection" in capsys.readouterr().err
+
+
+def test_a_start_past_the_limit_is_pulled_inside():
+    with pytest.warns(jgir.ModelWarning, match="past its limit"):
+        found = tune_scalar(500.0, survey=False, steps=5)
+    history = found.history
+    assert found.detector.filter.alpha == history.alpha[0]
+    assert history.alpha[0] < history.limit[0]
+    assert np.isfinite(history.loss[0])
 
 
 @pytest.mark.slow
@@ -158,7 +182,7 @@ def test_a_step_that_learnt_the_training_runs_is_not_chosen():
         (1.0, {"parameters": ("alpha", "P0")}, "parameters must be some of"),
         (0.0, {"parameters": ("S",)}, "no effect while alpha is 0"),
         (1.0, {"parameters": ("Q",), "knots": 3}, 'add "S"'),
-        (1.0, {"knots": ROWS + 1}, "knots must be at most"),
+        (1.0, {"knots": 31}, "knots must be at most"),
         (1.0, {"false_alarm": 0.001}, "needs at least 4000 healthy runs"),
         (1.0, {"onset": None}, "onset must be given"),
         (1.0, {"optimiser": optax.adam}, "optimiser must be such as"),
@@ -167,4 +191,4 @@ def test_a_step_that_learnt_the_training_runs_is_not_chosen():
 )
 def test_bad_input(alpha, options, message):
     with pytest.raises(jgir.InputError, match=message):
-        tune(alpha, **options)
+        tune_scalar(alpha, **options)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jgir
-from jgir._study.tune.gain import Scores, of_any_fault, paired_gain
+from jgir._study.tune.gain import Scores, _heavy_kurtosis, of_any_fault, paired_gain
 from jgir._study.tune.scores import Trial
 from jgir._study.tune.tune import _split
 
@@ -52,6 +52,7 @@ def test_one_filter_is_tuned_for_all_of_a_monitors_faults():
     assert all(x.low <= gain <= x.high for x, gain in zip(found.gains.values(), gains, strict=True))
 
 
+@pytest.mark.slow
 def test_under_heavy_tails_it_returns_the_start_and_names_robust():
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(3, RUNS, ROWS, 1)) * np.where(
@@ -63,16 +64,25 @@ def test_under_heavy_tails_it_returns_the_start_and_names_robust():
     assert float(found.advice[-5:-1]) > found.before + 0.3
 
 
+@pytest.mark.slow
 def test_with_the_right_model_it_does_not_blame_the_tails():
     with pytest.warns(jgir.ModelWarning, match="gained nothing"):
         found = tune(**data(np.random.default_rng(0).normal(size=(3, RUNS, ROWS, 1)), 1.5))
     assert eqx.tree_equal(found.detector, MONITOR) and "Robust" not in found.advice
 
 
+@pytest.mark.slow
 def test_with_no_runs_to_spare_it_says_so():
     with pytest.warns(jgir.ModelWarning, match="not known"):
-        found = tune(**wandering(0), held_out=0.9)
+        found = tune(**wandering(0), held_out=0.9, steps=1)
     assert found.gain is None and found.detector is found.candidate
+
+
+def test_heavy_tails_are_told_from_runs_of_unlike_scales():
+    rng = np.random.default_rng(0)
+    gaussian = rng.normal(size=(200, 100, 2)) * rng.uniform(0.1, 10, (200, 1, 1))
+    assert _heavy_kurtosis(gaussian) is None
+    assert _heavy_kurtosis(gaussian * np.where(rng.random(gaussian.shape) < 0.02, 15, 1)) > 10
 
 
 def test_the_test_runs_take_no_other_part():
