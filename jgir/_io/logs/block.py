@@ -28,7 +28,7 @@ Table = dict[str, list[str]]
 
 
 @dataclasses.dataclass(frozen=True)
-class Readings:
+class Decoded:
     """`values` (n, columns) with the tick of each row, 0 in a log with no time, and its line.
 
     NaN is an empty cell, which says nothing. Infinity is a cell that says "missing".
@@ -41,13 +41,13 @@ class Readings:
     def __len__(self) -> int:
         return len(self.lines)
 
-    def __getitem__(self, rows: slice | np.ndarray) -> "Readings":
-        return Readings(self.values[rows], self.ticks[rows], self.lines[rows])
+    def __getitem__(self, rows: slice | np.ndarray) -> "Decoded":
+        return Decoded(self.values[rows], self.ticks[rows], self.lines[rows])
 
     @staticmethod
-    def join(parts: Sequence["Readings"]) -> "Readings":
+    def join(parts: Sequence["Decoded"]) -> "Decoded":
         arrays = ((part.values, part.ticks, part.lines) for part in parts)
-        return Readings(*map(np.concatenate, zip(*arrays, strict=True)))
+        return Decoded(*map(np.concatenate, zip(*arrays, strict=True)))
 
     @functools.cached_property
     def blank(self) -> np.ndarray:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .block import BLOCK_VALUES, GAP_ROWS, LEAP_ROWS, UNEVEN_SHARE, UNFIT_ROWS, Readings, Source
+from .block import BLOCK_VALUES, GAP_ROWS, LEAP_ROWS, UNEVEN_SHARE, UNFIT_ROWS, Decoded, Source
 from .columns import Columns
 from .grid import JITTER, Grid, Tick
 
@@ -47,7 +47,7 @@ class Placer:
             return Placer(columns, source)
         return (Resampler if joined or columns.resample else Clock)(columns, source)
 
-    def put(self, rows: Readings, grid: Grid, final: bool) -> Placed:
+    def put(self, rows: Decoded, grid: Grid, final: bool) -> Placed:
         """Take the next rows, which are in the order of time. `final` is for the log's last."""
         if len(rows):
             yield rows.values, rows.ticks
@@ -120,7 +120,7 @@ class Clock(Placer):
         self._first_uneven: tuple[int, str] | None = None
         self.uneven, self._shifted, self._jitter = 0, 0, 0.0
 
-    def put(self, rows: Readings, grid: Grid, final: bool) -> Placed:
+    def put(self, rows: Decoded, grid: Grid, final: bool) -> Placed:
         steps = np.ones(len(rows), np.int64)
         if grid.period is not None and len(rows):
             rows = rows if self.last is not None else self._from_first_sample(rows, grid)
@@ -149,7 +149,7 @@ class Clock(Placer):
             notes.append(f"{self._shifted:,} row(s) lie off the grid, and took the nearest place.")
         return notes
 
-    def _from_first_sample(self, rows: Readings, grid: Grid) -> Readings:
+    def _from_first_sample(self, rows: Decoded, grid: Grid) -> Decoded:
         """An event above the first sample must not set where the grid lies."""
         first = int(rows.blank.argmin())
         if not first:
@@ -161,7 +161,7 @@ class Clock(Placer):
         self._leave_out(rows[:start])
         return rows[start:]
 
-    def _count(self, rows: Readings, grid: Grid) -> np.ndarray:
+    def _count(self, rows: Decoded, grid: Grid) -> np.ndarray:
         """The periods from the last row that is kept to each row, or 0 to leave the row out."""
         ticks, blank = rows.ticks, rows.blank
         known = np.concatenate([[ticks[0] if self.last is None else self.last], ticks])
@@ -188,7 +188,7 @@ class Clock(Placer):
         return steps.astype(np.int64)
 
     def _judge(
-        self, rows: Readings, known: np.ndarray, steps: np.ndarray, uneven: np.ndarray, grid: Grid
+        self, rows: Decoded, known: np.ndarray, steps: np.ndarray, uneven: np.ndarray, grid: Grid
     ) -> None:
         source = self._source
         if uneven.any():
@@ -212,12 +212,12 @@ class Clock(Placer):
                 raise source.time_error(line, f"{what}, and {count}, {_IRREGULAR}")
         self._leave_out(rows[steps == 0])
 
-    def _leave_out(self, rows: Readings) -> None:
+    def _leave_out(self, rows: Decoded) -> None:
         blank = rows.blank
         self._source.leave_out(rows.lines[blank], "off the grid with no value in the columns read")
         self._source.leave_out(rows.lines[~blank], _TAKEN)
 
-    def _check_drift(self, rows: Readings, history: np.ndarray, grid: Grid) -> None:
+    def _check_drift(self, rows: Decoded, history: np.ndarray, grid: Grid) -> None:
         """Steps that each pass for jitter may add up to another period."""
         carried = len(history) - len(rows)
         start = carried - min(self.rows % _DRIFT_ROWS, carried)
@@ -246,7 +246,7 @@ class Resampler(Placer):
         self.values: list[float | None] = [None] * len(columns.numbers)  # sums, for a mean
         self.counts = [0] * len(columns.numbers)
 
-    def put(self, rows: Readings, grid: Grid, final: bool) -> Placed:
+    def put(self, rows: Decoded, grid: Grid, final: bool) -> Placed:
         if len(rows):
             self.last = max(rows.ticks.max().item(), -np.inf if self.last is None else self.last)
         rows = rows[~rows.blank]
@@ -300,7 +300,7 @@ class Resampler(Placer):
         return places.astype(np.int64)
 
     def _gather(
-        self, rows: Readings, index: np.ndarray, count: int, grid: Grid
+        self, rows: Decoded, index: np.ndarray, count: int, grid: Grid
     ) -> tuple[np.ndarray, np.ndarray]:
         """The value and the number of values at each place that has a row, from the open one on."""
         table = np.full((count, len(self.values)), np.nan)

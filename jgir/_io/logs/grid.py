@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..._core.errors import InputError
-from .block import Readings
+from .block import Decoded
 
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
@@ -90,7 +90,7 @@ class Grid:
     def _unit(self) -> int:
         return 1 if self.kind == "number" else SECOND
 
-    def finest(self, series: Iterable[Readings]) -> "Grid":
+    def finest(self, series: Iterable[Decoded]) -> "Grid":
         """Take the shortest period that any of the series has."""
         found = [self._with_period_of(rows.ticks, rows.blank) for rows in series]
         return min((x for x in found if x.period), key=lambda x: x.step, default=self)

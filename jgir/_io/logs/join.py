@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from ..._core.errors import InputError
-from .block import BLOCK_VALUES, VALUES_AT_ONCE, Block, Readings, Source
+from .block import BLOCK_VALUES, VALUES_AT_ONCE, Block, Decoded, Source
 from .clock import Placer
 from .columns import Columns, listing, name_key
 from .encoding import Origin, describe, read_blocks
@@ -76,7 +76,7 @@ class Decoder:
         self.numbers = numbers
         return values, None
 
-    def series(self, blocks: Iterator[Block], places: Sequence[int]) -> Iterator[Readings]:
+    def series(self, blocks: Iterator[Block], places: Sequence[int]) -> Iterator[Decoded]:
         """Read settled blocks, oldest row first. Their cells are for `places` of the numbers."""
         columns, source = self._columns, self._source
         first = _gather(blocks, source, math.inf if columns.duplicates == "last" else FIRST_ROWS)
@@ -99,7 +99,7 @@ class Decoder:
         """Take the format from a settled block, and read the first of its times."""
         return self._ticks(block.filter(_has_time(block)), None, 2_000)
 
-    def _rows(self, block: Block, places: Sequence[int], before: Tick | None) -> Readings:
+    def _rows(self, block: Block, places: Sequence[int], before: Tick | None) -> Decoded:
         """`before` is the tick above the block."""
         columns, source, lines = self._columns, self._source, block["line"].to_numpy()
         found, errors = [], []
@@ -110,7 +110,7 @@ class Decoder:
                 errors.append((lines[error.index], error, columns.numbers[at]))
         if errors:
             raise source.error(*min(errors, key=lambda each: each[0]))
-        rows = Readings(np.stack(found, axis=1), np.zeros(len(lines), np.int8), lines)
+        rows = Decoded(np.stack(found, axis=1), np.zeros(len(lines), np.int8), lines)
         if not columns.clock:
             return rows
         if (remark := rows.blank & ~_has_time(block).to_numpy()).any():
@@ -120,7 +120,7 @@ class Decoder:
         values = (
             np.where(np.isnan(rows.values), np.inf, rows.values) if columns.tag else rows.values
         )
-        return Readings(values, self._ticks(block, before), rows.lines)
+        return Decoded(values, self._ticks(block, before), rows.lines)
 
     def _ticks(self, block: Block, before: Tick | None, most: int | None = None) -> np.ndarray:
         if not len(times := block.to_series(-1)):
@@ -137,21 +137,21 @@ class Decoder:
 class Track(NamedTuple):
     """The rows of one tag or file. `places` maps a place in `Columns.numbers` to their column."""
 
-    rows: Readings
+    rows: Decoded
     kind: str
     places: dict[int, int]
 
-    def widened(self, start: int, stop: int | None, width: int) -> Readings:
+    def widened(self, start: int, stop: int | None, width: int) -> Decoded:
         """Some of the rows, with all the columns of the log."""
         rows = self.rows[start:stop]
         values = np.full((len(rows), width), np.nan, order="F")
         values[:, list(self.places)] = rows.values[:, list(self.places.values())]
-        return Readings(values, rows.ticks, rows.lines)
+        return Decoded(values, rows.ticks, rows.lines)
 
 
 def read_rows(
     origin: "Origin | list[Origin]", columns: Columns, source: Source
-) -> tuple[Grid, Placer, Iterator[Readings]]:
+) -> tuple[Grid, Placer, Iterator[Decoded]]:
     """Give the grid that the first rows show, what puts rows on it, and all the rows."""
     if isinstance(origin, list | tuple) or (
         isinstance(origin, str | os.PathLike) and is_folder(origin)
@@ -169,13 +169,13 @@ def read_rows(
     return grid, Placer.of(columns, source, True), _merged(tracks, columns)
 
 
-def _grid(kind: str, series: list[Readings], columns: Columns) -> Grid:
+def _grid(kind: str, series: list[Decoded], columns: Columns) -> Grid:
     if columns.period is not None:
         return Grid(kind, Period.parse(columns.period))
     return Grid(kind).finest(series if columns.clock and not columns.resample else ())
 
 
-def _table(origin: Origin, columns: Columns, source: Source) -> tuple[Decoder, Iterator[Readings]]:
+def _table(origin: Origin, columns: Columns, source: Source) -> tuple[Decoder, Iterator[Decoded]]:
     decoder = Decoder(columns, source)
     blocks = map(decoder.settle, read_blocks(origin, columns, source))
     return decoder, decoder.series(blocks, range(len(columns.numbers)))
@@ -252,7 +252,7 @@ def _files(
     return [_ended(track, end) if columns.resample == "hold" else track for track in tracks]
 
 
-def _merged(tracks: list[Track], columns: Columns) -> Iterator[Readings]:
+def _merged(tracks: list[Track], columns: Columns) -> Iterator[Decoded]:
     """Give all rows in the order of time. With true times, rows that share one become one."""
     width, keys = len(columns.numbers), ("tick", "repeat")
     every = np.sort(np.concatenate([track.rows.ticks for track in tracks]))
@@ -265,14 +265,14 @@ def _merged(tracks: list[Track], columns: Columns) -> Iterator[Readings]:
         ]
         # A time that repeats within one track needs a row for each repeat.
         repeats = [np.arange(len(x)) - np.searchsorted(x.ticks, x.ticks) for x in parts]
-        rows = Readings.join(parts)
+        rows = Decoded.join(parts)
         table = pl.DataFrame(rows.values, orient="row").with_columns(
             tick=rows.ticks, repeat=np.concatenate(repeats), line=rows.lines
         )
         table = table.group_by(keys).max() if columns.resample == "none" else table
         table = table.sort(keys, maintain_order=True)
         values = table.drop(*keys, "line").to_numpy()
-        yield Readings(values, table["tick"].to_numpy(), table["line"].to_numpy())
+        yield Decoded(values, table["tick"].to_numpy(), table["line"].to_numpy())
 
 
 def _gather(blocks: Iterable[Block], source: Source, enough: float = math.inf) -> Block:
@@ -298,11 +298,11 @@ def _has_time(block: Block) -> pl.Series:
     return timed.fill_null(False)
 
 
-def _whole(pieces: Iterator[Readings], source: Source) -> Readings:
+def _whole(pieces: Iterator[Decoded], source: Source) -> Decoded:
     """All the rows that have a value."""
     if not any(map(len, filled := [rows[~rows.blank] for rows in pieces])):
         raise InputError(f"{source.name} has no value in the columns that are read from it.")
-    return Readings.join(filled)
+    return Decoded.join(filled)
 
 
 def _owner(
@@ -349,5 +349,5 @@ def _ended(track: Track, end: Tick) -> Track:
     stop = rows.ticks[-1] + np.diff(rows.ticks).max(initial=0)
     if not rows.ticks[-1] < stop < end:
         return track
-    last = Readings(np.full_like(rows.values[:1], np.inf), np.array([stop]), rows.lines[-1:])
-    return track._replace(rows=Readings.join([rows, last]))
+    last = Decoded(np.full_like(rows.values[:1], np.inf), np.array([stop]), rows.lines[-1:])
+    return track._replace(rows=Decoded.join([rows, last]))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.errors import InputError
-from .block import VALUES_AT_ONCE, Readings, Source
+from .block import VALUES_AT_ONCE, Decoded, Source
 from .clock import Placer
 from .columns import Columns
 from .encoding import Origin, describe
@@ -170,7 +170,7 @@ def _rechunk(pieces: Iterator[Samples], rows: int) -> Iterator[tuple[Samples, Ti
 
 
 def _samples(
-    batches: Iterator[Readings], grid: Grid, placer: Placer, columns: Columns, source: Source
+    batches: Iterator[Decoded], grid: Grid, placer: Placer, columns: Columns, source: Source
 ) -> Iterator[Samples]:
     """There is at least one piece, or an error. After the last, `source` has all the notes."""
     holder = Holder(columns, source)

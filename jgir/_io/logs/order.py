@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .block import LEAP_ROWS, UNEVEN_SHARE, UNFIT_ROWS, WAITING_ROWS, Readings, Source
+from .block import LEAP_ROWS, UNEVEN_SHARE, UNFIT_ROWS, WAITING_ROWS, Decoded, Source
 from .clock import Placed, Placer
 from .columns import Columns
 from .grid import Grid, Period, Tick
@@ -34,7 +34,7 @@ class Order:
         self._rows = self._early = self._run = 0
         self._first_early: tuple[int, str] | None = None
 
-    def keep(self, rows: Readings, grid: Grid) -> Readings:
+    def keep(self, rows: Decoded, grid: Grid) -> Decoded:
         """With the rule "last", `rows` must be the whole log."""
         at = np.flatnonzero(~rows.blank)
         if not len(at):
@@ -261,9 +261,9 @@ class LiveClock:
             ticks = np.full(max(counts.values()), self._placer.last)
             yield values[: len(ticks)], ticks, grid.steps_after(ticks, following)
 
-    def _rows(self, entries: list[Entry]) -> Readings:
+    def _rows(self, entries: list[Entry]) -> Decoded:
         values = np.array([entry.values for entry in entries], float)
-        return Readings(
+        return Decoded(
             values.reshape(len(entries), len(self._columns.numbers)),
             np.array([entry.tick for entry in entries]),
             np.array([entry.line for entry in entries], int),
