@@ -10,7 +10,7 @@ from jaxtyping import Array
 from .._core.checks import as_matrix, check_covariance, is_traced
 from .._core.errors import InputError
 from .._core.linalg import cast, diagonal, dot, inverse_root, symmetric, whiten
-from .._core.types import Matrix, Numbers
+from .._core.types import Matrix, Numbers, Values
 from .convert import by_row
 from .log_checks import as_finite, one_or_each
 from .model import Model, check_linear, common_length, over_all_states
@@ -144,7 +144,7 @@ def _as_correlation(value: Numbers, q: int, model: Model) -> Array:
     return correlation
 
 
-def _block(*rows: list[Matrix | np.ndarray]) -> Matrix:
+def _block(*rows: list[Values]) -> Matrix:
     """A block matrix, which varies with the row if a part does. NumPy compiles nothing."""
     xp: Any = jnp if is_traced(rows) else np
     time = np.broadcast_shapes(*(M.shape[:-2] for row in rows for M in row))

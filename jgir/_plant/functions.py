@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from .._core.errors import InputError
 from .._core.linalg import SMALL
-from .._core.types import Row
+from .._core.types import Row, Values
 from .parameters import OFFSET
 
 _MOST_INPUTS = 64
@@ -44,7 +44,7 @@ class Function(eqx.Module):
             self.rest = structure, tuple(None if eqx.is_array(x) else x for x in leaves)
         self.axes = axes
 
-    def __call__(self, x: Array | np.ndarray, u: Array | np.ndarray | None, p: Row) -> Array:
+    def __call__(self, x: Values, u: Values | None, p: Row) -> Array:
         structure, others = self.rest
         leaves = (b if a is None else a for a, b in zip(self.arrays, others, strict=True))
         value = jnp.asarray(structure.unflatten(leaves)(x, u, dict(p)), x.dtype)

@@ -10,6 +10,7 @@ from .._core.checks import as_floats, check_finite, check_shape, is_traced
 from .._core.errors import InputError
 from .._core.precision import warn_of_offset
 from .._core.tables import by_label
+from .._core.types import Values
 from .model import AbstractModel, Model
 from .sample import Logs
 
@@ -84,7 +85,7 @@ def for_inputs(model: AnyModel, u: object) -> AnyModel:
     return model._for_inputs(shape[-1]) if shape else model
 
 
-def as_dt(model: AbstractModel, dt: object, shape: tuple[int, ...]) -> Array | np.ndarray | None:
+def as_dt(model: AbstractModel, dt: object, shape: tuple[int, ...]) -> Values | None:
     """The time after each row, or None for a model in discrete time."""
     if not getattr(model, "continuous", False):
         if dt is not None:
@@ -102,19 +103,19 @@ def as_dt(model: AbstractModel, dt: object, shape: tuple[int, ...]) -> Array | n
     return as_times("dt", dt, shape)
 
 
-def as_times(name: str, value: object, shape: tuple[int, ...]) -> Array | np.ndarray:
+def as_times(name: str, value: object, shape: tuple[int, ...]) -> Values:
     """Lengths of time, of this shape or of its last axes."""
     array = as_floats(name, value)
     one_or_each(name, array, shape[-array.ndim :], ", one for each row" * bool(shape))
     return (jnp if is_traced(array) else np).broadcast_to(array, shape)
 
 
-def is_complete(y: Array | np.ndarray) -> bool:
+def is_complete(y: Values) -> bool:
     """Whether it is known that no value is missing."""
     return not is_traced(y) and not np.isnan(np.asarray(y)).any()
 
 
-def have_same_gaps(ys: Array | np.ndarray) -> bool | None:
+def have_same_gaps(ys: Values) -> bool | None:
     """Whether all runs miss the same values, or None if that cannot be known yet."""
     if is_traced(ys):
         return None

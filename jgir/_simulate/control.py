@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._core.checks import as_floats, as_matrix, as_scalar, check_shape, is_traced
 from .._core.errors import InputError
 from .._core.linalg import dot, whiten
-from .._core.types import Matrix, Numbers, Row
+from .._core.types import Matrix, Numbers, Row, Values
 from .._filter.filters import AbstractFilter, Kalman
 from .._filter.pipeline import Pipeline, PipelineState
 from .._plant.convert import sample_time_of
@@ -260,9 +260,7 @@ def _nominal_row(model: AbstractModel, k: Array) -> Row:
     return Pipeline(model, Kalman()).row(k)
 
 
-def _rest_equations(
-    row: Mapping[str, Array | np.ndarray], n: int, xp: ModuleType
-) -> tuple[Matrix, Matrix]:
+def _rest_equations(row: Mapping[str, Values], n: int, xp: ModuleType) -> tuple[Matrix, Matrix]:
     """M and E in `M [x; u] + E disturbances = [0; y]`, for a plant of n states at rest."""
     A, C = row["A"][:n], row["C"]
     inputs = row["B" if "B" in row else "D"].shape[1]

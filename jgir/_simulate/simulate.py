@@ -201,7 +201,7 @@ def _theta_size(fault: AbstractFault, model: AbstractModel) -> int:
 
 def _check_result(result: Simulation, finite: np.ndarray, setup: _Setup) -> None:
     """Refuse what can be known only now: drawn onsets and sizes, and overflow."""
-    if result.onset is not None:
+    if result.onset is not None and result.theta is not None:
         as_rows("onset", np.asarray(result.onset), setup.rows)
         check_finite("theta", result.theta)
     if not finite.all():
