@@ -115,59 +115,21 @@ def fit_monitor(
         robust &= echo(found) < OUTLIER
     # With more patience, the clipped rows would swallow a step in a slow channel.
     filter = Robust(Kalman(), patience=1) if robust else Kalman()
-    p, done = len(fits), 0
-    digits = Meter(p).steps(logs.as_read)[-1]
+    digits = Meter(len(fits)).steps(logs.as_read)[-1]
     resolutions = np.maximum(np.minimum(digits, 1), found.scaled.logs.sampling.resolution).tolist()
+    design = _Design(filter, names, window, resolutions)
 
-    def monitor_of(
-        model: Model, thresholds: list[float], kinds: Sequence[dict[str, float] | None]
-    ) -> Monitor:
-        faults = {
-            name: ChannelFault(model, output=i, kinds=kinds[i], resolution=resolutions[i])
-            if i < p
-            else ChannelFault(model, input=i - p, kinds=kinds[i])
-            for i, name in enumerate(names)
-        }
-        limits = dict(zip(names, thresholds, strict=True))
-        return Monitor(model, filter, faults, limits, window=window, settle=_SETTLE)
-
-    def statistics(model: Model, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
-        nonlocal done
-        progress(f"setting thresholds, row {min(done, logs.kept_rows):,} of {logs.kept_rows:,}")
-        done += len(y)
-        # It has the shapes and the names of the result, so the two share their compiled program.
-        return monitor_of(model, [1.0] * len(names), [None] * len(names)).watch()._by_kind(y, u)
-
-    held_out = on_held_out(found, statistics, warm_up=2 * window)
+    statistics = _held_out_statistics(found, design, progress)
     response = step_response(found, window)
-    # All tests share `mean_time` evenly. An input has two: its other kinds raise a step's alarm.
-    shared = mean_time * (len(_TESTED) * p + 2 * (len(names) - p)) / len(names)
-    rounding = rounding_peaks(found, response)
-    limits = {
-        kind: set_thresholds(held_out[..., i], shared, margin, rounding)
-        for i, kind in enumerate(_TESTED)
-    }
+    limits = _thresholds_by_kind(found, statistics, response, mean_time, margin)
     kinds = [_kind_weights(found, limits, column, mean_time) for column in range(len(names))]
-    step, model = limits["step"], found.model()
-    monitor = monitor_of(model, step.threshold.tolist(), kinds)
+    monitor = design.monitor(found.model(), limits["step"].threshold, kinds)
     episodes = _episodes_in(found, monitor, progress)
-
-    with np.errstate(divide="ignore"):
-        detectable = found.scaled.scale * np.sqrt(step.threshold / (response**2).sum(axis=(0, 1)))
-    faults = tuple(
-        FaultThreshold(
-            name=name,
-            threshold=float(step.threshold[i]),
-            peak=float(step.peak[i]),
-            inflation=float(step.inflation[i]),
-            detectable=float(detectable[i]),
-        )
-        for i, name in enumerate(names)
-    )
+    faults = _fault_thresholds(found, limits["step"], names, response)
     summary = FitSummary(
         rows=logs.kept_rows,
         held_out_rows=held_out_rows,
-        states=model.states,
+        states=monitor.model.states,
         trend=bool(found.scaled.slope.any()),
         drift=found.drift,
         robust=bool(robust),
@@ -187,6 +149,42 @@ def fit_monitor(
 def _names(argument: str, given: Names, letter: str, table: np.ndarray) -> list[str]:
     count = table.shape[1]
     return list(as_names(argument, given, count) or (f"{letter}{i}" for i in range(count)))
+
+
+class _Design(NamedTuple):
+    """What the held-out monitors have in common with the result, so that all compile as one."""
+
+    filter: Kalman | Robust
+    names: list[str]
+    window: int
+    resolutions: list[float]
+
+    def monitor(
+        self, model: Model, thresholds: np.ndarray, kinds: Sequence[dict[str, float] | None]
+    ) -> Monitor:
+        p, faults = model.outputs, {}
+        for i, name in enumerate(self.names):
+            if i < p:
+                step = self.resolutions[i]
+                faults[name] = ChannelFault(model, output=i, kinds=kinds[i], resolution=step)
+            else:
+                faults[name] = ChannelFault(model, input=i - p, kinds=kinds[i])
+        limits = dict(zip(self.names, thresholds.tolist(), strict=True))
+        return Monitor(model, self.filter, faults, limits, window=self.window, settle=_SETTLE)
+
+
+def _held_out_statistics(
+    found: Identified, design: _Design, progress: Callable[[str], None]
+) -> Float[np.ndarray, "rows faults KINDS"]:
+    rows, columns, done = found.scaled.logs.kept_rows, len(design.names), 0
+
+    def statistics(model: Model, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
+        nonlocal done
+        progress(f"setting thresholds, row {min(done, rows):,} of {rows:,}")
+        done += len(y)
+        return design.monitor(model, np.ones(columns), [None] * columns).watch()._by_kind(y, u)
+
+    return on_held_out(found, statistics, warm_up=2 * design.window)
 
 
 class Thresholds(NamedTuple):
@@ -235,6 +233,31 @@ def set_thresholds(
     inflation = np.maximum(np.min([ratio(_RARE_ROWS), *bounds], axis=0), 1)
     level = inflation * (1 + _SHORT_ROWS / count) * gaussian_peak(mean_time * faults)
     return Thresholds(margin * np.maximum(level, least), inflation, peaks.max(axis=0))
+
+
+def _thresholds_by_kind(
+    found: Identified, statistics: np.ndarray, response: np.ndarray, mean_time: float, margin: float
+) -> dict[str, Thresholds]:
+    """All tests share `mean_time` evenly. An input has two: its other kinds alarm as a step."""
+    p, columns = found.scaled.outputs, found.scaled.channels
+    shared = mean_time * (len(_TESTED) * p + 2 * (columns - p)) / columns
+    # What rounding alone gives a step's statistic, it may give any other.
+    least = rounding_peaks(found, response)
+    each = (set_thresholds(statistics[..., i], shared, margin, least) for i in range(len(_TESTED)))
+    return dict(zip(_TESTED, each, strict=True))
+
+
+def _fault_thresholds(
+    found: Identified, limits: Thresholds, names: list[str], response: np.ndarray
+) -> tuple[FaultThreshold, ...]:
+    """The thresholds, each with the step `sqrt(threshold / E)` that it stands for."""
+    with np.errstate(divide="ignore"):
+        detectable = found.scaled.scale * np.sqrt(limits.threshold / (response**2).sum(axis=(0, 1)))
+    rows = zip(names, np.transpose([*limits, detectable]).tolist(), strict=True)
+    return tuple(
+        FaultThreshold(name=name, threshold=level, inflation=inflation, peak=peak, detectable=step)
+        for name, (level, inflation, peak, step) in rows
+    )
 
 
 def _kind_weights(

@@ -70,7 +70,10 @@ def test_float32_models_are_searched_in_float64():
     np.testing.assert_allclose(found.model.Q, [[1469.1]], rtol=1e-3)
 
 
-@pytest.mark.parametrize(("y", "steps"), [(NILE, 1), (np.full((100, 1), 1120.0), ENOUGH_STEPS)])
+@pytest.mark.parametrize(
+    ("y", "steps"),
+    [(NILE, 1), pytest.param(np.full((100, 1), 1120.0), ENOUGH_STEPS, marks=pytest.mark.slow)],
+)
 def test_no_maximum_is_reported(y, steps):
     with pytest.warns(jgir.ModelWarning, match="did not converge"):
         assert not jgir.refine(level(1, 1), y, steps=steps).converged
