@@ -96,6 +96,7 @@ def test_excluded_rows_have_no_say_however_they_are_given():
         assert_same(model, jgir.fit(y, u, exclude=exclude, order=2))
 
 
+@pytest.mark.slow
 def test_the_plant_may_come_back_from_an_excluded_stretch_in_a_transient():
     (y, u), (after, later) = plant.log(700, seed=2), plant.log(800, seed=3, start=(10, -10, 10))
     y[600:] = 0.0
@@ -115,6 +116,7 @@ def test_a_mask_of_scattered_rows_does_not_cut_up_the_log():
     assert (np.var(errors[50:], axis=0) < 1.2 * np.diag(plant.best_covariance())).all()
 
 
+@pytest.mark.slow
 def test_a_fault_is_placed_in_its_own_log_and_can_be_excluded():
     ys, us = three_logs()
     ys[2][400:, 0] += 5.0

@@ -101,6 +101,7 @@ def test_a_fault_in_the_healthy_log_is_pointed_out():
     assert any("'level' near row 70" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 def test_dynamics_beyond_the_order_are_pointed_out():
     y, u = plant.log(1500, seed=7)
     y[:, 0] += np.resize(np.random.default_rng(0).standard_normal(17), 1500)

@@ -152,6 +152,7 @@ def test_noise_above_the_resolution_shows_less_than_one_step():
     assert summary.faults[0].detectable < 0.8
 
 
+@pytest.mark.slow
 def test_a_precise_sensor_beside_an_ordinary_one():
     u = noise(5)
     y = np.column_stack([lfilter([0, 0.5], [1, -0.5], u) + noise(6, 1e-6), noise(7, 1, 0.5)])
