@@ -46,6 +46,14 @@ def test_times_of_day(workbook):
     assert read_log(workbook(rows[:3]), "y", time="t").time_label(0) == 22 * 3600
 
 
+def test_elapsed_times_of_many_days_are_seconds(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "log.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_column(0, 0, ["t", 0, 30.25, 60.5], book.add_format({"num_format": "[h]:mm"}))
+        sheet.write_column(0, 1, ["y", 1, 2, 3])
+    assert_array_equal(read_log(tmp_path / "log.xlsx", "y", time="t").time / 3600, [0, 726, 1452])
+
+
 def test_columns_by_number_count_an_empty_one(workbook):
     path = workbook([[None, 1, None, 2], [None, 3, None, 4]])
     assert_array_equal(read_log(path, ["1", "3"]).y, [[1, 2], [3, 4]])

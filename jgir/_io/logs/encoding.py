@@ -15,9 +15,9 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, TextIO, TypeAlias, TypeGuard
 
 import charset_normalizer
-import fastexcel
 import numpy as np
 import polars as pl
+from python_calamine import CalamineError
 
 from ..._core.errors import InputError
 from .block import BLOCK_VALUES, Block, Source, Table
@@ -33,7 +33,7 @@ _SAMPLE_BYTES = 65_536
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _PACKED = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\0": lzma.open}
 _DAMAGE = (
-    *(pl.exceptions.PolarsError, pl.exceptions.PanicException, fastexcel.FastExcelError),
+    *(pl.exceptions.PolarsError, pl.exceptions.PanicException, CalamineError),
     *(zipfile.BadZipFile, zlib.error, lzma.LZMAError),
     *(UnicodeError, EOFError),
 )

@@ -1,9 +1,10 @@
 """The cells of a workbook's sheet, which is measured before it is loaded.
 
-fastexcel sets aside memory for a sheet's whole rectangle and for each use of a shared text. If
+Calamine sets aside memory for a sheet's whole rectangle and for each use of a shared text. If
 there is not enough it aborts the process, with no exception to catch.
 """
 
+import datetime
 import functools
 import io
 import posixpath
@@ -13,9 +14,9 @@ from collections.abc import Iterator
 from typing import BinaryIO
 from xml.etree import ElementTree
 
-import fastexcel
 import numpy as np
 import polars as pl
+from python_calamine import CalamineWorkbook
 
 from ..._core.errors import InputError
 from .block import Source
@@ -44,30 +45,22 @@ def load_sheet(file: BinaryIO, columns: Columns, source: Source) -> pl.DataFrame
         raise InputError(f"{source.name} is a workbook of {size}. Please {_EXPORT}")
     try:
         archive = _Archive(content, source) if content.startswith(b"PK") else None
-        book = fastexcel.read_excel(content)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         index = _choose(book.sheet_names, columns.sheet, source)
-        used = archive and archive.used_columns(book.sheet_names[index])
+        if archive:
+            archive.check_sheet(book.sheet_names[index])
     except InputError:
         raise
     except (ValueError, LookupError, RuntimeError, ElementTree.ParseError) as error:
         # zipfile and ElementTree report damage, and a password, in these ways too.
         raise zipfile.BadZipFile(str(error)) from error
-    wanted = (lambda column: column.absolute_index in used) if used else None
-    # As text, fastexcel rounds numbers. As numbers, it reads the text "1.200" as 1.2. As booleans
-    # it reads no text at all, which tells the two apart.
-    frames, places = [], []
-    for kind in ("string", "float", "boolean"):
-        sheet = book.load_sheet(
-            index, header_row=None, skip_rows=0, dtypes=kind, use_columns=wanted
-        )
-        places = [column.absolute_index for column in sheet.selected_columns]
-        frames.append(sheet.to_polars())
-        del sheet  # It holds the whole rectangle.
-    table: list[pl.Series] = []
-    for at, (place, cells) in enumerate(zip(places, map(_spell, *frames), strict=True)):
+    sheet, table, empty = book.get_sheet_by_index(index), [], 0
+    above = [""] * (sheet.start or (0, 0))[0]
+    for cells in zip(*sheet.to_python(), strict=True):
         # Empty columns keep their places, as columns may go by number, but not all before a stray.
-        empty = min(place - places[at - 1], 100) - 1 if at else 0
-        table += [*[cells.clear(len(cells))] * empty, cells]
+        empty = empty + 1 if cells.count("") == len(cells) else 0
+        if empty < 100 and (table or not empty):
+            table.append(_tidy(pl.Series([*above, *map(_spell, cells)], dtype=pl.String)))
     return pl.DataFrame({str(at): cells for at, cells in enumerate(table)} or {"0": [""]})
 
 
@@ -85,17 +78,23 @@ def _choose(names: list[str], sheet: str | int | None, source: Source) -> int:
     raise InputError(f"`sheet` is {sheet!r}, but the sheets of {source.name} are {names}.")
 
 
-def _spell(text: pl.Series, number: pl.Series, flag: pl.Series) -> pl.Series:
-    exact = number.cast(pl.String).str.strip_suffix(".0").str.replace(r"\.", EXACT_POINT)
-    numeric = text.cast(pl.Float64, strict=False).is_not_null() & flag.is_not_null()
-    text = exact.zip_with(numeric, text).str.replace_all(r"[\t\r\n]", " ")
-    dates = text.filter(text.str.contains(r"^\d{4}-\d\d-\d\d "))
-    # A time of day is stored as a time on the day before the calendar's first.
-    if dates.str.contains("^(1899-12-3[01]|1904-01-01)").all():
-        return text.str.replace(r"^\d{4}-\d\d-\d\d ", "")
-    if not dates.str.contains(r" .*[1-9]").any():
-        return text.str.replace(r"^(\d{4}-\d\d-\d\d) 00:00:00$", "$1")
-    return text
+def _spell(cell: str | float | datetime.date | datetime.time | datetime.timedelta) -> str:
+    if isinstance(cell, float):
+        return repr(cell).removesuffix(".0").replace(".", EXACT_POINT)
+    if isinstance(cell, datetime.timedelta):
+        hours, rest = divmod(cell, datetime.timedelta(hours=1))
+        return f"{hours:02}{str(rest)[1:]}"
+    if type(cell) is datetime.date:
+        return f"{cell} 00:00:00"
+    return str(cell).lower() if isinstance(cell, bool) else str(cell)
+
+
+def _tidy(texts: pl.Series) -> pl.Series:
+    """Keep each cell on its line, and drop the time of day where it is always midnight."""
+    texts = texts.str.replace_all(r"[\t\r\n]", " ")
+    if texts.str.contains(r"^\d{4}-\d\d-\d\d .*[1-9]").any():
+        return texts
+    return texts.str.replace(r"^(\d{4}-\d\d-\d\d) 00:00:00$", "$1")
 
 
 class _Archive:
@@ -116,8 +115,8 @@ class _Archive:
         starts = (found.start() for found in re.finditer(rb"<%bsi[\s/>]" % _PREFIX, texts))
         self._lengths = np.diff(np.fromiter(starts, np.int64), append=len(texts))
 
-    def used_columns(self, sheet: str) -> set[int]:
-        """Refuse a sheet that is too large, and give its columns with a value if they are known."""
+    def check_sheet(self, sheet: str) -> None:
+        """Refuse a sheet that is too large."""
         letters: set[bytes] = set()
         height = counted = unplaced = text = filled = 0
         for piece in self._pieces(sheet):
@@ -145,7 +144,6 @@ class _Archive:
                     f"cell far from the table, or {_EXPORT}"
                 )
             self._check_text(text)
-        return set() if b"" in letters else set(map(_column, letters))
 
     def _check_text(self, size: float) -> None:
         if size > SHEET_TEXT:
