@@ -29,10 +29,9 @@ from ._io.monitors.write import save_monitor
 from ._monitor.events import Alarm, Diagnosis, Episode, Event
 from ._monitor.monitor import Monitor
 from ._monitor.watcher import Watcher
-from ._plant.channel import ChannelFault
 from ._plant.convert import discretize, from_state_space
 from ._plant.disturbance import add_disturbance, add_unknown_input
-from ._plant.faults import AbstractFault, Impulse, Ramp, Step
+from ._plant.faults import AbstractFault, ChannelFault, Impulse, Ramp, Step
 from ._plant.model import AbstractPlant, Model
 from ._plant.nonlinear import NonlinearModel
 from ._plant.sample import Sample

@@ -16,7 +16,7 @@ from .._io.monitors.scenario import simulator
 from .._io.monitors.schema import NOISE
 from .._io.monitors.write import rewrite
 from .._monitor.monitor import Monitor
-from .._plant.channel import STUCK
+from .._plant.faults import STUCK
 from .._study import calibrate as empirical
 from .._study.theory import kind_weights, monitor_thresholds
 from . import options

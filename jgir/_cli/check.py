@@ -12,9 +12,9 @@ from .._filter.filters import alpha_of
 from .._filter.limits import alpha_limits
 from .._io.monitors.runs import linearised, monitor_for
 from .._monitor.constants import CLEAR_LEAD
+from .._monitor.events import counted
 from .._monitor.monitor import Monitor
-from .._monitor.sentences import counted
-from .._plant.channel import ChannelFault
+from .._plant.faults import ChannelFault
 from .._plant.model import Model
 from .._report.account import Account, Json
 from .._study.design.distinguish import distinguishability

@@ -8,9 +8,8 @@ from typer import Argument, Option
 
 from .._core.intervals import with_error
 from .._io.logs.grid import Label
-from .._monitor.events import Event
-from .._monitor.sentences import counted
-from .._plant.channel import STUCK
+from .._monitor.events import Event, counted
+from .._plant.faults import STUCK
 from .._report.account import Account, event_record
 from .._report.session import FileSession
 from . import options

@@ -16,8 +16,8 @@ from .._identify.monitor import fit_monitor
 from .._io.atomic import write_atomically
 from .._io.logs import Columns, Log, iter_log
 from .._io.logs.columns import name_key
+from .._io.logs.grid import cycle_rows, phase_at
 from .._io.logs.join import surveys
-from .._io.logs.phase import cycle_rows, phase_at
 from .._io.logs.propose import Proposal, plain_codes
 from .._io.monitors.read import check_regular
 from .._io.monitors.runs import read_whole

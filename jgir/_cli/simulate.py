@@ -9,8 +9,15 @@ from .._core.errors import InputError
 from .._io.monitors.runs import monitor_for, phase_of, write_run
 from .._io.monitors.scenario import simulator
 from .._monitor.monitor import Monitor
-from .._plant.channel import INPUT_KINDS, KINDS, SIZES, ChannelFault, column_of, simulated_kind
-from .._plant.faults import AbstractFault
+from .._plant.faults import (
+    INPUT_KINDS,
+    KINDS,
+    SIZES,
+    AbstractFault,
+    ChannelFault,
+    column_of,
+    simulated_kind,
+)
 from . import options
 from .console import note
 

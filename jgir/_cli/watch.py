@@ -13,7 +13,7 @@ from typing import Annotated, cast
 from typer import Option
 
 from .._core.errors import InputError
-from .._io.locks import sole_user
+from .._io.atomic import sole_user
 from .._io.logs.follow import PIECE, Follower, Lines, Stall
 from .._report.account import Json
 from .._report.live import LiveSession

@@ -20,18 +20,16 @@ from .._core.devices import has_mesh_context
 from .._core.errors import InputError
 from .._core.hooks import is_eager, is_traced
 from .._core.linalg import cast
-from .._core.methods import light_method
 from .._core.precision import warn_of_offset
-from .._core.results import Result
+from .._core.results import Result, light_method
 from .._core.status import Status, blank, failed_rows
 from .._core.switch import Execution, launch
 from .._core.types import Numbers, Row, Values
 from .._filter.failure import raise_on_failure
 from .._filter.filters import AbstractFilter
 from .._filter.limits import channels_seen
-from .._filter.path import matrices_along, model_from
 from .._filter.pipeline import Pipeline
-from .._filter.run import check_parts
+from .._filter.run import check_parts, matrices_along, model_from
 from .._plant.faults import AbstractFault, with_profiles
 from .._plant.log_checks import as_log, have_same_gaps
 from .._plant.model import AbstractModel, Model

@@ -28,10 +28,10 @@ from .._core.linalg import (
     whiten,
 )
 from .._core.types import Matrix
-from .._filter.decouple import net
 from .._filter.pipeline import AbstractTest
 from .._filter.riccati import Gains
 from .._filter.step import Innovation
+from .._filter.unknown_inputs import net
 from .._plant.faults import AbstractFault, fault_matrices, fault_size, window_shape
 from .._plant.model import AbstractPlant
 

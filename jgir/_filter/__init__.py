@@ -6,7 +6,8 @@ Equation numbers are those of Zhang, Nie and Yin, arXiv 2504.17648. Read in this
     step.py        the innovation and the state: (17), (20), (29)
     riccati.py     the gain and the covariance: (13), (21), (34)
     filters.py     what H-infinity changes in them: (18), (19)
-    decouple.py    what unknown inputs change in them
+
+`covariance.py` adds what real logs need: gaps, outages, unknown inputs and the check of stability.
 
 The statistic, (39) to (52), is in `_detect/gir.py`.
 """

@@ -13,12 +13,12 @@ from jaxtyping import Array, Bool, Float, Int
 from .._core.linalg import diagonal, dot, identity
 from .._core.status import Status, healthy, record, record_bound
 from .._core.types import Row
-from .decouple import start_free, strategy_for
 from .extra_covariance import ExtraNoise, UpdateStrategy, correct_extra, full_C, predict_extra
 from .filters import AbstractFilter, bridges_gaps
 from .outage import Outage, advance_outage, no_outage, stand_in_variance
 from .riccati import Correction, Gains, predict
 from .stability import Probe, advance_probe, growth_rate, growth_tolerance, start_probe
+from .unknown_inputs import start_free, strategy_for
 
 
 class Covariance(NamedTuple):
@@ -39,7 +39,7 @@ class Covariance(NamedTuple):
         return self.P if self.excess is None else self.P + self.excess[:n, :n]
 
 
-class Doubt(NamedTuple):
+class Uncertainty(NamedTuple):
     """Readings to do without, the inputs' errors, and variance to add to each reading.
 
     Only a state with an extra covariance can take them.
@@ -70,11 +70,19 @@ def start_covariance(P0: Array, outputs: int, extra: int | None, matrices: Row) 
 
 
 def measurement_update(
-    filter: AbstractFilter, state: Covariance, row: Row, seen: Array, doubt: Doubt | None = None
+    filter: AbstractFilter,
+    state: Covariance,
+    row: Row,
+    seen: Array,
+    uncertainty: Uncertainty | None = None,
 ) -> Measurement:
     # The filter's own recursion goes on as if bridged and rejected values were there.
     present = seen | bridges_gaps(filter)
-    seen, input_std = (seen, None) if doubt is None else (seen & ~doubt.rejected, doubt.input_std)
+    seen, input_std = (
+        (seen, None)
+        if uncertainty is None
+        else (seen & ~uncertainty.rejected, uncertainty.input_std)
+    )
     stands_in = state.outage.runaway & ~seen
     variance = jnp.where(stands_in, stand_in_variance(state.outage), 0)
     R = row["R"] + identity(row["R"]) * jnp.where(present, 0, variance)[None, :]
@@ -82,7 +90,9 @@ def measurement_update(
     own = whole = strategy.correct(filter, state.P, row | {"R": R}, present | stands_in)
     if bridges_gaps(filter):
         own = own._replace(bound_holds=own.bound_holds & seen.all())
-    variance = jnp.where(present, variance, 0) + (0 if doubt is None else doubt.variance)
+    variance = jnp.where(present, variance, 0) + (
+        0 if uncertainty is None else uncertainty.variance
+    )
     noise = ExtraNoise(variance, input_std)
     if state.excess is not None:
         whole = correct_extra(strategy, own, state.excess, row, seen | stands_in, noise)

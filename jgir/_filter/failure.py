@@ -16,10 +16,10 @@ from .._core.status import Status
 from .._core.switch import launch
 from .._plant.model import Model
 from .._plant.sample import Logs
-from .decouple import has_unknown_inputs
 from .filters import alpha_of, is_adaptive
 from .limits import channels_seen, largest_alpha, largest_alpha_on
 from .pipeline import Pipeline
+from .unknown_inputs import has_unknown_inputs
 
 _CAUSES = {
     Status.UNDEFINED: "the recursion is undefined, since P^-1 - alpha L'SL + C'R^-1 C is not "

@@ -19,12 +19,12 @@ from .._core.switch import Execution
 from .._core.types import Row
 from .._plant.sample import Logs, Sample
 from .covariance import Covariance, advance_covariance, end_row, relative_change
-from .decouple import has_unknown_inputs
 from .filters import bridges_gaps
 from .gains import SharedFilter, can_fuse, can_settle, can_share, share_gains
 from .pipeline import Pipeline, PipelineState, filter_state
 from .riccati import Gains
 from .step import FilterState, Innovation, filter_step
+from .unknown_inputs import has_unknown_inputs
 
 Fields = dict[str, Array]
 """Some of those of `FilterResult`, and each row's `log_density`."""

@@ -19,11 +19,11 @@ from .._core.switch import Execution
 from .._core.types import Kept, Row
 from .._plant.sample import Logs
 from .covariance import Covariance, advance_covariance
-from .decouple import has_unknown_inputs
 from .filters import is_adaptive, is_built_in
 from .pipeline import Pipeline
 from .riccati import Gains
 from .step import Innovation, Mean, filter_step
+from .unknown_inputs import has_unknown_inputs
 
 
 def can_share(pipeline: Pipeline, execution: Execution) -> bool:

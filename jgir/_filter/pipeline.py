@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 from .._core.checks import check_kind, check_shape
 from .._core.errors import InputError
 from .._core.linalg import cast, widest
-from .._core.methods import light_method
+from .._core.results import light_method
 from .._core.status import Status, record, record_overflow
 from .._core.types import Kept, Matrix, Row, Tree
 from .._plant.log_checks import for_inputs
@@ -22,9 +22,9 @@ from .._plant.model import AbstractModel, AbstractPlant, Model, check_model, com
 from .._plant.parameters import changed_by
 from .._plant.sample import Sample
 from .covariance import Covariance, settled_status, start_covariance
-from .decouple import prepared
 from .filters import AbstractFilter, HInfinity, bridges_gaps, is_adaptive, linear_part
 from .step import FilterState, Innovation, Mean, filter_step
+from .unknown_inputs import prepared
 
 
 class AbstractTest(eqx.Module):
@@ -169,11 +169,6 @@ class Pipeline(eqx.Module):
         mean = Mean(plant.x0, memory, jnp.zeros(plant.outputs, self.dtype))
         return start_covariance(plant.P0, plant.outputs, extra, self.matrices), mean
 
-    def _filter_step(
-        self, state: FilterState, row: Row, sample: Sample
-    ) -> tuple[FilterState, Innovation]:
-        return filter_step(self.plant, self.filter, state, row, sample)
-
     def scan(
         self,
         step: Callable[[Tree, Row, PyTree], tuple[Tree, Kept]],
@@ -234,6 +229,11 @@ class Pipeline(eqx.Module):
     def dtype(self) -> np.dtype:
         """The precision in which it computes."""
         return self.plant.x0.dtype
+
+
+def start_filter(pipeline: Pipeline) -> FilterState:
+    """The filter's state before row 0, without the test's."""
+    return pipeline._start_filter()
 
 
 def filter_state(state: PipelineState) -> FilterState:

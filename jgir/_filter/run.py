@@ -1,19 +1,25 @@
-"""Run a filter over a log."""
+"""Run a filter over a log: for its estimates, or for the linear model that it sees there."""
+
+from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 from .._core.checks import check_kind
 from .._core.linalg import cast
 from .._core.precision import warn_of_prior
+from .._core.status import Status
 from .._core.switch import Execution, launch
-from .._core.types import Numbers
+from .._core.types import Numbers, Row
 from .._plant.log_checks import as_log, have_same_gaps, is_complete
-from .._plant.model import AbstractModel, check_model
+from .._plant.model import AbstractModel, Model, check_model
 from .._plant.sample import Logs
 from .failure import raise_on_failure
 from .filtering import FilterResult, filter_log, filter_runs
 from .filters import AbstractFilter
-from .pipeline import Pipeline
+from .pipeline import Pipeline, PipelineState
+from .step import Innovation
 
 
 def run_filter(
@@ -95,3 +101,31 @@ def _run_many(
     return filter_runs(
         pipeline, cast(runs, pipeline.dtype), covariances, same_gaps, complete, execution
     )
+
+
+def matrices_along(pipeline: Pipeline, log: Logs) -> Row:
+    """Each row's A, B, C, D, Q and R, and the fault's Psi and Phi, rows first."""
+    matrices, status = launch(scan_matrices, pipeline, log)
+    raise_on_failure(status, lambda: pipeline, log)
+    return matrices
+
+
+@eqx.filter_jit
+def scan_matrices(pipeline: Pipeline, log: Logs) -> tuple[Row, Status]:
+    def keep(_: PipelineState, innovation: Innovation, __: PyTree) -> dict[str, Array]:
+        wanted = (*"ABCDQR", "Psi", "Phi")
+        return {name: M for name, M in innovation.matrices.items() if name in wanted}
+
+    # A mask of held inputs is what asks a nonlinear plant for B and D.
+    held = None if log.u is None else jnp.zeros(log.u.shape, bool)
+    state, matrices = pipeline.run(log.sample(held=held), keep)
+    return matrices, state.status
+
+
+def model_from(model: AbstractModel, matrices: Row) -> Model:
+    """The model of small departures from the path. A linear one is its own."""
+    if isinstance(model, Model):
+        return model
+    own: dict[str, Any] = {name: M for name, M in matrices.items() if len(name) == 1}
+    own |= {"output_names": model.output_names, "input_names": model.input_names}
+    return Model(P0=model.P0, disturbances=model.disturbances, **own)

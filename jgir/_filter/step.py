@@ -1,7 +1,8 @@
 """One row of the filter: from a sample to its innovation."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -9,11 +10,14 @@ from .._core.linalg import dot
 from .._core.results import Result
 from .._core.status import Status, record
 from .._core.types import Row
+from .._plant import nonlinear
+from .._plant.model import AbstractPlant
+from .._plant.nonlinear import Evaluated
 from .._plant.sample import Sample
-from .covariance import Covariance, Doubt, measurement_update, time_update
-from .decouple import has_unknown_inputs
+from .covariance import Covariance, Uncertainty, measurement_update, time_update
 from .filters import AbstractFilter, weighs_innovations
 from .riccati import Gains
+from .unknown_inputs import has_unknown_inputs
 
 
 class Mean(NamedTuple):
@@ -65,21 +69,37 @@ class Innovation(Result):
         return self.seen & (self.W != 0).any(axis=-1)
 
 
-class Predictor(Protocol):
-    """The two methods of `AbstractPlant`."""
+def observe(plant: AbstractPlant, x: Array, P: Array, row: Row, sample: Sample) -> Evaluated:
+    """The output. Known faults may be further states g, as in `extra_covariance.py`.
 
-    def observe(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]: ...
+    A fault in parameters acts on the true model, which is then linearised with the fault in it.
+    """
+    if len(x) == len(P):
+        return nonlinear.observe(plant, x, P, row, sample)
+    g = x[len(P) :]
+    bias = dot(row["Phi"], g)
+    # An angle is taken within half a turn of its reading, once that is rid of the bias.
+    sample = eqx.tree_at(lambda sample: sample.y, sample, sample.y - bias)
+    own = nonlinear.observe(plant, x[: len(P)], P, row | {"theta": g}, sample)
+    return own._replace(value=own.value + bias)
 
-    def predict(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]: ...
+
+def _predict(plant: AbstractPlant, x: Array, P: Array, row: Row, sample: Sample) -> Evaluated:
+    """The next state, likewise."""
+    if len(x) == len(P):
+        return nonlinear.predict(plant, x, P, row, sample)
+    g = x[len(P) :]
+    own = nonlinear.predict(plant, x[: len(P)], P, row | {"theta": g}, sample)
+    return own._replace(value=jnp.concatenate([own.value + dot(row["Psi"], g), dot(row["J"], g)]))
 
 
 def filter_step(
-    plant: Predictor,
+    plant: AbstractPlant,
     filter: AbstractFilter,
     state: FilterState,
     row: Row,
     sample: Sample,
-    doubt: Doubt | None = None,
+    uncertainty: Uncertainty | None = None,
     gains: Gains | None = None,
 ) -> tuple[FilterState, Innovation]:
     """Take one sample.
@@ -87,15 +107,18 @@ def filter_step(
     If the sample's `gains` are known already, the covariance is left as it is.
     """
     covariance, (x, memory, last_reading) = state
-    k, seen = covariance.row, sample.seen if doubt is None else sample.seen & ~doubt.rejected
-    predicted, row = plant.observe(x, covariance.P, row, sample)
+    k, seen = (
+        covariance.row,
+        sample.seen if uncertainty is None else sample.seen & ~uncertainty.rejected,
+    )
+    predicted, row, h_failure = observe(plant, x, covariance.P, row, sample)
     y = jnp.where(seen, sample.y, jnp.where(k == 0, predicted, last_reading))
     raw = jnp.where(seen, y - predicted, 0)  # (29)
 
     measured, update = None, gains
     if update is None:
         memory, row = filter.adapt_row(memory, row, covariance.P, raw, seen)
-        measured = measurement_update(filter, covariance, row, sample.seen, doubt)
+        measured = measurement_update(filter, covariance, row, sample.seen, uncertainty)
         update = measured.whole
     used = jnp.where(update.seen, y - predicted, 0)
     white = dot(update.W, used)
@@ -110,9 +133,9 @@ def filter_step(
             used += unweighed
     filtered = x + dot(update.K, used)  # (17)
 
-    x, row = plant.predict(filtered, update.P, row, sample)  # (20)
-    if (failure := row.get("trouble")) is not None:
-        # Noted first, since the plant's own failure is the cause of any other in this row.
+    x, row, f_failure = _predict(plant, filtered, update.P, row, sample)  # (20)
+    # Noted first, since the plant's own failure is the cause of any other in this row.
+    for failure in (cause for cause in (h_failure, f_failure) if cause is not None):
         status = record(covariance.status, failure != Status.OK, failure, k)
         covariance = covariance._replace(status=status)
     if measured is not None:

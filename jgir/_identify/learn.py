@@ -17,8 +17,8 @@ from .._core.hooks import is_eager
 from .._core.linalg import cast, diagonal, dot, inverse_root, square_root, whiten
 from .._core.types import Numbers
 from .._filter.filters import Kalman
-from .._filter.path import matrices_along, model_from
 from .._filter.pipeline import Pipeline
+from .._filter.run import matrices_along, model_from
 from .._plant.disturbance import add_disturbance, as_poles
 from .._plant.log_checks import as_log, for_inputs
 from .._plant.model import AbstractModel, Model, check_linear, check_model, common_length

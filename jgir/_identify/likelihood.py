@@ -13,14 +13,14 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .._core.errors import InputError
-from .._core.status import Status
+from .._core.status import Status, healthy
 from .._core.types import Row
 from .._filter.covariance import Covariance
 from .._filter.filtering import log_scale
 from .._filter.filters import Kalman
-from .._filter.pipeline import Pipeline
+from .._filter.pipeline import Pipeline, start_filter
 from .._filter.run import run_filter
-from .._filter.step import Mean
+from .._filter.step import Mean, filter_step
 from .._plant.model import AbstractModel, Model
 from .._plant.sample import Logs
 from .unknowns import Parameters
@@ -58,8 +58,9 @@ def _sharing_gains(model: AbstractModel, runs: Logs) -> Float[Array, ""]:
         (covariance, means), seen = carry, ~jnp.isnan(data[0][:, 0])
 
         def advance(mean: Mean, now: Logs) -> tuple[_State, Array, Array]:
-            state, new = pipeline._filter_step((covariance, mean), row, now.sample(seen=seen))
-            failed = new.matrices.get("trouble", Status.OK) != Status.OK
+            state = (covariance._replace(status=healthy()), mean)
+            state, new = filter_step(pipeline.plant, Kalman(), state, row, now.sample(seen=seen))
+            failed = not pipeline.linear and state[0].status.cause >= Status.H_NOT_FINITE
             return state, new.white, jnp.where(failed, jnp.nan, log_scale(new.W, seen, row))
 
         if pipeline.linear:
@@ -69,7 +70,7 @@ def _sharing_gains(model: AbstractModel, runs: Logs) -> Float[Array, ""]:
             carry = after, jax.tree.map(lambda x: x[..., None], mean)
         return carry, len(ys) * scale - (white**2).sum() / 2
 
-    covariance, mean = pipeline._start_filter()
+    covariance, mean = start_filter(pipeline)
     start = (covariance, jax.tree.map(lambda x: jnp.tile(x[:, None], len(ys)), mean))
     data = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), runs)
     density = pipeline.scan(step, start, data, ys.shape[1])[1].sum()

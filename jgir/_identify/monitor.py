@@ -18,7 +18,8 @@ from .._monitor.constants import OUTLIER
 from .._monitor.events import Episode
 from .._monitor.measure import Meter
 from .._monitor.monitor import Monitor
-from .._plant.channel import INPUT_KINDS, KINDS, ChannelFault
+from .._monitor.watcher import state_of
+from .._plant.faults import INPUT_KINDS, KINDS, ChannelFault
 from .._plant.model import Model, as_names
 from .identify import Identified, check_switch, identify
 from .logs import Exclusion, HealthyLogs, Names, Tables, as_logs
@@ -182,7 +183,8 @@ def _held_out_statistics(
         nonlocal done
         progress(f"setting thresholds, row {min(done, rows):,} of {rows:,}")
         done += len(y)
-        return design.monitor(model, np.ones(columns), [None] * columns).watch()._by_kind(y, u)
+        watcher = design.monitor(model, np.ones(columns), [None] * columns).watch()
+        return state_of(watcher)[0].statistics_by_kind(y, u)
 
     return on_held_out(found, statistics, warm_up=2 * design.window)
 

@@ -26,7 +26,6 @@ from .._filter.pipeline import PipelineState
 from .._monitor.events import Episode
 from .._monitor.explain import Pending
 from .._monitor.history import Injection, Treatment
-from .._monitor.loops import Rows
 from .._monitor.monitor import Monitor
 from .._monitor.watcher import Watcher, WatcherState, state_of
 from .atomic import open_atomically

@@ -15,8 +15,17 @@ from scipy import special
 from .._core.switch import launch
 from .._filter.filters import Robust
 from .._filter.pipeline import PipelineState
-from .._plant.channel import KINDS, STUCK, ChannelFault, column_of, shape_name, weights_of
-from .._plant.faults import AbstractFault, fault_size, healthy_values
+from .._plant.faults import (
+    KINDS,
+    STUCK,
+    AbstractFault,
+    ChannelFault,
+    column_of,
+    fault_size,
+    healthy_values,
+    shape_name,
+    weights_of,
+)
 from .._plant.model import AbstractModel
 from .constants import FEW, FEWEST_ROWS, GAUSSIAN_TAIL
 from .loops import Flags, Recorded, Rows, padded, record_rows

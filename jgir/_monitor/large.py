@@ -18,7 +18,7 @@ from .._core.linalg import diagonal, dot, pad_rows
 from .._core.switch import enabled
 from .._core.types import Row, Tree
 from .._detect.gir import Signature, advance_signature, new_candidate, response
-from .._filter.covariance import Covariance, Doubt, measurement_update, time_update
+from .._filter.covariance import Covariance, Uncertainty, measurement_update, time_update
 from .._filter.extra_covariance import full_A, full_C
 from .._filter.gains import can_settle
 from .._filter.riccati import Gains
@@ -62,8 +62,8 @@ class LargePipeline(MonitorPipeline):
         seen, inputs = jnp.ones(p, bool), getattr(self.plant, "inputs", 0)
 
         def first() -> Reused:
-            doubt = Doubt(~seen, jnp.zeros(inputs, self.dtype) if inputs else None)
-            gains = self._advance(covariance, row, seen, doubt, None)[1]
+            uncertainty = Uncertainty(~seen, jnp.zeros(inputs, self.dtype) if inputs else None)
+            gains = self._advance(covariance, row, seen, uncertainty, None)[1]
             size = 3 * p + inputs + len(covariance.P) + len(mean.x)
             every = response(gains, row["Psi"], row["Phi"], seen)
             signatures = Signatures(*self._signatures(gains, row), self.test.entering(every))
@@ -73,12 +73,19 @@ class LargePipeline(MonitorPipeline):
         return covariance, mean._replace(memory=mean.memory._replace(reused=reused))
 
     def _advance(
-        self, before: Covariance, row: Row, seen: Array, doubt: Doubt, flags: Flags | None
+        self,
+        before: Covariance,
+        row: Row,
+        seen: Array,
+        uncertainty: Uncertainty,
+        flags: Flags | None,
     ) -> tuple[Covariance, Gains]:
         before = self._disturbed(before, flags)
 
-        def in_full(before: Covariance, doubt: Doubt | None) -> tuple[Covariance, Gains]:
-            measured = measurement_update(self.filter, before, row, seen, doubt)
+        def in_full(
+            before: Covariance, uncertainty: Uncertainty | None
+        ) -> tuple[Covariance, Gains]:
+            measured = measurement_update(self.filter, before, row, seen, uncertainty)
             after, gains = time_update(before, measured, row)
             coupling = 0 * gains.K if gains.coupling is None else gains.coupling
             # A linear plant has no use for the filtered covariance, so the compiler may drop it.
@@ -89,8 +96,10 @@ class LargePipeline(MonitorPipeline):
             return after._replace(excess=before.excess), with_generators(gains, row)
 
         # With nothing to allow for, the excess stays 0, and it is most of the work.
-        causes = [jnp.any(x) for x in jax.tree.leaves((before.excess, doubt, ~seen))]
-        after, gains = lax.cond(jnp.stack(causes).any(), lambda: in_full(before, doubt), alone)
+        causes = [jnp.any(x) for x in jax.tree.leaves((before.excess, uncertainty, ~seen))]
+        after, gains = lax.cond(
+            jnp.stack(causes).any(), lambda: in_full(before, uncertainty), alone
+        )
         return self._restarted(after, flags), gains
 
     def _signatures(self, gains: Gains, row: Row) -> tuple[Array, Array]:
@@ -112,7 +121,7 @@ class LargePipeline(MonitorPipeline):
         old: Reused | None,
         row: Row,
         sample: Sample,
-        doubt: Doubt,
+        uncertainty: Uncertainty,
         flags: Flags | None,
         searched: bool,
     ) -> tuple[Covariance, Reused] | None:
@@ -121,7 +130,7 @@ class LargePipeline(MonitorPipeline):
         due = before.row % self.block == 0
 
         def conditions(covariance: Covariance) -> Array:
-            parts = (sample.seen, *doubt[:2], flags.variance, _variances(covariance))
+            parts = (sample.seen, *uncertainty[:2], flags.variance, _variances(covariance))
             return jnp.concatenate([x.astype(self.dtype) for x in parts if x is not None])
 
         # A block depends on nothing that an earlier one kept, so a checkpoint need not hold it.
@@ -129,14 +138,14 @@ class LargePipeline(MonitorPipeline):
 
         def afresh(carried: tuple[Covariance, Reused]) -> tuple[Covariance, Reused]:
             before, old = carried
-            after, gains = self._advance(before, row, sample.seen, doubt, flags)
+            after, gains = self._advance(before, row, sample.seen, uncertainty, flags)
             moved = jnp.abs(diagonal(dot(old.gains.W, gains.Sigma, old.gains.W.T)) - 1)
             moved = jnp.where(same, jnp.where(gains.seen, moved, 0).max(), 1)
             *G, entering = old.signatures
             if searched:
                 renew = moved > FAR * SLIGHT
                 G = lax.cond(renew, lambda: self._signatures(gains, row), lambda: tuple(G))
-                used = sample.seen & ~doubt.rejected
+                used = sample.seen & ~uncertainty.rejected
                 entering = self.test.entering(response(gains, row["Psi"], row["Phi"], used))
             learning = (_variances(after) < (1 - FEW * SLIGHT) * _variances(before)).any()
             still = jnp.where(flags.upset, moved < FAR * SLIGHT, (moved < SLIGHT) & ~learning)

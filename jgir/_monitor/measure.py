@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._core.precision import least_noise, least_own_noise
-from .._plant.channel import KINDS, STUCK
+from .._plant.faults import KINDS, STUCK
 from .channel_tests import is_expected
 from .constants import NEAR, SLIGHT, SPANS
 from .history import History, Treatment

@@ -1,7 +1,10 @@
 """Several named faults with their thresholds."""
 
 import contextlib
+import hashlib
+import json
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -25,24 +28,31 @@ from .._detect.detector import Detector, need_linear
 from .._detect.gir import GIR
 from .._detect.results import Detection, as_detection
 from .._filter.failure import raise_on_failure
-from .._filter.filters import AbstractFilter
+from .._filter.filters import AbstractFilter, HInfinity, Robust, alpha_of, linear_part
 from .._filter.limits import SETTLED_ROWS
 from .._filter.pipeline import Pipeline, PipelineState
 from .._filter.run import check_parts
 from .._filter.step import Innovation
-from .._plant.channel import ChannelFault
-from .._plant.faults import AbstractFault, Step, check_generator
+from .._plant.behaviour import behaviour
+from .._plant.faults import (
+    AbstractFault,
+    ChannelFault,
+    Step,
+    check_generator,
+    column_of,
+    weights_of,
+)
 from .._plant.log_checks import as_log, for_inputs
-from .._plant.model import AbstractModel
+from .._plant.model import AbstractModel, Model
+from .._plant.nonlinear import NonlinearModel
 from .._plant.sample import Logs
 from .constants import FAR, LONGEST_IMPULSE
-from .events import Diagnosis
-from .fingerprint import fingerprint
+from .events import Diagnosis, listed
 from .history import Rules
 from .loops import plain_rows
 from .pipeline import EveryTest, MonitorPipeline, absurd
 from .search import Segment
-from .sentences import listed
+from .verdict import Reason
 from .watcher import Watcher, WatcherState
 
 _Runs = tuple[Logs, np.ndarray | None]
@@ -160,14 +170,14 @@ class Monitor(eqx.Module):
         log = as_log(self.model, y, u, dt)
         if np.isnan(log.y).all():
             raise InputError("y is missing in every row, so no fault could show")
-        state = self._for_inputs(log.u)._start()
+        state = WatcherState(*self._for_inputs(log.u)._to_watch())
         state.pipeline.length(len(log.y))
         state.finished = True
         return state.feed(log, running)
 
     def watch(self) -> Watcher:
         """Start on a log that arrives piece by piece. It gives the same events as `detect`."""
-        return Watcher(self._start(), fingerprint(self))
+        return Watcher(*self._to_watch(), fingerprint(self))
 
     def along(
         self, y: Numbers, u: Numbers | None = None, *, dt: Numbers | None = None
@@ -213,14 +223,16 @@ class Monitor(eqx.Module):
             [(x[0, :, :ages].sum(), x[-2:].sum(axis=(1, 2, 3)).max()) for x in energies]
         ).T
         names, lasting = np.array(self._names), np.equal(segment.rules.shapes, "step")
-        spots = {
-            "No sensor responds to {}.": later == 0,
-            "A bias in {} that is there from the first row passes for the operating point, and so "
-            "does a very slow drift.": (early < later / FAR**2) & lasting,
-        }
-        found = [
-            text.format(listed(names[x].tolist(), "or")) for text, x in spots.items() if x.any()
-        ]
+        unseen, absorbed = names[later == 0], names[(early < later / FAR**2) & lasting]
+        found: list[str] = []
+        if len(unseen):
+            found.append(f"No sensor responds to {listed(unseen.tolist(), 'or')}.")
+        if len(absorbed):
+            text = (
+                f"A bias in {listed(absorbed.tolist(), 'or')} that is there from the first row "
+                "passes for the operating point, and so does a very slow drift."
+            )
+            found.append(Reason(text, "start"))
         if not set(segment.rules.columns) >= set(range(p)):
             found.append(
                 "Only the listed faults are sought: a frozen or noisy sensor may pass unnamed."
@@ -231,11 +243,11 @@ class Monitor(eqx.Module):
         thresholds = self._thresholds or [np.inf] * len(self._names)
         return Rules(self.model, self.faults, thresholds, self.window, self.settle)
 
-    def _start(self) -> WatcherState:
+    def _to_watch(self) -> tuple[MonitorPipeline, Rules]:
         if self._thresholds is None:
             raise InputError("the monitor has no thresholds: calibrate it first")
         check_precision(self.model)
-        return WatcherState(self._pipeline(), self._rules())
+        return self._pipeline(), self._rules()
 
     def _quiet_segment(self, first: int, stop: int) -> Segment:
         """These rows of the filter, on a log of zeros."""
@@ -286,3 +298,39 @@ def _as_thresholds(given: Mapping[str, Numbers], names: tuple[str, ...]) -> tupl
             raise InputError(f"{label} must be a number above 0, or one for each row")
         arrays.append(jax.device_put(array))
     return tuple(arrays)
+
+
+def fingerprint(monitor: Monitor) -> str:
+    """A digest of everything that decides the events.
+
+    Checkpoints store it, so what goes into it for a given monitor must never change.
+    """
+    model, filter, linear = monitor.model, monitor.filter, linear_part(monitor.filter)
+    parts: dict[str, Any] = model.matrices() | {"x0": model.x0, "P0": model.P0}
+    if isinstance(model, NonlinearModel):
+        parts |= behaviour(model)
+    elif isinstance(model, Model) and model.cycle is not None:
+        parts["cycle"] = model.cycle
+    parts |= {"search": [monitor.window, monitor.min_age, monitor.settle, model.disturbances]}
+    parts |= {"alpha": alpha_of(filter)} | linear.matrices(model)  # pyright: ignore[reportArgumentType]
+    if isinstance(linear, HInfinity):
+        parts["schedule"] = [linear.periodic, linear.bridge_gaps]
+    else:
+        parts |= dict(enumerate(jax.tree.leaves(eqx.filter(linear, eqx.is_array_like))))  # pyright: ignore
+    if isinstance(filter, Robust):
+        parts["robust"] = [filter.clip, filter.patience]
+    for name, fault in monitor.faults.items():
+        own = (fault.state, fault.sensor, *fault.generator(), (monitor.thresholds or {})[name])
+        parts |= {f"fault {name} {i}": part for i, part in enumerate(own) if part is not None}
+        if fault.parameters:
+            parts[f"parameters {name} {fault.parameters}"] = []
+        if isinstance(fault, ChannelFault):
+            parts[f"kinds {name}"] = [column_of(fault, model), *weights_of(fault)]
+            if fault.resolution is not None:
+                parts[f"resolution {name}"] = fault.resolution
+    digest = hashlib.sha256()
+    for name, part in parts.items():
+        # Single precision, so that matrices worked out on another machine still match.
+        array = np.asarray(part, "<f4") + np.float32(0)
+        digest.update(json.dumps([name, array.shape]).encode() + array.tobytes())
+    return digest.hexdigest()

@@ -20,13 +20,20 @@ from scipy.linalg import block_diag
 from .._core.linalg import SMALL, cast, diagonal, dot, eps, identity, log_spectral_radius
 from .._core.types import Matrix, Row, Values
 from .._detect.gir import Response, Window, advance_window, new_candidate, response
-from .._filter.covariance import Covariance, Doubt, start_covariance
+from .._filter.covariance import Covariance, Uncertainty, start_covariance
 from .._filter.filters import Robust
 from .._filter.pipeline import AbstractTest, Pipeline, PipelineState, checked_step, filter_state
 from .._filter.riccati import Gains
-from .._filter.step import FilterState, Innovation, Mean, filter_step
-from .._plant.channel import KINDS, column_of, weights_of
-from .._plant.faults import AbstractFault, fault_matrices, fault_size, window_shape
+from .._filter.step import FilterState, Innovation, Mean, filter_step, observe
+from .._plant.faults import (
+    KINDS,
+    AbstractFault,
+    column_of,
+    fault_matrices,
+    fault_size,
+    weights_of,
+    window_shape,
+)
 from .._plant.model import AbstractModel, AbstractPlant, Model, common_length
 from .._plant.sample import Sample
 from .channel_tests import Channel, advance_channel, is_expected, start_channel
@@ -198,28 +205,6 @@ class EveryTest(AbstractTest):
         return Entering(pick(every.drive, self.columns), pick(every.direct, self.columns))
 
 
-class _WithGenerators(NamedTuple):
-    """A plant whose state goes on with those of the faults' generators.
-
-    A fault in parameters acts on the true model, which is then linearised with the fault in it.
-    """
-
-    plant: AbstractPlant
-
-    def observe(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
-        g = x[len(P) :]
-        bias = dot(row["Phi"], g)
-        # An angle is taken within half a turn of its reading, once that is rid of the bias.
-        sample = eqx.tree_at(lambda sample: sample.y, sample, sample.y - bias)
-        y, row = self.plant.observe(x[: len(P)], P, row | {"theta": g}, sample)
-        return y + bias, row
-
-    def predict(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
-        g = x[len(P) :]
-        following, own = self.plant.predict(x[: len(P)], P, row | {"theta": g}, sample)
-        return jnp.concatenate([following + dot(row["Psi"], g), dot(row["J"], g)]), own
-
-
 class Inputs(NamedTuple):
     """Each input's extremes so far, the change in it that is absurd, and whether it just was."""
 
@@ -292,7 +277,7 @@ class MonitorPipeline(Pipeline):
     ) -> tuple[FilterState, Innovation, Readings]:
         """The filter alone. If the row is to be `searched`, any signatures are kept up to date."""
         sample, (covariance, mean) = cast(sample, self.dtype), state
-        row, plant, p = row | sample.matrices, _WithGenerators(self.plant), len(sample.y)
+        row, plant, p = row | sample.matrices, self.plant, len(sample.y)
         memory, input_std = mean.memory, None
         running = jnp.asarray(flags is None or flags.running)
         columns = p + (0 if memory.inputs is None else len(memory.inputs.most))
@@ -300,16 +285,18 @@ class MonitorPipeline(Pipeline):
         if memory.inputs is not None:
             inputs, sample, input_std = _screen_inputs(memory.inputs, sample, out[p:])
             memory = memory._replace(inputs=inputs)
-        predicted, at = plant.observe(mean.x, covariance.P, row, sample)
+        predicted, at, _ = observe(plant, mean.x, covariance.P, row, sample)
         off = _screen_outputs(sample.y - predicted, covariance.P, at) & sample.seen & running
         variance = 0.0 if flags is None else jnp.asarray(flags.variance)[self.plant.states :]
-        doubt = Doubt(off | out[:p] | ~running, input_std, variance)
+        uncertainty = Uncertainty(off | out[:p] | ~running, input_std, variance)
 
-        kept = self._reuse(covariance, memory.reused, row, sample, doubt, flags, searched)
+        kept = self._reuse(covariance, memory.reused, row, sample, uncertainty, flags, searched)
         gains = kept and kept[1].gains
         before = covariance if kept else self._disturbed(covariance, flags)
         state = (before, mean._replace(memory=self._believing(memory)))
-        (covariance, mean), new = filter_step(plant, self.filter, state, row, sample, doubt, gains)
+        (covariance, mean), new = filter_step(
+            plant, self.filter, state, row, sample, uncertainty, gains
+        )
         covariance, reused = kept or (self._restarted(covariance, flags), memory.reused)
         age = jnp.where(running, jnp.minimum(memory.age + 1, FEWEST_ROWS), 0)
         mean = mean._replace(memory=Memory(memory.inputs, mean.memory, age, reused))
@@ -325,7 +312,7 @@ class MonitorPipeline(Pipeline):
         old: Reused | None,
         row: Row,
         sample: Sample,
-        doubt: Doubt,
+        uncertainty: Uncertainty,
         flags: Flags | None,
         searched: bool,
     ) -> tuple[Covariance, Reused] | None:

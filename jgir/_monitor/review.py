@@ -6,7 +6,7 @@ import dataclasses
 import numpy as np
 
 from .._filter.pipeline import PipelineState
-from .._plant.channel import STUCK
+from .._plant.faults import STUCK
 from .constants import (
     CLEAR_LEAD,
     FAR,

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 
 from .._core.errors import FilterError
 from .._core.linalg import adds_rank, eps, rank_tolerance
-from .._plant.channel import KINDS
+from .._plant.faults import KINDS
 from .constants import (
     CLEAR_LEAD,
     FAR,

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from .._filter.pipeline import PipelineState
-from .._plant.channel import STUCK
+from .._plant.faults import STUCK
 from .constants import CLEAR_LEAD, FAR, FEW, NEAR, ONSET_DROP, OUTLIER, TOGETHER
 from .events import Episode, Event, event_id
 from .explain import Judgement

@@ -17,8 +17,8 @@ from .constants import (
     OUTLIER,
     VARIANCE_FACTOR,
 )
+from .events import counted, listed
 from .history import Rules
-from .sentences import counted, listed
 
 
 class Reason(str):

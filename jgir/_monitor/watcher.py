@@ -22,8 +22,7 @@ from .._filter.filters import alpha_of
 from .._filter.gains import scan_gains
 from .._filter.limits import SETTLED_ROWS
 from .._filter.pipeline import Pipeline
-from .._plant.channel import KINDS
-from .._plant.faults import AbstractFault
+from .._plant.faults import KINDS, AbstractFault
 from .._plant.log_checks import as_log
 from .._plant.model import AbstractModel, Model, check_linear, common_length
 from .._plant.sample import Logs
@@ -44,14 +43,8 @@ _blas = functools.cache(ThreadpoolController)
 class Watcher:
     """A monitor at work, from `Monitor.watch`. Rows may come in pieces of any size."""
 
-    def __init__(self, state: "WatcherState", fingerprint: str) -> None:
-        self._now, self._fingerprint = state, fingerprint
-        self._rules, self._teller, self._coverage = state.rules, state.teller, state.coverage
-        self._by_kind = state.statistics_by_kind
-
-    @property
-    def _state(self) -> object:
-        return self._now.current
+    def __init__(self, pipeline: MonitorPipeline, rules: Rules, fingerprint: str) -> None:
+        self._now, self._fingerprint = WatcherState(pipeline, rules), fingerprint
 
     @property
     def rows(self) -> int:

@@ -4,14 +4,14 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._core.checks import (
     as_count,
@@ -29,7 +29,7 @@ from .._core.types import Matrix, Numbers, Row, Values
 from .functions import Function, derivatives, survey
 from .integrate import Integrator, Motion, finite_part
 from .log_checks import as_times
-from .model import AbstractModel, as_disturbances, as_names, common_length
+from .model import AbstractModel, AbstractPlant, as_disturbances, as_names, common_length
 from .parameters import OFFSET, changed, theta_in
 from .sample import Sample
 from .unscented import Unscented
@@ -37,6 +37,14 @@ from .unscented import Unscented
 UserFunction = Callable[[Array, Array, dict[str, Array]], Numbers]
 _Point = tuple[Array, Array | None, Array | None]
 """x, and the fault's size and the change in u where their derivatives are needed."""
+
+
+class Evaluated(NamedTuple):
+    """A plant's output or next state, the row's matrices there, and a cause of `Status`."""
+
+    value: Array
+    row: Row
+    failure: Int[Array, ""] | None = None
 
 
 class NonlinearModel(AbstractModel):
@@ -154,6 +162,13 @@ class NonlinearModel(AbstractModel):
         return {name: M for name in "QR" if not callable(M := getattr(self, name))}
 
     def observe(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
+        return self._observe(x, P, row, sample)[:2]
+
+    def predict(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
+        following, row, failure = self._predict(x, P, row, sample)
+        return jnp.where(failure == Status.NOT_INTEGRATED, jnp.nan, following), row
+
+    def _observe(self, x: Array, P: Array, row: Row, sample: Sample) -> Evaluated:
         output, R, at = self._at(self.h, "R", x, row, sample)
         y, (C, Phi, D), R = output(*at), derivatives(output, *at), R(x)
         if self.linearization is not None:
@@ -169,16 +184,15 @@ class NonlinearModel(AbstractModel):
         if self.angles:
             error = lax.stop_gradient(jnp.where(sample.seen, sample.y - y, 0))
             y += error - self._wrapped(error)
-        trouble = _trouble(Status.H_NOT_FINITE, (sample.seen & ~defined).any(), x, P)
-        return y, _with(row, "Phi", Phi, "D", D) | {"C": C, "R": R, "trouble": trouble}
+        failure = _failure(Status.H_NOT_FINITE, (sample.seen & ~defined).any(), x, P)
+        return Evaluated(y, _with(row, "Phi", Phi, "D", D) | {"C": C, "R": R}, failure)
 
-    def predict(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
+    def _predict(self, x: Array, P: Array, row: Row, sample: Sample) -> Evaluated:
         # A solver takes seconds to trace, and a program is traced several times.
-        return (_predict_once if self.continuous else NonlinearModel._predict)(
-            self, x, P, row, sample
-        )
+        move = _move_traced_once if self.continuous else NonlinearModel._move
+        return move(self, x, P, row, sample)
 
-    def _predict(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
+    def _move(self, x: Array, P: Array, row: Row, sample: Sample) -> Evaluated:
         f, Q, at = self._at(self.f, "Q", x, row, sample)
         offsets = None if self.linearization is None else self.linearization._offsets(P)
         if self.continuous:
@@ -194,10 +208,9 @@ class NonlinearModel(AbstractModel):
             Q += left
         negative = (diagonal(Q) < -1e-6 * jnp.abs(diagonal(P))).any()
         undefined = ~_is_finite(following[:, None], A, Psi, Q).all() | negative
-        trouble = row.get("trouble", Status.OK)
-        for cause, failed in ((Status.NOT_INTEGRATED, ~solved), (Status.F_NOT_FINITE, undefined)):
-            trouble = jnp.where(trouble == Status.OK, _trouble(cause, failed, x, P), trouble)
-        return following, _with(row, "Psi", Psi, "B", B) | {"A": A, "Q": Q, "trouble": trouble}
+        cause = jnp.where(solved, Status.F_NOT_FINITE, Status.NOT_INTEGRATED)
+        row = _with(row, "Psi", Psi, "B", B) | {"A": A, "Q": Q}
+        return Evaluated(following, row, _failure(cause, undefined | ~solved, x, P))
 
     def _at(
         self, function: Function, noise: str, x: Array, row: Row, sample: Sample
@@ -255,7 +268,21 @@ class NonlinearModel(AbstractModel):
         return not self._integrator.is_implicit
 
 
-_predict_once = jax.jit(NonlinearModel._predict)
+_move_traced_once = jax.jit(NonlinearModel._move)
+
+
+def observe(plant: AbstractPlant, x: Array, P: Array, row: Row, sample: Sample) -> Evaluated:
+    """`plant.observe`, with the cause of a failure if the plant can tell it."""
+    if isinstance(plant, NonlinearModel) and type(plant).observe is NonlinearModel.observe:
+        return plant._observe(x, P, row, sample)
+    return Evaluated(*plant.observe(x, P, row, sample))
+
+
+def predict(plant: AbstractPlant, x: Array, P: Array, row: Row, sample: Sample) -> Evaluated:
+    """The same for `plant.predict`."""
+    if isinstance(plant, NonlinearModel) and type(plant).predict is NonlinearModel.predict:
+        return plant._predict(x, P, row, sample)
+    return Evaluated(*plant.predict(x, P, row, sample))
 
 
 @functools.lru_cache(maxsize=64)
@@ -285,10 +312,10 @@ def _is_finite(*matrices: Array | None) -> Array:
     return jnp.isfinite(jnp.concatenate(parts, axis=1)).all(axis=1)
 
 
-def _trouble(cause: int, failed: Array, x: Array, P: Array) -> Array:
+def _failure(cause: Array | int, failed: Array, x: Array, P: Array) -> Array:
     """A function is not to blame if the estimate that it was given had failed already."""
     blamed = failed & jnp.isfinite(x).all() & jnp.isfinite(P).all()
-    return jnp.where(blamed, jnp.int32(cause), jnp.int32(Status.OK))
+    return jnp.where(blamed, cause, Status.OK).astype(jnp.int32)
 
 
 def _as_start(x0: Numbers | None, P0: Numbers) -> tuple[Values, Values]:

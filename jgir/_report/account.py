@@ -12,12 +12,11 @@ from jaxtyping import Bool, Float
 
 from .._io.logs.grid import Label
 from .._monitor.constants import FAR, FEWEST_ROWS
-from .._monitor.events import Diagnosis, Episode, Event
+from .._monitor.events import Diagnosis, Episode, Event, by_row, counted, describe, listed
 from .._monitor.monitor import Monitor
-from .._monitor.sentences import by_row, counted, describe, listed
-from .._monitor.verdict import verdict
-from .._monitor.watcher import Watcher
-from .._plant.channel import STUCK, column_of
+from .._monitor.verdict import Reason, verdict
+from .._monitor.watcher import Watcher, state_of
+from .._plant.faults import STUCK, column_of
 from .._plant.model import Model
 
 Clock = Callable[[int], Label]
@@ -98,9 +97,6 @@ class ReportedEpisode:
             self.reading = Reading(int(row), clock(int(row)), *figures)
 
 
-Told = ReportedEpisode
-
-
 def event_record(event: Event, clock: Clock) -> dict[str, Json]:
     return dataclasses.asdict(event) | {
         "onset_time": clock(event.onset),
@@ -159,7 +155,7 @@ class Account:
     def blind_spots(self) -> tuple[str, ...]:
         spots = self._own_spots
         # The filter starts afresh after a stop, as it does at the first row.
-        restarted = self.off and any("from the first row" in spot for spot in spots)
+        restarted = self.off and any(isinstance(x, Reason) and "start" in x.causes for x in spots)
         return (*spots, *([_STOPPED] if restarted else []), _SMALL)
 
     @functools.cached_property
@@ -244,8 +240,9 @@ class Account:
 
     def resume(self, watcher: Watcher, saved: Mapping[str, Any]) -> None:
         """Go on from a checkpoint, which holds only the episodes that may still change."""
-        teller, self.rows = watcher._teller, watcher.rows
-        self._first_value[watcher._coverage.present > 0] = 0
+        state = state_of(watcher)[0]
+        teller, self.rows = state.teller, watcher.rows
+        self._first_value[state.coverage.present > 0] = 0
         self._stops, times = saved.get("stops", []), dict(saved.get("times", []))
         self.off, self.empty = saved.get("unjudged", (0, 0))
         for episode in (*teller.changed.values(), *teller.active):

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from .._filter.health import LAGS
 from .._monitor.constants import MOST_CORRELATION, VARIANCE_FACTOR
-from .account import Told
+from .account import ReportedEpisode
 from .record import Record
 
 OUTPUT, INPUT, ALERT, MUTED = "#1f5fa8", "#4d5866", "#c22f2f", "#a9b1bb"
@@ -99,14 +99,14 @@ def _edges(record: Record, bins: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(np.pad(bins, 1))) * record.signals.width
 
 
-def _concerns(record: Record, told: Told, column: int | None) -> bool:
+def _concerns(record: Record, told: ReportedEpisode, column: int | None) -> bool:
     """A fault inside the plant, which has no column of its own, may show in any output."""
     if column is None or column in told.columns:
         return True
     return not told.columns and column < record.monitor.model.outputs
 
 
-def _caption(told: Told) -> str:
+def _caption(told: ReportedEpisode) -> str:
     """The word that the episode's sentence has, and its fault if sure and not tied to columns."""
     episode = told.episode
     words = {"ramp": "drift"} | ({} if told.sensor is None else {"impulse": "spike"})

@@ -17,7 +17,7 @@ from .._io.logs import Log
 from .._io.logs.grid import Label
 from .._monitor.events import Diagnosis, Event
 from .._monitor.monitor import Monitor
-from .._plant.channel import ChannelFault
+from .._plant.faults import ChannelFault
 from .._plant.log_checks import as_log, for_inputs
 from .account import Account, Clock
 

@@ -21,10 +21,9 @@ from .._filter.filters import Robust, alpha_of, is_kalman, linear_part
 from .._filter.health import OUTLIER
 from .._io.atomic import write_atomically
 from .._io.logs import Log
-from .._monitor.events import Diagnosis
+from .._monitor.events import Diagnosis, counted, moment
 from .._monitor.monitor import Monitor
-from .._monitor.sentences import counted, moment
-from .._plant.channel import STUCK
+from .._plant.faults import STUCK
 from .._plant.log_checks import as_times
 from . import draw
 from .record import EVENTS_FIRST, Entry, Record, whole_log

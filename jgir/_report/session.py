@@ -14,9 +14,8 @@ from .._core.errors import FilterError, InputError
 from .._io.logs import Log, iter_log
 from .._io.logs.grid import Label
 from .._io.monitors.read import MonitorFile
-from .._monitor.events import Diagnosis, Event
+from .._monitor.events import Diagnosis, Event, counted
 from .._monitor.monitor import Monitor
-from .._monitor.sentences import counted
 from .._monitor.watcher import Watcher
 from .account import Account, ReportedEpisode
 

@@ -22,15 +22,21 @@ from .._core.devices import map_blocks
 from .._core.errors import InputError
 from .._core.linalg import cast, dot, square_root
 from .._core.results import Result
-from .._core.status import Status
 from .._core.switch import Execution, launch
 from .._core.tables import by_label
 from .._core.types import Numbers, Row
 from .._detect.gir import GIR
 from .._filter.filters import Kalman
 from .._filter.pipeline import Pipeline
-from .._plant.channel import SIZES, ChannelFault, added_signal, simulated_kind
-from .._plant.faults import AbstractFault, fault_size, shape_from
+from .._plant.faults import (
+    SIZES,
+    AbstractFault,
+    ChannelFault,
+    added_signal,
+    fault_size,
+    shape_from,
+    simulated_kind,
+)
 from .._plant.log_checks import as_dt, for_inputs, no_inputs
 from .._plant.model import AbstractModel, Model, check_model, common_length
 from .._plant.sample import Sample
@@ -294,8 +300,6 @@ def _one_run(setup: _Setup, own: dict[str, Array]) -> _Runs:
             memory = controller.after_row(memory, nominal, Sample(y, u, dt=dt))
         following += w.given(at["Q"])
         following = following if effect is None else following + dot(row["Psi"], effect)
-        if "trouble" in at:
-            following = jnp.where(at["trouble"] == Status.NOT_INTEGRATED, jnp.nan, following)
         return (following, memory, y), (y, u, x)
 
     first = model.observe(x0, known, pipeline.row(0), Sample(zero, None if u is None else u[0]))[0]

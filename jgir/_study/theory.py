@@ -11,8 +11,7 @@ from .._detect.detector import Detector
 from .._filter.filters import Kalman, is_kalman
 from .._filter.limits import SETTLED_ROWS
 from .._monitor.monitor import Monitor
-from .._plant.channel import KINDS, STUCK, ChannelFault, shape_name, weights_of
-from .._plant.faults import AbstractFault
+from .._plant.faults import KINDS, STUCK, AbstractFault, ChannelFault, shape_name, weights_of
 from .gaussian import detectable_size, gaussian_threshold
 
 _TAILS = {"noise": (2, 1), "oscillation": (2, 100)}

@@ -48,7 +48,7 @@ def test_pandas_zone_becomes_utc_and_the_frame_is_unchanged():
 
 
 def test_error_in_a_later_block_names_its_row(monkeypatch):
-    monkeypatch.setattr("jgir._io.logs.encoding.BLOCK_VALUES", 1)
+    monkeypatch.setattr("jgir._io.logs.sources.BLOCK_VALUES", 1)
     with pytest.raises(InputError, match="row 2500, column 'y'"):
         read_log(pl.DataFrame({"y": [0.0] * 2500 + [np.inf]}), "y")
 

@@ -106,7 +106,7 @@ def test_a_long_outage_is_read_with_a_note():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_resampling_agrees_with_pandas(seed, monkeypatch):
-    monkeypatch.setattr("jgir._io.logs.encoding.BLOCK_VALUES", 1)
+    monkeypatch.setattr("jgir._io.logs.sources.BLOCK_VALUES", 1)
     monkeypatch.setattr("jgir._io.logs.join.FIRST_ROWS", 1)
     random = np.random.default_rng(seed)
     times = pd.Timestamp("2024-05-14") + pd.to_timedelta(random.integers(1, 25, 2500).cumsum(), "s")

@@ -44,7 +44,7 @@ def test_reuse_changes_the_statistic_little_and_the_events_not_at_all():
         plain = monitor().detect(y, u, running=running)
     watcher = monitor().watch()
     watcher.feed(y[:150], u[:150])
-    assert watcher._state._mean.memory.reused.still
+    assert watcher._now.current._mean.memory.reused.still
     fast = monitor().detect(y, u, running=running)
     np.testing.assert_allclose(fast.whitened[:1100], plain.whitened[:1100], atol=0.02)
     for rows in (slice(100, 200), slice(300, 400), slice(900, 1100)):

@@ -5,6 +5,8 @@ import functools
 import jax
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import jgir
@@ -43,8 +45,18 @@ def open_at(episodes, row):
     return {(x.fault, x.kind) for x in episodes if x.onset <= row < (x.end or np.inf)}
 
 
-@pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.slow)])
-def test_the_episodes_are_true_at_each_stage_however_the_rows_arrive(seed, tmp_path):
+def test_the_episodes_are_true_at_each_stage_however_the_rows_arrive(tmp_path):
+    check_a_life(1, tmp_path)
+
+
+@pytest.mark.slow
+@settings(max_examples=4)
+@given(seed=st.integers(2, 10**6))
+def test_the_episodes_are_true_on_any_seed(seed, tmp_path_factory):
+    check_a_life(seed, tmp_path_factory.mktemp("life"))
+
+
+def check_a_life(seed, tmp_path):
     random, (healthy, u) = np.random.default_rng(seed), plant(5 * CHAPTER, seed)
     y, state, truths = healthy.copy(), [None, None], {}
     for start in range(CHAPTER, len(y), CHAPTER):
@@ -225,6 +237,7 @@ def test_a_bias_outlasts_a_gap_in_which_the_plant_may_have_moved_as_far(kind, ba
     y[200:800, 0] += 1.2
     y[400:back, 0] = broken(kind, y[400:back, 0], np.random.default_rng(0))
     story = [("a", "step", 200, 400), ("a", kind, 400, back), ("a", "step", back, 800)]
+    assert told(oven_monitor().detect(y, u)) == story
     watcher = oven_monitor().watch()
     early = watcher.feed(y[:560], u[:560]).episodes
     jgir.save_checkpoint(tmp_path / "state", watcher)

@@ -5,7 +5,7 @@ import pytest
 from report import report_cases as cases
 from scipy import signal
 
-from jgir._monitor.sentences import describe
+from jgir._monitor.events import describe
 from jgir._monitor.verdict import Coverage
 from jgir._report.account import Account
 
@@ -17,7 +17,7 @@ def reasons(white, statistic=None):
     coverage = Coverage(*[len(names)] * 3)
     statistic = np.ones(white.shape) if statistic is None else statistic
     coverage.add(~np.isnan(white), white, np.zeros(white.shape, bool), statistic)
-    return coverage.reasons(cases.monitor(names).watch()._rules, set(), judge_fit=True)
+    return coverage.reasons(cases.monitor(names)._rules(), set(), judge_fit=True)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from typing import TypedDict
 from ..._core.errors import InputError
 from .block import Source
 from .columns import Columns
-from .encoding import find_code_page, find_encoding
+from .sources import find_code_page, find_encoding
 
 PIECE = 2**16
 _LONGEST_LINE = 2**22

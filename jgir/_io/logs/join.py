@@ -15,10 +15,10 @@ from ..._core.errors import InputError
 from .block import BLOCK_VALUES, VALUES_AT_ONCE, Block, Decoded, Source
 from .clock import Placer
 from .columns import Columns, listing, name_key
-from .encoding import Origin, describe, read_blocks
 from .grid import Grid, Period, Tick
 from .numbers import CellError, NumberFormat
 from .order import Order, newest_first
+from .sources import Origin, describe, read_blocks
 from .survey import is_folder, survey, surveys
 from .times import TimeFormat, as_text, join_time
 

@@ -11,10 +11,10 @@ from ..._core.errors import InputError
 from .block import VALUES_AT_ONCE, Decoded, Source
 from .clock import Placer
 from .columns import Columns
-from .encoding import Origin, describe
 from .grid import Grid, Label, Tick
 from .join import read_rows
 from .missing import Holder, Samples, Suspects
+from .sources import Origin, describe
 from .survey import unnamed_time
 
 

@@ -17,10 +17,9 @@ from .join import surveys
 from .log import Log
 from .missing import Suspects
 from .numbers import is_missing, is_number
-from .survey import Table, find_time, share, ticks_of
+from .survey import Table, guess_time, share, ticks_of
 
 _MOST_TAGS, _MOST_WORDS, _MOST_SHEETS = 50, 5, 20
-_STAMP_NAME = r"(?:.*[ _])?(?:ts|epoch|unix|utc|(?:time)?stamp|time|millis|micros)(?![a-z]).*"
 Names = tuple[str, ...]
 
 
@@ -48,7 +47,7 @@ class Proposal:
         self.roles: dict[Path, dict[str, str]] = {}
         self.outputs, words = [], set()
         for file, table in self.tables.items():
-            own = time or _time(table)
+            own = time or guess_time(table)
             roles = self.roles[file] = {x: _role(x, cells, own) for x, cells in table.items()}
             signals = [x for x in table if roles[x] == "numbers" and x not in (*inputs, tag)]
             self.outputs += [f"{file.stem}:{x}" if counts[x] > 1 else x for x in signals]
@@ -88,7 +87,7 @@ def _follow_each_other(tables: list[Table], time: Names) -> bool:
     """Whether a folder's files have the same columns, and no stretch of time to be joined on."""
     if len(tables) < 2 or any(set(table) != set(tables[0]) for table in tables):
         return False
-    time = time or _time(tables[0])
+    time = time or guess_time(tables[0])
     if not time or not set(time) <= set(tables[0]):
         return not time
     ticks = [own[0] for table in tables if (own := ticks_of(table, time))]
@@ -98,30 +97,6 @@ def _follow_each_other(tables: list[Table], time: Names) -> bool:
 
 def _is_word(cell: str) -> bool:
     return not (is_missing(cell) or any(map(str.isdigit, cell)) or is_number(cell))
-
-
-def _time(table: Table) -> Names:
-    return find_time(table) or _rising(table) or _stamps(table)
-
-
-def _rising(table: Table) -> Names:
-    """With no names to go by, a first column that only rises is the time."""
-    found = ticks_of(table, ("1",)) if "1" in table and len(table) > 1 else None
-    return ("1",) if found and len(found[0]) > 10 and (np.diff(found[0]) > 0).all() else ()
-
-
-def _stamps(table: Table) -> Names:
-    """A meter's total rises too, so a rising column is the time only by its name or size."""
-    for name, cells in table.items():
-        found = ticks_of(table, (name,)) if share(cells, is_number) == 1 else None
-        if found is None or len(ticks := found[0]) <= 10 or ticks[0] == ticks[-1]:
-            continue
-        steps = np.diff(ticks) * np.sign(ticks[-1] - ticks[0])
-        # Seconds to nanoseconds since 1970, for the years 2001 to 2049.
-        epoch = any(1e9 < np.median(ticks) / 1000**k < 2.5e9 for k in range(4))
-        if (steps >= 0).mean() > 0.99 and (epoch or re.fullmatch(_STAMP_NAME, name.casefold())):
-            return (name,)
-    return ()
 
 
 def _role(name: str, cells: list[str], time: Names) -> str:

@@ -14,13 +14,14 @@ import polars as pl
 from ..._core.errors import InputError
 from .block import HEAD_LINES, LINE_CHARACTERS, Source, Table
 from .columns import Columns, name_key
-from .encoding import Origin, describe, frame_sample, is_pandas, opened
 from .layout import as_table, guess_table, is_comment, is_empty
 from .numbers import EXACT_POINT, CellError, NumberFormat, find_decimal, is_missing, is_number
 from .order import newest_first
+from .sources import Origin, describe, frame_sample, is_pandas, opened
 from .text import top_lines
 from .times import AmbiguousDateError, TimeFormat, is_time, join_time
 
+_STAMP_NAME = r"(?:.*[ _])?(?:ts|epoch|unix|utc|(?:time)?stamp|time|millis|micros)(?![a-z]).*"
 _TIME_NAME = r"%?(?:t|time|times?tamp|time[ _]stamp|date_?time|x_value|elapsed|zeit)(?![a-z]).*"
 _PARTS = (
     "yy|yyyy|yr|year",
@@ -117,6 +118,31 @@ def find_time(table: Table) -> tuple[str, ...]:
     # T may as well be a temperature.
     named = [x for x in named if not re.match(r"T(?![a-zA-Z])|t[^ ]", x) or x[:4].lower() == "time"]
     return tuple((timed or [x for x in named if share(table[x], is_number) > 0.9])[:1])
+
+
+def guess_time(table: Table) -> tuple[str, ...]:
+    """`find_time`, or else a column of numbers that behaves like a clock."""
+    return find_time(table) or _rising(table) or _stamps(table)
+
+
+def _rising(table: Table) -> tuple[str, ...]:
+    """With no names to go by, a first column that only rises is the time."""
+    found = ticks_of(table, ("1",)) if "1" in table and len(table) > 1 else None
+    return ("1",) if found and len(found[0]) > 10 and (np.diff(found[0]) > 0).all() else ()
+
+
+def _stamps(table: Table) -> tuple[str, ...]:
+    """A meter's total rises too, so a rising column is the time only by its name or size."""
+    for name, cells in table.items():
+        found = ticks_of(table, (name,)) if share(cells, is_number) == 1 else None
+        if found is None or len(ticks := found[0]) <= 10 or ticks[0] == ticks[-1]:
+            continue
+        steps = np.diff(ticks) * np.sign(ticks[-1] - ticks[0])
+        # Seconds to nanoseconds since 1970, for the years 2001 to 2049.
+        epoch = any(1e9 < np.median(ticks) / 1000**k < 2.5e9 for k in range(4))
+        if (steps >= 0).mean() > 0.99 and (epoch or re.fullmatch(_STAMP_NAME, name.casefold())):
+            return (name,)
+    return ()
 
 
 def ticks_of(table: Table, names: tuple[str, ...]) -> tuple[np.ndarray, str | None] | None:

@@ -13,17 +13,14 @@ import numpy as np
 from ..._core.errors import InputError, ModelWarning
 from ..._core.types import Numbers
 from ..._filter.filters import AbstractFilter, HInfinity, Kalman, Robust
-from ..._monitor.fingerprint import fingerprint
-from ..._monitor.monitor import Monitor
-from ..._plant.channel import ChannelFault
+from ..._monitor.monitor import Monitor, fingerprint
 from ..._plant.convert import sampled_model
 from ..._plant.disturbance import add_disturbance, add_unknown_input
-from ..._plant.faults import SHAPES, AbstractFault, Step, fault_size
+from ..._plant.faults import SHAPES, AbstractFault, ChannelFault, Step, fault_size
 from ..._plant.model import AbstractModel, Model, check_model
 from ..logs import Columns, Log
 from ..logs.columns import name_key
-from ..logs.grid import Label, Period
-from ..logs.phase import as_moment, phase_at
+from ..logs.grid import Label, Period, as_moment, phase_at
 from ..matrices import REQUIRED, read_matrices
 from . import schema
 from .schema import NOISE, VARYING, Table, column_names, only

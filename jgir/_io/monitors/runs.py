@@ -22,8 +22,7 @@ from ..._plant.sample import Logs
 from ..._simulate.simulate import Simulation, simulate
 from ..logs import Columns, Log, read_log, write_log
 from ..logs.columns import name_key
-from ..logs.grid import Grid, Period
-from ..logs.phase import as_moment
+from ..logs.grid import Grid, Period, as_moment
 from ..logs.write import with_times
 from .read import MonitorFile, Parameters
 from .scenario import simulator

@@ -59,7 +59,7 @@ def simulator(
                 raise InputError(f"takes its {len(log.y)} rows from the log, so leave out --rows")
             rows = len(log.y)
         if rows is None:
-            rows = file.template._pipeline().length() or controller_rows(controller, None)
+            rows = file.template.pipeline().length() or controller_rows(controller, None)
             rows = table.get("rows", rows or DEFAULT_ROWS)
         rows = as_count("rows", rows, least=1)
         most = MOST_VALUES // (model.states + model.outputs + model.inputs)

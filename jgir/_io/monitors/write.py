@@ -14,8 +14,7 @@ from ..._core.checks import check_kind
 from ..._core.errors import InputError
 from ..._filter.filters import AbstractFilter, HInfinity, Kalman, Robust, linear_part
 from ..._monitor.monitor import Monitor
-from ..._plant.channel import ChannelFault, column_of, shape_name
-from ..._plant.faults import SHAPES
+from ..._plant.faults import SHAPES, ChannelFault, column_of, shape_name
 from ..._plant.model import AbstractModel, Model
 from ..atomic import write_atomically
 from ..logs import Columns

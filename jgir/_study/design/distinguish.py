@@ -22,9 +22,9 @@ from ..._core.status import Status
 from ..._core.types import Matrix, Numbers
 from ..._detect.gir import GIR, Response, Signature, advance_signature, new_candidate, rank_scale
 from ..._detect.tables import shared_gains
-from ..._filter.decouple import with_exact_zeros
 from ..._filter.filters import Kalman
 from ..._filter.pipeline import Pipeline
+from ..._filter.unknown_inputs import with_exact_zeros
 from ..._plant.faults import AbstractFault, Step, fault_matrices, shape_from
 from ..._plant.model import Model, check_linear, model_matrices
 

@@ -20,8 +20,7 @@ from ..._core.hooks import quick_jit
 from ..._core.switch import Execution, launch
 from ..._detect.detector import Detector
 from ..._filter.filters import alpha_of
-from ..._plant.channel import ChannelFault
-from ..._plant.faults import AbstractFault, Step, fault_matrices, with_profiles
+from ..._plant.faults import AbstractFault, ChannelFault, Step, fault_matrices, with_profiles
 from ..._plant.model import AbstractModel
 from .gain import Split, best_candidates, of_any_fault
 from .margin import Boundary, Region, at_alpha

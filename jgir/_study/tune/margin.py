@@ -25,8 +25,8 @@ from ..._filter import limits
 from ..._filter.covariance import Covariance, advance_covariance
 from ..._filter.filters import HInfinity, Kalman, alpha_of
 from ..._filter.gains import can_fuse
-from ..._filter.path import matrices_along, model_from
 from ..._filter.pipeline import Pipeline
+from ..._filter.run import matrices_along, model_from
 from ..._filter.stability import growth_tolerance
 from ..._plant.model import Model
 from ..._plant.sample import Logs
