@@ -22,21 +22,21 @@ from .unknown_inputs import start_free, strategy_for
 
 
 class Covariance(NamedTuple):
-    """The state before row `row`. The error's covariance is P, plus any `excess`."""
+    """The state before row `row`. The error's covariance is P, plus any `extra`."""
 
     row: Int[Array, ""]
     P: Float[Array, "n n"]
-    excess: Float[Array, "z z"] | None
+    extra: Float[Array, "z z"] | None
     outage: Outage
     probe: Probe
     status: Status
     free: Float[Array, "filters n n"] | None = None
-    """Where unknown inputs have left the error arbitrary: for P, then for `excess`."""
+    """Where unknown inputs have left the error arbitrary: for P, then for `extra`."""
 
     @property
     def total(self) -> Float[Array, "n n"]:
         n = len(self.P)
-        return self.P if self.excess is None else self.P + self.excess[:n, :n]
+        return self.P if self.extra is None else self.P + self.extra[:n, :n]
 
 
 class Uncertainty(NamedTuple):
@@ -94,8 +94,8 @@ def measurement_update(
         0 if uncertainty is None else uncertainty.variance
     )
     noise = ExtraNoise(variance, input_std)
-    if state.excess is not None:
-        whole = correct_extra(strategy, own, state.excess, row, seen | stands_in, noise)
+    if state.extra is not None:
+        whole = correct_extra(strategy, own, state.extra, row, seen | stands_in, noise)
     return Measurement(own, whole, present, seen, noise, strategy)
 
 
@@ -105,7 +105,7 @@ def time_update(state: Covariance, measured: Measurement, row: Row) -> tuple[Cov
         # A stand-in has no noise in common with the plant.
         row = row | {"N": jnp.where(present[None, :], row["N"], 0)}
     first = both = predict(own, row)
-    extra = state.excess
+    extra = state.extra
     if extra is not None:
         both = predict_extra((own, first), whole, extra, row, noise)
         extra = both.P

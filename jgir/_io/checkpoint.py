@@ -26,6 +26,7 @@ from .._filter.pipeline import PipelineState
 from .._monitor.events import Episode
 from .._monitor.explain import Pending
 from .._monitor.history import Injection, Treatment
+from .._monitor.loops import LogRows
 from .._monitor.monitor import Monitor
 from .._monitor.watcher import Watcher, WatcherState, state_of
 from .atomic import open_atomically
@@ -43,7 +44,8 @@ def _each(prefix: str, owner: str, fields: str) -> dict[str, str]:
 
 _PROBE = "vector streak peak noted_peak noted_variance variance_growth blind_rows since_gap"
 _STATE = {
-    **_each("", "_covariance", "row P excess free"),
+    **_each("", "_covariance", "row P free"),
+    "excess": "_covariance.extra",
     **_each("outage_", "_covariance.outage", "rows when_seen latest runaway"),
     **_each("probe_", "_covariance.probe", _PROBE),
     "failure": "_covariance.status.cause",
@@ -185,7 +187,7 @@ def _restore(state: WatcherState, header: Json, arrays: Arrays) -> None:
     if "y" in arrays:
         own = {name[7:]: x for name, x in arrays.items() if name.startswith("matrix_")}
         u, dt, held = (arrays.get(name) for name in ("u", "dt", "held"))
-        rows = Rows(arrays["y"], u, dt, held, arrays["running"], own)
+        rows = LogRows(arrays["y"], u, dt, held, arrays["running"], own)
         history.append(cast(rows, state.pipeline.dtype))
     injections = zip(header["event_rows"], *(arrays[name] for name in _INJECTIONS), strict=True)
     history.injections = [Injection(*fields) for fields in injections]

@@ -286,7 +286,7 @@ def _upset(
     joint = [x for x in search.joint(best, going_on) if x.onset <= segment.alarm]
     if fitted and (joint or len(best) >= MOST_FAULTS):
         onset = min(x.onset for x in joint or fitted)
-    elif segment.excess(best) > sum(x.h for x in fitted) / FAR:
+    elif segment.unexplained(best) > sum(x.h for x in fitted) / FAR:
         over = np.flatnonzero((segment.left(best)[1] > 1).any(axis=1))
         onset = int(over[over >= segment.alarm - TOGETHER][0])
         if onset <= segment.alarm + TOGETHER:

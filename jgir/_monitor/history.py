@@ -28,7 +28,7 @@ from .._plant.faults import (
 )
 from .._plant.model import AbstractModel
 from .constants import FEW, FEWEST_ROWS, GAUSSIAN_TAIL
-from .loops import Flags, Recorded, Rows, padded, record_rows
+from .loops import Flags, LogRows, Recorded, padded, record_rows
 from .pipeline import MonitorPipeline
 
 LAST = 2**31 - 1
@@ -138,7 +138,7 @@ class History:
     pipeline: MonitorPipeline
     rules: Rules
     marks: dict[int, PipelineState]
-    rows: Rows | None = None
+    rows: LogRows | None = None
     injections: list[Injection] = dataclasses.field(default_factory=list)
     treatments: list[Treatment] = dataclasses.field(default_factory=list)
     resets: list[int] = dataclasses.field(default_factory=list)
@@ -158,12 +158,12 @@ class History:
         padded = np.asarray(self.pipeline.test.entry, float)
         return [x[:, :m] for x, m in zip(padded, self.rules.sizes, strict=True)]
 
-    def append(self, rows: Rows) -> None:
+    def append(self, rows: LogRows) -> None:
         if self.rows is not None:
             rows = jax.tree.map(lambda *parts: np.concatenate(parts), self.rows, rows)
         self.rows = rows
 
-    def between(self, row: int, stop: int) -> Rows:
+    def between(self, row: int, stop: int) -> LogRows:
         part = slice(row - self.first, stop - self.first)
         return jax.tree.map(lambda x: x[part], self.rows)
 
@@ -226,7 +226,7 @@ class History:
 
     def piece(
         self, state: PipelineState, stop: int, size: int
-    ) -> tuple[PipelineState, Rows, Flags, int]:
+    ) -> tuple[PipelineState, LogRows, Flags, int]:
         """The next rows that are treated alike, padded to `size`, with their flags and their count.
 
         The state comes back with the injections of its own row applied.
@@ -235,8 +235,8 @@ class History:
         row = int(covariance.row)
         for item in (item for item in self.injections if item.row == row):
             kept = ~item.cleared
-            extra = np.asarray(covariance.excess) * np.outer(kept, kept) + item.covariance
-            covariance = covariance._replace(excess=jnp.asarray(extra, dtype))
+            extra = np.asarray(covariance.extra) * np.outer(kept, kept) + item.covariance
+            covariance = covariance._replace(extra=jnp.asarray(extra, dtype))
             mean = mean._replace(x=jnp.asarray(np.asarray(mean.x) * kept + item.mean, dtype))
         edges = [*self.resets, *(x.row for x in self.injections), stop, row - row % size + size]
         edges += [edge for item in self.treatments for edge in (item.first, item.end or 0)]

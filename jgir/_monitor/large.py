@@ -32,8 +32,8 @@ LEAST_WORK = 2**23
 
 
 def _variances(covariance: Covariance) -> Float[Array, " z"]:
-    assert covariance.excess is not None
-    return diagonal(covariance.excess).at[: len(covariance.P)].add(diagonal(covariance.P))
+    assert covariance.extra is not None
+    return diagonal(covariance.extra).at[: len(covariance.P)].add(diagonal(covariance.P))
 
 
 def _when(condition: Array, change: Callable[[Tree], Tree], value: Tree) -> Tree:
@@ -92,11 +92,11 @@ class LargePipeline(MonitorPipeline):
             return after, gains._replace(coupling=coupling, P=before.P)
 
         def alone() -> tuple[Covariance, Gains]:
-            after, gains = in_full(before._replace(excess=None), None)
-            return after._replace(excess=before.excess), with_generators(gains, row)
+            after, gains = in_full(before._replace(extra=None), None)
+            return after._replace(extra=before.extra), with_generators(gains, row)
 
-        # With nothing to allow for, the excess stays 0, and it is most of the work.
-        causes = [jnp.any(x) for x in jax.tree.leaves((before.excess, uncertainty, ~seen))]
+        # With nothing to allow for, the extra covariance stays 0. It is most of the work.
+        causes = [jnp.any(x) for x in jax.tree.leaves((before.extra, uncertainty, ~seen))]
         after, gains = lax.cond(
             jnp.stack(causes).any(), lambda: in_full(before, uncertainty), alone
         )

@@ -26,7 +26,7 @@ from .._plant.sample import Sample
 from .pipeline import Flags, MonitorPipeline
 
 
-class Rows(NamedTuple):
+class LogRows(NamedTuple):
     """Rows of a log on the host, with any matrices that they bring."""
 
     y: Float[Any, "T p"]
@@ -37,9 +37,11 @@ class Rows(NamedTuple):
     matrices: dict[str, np.ndarray]
 
 
-def plain_rows(y: np.ndarray, u: np.ndarray | None, dt: np.ndarray | None = None) -> Rows:
+def plain_rows(y: np.ndarray, u: np.ndarray | None, dt: np.ndarray | None = None) -> LogRows:
     """Rows of a running plant, with no input held."""
-    return Rows(y, u, dt, None if u is None else np.zeros(u.shape, bool), np.ones(len(y), bool), {})
+    return LogRows(
+        y, u, dt, None if u is None else np.zeros(u.shape, bool), np.ones(len(y), bool), {}
+    )
 
 
 class Searched(NamedTuple):
@@ -71,13 +73,13 @@ class Recorded(NamedTuple):
     memory: PyTree
     """The filter's."""
     x: Float[Any, "2 z"]
-    """The predicted state, and the diagonal of its excess covariance."""
+    """The predicted state, and the diagonal of its extra covariance."""
     noise: Float[Any, "2 n+p"]
     """The squared noise that the update found in each state and reading, and what it expected."""
     log_scale: Float[Any, ""]
 
 
-def _take(rows: Rows, flags: Flags, i: Array) -> tuple[Sample, Flags]:
+def _take(rows: LogRows, flags: Flags, i: Array) -> tuple[Sample, Flags]:
     row = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, 0, False), rows)
     sample = Sample(row.y, row.u, held=row.held, dt=row.dt, matrices=row.matrices)
     return sample, flags._replace(running=row.running, reset=flags.reset & (i == 0))
@@ -132,7 +134,7 @@ def _search_row(
 def search_rows(
     pipeline: MonitorPipeline,
     state: PipelineState,
-    rows: Rows,
+    rows: LogRows,
     flags: Flags,
     thresholds: Array,
     count: Array,
@@ -143,7 +145,7 @@ def search_rows(
     def run(
         pipeline: MonitorPipeline,
         state: PipelineState,
-        rows: Rows,
+        rows: LogRows,
         flags: Flags,
         thresholds: Array,
         count: Array,
@@ -164,7 +166,7 @@ def search_rows(
 def record_rows(
     pipeline: MonitorPipeline,
     state: FilterState,
-    rows: Rows,
+    rows: LogRows,
     flags: Flags,
     count: Array,
 ) -> tuple[FilterState, Recorded]:
@@ -172,7 +174,7 @@ def record_rows(
 
     def step(before: FilterState, i: Array) -> tuple[FilterState, Recorded, Array]:
         covariance, mean = before
-        assert covariance.excess is not None
+        assert covariance.extra is not None
         row, (sample, own) = pipeline.row(covariance.row), _take(rows, flags, i)
         after, new, _ = pipeline.filter_row(before, row, sample, own, searched=False)
         root = dot(new.Sigma, new.W.T)
@@ -188,7 +190,7 @@ def record_rows(
             predicted=jnp.stack([new.predicted, jnp.sqrt(diagonal(new.Sigma))]),
             cleaned=jnp.where(new.seen, new.predicted + new.used, sample.y),
             memory=after[1].memory.filter,
-            x=jnp.stack([mean.x, diagonal(covariance.excess)]),
+            x=jnp.stack([mean.x, diagonal(covariance.extra)]),
             noise=jnp.stack([dot(noises, new.white) ** 2, total(noises.T**2)]),
             log_scale=log_scale(new.W, new.seen, row),
         )

@@ -327,20 +327,20 @@ class MonitorPipeline(Pipeline):
         return jnp.where(memory.age < FEWEST_ROWS, self.filter.patience, own[0]), own[1]
 
     def _disturbed(self, covariance: Covariance, flags: Flags | None) -> Covariance:
-        X, n = covariance.excess, self.plant.states
+        X, n = covariance.extra, self.plant.states
         if X is None or flags is None:
             return covariance
         added = jnp.pad(flags.variance[:n], (0, len(X) - n))
-        return covariance._replace(excess=X + identity(X) * added[None, :])
+        return covariance._replace(extra=X + identity(X) * added[None, :])
 
     def _restarted(self, covariance: Covariance, flags: Flags | None) -> Covariance:
         """While the plant is off the model does not hold, so it may start again from any state."""
-        X, n = covariance.excess, self.plant.states
+        X, n = covariance.extra, self.plant.states
         if X is None or flags is None:
             return covariance
         own = (jnp.arange(len(X)) < n) & jnp.logical_not(flags.running)
         wide = jnp.pad(self.plant.P0 + FAR**4 * covariance.P, (0, len(X) - n))
-        return covariance._replace(excess=jnp.where(own[:, None] | own[None, :], wide, X))
+        return covariance._replace(extra=jnp.where(own[:, None] | own[None, :], wide, X))
 
 
 def _screen_outputs(error: Float[Array, " p"], P: Array, row: Row) -> Bool[Array, " p"]:

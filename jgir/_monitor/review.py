@@ -81,9 +81,11 @@ def _end_of_upset(
 
     def is_quiet(k: int) -> bool:
         # The rows from `first` on are known to be, so a few of them are enough.
-        return not _without(history, treatment, k, min(k + rules.period, first + TOGETHER)).excess()
+        return not _without(
+            history, treatment, k, min(k + rules.period, first + TOGETHER)
+        ).unexplained()
 
-    if not segment.excess():
+    if not segment.unexplained():
         # The review before this one found that the window before was not quiet.
         rows = range(max(history.first, first - rules.period, onset + 1), first)
         return rows.start + bisect.bisect(rows, False, key=is_quiet), []
@@ -95,7 +97,7 @@ def _end_of_upset(
     best = tuple(search.options(())[:1])
     # The first rows also show how far a large fault had pulled the filter while it was helped.
     lasting = (segment.left(best)[1][FEWEST_ROWS:] > 1).any()
-    if not lasting and segment.excess(best) <= segment.fit(best).h / FAR**2:
+    if not lasting and segment.unexplained(best) <= segment.fit(best).h / FAR**2:
         return first, []
     return None, disturbance(segment, slice(None))
 

@@ -201,7 +201,7 @@ class Segment:
             self._left[key] = errors, np.nan_to_num(deviation(errors, limits))
         return self._left[key]
 
-    def excess(self, given: Hypotheses = ()) -> float:
+    def unexplained(self, given: Hypotheses = ()) -> float:
         """The sum of the squared errors that these leave beyond the limits, from the alarm on."""
         errors, left = (x[max(self.alarm - TOGETHER, 0) :] for x in self.left(given))
         return float(np.nansum(np.where(left > 1, errors, 0) ** 2))
@@ -255,7 +255,7 @@ class Search:
 
         The further kinds are dear, so they are tried only where much is left to explain.
         """
-        every_kind = every_kind and (not given or self.segment.excess(given) > 0)
+        every_kind = every_kind and (not given or self.segment.unexplained(given) > 0)
         if (key := (_key(given), every_kind)) not in self._options:
             each = {fault: self.segment.evidence(fault, given) for fault in self.faults}
             taken = {x.fault for x in given if x.lasts and x.end is None}
@@ -313,7 +313,7 @@ class Search:
     def is_hopeless(self, given: Hypotheses) -> bool:
         """Whether the few faults that may follow could not take away what is left, at this rate."""
         room = min((x.h for x in given), default=0) * (MOST_FAULTS - len(given)) / NEAR
-        return self.segment.excess(given) > room or bool(self.joint(given))
+        return self.segment.unexplained(given) > room or bool(self.joint(given))
 
     def threshold(self, x: Hypothesis) -> float:
         if not x.design.size and x.kind != "impulse":

@@ -31,7 +31,7 @@ from .events import Alarm, Diagnosis, Event, event_id
 from .explain import Pending, explain
 from .history import LAST, History, Rules
 from .large import for_size
-from .loops import Rows, Searched, padded, plain_rows, search_rows, start
+from .loops import LogRows, Searched, padded, plain_rows, search_rows, start
 from .measure import Meter
 from .pipeline import MonitorPipeline, generator_profiles
 from .tell import Teller
@@ -150,7 +150,7 @@ class WatcherState:
             parts.append(self._run_tests(len(y), []).by_kind)
         return np.concatenate(parts)
 
-    def advance(self, new: Rows | None) -> Diagnosis:
+    def advance(self, new: LogRows | None) -> Diagnosis:
         """Take every row that has been fed, of which the last are `new`, and decide what is due."""
         rules, teller, end = self.rules, self.teller, self.history.end
         alarms: list[Alarm] = []
@@ -309,7 +309,9 @@ class WatcherState:
         return taken
 
 
-def _checked_rows(history: History, log: Logs, running: Numbers | None) -> tuple[Rows, np.ndarray]:
+def _checked_rows(
+    history: History, log: Logs, running: Numbers | None
+) -> tuple[LogRows, np.ndarray]:
     """The next rows, and their inputs and `running` with NaN where a value was held."""
     plant, dtype = history.pipeline.plant, history.pipeline.dtype
     assert isinstance(plant, AbstractModel)
