@@ -42,6 +42,11 @@ def quick_jit(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return eqx.filter_jit(function, compiler_options=options)  # pyright: ignore[reportCallIssue]
 
 
+def recomputed(step: Callable[..., Tree]) -> Callable[..., Tree]:
+    """A scan's step that a gradient works out again: its many small arrays cost more to store."""
+    return jax.checkpoint(step, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+
+
 def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 

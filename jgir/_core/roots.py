@@ -1,4 +1,4 @@
-"""Roots inside compiled programs, by optimistix, which is loaded on first use."""
+"""Bisection inside a compiled program. The function, often a whole filter, is traced once."""
 
 from collections.abc import Callable
 
@@ -6,23 +6,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .linalg import eps
+
 
 def last_true(
     holds: Callable[[Array], Array], low: Array, high: Array, tolerance: float
 ) -> tuple[Array, Array]:
-    """Close bounds on where `holds` turns from True to False. They have no gradient."""
-    import optimistix
+    """Close bounds on where `holds` turns from True to False, by bisection, with no gradient."""
 
-    def side(x: Array, _: None) -> Array:
-        # The solver stops once the bounds are close and the value is small too.
-        return jnp.where(holds(x), -tolerance / 2, tolerance / 2).astype(x.dtype)
+    def is_wide(state: tuple[Array, Array, Array]) -> Array:
+        low, high, steps = state
+        return (high - low >= tolerance + 2 * eps(low) * jnp.abs(low + high)) & (steps < 80)
 
-    low, high = lax.stop_gradient((low, high))
-    solver = optimistix.Bisection(
-        rtol=4 * float(jnp.finfo(low.dtype).eps), atol=tolerance, flip=False
-    )
-    options = {"lower": low, "upper": high}
-    found = optimistix.root_find(
-        side, solver, (low + high) / 2, options=options, max_steps=80, throw=False
-    )
-    return found.state.lower, found.state.upper
+    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, high, steps = state
+        middle = low + (high - low) / 2
+        below = holds(middle)
+        return jnp.where(below, middle, low), jnp.where(below, high, middle), steps + 1
+
+    return lax.while_loop(is_wide, halve, (*lax.stop_gradient((low, high)), jnp.int32(0)))[:2]

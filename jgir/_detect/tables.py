@@ -9,14 +9,13 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.devices import map_blocks
-from .._core.hooks import one_kernel
+from .._core.hooks import one_kernel, recomputed
 from .._core.linalg import SMALL, dot, total, whiten
 from .._core.status import Status, record_first
 from .._core.switch import Execution
@@ -104,7 +103,7 @@ def build_tables(shape: Float[Array, " ages"], responses: Response) -> Tables:
         return jax.vmap(advance, in_axes=-1, out_axes=-1)(signatures, now)
 
     start = new_candidate(n, m, shape.dtype, rows).signature
-    return lax.scan(step, start, (ages, shape, weight))[1]
+    return lax.scan(recomputed(step), start, (ages, shape, weight))[1]
 
 
 def _whiten_runs(filter: SharedFilter, runs: Logs) -> Float[Array, "p T runs"]:
@@ -278,6 +277,5 @@ def revisit(
         return jax.vmap(function, (None, -1, 0, 0))(tables, _whiten_runs(filter, logs), row, age)
 
     shared = (filter, build_tables(gir_of(pipeline)._shape, responses))
-    # The filter's states are not kept for a backward pass, so its memory is that of one block.
-    forgetful, size = eqx.filter_checkpoint(block), 256 if execution.cpu else 2**13
-    return map_blocks(forgetful, shared, (Logs(runs[0], runs[1]), row, age), size, execution.mesh)
+    size = 256 if execution.cpu else 2**13
+    return map_blocks(block, shared, (Logs(runs[0], runs[1]), row, age), size, execution.mesh)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._core.hooks import one_kernel
+from .._core.hooks import one_kernel, recomputed
 from .._core.linalg import SMALL, total
 from .._core.status import Status
 from .._core.switch import Execution
@@ -59,7 +59,7 @@ def scan_gains(
         after, gains = advance_covariance(pipeline.filter, before, row, seen)
         return after, keep(before, gains, row, seen)
 
-    last, kept = pipeline.scan(step, pipeline._start_filter()[0], seen, len(seen))
+    last, kept = pipeline.scan(recomputed(step), pipeline._start_filter()[0], seen, len(seen))
     return kept, pipeline._final_status(last)
 
 
@@ -97,7 +97,7 @@ class SharedFilter(NamedTuple):
         start = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, count)), mean)
         by_row = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), runs)
         data = (jnp.arange(rows, dtype=jnp.int32), self.gains, self.seen, by_row)
-        return self.pipeline.scan(step, start, data, rows)[1]
+        return self.pipeline.scan(recomputed(step), start, data, rows)[1]
 
 
 def share_gains(

@@ -74,22 +74,22 @@ def observe(plant: AbstractPlant, x: Array, P: Array, row: Row, sample: Sample) 
 
     A fault in parameters acts on the true model, which is then linearised with the fault in it.
     """
-    if len(x) == len(P):
+    if len(x) == plant.states:
         return nonlinear.observe(plant, x, P, row, sample)
-    g = x[len(P) :]
+    g = x[plant.states :]
     bias = dot(row["Phi"], g)
     # An angle is taken within half a turn of its reading, once that is rid of the bias.
     sample = eqx.tree_at(lambda sample: sample.y, sample, sample.y - bias)
-    own = nonlinear.observe(plant, x[: len(P)], P, row | {"theta": g}, sample)
+    own = nonlinear.observe(plant, x[: plant.states], P, row | {"theta": g}, sample)
     return own._replace(value=own.value + bias)
 
 
 def _predict(plant: AbstractPlant, x: Array, P: Array, row: Row, sample: Sample) -> Evaluated:
     """The next state, likewise."""
-    if len(x) == len(P):
+    if len(x) == plant.states:
         return nonlinear.predict(plant, x, P, row, sample)
-    g = x[len(P) :]
-    own = nonlinear.predict(plant, x[: len(P)], P, row | {"theta": g}, sample)
+    g = x[plant.states :]
+    own = nonlinear.predict(plant, x[: plant.states], P, row | {"theta": g}, sample)
     return own._replace(value=jnp.concatenate([own.value + dot(row["Psi"], g), dot(row["J"], g)]))
 
 
