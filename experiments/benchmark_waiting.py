@@ -1,7 +1,7 @@
 """How long a user waits: whole commands and first calls, as ratios measured in one run.
 
-Each is timed in a new process, against `import jax` or against an earlier commit of this
-repository. The two take turns, and the best time of each counts. Needs the `benchmark` extra.
+Each is timed in a new process, against `import jax`, or with `--against` beside another commit of
+this repository. The two take turns, and the best time of each counts.
 """
 
 import argparse
@@ -80,30 +80,35 @@ def compare(title: str, ours: Timer, peer: str, theirs: Timer, turns: int) -> No
     print(f"{title}: {mine:.2f} s, {mine / other:.2f} times {peer} ({other:.2f} s)", flush=True)
 
 
-def contest(job: str, now: Version, then: Version, turns: int) -> None:
-    bare = ("import jax", lambda: now.python("-c", "import jax")[0], 3 * turns)
+def timers(job: str, version: Version) -> dict[str, Timer]:
     if job == "help":
-        compare("jgir --help", now.command("--help"), *bare)
-    elif job == "detect":
+        return {"jgir --help": version.command("--help")}
+    if job == "tune":
+        return {"tune, first call": version.tune}
+    if job == "detect":
+        version.fit(*EXCHANGER)()
         detect = ("detect", "monitor.toml", "ok.csv")
-        for version in (now, then):
-            version.fit(*EXCHANGER)()
-        first = [version.command(*detect, cold=True) for version in (now, then)]
-        compare("jgir detect, first run", first[0], then.folder.name, first[1], turns)
-        compare("jgir detect, second run", now.command(*detect), *bare)
-    elif job == "tune":
-        compare("tune, first call", now.tune, then.folder.name, then.tune, turns)
-    else:
-        outputs = ",".join(f"y{i}" for i in range(52))
-        log = EXCHANGER if job == "fit" else ["52.csv", "--outputs", outputs]
-        compare(f"jgir fit {log[0]}", now.fit(*log), then.folder.name, then.fit(*log), turns)
+        return {
+            "jgir detect, first run": version.command(*detect, cold=True),
+            "jgir detect, second run": version.command(*detect),
+        }
+    outputs = ",".join(f"y{i}" for i in range(52))
+    log = EXCHANGER if job == "fit" else ["52.csv", "--outputs", outputs]
+    return {f"jgir fit {log[0]}": version.fit(*log)}
+
+
+def checked_out(commit: str, folder: Path) -> Path:
+    archive = folder / "source.zip"
+    subprocess.run(["git", "archive", "-o", archive, commit, "jgir"], cwd=HERE.parent, check=True)
+    shutil.unpack_archive(archive, folder / "source")
+    return folder / "source"
 
 
 def main() -> None:
     jobs = ["help", "detect", "fit", "tune", "fit-52"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", help=f"default: all of {', '.join(jobs)}")
-    parser.add_argument("--against", default="cb09711", help="a commit; default: the first release")
+    parser.add_argument("--against", help="a commit to compare with, in place of `import jax`")
     parser.add_argument("--data", type=Path, help="Tennessee Eastman's folder, which fit-52 needs")
     parser.add_argument("--turns", type=int, default=2)
     given = parser.parse_args()
@@ -111,14 +116,19 @@ def main() -> None:
     if unknown := set(given.jobs) - set(jobs):
         parser.error(f"no job {', '.join(unknown)}; choose from {', '.join(jobs)}, or give --data")
     with tempfile.TemporaryDirectory() as name:
-        folder, archive = Path(name), Path(name) / "source.zip"
-        export = ["git", "archive", "-o", archive, given.against, "jgir"]
-        subprocess.run(export, cwd=HERE.parent, check=True)
-        shutil.unpack_archive(archive, folder / "source")
+        folder, then = Path(name), None
         now = Version(HERE.parent, folder / "today", given.data)
-        then = Version(folder / "source", folder / given.against.replace("/", "-"), given.data)
+        if given.against:
+            then = Version(checked_out(given.against, folder), folder / "other", given.data)
+
+        def bare() -> float:
+            return now.python("-c", "import jax")[0]
+
         for job in given.jobs or jobs:
-            contest(job, now, then, given.turns)
+            theirs = timers(job, then) if then else {}
+            for title, ours in timers(job, now).items():
+                peer = given.against or "import jax"
+                compare(title, ours, peer, theirs.get(title, bare), given.turns)
 
 
 if __name__ == "__main__":
