@@ -3,6 +3,7 @@ import os
 from pathlib import Path
 
 import jax
+import pytest
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
 from hypothesis import settings
 from quick import QUICK_COMPILATION
@@ -32,8 +33,16 @@ gc.set_threshold(200_000, 20, 100)
 threadpool_limits(1)
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_make_scheduler(config, log):
+    """Neighbouring tests share their programs, so each worker takes a long run of them."""
+    from xdist.scheduler import WorkStealingScheduling
+
+    return WorkStealingScheduling(config, log) if config.getvalue("dist") == "load" else None
+
+
 def pytest_runtest_teardown(item, nextitem):
-    """Compiled programs would fill gigabytes, and another folder's tests reuse few of them."""
-    if nextitem and nextitem.path.parent != item.path.parent:
+    """The slow tests' programs would fill gigabytes, and another folder reuses few of them."""
+    if nextitem and nextitem.path.parent != item.path.parent and item.get_closest_marker("slow"):
         jax.clear_caches()
         gc.collect()
