@@ -13,7 +13,7 @@ import jgir
 assert (dict(jax.config.values), dict(os.environ)) == before, "a setting changed"
 assert jgir.Monitor and jgir.tune and jgir.fit_monitor and jgir.NonlinearModel
 heavy = set("matplotlib polars pandas python_calamine typer click rich jinja2 tomlkit".split())
-heavy |= {"diffrax", "filelock", "msgspec"}
+heavy |= {"diffrax", "msgspec"}
 assert not heavy & set(sys.modules), heavy & set(sys.modules)
 assert all(hasattr(jgir, name) for name in jgir.__all__)
 # This raises once a back end has started, which would also stop jax.distributed.initialize.

@@ -51,6 +51,7 @@ def test_runs_obey_the_papers_equations():
     ],
     ids=["Kalman", "large fault", "small fault", "another Q"],
 )
+@pytest.mark.slow
 def test_detection_rate_at_five_percent_false_alarms(alpha, Q, size, rate):
     (detector, threshold), faulty = calibrated(alpha, Q), runs_with(2, size)
     peaks = np.asarray(detector.batch(faulty.y, faulty.u).statistic)[:, 202:212].max(axis=1)

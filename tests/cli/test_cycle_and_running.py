@@ -166,6 +166,7 @@ def test_a_flag_that_is_seldom_logged_is_no_doubt(cli, logged):
     assert "90 rows in which the plant was off" in cli("detect m.toml log.csv --fail-on-doubt").out
 
 
+@pytest.mark.slow
 def test_an_input_with_no_values_is_among_the_reasons(cli, files, blank_figures):
     Path("log.csv").write_text("".join(blanked(files, range(250, 350))))
     out = cli("detect timed.toml log.csv --report r.html").out

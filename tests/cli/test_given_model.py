@@ -138,6 +138,7 @@ def test_a_saved_monitor_is_the_stored_file(tank):
     assert Path("copy.toml").read_bytes() == Path("monitor.toml").read_bytes()
 
 
+@pytest.mark.slow
 def test_thresholds_and_checkpoints_notice_another_model(cli, tank):
     edit("plant.py", '"pump": 0.2', '"pump": 0.2001')
     assert "set for another model" in on_tank(cli)["notes"][0]

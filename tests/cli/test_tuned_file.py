@@ -75,6 +75,7 @@ def test_tuning_twice_keeps_each_filter_and_the_plant(cli, tuned, source):
     assert tables("twice.toml")["scenario"] == {"rows": 40} | {n: [[MATRICES[n]]] for n in "QRN"}
 
 
+@pytest.mark.slow
 def test_the_threshold_holds_on_the_true_plant_and_survives_calibrate(cli, moved):
     write()
     cli(f"tune m.toml -o out.toml {TUNE} --parameters Q,R")

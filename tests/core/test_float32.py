@@ -47,6 +47,7 @@ def single(runs):
         return in_float32(ys, us)
 
 
+@pytest.mark.slow
 def test_every_path_finds_the_onsets_of_float64(runs, single):
     double = jgir.paper.detector().batch(runs.y, runs.u)
     for path, which in (("run", 0), ("stream", 0), ("batch", slice(None))):
@@ -60,6 +61,7 @@ def test_every_path_finds_the_onsets_of_float64(runs, single):
         assert np.mean(onset == expected[1]) > 0.99, path
 
 
+@pytest.mark.slow
 def test_a_large_p0_warns_and_does_not_collapse(runs, single):
     expected = oracles.run_filter(LARGE, np.asarray(runs.y[0]), np.asarray(runs.u[0]))
     assert single["P"].dtype == np.float32

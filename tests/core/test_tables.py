@@ -37,6 +37,7 @@ def named():
     return model, y, u, pd.DataFrame({"valve": u[:, 0], "b": y[:, 1], "a": y[:, 0]})
 
 
+@pytest.mark.slow
 def test_columns_are_found_by_label_in_every_call():
     model, y, u, frame = named()
     faults = plants.faults()

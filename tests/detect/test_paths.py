@@ -41,6 +41,7 @@ JOBS = {
     "settled gain": lambda: jgir.run_filter(MODEL, jgir.Kalman(), ONE_GAP, np.ones((300, 1))),
     "filter batch": lambda: jgir.run_filter_batch(MODEL, jgir.Kalman(), SAME_GAPS, US),
 }
+QUICK = ("same gaps", "own gaps", "settled gain")
 
 
 @functools.cache
@@ -54,7 +55,9 @@ def assert_same(found, expected):
     jax.tree.map(lambda a, b: close(np.asarray(a, float), np.asarray(b, float)), found, expected)
 
 
-@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.parametrize(
+    "job", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in JOBS]
+)
 def test_fast_paths(job):
     assert_same(JOBS[job](), plain(job))
 
@@ -110,6 +113,7 @@ def test_a_kernel_that_xla_refuses_is_compiled_in_the_usual_way():
     assert_array_equal(switch.launch(program, np.ones((4, 100_000))), 100_000)
 
 
+@pytest.mark.slow
 def test_runs_with_gaps_of_their_own_are_searched_entry_by_entry(monkeypatch):
     """The fallback is silent, so a JAX that traces to other operations would only be slower."""
     monkeypatch.setattr(search, "_search_plainly", None)
@@ -124,6 +128,7 @@ def test_vmap_of_a_detector(ys):
     assert_same(jax.jit(jax.vmap(build()))(ys, US), expected)
 
 
+@pytest.mark.slow
 def test_vmap_shares_the_signatures_between_logs():
     def sizes(jaxpr):
         for equation in jaxpr.eqns:

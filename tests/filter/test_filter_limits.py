@@ -91,6 +91,7 @@ def test_a_large_p0_fails_at_row_0_and_says_so():
 
 
 @both_kinds
+@pytest.mark.slow
 def test_under_jit_and_vmap_failure_is_a_status(plant):
     result = jax.jit(jax.vmap(lambda a: run(plant, a)))(np.array([30, 60, 70, 120, np.nan]))
     status = result.status

@@ -59,6 +59,7 @@ def test_time_is_the_first_axis_when_all_sizes_are_equal():
     assert_matches(run(plant, y, u, 0.05), oracles.run_filter(plant, y, u, 0.05))
 
 
+@pytest.mark.slow
 def test_periodic_weights_repeat_and_a_bridge_is_the_kalman_filter_of_the_complete_one():
     plant, (y, u) = oracles.random_plant(3), oracles.random_log(3, ROWS, missing=0.2)
     weights, complete = varying_weights(3), np.nan_to_num(y)

@@ -162,6 +162,7 @@ class Cusum(jgir.AbstractTest):
         return state, state.max()
 
 
+@pytest.mark.slow
 def test_a_test_of_ones_own():
     (y, u), model = plants.log(("a", 20, 1.0), rows=ROWS), plants.model()
     sums, expected = np.zeros(2), []

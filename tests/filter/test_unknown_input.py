@@ -128,6 +128,7 @@ def test_runs_with_gaps_of_their_own_and_gradients():
     np.testing.assert_allclose(jax.grad(h)(0.05), (h(0.0501) - h(0.0499)) / 2e-4, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_that_of_the_readings_that_are_left():
     model, where = case("sensor")
     ys = logs("sensor")
@@ -231,6 +232,7 @@ def test_simulation_leaves_them_at_zero_and_disturbances_may_follow():
     assert x.any(axis=0).tolist() == [True, True, False, True, False]
 
 
+@pytest.mark.slow
 def test_what_cannot_be_exact_is_refused():
     model, y = jgir.add_unknown_input(plant(), state=LOAD), loaded(0)
     with pytest.raises(jgir.InputError, match="a fault in A or C"):

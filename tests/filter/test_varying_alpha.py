@@ -29,6 +29,7 @@ def test_each_row_has_its_own(periodic):
     np.testing.assert_allclose(found, by_hand(SHAPE))
 
 
+@pytest.mark.slow
 def test_the_gradient_reaches_a_row_whose_alpha_is_zero():
     found = jax.grad(lambda x: jgir.run_filter(MODEL, jgir.HInfinity(x), Y).filtered_state.sum())
     nudge = 1e-6 * np.eye(ROWS)[4]

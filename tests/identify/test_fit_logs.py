@@ -21,6 +21,7 @@ def assert_same(model, other):
         np.testing.assert_allclose(getattr(model, name), getattr(other, name), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_logs_at_unlike_operating_points_give_the_monitor_of_one_plant():
     fitted = jgir.fit_monitor(*three_logs(), **OPTIONS)
     summary = fitted.summary

@@ -95,6 +95,7 @@ def failure_of(call):
     return raised.value
 
 
+@pytest.mark.slow
 def test_an_undefined_f_fails_a_monitor_at_its_row():
     assert failure_of(monitor_of(tanks()).detect).diagnosis.verdict != "healthy"
 

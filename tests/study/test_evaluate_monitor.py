@@ -9,6 +9,8 @@ import pytest
 
 import jgir
 
+pytestmark = pytest.mark.slow
+
 RUNS, ROWS, ONSET, WITHIN = 12, 90, 40, 8
 LEVEL = 10.0
 SIZES = {"a": 0.25, "b": 0.3, "valve": 0.15}

@@ -51,6 +51,7 @@ def by_hand(alpha, size):
     return (faulty[:, ONSET + 1 : ONSET + WITHIN + 1].max(axis=1) > threshold).mean()
 
 
+@pytest.mark.slow
 def test_a_sweep_matches_a_count_by_hand_and_marks_failure():
     def rate(alpha, size):
         return jgir.detection_rate(detector(alpha), **data(size))
