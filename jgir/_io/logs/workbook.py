@@ -54,7 +54,7 @@ def load_sheet(file: BinaryIO, columns: Columns, source: Source) -> pl.DataFrame
     except (ValueError, LookupError, RuntimeError, ElementTree.ParseError) as error:
         # zipfile and ElementTree report damage, and a password, in these ways too.
         raise zipfile.BadZipFile(str(error)) from error
-    sheet, table, empty = book.get_sheet_by_index(index), [], 0
+    sheet, table, empty = book.get_sheet_by_index(index, load_merged_cells=False), [], 0
     above = [""] * (sheet.start or (0, 0))[0]
     for cells in zip(*sheet.to_python(), strict=True):
         # Empty columns keep their places, as columns may go by number, but not all before a stray.
