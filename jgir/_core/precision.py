@@ -87,7 +87,7 @@ def warn_of_offset(model: Any, y: Values) -> None:
     rows = np.asarray(y).reshape(-1, y.shape[-1])
     rows = np.abs(rows[:: -(-len(rows) // _ROWS_JUDGED)])
     lost = rows * float(np.finfo(dtype).eps) > 0.1 * np.sqrt(least_noise(model))
-    swamped = 2 * lost.sum(axis=0) > np.isfinite(rows).sum(axis=0)
+    swamped = 2 * (lost & np.isfinite(rows)).sum(axis=0) > np.isfinite(rows).sum(axis=0)
     if swamped.any():
         i = int(swamped.argmax())
         warnings.warn(
