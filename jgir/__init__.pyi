@@ -8,9 +8,10 @@ from ._core.switch import fast_paths
 from ._detect.detector import Detector, Surface
 from ._detect.gir import GIR
 from ._detect.results import Detection
+from ._detect.statistics import CUSUM, ChiSquare
 from ._detect.stream import StreamState
 from ._filter.filtering import FilterResult
-from ._filter.filters import AbstractFilter, HInfinity, Kalman, Robust, Update
+from ._filter.filters import AbstractFilter, HInfinity, Kalman, Reweighted, Robust, Update
 from ._filter.limits import AlphaLimits, alpha_limits
 from ._filter.pipeline import AbstractTest, Pipeline, PipelineState
 from ._filter.regression import regression_update
@@ -51,6 +52,7 @@ from ._study.tune.scores import SoftDetection, detection_loss, detection_rate
 from ._study.tune.tune import Tuning, TuningHistory, tune
 
 __all__ = [
+    "CUSUM",
     "GIR",
     "PI",
     "AbstractController",
@@ -62,6 +64,7 @@ __all__ = [
     "AlphaLimits",
     "Calibration",
     "ChannelFault",
+    "ChiSquare",
     "Confusion",
     "Detection",
     "Detector",
@@ -96,6 +99,7 @@ __all__ = [
     "PipelineState",
     "Ramp",
     "Refinement",
+    "Reweighted",
     "Robust",
     "Sample",
     "SensorSet",

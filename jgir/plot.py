@@ -10,6 +10,7 @@ numbers or `numpy.datetime64`.
 """
 
 import itertools
+import math
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -171,7 +172,9 @@ def roc(
     ax, key = _one_axes(axes), []
     for (name, one), style in zip(curves.items(), itertools.cycle(_STYLES)):
         runs = len(one._peaks()[0])
-        budgets = np.unique(np.geomspace(1, max(runs - 1, 1), _ROC_POINTS).round()) / runs
+        # With fewer false alarms than this the threshold has no upper bound, nor the band a lower.
+        fewest = min(math.ceil(-math.log((1 - one.confidence) / 2)), max(runs // 2, 1))
+        budgets = np.unique(np.geomspace(fewest, max(runs - 1, 1), _ROC_POINTS).round()) / runs
         key.append((_curve(ax, budgets, list(map(one.roc, budgets)), style), name))
         if one.false_alarm is not None and one.false_alarm > 0:
             ax.plot(one.false_alarm, one.detection or np.nan, "o", color=style[1])

@@ -47,15 +47,17 @@ def whitener(covariance, free):
     return np.linalg.solve(np.linalg.cholesky(parity @ covariance @ parity.T), parity)
 
 
-def dense_table(model, faults, rows, unknown=None):
+def dense_table(model, faults, rows, unknown=None, before=0):
+    after, rows = rows, before + rows
     free = [first_state(model, rows), *([effect(model, rows, **unknown)] if unknown else [])]
     effects = [effect(model, rows, fault.state, fault.sensor) for fault in faults]
+    effects = [M[:, M.shape[1] // rows * before :] for M in effects]
     table, covariance = np.zeros((len(faults), 1 + len(faults))), noise_covariance(model, rows)
     for j, rival in enumerate([[], *([x] for x in effects)]):
         W = whitener(covariance, np.hstack(free + rival))
         for i, (fault, M) in enumerate(zip(faults, effects, strict=True)):
-            f = np.asarray(fault.shape(np.arange(rows, dtype=float)))
-            G = W @ M @ np.kron(f[:, None], np.eye(M.shape[1] // rows))
+            f = np.asarray(fault.shape(np.arange(after, dtype=float)))
+            G = W @ M @ np.kron(f[:, None], np.eye(M.shape[1] // after))
             table[i, j] = np.linalg.eigvalsh(G.T @ G)[0] / 2
     return table
 

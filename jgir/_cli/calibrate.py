@@ -18,9 +18,9 @@ from .._io.monitors.write import rewrite
 from .._monitor.monitor import Monitor
 from .._plant.faults import STUCK
 from .._study import calibrate as empirical
-from .._study.theory import kind_weights, monitor_thresholds
+from .._study.gaussian import gaussian_threshold, kind_weights
 from . import options
-from .console import note, print_table, say, working
+from .console import RUNS_DONE, note, print_table, say, working
 
 Changes = dict[tuple[str, ...], Any]
 """New values for keys of a monitor file, as `rewrite` takes them."""
@@ -45,13 +45,16 @@ def calibrate(
     per_row: Annotated[float | None, Option(help="Or the share of rows in alarm.")] = None,
     mean_time: Annotated[float | None, Option(help="Or the rows between alarms.")] = None,
     rows: options.Rows = None,
-    runs: Annotated[int | None, Option(help=f"Runs to simulate. Default: {RUNS}.")] = None,
+    runs: Annotated[
+        int | None, Option(help=f"Runs to simulate. Default: {RUNS}, or 300,000 with --rare.")
+    ] = None,
     by_row: Annotated[bool, Option("--by-row", help="A threshold for each row.")] = False,
     theory: Annotated[
         bool, Option("--theory", help="Use no data: for Kalman with Gaussian noise.")
     ] = False,
     like: options.Like = None,
     seed: options.Seed = 0,
+    rare: options.Rare = False,
 ) -> None:
     """Set the thresholds of all faults together, for one false-alarm budget."""
     options.check_output(output, like, *logs or (), model=model)
@@ -60,6 +63,8 @@ def calibrate(
         false_alarm = 0.05
     if logs and (like or runs or theory):
         raise InputError("--like, --runs and --theory are for use without logs")
+    if rare and (logs or theory):
+        raise InputError("--rare simulates the scenario, so it takes no logs and no --theory")
     if theory:
         if false_alarm is None or per_row or mean_time or by_row:
             raise InputError("--theory takes --false-alarm as its only budget")
@@ -68,7 +73,7 @@ def calibrate(
     else:
         budget = {"false_alarm": false_alarm, "per_row": per_row, "mean_time": mean_time}
         on_data = functools.partial(empirical.calibrate, by_row=by_row, **budget)
-        with working("Calibrating"):
+        with working("Calibrating", rare, RUNS_DONE) as tell:
             if logs:
                 parameters, (ys, us, dt) = healthy_runs(file, logs, least=rows or 1)
                 if len(logs) == 1 and false_alarm and rows is None:
@@ -78,8 +83,9 @@ def calibrate(
                 found = on_data(built := file.monitor(parameters), ys, us, dt=dt, rows=rows)
             else:
                 built, log = monitor_for(file, like)
-                runs = RUNS if runs is None else runs
-                found = on_data(built, simulator(file, rows, log), runs=runs, key=seed)
+                runs = RUNS if runs is None and not rare else runs
+                healthy = simulator(file, rows, log)
+                found = on_data(built, healthy, runs=runs, key=seed, rare=rare, progress=tell)
         thresholds, outcome = found.threshold, achieved(found)
     rewrite(file, threshold_changes(file, built, thresholds, simulated=not logs), output)
     print_thresholds(thresholds, outcome)
@@ -108,7 +114,7 @@ def _in_theory(
     outcome = f"{_UNITS['false_alarm']} of {length:,} rows: about {chance:g} or less."
     if linear is not own:
         outcome += " That is for the linearised plant, on this path. Check it without --theory."
-    return monitor_thresholds(linear, chance, length), outcome
+    return gaussian_threshold(linear, false_alarm=chance, rows=length), outcome
 
 
 def threshold_changes(

@@ -18,7 +18,7 @@ from .._plant.faults import ChannelFault
 from .._plant.model import Model
 from .._report.account import Account, Json
 from .._study.design.distinguish import distinguishability
-from .._study.theory import Visibility, visibility
+from .._study.gaussian import Visibility, visibility
 from . import options
 from .console import note, print_json, print_table, say, working
 

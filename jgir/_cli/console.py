@@ -11,6 +11,9 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TextIO
 
+from .._core.progress import reporter
+
+RUNS_DONE = "{:,} of {:,} runs"
 _QUIET_SECONDS = 4
 
 
@@ -98,27 +101,21 @@ def print_table(*rows: Sequence[str]) -> None:
 
 
 @contextlib.contextmanager
-def working(task: str, aloud: bool = False) -> Iterator[Callable[[str], None]]:
-    """Show on a terminal that `task` is running. The function given adds how far it is.
+def working(task: str, aloud: bool = False, text: str = "{}") -> Iterator[Callable[..., None]]:
+    """Show on a terminal that `task` is running. The function given adds how far, as `text`.
 
     With `aloud` and no terminal, a long task says so in a note every few seconds.
     """
     if not sys.stderr.isatty():
         said = time.monotonic()
 
-        def tell(detail: str) -> None:
+        def tell(*figures: object) -> None:
             nonlocal said
             if aloud and time.monotonic() > said + _QUIET_SECONDS:
                 said = time.monotonic()
-                note(f"{task.lower()}: {detail}")
+                note(f"{task.lower()}: {text.format(*figures)}")
 
         yield tell
         return
-    from rich.console import Console
-    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
-
-    columns = (SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn())
-    console = Console(stderr=True)
-    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as shown:
-        line = shown.add_task(task, total=None)
-        yield lambda detail: shown.update(line, description=f"{task}: {detail}")
+    with reporter(True, "{}: " + text, task) as report:
+        yield lambda *figures: report(0, None, task, *figures)

@@ -1,5 +1,6 @@
 """jgir evaluate: what a monitor does in its scenario, with intervals."""
 
+import functools
 from pathlib import Path
 from typing import Annotated
 
@@ -10,14 +11,16 @@ from .._core.errors import InputError
 from .._core.intervals import Estimate
 from .._io.atomic import open_atomically
 from .._io.monitors.runs import faulty_simulators, monitor_for
-from .._io.monitors.scenario import simulator
+from .._io.monitors.scenario import scenario_faults, simulator
 from .._report.account import Json
 from .._study.evaluate import evaluate as evaluate_monitor
 from .._study.evaluation import MonitorEvaluation
+from .._study.rare import RUNS
 from . import options
-from .console import note, print_json, print_table, say, working
+from .console import RUNS_DONE, note, print_json, print_table, say, working
 
-_FIGURES = ("detection", "early_alarm", "delay", "isolation", "onset_error", "size_error")
+_FIGURES = ("detection", "early_alarm", "delay", "isolation", "onset_error", "size_error", "missed")
+_SCENARIO = "(scenario)"
 _PICTURES = (".png", ".svg", ".pdf")
 
 
@@ -29,7 +32,7 @@ def evaluate(
     onset: Annotated[int | None, Option(help="Their first row. Default: random.")] = None,
     within: options.Within = 10,
     rows: options.Rows = None,
-    runs: Annotated[int, Option(min=1, help="Healthy runs, and as many for each fault.")] = 1000,
+    runs: Annotated[int, Option(min=1, help="Runs in each set; with --rare, 300,000.")] = 1000,
     diagnosed: Annotated[
         int, Option(min=0, help="Of each fault's runs, those in which to see what is named.")
     ] = 200,
@@ -39,22 +42,28 @@ def evaluate(
         Path | None, Option(help="Draw detection against false alarms: a .png, .svg or .pdf")
     ] = None,
     as_json: options.AsJson = False,
+    rare: options.Rare = False,
 ) -> None:
     """Simulate the scenario, and measure false alarms, detection, delay and confusion."""
     options.check_output(roc, monitor, like, model=model)
-    if not theta and (roc is not None or onset is not None):
-        raise InputError("--roc and --onset need --theta, the size of a fault")
     if roc is not None and roc.suffix.lower() not in _PICTURES:
         raise InputError(f"--roc must name a file that ends in {', '.join(_PICTURES)}")
     file = options.open_monitor(monitor, model)
+    listed = file.tables.get("scenario", {}).get("faults")
+    if not theta and (onset is not None or (roc is not None and not listed)):
+        raise InputError("--roc and --onset need --theta, the size of a fault")
     file.need_thresholds()
     built, log = monitor_for(file, like)
     note(file.doubt_of_model(), "warning")
     healthy, sizes = simulator(file, rows, log), options.fault_sizes(built, theta or (), fault)
-    faulty = faulty_simulators(healthy, built, sizes, within, onset) or None
+    faulty = faulty_simulators(healthy, built, sizes, within, onset)
+    if listed and not theta:
+        faulty[_SCENARIO] = functools.partial(healthy, **scenario_faults(file, built))
+    runs = RUNS if rare and runs == 1000 else runs
     study, rows = {"within": within, "runs": runs, "diagnosed": diagnosed}, healthy.keywords["rows"]
-    with working("Evaluating"):
-        found = evaluate_monitor(built, healthy=healthy, faulty=faulty, key=seed, **study)
+    with working("Evaluating", rare, RUNS_DONE) as tell:
+        study |= {"key": seed, "rare": rare, "progress": tell}
+        found = evaluate_monitor(built, None, healthy=healthy, faulty=faulty or None, **study)
     if roc is not None:
         from .. import plot  # Matplotlib is slow to load.
 
@@ -64,8 +73,9 @@ def evaluate(
     if as_json:
         print_json({"runs": runs, "rows": rows, "within": within} | _record(found, sizes))
     else:
-        say(f"Each set has {runs:,} runs of {rows:,} rows. Figures have 95% intervals.\n")
-        _print(found, within)
+        count = f"up to {runs:,}" if rare else f"{runs:,}"
+        say(f"Each set has {count} runs of {rows:,} rows. Figures have 95% intervals.\n")
+        _print(found, within, rare)
 
 
 def _record(found: MonitorEvaluation, sizes: dict[str, np.ndarray]) -> dict[str, Json]:
@@ -78,18 +88,19 @@ def _record(found: MonitorEvaluation, sizes: dict[str, np.ndarray]) -> dict[str,
     for name, own in found.faults.items():
         named = None if counts is None else {said: counts[name, said] for said in counts.reported}
         figures = {figure: plain(getattr(own, figure)) for figure in _FIGURES}
-        faults[name] = {"theta": sizes[name].tolist(), "confusion": named} | figures
+        size = sizes[name].tolist() if name in sizes else None
+        faults[name] = {"theta": size, "confusion": named} | figures
     rates = {name: plain(getattr(found, name)) for name in ("false_alarm", "false_alarm_per_row")}
     return {**rates, "faults": faults}
 
 
-def _print(found: MonitorEvaluation, within: int) -> None:
+def _print(found: MonitorEvaluation, within: int, rare: bool) -> None:
     say(f"Chance of a false alarm in a run: {found.false_alarm}")
     say(f"Share of healthy rows over a threshold: {found.false_alarm_per_row}\n")
     if not found.faults:
         return say("To measure detection too, give each fault's size, as in --theta NAME=0.5")
     titles = {
-        "detection": f"found in {within} rows",
+        "missed" if rare else "detection": f"{'missed' if rare else 'found'} in {within} rows",
         "delay": "delay in rows",
         "isolation": "named rightly",
         "early_alarm": "alarm before it",

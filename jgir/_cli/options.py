@@ -31,6 +31,9 @@ ModelOption = Annotated[
 ]
 Output = Annotated[Path, Option("--output", "-o", help="The file to write.")]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Rare = Annotated[
+    bool, Option("--rare", help="Steer the simulated noise, for chances down to 1e-12.")
+]
 Seed = Annotated[int, Option(min=0, max=2**31 - 1, help="The seed of the random numbers.")]
 Like = Annotated[
     Path | None,

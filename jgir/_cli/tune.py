@@ -4,14 +4,13 @@ import functools
 import warnings
 from typing import Annotated
 
-import equinox as eqx
 import jax
 import numpy as np
 from typer import Option
 
 from .._core.errors import InputError
 from .._detect.detector import Detector
-from .._filter.filters import HInfinity, Kalman, alpha_of, linear_part, with_linear_part
+from .._filter.filters import alpha_of, outlier_limit
 from .._io.monitors.read import MonitorFile
 from .._io.monitors.runs import faulty_simulators, healthy_runs, monitor_for, with_faults
 from .._io.monitors.scenario import DEFAULT_ROWS, simulator
@@ -24,6 +23,7 @@ from . import options
 from .calibrate import RUNS, Changes, achieved, print_thresholds, threshold_changes
 from .console import note, say, working
 
+_STORED = ("alpha", "S", "Q", "R", "clip", "scale")
 _IN_A_FILE = (
     "In a monitor file, Robust is clip = 3 in [filter], and add_disturbance is [[disturbances]]."
 )
@@ -36,7 +36,7 @@ def tune(
     logs: options.HealthyLogs = None,
     model: options.ModelOption = None,
     fault: options.FaultName = None,
-    parameters: Annotated[str, Option(help="Some of alpha,S,Q,R")] = "alpha,S",
+    parameters: Annotated[str, Option(help="Some of " + ",".join(_STORED))] = "alpha,S",
     within: options.Within = 10,
     false_alarm: Annotated[float, Option(help="The chance of a false alarm in a run.")] = 0.05,
     diagonal: Annotated[bool, Option("--diagonal", help="Only rescale channels.")] = False,
@@ -57,6 +57,8 @@ def tune(
     options.check_output(output, like, *logs or (), model=model)
     file = options.open_monitor(monitor, model)
     names = tuple(name.strip() for name in parameters.split(","))
+    if not set(names) <= set(_STORED):
+        raise InputError(f"parameters must be some of {', '.join(_STORED)}, but is {parameters!r}")
     _check_writable(file, names)
     for_tuning, for_faults, for_thresholds = jax.random.split(jax.random.key(seed), 3)
     if logs:
@@ -79,7 +81,7 @@ def tune(
         descend = functools.partial(tune_detector, healthy=healthy, runs=runs)
         recalibrate = functools.partial(calibrate, ys=healthy, runs=RUNS, key=for_thresholds)
 
-    start = _tunable(built, names)
+    start: Monitor | Detector = built
     if not any("=" in text for text in theta):
         ((name, faulty),) = faulty.items()
         start = start.detector(name)
@@ -92,7 +94,10 @@ def tune(
     for other in (x for x in caught if str(x.message) != str(result)):
         warnings.warn(other.message, stacklevel=1)
     tuned = result.detector
-    say(f"alpha: {float(alpha_of(built.filter)):.4g} -> {float(alpha_of(tuned.filter)):.4g}")
+    old, new = ({"alpha": alpha_of(x.filter)} | outlier_limit(x.filter) for x in (built, tuned))
+    say(
+        *(f"{x}: {float(old[x]):.4g} -> {float(new[x]):.4g}" for x in old if x in ("alpha", *names))
+    )
     say(str(result), *([_IN_A_FILE] if result.improved is False else []), "")
 
     changes, thresholds = _changes(file, built, tuned), {}
@@ -136,11 +141,3 @@ def _check_writable(file: MonitorFile, names: tuple[str, ...]) -> None:
             "continuous time, so a tuned Q or R has no place in it. Tune alpha and S, or tune from "
             "Python"
         )
-
-
-def _tunable(monitor: Monitor, names: tuple[str, ...]) -> Monitor:
-    """alpha = 0 reads as Kalman's filter, which has no alpha or S to move."""
-    if not ({"alpha", "S"} & set(names) and isinstance(linear_part(monitor.filter), Kalman)):
-        return monitor
-    movable = with_linear_part(monitor.filter, HInfinity(0.0))
-    return eqx.tree_at(lambda x: x.filter, monitor, movable)

@@ -159,6 +159,9 @@ def _fill(function: Callable[[Runs], Tree], runs: Runs, block: int) -> Tree:
     """
     count, function = len(jax.tree.leaves(runs)[0]), jax.jit(function)
     blocks = count // block
+    if count == 1:
+        # With no loop, `FromNormals` can reach what a simulated run draws.
+        return function(runs)
 
     def take(flat: Runs) -> Runs:
         return jax.tree.map(lambda x, whole: x.reshape(block, *whole.shape[1:]), flat, runs)

@@ -34,6 +34,8 @@ class Status(Result):
     """The same for f and Q."""
     NOT_INTEGRATED: ClassVar[int] = 8
     """The solver did not get through a row of a plant in continuous time."""
+    BAD_STATISTIC: ClassVar[int] = 9
+    """A test of your own gave NaN, or a `score` gave NaN, inf or a negative number."""
 
     cause: Int[Array, "*runs"]
     row: Int[Array, "*runs"]

@@ -28,7 +28,7 @@ from .._core.types import Numbers, Row, Values
 from .._filter.failure import raise_on_failure
 from .._filter.filters import AbstractFilter
 from .._filter.limits import channels_seen
-from .._filter.pipeline import Pipeline
+from .._filter.pipeline import AbstractTest, Pipeline
 from .._filter.run import check_parts, matrices_along, model_from
 from .._plant.faults import AbstractFault, with_profiles
 from .._plant.log_checks import as_log, have_same_gaps
@@ -236,6 +236,18 @@ class Detector(eqx.Module):
         raise_on_failure(status, self.pipeline, log)
 
 
+class AnyTest(Detector):
+    """A pipeline's parts, for the studies. It has no fault, and only `batch` has a meaning."""
+
+    test: AbstractTest
+
+    def __init__(self, pipeline: Pipeline) -> None:
+        self.model, self.filter, self.test = pipeline.plant, pipeline.filter, pipeline.test  # pyright: ignore
+        self.fault, self.score, self.min_age = None, None, 0  # pyright: ignore
+        # The rows for which one disturbance may keep the statistic up.
+        self.window = own if isinstance(own := getattr(self.test, "window", None), int) else 100
+
+
 def need_linear(pipeline: Pipeline, owner: str) -> Pipeline:
     if not pipeline.linear:
         raise InputError(
@@ -247,10 +259,13 @@ def need_linear(pipeline: Pipeline, owner: str) -> Pipeline:
 
 def prepare(detector: Detector, y: Values | None = None) -> Pipeline:
     """The pipeline for a stream, or in the precision of the log or runs `y` and no longer."""
+    dtype = None if y is None else y.dtype
+    if isinstance(detector, AnyTest):
+        return Pipeline(detector.model, detector.filter, detector.test, dtype=dtype)
     gir = GIR(detector.fault, detector.window, detector.min_age, score=detector.score)
     if y is not None:
         gir = eqx.tree_at(lambda gir: gir._shape, gir, gir._shape[: y.shape[-2]])
-    return Pipeline(detector.model, detector.filter, gir, dtype=None if y is None else y.dtype)
+    return Pipeline(detector.model, detector.filter, gir, dtype=dtype)
 
 
 def _as_row(pipeline: Pipeline, given: dict[str, Numbers]) -> Row:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
@@ -37,6 +38,7 @@ from .._plant.model import AbstractPlant
 
 Score = Callable[[Float[Array, "m m"], Float[Array, " m"]], Float[Array, ""]]
 """A candidate's statistic from its E and d, 0 or more. E may be singular."""
+PROBED = np.geomspace(1, 1e6, 400)
 
 
 class Response(NamedTuple):
@@ -127,6 +129,25 @@ def ratio(candidate: Candidate) -> Float[Array, ""]:
     """`h = d' pinv(E) d` (45). It is NaN if E has overflowed."""
     (_, E, uncancelled), d = candidate
     return inverse_form(E, d, rank_scale(E, uncancelled)) + 0 * E[0, 0]
+
+
+def scored(score: Score | None, candidate: Candidate) -> Float[Array, ""]:
+    """h, or the user's score. That is NaN if it is at fault, and inf if E or d has overflowed."""
+    if score is None:
+        return ratio(candidate)
+    E, d = candidate.signature.E, candidate.d
+    h = jnp.asarray(score(E, d), d.dtype)
+    check_shape("the result of score", h, (), ", a single number")
+    finite = jnp.isfinite(E).all() & jnp.isfinite(d).all()
+    return jnp.where(finite, jnp.where((h >= 0) & (h < jnp.inf), h, jnp.nan), jnp.inf)
+
+
+def probe_score(score: Score, m: int) -> Float[np.ndarray, " probed"]:
+    """The most that a score gives up to each h of `PROBED`, along any axis, for E of any size."""
+    energy, h, axis = map(np.ravel, np.meshgrid(100.0 ** np.arange(-3, 4), PROBED, range(2 * m)))
+    d = np.sqrt(energy * h)[:, None] * np.vstack([np.eye(m), -np.eye(m)])[axis]
+    found = eqx.filter_jit(eqx.filter_vmap(score))(energy[:, None, None] * np.eye(m), d)
+    return np.maximum.accumulate(np.nan_to_num(found).reshape(len(PROBED), -1).max(axis=1))
 
 
 def size(E: Float[Array, "m m"], scale: Array, d: Float[Array, " m"]) -> dict[str, Array]:
@@ -245,6 +266,11 @@ class GIR(AbstractTest):
         self.fault, self.score = fault, score
         self._shape = window_shape(fault, window + 1)
 
+    @property
+    def window(self) -> int:
+        """The age of the oldest candidate."""
+        return len(self._shape) - 1
+
     def matrices(self, plant: AbstractPlant) -> dict[str, Matrix]:
         return fault_matrices(self.fault, plant)
 
@@ -258,8 +284,4 @@ class GIR(AbstractTest):
         return advance_window(state, row, self._shape, innovation, self.min_age, self._score)
 
     def _score(self, candidate: Candidate) -> Float[Array, ""]:
-        if self.score is None:
-            return ratio(candidate)
-        h = jnp.asarray(self.score(candidate.signature.E, candidate.d), candidate.d.dtype)
-        check_shape("the result of score", h, (), ", a single number")
-        return h
+        return scored(self.score, candidate)

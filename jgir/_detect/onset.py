@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._core.linalg import dot, smallest_eigenvalue, whiten
-from .._core.status import Status
+from .._core.status import Status, record_first
 from .._core.types import Matrix
 from .._filter.pipeline import AbstractTest, Pipeline
 from .._filter.step import Innovation
@@ -65,10 +65,10 @@ def chosen_statistics(
 def at_onset(pipeline: Pipeline, onset: Array, samples: Sample) -> Detection:
     _, candidates, status = follow_onset(pipeline, onset, samples)
     begun = jnp.arange(len(samples.y), dtype=onset.dtype) >= onset
-    found = {
-        "statistic": jax.vmap(gir_of(pipeline)._score)(candidates),
-        "onset": jnp.where(begun, onset, -1),
-    }
+    h = jnp.where(begun, jax.vmap(gir_of(pipeline)._score)(candidates), 0)
+    if gir_of(pipeline).score is not None:
+        status = record_first(status, jnp.isnan(h), Status.BAD_STATISTIC)
+    found = {"statistic": h, "onset": jnp.where(begun, onset, -1)}
     return as_detection(found | jax.vmap(sizes)(candidates), status)
 
 

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core.checks import check_shape
 from .._core.results import Result
 from .._core.status import Status, blank, failed_rows
 from .._filter.pipeline import Pipeline, PipelineState
 from .._filter.step import Innovation
 from .._plant.sample import Sample
-from .gir import Candidate, at_age, rank_scale, size
+from .gir import Candidate, Window, at_age, rank_scale, size
 
 
 class Detection(Result):
@@ -48,6 +49,10 @@ def best_candidate(
     state: PipelineState, innovation: Innovation, statistic: Array, theta: bool = True
 ) -> dict[str, Array]:
     """The fields of a `Detection` for the row that has just been taken."""
+    if not isinstance(state.test, Window):
+        # Any other test has no onset, and a statistic below 0 counts as 0.
+        check_shape("the test's statistic", h := jnp.asarray(statistic), (), ", one number a row")
+        return {"statistic": jnp.maximum(h.astype(innovation.x.dtype), 0), "onset": jnp.int32(-1)}
     candidates, age = state.test
     found = {"statistic": statistic, "onset": jnp.where(age >= 0, innovation.row - age, -1)}
     return found | sizes(jax.tree.map(lambda x: at_age(x, age), candidates)) if theta else found

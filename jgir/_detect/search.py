@@ -19,7 +19,7 @@ from .._filter.gains import can_fuse
 from .._filter.pipeline import Pipeline, PipelineState
 from .._filter.step import Innovation
 from .._plant.sample import Logs
-from .gir import Response, response
+from .gir import GIR, Response, response
 from .kernel import is_crowded, search_apart
 from .results import Detection, search_log
 from .tables import (
@@ -93,6 +93,8 @@ def search_runs(
     """Search every run. `same_gaps` says whether all miss the same values, or None if not known."""
     (count, rows, _), missing = runs.y.shape, jnp.isnan(runs.y)
     same_gaps = same_gaps if pipeline.linear else False
+    if type(pipeline.test) is not GIR:
+        return _search_plainly(pipeline, runs, False, bool(same_gaps), execution)
 
     def search(same_gaps: bool) -> Detection:
         if same_gaps and count > 1 and can_tabulate(pipeline, rows, execution):
@@ -120,7 +122,7 @@ def _search_plainly(
         seen = ~jnp.isnan(runs.y)
         return jax.vmap(one, (None if same_gaps else 0, 0))(seen[0] if same_gaps else seen, runs)
 
-    n, _, m, ages = dimensions(pipeline)
+    n, _, m, ages = dimensions(pipeline) if type(pipeline.test) is GIR else (0, 0, 1, 64)
     most = max(1, (2**15 if execution.cpu else 2**24) // (ages * m * (1 if same_gaps else m + n)))
     mesh = execution.mesh if len(runs[0]) > 1 else None
     return map_blocks(eqx.filter_checkpoint(block), pipeline, runs, most, mesh)

@@ -18,7 +18,7 @@ from .._plant.model import Model
 from .._plant.sample import Logs
 from .filters import alpha_of, is_adaptive
 from .limits import channels_seen, largest_alpha, largest_alpha_on
-from .pipeline import Pipeline
+from .pipeline import Pipeline, users_part
 from .unknown_inputs import has_unknown_inputs
 
 _CAUSES = {
@@ -34,6 +34,8 @@ _CAUSES = {
     "has a negative variance.",
     Status.NOT_INTEGRATED: "the solver did not reach the next row. If the plant is stiff, use "
     "solver=diffrax.Kvaerno5() or more substeps. If f jumps, smooth it.",
+    Status.BAD_STATISTIC: "it gave NaN, or as a score inf or a negative number. If a score "
+    "divides by E, mind that E is 0 until a sensor has seen the fault.",
 }
 _OF_THE_PLANT = (Status.H_NOT_FINITE, Status.F_NOT_FINITE, Status.NOT_INTEGRATED)
 _DIVERGED = "The estimate may have diverged: check x0, P0 and the model, or raise Q."
@@ -50,6 +52,9 @@ def raise_on_failure(
         return
     run = tuple(int(i) for i in np.argwhere(np.atleast_1d(status.cause))[0])[: np.ndim(status.row)]
     cause, row = int(np.asarray(status.cause)[run]), int(np.asarray(status.row)[run])
+    place = f"row {row}" + (f" of run {run[0]}" if run else "")
+    if cause == Status.BAD_STATISTIC:
+        raise FilterError(f"{users_part(pipeline().test)} failed at {place}: {_CAUSES[cause]}", row)
     known = (None, None) if log is None or is_traced(log) else log
     log = Logs(*jax.tree.map(lambda x: np.asarray(x)[run], known))
     advice, largest, plant = "", None, pipeline().plant
@@ -63,7 +68,6 @@ def raise_on_failure(
         advice = _absurd_value(row, plant.x0.dtype, y=y, u=u)
     elif cause != Status.EXHAUSTED and is_eager(pipeline()):
         advice, largest = _working_alpha(pipeline(), log, row)
-    place = f"row {row}" + (f" of run {run[0]}" if run else "")
     raise FilterError(f"the filter failed at {place}: {_CAUSES[cause]}{advice}", row, largest)
 
 

@@ -19,7 +19,7 @@ from .._core.checks import (
     check_shape,
 )
 from .._core.errors import InputError
-from .._core.linalg import dot, identity, square_root, whiten_definite
+from .._core.linalg import dot, identity, reciprocal, square_root, total, whiten, whiten_definite
 from .._core.types import Matrix, Numbers, Row
 from .._plant.model import AbstractPlant, common_length, over_all_states
 
@@ -154,25 +154,17 @@ def _as_alpha(value: Numbers) -> Array:
     return jnp.asarray(alpha)
 
 
-class Robust(AbstractFilter):
-    """A filter whose whitened innovations are clipped at `clip` standard deviations.
-
-    An outlier then has bounded influence on the state and on the statistic. A channel that is
-    past the limit for more than `patience` rows running has really moved: it is believed in
-    full until it is back inside, so the filter does not lock up.
-    """
+class AbstractWrapper(AbstractFilter):
+    """Another filter, made to discount a channel's outliers for up to `patience` rows running."""
 
     filter: AbstractFilter
-    clip: Float[Array, ""]
     patience: int = eqx.field(static=True)
 
-    def __init__(self, filter: AbstractFilter, clip: Numbers = 3.0, *, patience: int = 3) -> None:
+    def __init__(self, filter: AbstractFilter, patience: int) -> None:
         check_kind("filter", filter, AbstractFilter, "Kalman() or HInfinity(alpha)")
-        if isinstance(filter, Robust):
-            raise InputError("filter is Robust already")
-        self.filter = filter
-        self.clip = as_scalar("clip", clip, positive=True)
-        self.patience = as_count("patience", patience, least=1)
+        if isinstance(filter, AbstractWrapper):
+            raise InputError(f"filter is {type(filter).__name__} already")
+        self.filter, self.patience = filter, as_count("patience", patience, least=1)
 
     def matrices(self, model: AbstractPlant) -> dict[str, Matrix]:
         return self.filter.matrices(model)
@@ -184,6 +176,28 @@ class Robust(AbstractFilter):
         """Each channel's count of outliers in a row, and the inner filter's memory."""
         return jnp.zeros(model.outputs, jnp.int32), self.filter.init_memory(model)
 
+
+def _count_outliers(count: Array, beyond: Bool[Array, " p"], seen: Bool[Array, " p"]) -> Array:
+    return jnp.where(beyond, count + 1, jnp.where(seen, 0, count))
+
+
+class Robust(AbstractWrapper):
+    """A filter whose whitened innovations are clipped at `clip` standard deviations.
+
+    An outlier then has bounded influence on the state and on the statistic. A channel that is
+    past the limit for more than `patience` rows running has really moved: it is believed in
+    full until it is back inside, so the filter does not lock up.
+
+    The covariance does not allow for what was clipped off. If one channel moves the state and a
+    more precise one follows, that can raise a false alarm: use `Reweighted` there.
+    """
+
+    clip: Float[Array, ""]
+
+    def __init__(self, filter: AbstractFilter, clip: Numbers = 3.0, *, patience: int = 3) -> None:
+        super().__init__(filter, patience)
+        self.clip = as_scalar("clip", clip, positive=True)
+
     def adapt_row(
         self, memory: PyTree, row: Row, P: Float[Array, "n n"], innovation: Array, seen: Array
     ) -> tuple[PyTree, Row]:
@@ -192,20 +206,59 @@ class Robust(AbstractFilter):
 
     def weigh_innovation(self, memory: PyTree, white: Array, seen: Array) -> tuple[PyTree, Array]:
         (count, inner), limit = memory, self.clip.astype(white.dtype)
-        count = jnp.where(jnp.abs(white) > limit, count + 1, jnp.where(seen, 0, count))
+        count = _count_outliers(count, jnp.abs(white) > limit, seen)
         white = jnp.where(count > self.patience, white, jnp.clip(white, -limit, limit))
         inner, white = self.filter.weigh_innovation(inner, white, seen)
         return (count, inner), white
 
 
+class Reweighted(AbstractWrapper):
+    """A filter that takes a reading to be noisier the further off it is (Duran-Martin and others).
+
+        R[i, i] += e[i]^2 / scale^2
+
+    e is the channel's innovation, less what the other channels' predict of it. With one channel,
+    R becomes `R (1 + |e|^2 / scale^2)` for e in units of the noise, and the whitened innovation
+    stays under `scale`. Unlike `Robust`'s, the covariance allows for what is discounted, so each
+    run has gains of its own, which is slower.
+
+    A channel that is over `scale` standard deviations off for more than `patience` rows running
+    has really moved, and is believed in full until it is back.
+    """
+
+    scale: Float[Array, ""]
+
+    def __init__(self, filter: AbstractFilter, scale: Numbers = 3.0, *, patience: int = 3) -> None:
+        super().__init__(filter, patience)
+        self.scale = as_scalar("scale", scale, positive=True)
+
+    def matrices(self, model: AbstractPlant) -> dict[str, Matrix]:
+        if getattr(model, "unknown", None) is not None:
+            raise InputError("Reweighted would take an unknown input for outliers: use Robust")
+        if weighs_innovations(self.filter):
+            raise InputError("Reweighted cannot wrap a filter that weighs its innovations too")
+        return super().matrices(model)
+
+    def adapt_row(
+        self, memory: PyTree, row: Row, P: Float[Array, "n n"], innovation: Array, seen: Array
+    ) -> tuple[PyTree, Row]:
+        inner, row = self.filter.adapt_row(memory[1], row, P, innovation, seen)
+        C, R, scale = row["C"], row["R"], self.scale.astype(P.dtype)
+        W = whiten(jnp.where(seen[:, None] & seen[None, :], dot(C, P, C.T) + R, identity(R)))[0]
+        precision = total(W**2)
+        own = dot(W.T, W, innovation) * reciprocal(precision, precision > 0)
+        count = _count_outliers(memory[0], own**2 * precision > scale**2, seen)
+        added = jnp.diag(jnp.where(count > self.patience, 0, own / scale) ** 2)
+        return (count, inner), row | {"R": R + added, "added": added}
+
+
 def linear_part(filter: AbstractFilter) -> AbstractFilter:
-    return filter.filter if isinstance(filter, Robust) else filter
+    return filter.filter if isinstance(filter, AbstractWrapper) else filter
 
 
 def with_linear_part(filter: AbstractFilter, linear: AbstractFilter) -> AbstractFilter:
-    if isinstance(filter, Robust):
-        return Robust(linear, filter.clip, patience=filter.patience)
-    return linear
+    wraps = isinstance(filter, AbstractWrapper)
+    return eqx.tree_at(lambda x: x.filter, filter, linear) if wraps else linear
 
 
 def is_adaptive(filter: AbstractFilter) -> bool:
@@ -220,8 +273,15 @@ def weighs_innovations(filter: AbstractFilter) -> bool:
     return type(filter).weigh_innovation is not AbstractFilter.weigh_innovation
 
 
+def outlier_limit(filter: AbstractFilter) -> dict[str, Array]:
+    """The number that says how far off an outlier is, by its name, if the filter has one."""
+    if isinstance(filter, Reweighted):
+        return {"scale": filter.scale}
+    return {"clip": filter.clip} if isinstance(filter, Robust) else {}
+
+
 def is_built_in(filter: AbstractFilter) -> bool:
-    return {type(filter), type(linear_part(filter))} <= {Kalman, HInfinity, Robust}
+    return {type(filter), type(linear_part(filter))} <= {Kalman, HInfinity, Robust, Reweighted}
 
 
 def bridges_gaps(filter: AbstractFilter) -> bool:

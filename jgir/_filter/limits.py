@@ -162,7 +162,7 @@ def largest_alpha(
 
 
 @eqx.filter_jit
-def largest_alpha_on(pipeline: Pipeline, log: Logs, ends: Array, _: Execution) -> Array:
+def largest_alpha_on(pipeline: Pipeline, log: Logs, ends: Array) -> Array:
     """The limit of stability on one log, for a plant whose matrices depend on the estimate."""
     alone = Pipeline(pipeline.plant, pipeline.filter)
 

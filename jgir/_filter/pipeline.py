@@ -160,7 +160,7 @@ class Pipeline(eqx.Module):
         row = row | sample.matrices
         after, new = filter_step(self.plant, self.filter, filter_state(state), row, sample)
         test, statistic = (None, None) if self.test is None else self.test.step(state.test, new)
-        return checked_step(after, test, new, statistic)
+        return checked_step(after, test, new, statistic, users_part(self.test) is not None)
 
     def _start_filter(self) -> FilterState:
         plant = self.plant
@@ -240,12 +240,26 @@ def filter_state(state: PipelineState) -> FilterState:
     return state._covariance, state._mean
 
 
+def users_part(test: AbstractTest | None) -> str | None:
+    """The test or its score by name, if a user wrote it."""
+    if test is not None and not type(test).__module__.startswith("jgir."):
+        return f"the test {type(test).__name__}"
+    score = getattr(test, "score", None)
+    name = getattr(score, "__name__", type(score).__name__)
+    return None if score is None else f"the score {name}"
+
+
 def checked_step(
-    after: FilterState, test: PyTree, new: Innovation, statistic: PyTree
+    after: FilterState, test: PyTree, new: Innovation, statistic: PyTree, by_user: bool
 ) -> tuple[PipelineState, tuple[Innovation, PyTree]]:
     """A step's result, with a failure in its status and inf for the statistic from then on."""
     covariance, mean = after
-    status = record_overflow(covariance.status, new.row, new.white, mean.x, statistic)
+    status = covariance.status
+    if by_user:
+        status = record_overflow(status, new.row, new.white, mean.x)
+        for part in jax.tree.leaves(statistic):
+            status = record(status, jnp.isnan(part).any(), Status.BAD_STATISTIC, new.row)
+    status = record_overflow(status, new.row, new.white, mean.x, statistic)
     statistic = jax.tree.map(
         lambda x: jnp.where(status.ok, x, jnp.inf) if eqx.is_inexact_array(x) else x, statistic
     )

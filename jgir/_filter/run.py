@@ -127,5 +127,5 @@ def model_from(model: AbstractModel, matrices: Row) -> Model:
     if isinstance(model, Model):
         return model
     own: dict[str, Any] = {name: M for name, M in matrices.items() if len(name) == 1}
-    own |= {"output_names": model.output_names, "input_names": model.input_names}
-    return Model(P0=model.P0, disturbances=model.disturbances, **own)
+    own |= {x: getattr(model, x, None) for x in ("output_names", "input_names")}
+    return Model(P0=model.P0, disturbances=getattr(model, "disturbances", 0), **own)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -129,8 +130,14 @@ def _by_row(result: Detection | Simulation | FilterResult) -> Table:
         arrays |= _entries(name, getattr(result, name))
     shape = next(iter(arrays.values())).shape
     if isinstance(result, Simulation) and result.onset is not None:
-        truth = {"onset": np.asarray(result.onset)} | _entries("theta", result.theta)
-        arrays |= {name: x[..., None] for name, x in truth.items()}
+        each = (jax.tree.leaves(x) for x in (result.onset, result.theta))
+        ends = result.end if isinstance(result.end, tuple) else [result.end]
+        for i, (onset, theta, end) in enumerate(zip(*each, ends, strict=True)):
+            own = f"fault_{i}_" * isinstance(result.onset, tuple)
+            truth = (
+                {"onset": onset} | ({} if end is None else {"end": end}) | _entries("theta", theta)
+            )
+            arrays |= {own + name: np.asarray(x)[..., None] for name, x in truth.items()}
     # A monitor's batch has its faults on a last axis.
     runs = len(shape) - 1 if isinstance(result, Simulation) else np.ndim(result.status.row)
     axes = [f"run_{i}" for i in range(runs)] if runs != 1 else ["run"]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from .._filter.filters import Robust, is_kalman
+from .._filter.filters import AbstractWrapper, is_kalman
 from .._plant.model import plant_states
 from .constants import (
     CHANCE,
@@ -129,7 +129,7 @@ def _best(segment: Segment, shares: np.ndarray) -> tuple[Search, Explanation]:
         search = Search(segment, faults)
         return (search, search.best()) if history.pipeline.linear else _refit(search)
 
-    if history.rules.has_channels or not isinstance(history.pipeline.filter, Robust):
+    if history.rules.has_channels or not isinstance(history.pipeline.filter, AbstractWrapper):
         return judge(segment)
     # Outliers are no listed fault here. Clipping them bends a fault too, and left in they draw
     # hypotheses of their own. So they are clipped about the guess that leaves least over.

@@ -13,7 +13,8 @@ from jaxtyping import ArrayLike, Bool, Float
 from scipy import special
 
 from .._core.switch import launch
-from .._filter.filters import Robust
+from .._detect.gir import PROBED, Score, probe_score
+from .._filter.filters import outlier_limit
 from .._filter.pipeline import PipelineState
 from .._plant.faults import (
     KINDS,
@@ -27,7 +28,7 @@ from .._plant.faults import (
     weights_of,
 )
 from .._plant.model import AbstractModel
-from .constants import FEW, FEWEST_ROWS, GAUSSIAN_TAIL
+from .constants import FAR, FEW, FEWEST_ROWS, GAUSSIAN_TAIL
 from .loops import Flags, LogRows, Recorded, padded, record_rows
 from .pipeline import MonitorPipeline
 
@@ -46,6 +47,7 @@ class Rules:
         thresholds: Sequence[ArrayLike],
         window: int,
         settle: int,
+        score: Score | None,
     ) -> None:
         self.names, self.outputs = list(faults), model.outputs
         self.window, self.settle = window, settle
@@ -68,7 +70,13 @@ class Rules:
         self.column_names = [by_column.get(column, name) for column, name in enumerate(names)]
         each = [np.array(limit, float, ndmin=1) for limit in thresholds]
         rows = np.arange(max(map(len, each)))
-        self._thresholds = np.column_stack([limit.take(rows, mode="clip") for limit in each])
+        self._alarms = np.column_stack([limit.take(rows, mode="clip") for limit in each])
+        self._thresholds = self._alarms.copy()
+        if score is not None:
+            # The least h that could have raised the alarm, but none that noise often reaches.
+            for i, m in enumerate(self.sizes):
+                under = np.searchsorted(probe_score(score, m)[1:], self._alarms[:, i])
+                self._thresholds[:, i] = np.maximum(PROBED[under], special.chdtri(m, FAR**-2))
         self._gaussian = special.chdtri(self.sizes, GAUSSIAN_TAIL)
         self.reach = window * (FEW if self.has_channels else 1)
         """How many rows before its alarm a fault may have begun."""
@@ -81,7 +89,12 @@ class Rules:
         """The place of an episode's fault, or -1 if it is unexplained."""
         return self.names.index(name) if name else -1
 
+    def alarms_at(self, rows: np.ndarray) -> Float[np.ndarray, "T faults"]:
+        """The thresholds of the statistics that raise alarms."""
+        return self._alarms.take(rows, axis=0, mode="clip")
+
     def thresholds_at(self, rows: np.ndarray | int) -> Float[np.ndarray, "*T faults"]:
+        """The same in terms of h, which they are unless the monitor has a score."""
         return self._thresholds.take(rows, axis=0, mode="clip")
 
     def limits(self, kind: str, row: int = LAST) -> Float[np.ndarray, " faults"]:
@@ -271,9 +284,9 @@ class History:
     def record(self, assumed: Sequence[Injection] = (), clip: bool = False) -> Recorded:
         """Every row as the filter takes it, if it is also told of the `assumed` faults."""
         pipeline = self.pipeline
-        if not clip and isinstance(pipeline.filter, Robust):
+        for name in () if clip else outlier_limit(pipeline.filter):
             never = jnp.asarray(np.inf, pipeline.dtype)
-            pipeline = eqx.tree_at(lambda x: x.filter.clip, pipeline, never)
+            pipeline = eqx.tree_at(lambda x, name=name: getattr(x.filter, name), pipeline, never)
         told = dataclasses.replace(self, pipeline=pipeline, injections=[*self.injections, *assumed])
         parts = told._replay(self.marks[self.first], self.end)[1]
         # F is most of the data and is seldom read, so it is not copied.

@@ -158,7 +158,7 @@ def search_rows(
         return _loop(step, state, len(rows.y), count)
 
     few = pipeline.test.entry.shape[1] <= SMALL and pipeline.test.shapes.size <= FEW_CANDIDATES
-    fused = one_kernel(run, few and can_fuse(pipeline, execution))
+    fused = one_kernel(run, few and pipeline.test.score is None and can_fuse(pipeline, execution))
     return fused(pipeline, state, rows, flags, thresholds, count)
 
 
@@ -180,6 +180,8 @@ def record_rows(
         root = dot(new.Sigma, new.W.T)
         states = dot(new.K[: len(new.P)], root)
         noises = jnp.vstack([states, root - dot(new.matrices["C"], states)])
+        added = new.matrices.get("added")
+        discounted = 0 if added is None else dot(added, new.W.T, new.white)
         recorded = Recorded(
             F=new.F,
             H=new.H,
@@ -188,7 +190,7 @@ def record_rows(
             seen=jnp.append(new.seen, ~flags.left_out[len(new.seen) :]),
             tested=new.tested,
             predicted=jnp.stack([new.predicted, jnp.sqrt(diagonal(new.Sigma))]),
-            cleaned=jnp.where(new.seen, new.predicted + new.used, sample.y),
+            cleaned=jnp.where(new.seen, new.predicted + new.used - discounted, sample.y),
             memory=after[1].memory.filter,
             x=jnp.stack([mean.x, diagonal(covariance.extra)]),
             noise=jnp.stack([dot(noises, new.white) ** 2, total(noises.T**2)]),

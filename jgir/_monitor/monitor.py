@@ -25,10 +25,10 @@ from .._core.precision import check_precision
 from .._core.switch import Execution, launch
 from .._core.types import Numbers
 from .._detect.detector import Detector, need_linear
-from .._detect.gir import GIR
+from .._detect.gir import GIR, Score, probe_score
 from .._detect.results import Detection, as_detection
 from .._filter.failure import raise_on_failure
-from .._filter.filters import AbstractFilter, HInfinity, Robust, alpha_of, linear_part
+from .._filter.filters import AbstractFilter, HInfinity, Reweighted, Robust, alpha_of, linear_part
 from .._filter.limits import SETTLED_ROWS
 from .._filter.pipeline import Pipeline, PipelineState
 from .._filter.run import check_parts
@@ -40,6 +40,7 @@ from .._plant.faults import (
     Step,
     check_generator,
     column_of,
+    fault_size,
     weights_of,
 )
 from .._plant.log_checks import as_log, for_inputs
@@ -66,6 +67,9 @@ class Monitor(eqx.Module):
     rows later, or at the end of the log, it becomes an event or is withdrawn. From an event's onset
     on, the filter allows for its fault. A threshold is a number, or one per row with the last
     holding from then on.
+
+    With a `score`, as in `Detector`, the alarms and the thresholds are the score's. The fault is
+    still named by its likelihood, so an event's statistic and threshold are in terms of h.
     """
 
     model: AbstractModel
@@ -76,6 +80,7 @@ class Monitor(eqx.Module):
     window: int = eqx.field(static=True)
     min_age: int = eqx.field(static=True)
     settle: int = eqx.field(static=True)
+    score: Score | None
 
     def __init__(
         self,
@@ -87,12 +92,18 @@ class Monitor(eqx.Module):
         window: int = 100,
         min_age: int = 0,
         settle: int = 20,
+        score: Score | None = None,
     ) -> None:
         named = isinstance(faults, Mapping) and all(isinstance(n, str) and n for n in faults)
         if not named or not faults:
             raise InputError('faults must map one or more names to faults: {"name": Step(...)}')
         check_parts(model, filter)
-        GIR(Step(), window, min_age)
+        GIR(Step(), window, min_age, score=score)
+        if score is not None and any(isinstance(x, ChannelFault) for x in faults.values()):
+            raise InputError(
+                "score takes the place of h, but a ChannelFault's threshold serves other tests "
+                "too. List its step as Step(sensor=...)"
+            )
         Pipeline(model, filter).length()
         self.settle = as_count("settle", settle)
         for name, fault in faults.items():
@@ -101,7 +112,7 @@ class Monitor(eqx.Module):
                 check_generator(fault, window + self.settle + 1)
             except InputError as error:
                 raise InputError(f"fault {name!r}: {error}") from None
-        self.model, self.filter = model, filter
+        self.model, self.filter, self.score = model, filter, score
         self._names, self._faults = tuple(faults), tuple(faults.values())
         self._thresholds = None if thresholds is None else _as_thresholds(thresholds, self._names)
         self.window, self.min_age = int(window), int(min_age)
@@ -118,14 +129,14 @@ class Monitor(eqx.Module):
 
     def with_thresholds(self, thresholds: Mapping[str, Numbers]) -> "Monitor":
         """A copy with these thresholds, one for each fault's name."""
-        search = {"window": self.window, "min_age": self.min_age, "settle": self.settle}
-        return Monitor(self.model, self.filter, self.faults, thresholds, **search)
+        return Monitor(self.model, self.filter, self.faults, thresholds, **search_options(self))
 
     def detector(self, name: str) -> Detector:
         """The detector for one of the faults."""
         if name not in self._names:
             raise InputError(f"name must be one of {', '.join(self._names)}, but is {name!r}")
-        return Detector(self.model, self.filter, self.faults[name], self.window, self.min_age)
+        parts = (self.model, self.filter, self.faults[name])
+        return Detector(*parts, self.window, self.min_age, score=self.score)
 
     def pipeline(self) -> Pipeline:
         """The pure step that `detect` runs until its first event, with one statistic per fault."""
@@ -185,8 +196,7 @@ class Monitor(eqx.Module):
         """The linear time-varying monitor that this one is on this log, as `Detector.along`."""
         each = {name: self.detector(name).along(y, u, dt=dt) for name in self._names}
         model, faults = each[self._names[0]].model, {name: x.fault for name, x in each.items()}
-        search = {"window": self.window, "min_age": self.min_age, "settle": self.settle}
-        return Monitor(model, self.filter, faults, self.thresholds, **search)
+        return Monitor(model, self.filter, faults, self.thresholds, **search_options(self))
 
     def similarity(self) -> Float[np.ndarray, "faults faults"]:
         """The largest share of fault i's h, `settle` rows on, that fault j can explain instead.
@@ -241,7 +251,7 @@ class Monitor(eqx.Module):
 
     def _rules(self) -> Rules:
         thresholds = self._thresholds or [np.inf] * len(self._names)
-        return Rules(self.model, self.faults, thresholds, self.window, self.settle)
+        return Rules(self.model, self.faults, thresholds, self.window, self.settle, self.score)
 
     def _to_watch(self) -> tuple[MonitorPipeline, Rules]:
         if self._thresholds is None:
@@ -264,8 +274,13 @@ class Monitor(eqx.Module):
         return self if model is self.model else eqx.tree_at(lambda x: x.model, self, model)
 
     def _pipeline(self, dtype: DTypeLike | None = None) -> MonitorPipeline:
-        test = EveryTest(self.model, self._faults, self.window, self.min_age)
+        test = EveryTest(self.model, self._faults, self.window, self.min_age, self.score)
         return MonitorPipeline(self.model, self.filter, test, dtype=dtype)
+
+
+def search_options(monitor: Monitor) -> dict[str, Any]:
+    """The constructor's keywords, for a monitor like this one."""
+    return {name: getattr(monitor, name) for name in ("window", "min_age", "settle", "score")}
 
 
 @eqx.filter_jit
@@ -319,9 +334,15 @@ def fingerprint(monitor: Monitor) -> str:
         parts |= dict(enumerate(jax.tree.leaves(eqx.filter(linear, eqx.is_array_like))))  # pyright: ignore
     if isinstance(filter, Robust):
         parts["robust"] = [filter.clip, filter.patience]
+    if isinstance(filter, Reweighted):
+        parts["reweighted"] = [filter.scale, filter.patience]
     for name, fault in monitor.faults.items():
         own = (fault.state, fault.sensor, *fault.generator(), (monitor.thresholds or {})[name])
         parts |= {f"fault {name} {i}": part for i, part in enumerate(own) if part is not None}
+        if monitor.score is not None:
+            # Few digits, so that another machine's rounding does not count.
+            tried = probe_score(monitor.score, fault_size(fault, model))[::20]
+            parts[f"score {name}"] = np.log1p(tried).round(2)
         if fault.parameters:
             parts[f"parameters {name} {fault.parameters}"] = []
         if isinstance(fault, ChannelFault):

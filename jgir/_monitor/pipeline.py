@@ -6,6 +6,7 @@ size however many events there are. Before the first event the generators are kn
 and the statistics are those of `Detector`.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
@@ -19,9 +20,19 @@ from scipy.linalg import block_diag
 
 from .._core.linalg import SMALL, cast, diagonal, dot, eps, identity, log_spectral_radius
 from .._core.types import Matrix, Row, Values
-from .._detect.gir import Response, Window, advance_window, new_candidate, response
+from .._detect.gir import (
+    Candidate,
+    Response,
+    Score,
+    Window,
+    advance_window,
+    new_candidate,
+    ratio,
+    response,
+    scored,
+)
 from .._filter.covariance import Covariance, Uncertainty, start_covariance
-from .._filter.filters import Robust
+from .._filter.filters import AbstractWrapper
 from .._filter.pipeline import AbstractTest, Pipeline, PipelineState, checked_step, filter_state
 from .._filter.riccati import Gains
 from .._filter.step import FilterState, Innovation, Mean, filter_step, observe
@@ -29,12 +40,12 @@ from .._plant.faults import (
     KINDS,
     AbstractFault,
     column_of,
-    fault_matrices,
     fault_size,
+    joined_matrices,
     weights_of,
     window_shape,
 )
-from .._plant.model import AbstractModel, AbstractPlant, Model, common_length
+from .._plant.model import AbstractModel, AbstractPlant, Model
 from .._plant.sample import Sample
 from .channel_tests import Channel, advance_channel, is_expected, start_channel
 from .constants import FAR, FEWEST_ROWS
@@ -46,23 +57,6 @@ _BY_FAULT: PyTree = Window(-2, 0)  # pyright: ignore[reportArgumentType]
 def absurd(like: Values) -> float:
     """How many standard deviations off a value is when its rounding error rivals the noise."""
     return FAR**-2 / eps(like)
-
-
-def generator_profiles(model: AbstractModel, faults: Sequence[AbstractFault]) -> dict[str, Matrix]:
-    """The faults' matrices, with one column for each generator state of each fault."""
-    profiles, each = {}, [fault_matrices(fault, model) for fault in faults]
-    for letter, height in {name: M.shape[-2] for own in each for name, M in own.items()}.items():
-        blocks = []
-        for fault, own in zip(faults, each, strict=True):
-            M = own[letter] if letter in own else jnp.zeros((height, own["Psi"].shape[-1]))
-            M = M.astype(model.x0.dtype)
-            blocks += [M] + [jnp.zeros_like(M)] * (len(fault.generator()[1]) - 1)
-        rows = common_length({f"{letter} of fault {i}": M for i, M in enumerate(blocks)})
-        time = () if rows is None else (rows,)
-        profiles[letter] = jnp.concat(
-            [jnp.broadcast_to(M, time + M.shape[-2:]) for M in blocks], axis=-1
-        )
-    return profiles
 
 
 class Flags(NamedTuple):
@@ -126,12 +120,20 @@ class EveryTest(AbstractTest):
     weights: Float[Array, "faults KINDS"] | None
     places: tuple[int, ...] = eqx.field(static=True)
     """Each fault's `column_of`."""
+    sizes: tuple[int, ...] = eqx.field(static=True)
     min_age: int = eqx.field(static=True)
+    score: Score | None
 
     def __init__(
-        self, model: AbstractModel, faults: Sequence[AbstractFault], window: int, min_age: int
+        self,
+        model: AbstractModel,
+        faults: Sequence[AbstractFault],
+        window: int,
+        min_age: int,
+        score: Score | None,
     ) -> None:
-        sizes = [fault_size(fault, model) for fault in faults]
+        self.sizes = sizes = tuple(fault_size(fault, model) for fault in faults)
+        self.score = score
         pairs = [(fault.generator(), m) for fault, m in zip(faults, sizes, strict=True)]
         J = np.asarray(block_diag(*(np.kron(J, np.eye(m)) for (J, _), m in pairs)), float)
         columns, entry = np.zeros((2, len(faults), len(J), max(sizes)))
@@ -144,7 +146,7 @@ class EveryTest(AbstractTest):
             first += len(g) * m
         entry = np.pad(entry, ((0, 0), (model.states, 0), (0, 0)))
         J, self.columns, self.entry = map(jnp.asarray, (J, columns, entry))
-        self.profiles, self.min_age = generator_profiles(model, faults) | {"J": J}, min_age
+        self.profiles, self.min_age = joined_matrices(model, faults, True) | {"J": J}, min_age
         self.places = tuple(column_of(fault, model) for fault in faults)
         weights = np.stack([weights_of(fault) for fault in faults])
         self.weights = jnp.asarray(weights) if max(self.places) >= 0 else None
@@ -175,12 +177,12 @@ class EveryTest(AbstractTest):
         own = self.entering(every) if known is None else known.entering
         G = known and (known.G.reshape(*known.energy.shape[:-1], -1), known.energy)
 
-        def search(window: Window, shape: Array, own: Entering, G: PyTree) -> tuple[Window, Array]:
-            row = every._replace(**own._asdict())
-            return advance_window(window, row, shape, innovation, self.min_age, known=G)
+        def search(window: Window, shape: Array, own: Entering, G: PyTree, m: Array) -> PyTree:
+            row, score = every._replace(**own._asdict()), functools.partial(self._score, m)
+            return advance_window(window, row, shape, innovation, self.min_age, score, G)
 
-        each = jax.vmap(search, (_BY_FAULT, 0, 0, 0), (_BY_FAULT, 0))
-        windows, h = each(state.windows, self.shapes, own, G)
+        each = jax.vmap(search, (_BY_FAULT, 0, 0, 0, 0), (_BY_FAULT, 0))
+        windows, h = each(state.windows, self.shapes, own, G, jnp.array(self.sizes, jnp.int32))
         trust = 1 if flags is None else jnp.where(flags.upset, 1 / FAR, 1).astype(h.dtype)
         if self.weights is None:
             return Tests(windows), trust * h
@@ -199,6 +201,14 @@ class EveryTest(AbstractTest):
         kinds = jnp.column_stack([trust * h, trust * others[:, :-2], others[:, -2:]])
         kinds = kinds if flags is None else jnp.where(flags.muted, 0, kinds)
         return Tests(windows, channels, kinds), (self.weights * kinds).max(axis=1)
+
+    def _score(self, m: Array, candidate: Candidate) -> Float[Array, ""]:
+        """A user's score sees the fault's own m entries, without the padding."""
+        if self.score is None:
+            return ratio(candidate)
+        (signature, d), sizes = candidate, sorted(set(self.sizes))
+        own = (Candidate(signature._replace(E=signature.E[:i, :i]), d[:i]) for i in sizes)
+        return jnp.select([m == i for i in sizes], [scored(self.score, x) for x in own])
 
     def entering(self, every: Response) -> Entering:
         pick = jax.vmap(dot, (None, 0))
@@ -270,7 +280,7 @@ class MonitorPipeline(Pipeline):
         after, new, readings = self.filter_row(filter_state(state), row, sample, flags, True)
         reused = None if sample.matrices else after[1].memory.reused
         test, h = self.test.step(state.test, new, readings, flags, reused and reused.signatures)
-        return checked_step(after, test, new, h), readings
+        return checked_step(after, test, new, h, self.test.score is not None), readings
 
     def filter_row(
         self, state: FilterState, row: Row, sample: Sample, flags: Flags | None, searched: bool
@@ -322,7 +332,7 @@ class MonitorPipeline(Pipeline):
     def _believing(self, memory: Memory) -> PyTree:
         """The first rows after a start set the state, so what is clipped off them would stay."""
         own = memory.filter
-        if self.test.weights is None or not isinstance(self.filter, Robust):
+        if self.test.weights is None or not isinstance(self.filter, AbstractWrapper):
             return own
         return jnp.where(memory.age < FEWEST_ROWS, self.filter.patience, own[0]), own[1]
 

@@ -15,14 +15,14 @@ from .._core.errors import FilterError, InputError, ModelWarning
 from .._core.held import as_logged, held_in
 from .._core.precision import warn_of_offset
 from .._core.status import Status
-from .._core.switch import Execution, launch
+from .._core.switch import launch
 from .._core.types import Numbers
 from .._filter.failure import raise_on_failure
 from .._filter.filters import alpha_of
 from .._filter.gains import scan_gains
 from .._filter.limits import SETTLED_ROWS
 from .._filter.pipeline import Pipeline
-from .._plant.faults import KINDS, AbstractFault
+from .._plant.faults import KINDS, AbstractFault, joined_matrices
 from .._plant.log_checks import as_log
 from .._plant.model import AbstractModel, Model, check_linear, common_length
 from .._plant.sample import Logs
@@ -33,7 +33,7 @@ from .history import LAST, History, Rules
 from .large import for_size
 from .loops import LogRows, Searched, padded, plain_rows, search_rows, start
 from .measure import Meter
-from .pipeline import MonitorPipeline, generator_profiles
+from .pipeline import MonitorPipeline
 from .tell import Teller
 from .verdict import Coverage, Reason, verdict
 
@@ -277,7 +277,7 @@ class WatcherState:
         state, rows, flags, count = history.piece(self.current, stop, size)
         numbers = np.arange(first, first + count)
         thresholds, quiet = (
-            rules.thresholds_at(numbers),
+            rules.alarms_at(numbers),
             (numbers < self.armed) | bool(self.pending),
         )
         limits = np.where(quiet[:, None], np.inf, thresholds).astype(rows.y.dtype)
@@ -352,7 +352,7 @@ def _checked_matrices(
     if faults is not None:
         if set(faults) != set(names):
             raise InputError(f"faults must have the monitor's names: {', '.join(names)}")
-        own |= generator_profiles(pipeline.plant, [faults[name] for name in names])
+        own |= joined_matrices(pipeline.plant, [faults[name] for name in names], True)
     common_length(own, count)
     for name, M in pipeline.matrices.items():
         if name in own:
@@ -368,6 +368,8 @@ def _checked_matrices(
 
 def _raise_failure(history: History, status: Status) -> None:
     """Raise the filter's failure, with what advice the kept rows allow."""
+    if status.cause == Status.BAD_STATISTIC:
+        raise_on_failure(status, lambda: history.pipeline)
     filtering, rows = Pipeline(history.pipeline.plant, history.pipeline.filter), history.rows
     assert rows is not None
     length = filtering.length()
@@ -387,7 +389,7 @@ def _raise_failure(history: History, status: Status) -> None:
 
 
 @eqx.filter_jit
-def _steady_status(pipeline: Pipeline, _: Execution) -> Status:
+def _steady_status(pipeline: Pipeline) -> Status:
     """Instability of a constant model's filter on complete rows. Other failures show by row."""
     seen = jnp.ones((SETTLED_ROWS, pipeline.plant.outputs), bool)
     status = scan_gains(pipeline, seen, lambda *_: ())[1]

@@ -16,7 +16,15 @@ from .._core.checks import as_count, as_matrix, as_scalar, check_shape
 from .._core.errors import InputError
 from .._core.hooks import is_eager
 from .._core.types import Matrix, Numbers
-from .model import AbstractModel, AbstractPlant, Model, check_model, over_all_states, plant_states
+from .model import (
+    AbstractModel,
+    AbstractPlant,
+    Model,
+    check_model,
+    common_length,
+    over_all_states,
+    plant_states,
+)
 from .parameters import GAIN, OFFSET, as_parameters, directions, entries
 
 
@@ -128,6 +136,27 @@ def fault_matrices(fault: AbstractFault, model: AbstractPlant) -> dict[str, Matr
     }
 
 
+def joined_matrices(
+    model: AbstractPlant, faults: Sequence[AbstractFault], generators: bool = False
+) -> dict[str, Matrix]:
+    """The faults' matrices side by side. With `generators`, each state of those has its columns."""
+    joined, each = {}, [fault_matrices(fault, model) for fault in faults]
+    for letter, height in {name: M.shape[-2] for own in each for name, M in own.items()}.items():
+        blocks = []
+        for fault, own in zip(faults, each, strict=True):
+            M = own[letter] if letter in own else jnp.zeros((height, own["Psi"].shape[-1]))
+            M = M.astype(model.x0.dtype)
+            blocks += [M] + [jnp.zeros_like(M)] * (
+                len(fault.generator()[1]) - 1 if generators else 0
+            )
+        rows = common_length({f"{letter} of fault {i}": M for i, M in enumerate(blocks)})
+        time = () if rows is None else (rows,)
+        joined[letter] = jnp.concat(
+            [jnp.broadcast_to(M, time + M.shape[-2:]) for M in blocks], axis=-1
+        )
+    return joined
+
+
 def fault_size(fault: AbstractFault, model: AbstractPlant) -> int:
     """m, the number of entries of theta."""
     if fault.parameters:
@@ -235,7 +264,7 @@ class ChannelFault(Step):
     An input has only the first four. In a `Monitor`, the fault's statistic is the largest of its
     kinds', each times its weight, so one threshold serves all. `kinds` may map each to its weight;
     `frozen` counts repeats and `silent` missing rows. `simulate` produces the first kind listed,
-    and a `Detector` seeks the step alone.
+    and a `Detector` and the design calls take the step alone.
 
     `resolution` is the step between an output's readings that its threshold allows for. If it is
     given, `detect` and `watch` take a log with fewer decimals to be that much noisier.

@@ -56,19 +56,21 @@ def as_log(
 ) -> Logs:
     """A log checked against the model. `leading` names the axes before the channels."""
     model, linear = for_inputs(model, u), isinstance(model, Model)
+    # A plant of the user's own, from a `Pipeline`, may have no names and no count of inputs.
+    inputs = getattr(model, "inputs", 0)
     source = ", one column per row of C" if linear else ", one column per entry of h"
-    y = by_label("y" + suffix, y, model.output_names)
+    y = by_label("y" + suffix, y, getattr(model, "output_names", None))
     outputs = as_finite("y" + suffix, y, (*leading, model.outputs), source, missing=True)
-    if leading:
+    if leading and isinstance(model, AbstractModel):
         warn_of_offset(model, outputs)
-    steps, shape = as_dt(model, dt, outputs.shape[:-1]), (*outputs.shape[:-1], model.inputs)
-    if not model.inputs:
+    steps, shape = as_dt(model, dt, outputs.shape[:-1]), (*outputs.shape[:-1], inputs)
+    if not inputs:
         if u is not None and as_floats("u" + suffix, u).size:
             raise InputError(f"u{suffix} must be None, since the model has {no_inputs(model)}")
         return Logs(outputs, None, steps)
     if u is None:
         raise InputError(f"u{suffix} must have shape {shape}, since the model has inputs")
-    u = by_label("u" + suffix, u, model.input_names)
+    u = by_label("u" + suffix, u, getattr(model, "input_names", None))
     source = ", one column per column of B and D" * linear
     return Logs(outputs, as_finite("u" + suffix, u, shape, source), steps)
 
@@ -79,7 +81,7 @@ def no_inputs(model: AbstractModel) -> str:
 
 def for_inputs(model: AnyModel, u: object) -> AnyModel:
     """The model for these inputs: functions need not read them all."""
-    if isinstance(model, Model) or u is None or model.input_names:
+    if isinstance(model, Model) or u is None or getattr(model, "input_names", True):
         return model
     shape = as_floats("u", u).shape
     return model._for_inputs(shape[-1]) if shape else model

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from .._core.errors import InputError
 from .._core.intervals import with_error
 from .._core.types import Numbers
-from .._filter.filters import Robust, alpha_of, is_kalman, linear_part
+from .._filter.filters import AbstractWrapper, Robust, alpha_of, is_kalman, linear_part
 from .._filter.health import OUTLIER
 from .._io.atomic import write_atomically
 from .._io.logs import Log
@@ -73,7 +73,7 @@ class Report(Record):
             record=record,
             monitor=record.monitor,
             filter=_filter_name(record.monitor),
-            clipped=isinstance(record.monitor.filter, Robust),
+            clipped=isinstance(record.monitor.filter, AbstractWrapper),
             kalman=is_kalman(record.monitor.filter),
             account=record.account,
             episodes_listed=_EPISODES_LISTED,
@@ -167,7 +167,8 @@ def _filter_name(monitor: Monitor) -> str:
     alpha, kind = float(alpha_of(monitor.filter)), type(linear_part(monitor.filter)).__name__
     name = f"H-infinity filter with alpha = {alpha:.4g}" if alpha else f"{kind} filter"
     name = name.replace("HInfinity", "Kalman")  # which is what alpha = 0 makes it
-    return name + ", outliers clipped" * isinstance(monitor.filter, Robust)
+    treated = "clipped" if isinstance(monitor.filter, Robust) else "discounted"
+    return name + f", outliers {treated}" * isinstance(monitor.filter, AbstractWrapper)
 
 
 def _timeline(record: Record, plot: Callable[[Axes, Record], None], height: float) -> list[str]:

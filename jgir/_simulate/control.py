@@ -41,6 +41,10 @@ class AbstractController(eqx.Module, Generic[State]):
         """The state once the row's whole y and u are known, which an observer needs."""
         return state
 
+    def after_saturation(self, old: State, new: State, model: AbstractModel, cut: Array) -> State:
+        """The state to go on with, where the limits `cut` so much, (l,), off the row's input."""
+        return new
+
 
 class PI(AbstractController[_Counted]):
     """`u[k] = proportional e[k] + integral sum_{j<k} e[j]`, with `e = setpoint - y`.
@@ -69,6 +73,11 @@ class PI(AbstractController[_Counted]):
         total, row = state
         y = y - _at_row(self.setpoint, row)
         return (total + y, row + 1), -dot(self.proportional, y) - dot(self.integral, total)
+
+    def after_saturation(
+        self, old: _Counted, new: _Counted, model: AbstractModel, cut: Array
+    ) -> _Counted:
+        return _without_windup(self.integral, old[0], new[0], cut), new[1]
 
 
 class LinearController(AbstractController[_Counted]):
@@ -191,6 +200,14 @@ class StateFeedback(AbstractController[_Observed]):
         total += jnp.where(jnp.isnan(setpoint), 0, sample.y - setpoint)
         return self._state(model, estimate, total, k + 1)
 
+    def after_saturation(
+        self, old: _Observed, new: _Observed, model: AbstractModel, cut: Array
+    ) -> _Observed:
+        if self.integral is None:
+            return new
+        total = _without_windup(self.integral, old.total, new.total, cut)
+        return self._state(model, new.estimate, total, new.row)
+
     def _state(
         self, model: AbstractModel, estimate: PipelineState | Array, total: Array, k: Array
     ) -> _Observed:
@@ -204,6 +221,21 @@ class StateFeedback(AbstractController[_Observed]):
             u = rest[n:] - dot(gain[:, :n], x[:n] - rest[:n])
         u = u if self.integral is None else u - dot(self.integral, total)
         return _Observed(estimate, total, k, u)
+
+
+def _without_windup(integral: Array, old: Array, new: Array, cut: Array) -> Array:
+    """Each output's sum of errors, kept as it was if it would drive a saturated input further."""
+    return jnp.where((integral * (new - old)[None, :] * cut[:, None] < 0).any(axis=0), old, new)
+
+
+def as_limits(limits: Sequence[Numbers] | None, inputs: int) -> Float[Array, "2 l"] | None:
+    if limits is None:
+        return None
+    ends = [as_floats("limits", end) for end in limits] if np.iterable(limits) else []
+    fits = inputs and len(ends) == 2 and all(end.shape in ((), (inputs,)) for end in ends)
+    if not fits or not (is_traced(ends) or np.less(*ends).all()):
+        raise InputError(f"limits must be (low, high) for the {inputs} inputs, but is {limits!r}")
+    return jnp.stack([jnp.broadcast_to(end, (inputs,)) for end in ends])
 
 
 def as_controller(controller: object, model: AbstractModel) -> AbstractController:

@@ -1,5 +1,6 @@
-"""Simulate a plant, open loop or under control, with or without a fault."""
+"""Simulate a plant, open loop or under control, with or without faults."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -7,14 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.checks import (
     as_count,
     as_floats,
     as_rows,
     check_finite,
-    check_kind,
     check_shape,
     is_traced,
 )
@@ -25,27 +25,18 @@ from .._core.results import Result
 from .._core.switch import Execution, launch
 from .._core.tables import by_label
 from .._core.types import Numbers, Row
-from .._detect.gir import GIR
 from .._filter.filters import Kalman
 from .._filter.pipeline import Pipeline
-from .._plant.faults import (
-    SIZES,
-    AbstractFault,
-    ChannelFault,
-    added_signal,
-    fault_size,
-    shape_from,
-    simulated_kind,
-)
+from .._plant.faults import AbstractFault, ChannelFault, joined_matrices, simulated_kind
 from .._plant.log_checks import as_dt, for_inputs, no_inputs
 from .._plant.model import AbstractModel, Model, check_model, common_length
 from .._plant.sample import Sample
 from ..noise import Gaussian
-from .control import AbstractController, as_controller, controller_rows
-from .family import Family, as_family
+from .control import AbstractController, as_controller, as_limits, controller_rows
+from .family import Family, as_family, named_key
+from .injection import PARTS, Given, as_listed, distorted, draw_course, theta_size
 
 Noise = Callable[[PRNGKeyArray, Model, int], tuple[Array, Array]]
-_Draw = Callable[[PRNGKeyArray], Array]
 _Carry = tuple[Array, object, Array]
 """The plant's state, the controller's, and the last reading."""
 
@@ -58,15 +49,17 @@ _PLANT_STREAM = 2**31 - 1
 class Simulation(Result):
     """Simulated runs and their truth. `onset` and `theta` are None for healthy ones.
 
-    `dt` is None for a model in discrete time.
+    `dt` is None for a model in discrete time, and `end` for a fault that lasts. For a list of
+    faults, `onset`, `end` and `theta` are tuples with an entry for each.
     """
 
     y: Float[Array, "*runs T p"]
     u: Float[Array, "*runs T l"] | None
     x: Float[Array, "*runs T n"]
-    onset: Int[Array, "*runs"] | None
-    theta: Float[Array, "*runs m"] | None
+    onset: PyTree[Int[Array, "*runs"]]
+    theta: PyTree[Float[Array, "*runs m"]]
     dt: Float[Array, "*runs T"] | None = None
+    end: PyTree[Int[Array, "*runs"]] = None
 
 
 def as_key(key: object) -> PRNGKeyArray:
@@ -97,19 +90,27 @@ def simulate(
     dt: Numbers | None = None,
     plant: AbstractModel | Sequence[AbstractModel] | Family | None = None,
     controller: AbstractController | object = None,
+    limits: Sequence[Numbers] | None = None,
     noise: Noise | None = None,
     x0: Numbers | None = None,
-    fault: AbstractFault | None = None,
-    onset: Numbers | _Draw | None = None,
-    theta: Numbers | _Draw | None = None,
+    fault: AbstractFault | Sequence[AbstractFault] | None = None,
+    onset: Given | Sequence[Given] = None,
+    end: Given | Sequence[Given] = None,
+    theta: Given | Sequence[Given] = None,
 ) -> Simulation:
     """Simulate one run, or many on every device if `runs` is given or `key` is a batch of keys.
 
     `rows` defaults to the length of `u`, `dt` or the varying matrices. The input is `u` plus
     the controller's, and 0 with neither. `noise` is one of `jgir.noise` or a function like them,
     by default the model's Gaussian. The first state is `x0`, or else drawn from the model's x0
-    and P0. `u`, `dt`, `x0`, `onset` and `theta` are shared, or have a first axis for runs;
-    `onset` and `theta` may also be functions that draw one run's value from a key.
+    and P0. `u`, `dt`, `x0`, `onset`, `end` and `theta` are shared, or have a first axis for runs;
+    the last three may also be functions that draw one run's value from a key.
+
+    `limits`, `(low, high)` with one number or one for each input in each, saturate the input. The
+    sums of `PI` and `StateFeedback` then do not wind up.
+
+    A fault acts from the row `onset` up to the row before `end`, by default for ever. If `fault` is
+    a list, `onset`, `end` and `theta` are lists too, with such an entry for each fault.
 
     `plant` is the true plant, where it differs from `model`: one model, a list from which each run
     draws one, or a function from a key to a model, such as `Perturbed(model, A=0.1)`. The noise,
@@ -123,23 +124,19 @@ def simulate(
     check_model(model)
     model, keys = for_inputs(model, u), as_key(key)
     if keys.ndim > (1 if runs is None else 0):
-        raise InputError(f"key must be one key, or a 1-D batch without runs, but is {keys.shape}")
+        cause = f"but is {keys.shape}. A simulator is given its keys, so it leaves out runs"
+        raise InputError(f"key must be one key, or a 1-D batch without runs, {cause}")
     if runs is not None:
         keys = run_keys(keys, np.arange(as_count("runs", runs, least=1)))
-    if fault is not None and theta is None and SIZES.get(simulated_kind(fault) or "") == 0:
-        theta = ()
-    if len({fault is None, onset is None, theta is None}) > 1:
-        raise InputError("fault, onset and theta go together: give all three or none")
+    faults, parts = as_listed(fault, onset=onset, end=end, theta=theta)
     if (u is not None or controller is not None) and not model.inputs:
         raise InputError(f"u and controller must be None, since the model has {no_inputs(model)}")
-    if fault is not None:
-        check_kind("fault", fault, AbstractFault, "Impulse(), Step() or Ramp()")
     controller = None if controller is None else as_controller(controller, model)
     if noise is not None and (isinstance(noise, type) or not callable(noise)):
         raise InputError(f"noise must be such as jgir.noise.Gaussian(), but is {noise!r}")
 
     family, truth = (None, model) if plant is None else as_family(plant, model)
-    pipeline = _pipeline(truth, fault, plant is not None)
+    pipeline = _pipeline(truth, faults, plant is not None)
     inputs = None if u is None else as_floats("u", by_label("u", u, model.input_names))
     start = None if x0 is None else as_floats("x0", x0)
     if rows is None and inputs is not None and inputs.ndim > 1:
@@ -156,25 +153,32 @@ def simulate(
     # A discrete model may stand for a continuous plant, which otherwise keeps to its own period.
     timed = truth if steps is not None and getattr(truth, "continuous", False) else model
     steps = as_dt(timed, steps, (*keys.shape, rows) if own_times else (rows,))
-    shapes = {"u": (rows, model.inputs), "dt": (rows,), "x0": (truth.states,), "onset": ()}
-    shapes["theta"] = () if fault is None else (_theta_size(fault, truth),)
-    shared, own = {}, {"key": keys}
-    given = {"u": inputs, "dt": steps, "x0": start, "onset": onset, "theta": theta}
-    for name, value in given.items():
+    shapes = {"u": (rows, model.inputs), "dt": (rows,), "x0": (truth.states,)}
+    shared: dict[str, Any] = {"limits": as_limits(limits, model.inputs)}
+    own = {"key": keys}
+    given = {("u", 0): inputs, ("dt", 0): steps, ("x0", 0): start} | parts
+    for (name, i), value in given.items():
+        label = f"{name}[{i}]" if name in PARTS and isinstance(fault, Sequence) else name
+        place = f"{name} {i}" if name in PARTS else name
         if value is None or callable(value):
-            shared[name] = value
+            shared[place] = value
             continue
-        array = as_rows(name, value, rows) if name == "onset" else as_floats(name, value)
-        per_run = keys.ndim == 1 and array.ndim > len(shapes[name])
-        check_shape(name, array, (*keys.shape, *shapes[name]) if per_run else shapes[name])
-        check_finite(name, array)
-        (own if per_run else shared)[name] = jnp.asarray(array)
+        is_row = name in ("onset", "end")
+        array = as_rows(label, value, rows + (name == "end")) if is_row else as_floats(label, value)
+        shape = (theta_size(faults[i], truth),) if name == "theta" else shapes.get(name, ())
+        per_run = keys.ndim == 1 and array.ndim > len(shape)
+        check_shape(label, array, (*keys.shape, *shape) if per_run else shape)
+        check_finite(label, array)
+        (own if per_run else shared)[place] = jnp.asarray(array)
 
-    setup = _Setup(pipeline, family, model, fault, controller, noise or Gaussian(), rows, shared)
+    setup = _Setup(pipeline, family, model, faults, controller, noise or Gaussian(), rows, shared)
     result, finite = launch(_simulate, setup, own, spread=keys.ndim > 0)
     if not is_traced(result):
         _check_result(result, np.asarray(finite), setup)
-    return result
+    if isinstance(fault, Sequence) and faults:
+        return result
+    single = {name: next(iter(getattr(result, name)), None) for name in PARTS}
+    return dataclasses.replace(result, **single)
 
 
 class _Setup(NamedTuple):
@@ -183,7 +187,7 @@ class _Setup(NamedTuple):
     pipeline: Pipeline
     family: Family | None
     nominal: AbstractModel
-    fault: AbstractFault | None
+    faults: tuple[AbstractFault, ...]
     controller: AbstractController | None
     noise: Noise
     rows: int
@@ -194,22 +198,26 @@ _Runs = tuple[Simulation, Bool[Array, "*runs T"]]
 """With the rows that are finite, since a silent sensor's NaN would pass for an overflow."""
 
 
-def _pipeline(truth: AbstractModel, fault: AbstractFault | None, differs: bool) -> Pipeline:
-    if differs and isinstance(fault, ChannelFault) and fault.input is not None:
-        # A bad input acts through the true plant's B and D.
-        fault = ChannelFault(truth, input=fault.input)
-    return Pipeline(truth, Kalman(), None if fault is None else GIR(fault, 0))
-
-
-def _theta_size(fault: AbstractFault, model: AbstractModel) -> int:
-    return SIZES.get(simulated_kind(fault) or "", fault_size(fault, model))
+def _pipeline(truth: AbstractModel, faults: tuple[AbstractFault, ...], differs: bool) -> Pipeline:
+    pipeline = Pipeline(truth, Kalman())
+    # A bad input acts through the true plant's B and D.
+    acting = [
+        ChannelFault(truth, input=x.input)
+        if differs and isinstance(x, ChannelFault) and x.input is not None
+        else x
+        for x in faults
+    ]
+    matrices = pipeline.matrices | joined_matrices(truth, acting)
+    return eqx.tree_at(lambda x: x.matrices, pipeline, matrices)
 
 
 def _check_result(result: Simulation, finite: np.ndarray, setup: _Setup) -> None:
     """Refuse what can be known only now: drawn onsets and sizes, and overflow."""
-    if result.onset is not None and result.theta is not None:
-        as_rows("onset", np.asarray(result.onset), setup.rows)
-        check_finite("theta", result.theta)
+    for onset, end, theta in zip(result.onset, result.end, result.theta, strict=True):
+        as_rows("onset", np.asarray(onset), setup.rows)
+        check_finite("theta", theta)
+        if end is not None and (np.asarray(end) <= np.asarray(onset)).any():
+            raise InputError("end must be after onset: it is the first row without the fault")
     if not finite.all():
         row = np.argwhere(~finite)[0][-1]
         if not isinstance(setup.pipeline.plant, Model):
@@ -241,75 +249,68 @@ def _simulate(setup: _Setup, own: dict[str, Array], execution: Execution) -> _Ru
 
 
 def _one_run(setup: _Setup, own: dict[str, Array]) -> _Runs:
-    pipeline, family, nominal, fault, controller, noise, rows, shared = setup
+    pipeline, family, nominal, faults, controller, noise, rows, shared = setup
     if family is not None:
         drawn = family(jax.random.fold_in(own["key"], _PLANT_STREAM))
-        pipeline = _pipeline(drawn._for_inputs(nominal.inputs), fault, True)
+        pipeline = _pipeline(drawn._for_inputs(nominal.inputs), faults, True)
     model: Any = pipeline.plant
     dtype = pipeline.dtype
     given, controller, nominal = cast((shared | own, controller, nominal), dtype)
     for_noise, for_start, for_onset, for_theta = jax.random.split(given["key"], 4)
     noises = _draw_noise(noise, for_noise, model, rows)
-    x0, u, onset, theta, effect = given["x0"], given["u"], given["onset"], given["theta"], None
+    x0, u = given["x0"], given["u"]
     if x0 is None:
         draw = jax.random.normal(for_start, (model.states,), dtype)
         x0 = model.x0 + dot(square_root(model.P0), draw)
     if u is None and nominal.inputs:
         u = jnp.zeros((rows, nominal.inputs), dtype)
-    kind, begun = simulated_kind(fault), None
-    sensor, input = (fault.output, fault.input) if isinstance(fault, ChannelFault) else (None, None)
-    if fault is not None:
-        onset = jnp.asarray(as_rows("onset", onset(for_onset), rows) if callable(onset) else onset)
-        theta = jnp.asarray(theta(for_theta) if callable(theta) else theta, dtype)
-        check_shape("onset", onset, ())
-        check_shape("theta", theta, (_theta_size(fault, model),))
-        age = jnp.arange(rows, dtype=onset.dtype) - onset
-        begun = age >= 0
-        if kind is None:
-            effect = shape_from(fault, onset, rows, dtype)[:, None] * theta[None, :]
-        else:
-            signal = added_signal(kind, jnp.maximum(age, 0).astype(dtype), theta, for_theta)
-            effect = jnp.where(begun, signal, 0)[:, None]
-
-    def distorted(values: Array, channel: int | None, last: Array, begun: Array) -> Array:
-        """What a fault that is not additive makes of y or u. `last` is the last reading."""
-        if kind not in ("gain", "frozen") or channel is None:
-            return values
-        broken = (np.arange(len(values)) == channel) & begun
-        return jnp.where(broken, theta[0] * values if kind == "gain" else last, values)
-
+    courses = []
+    for i, fault in enumerate(faults):
+        # The first fault's draws do not depend on whether there are others.
+        keys = (for_onset, named_key(for_onset, "end"), for_theta)
+        keys = [named_key(key, f"fault {i}" if i else "") for key in keys]
+        courses.append(draw_course(fault, [given[f"{x} {i}"] for x in PARTS], keys, model, rows))
+    onsets, ends, thetas, active, effects = zip(*courses, strict=True) if faults else [()] * 5
+    effect = jnp.concatenate(effects, axis=1) if faults else None
     known, zero = jnp.zeros_like(model.P0), jnp.zeros(model.outputs, dtype)
 
-    def step(carry: _Carry, row: Row, data: Any) -> tuple[_Carry, tuple[Array, ...]]:
-        (x, memory, last), ((w, v), u, dt, effect, begun) = carry, data
+    def step(carry: _Carry, row: Row, data: Any) -> tuple[_Carry, PyTree]:
+        (x, memory, last), ((w, v), u, dt, effect, active) = carry, data
+        present = [*zip(faults, thetas, active, strict=True)]
         row = row if effect is None else row | {"theta": effect}
 
         def reading(u: Array | None) -> Array:
             y, at = model.observe(x, known, row, Sample(zero, u))
             y += v.given(at["R"])
-            y = distorted(y if effect is None else y + dot(row["Phi"], effect), sensor, last, begun)
+            y = y if effect is None else y + dot(row["Phi"], effect)
+            y = distorted(y, "output", last, present)
             return y if isinstance(model, Model) else model._wrapped(y)
 
+        before = memory
         if controller is not None:
             memory, feedback = controller(memory, reading(None if isinstance(model, Model) else u))
             u += feedback
-        acting = distorted(u, input, u, begun)
+        asked, u = u, u if given["limits"] is None else jnp.clip(u, *given["limits"])
+        acting = u if u is None else distorted(u, "input", u, present)
         y = reading(acting)
         following, at = model.predict(x, known, row, Sample(zero, acting, dt=dt))
         if controller is not None:
             memory = controller.after_row(memory, nominal, Sample(y, u, dt=dt))
+            if given["limits"] is not None:
+                memory = controller.after_saturation(before, memory, nominal, asked - u)
         following += w.given(at["Q"])
         following = following if effect is None else following + dot(row["Psi"], effect)
         return (following, memory, y), (y, u, x)
 
     first = model.observe(x0, known, pipeline.row(0), Sample(zero, None if u is None else u[0]))[0]
     start = (x0, None if controller is None else controller.init(nominal), first)
-    y, u, x = pipeline.scan(step, start, (noises, u, given["dt"], effect, begun), rows)[1]
+    y, u, x = pipeline.scan(step, start, (noises, u, given["dt"], effect, active), rows)[1]
     finite = jnp.isfinite(y).all(axis=1)
-    if kind == "silent" and begun is not None:
-        y = y.at[:, sensor].set(jnp.where(begun, jnp.nan, y[:, sensor]))
+    for fault, silent in zip(faults, active, strict=True):
+        if isinstance(fault, ChannelFault) and simulated_kind(fault) == "silent":
+            y = y.at[:, fault.output].set(jnp.where(silent, jnp.nan, y[:, fault.output]))
     dt = given["dt"] if getattr(nominal, "continuous", False) else None
-    return Simulation(y, u, x, onset, theta, dt), finite
+    return Simulation(y, u, x, onsets, thetas, dt, ends), finite
 
 
 class _Draws(NamedTuple):

@@ -1,6 +1,7 @@
 """Thresholds from healthy data."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -14,13 +15,16 @@ from scipy import ndimage, special
 from .._core.checks import as_count, as_floats, as_scalar
 from .._core.errors import InputError
 from .._core.intervals import Estimate, as_share
+from .._core.progress import Progress
 from .._core.types import Numbers
 from .._detect.detector import Detector
+from .._filter.pipeline import Pipeline
 from .._monitor.monitor import Monitor
 from .._plant.log_checks import as_log
 from .._plant.model import AbstractModel
 from .._simulate.simulate import Simulation
-from .runs import Chunks, Labelled, Simulator
+from .rare import LEAST_CHANCE, RareRuns
+from .runs import Chunks, Labelled, Simulator, as_subject, check_run_count
 
 _FEWEST_ALARMS = 3
 """With fewer healthy alarms above the threshold, its rate is not known within a factor of 5."""
@@ -117,12 +121,13 @@ class _Scale(NamedTuple):
         )
 
     def threshold(self, level: float) -> Float[np.ndarray, "T faults"]:
-        h = np.maximum(self.centre + level * self.spread, 0) ** 3
+        # Rounding must not bring it under a value that many trials share, as with a count.
+        h = np.maximum(self.centre + level * self.spread, 0) ** 3 * (1 + 1e-12)
         return np.where(h > 0, h, h.max(axis=0))
 
 
 def calibrate(
-    detector: Detector | Monitor,
+    detector: Detector | Pipeline | Monitor,
     ys: Numbers | Simulation | Simulator,
     us: Numbers | None = None,
     *,
@@ -135,6 +140,8 @@ def calibrate(
     runs: int | None = None,
     key: PRNGKeyArray | int = 0,
     confidence: float = 0.95,
+    rare: bool = False,
+    progress: Progress = None,
 ) -> Calibration:
     """Find the threshold that meets a false-alarm budget on healthy data.
 
@@ -151,14 +158,53 @@ def calibrate(
 
     To share the budget, the cube root of each fault's statistic is standardised on the healthy
     data. `by_row` does that for each row too, with a quarter of the runs, up to 1,024.
+
+    With `rare`, a simulator's noise is steered towards alarms, so that `false_alarm` may be as
+    small as 1e-12. That takes at most `runs` runs, by default 300,000, and warns if `achieved`
+    cannot be trusted. Its `progress` is a bar, by default on a terminal only, or a function of the
+    runs done and their total.
     """
-    if not isinstance(detector, Detector | Monitor):
-        raise InputError(f"detector must be a Detector or a Monitor, not {type(detector).__name__}")
-    as_share("confidence", confidence)
-    data, long_log = _as_runs(detector.model, ys, us, dt, runs)
-    source = Chunks(detector.model, data, runs, key)
+    subject, confidence = as_subject(detector), as_share("confidence", confidence)
+    data, long_log = _as_runs(subject.model, ys, us, dt, runs)
+    chunks = functools.partial(RareRuns, progress=progress) if rare else Chunks
+    source = chunks(subject, data, runs, key)
     given = {"false_alarm": false_alarm, "per_row": per_row, "mean_time": mean_time}
-    budget = _as_budget(given, rows, None if long_log else source.rows, detector.window)
+    budget = _as_budget(given, rows, None if long_log else source.rows, subject.window)
+    find: Any = _steered if rare else _counted
+    threshold, achieved = find(subject, source, budget, by_row, confidence)
+    columns = [column if by_row else float(column[0]) for column in threshold.T]
+    found = dict(zip(_names(subject), columns, strict=True))
+    return Calibration(found if isinstance(subject, Monitor) else columns[0], achieved, budget.name)
+
+
+def _names(detector: Detector | Monitor) -> list[str]:
+    return list(detector.faults) if isinstance(detector, Monitor) else [""]
+
+
+def _steered(
+    detector: Detector | Monitor, source: RareRuns, budget: _Budget, by_row: bool, confidence: float
+) -> tuple[np.ndarray, Estimate]:
+    """The thresholds by row and fault, from rare runs. The ordinary ones only set the scale."""
+    if budget.name != "false_alarm" or budget.span != source.rows or budget.value < LEAST_CHANCE:
+        raise InputError(
+            f"rare=True takes false_alarm, the chance in a whole run, of {LEAST_CHANCE:g} or more. "
+            "For a mean time between alarms, that is the run's rows over it"
+        )
+    pilot = np.concatenate([*_statistics(detector, source)])
+    scale = _common_scale(pilot, budget, by_row, _names(detector))
+
+    def peak(runs: Labelled) -> np.ndarray:
+        h = _statistic(detector, runs)
+        return scale.standard(h if by_row else h.max(axis=1, keepdims=True)).max(axis=(1, 2))
+
+    level, achieved = source.measure(peak, confidence, chance=budget.value)
+    return scale.threshold(level), achieved
+
+
+def _counted(
+    detector: Detector | Monitor, source: Chunks, budget: _Budget, by_row: bool, confidence: float
+) -> tuple[np.ndarray, Estimate]:
+    """The thresholds by row and fault, as an order statistic of the healthy runs."""
     spent = min(source.count // 4, 1024) if by_row else 0
     if by_row and spent < _FEWEST_PILOT_RUNS:
         raise InputError(f"by_row needs {4 * _FEWEST_PILOT_RUNS} runs or more, not {source.count}")
@@ -168,10 +214,9 @@ def calibrate(
     if rank < _FEWEST_ALARMS:
         raise _too_short(budget, math.ceil(_FEWEST_ALARMS / budget.share), source, spent)
 
-    names = list(detector.faults) if isinstance(detector, Monitor) else [""]
     pilot_runs = spent or min(source.count, 1024, max(1, 2**22 // source.rows))
     pilot, rest = _split(_statistics(detector, source), pilot_runs)
-    scale = _common_scale(pilot, budget, by_row, names)
+    scale = _common_scale(pilot, budget, by_row, _names(detector))
     # Alarms cluster. Runs are independent, and so, nearly, are long stretches of one log.
     stretches = int(np.clip(source.rows // (10 * detector.window + 10), 4, 30))
     group = math.ceil(per_run / stretches) if source.count < 4 else per_run
@@ -184,13 +229,14 @@ def calibrate(
     separate = rank / _clustering(where // group, math.ceil(trials / group), group, confidence)
     if separate < _FEWEST_SEPARATE_ALARMS:
         raise _too_short(budget, math.ceil(trials * _FEWEST_ALARMS / separate), source, spent)
+    # Trials that tie with the threshold raise no alarm.
+    untied = int((top > top.min()).sum()) + 1
+    separate, rank = separate * untied / rank, untied
     # The true share of trials above the rank-th largest score has a beta distribution.
     tails = [(1 - confidence) / 2, (1 + confidence) / 2]
     ends = special.betaincinv(separate, separate * (trials + 1 - rank) / rank, tails)
-    achieved = budget.in_own_unit(Estimate(rank / (trials + 1), float(ends[0]), float(ends[1])))
-    columns = [column if by_row else float(column[0]) for column in threshold.T]
-    found = dict(zip(names, columns, strict=True)) if isinstance(detector, Monitor) else columns[0]
-    return Calibration(found, achieved, budget.name)
+    achieved = Estimate(rank / (trials + 1), float(ends[0]), float(ends[1]))
+    return threshold, budget.in_own_unit(achieved)
 
 
 def _as_runs(
@@ -201,8 +247,7 @@ def _as_runs(
     runs: int | None,
 ) -> tuple[Labelled | Simulator, bool]:
     """The healthy runs, and whether they are one long log."""
-    if runs is not None and not callable(ys):
-        raise InputError("runs is how many runs to draw from a simulator, but ys is data")
+    check_run_count(runs, ys)
     if callable(ys) or (isinstance(ys, Simulation) and ys.y.ndim > 2):
         if us is not None:
             raise InputError("us must be None, since the simulation has its own inputs")
@@ -218,13 +263,16 @@ def _as_runs(
     return Labelled(jax.tree.map(lambda x: x[None], as_log(model, ys, us, dt, suffix="s"))), True
 
 
+def _statistic(detector: Detector | Monitor, runs: Labelled) -> Float[np.ndarray, "runs T faults"]:
+    if runs.onset is not None:
+        raise InputError("ys must be healthy, but this simulation holds a fault")
+    ys, us, dt = runs.logs
+    return np.atleast_3d(np.asarray(detector.batch(ys, us, dt=dt).statistic, dtype=np.float64))
+
+
 def _statistics(detector: Detector | Monitor, source: Chunks) -> Iterator[np.ndarray]:
-    """The statistic, (runs, T, faults), chunk by chunk."""
-    for numbers, (logs, onset, _) in source:
-        if onset is not None:
-            raise InputError("ys must be healthy, but this simulation holds a fault")
-        h = np.asarray(detector.batch(logs.y, logs.u, dt=logs.dt).statistic, dtype=np.float64)
-        yield np.atleast_3d(h)[: source.count - numbers[0]]
+    for numbers, runs in source:
+        yield _statistic(detector, runs)[: source.count - numbers[0]]
 
 
 def _split(chunks: Iterator[np.ndarray], runs: int) -> tuple[np.ndarray, Iterator[np.ndarray]]:
@@ -240,7 +288,7 @@ def _common_scale(pilot: np.ndarray, budget: _Budget, by_row: bool, names: list[
         if not seen:
             raise InputError(
                 f"the statistic{name and f' of the fault {name!r}'} is 0 on all the healthy data: "
-                "no sensor sees this fault, or its channels are missing"
+                "no sensor sees this fault, its channels are missing, or a test stays below 0"
             )
     roots, one = np.cbrt(pilot), np.ones((1, len(names)))
     scale = _Scale(roots.mean(axis=0), roots.std(axis=0)) if by_row else _Scale(0 * one, one)
@@ -291,4 +339,6 @@ def _too_short(budget: _Budget, trials: int, source: Chunks, spent: int) -> Inpu
     return InputError(
         f"the healthy data is too short for {budget.name} = {budget.value:g}: that needs at least "
         f"{needs}, and there are {has}. Give more, or allow more false alarms"
+        + ", or with a simulator use rare=True"
+        * (budget.name == "false_alarm" and trials > 10**5)
     )

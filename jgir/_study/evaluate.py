@@ -11,13 +11,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core.checks import as_count, as_floats, check_finite, check_shape
 from .._core.errors import FilterError, InputError
-from .._core.intervals import as_share
+from .._core.intervals import Estimate, as_share
 from .._core.linalg import cast
+from .._core.progress import Progress
 from .._core.switch import Execution, launch
 from .._core.types import Numbers
-from .._detect.detector import Detector, prepare
+from .._detect.detector import AnyTest, Detector, prepare
 from .._detect.results import Detection
 from .._detect.tables import can_revisit, chosen_sizes, revisit
+from .._filter.pipeline import Pipeline
 from .._monitor.events import Event
 from .._monitor.monitor import Monitor
 from .._plant.faults import fault_size
@@ -27,6 +29,7 @@ from .._simulate.family import named_key
 from .._simulate.simulate import as_key
 from .calibrate import Calibration
 from .evaluation import Confusion, Evaluation, MonitorEvaluation, clustered_share, mean, share
+from .rare import RareRuns
 from .runs import (
     Chunks,
     FaultySet,
@@ -35,12 +38,13 @@ from .runs import (
     Truth,
     as_labelled,
     as_onsets,
+    as_subject,
     between,
     check_healthy,
     check_run_count,
-    check_subject,
     detection_window,
     faulty_sets,
+    with_thresholds,
 )
 
 Threshold = Numbers | Mapping[str, Numbers] | Calibration | None
@@ -52,13 +56,13 @@ _HEALTHY_STREAM, _FAULTY_STREAM = 2**31 - 1, 2**31 - 2
 
 
 @overload
-def evaluate(detector: Detector, threshold: Threshold, **options: Any) -> Evaluation: ...
+def evaluate(detector: Detector | Pipeline, threshold: Threshold, **options: Any) -> Evaluation: ...
 @overload
 def evaluate(
     detector: Monitor, threshold: Threshold = None, **options: Any
 ) -> MonitorEvaluation: ...
 def evaluate(  # pyright: ignore[reportInconsistentOverload]
-    detector: Detector | Monitor,
+    detector: Detector | Pipeline | Monitor,
     threshold: Threshold = None,
     *,
     healthy: Source | None = None,
@@ -72,6 +76,8 @@ def evaluate(  # pyright: ignore[reportInconsistentOverload]
     confidence: float = 0.95,
     chunk: int | None = None,
     diagnosed: int = 200,
+    rare: bool = False,
+    progress: Progress = None,
 ) -> Evaluation | MonitorEvaluation:
     """Measure false alarms on `healthy` runs, and detection, delay and errors on `faulty` ones.
 
@@ -86,29 +92,34 @@ def evaluate(  # pyright: ignore[reportInconsistentOverload]
     For a `Monitor`, `faulty` is a dict of such sets by fault, and `onset` and `theta` may be dicts
     too. The thresholds default to its own. The first `diagnosed` runs of each set go through
     `detect` as well, one by one, for the confusion matrix and the errors of onset and size.
+
+    With `rare`, the noise of each simulator is steered so that `false_alarm` and `missed` are
+    measured down to 1e-12. `runs` and `progress` are then as in `calibrate`. The other figures come
+    from up to 400 ordinary runs.
     """
-    check_subject(detector)
+    subject = as_subject(detector)
     confidence, diagnosed = as_share("confidence", confidence), as_count("diagnosed", diagnosed)
     if healthy is None and faulty is None:
         raise InputError("give healthy runs, faulty runs or both")
     if faulty is None and (onset is not None or theta is not None):
         raise InputError("onset and theta describe faulty runs, but none are given")
-    sets = [] if faulty is None else faulty_sets(detector, faulty, onset, theta)
+    sets = [] if faulty is None else faulty_sets(subject, faulty, onset, theta)
     check_run_count(runs, healthy, *(case.source for case in sets))
     levels = threshold.threshold if isinstance(threshold, Calibration) else threshold
-    if isinstance(detector, Monitor):
-        detector = _with_thresholds(detector, levels)
+    if isinstance(subject, Monitor):
+        subject = with_thresholds(subject, levels)
     elif levels is None:
         raise InputError("threshold must be given for a Detector: calibrate finds one")
 
     def chunks(label: str, source: Source, stream: int, name: str = "") -> Chunks:
-        model = detector.model
-        if not callable(source):
-            return Chunks(model, as_labelled(model, label, source, dt), chunk=chunk)
         own_key = named_key(jax.random.fold_in(as_key(key), stream), name)
-        return Chunks(model, source, runs, own_key, chunk)
+        if rare:
+            return RareRuns(subject, source, runs, own_key, progress)
+        if not callable(source):
+            return Chunks(subject, as_labelled(subject.model, label, source, dt), chunk=chunk)
+        return Chunks(subject, source, runs, own_key, chunk)
 
-    study, each, verdicts = _Study(detector, levels, within, confidence, diagnosed), {}, {}
+    study, each, verdicts = _Study(subject, levels, within, confidence, diagnosed), {}, {}
     for case in sets:
         source = chunks(case.label, case.source, _FAULTY_STREAM, case.name)
         each[case.name], verdicts[case.name] = study.faulty(source, case)
@@ -118,21 +129,12 @@ def evaluate(  # pyright: ignore[reportInconsistentOverload]
     rates = {"false_alarm": shared.false_alarm, "false_alarm_per_row": shared.false_alarm_per_row}
     for name, figures in each.items():
         each[name] = dataclasses.replace(figures, healthy_peaks=shared.healthy_peaks, **rates)
-    if isinstance(detector, Detector):
+    if not isinstance(subject, Monitor):
         return each.get("", shared)
-    reported = (*detector.faults, _AMBIGUOUS, _UNEXPLAINED, _MISSED)
+    reported = (*subject.faults, _AMBIGUOUS, _UNEXPLAINED, _MISSED)
     counts = np.array([[own.count(name) for name in reported] for own in verdicts.values()])
     confusion = Confusion(tuple(verdicts), reported, counts) if counts.any() else None
     return MonitorEvaluation(confidence, **rates, faults=each, confusion=confusion)
-
-
-def _with_thresholds(monitor: Monitor, given: Numbers | Mapping[str, Numbers] | None) -> Monitor:
-    if given is not None:
-        each = given if isinstance(given, Mapping) else dict.fromkeys(monitor.faults, given)
-        return monitor.with_thresholds(each)
-    if monitor.thresholds is None:
-        raise InputError("the monitor has no thresholds: give those that calibrate finds")
-    return monitor
 
 
 class _Study(NamedTuple):
@@ -170,10 +172,16 @@ class _Study(NamedTuple):
             alarm, ratio = self.search(runs.logs, levels)[1:]
             return {"peak": ratio.max(axis=1), "share": alarm.mean(axis=1)}
 
+        def peak(runs: Labelled) -> np.ndarray:
+            return np.cbrt(self.search(runs.logs, levels)[2].max(axis=1))
+
         found = _gather(chunks, measure)
+        alarms = share(found["share"] > 0, self.confidence)
+        if isinstance(chunks, RareRuns):
+            alarms = chunks.measure(peak, self.confidence, level=1)[1]
         return Evaluation(
             self.confidence,
-            false_alarm=share(found["share"] > 0, self.confidence),
+            false_alarm=alarms,
             false_alarm_per_row=clustered_share(found["share"], chunks.rows, self.confidence),
             healthy_peaks=found["peak"],
         )
@@ -185,7 +193,7 @@ class _Study(NamedTuple):
         onset = None if case.onset is None else as_onsets(case.onset, None, chunks.count, rows)
         theta = None if case.theta is None else _as_theta(case.theta, chunks.count, m)
 
-        def measure(numbers: np.ndarray, runs: Labelled) -> PerRun:
+        def measure(numbers: np.ndarray, runs: Labelled, brief: bool = False) -> PerRun:
             each, given = np.arange(len(numbers)), None if onset is None else onset[numbers]
             onsets = np.asarray(as_onsets(given, runs.onset, len(each), rows))
             ends = detection_window(case.fault, detector.model, onsets, self.within, rows)
@@ -202,6 +210,8 @@ class _Study(NamedTuple):
             truth = runs.theta if theta is None else theta[numbers]
             # A simulated fault of another form than the detector's has no comparable size.
             truth = np.asarray(truth) if truth is not None and truth.shape[1] == m else None
+            if brief or isinstance(detector, AnyTest):
+                return figures | {"judged": np.zeros(len(each), bool)}
             if isinstance(detector, Monitor):
                 alarmed = (alarm & between(0 * last, last, rows)).any(axis=1)
                 wanted = alarmed & (numbers[0] + each < min(self.diagnosed, chunks.count))
@@ -217,14 +227,22 @@ class _Study(NamedTuple):
             figures |= {"judged": judged, "onset_error": np.abs(estimated - onsets)}
             return figures if truth is None else figures | {"size_error": np.abs(sizes - truth)}
 
+        def faintness(runs: Labelled) -> np.ndarray:
+            return -measure(np.arange(chunks.count), runs, brief=True)["peak"]
+
         found, confidence = _gather(chunks, measure), self.confidence
         detected, judged = found["detected"], found["judged"]
         verdicts = found["verdict"][: self.diagnosed].tolist() if "verdict" in found else []
         sizes = found["size_error"][judged].T if "size_error" in found and judged.any() else ()
         named = verdicts and case.fault is not None
+        missed, detection = share(~detected, confidence), share(detected, confidence)
+        if isinstance(chunks, RareRuns):
+            missed = chunks.measure(faintness, confidence, level=np.nextafter(-1, -2))[1]
+            detection = Estimate(1 - missed.value, 1 - missed.high, 1 - missed.low)
         return Evaluation(
             confidence,
-            detection=share(detected, confidence),
+            detection=detection,
+            missed=missed,
             early_alarm=share(found["early"], confidence),
             delay=mean(found["delay"][detected], confidence) if detected.any() else None,
             onset_error=mean(found["onset_error"][judged], confidence) if judged.any() else None,

@@ -20,6 +20,7 @@ class Evaluation:
     false_alarm          the share of healthy runs with an alarm
     false_alarm_per_row  the share of healthy rows above the threshold
     detection            the share of faulty runs with an alarm in the detection window
+    missed               the share without one
     early_alarm          the share of faulty runs with an alarm before that window
     delay                the mean number of rows from the onset to the window's first alarm
     onset_error          the mean absolute error of the onset, in rows
@@ -28,7 +29,7 @@ class Evaluation:
 
     Delay and errors are over the detected runs; onset and theta are read where the statistic peaks
     in the window. `healthy_peaks` and `faulty_peaks` hold each run's largest ratio of statistic
-    to threshold, over all rows and over the window.
+    to threshold, over all rows and over the window. A `Pipeline` estimates no onset or size.
     """
 
     confidence: float
@@ -42,6 +43,7 @@ class Evaluation:
     healthy_peaks: np.ndarray | None = dataclasses.field(default=None, repr=False)
     faulty_peaks: np.ndarray | None = dataclasses.field(default=None, repr=False)
     isolation: Estimate | None = None
+    missed: Estimate | None = None
 
     def roc(self, false_alarm: float) -> Estimate:
         """The detection rate once the threshold is scaled to this chance per run.
@@ -119,7 +121,7 @@ class MonitorEvaluation:
     confusion: Confusion | None = None
 
     def __str__(self) -> str:
-        names = ("detection", "delay", "isolation")
+        names = ("detection", "delay", "isolation", "missed")
         rows = [[fault, *(getattr(x, n) or "-" for n in names)] for fault, x in self.faults.items()]
         parts = [
             str(Evaluation(self.confidence, self.false_alarm, self.false_alarm_per_row)),

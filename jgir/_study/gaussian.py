@@ -4,37 +4,78 @@ Each candidate's h is then chi-square with the rank of E as its degrees of freed
 non-central with `theta' E theta` under a fault.
 """
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 from scipy import optimize, special
 
-from .._core.checks import as_count, as_floats, as_scalar, check_finite, check_kind, check_shape
+from .._core.checks import as_count, as_scalar, check_kind
 from .._core.errors import InputError
-from .._core.hooks import quick_jit
+from .._core.hooks import is_traced, quick_jit
 from .._core.intervals import as_share
-from .._core.linalg import adds_rank, dot, rank_tolerance, smallest_eigenvalue, whiten
+from .._core.linalg import adds_rank, dot, inverse_root, rank_tolerance, smallest_eigenvalue, whiten
 from .._core.status import Status
 from .._core.switch import launch
 from .._core.types import Numbers
 from .._detect.detector import Detector, need_linear, prepare
 from .._detect.tables import build_tables, gir_of, shared_gains
 from .._filter.failure import raise_on_failure
-from .._filter.filters import is_kalman
+from .._filter.filters import Kalman, is_kalman
 from .._filter.limits import SETTLED_ROWS
 from .._filter.pipeline import Pipeline
+from .._monitor.monitor import Monitor
+from .._plant.faults import KINDS, STUCK, AbstractFault, ChannelFault, shape_name, weights_of
+from .._plant.log_checks import as_finite
+from .runs import with_thresholds
+
+_TAILS = {"noise": (2, 1), "oscillation": (2, 100)}
+"""A chi-square's degrees of freedom that bound a kind's tail, and its trials in a row, if not 1."""
 
 
-def gaussian_threshold(detector: Detector, *, false_alarm: float, rows: int) -> float:
+def kind_weights(fault: AbstractFault) -> dict[str, float]:
+    """The weight of each kind that is sought. Any shape of the fault's own counts as "step"."""
+    weights = dict(zip(KINDS, weights_of(fault).tolist(), strict=True))
+    return {kind: weights[kind] for kind in getattr(fault, "kinds", ["step"])}
+
+
+def _monitor_thresholds(monitor: Monitor, false_alarm: float, rows: int) -> dict[str, float]:
+    """Faults share the budget evenly, and so do a fault's kinds. Its threshold suits them all."""
+    _check_kalman(monitor.detector(next(iter(monitor.faults))))
+
+    def level(name: str, kind: str, chance: float) -> float:
+        if kind == "step":
+            return gaussian_threshold(monitor.detector(name), false_alarm=chance, rows=rows)
+        freedom, trials = _TAILS.get(kind, (1, 1))
+        return float(special.chdtri(freedom, chance / (rows * trials)))
+
+    thresholds = {}
+    for name, fault in monitor.faults.items():
+        tested = {kind: x for kind, x in kind_weights(fault).items() if kind not in STUCK}
+        if not tested:
+            raise InputError(f"noise raises no alarm of {name}, so theory gives it no threshold")
+        chance = false_alarm / len(monitor.faults) / len(tested)
+        thresholds[name] = max(x * level(name, kind, chance) for kind, x in tested.items())
+    return thresholds
+
+
+def gaussian_threshold(detector: Detector | Monitor, *, false_alarm: float, rows: int) -> Any:
     """The threshold for a chance `false_alarm` of any alarm in `rows` rows, with no simulation.
 
     It sums the chi-square tail over all candidates, each discounted by the chance that the
     candidate one row or one onset before it is over the threshold too. That errs on the safe side.
+
+    For a `Monitor` it is a dict by fault, ready for `with_thresholds`. Its faults share the budget.
     """
+    if isinstance(detector, Monitor):
+        chance, rows = as_share("false_alarm", false_alarm), as_count("rows", rows, least=1)
+        return _monitor_thresholds(detector, chance, rows)
     _check_kalman(detector)
     expected = -math.log1p(-as_share("false_alarm", false_alarm))
     rows = as_count("rows", rows, least=1)
@@ -89,57 +130,137 @@ def _neighbours(pipeline: Pipeline, seen: Array) -> tuple[Status, Array, Array, 
 
 
 def detectable_size(
-    detector: Detector,
-    threshold: float,
+    detector: Detector | Monitor,
+    threshold: Numbers | Mapping[str, Numbers] | None = None,
     *,
     power: float = 0.9,
     within: int = 10,
     onset: int | None = None,
     direction: Numbers | None = None,
-) -> float:
+) -> Any:
     """The smallest `|theta|` that is over `threshold`, `within` rows on, with chance `power`.
 
     It is for theta along `direction`, or else along the hardest one, and is inf if that leaves no
     trace. `onset` defaults to a row at which the filter has settled, or the middle of the varying
     matrices. Only the true onset at the deadline is counted, so the real power is higher.
+
+    For a `Monitor` it is a dict by fault, at its own thresholds unless others are given. It has a
+    gradient in the model, the fault and the threshold.
     """
+    if isinstance(detector, Monitor):
+        options = {"power": power, "within": within, "onset": onset, "direction": direction}
+        return _monitor_sizes(detector, threshold, options)
     _check_kalman(detector)
-    threshold, power = float(as_scalar("threshold", threshold)), as_share("power", power)
+    level, power = as_scalar("threshold", threshold), as_share("power", power)
     age = min(as_count("within", within), detector.window)
     if age < detector.min_age:
         raise InputError(f"within must be at least min_age, {detector.min_age}, but is {within}")
     length = detector.pipeline().length()
     onset = (length or SETTLED_ROWS) // 2 if onset is None else as_count("onset", onset)
     G = detector.signature(onset=onset, rows=length or onset + age + 1)
-    dtype, tolerance, G = G.dtype, rank_tolerance(G), np.asarray(G[: onset + age + 1], np.float64)
-    E = np.einsum("kpi,kpj->ij", G, G)
-    rank, least = _rank_and_least(E.astype(dtype))
-    energy, rank = float(least) * (int(rank) == len(E)), int(rank)
-    if direction is not None:
-        along = np.asarray(as_floats("direction", direction), np.float64)
-        check_shape("direction", along, (len(E),))
-        check_finite("direction", along)
-        if not along.any():
-            raise InputError("direction must not be zero")
-        energy = along @ E @ along
-        energy *= adds_rank(energy, along**2 @ np.diag(E), tolerance) / (along @ along)
-    if energy == 0:
-        return math.inf
-    if special.chdtrc(rank, threshold) >= power:
-        return 0.0
-    return math.sqrt(special.chndtrinc(threshold, rank, 1 - power) / energy)
+    along = None if direction is None else as_finite("direction", direction, G.shape[-1:])
+    if along is not None and not is_traced(along) and not np.any(along):
+        raise InputError("direction must not be zero")
+    rank, energy = _rank_and_energy(G[: onset + age + 1], along)
+    if not is_traced(energy, level):
+        needed = _noncentrality(np.asarray(level, float), np.asarray(rank), power)[0]
+        return math.sqrt(needed / float(energy)) if energy else math.inf
+    # SciPy gives the value and the slope, which is all that a first derivative needs.
+    fixed, like = lax.stop_gradient(level), jax.ShapeDtypeStruct((2,), level.dtype)
+    solve = functools.partial(_noncentrality, power=power)
+    needed, slope = jax.pure_callback(solve, like, fixed, rank, vmap_method="sequential")
+    size = inverse_root(energy, energy > 0) * jnp.sqrt(needed + slope * (level - fixed))
+    return jnp.where(energy == 0, jnp.inf, size)
+
+
+def _monitor_sizes(
+    monitor: Monitor, given: Numbers | Mapping[str, Numbers] | None, options: dict[str, Any]
+) -> dict[str, Any]:
+    """A `ChannelFault` is taken as its step. A threshold by row is read at the onset, or last."""
+    own, sizes = with_thresholds(monitor, given).thresholds or {}, {}
+    for name, fault in monitor.faults.items():
+        if weight := kind_weights(fault).get("step"):
+            row = own[name].size if options["onset"] is None else options["onset"]
+            level = jnp.take(own[name].ravel(), row, mode="clip") / weight
+            sizes[name] = detectable_size(monitor.detector(name), level, **options)
+    return sizes
+
+
+def _noncentrality(threshold: np.ndarray, rank: np.ndarray, power: float) -> np.ndarray:
+    """That at which a chi-square is over the threshold with this chance, and its slope in that."""
+    t, freedom, needed, slope = float(threshold), max(int(rank), 1), 0.0, 0.0
+    if special.chdtrc(freedom, t) < power:
+        needed = float(special.chndtrinc(t, freedom, 1 - power))
+        lower, upper = special.ive([freedom / 2 - 1, freedom / 2], math.sqrt(needed * t))
+        slope = math.sqrt(needed / t) * lower / upper
+    return np.array([needed, slope], threshold.dtype)
 
 
 @jax.jit
-def _rank_and_least(E: Array) -> tuple[Array, Array]:
-    return whiten(E)[1].sum(), smallest_eigenvalue(E)
+def _rank_and_energy(G: Array, along: Array | None) -> tuple[Array, Array]:
+    """The rank of E, and the h that a unit fault has `along` a direction or the hardest one."""
+    E = jnp.einsum("kpi,kpj->ij", G, G, precision="highest")
+    rank = whiten(E)[1].sum()
+    if along is None:
+        return rank, jnp.where(rank < len(E), 0, smallest_eigenvalue(E))
+    along = along.astype(E.dtype)
+    energy = (along * dot(E, along)).sum()
+    seen = adds_rank(energy, (along**2 * jnp.diag(E)).sum(), rank_tolerance(E))
+    return rank, jnp.where(seen, energy / (along**2).sum(), 0)
 
 
 def _check_kalman(detector: Detector) -> None:
-    check_kind("detector", detector, Detector, "Detector(...)")
+    check_kind("detector", detector, Detector, "Detector(...) or Monitor(...)")
     need_linear(detector.pipeline(), "detector")
     if not is_kalman(detector.filter) or detector.score is not None:
         raise InputError(
             "detector must use the plain Kalman filter and no score, since only then is h "
             "chi-square. For any other, use calibrate and evaluate"
         )
+
+
+class Visibility(NamedTuple):
+    """How a fault shows in the window after an onset at which the filter has settled.
+
+    `seen` is "fully", "partly" or "no", and `decoupled` says that unknown inputs are to blame.
+    `counts` has the repeats after which it is frozen, and the rows after which it is silent.
+    """
+
+    kinds: tuple[str, ...]
+    seen: str
+    decoupled: bool
+    rows_to_full_rank: int | None
+    excitation: float
+    threshold: float | None
+    detectable_size: float | None
+    counts: dict[str, int]
+
+
+def visibility(monitor: Monitor, name: str, within: int) -> Visibility:
+    """`within` is the deadline for the detectable size, in rows."""
+    detector, fault = monitor.detector(name), monitor.faults[name]
+    length = detector.pipeline().length()
+    onset, span = (length or SETTLED_ROWS) // 2, monitor.window + 1
+    place, window = {"onset": onset, "rows": length or onset + span}, slice(onset, onset + span)
+
+    def look(detector: Detector) -> tuple[str, np.ndarray]:
+        G = np.asarray(detector.signature(**place))[window]
+        least = np.asarray(detector.excitation(span, **place))[window]
+        return "fully" if least.any() else "partly" if G.any() else "no", least
+
+    seen, excitation = look(detector)
+    decoupled = seen != "fully" and getattr(monitor.model, "unknown", None) is not None
+    if decoupled:
+        known = monitor.model.replace(unknown=None)
+        decoupled = seen != look(Detector(known, Kalman(), fault, monitor.window))[0]
+    threshold, size, counts, weights = None, None, {}, kind_weights(fault)
+    if monitor.thresholds is not None:
+        threshold = float(np.take(monitor.thresholds[name], onset, mode="clip"))
+        counts = {x: math.floor(threshold / weights[x] + 1e-9) + 1 for x in STUCK if x in weights}
+        if "step" in weights and is_kalman(monitor.filter):
+            size = detectable_size(detector, threshold / weights["step"], within=within)
+    kinds = fault.kinds if isinstance(fault, ChannelFault) else (shape_name(fault),)
+    delay = int(np.argmax(excitation > 0)) if excitation.any() else None
+    return Visibility(
+        kinds, seen, decoupled, delay, float(excitation.max()), threshold, size, counts
+    )

@@ -6,13 +6,16 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._core.checks import as_count, as_rows, as_scalar, check_kind, check_shape, is_traced
+from .._core.checks import as_count, as_rows, as_scalar, check_shape, is_traced
 from .._core.errors import InputError, ModelWarning
 from .._core.types import Numbers
-from .._detect.detector import Detector
+from .._detect.detector import AnyTest, Detector
+from .._detect.gir import GIR
+from .._filter.pipeline import Pipeline
 from .._monitor.monitor import Monitor
 from .._plant.faults import AbstractFault, is_hidden_at_onset
 from .._plant.log_checks import as_log
@@ -43,17 +46,28 @@ class Labelled(NamedTuple):
     theta: AnyArray | None = None
 
 
+def labelled(made: Simulation) -> Labelled:
+    """Several faults in a run count as one, from the first onset on and with no size."""
+    if not isinstance(made, Simulation):
+        raise InputError(f"a simulator must return a Simulation, not {type(made).__name__}")
+    logs = Logs(made.y, made.u, made.dt)
+    if isinstance(made.onset, tuple):
+        return Labelled(logs, jnp.stack(made.onset).min(axis=0))
+    return Labelled(logs, made.onset, made.theta)
+
+
 class Chunks:
     """Any number of runs in bounded memory. A run is the same at any chunk size."""
 
     def __init__(
         self,
-        model: AbstractModel,
+        detector: Detector | Monitor,
         source: Labelled | Simulator,
         runs: int | None = None,
         key: PRNGKeyArray | int = 0,
         chunk: int | None = None,
     ) -> None:
+        self._detector, model = detector, detector.model
         if isinstance(source, Labelled):
             self._source = jax.tree.map(np.asanyarray, source)
             self.count, self.rows = source.logs.y.shape[:2]
@@ -64,17 +78,14 @@ class Chunks:
             y = jax.eval_shape(self._take, np.arange(2)).logs.y
             check_shape("the simulator's y", y, (2, "T", model.outputs), " for 2 keys")
             self.count, self.rows = as_count("runs", runs, least=1), y.shape[1]
-        width = model.states + model.outputs + model.inputs
+        width = model.states + model.outputs + getattr(model, "inputs", 0)
         most = as_count("chunk", chunk or max(1, _CHUNK_ENTRIES // (self.rows * width)), least=1)
         self._size = math.ceil(self.count / math.ceil(self.count / most))
 
     def _take(self, numbers: np.ndarray) -> Labelled:
         if isinstance(self._source, Labelled):
             return jax.tree.map(lambda array: array[numbers], self._source)
-        made = self._source(run_keys(self._key, numbers))
-        if not isinstance(made, Simulation):
-            raise InputError(f"a simulator must return a Simulation, not {type(made).__name__}")
-        return Labelled(Logs(made.y, made.u, made.dt), made.onset, made.theta)
+        return labelled(self._source(run_keys(self._key, numbers)))
 
     def __iter__(self) -> Iterator[tuple[np.ndarray, Labelled]]:
         """The runs' numbers, and the runs.
@@ -107,7 +118,7 @@ def faulty_sets(
     theta: Truth = None,
 ) -> list[FaultySet]:
     """A detector's one set of faulty runs, with no name, or a monitor's by name."""
-    if isinstance(detector, Detector):
+    if not isinstance(detector, Monitor):
         return [FaultySet("", detector.fault, faulty, onset, theta)]  # pyright: ignore[reportArgumentType]
     faults = detector.faults
     if not isinstance(faulty, Mapping) and len(faults) == 1:
@@ -132,12 +143,36 @@ def faulty_sets(
     ]
 
 
-def check_subject(detector: Detector | Monitor) -> None:
-    if not isinstance(detector, Monitor):
-        check_kind("detector", detector, Detector, "Detector(model, filter, fault) or a Monitor")
+def as_detector(given: Detector | Pipeline | Monitor) -> Detector:
+    """A detector, or a pipeline as one. That of a GIR then has a detector's fast paths."""
+    if isinstance(given, Detector):
+        return given
+    if type(given) is not Pipeline or (test := given.test) is None:
+        raise InputError(
+            "detector must be a Detector, a Pipeline with a test such as CUSUM(), or for "
+            f"calibrate, evaluate and tune a Monitor, but is a {type(given).__name__}"
+            + " with no test"
+            * (type(given) is Pipeline)
+        )
+    if type(test) is not GIR or not isinstance(model := given.plant, AbstractModel):
+        return AnyTest(given)
+    return Detector(model, given.filter, test.fault, test.window, test.min_age, score=test.score)
 
 
-def check_run_count(runs: int | None, *sources: Source | None) -> None:
+def as_subject(given: Detector | Pipeline | Monitor) -> Detector | Monitor:
+    return given if isinstance(given, Monitor) else as_detector(given)
+
+
+def with_thresholds(monitor: Monitor, given: Numbers | Mapping[str, Numbers] | None) -> Monitor:
+    if given is not None:
+        each = given if isinstance(given, Mapping) else dict.fromkeys(monitor.faults, given)
+        return monitor.with_thresholds(each)
+    if monitor.thresholds is None:
+        raise InputError("the monitor has no thresholds: give those that calibrate finds")
+    return monitor
+
+
+def check_run_count(runs: int | None, *sources: object) -> None:
     if runs is not None and not any(map(callable, sources)):
         raise InputError("runs must be None, since it is only for a simulator")
 
@@ -145,7 +180,7 @@ def check_run_count(runs: int | None, *sources: Source | None) -> None:
 def as_labelled(model: AbstractModel, name: str, source: Source, dt: Numbers | None) -> Labelled:
     """`Data`, checked against the model. `dt` serves runs that bring none of their own."""
     if isinstance(source, Simulation):
-        given, truth = Logs(source.y, source.u, source.dt), (source.onset, source.theta)
+        given, *truth = labelled(source)
     elif isinstance(source, tuple | list) and len(source) in (2, 3):
         given, truth = Logs(*source), ()
     else:
@@ -161,7 +196,8 @@ def as_labelled(model: AbstractModel, name: str, source: Source, dt: Numbers | N
 
 
 def check_healthy(runs: Labelled) -> None:
-    if runs.theta is not None and not is_traced(runs.theta) and np.asarray(runs.theta).any():
+    sized = runs.theta is not None and runs.theta.size > 0
+    if (not is_traced(runs.theta) and np.any(runs.theta)) if sized else runs.onset is not None:
         raise InputError("healthy must hold runs with no fault, but was simulated with one")
 
 

@@ -198,3 +198,53 @@ def test_a_checkpoint_holds_what_unknown_inputs_left_free(cli):
     found = jgir.load_checkpoint("s", monitor).feed(y[33:])
     assert_allclose(found.statistic, first.feed(y[33:]).statistic)
     assert [(event.fault, event.onset) for event in found.events] == [("f3", 40)]
+
+
+FAULTS_IN_FILE = """
+[[scenario.faults]]
+fault = "bias"
+onset = 10
+end = 20
+theta = 2.0
+
+[[scenario.faults]]
+fault = "y"
+kind = "silent"
+onset = 35
+"""
+
+
+@pytest.mark.slow
+def test_a_scenario_has_faults_and_limits(cli):
+    write("rows = 40\nu = [1.0]\nlimits = [0, 0.5]", more=FAULTS_IN_FILE, version=3)
+    cli("simulate m.toml -o faulty.csv")
+    cli("simulate m.toml -o healthy.csv --healthy")
+    faulty, healthy = (jgir.read_log(f"{x}.csv", "y", inputs="u") for x in ("faulty", "healthy"))
+    assert_allclose((faulty.y - healthy.y)[:, 0], np.repeat([0, 2, 0, np.nan], [10, 10, 15, 5]))
+    assert (healthy.u == 0.5).all()
+    found = json.loads(cli("evaluate m.toml --runs 20 --diagnosed 2 --json").out)
+    assert found["faults"]["(scenario)"]["confusion"]["bias"] == 2
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "version", "message"),
+    [
+        ("", "", 2, "format = 3, since [scenario] has faults"),
+        ("onset = 10", "onst = 10", 3, "Did you mean onset?"),
+        ("theta = 2.0", "", 3, "each needs an onset and"),
+        ('"bias"', '"leak"', 3, "must be one of bias, kick"),
+    ],
+)
+def test_bad_faults_in_a_scenario(cli, old, new, version, message):
+    write(more=FAULTS_IN_FILE.replace(old, new), version=version)
+    assert message in cli("simulate m.toml -o log.csv", status=2).err
+
+
+@pytest.mark.slow
+def test_rare_chances_from_the_command_line(cli):
+    write("rows = 12")
+    cli("calibrate m.toml -o strict.toml --false-alarm 1e-6 --rare --runs 40000")
+    study = "evaluate strict.toml --rare --runs 40000 --theta bias=1 --onset 4 --within 5"
+    found = json.loads(cli(f"{study} --diagnosed 0 --json").out)
+    assert 4e-7 < found["false_alarm"]["value"] < 2.5e-6
+    assert 0 < found["faults"]["bias"]["missed"]["high"] < 0.01

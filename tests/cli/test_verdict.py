@@ -152,8 +152,8 @@ def test_format_1_keeps_its_lines_unless_asked_and_says_the_rest_aside(cli, file
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("--kind frozen", "--fault must be one of a, b, valve"),
-        ("--fault valve --kind frozen", "for the input valve, --kind must be one of"),
+        ("--kind frozen", "fault must be one of a, b, valve"),
+        ("--fault valve --kind frozen", "for the input valve, the kind must be one of"),
         ("--fault a --kind frozen --theta 1", "takes no --theta"),
         ("--fault a --kind oscillation --theta 1", "AMPLITUDE,PERIOD"),
         ("--fault a --kind oscillation --theta 1,0", "2 rows or more"),

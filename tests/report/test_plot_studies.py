@@ -29,6 +29,12 @@ def test_roc_draws_each_faults_counts():
         np.testing.assert_allclose(line.get_ydata(), expected)
 
 
+def test_roc_leaves_out_rates_that_the_runs_cannot_bound():
+    (ax,) = plot.roc(evaluation(3.0)).axes
+    assert ax.lines[0].get_xdata().min() == 4 / 200
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].min() > 0
+
+
 def test_sweep_marks_limits_and_failures():
     limits = jgir.AlphaLimits(np.array(0.5), np.array(2.5), np.array(np.inf))
     rates = [jgir.Estimate(0.4, 0.3, 0.5), np.nan, 0.1]

@@ -91,3 +91,14 @@ def test_a_mode_that_cancels_in_the_sensors_is_unseen_and_hides_nothing():
 def test_refusals(model, faults, rows, message):
     with pytest.raises(jgir.InputError, match=message):
         jgir.distinguishability(model(), faults, rows=rows)
+
+
+def test_healthy_rows_reveal_a_bias_on_an_integrator():
+    """It is the difference of two means. A push on the state could do the same, a row later."""
+    model = jgir.Model(A=[[1.0]], C=[[1.0]], Q=[[0.0]], R=[[1.0]], P0=[[1.0]])
+    faults = [jgir.Step(sensor=[[1.0]]), jgir.Impulse()]
+    assert jgir.distinguishability(model, faults, rows=6)[0, 0] == 0
+    table = jgir.distinguishability(model, faults, rows=6, before=3)
+    np.testing.assert_allclose(table[0], [0.5 / (1 / 6 + 1 / 3), 0, 0.5 / (1 + 1 / 3)])
+    (chosen,) = jgir.choose_sensors(model, faults[:1], rows=6, size=3.0)
+    assert chosen.distinguishability[0, 0] == pytest.approx(0.5 / (1 / 6 + 1 / 6))

@@ -26,7 +26,7 @@ def choose(**options):
 @functools.cache
 def table_with(outputs):
     part = krysander().replace(C=np.eye(5)[list(outputs)], R=1e-4 * np.eye(len(outputs)))
-    return dense_table(part, [*FAULTS.values()], ROWS)
+    return dense_table(part, [*FAULTS.values()], ROWS, before=ROWS)
 
 
 def test_the_sets_of_the_fault_diagnosis_toolbox():

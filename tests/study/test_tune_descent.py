@@ -179,7 +179,7 @@ def test_a_step_that_learnt_the_training_runs_is_not_chosen():
 @pytest.mark.parametrize(
     ("alpha", "options", "message"),
     [
-        (1.0, {"parameters": ("alpha", "P0")}, "parameters must be some of"),
+        (1.0, {"parameters": ("alpha", "P")}, "parameters must be some of"),
         (0.0, {"parameters": ("S",)}, "no effect while alpha is 0"),
         (1.0, {"parameters": ("Q",), "knots": 3}, 'add "S"'),
         (1.0, {"knots": 31}, "knots must be at most"),

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._core.errors import InputError, ModelWarning
 from ..._core.types import Numbers
-from ..._filter.filters import AbstractFilter, HInfinity, Kalman, Robust
+from ..._filter.filters import AbstractFilter, HInfinity, Kalman, Reweighted, Robust
 from ..._monitor.monitor import Monitor, fingerprint
 from ..._plant.convert import sampled_model
 from ..._plant.disturbance import add_disturbance, add_unknown_input
@@ -373,8 +373,12 @@ def _filter(table: Table) -> AbstractFilter:
     weights: Table = {"alpha": 0}
     weights |= only(table, ("alpha", "S", "L", "periodic", "bridge_gaps"))
     linear = Kalman() if weights == {"alpha": 0} else HInfinity(**weights)
+    if "clip" in table and "scale" in table:
+        raise InputError("has clip, for Robust, and scale, for Reweighted. Keep one of them")
     if "clip" in table:
         return Robust(linear, **only(table, ("clip", "patience")))
+    if "scale" in table:
+        return Reweighted(linear, **only(table, ("scale", "patience")))
     if "patience" in table:
         raise InputError("patience belongs to the robust filter: set clip too, such as clip = 3")
     return linear

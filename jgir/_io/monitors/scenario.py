@@ -10,8 +10,18 @@ from ... import noise
 from ..._core.checks import as_count, as_floats, as_scalar, check_shape
 from ..._core.errors import InputError
 from ..._core.types import Numbers
+from ..._monitor.monitor import Monitor
+from ..._plant.faults import (
+    INPUT_KINDS,
+    KINDS,
+    STUCK,
+    AbstractFault,
+    ChannelFault,
+    column_of,
+    simulated_kind,
+)
 from ..._plant.model import AbstractModel, Model
-from ..._simulate.control import PI, LinearController, StateFeedback, controller_rows
+from ..._simulate.control import PI, LinearController, StateFeedback, as_limits, controller_rows
 from ..._simulate.family import Family, Perturbed
 from ..._simulate.simulate import Simulation, simulate
 from ..logs import Log
@@ -66,6 +76,7 @@ def simulator(
         if rows > most:
             raise InputError(f"rows is {rows:,}; the limit for this model is {most:,}")
         options: Table = {"rows": rows, "dt": dt, "u": logged, "plant": family}
+        options["limits"] = as_limits(table.get("limits"), model.inputs)
         options["noise"] = _chosen(table.get("noise", "gaussian"), _NOISES, "noise")
         if "x0" in table:
             start = as_floats("x0", table["x0"])
@@ -78,6 +89,40 @@ def simulator(
             check_shape("u", held, (model.inputs,), ", one value for each input")
             options["u"] = np.tile(held, (rows, 1))
     return functools.partial(simulate, model, controller=controller, **options)
+
+
+def scenario_faults(file: MonitorFile, monitor: Monitor) -> Table:
+    """The arguments of `simulate` for the file's [[scenario.faults]], if it has any."""
+    keys, tables = ("fault", "onset", "end", "theta"), []
+    for table in file.tables.get("scenario", {}).get("faults", ()):
+        with file.place("[[scenario.faults]]"):
+            schema.check_keys(table, [*keys, "kind"], "a table")
+            fault = named_fault(monitor, table.get("fault"), table.get("kind"))
+            if "onset" not in table or not ("theta" in table or simulated_kind(fault) in STUCK):
+                raise InputError("each needs an onset and, unless it is frozen or silent, a theta")
+        tables.append(table | {"fault": fault, "theta": np.atleast_1d(table.get("theta", ()))})
+    return {key: [table.get(key) for table in tables] for key in keys if tables}
+
+
+def named_fault(monitor: Monitor, name: str | None, kind: str | None) -> AbstractFault:
+    """With a kind, any column may fail, whether or not the monitor looks for that."""
+    model, p = monitor.model, monitor.model.outputs
+    names = [*(model.output_names or ()), *(model.input_names or ())] if kind else [*monitor.faults]
+    places = {own: i for i, own in enumerate(names)}
+    places |= {n: i for n, x in monitor.faults.items() if kind and (i := column_of(x, model)) >= 0}
+    name = names[0] if name is None and len(names) == 1 else name
+    if not isinstance(name, str) or name not in places:
+        hint = "" if kind else ". Any column may fail too, if it is given a kind"
+        raise InputError(f"the fault must be one of {', '.join(places)}, not {name!r}{hint}")
+    if not kind:
+        return monitor.faults[name]
+    column = places[name]
+    role, kinds = ("sensor", KINDS) if column < p else ("input", INPUT_KINDS)
+    if kind not in kinds:
+        raise InputError(f"for the {role} {name}, the kind must be one of {', '.join(kinds)}")
+    if column < p:
+        return ChannelFault(model, output=column, kinds=kind)
+    return ChannelFault(model, input=column - p, kinds=kind)
 
 
 def _family(file: MonitorFile, parameters: Parameters | None, phase: int) -> Family:

@@ -43,6 +43,7 @@ _Option = _Array | dict[str, _Array | dict[str, _Array]]
 _EXPECTED: dict[object, str] = {
     bool: "be true or false",
     str: "be text in quotes",
+    list[dict[str, _Array]]: "be tables with double brackets: [[scenario.faults]]",
     _Rows: f"be a whole number of rows, and the limit is {_MOST_ROWS_BACK:,}",
 }
 _TYPES: dict[str, Mapping[str, object]] = {
@@ -55,19 +56,21 @@ _TYPES: dict[str, Mapping[str, object]] = {
         ("state", "sensor", "pole", "size", "initial_variance", "correlation"), _Array
     ),
     "unknown_inputs": dict.fromkeys(("state", "sensor"), _Array),
-    "filter": dict.fromkeys(("alpha", "S", "L", "clip", "patience"), _Array)
+    "filter": dict.fromkeys(("alpha", "S", "L", "clip", "scale", "patience"), _Array)
     | {"periodic": bool, "bridge_gaps": bool},
     "search": dict.fromkeys(("window", "min_age", "settle"), _Rows),
     "faults": dict.fromkeys(("shape", "state", "sensor", "parameters", "threshold"), _Array)
     | {"column": _Entry, "kinds": _Option, "resolution": _Array},
-    "scenario": dict.fromkeys(("rows", "x0", "u", "period", *NOISE), _Array)
-    | dict.fromkeys(("noise", "controller", "plant"), _Option),
+    "scenario": dict.fromkeys(("rows", "x0", "u", "limits", "period", *NOISE), _Array)
+    | dict.fromkeys(("noise", "controller", "plant"), _Option)
+    | {"faults": list[dict[str, _Array]]},
 }
 _SINCE_FORMAT_2 = {
     "scenario": (*NOISE, "period", "plant"),
     "columns": ("running", "missing", "tag", "value", "resample", "duplicates"),
     "model": ("cycle", "cycle_start", "external", "fingerprint", "unknown"),
 }
+_SINCE_FORMAT_3 = (("filter", "scale"), ("scenario", "faults"), ("scenario", "limits"))
 
 
 def read_text(path: Path) -> str:
@@ -126,9 +129,10 @@ def _each(name: str, found: object) -> list[tuple[str, object]]:
 def format_needed(tables: Table) -> tuple[int, str]:
     """The earliest format that can hold these tables, and a clause that says why."""
     in_faults = {key for fault in tables["faults"].values() for key in fault}
-    if "resolution" in in_faults:
-        return 3, ", since a fault has a resolution"
     controller = tables.get("scenario", {}).get("controller")
+    latest = [f"[{x}] has {key}" for x, key in _SINCE_FORMAT_3 if key in tables.get(x, ())]
+    if latest or "resolution" in in_faults:
+        return 3, f", since {latest[0] if latest else 'a fault has a resolution'}"
     alpha = tables.get("filter", {}).get("alpha")
     later = {
         "a fault has a column": "column" in in_faults,

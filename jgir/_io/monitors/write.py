@@ -12,7 +12,14 @@ import tomlkit
 
 from ..._core.checks import check_kind
 from ..._core.errors import InputError
-from ..._filter.filters import AbstractFilter, HInfinity, Kalman, Robust, linear_part
+from ..._filter.filters import (
+    AbstractFilter,
+    AbstractWrapper,
+    HInfinity,
+    is_built_in,
+    linear_part,
+    outlier_limit,
+)
 from ..._monitor.monitor import Monitor
 from ..._plant.faults import SHAPES, ChannelFault, column_of, shape_name
 from ..._plant.model import AbstractModel, Model
@@ -67,6 +74,8 @@ def monitor_text(
     scenario: Table | None = None,
 ) -> str:
     check_cycle_start(cycle_start, monitor.model, columns)
+    if monitor.score is not None:
+        raise InputError("the monitor has a score of your own, which no file can hold")
     model = with_roles(monitor.model, columns)
     tables = {
         "columns": _set(dataclasses.asdict(columns) | {"parameters": None}),
@@ -117,15 +126,15 @@ def _model_table(model: AbstractModel, columns: Columns, cycle_start: Label) -> 
 def filter_table(filter: AbstractFilter) -> Table:
     """The keys of [filter], with None for those to leave out."""
     linear = linear_part(filter)
-    for kind in (type(linear), type(filter)):
-        if kind not in (Kalman, HInfinity, Robust):
-            raise InputError(f"the filter {kind.__name__} is your own, so no file can hold it")
+    if not is_built_in(filter):
+        own = linear if not is_built_in(linear) else filter
+        raise InputError(f"the filter {type(own).__name__} is your own, so no file can hold it")
     table: Table = {"alpha": 0.0}
     if isinstance(linear, HInfinity):
         table = {"alpha": linear.alpha, "S": linear.S, "L": linear.L}
         table |= {"periodic": linear.periodic or None, "bridge_gaps": linear.bridge_gaps or None}
-    if isinstance(filter, Robust):
-        table |= {"clip": filter.clip, "patience": filter.patience}
+    if isinstance(filter, AbstractWrapper):
+        table |= outlier_limit(filter) | {"patience": filter.patience}
     return table
 
 

@@ -37,20 +37,23 @@ _MOST_ENTRIES = 2**27
 
 
 def distinguishability(
-    model: Model, faults: Faults, *, rows: int
+    model: Model, faults: Faults, *, rows: int, before: int = 0
 ) -> Float[np.ndarray, "faults 1+faults"]:
     """How well each fault can be told from health, in column 0, and from each fault.
 
     Entry (i, 1 + j) is half the squared norm of the whitened trace of a unit fault i over `rows`
-    rows from row 0, once any first state, any unknown input and any course in time of fault j are
-    projected out. At size theta, the best test's statistic is chi-square with the non-centrality
-    `2 theta^2` times that, so 0 means that no test can tell them apart. For a theta of several
-    entries it is that of the hardest direction.
+    rows from its onset, once any first state, any unknown input and any course in time of fault j
+    are projected out. The onset follows `before` rows that are known to be healthy. With none, a
+    fault that another first state could mimic, such as a bias on an integrator, cannot be seen.
+
+    At size theta, the best test's statistic is chi-square with the non-centrality `2 theta^2` times
+    the entry, so 0 means that no test can tell them apart. For a theta of several entries it is
+    that of the hardest direction.
 
     Memory grows with the square of `rows`. For a nonlinear model or a fault in parameters, pass
     the model and faults of `monitor.along(y, u)`.
     """
-    return Traces(model, as_faults(faults), rows).table(np.ones(model.outputs, bool))
+    return Traces(model, as_faults(faults), rows, before).table(np.ones(model.outputs, bool))
 
 
 class Traces:
@@ -60,11 +63,14 @@ class Traces:
     impulses, then each fault in its own shape. All is in float64, since ranks are at stake.
     """
 
-    def __init__(self, model: Model, faults: dict[Name, AbstractFault], rows: int) -> None:
+    def __init__(
+        self, model: Model, faults: dict[Name, AbstractFault], rows: int, before: int
+    ) -> None:
         check_linear(model)
         if is_traced(model, faults):
             raise InputError("ranks are judged in NumPy, so call this outside jit, vmap and grad")
-        rows, n = as_count("rows", rows, least=1), model.states
+        after, before = as_count("rows", rows, least=1), as_count("before", before)
+        rows, n = before + after, model.states
         matrices = {name: _first(name, M, rows) for name, M in model_matrices(model).items()}
         profiles = [_profile(name, fault, model, rows) for name, fault in faults.items()]
         unknown = np.asarray(matrices.get("unknown", np.zeros((n, 0))))
@@ -72,7 +78,7 @@ class Traces:
         profiles.insert(0, np.broadcast_to(unknown, (rows, *unknown.shape)))
         widths = [M.shape[-1] for M in profiles]
         self.entries = widths[1:]
-        counts = [n + rows * widths[0], *(rows * m for m in self.entries), *self.entries]
+        counts = [n + rows * widths[0], *(after * m for m in self.entries), *self.entries]
         if rows * model.outputs * sum(counts) > _MOST_ENTRIES:
             raise InputError(f"rows is {rows:,}, but memory grows with its square. Use fewer rows")
         self._ends, self._rounding = np.cumsum(counts)[:-1], 8 * eps(model.x0)
@@ -81,10 +87,16 @@ class Traces:
             every = np.concatenate(profiles, axis=-1)
             test = GIR(Step(state=every[:, :n], sensor=every[:, n:]), 0)
             plant = model.replace(**{k: None if k == "unknown" else M for k, M in matrices.items()})
-            shapes = np.column_stack([shape_from(x, 0, rows, float) for x in faults.values()])
-            each = np.arange(sum(widths))
-            direction = np.concatenate([np.zeros(n, int), each.repeat(rows), each[widths[0] :]])
-            impulses = np.tile(np.eye(rows), len(each))
+            shapes = np.column_stack([shape_from(x, before, rows, float) for x in faults.values()])
+            # An unknown input may act in any row, and a rival only from the onset on.
+            each, starts = (
+                np.arange(sum(widths)),
+                np.repeat([0, before], [widths[0], sum(widths[1:])]),
+            )
+            direction = np.concatenate(
+                [np.zeros(n, int), each.repeat(rows - starts), each[widths[0] :]]
+            )
+            impulses = np.hstack([np.eye(rows)[:, start:] for start in starts])
             f = np.hstack([np.zeros((rows, n)), impulses, shapes.repeat(self.entries, axis=1)])
             pipeline = Pipeline(plant, Kalman(), test, dtype=np.dtype(float))
             self._arguments = (pipeline, jnp.asarray(direction), jnp.asarray(f))

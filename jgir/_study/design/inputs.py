@@ -24,8 +24,7 @@ from ..._detect.gir import Signature, advance_signature, new_candidate, rank_sca
 from ..._filter.filters import Kalman
 from ..._filter.pipeline import AbstractTest, Pipeline, PipelineState
 from ..._filter.step import Innovation
-from ..._monitor.pipeline import generator_profiles
-from ..._plant.faults import AbstractFault, Step, fault_size, shape_from
+from ..._plant.faults import AbstractFault, Step, fault_size, joined_matrices, shape_from
 from ..._plant.log_checks import as_log, for_inputs
 from ..._plant.model import AbstractModel, AbstractPlant, Model, check_model
 from ..._plant.sample import Sample
@@ -222,7 +221,7 @@ class _FromRowZero(AbstractTest):
         shapes = np.column_stack([shape_from(fault, 0, rows, float) for fault in faults])
         steps = [Step(x.state, x.sensor, parameters=x.parameters) for x in faults]
         f = jnp.asarray(shapes.repeat(self.entries, axis=1)[:, None])
-        self.profiles = generator_profiles(model, steps) | {"f": f}
+        self.profiles = joined_matrices(model, steps) | {"f": f}
 
     def matrices(self, plant: AbstractPlant) -> dict[str, Matrix]:
         return self.profiles

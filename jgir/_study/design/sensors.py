@@ -17,7 +17,8 @@ from threadpoolctl import threadpool_limits
 from ..._core.checks import as_count
 from ..._core.errors import InputError
 from ..._core.intervals import as_share
-from ..._plant.model import Model
+from ..._plant.faults import fault_matrices
+from ..._plant.model import Model, check_linear
 from .distinguish import Faults, Name, OneEach, Traces, as_faults, one_each, question, rivals
 
 _MOST_CANDIDATES = 24
@@ -43,6 +44,7 @@ def choose_sensors(
     faults: Faults,
     *,
     rows: int,
+    before: int | None = None,
     size: OneEach = 1.0,
     power: float = 0.9,
     false_alarm: float = 0.01,
@@ -59,10 +61,19 @@ def choose_sensors(
     `size` is one number or one for each fault, and `cost` one or one for each output. It gives
     the `limit` cheapest sets, or with None all that are minimal.
 
+    `before` healthy rows precede the onset, as in `distinguishability`. By default they are as many
+    as `rows`, or as varying matrices leave room for.
+
     Give a sensor that is installed the cost 0. To list a fault of a sensor is to force its choice.
     """
     named = as_faults(faults)
-    traces, names, p = Traces(model, named, rows), list(named), model.outputs
+    if before is None:
+        check_linear(model)
+        own = [fault_matrices(x, model) for x in named.values() if not x.parameters]
+        lengths = [len(M) for x in (model.matrices(), *own) for M in x.values() if M.ndim == 3]
+        rows = as_count("rows", rows, least=1)
+        before = max(min([2 * rows, *lengths]) - rows, 0)
+    traces, names, p = Traces(model, named, rows, before), list(named), model.outputs
     if p > _MOST_CANDIDATES:
         raise InputError(f"the model has {p} outputs, but at most {_MOST_CANDIDATES} can be tried")
     costs = one_each("cost", cost, model.output_names or range(p), positive=False)

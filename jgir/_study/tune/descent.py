@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Hashable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -88,7 +88,7 @@ class _Loss(eqx.Module):
         return lax.map(peaks, jax.tree.map(lambda *x: jnp.stack(x), *each))
 
 
-def _by_form(faults: list[AbstractFault], model: AbstractModel) -> list[list[AbstractFault]]:
+def _by_form(faults: list[Any], model: AbstractModel) -> list[list[AbstractFault]]:
     """The faults in sets that differ only in their numbers, and so share one compiled gradient."""
     if len(faults) == 1:
         return [faults]
@@ -103,8 +103,8 @@ def _by_form(faults: list[AbstractFault], model: AbstractModel) -> list[list[Abs
     return [*forms.values()]
 
 
-def _with_fault(detector: Detector, fault: AbstractFault) -> Detector:
-    return eqx.tree_at(lambda x: x.fault, detector, fault)
+def _with_fault(detector: Detector, fault: AbstractFault | None) -> Detector:
+    return detector if fault is None else eqx.tree_at(lambda x: x.fault, detector, fault)
 
 
 @quick_jit
@@ -151,7 +151,7 @@ class Descent:
         self,
         space: Space,
         region: Region,
-        faults: list[AbstractFault],
+        faults: list[Any],
         trial: Trial,
         training: Split,
         held_out: Split,

@@ -15,9 +15,10 @@ from ..._core.intervals import Estimate
 from ..._core.linalg import inverse_root
 from ..._core.switch import launch
 from ..._detect.detector import Detector
-from ..._filter.filters import Robust
+from ..._filter.filters import AbstractWrapper, Robust
 from ..._filter.run import run_filter_batch
 from ..._monitor.monitor import Monitor
+from ..._plant.model import AbstractModel
 from ..evaluation import Evaluation
 from ..runs import AnyArray, allowed_alarms, between
 from .parameters import NAMES
@@ -88,7 +89,7 @@ def best_candidates(detector: Detector, runs: Group) -> Best:
 
 def _largest(detector: Detector | Monitor, runs: Group) -> Float[np.ndarray, "runs faults"]:
     """The descent has compiled a detector's search. Only `batch` can say why a filter failed."""
-    if isinstance(detector, Detector):
+    if not isinstance(detector, Monitor):
         h = np.asarray(best_candidates(detector, runs).h[:, :1])
         if np.isfinite(h).all():
             return h
@@ -169,7 +170,7 @@ def advice(
         return f"On those runs {failure}"
     if before > 0.95:
         return "The start finds nearly every fault: tune on a smaller one, or a shorter deadline."
-    if not isinstance(start.filter, Robust):
+    if not isinstance(start.filter, AbstractWrapper) and isinstance(start.model, AbstractModel):
         runs, count = test.trial.groups[0], min(test.trial.healthy, _KURTOSIS_RUNS)
         ys, us, dt = jax.tree.map(lambda x: np.asarray(x)[:count], runs.logs)
         whitened = run_filter_batch(start.model, start.filter, ys, us, dt=dt).whitened

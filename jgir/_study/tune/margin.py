@@ -215,6 +215,6 @@ def _run(trial: Trial, group: int, run: int) -> Logs:
 def _run_limits(pipeline: Pipeline, runs: Logs, execution: Execution) -> Array:
     def block(pipeline: Pipeline, runs: Logs) -> Array:
         ends = jnp.asarray(limits.WIDEST)
-        return jax.vmap(lambda log: limits.largest_alpha_on(pipeline, log, ends, execution))(runs)
+        return jax.vmap(lambda log: limits.largest_alpha_on(pipeline, log, ends))(runs)
 
     return map_blocks(block, pipeline, runs, 256 if execution.cpu else 2**16, execution.mesh)

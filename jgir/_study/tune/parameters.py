@@ -4,7 +4,7 @@ Each tuned matrix is `T M T'`, with M the starting one and T an invertible lower
 keeps a covariance positive, keeps how it varies in time, and does not depend on units.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..._core.checks import as_count
 from ..._core.covariance import congruent, triangle
@@ -38,10 +38,17 @@ Free = Mapping[str, AnyArray]
 Module = TypeVar("Module", bound=eqx.Module)
 
 NAMES = ("alpha", "S", "Q", "R")
+"""Those that have a form of their own, which keeps the filter valid."""
+Names = tuple[str, ...]
+Parameter = str | Callable[[PyTree], PyTree]
+_PARTS = ("model", "plant", "filter", "test", "score")
+_FIXED = {"fault", "_shape"}
 # Bounds on the logs, which keep T invertible in float32.
 _MOST_SCALE, _MOST_SKEW = 12.0, 4.0
 # Each knot learns from few runs, so it takes smaller steps than the S that they share.
 _KNOT_PACE = 0.2
+# A unit step of other numbers: in their log if they are sizes, else in their root mean square.
+_LOG_PACE, _PLAIN_PACE = 0.5, 0.25
 
 
 class Space(eqx.Module):
@@ -60,6 +67,8 @@ class Space(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     diagonal: bool = eqx.field(static=True)
     knots: int = eqx.field(static=True)
+    others: tuple[tuple[int, bool], ...] = eqx.field(static=True)
+    """The places of other numbers among the leaves of `start`, and whether they stay positive."""
     path: Model | None = None
 
     @property
@@ -85,18 +94,21 @@ class Space(eqx.Module):
             shapes["knots"] = (self.knots, *shapes.get("S", ()))
         if self.moves_alpha:
             shapes["share"] = ()
+        leaves = jax.tree.leaves(self.start)
+        shapes |= {f"leaf {i}": leaves[i].shape for i, _ in self.others}
         return {name: np.zeros(shape, dtype) for name, shape in shapes.items()}
 
     def detector(self, free: Free) -> Detector:
         """The detector at `free`, with the peak of alpha still to be set."""
-        model, filter = self._with_noise(self.start.model, free), _filter(self.start)
+        start = self._with_others(free)
+        model, filter = self._with_noise(start.model, free), _filter(start)
         if "S" in free:
             filter = _replace(filter, {"S": self._weight(free, filter.S)})
         elif "knots" in free:
             factor = jnp.exp(_MOST_SCALE * jnp.tanh(self._by_row(free["knots"]) / _MOST_SCALE))
             shape = with_peak(filter, jnp.ones((), factor.dtype)).alpha
             filter = _replace(filter, {"alpha": shape * factor})
-        return _replace(_with_filter(self.start, filter), {"model": model})
+        return _replace(_with_filter(start, filter), {"model": model})
 
     def judged(self, detector: Detector, free: Free, dtype: DTypeLike) -> Pipeline:
         """The linear filter whose stability stands for that of the detector at `free`."""
@@ -106,6 +118,14 @@ class Space(eqx.Module):
     def at(self, free: Free, dtype: DTypeLike) -> tuple[Detector, Pipeline]:
         """`detector` and `judged` on the host, where each program expects to find them."""
         return jax.device_get(_at(self, free, dtype))
+
+    def _with_others(self, free: Free) -> Detector:
+        leaves, structure = jax.tree.flatten(self.start)
+        for i, positive in self.others:
+            x, move = leaves[i], free[f"leaf {i}"].astype(leaves[i].dtype)
+            size = jnp.where((x != 0).any(), jnp.sqrt((x**2).mean()), 1)
+            leaves[i] = x * jnp.exp(_LOG_PACE * move) if positive else x + _PLAIN_PACE * size * move
+        return structure.unflatten(leaves)
 
     def _with_noise(self, model: AbstractModel, free: Free) -> AbstractModel:
         for name in "QR":
@@ -178,26 +198,77 @@ def keep_alpha(tuned: Detector, alpha: Array) -> Detector:
     return _with_filter(tuned, _replace(with_peak(filter, alpha), {"S": S}))
 
 
+def pick(
+    subject: PyTree, parameters: Parameter | Sequence[Parameter]
+) -> tuple[PyTree, Names, list[Array]]:
+    """The subject with a new array for each other number, the `NAMES` picked, and those arrays.
+
+    A name picks the fields of that name, and all that they hold.
+    """
+    listed = [parameters] if isinstance(parameters, str) or callable(parameters) else parameters
+    pairs, structure = jax.tree.flatten_with_path(subject)
+    paths = [jax.tree_util.keystr(path, simple=True, separator=" ").split() for path, _ in pairs]
+    leaves = [leaf for _, leaf in pairs]
+    own = (i for i, path in enumerate(paths) if path[0] in _PARTS and not _FIXED & {*path})
+    movable = [i for i in own if eqx.is_inexact_array_like(leaves[i])]
+    fields = (x for i in movable if paths[i][0] not in _PARTS[:2] for x in paths[i][1:2])
+    known = tuple(dict.fromkeys([*NAMES, *(x for x in fields if x != "filter")]))
+    wrong = InputError(
+        f"parameters must be some of {known}, or a function that picks arrays of the model, "
+        f"filter, test or score, but is {parameters!r}"
+    )
+    if not isinstance(listed, Sequence | set) or not listed:
+        raise wrong
+    # A filter of the user's own may have an alpha too, which is then a number like any other.
+    built_in = isinstance(linear_part(subject.filter), HInfinity)
+
+    def form(i: int) -> str | None:
+        owner, name = paths[i][0], paths[i][-1]
+        own = NAMES[2:] if owner in _PARTS[:2] else NAMES[:2] * (owner == "filter" and built_in)
+        return name if name in own and paths[i][1:-1] in ([], ["filter"]) else None
+
+    names, chosen = set(), set()
+    for one in listed:
+        if callable(one):
+            try:
+                found = jax.tree.leaves(one(structure.unflatten(range(len(leaves)))))
+            except (AttributeError, LookupError, TypeError) as error:
+                raise InputError(f"parameters picks what is not there: {error}") from None
+            found = [i for i in found if i in movable]
+        else:
+            found = [i for i in movable if one in paths[i]]
+            found = [i for i in found if form(i)] or found
+            names |= {one} if one in NAMES and not found else set()
+        if not found and one not in names:
+            raise wrong
+        names |= {form(i) for i in found}
+        chosen |= {i for i in found if not form(i)}
+    for i in chosen:
+        leaves[i] = jnp.array(leaves[i], jnp.result_type(leaves[i]))
+    numbers = [leaves[i] for i in sorted(chosen)]
+    return structure.unflatten(leaves), tuple(x for x in NAMES if x in names), numbers
+
+
 def as_space(
     detector: Detector,
-    parameters: Sequence[str],
+    names: Names,
     diagonal: bool,
     knots: int | None,
     period: int | None,
     rows: set[int],
+    numbers: Sequence[Array] = (),
 ) -> Space:
     """Check what is to be tuned. `rows` holds the lengths of the runs."""
-    names = (parameters,) if isinstance(parameters, str) else parameters
-    if not isinstance(names, Sequence | set) or not names or any(x not in NAMES for x in names):
-        raise InputError(f"parameters must be some of {NAMES}, but is {parameters!r}")
-    names, filter = tuple(x for x in NAMES if x in names), _filter(detector)
+    filter = _filter(detector)
     if "alpha" in names or "S" in names:
         filter = HInfinity(0.0) if isinstance(filter, Kalman) else filter
         if not isinstance(filter, HInfinity):
-            raise InputError(f"parameters may hold only Q and R for a {type(filter).__name__}")
+            raise InputError(
+                f"a {type(filter).__name__} has no alpha or S: name its own numbers, Q or R"
+            )
         if "alpha" not in names and alpha_of(filter) == 0:
             raise InputError('S has no effect while alpha is 0: add "alpha" to parameters')
-    if functions := [x for x in "QR" if x in names and callable(getattr(detector.model, x))]:
+    if functions := [x for x in "QR" if x in names and x not in detector.model.matrices()]:
         raise InputError(
             f"{functions[0]} is a function, so it cannot be tuned. Learn its parameters with refine"
         )
@@ -212,7 +283,11 @@ def as_space(
         S = np.asarray(filter.matrices(detector.model)["S"])  # pyright: ignore[reportArgumentType]
         filter, start = (_with_weight(filter, x) for x in (S, _definite(S, eps(filter.alpha))))
     given, start = _with_filter(detector, filter), _with_filter(detector, start)
-    return Space(given, start, left, weight, names, bool(diagonal), knots or 0)
+    places = {id(leaf): i for i, leaf in enumerate(jax.tree.leaves(start))}
+    if any(id(x) not in places for x in numbers):
+        raise InputError("parameters picks a number that cannot move along with the others")
+    others = tuple((places[id(x)], x.ndim < 2 and bool(np.all(x > 0))) for x in numbers)
+    return Space(given, start, left, weight, names, bool(diagonal), knots or 0, others)
 
 
 def _with_weight(filter: HInfinity, S: np.ndarray) -> HInfinity:

@@ -18,14 +18,14 @@ from jax.custom_batching import sequential_vmap
 from jax.nn import log_sigmoid, logsumexp, sigmoid
 from jaxtyping import Array, Float, Int
 
-from ..._core.checks import as_scalar, check_kind, is_traced
+from ..._core.checks import as_scalar, is_traced
 from ..._core.devices import map_blocks
 from ..._core.errors import InputError
 from ..._core.linalg import cast, widest
 from ..._core.roots import last_true
 from ..._core.switch import Execution, launch
 from ..._core.types import Numbers
-from ..._detect.detector import Detector, prepare
+from ..._detect.detector import AnyTest, Detector, prepare
 from ..._detect.onset import chosen_statistics
 from ..._detect.search import search_runs
 from ..._detect.tables import can_revisit, revisit, weighted_ratio
@@ -39,6 +39,7 @@ from ..runs import (
     FaultySet,
     Source,
     allowed_alarms,
+    as_detector,
     as_false_alarm,
     as_labelled,
     as_onsets,
@@ -101,7 +102,7 @@ def _soft_quantile(scores: Float[Array, " runs"], rate: Array) -> Array:
 
 
 def detection_rate(
-    detector: Detector,
+    detector: Detector | Pipeline,
     *,
     healthy: Data,
     faulty: Data,
@@ -117,13 +118,13 @@ def detection_rate(
     Simulation's. It is a pure function, for sweeps under `vmap`. If the filter fails on any run,
     the result is NaN.
     """
-    check_kind("detector", detector, Detector, "Detector(model, filter, fault)")
-    trial = as_trial(detector.model, healthy, faulty_sets(detector, faulty, onset), within, dt)
-    return launch(_rate, detector, trial, as_false_alarm(false_alarm, trial.healthy), spread=True)
+    single = as_detector(detector)
+    trial = as_trial(single.model, healthy, faulty_sets(single, faulty, onset), within, dt)
+    return launch(_rate, single, trial, as_false_alarm(false_alarm, trial.healthy), spread=True)
 
 
 def detection_loss(
-    detector: Detector,
+    detector: Detector | Pipeline,
     *,
     healthy: Data,
     faulty: Data,
@@ -138,11 +139,11 @@ def detection_loss(
     largest first: over all rows for healthy runs, and over the detection window for faulty ones.
     The other arguments are those of `detection_rate`. If the filter fails, the loss is NaN.
     """
-    check_kind("detector", detector, Detector, "Detector(model, filter, fault)")
-    trial = as_trial(detector.model, healthy, faulty_sets(detector, faulty, onset), within, dt)
+    single = as_detector(detector)
+    trial = as_trial(single.model, healthy, faulty_sets(single, faulty, onset), within, dt)
     objective = SoftDetection() if objective is None else objective
     check_objective(objective)
-    return launch(_loss, detector, trial, objective, spread=True)
+    return launch(_loss, single, trial, objective, spread=True)
 
 
 def check_objective(objective: Objective) -> None:
@@ -222,9 +223,9 @@ class Best(NamedTuple):
 
 @eqx.filter_jit
 def search_best(detector: Detector, runs: Group, execution: Execution) -> Best:
-    search, rows = prepare(detector, runs.logs.y), runs.logs.y.shape[1]
+    search = prepare(detector, runs.logs.y)
     found = search_runs(search, cast(runs.logs, search.dtype), False, runs.same_gaps, execution)
-    counted = jnp.where(between(runs.first, runs.last, rows), found.statistic, -1)
+    counted = jnp.where(between(runs.first, runs.last, runs.logs.y.shape[1]), found.statistic, -1)
     row, exists = _largest(lax.stop_gradient(counted))
     h, onset = (jnp.take_along_axis(x, row, axis=1) for x in (found.statistic, found.onset))
     h = jnp.where(exists, h, 0) * jnp.where(found.status.ok, 1, jnp.nan)[:, None]
@@ -249,6 +250,8 @@ def smooth_peaks(
 ) -> Float[Array, "runs peaks"]:
     """`search_best(...).h` with a cheap gradient. `best` is that search, if it has been made."""
     execution, ys = execution.traced(), runs.logs.y
+    if isinstance(detector, AnyTest):
+        return search_best(detector, runs, execution).h
     search = prepare(detector, ys)
     if runs.same_gaps is None and search.linear:
 

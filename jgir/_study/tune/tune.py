@@ -1,11 +1,9 @@
 """Tune a filter by gradient, choose among the steps on held-out runs, and test the choice."""
 
-import contextlib
 import dataclasses
 import math
-import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,21 +18,22 @@ from ..._core.devices import on_host
 from ..._core.errors import InputError, ModelWarning
 from ..._core.hooks import is_eager, quick_jit
 from ..._core.intervals import Estimate, as_share
+from ..._core.progress import Progress, reporter
 from ..._core.types import Numbers
 from ..._detect.detector import Detector
 from ..._filter.filters import alpha_of
-from ..._monitor.monitor import Monitor
+from ..._filter.pipeline import Pipeline
+from ..._monitor.monitor import Monitor, search_options
 from ..._simulate.family import named_key
 from ..._simulate.simulate import as_key, run_keys
-from ..runs import Source, Truth, allowed_alarms, check_run_count, check_subject, faulty_sets
+from ..runs import Source, Truth, allowed_alarms, as_subject, check_run_count, faulty_sets
 from .descent import Descent, Iterate, default_optimiser
 from .gain import Split, Test, advice, paired_gain
 from .margin import find_region, with_safe_alpha
-from .parameters import Space, as_space, keep_alpha
+from .parameters import Parameter, Space, as_space, keep_alpha, pick
 from .scores import Objective, SoftDetection, Trial, as_trial, check_objective
 
-Progress = Callable[[int, int, float, float], None]
-"""Called after each step with the steps done, their total, the loss and the held-out score."""
+Subject = Detector | Pipeline | Monitor
 
 _SURVEY = (0.1, 0.5, 0.75, 0.9, 0.96, 0.99)
 
@@ -54,7 +53,7 @@ class TuningHistory(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tuning:
-    """The detector or monitor to use, which is entry `chosen` of the `history`.
+    """The detector, pipeline or monitor to use, which is entry `chosen` of the `history`.
 
     detector       the `candidate` if it `improved` on the start, and then needs new thresholds;
                    otherwise the start
@@ -97,14 +96,14 @@ def _signed(gain: Estimate) -> str:
 
 @on_host
 def tune(
-    detector: Detector | Monitor,
+    detector: Subject,
     *,
     healthy: Source,
     faulty: Source | Mapping[str, Source],
     dt: Numbers | None = None,
     onset: Truth = None,
     within: int = 10,
-    parameters: Sequence[str] = ("alpha", "S"),
+    parameters: Parameter | Sequence[Parameter] = ("alpha", "S"),
     false_alarm: float = 0.05,
     diagonal: bool = False,
     knots: int | None = None,
@@ -117,7 +116,7 @@ def tune(
     held_out: float = 0.25,
     runs: int | None = None,
     key: PRNGKeyArray | int = 0,
-    progress: bool | Progress | None = None,
+    progress: Progress = None,
 ) -> Tuning:
     """Raise the share of faults found within `within` rows, at the chance `false_alarm` per run.
 
@@ -126,7 +125,8 @@ def tune(
     measured on as many runs again from the simulators, or else on a third of those not held out.
     Where it shows no gain, `tune` warns and returns the start.
 
-    parameters  some of "alpha", "S", "Q" and "R"
+    parameters  some of "alpha", "S", "Q" and "R"; any other field by name, such as "clip"; or a
+                function that picks arrays, as in `eqx.tree_at`: `lambda x: x.test.network`
     diagonal    only rescale each channel, so that a diagonal matrix stays diagonal
     knots       let S, or else alpha, vary in time between this many evenly spaced rows
     period      let it repeat after this many rows, with a knot at each unless `knots` is given
@@ -138,7 +138,7 @@ def tune(
     key         draws those runs, and any that are simulated
     progress    a bar, by default on a terminal only, or a function of (done, total, loss, score)
     """
-    check_subject(detector)
+    as_subject(detector)
     if not is_eager(detector, healthy, faulty):
         raise InputError("tune cannot run under jit, vmap or grad; detection_loss can")
     steps, false_alarm = as_count("steps", steps, least=1), as_share("false_alarm", false_alarm)
@@ -147,10 +147,13 @@ def tune(
     if optimiser is None:
         optimiser = default_optimiser(steps)
     check_kind("optimiser", optimiser, optax.GradientTransformation, "optax.adam(0.1)")
-    if not (progress is None or isinstance(progress, bool) or callable(progress)):
-        raise InputError(f"progress must be True, False, None or a function, but is {progress!r}")
 
-    sets = faulty_sets(detector, faulty, onset)
+    subject, names, others = pick(detector, parameters)
+    subject = as_subject(subject)
+    each = [*map(subject.detector, subject.faults)] if isinstance(subject, Monitor) else [subject]
+    # All that can be refused without the runs.
+    as_space(each[0], names, diagonal, None, None, set(), others)
+    sets = faulty_sets(subject, faulty, onset)
     sources = [healthy, *(case.source for case in sets)]
     check_run_count(runs, *sources)
     numbers = np.arange(512 if runs is None else as_count("runs", runs, least=1))
@@ -160,15 +163,12 @@ def tune(
             return source(run_keys(named_key(key, name), numbers)) if callable(source) else source
 
         drawn = [case._replace(source=made(case.source, for_faulty, case.name)) for case in sets]
-        return as_trial(detector.model, made(healthy, for_healthy), drawn, within, dt)
+        return as_trial(subject.model, made(healthy, for_healthy), drawn, within, dt)
 
     seed, for_descent, for_test = _keys(as_key(key))
     trial, simulated = draw(*for_descent), all(map(callable, sources))
-    each = (
-        [detector] if isinstance(detector, Detector) else [*map(detector.detector, detector.faults)]
-    )
     lengths = {group.logs.y.shape[1] for group in trial.groups}
-    space = as_space(each[0], parameters, diagonal, knots, period, lengths)
+    space = as_space(each[0], names, diagonal, knots, period, lengths, others)
     if space.knots and np.ptp(np.concatenate([x.last for x in trial.groups])[trial.healthy :]) == 0:
         warnings.warn(
             "every fault has the same onset, so a filter that varies will learn that row. Train on "
@@ -184,7 +184,7 @@ def tune(
 
     shares = _SURVEY if survey and space.moves_alpha else ()
     points: list[Iterate] = []
-    with _reporter(progress) as report:
+    with reporter(progress, "Tuning: loss {:.3f}, held-out detection {:.2f}") as report:
         for point in descent.run(shares, optimiser, steps):
             points.append(point)
             report(len(points), 1 + len(shares) + steps, float(point.loss), float(point.held_out))
@@ -220,7 +220,7 @@ def _keys(key: PRNGKeyArray) -> tuple[Array, list[PRNGKeyArray], list[PRNGKeyArr
 
 def _tested(
     found: Tuning,
-    given: Detector | Monitor,
+    given: Subject,
     descent: Descent,
     points: list[Iterate],
     test: Test,
@@ -229,15 +229,16 @@ def _tested(
     """The result with its gain over the start, which it goes back to unless that gain is clear."""
     space, first, start, note = descent.space, 0, given, ""
     # In the form that the descent gave it, a detector's search is compiled already.
-    scored = space.given if isinstance(given, Detector) else given
+    scored = given if isinstance(given, Monitor) else space.given
     if not descent.allows_start(points[0]):
         first = int(np.isfinite(found.history.loss).argmax())
-        scored = start = _as_given(given, points[first].detector, space)
+        start = _as_given(given, points[first].detector, space)
+        scored = as_subject(start)
         note = (
             "The given filter is past its limit, so the start is the first that works, with "
             f"alpha = {found.history.alpha[first]:.4g}."
         )
-    scores = test.scores(scored), test.scores(found.candidate)
+    scores = test.scores(scored), test.scores(as_subject(found.candidate))
     before, after = (x.rate(test.false_alarm) for x in scores)
     gain = paired_gain(*scores, test.false_alarm)
     gains = {
@@ -254,15 +255,17 @@ def _tested(
     )
 
 
-def _as_given(given: Detector | Monitor, tried: Detector, space: Space) -> Detector | Monitor:
-    """The given detector or monitor, with the model and the filter of one that was tried."""
+def _as_given(given: Subject, tried: Detector, space: Space) -> Subject:
+    """The given detector, pipeline or monitor, with the numbers of one that was tried."""
     tuned = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, tried)
     if "S" in space.names and "alpha" not in space.names:
         tuned = keep_alpha(tuned, jnp.asarray(alpha_of(given.filter)))
+    if isinstance(given, Pipeline):
+        return tuned.pipeline()
     if isinstance(given, Detector):
         return tuned
-    search = {"window": given.window, "min_age": given.min_age, "settle": given.settle}
-    return Monitor(tuned.model, tuned.filter, given.faults, None, **search)
+    options: dict[str, Any] = search_options(given) | {"score": tuned.score}
+    return Monitor(tuned.model, tuned.filter, given.faults, None, **options)
 
 
 def _split(
@@ -299,24 +302,3 @@ def _choose(history: TuningHistory, faults: int) -> int:
     best = np.nanmax(history.held_out)
     least = np.fmax(best - 2 * math.sqrt(best * (1 - best) / faults), history.held_out[0])
     return int(np.argmin(np.where(history.held_out >= least, history.loss, np.inf)))
-
-
-@contextlib.contextmanager
-def _reporter(progress: bool | Progress | None) -> Iterator[Progress]:
-    on_terminal = sys.stderr is not None and sys.stderr.isatty()
-    if callable(progress):
-        yield progress
-    elif not (on_terminal if progress is None else progress):
-        yield lambda *_: None
-    else:
-        import rich.console
-        import rich.progress
-
-        with rich.progress.Progress(console=rich.console.Console(stderr=True)) as bar:
-            task = bar.add_task("Compiling", total=None)
-
-            def report(done: int, total: int, loss: float, score: float) -> None:
-                text = f"Tuning: loss {loss:.3f}, held-out detection {score:.2f}"
-                bar.update(task, completed=done, total=total, description=text)
-
-            yield report
