@@ -6,18 +6,16 @@ needs no tuning finds 90%. Thresholds and detection rates then come from fresh r
 """
 
 import argparse
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import stats
 
 import jgir
 
 ROWS, RUNS, PILOT = 400, 2000, 500
-Statistic = Callable[[jgir.Simulation], np.ndarray]
+Statistic = jgir.Detector | jgir.Pipeline
 
 
 class Case(NamedTuple):
@@ -71,34 +69,14 @@ def cases() -> dict[str, Case]:
     }
 
 
-def searched(detector: jgir.Detector) -> Statistic:
-    return lambda runs: np.asarray(detector.batch(runs.y, runs.u).statistic)
+def threshold(statistic: Statistic, healthy: jgir.Simulation) -> jgir.Calibration:
+    return jgir.calibrate(statistic, healthy, false_alarm=0.05)
 
 
-def whitened(model: jgir.Model, runs: jgir.Simulation) -> np.ndarray:
-    return np.asarray(jgir.run_filter_batch(model, jgir.Kalman(), runs.y, runs.u).whitened)[..., 0]
-
-
-def chi_square(model: jgir.Model, runs: jgir.Simulation) -> np.ndarray:
-    """The sum of the last ten squared innovations."""
-    sums = np.cumsum(whitened(model, runs) ** 2, axis=1)
-    return sums - np.pad(sums, ((0, 0), (10, 0)))[:, :ROWS]
-
-
-def cusum(model: jgir.Model, runs: jgir.Simulation) -> np.ndarray:
-    """Page's two-sided test, for a shift of one standard deviation."""
-    innovations = whitened(model, runs)
-    walks = np.cumsum(np.stack([innovations, -innovations]) - 0.5, axis=2)
-    return (walks - np.minimum(np.minimum.accumulate(walks, axis=2), 0)).max(axis=0)
-
-
-def threshold(statistic: Statistic, healthy: jgir.Simulation) -> float:
-    return float(np.quantile(statistic(healthy).max(axis=1), 0.95))
-
-
-def detected(case: Case, statistic: Statistic, limit: float, faulty: jgir.Simulation) -> np.ndarray:
-    first = case.onset + (case.fault.sensor is None)
-    return statistic(faulty)[:, first : case.onset + case.within + 1].max(axis=1) > limit
+def detected(
+    case: Case, statistic: Statistic, limit: jgir.Calibration, faulty: jgir.Simulation
+) -> jgir.Estimate:
+    return jgir.evaluate(statistic, limit, faulty=faulty, within=case.within).detection
 
 
 def pilot_size(case: Case, statistics: dict[str, Statistic]) -> float:
@@ -108,14 +86,13 @@ def pilot_size(case: Case, statistics: dict[str, Statistic]) -> float:
     for _ in range(8):
         size = (low * high) ** 0.5
         faulty = case.runs(2, PILOT, size)
-        best = max(detected(case, *pair, faulty).mean() for pair in limits)
+        best = max(detected(case, *pair, faulty) for pair in limits)
         low, high = (low, size) if best > 0.9 else (size, high)
     return float(f"{high:.2g}")
 
 
-def rate(hits: np.ndarray) -> str:
-    low, high = stats.binomtest(int(hits.sum()), len(hits)).proportion_ci()
-    return f"{hits.mean():.2f} ({low:.2f}-{high:.2f})"
+def rate(found: jgir.Estimate) -> str:
+    return f"{found:.2f} ({found.low:.2f}-{found.high:.2f})"
 
 
 def compare(case: Case) -> tuple[float, dict[str, str]]:
@@ -124,12 +101,13 @@ def compare(case: Case) -> tuple[float, dict[str, str]]:
     gir, training = case.detector(jgir.HInfinity(alpha)), case.runs(3, 64)
     learned = jgir.learn_disturbance(case.model, training.y, training.u).model
     statistics = {
-        "Chi-square": functools.partial(chi_square, case.model),
-        "CUSUM": functools.partial(cusum, case.model),
-        "GLR": searched(case.detector(jgir.Kalman())),
-        "GIR": searched(gir),
-        "Robust": searched(case.detector(jgir.Robust(jgir.Kalman()))),
-        "Drift-aware": searched(case.detector(jgir.Kalman(), learned)),
+        "Chi-square": jgir.Pipeline(case.model, jgir.Kalman(), jgir.ChiSquare(window=10)),
+        "CUSUM": jgir.Pipeline(case.model, jgir.Kalman(), jgir.CUSUM(slack=0.5)),
+        "GLR": case.detector(jgir.Kalman()),
+        "GIR": gir,
+        "Robust": case.detector(jgir.Robust(jgir.Kalman())),
+        "Reweighted": case.detector(jgir.Reweighted(jgir.Kalman())),
+        "Drift-aware": case.detector(jgir.Kalman(), learned),
     }
     size, onsets = pilot_size(case, statistics), np.random.default_rng(4).integers(100, 340, 512)
     tuned = jgir.tune(
@@ -139,7 +117,7 @@ def compare(case: Case) -> tuple[float, dict[str, str]]:
         within=case.within,
         steps=30,
     )
-    statistics["Tuned GIR"] = searched(tuned.detector)
+    statistics["Tuned GIR"] = tuned.detector
     healthy, faulty = case.runs(7, 2 * RUNS), case.runs(8, RUNS, size)
     return size, {
         name: rate(detected(case, s, threshold(s, healthy), faulty))
@@ -147,22 +125,11 @@ def compare(case: Case) -> tuple[float, dict[str, str]]:
     }
 
 
-def outlier_reference() -> None:
-    case = cases()["Outliers"]
-    healthy, faulty = case.runs(9, 2 * RUNS), case.runs(10, RUNS, 0.1)
-    print("Outliers, with a sensor step of 0.1:")
-    for name, filter in (("GLR", jgir.Kalman()), ("Robust", jgir.Robust(jgir.Kalman()))):
-        statistic = searched(case.detector(filter))
-        hits = detected(case, statistic, threshold(statistic, healthy), faulty)
-        print(f"  {name}: {rate(hits)}, {hits.sum()} of {RUNS}", flush=True)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("noises", nargs="*", help="default: all")
     chosen = parser.parse_args().noises
     jax.config.update("jax_enable_x64", True)
-    outlier_reference()
     for number, name in enumerate(chosen or cases()):
         size, rates = compare(cases()[name])
         if number == 0:
