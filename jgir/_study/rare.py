@@ -169,13 +169,13 @@ class RareRuns(Chunks):
         factor = math.exp(special.stdtrit(max(count - 1, 1), (1 + confidence) / 2) * spread)
         found = Estimate(value, value / factor, min(value * factor + unknown, 1.0))
         doubts = {
-            f"only {count} repeats fit into runs. Give more": count < _FEWEST_REPEATS,
-            "the statistic stops at a plateau, past which the noise could not be steered. Use "
-            "the top of the interval": unknown > max(value / 10, LEAST_CHANCE),
-            f"its {count} repeats disagree. Give more runs": spread > _MOST_SPREAD,
             'uniform numbers in float32 have no such tails. Set "jax_enable_x64"': (
                 value < self._run.coarse * np.finfo(np.float32).eps
             ),
+            "the statistic stops at a plateau, past which the noise could not be steered. Use "
+            "the top of the interval": unknown > max(value / 10, LEAST_CHANCE),
+            f"only {count} repeats fit into runs. Give more": count < _FEWEST_REPEATS,
+            f"its {count} repeats disagree. Give more runs": spread > _MOST_SPREAD,
         }
         if doubt := next(filter(doubts.get, doubts), None):
             warnings.warn(f"the chance {found} cannot be trusted: {doubt}.", ModelWarning, 5)

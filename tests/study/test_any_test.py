@@ -111,7 +111,7 @@ def test_a_bad_test_is_named(test, error, message):
 @slow
 def test_a_statistic_with_ties_keeps_its_budget():
     """It is 3 in a run with the chance 0.37, and 4 with 0.027."""
-    count = pipeline(Formula(lambda e: 3 * (e[0] ** 2 > 4) + 1 * (e[0] ** 2 > 9)))
+    count = pipeline(Formula(lambda e: jnp.select([e[0] ** 2 > 9, e[0] ** 2 > 4], [4, 3])))
     budget = jgir.calibrate(count, HEALTHY, runs=4000, false_alarm=0.1)
     assert 3 <= budget.threshold < 4
     assert budget.achieved.low < 1 - stats.chi2.cdf(9, 1) ** 10 < budget.achieved.high < 0.04
