@@ -120,7 +120,7 @@ def test_fit_and_detect(cli):
         for k in range(1, rows):
             x[k] = 0.7 * x[k - 1] + u[k - 1]
         y = x + 0.1 * rng.normal(size=rows) + bias * (np.arange(rows) >= 120)
-        times = np.datetime64("2024-03-01T00:00:00") + 60 * np.arange(rows)
+        times = np.datetime64("2024-03-01T00:00:00") + np.arange(rows) * np.timedelta64(60, "s")
         lines = (f"{t},{a},{b}\n" for t, a, b in zip(times, y, u, strict=True))
         Path(name).write_text("t,flow,valve\n" + "".join(lines))
     cli("fit healthy.csv --outputs flow --inputs valve --time t --window 10 --no-drift -o m.toml")
