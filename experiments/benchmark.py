@@ -46,11 +46,14 @@ def peak_memory() -> float:
 def contest(job: jobs.Job) -> None:
     print(f"\n{job.title}")
     context, pipes, first, errors, ours = multiprocessing.get_context("spawn"), {}, {}, {}, None
-    for name in ("jgir", *job.peers):
+    entrants = [(name, name, job) for name in ("jgir", *job.peers)]
+    for name, contestant, own in entrants + [job.yardstick] * bool(job.yardstick):
         pipes[name], theirs = context.Pipe()
-        context.Process(target=serve, args=(job, name, theirs), daemon=True).start()
+        context.Process(target=serve, args=(own, contestant, theirs), daemon=True).start()
         theirs.close()
         first[name], answer = pipes[name].recv()
+        if own is not job:
+            continue
         ours = answer if ours is None else ours
         errors[name] = np.abs(answer - ours).max() / np.abs(ours).max()
         if not errors[name] < 1e-5:
@@ -58,16 +61,17 @@ def contest(job: jobs.Job) -> None:
     seconds: dict[str, list[float]] = {name: [] for name in pipes}
     for _ in range(15):
         for name, pipe in pipes.items():
-            if sum(seconds[name]) < 8:
+            if sum(seconds[name]) < 8 or len(seconds[name]) < 2:
                 pipe.send(True)
                 seconds[name].append(pipe.recv())
     for name, pipe in pipes.items():
         pipe.send(False)
         best = min(seconds[name])
-        line = f"  {name:12} {1e9 * best / job.units:9.2f} ns per {job.unit}"
+        line = f"  {name:18} {1e9 * best / job.units:9.2f} ns per {job.unit}"
         line += f"   compile {max(first[name] - best, 0):4.1f} s   peak {pipe.recv():5.0f} MiB"
         if name != "jgir":
-            line += f"   differs by {errors[name]:.0e}   jgir: {best / min(seconds['jgir']):.2f} x"
+            line += f"   differs by {errors[name]:.0e}" if name in errors else ""
+            line += f"   jgir: {best / min(seconds['jgir']):.2f} x"
         print(line, flush=True)
 
 

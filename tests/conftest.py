@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 from pathlib import Path
@@ -46,3 +47,18 @@ def pytest_runtest_teardown(item, nextitem):
     if nextitem and nextitem.path.parent != item.path.parent and item.get_closest_marker("slow"):
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """A context in which jgir takes a GPU's branches. No program traced in it is used outside."""
+
+    @contextlib.contextmanager
+    def context():
+        jax.clear_caches()
+        with monkeypatch.context() as patch:
+            patch.setattr(jax, "default_backend", lambda: "gpu")
+            yield
+        jax.clear_caches()
+
+    return context

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 WINDOW = 100
+MILLION = 245 * 4096
+"""Runs, in whole batches."""
 Timed = Callable[[], tuple[Any, ...]]
 
 
@@ -26,6 +28,8 @@ class Job(NamedTuple):
     missing: float = 0.0
     """The share of readings that each run lacks, at rows of its own."""
     window: int = WINDOW
+    yardstick: "tuple[str, str, Job] | None" = None
+    """A label, a contestant and another job, whose time per unit is compared but not its result."""
 
     @property
     def unit(self) -> str:
@@ -51,6 +55,7 @@ class Data(NamedTuple):
     window: int = WINDOW
 
 
+_PAPER = Job("", "search", (), 4096, 400)
 JOBS = {
     "batch": Job(
         "batch, 4,096 x 400, window 100, one device per core",
@@ -71,9 +76,23 @@ JOBS = {
             400,
             all_cores=not name,
             missing=0.02,
+            yardstick=("plain_jax, no gaps", "plain_jax", _PAPER),
         )
         for name, devices in (("", "one device per core"), ("-one-device", "one device"))
     },
+    "calibrate": Job(
+        "calibrate on a million simulated runs of the paper's example, one device per core",
+        "simulate_and_search",
+        (),
+        MILLION,
+        400,
+        all_cores=True,
+        yardstick=(
+            "batch alone",
+            "jgir",
+            Job("", "search_often", (), MILLION, 400, all_cores=True),
+        ),
+    ),
     "batch-large": Job(
         "batch, steps, (n, p, m) = (8, 4, 4), time-varying, 4,096 x 400",
         "search",
@@ -148,7 +167,7 @@ def data(job: Job) -> Data:
         return Data(none, none, Q, R, 0.1 * np.eye(2), none, False, 0.0, ys, job.window)
     if job.size is None:
         A, C, Q = np.array([[0.5, 1], [0, 1.2]]), np.array([[1.0, 0]]), 0.0025 * np.eye(2)
-        ys = 0.05 * random.normal(size=(job.runs, job.rows, 1))
+        ys = 0.05 * random.normal(size=(min(job.runs, 4096), job.rows, 1))
         # At alpha = 60 one missing value is fatal, unless gaps are bridged, which no peer does.
         alpha = 60.0 * ("search" in job.kind and not job.missing)
         ys[random.random(ys.shape) < job.missing] = np.nan

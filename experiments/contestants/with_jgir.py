@@ -8,7 +8,7 @@ import numpy as np
 import jgir
 
 from . import pendulum
-from .jobs import WINDOW, Data, Timed
+from .jobs import MILLION, WINDOW, Data, Timed
 
 
 def _model(data: Data) -> jgir.Model:
@@ -23,6 +23,22 @@ def _detector(data: Data) -> jgir.Detector:
 def search(data: Data) -> Timed:
     detector = _detector(data)
     return lambda: (jax.block_until_ready(detector.batch(data.ys)).statistic,)
+
+
+def search_often(data: Data) -> Timed:
+    once = search(data)
+
+    def run() -> tuple[np.ndarray]:
+        for _ in range(MILLION // len(data.ys) - 1):
+            once()
+        return once()
+
+    return run
+
+
+def simulate_and_search(_: Data) -> Timed:
+    detector, options = jgir.paper.detector(), {"runs": MILLION, "false_alarm": 0.01}
+    return lambda: (jgir.calibrate(detector, jgir.paper.simulate, **options).threshold,)
 
 
 def mapped_search(data: Data) -> Timed:

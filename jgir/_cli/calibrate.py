@@ -73,14 +73,16 @@ def calibrate(
     else:
         budget = {"false_alarm": false_alarm, "per_row": per_row, "mean_time": mean_time}
         on_data = functools.partial(empirical.calibrate, by_row=by_row, **budget)
-        with working("Calibrating", rare, RUNS_DONE) as tell:
+        with working("Calibrating", True, RUNS_DONE) as tell:
             if logs:
                 parameters, (ys, us, dt) = healthy_runs(file, logs, least=rows or 1)
                 if len(logs) == 1 and false_alarm and rows is None:
                     raise InputError(
                         "with one log, give --mean-time or --per-row, or the --rows of a run"
                     )
-                found = on_data(built := file.monitor(parameters), ys, us, dt=dt, rows=rows)
+                found = on_data(
+                    built := file.monitor(parameters), ys, us, dt=dt, rows=rows, progress=tell
+                )
             else:
                 built, log = monitor_for(file, like)
                 runs = RUNS if runs is None and not rare else runs

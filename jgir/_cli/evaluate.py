@@ -32,7 +32,9 @@ def evaluate(
     onset: Annotated[int | None, Option(help="Their first row. Default: random.")] = None,
     within: options.Within = 10,
     rows: options.Rows = None,
-    runs: Annotated[int, Option(min=1, help="Runs in each set; with --rare, 300,000.")] = 1000,
+    runs: Annotated[
+        int | None, Option(min=1, help="Runs in each set. Default: 1,000, or 300,000 with --rare.")
+    ] = None,
     diagnosed: Annotated[
         int, Option(min=0, help="Of each fault's runs, those in which to see what is named.")
     ] = 200,
@@ -59,9 +61,9 @@ def evaluate(
     faulty = faulty_simulators(healthy, built, sizes, within, onset)
     if listed and not theta:
         faulty[_SCENARIO] = functools.partial(healthy, **scenario_faults(file, built))
-    runs = RUNS if rare and runs == 1000 else runs
+    runs = runs or (RUNS if rare else 1000)
     study, rows = {"within": within, "runs": runs, "diagnosed": diagnosed}, healthy.keywords["rows"]
-    with working("Evaluating", rare, RUNS_DONE) as tell:
+    with working("Evaluating", True, RUNS_DONE) as tell:
         study |= {"key": seed, "rare": rare, "progress": tell}
         found = evaluate_monitor(built, None, healthy=healthy, faulty=faulty or None, **study)
     if roc is not None:

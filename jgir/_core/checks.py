@@ -5,8 +5,11 @@ and `grad`; inside, a bad value surfaces in the result's status.
 """
 
 import numbers
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,8 +18,11 @@ from jaxtyping import Array
 
 from .errors import InputError
 from .hooks import is_eager, is_traced
+from .switch import launch
 from .tables import with_nan
 from .types import Values
+
+_FEW = 2**14
 
 
 def as_floats(name: str, value: Any) -> Any:
@@ -38,13 +44,36 @@ def as_floats(name: str, value: Any) -> Any:
         raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from None
 
 
+def glance(function: Callable[[ModuleType, Any], Any], array: Values) -> np.ndarray:
+    """A few numbers about a known array, as `function(numpy or jax.numpy, array)`.
+
+    Runs that are on a device stay there. Anything smaller is quicker to fetch than to compile for.
+    """
+    if isinstance(array, jax.Array) and array.ndim > 2 and array.size > _FEW and is_eager():
+        return np.asarray(launch(_on_device, function, array))
+    return function(np, np.asarray(array))
+
+
+@eqx.filter_jit
+def _on_device(function: Callable[[ModuleType, Array], Array], array: Array) -> Array:
+    return function(jnp, array)
+
+
+def _any_inf(xp: ModuleType, array: Values) -> Values:
+    return xp.isinf(array).any()
+
+
+def _any_not_finite(xp: ModuleType, array: Values) -> Values:
+    return ~xp.isfinite(array).all()
+
+
 def check_finite(name: str, array: Values, *, missing: bool = False) -> None:
     """Refuse inf, and NaN too unless it may mean `missing`."""
     if is_traced(array):
         return
-    values = np.asarray(array)
-    bad = np.isinf(values) if missing else ~np.isfinite(values)
-    if bad.any():
+    if glance(_any_inf if missing else _any_not_finite, array):
+        values = np.asarray(array)
+        bad = np.isinf(values) if missing else ~np.isfinite(values)
         index = [int(i) for i in np.argwhere(bad)[0]]
         expected = "finite, or NaN where a value is missing" if missing else "finite"
         place = f"{name}{index}" if index else "it"

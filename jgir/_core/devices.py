@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -26,8 +26,53 @@ in_block = _in_block.get
 """Whether the code that is being traced takes a block of runs at once, under `map_blocks`."""
 
 
+_ASSUMED_BYTES = 2**34
+"""For an accelerator that does not report its memory."""
+
+
+def _default_device() -> Any:
+    """What the user has chosen with `jax.default_device`: a device, a platform's name or None."""
+    return jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+
+
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    device = _default_device()
+    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+
+
+def _devices() -> list[Any]:
+    """Those of the default device's platform, on every host."""
+    device = _default_device()
+    return jax.devices(getattr(device, "platform", device))
+
+
+@contextlib.contextmanager
+def prefer_cpu() -> Iterator[None]:
+    """For work that goes row by row, which a GPU only slows. The user's own choice stands."""
+    with contextlib.ExitStack() as stack:
+        if not on_cpu() and _default_device() is None:
+            # JAX_PLATFORMS may rule the CPU out.
+            with contextlib.suppress(RuntimeError):
+                stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        yield
+
+
+def runs_at_once(for_cpu: int, entries: int) -> int:
+    """How many runs one device should take together, if each needs so many numbers.
+
+    A CPU takes `for_cpu`, which suits its caches. An accelerator fills half of its memory, rounded
+    down to a power of two so that all hosts agree.
+    """
+    if on_cpu():
+        return max(1, for_cpu)
+    own = next(x for x in _devices() if x.process_index == jax.process_index())
+    memory = (own.memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES)
+    return max(1, 2 ** (memory.bit_length() - 2) // (8 * entries))
+
+
+def accelerators() -> int:
+    """How many memories the runs are spread over. A CPU's devices share one."""
+    return 1 if on_cpu() else len(_devices())
 
 
 def has_mesh_context() -> bool:
@@ -64,17 +109,26 @@ def run_on_devices(
     """`run(arguments, mesh)`, where the mesh has one axis, for runs; None for a single device.
 
     If the user has set a mesh, or an argument lies on one, its devices are taken in its order and
-    the result is replicated on it. Otherwise `spread` takes every device of every host.
+    the result is replicated on it. Otherwise `spread` takes the platform's devices on every host.
     """
     placed = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array) and x.committed]
     meshes = (x.sharding.mesh for x in placed if isinstance(x.sharding, NamedSharding))
     theirs: Any = jax.sharding.get_mesh() if has_mesh_context() else next(meshes, None)
-    if theirs is None and (not spread or jax.device_count() == 1):
-        return run(arguments, None)
-    ours = Mesh(np.ravel(jax.devices() if theirs is None else theirs.devices), ("runs",))
-    with outside_mesh():
-        result = run(_move(arguments, ours), ours if spread and ours.size > 1 else None)
-        return result if theirs in (None, ours) else _move(result, theirs)
+    with _beside(placed):
+        if theirs is None and (not spread or len(_devices()) == 1):
+            return run(arguments, None)
+        ours = Mesh(np.ravel(_devices() if theirs is None else theirs.devices), ("runs",))
+        with outside_mesh():
+            result = run(_move(arguments, ours), ours if spread and ours.size > 1 else None)
+            return result if theirs in (None, ours) else _move(result, theirs)
+
+
+def _beside(placed: list[Array]) -> contextlib.AbstractContextManager[object]:
+    """A context in which `on_cpu` answers for the platform that these arrays are committed to."""
+    device = next((x for array in placed for x in array.sharding.addressable_devices), None)
+    if device is None or (device.platform == "cpu") == on_cpu():
+        return contextlib.nullcontext()
+    return jax.default_device(device)
 
 
 def _move(tree: Tree, mesh: Mesh) -> Tree:
@@ -159,8 +213,8 @@ def _fill(function: Callable[[Runs], Tree], runs: Runs, block: int) -> Tree:
     """
     count, function = len(jax.tree.leaves(runs)[0]), jax.jit(function)
     blocks = count // block
-    if count == 1:
-        # With no loop, `FromNormals` can reach what a simulated run draws.
+    if count == 1 or (blocks == 1 and not on_cpu()):
+        # With no loop, `FromNormals` can reach what a simulated run draws, and nothing is copied.
         return function(runs)
 
     def take(flat: Runs) -> Runs:

@@ -1,26 +1,43 @@
 """A `vmap` for functions of tiny matrices, in which each entry of a matrix is an array of its own.
 
 `vmap` puts the batch first, and leaves XLA inner loops of length 2. Here every operation is one
-long loop over the batch, and slices, transposes and broadcasts cost nothing.
+long loop over the batch, and slices, transposes and broadcasts cost nothing. A GPU gains more: with
+no change of shape to part them, a row's operations fuse into a few kernels.
 """
 
+import collections
+import contextlib
+import contextvars
+import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax import Array, lax
+from jax.core import Tracer
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 from jaxtyping import PyTree
 
-from .types import Values
+from .types import Kept, Tree, Values
 
 _MOVES = {"broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze", "stack", "transpose"}
-_ELEMENTWISE = {"add", "sub", "mul", "div", "neg", "integer_pow", "square", "and", "eq", "gt"}
-_ELEMENTWISE |= {"select_n", "convert_element_type", "stop_gradient"}
+_ELEMENTWISE = {"add", "sub", "mul", "div", "neg", "integer_pow", "square", "sqrt", "pow", "rem"}
+_ELEMENTWISE |= {"abs", "sign", "min", "max", "exp", "log", "sin", "cos", "tan", "tanh", "atan2"}
+_ELEMENTWISE |= {"and", "or", "not", "eq", "ne", "gt", "ge", "lt", "le", "is_finite"}
+_ELEMENTWISE |= {"select_n", "convert_element_type", "stop_gradient", "add_any", "copy"}
+_REDUCTIONS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
+_REDUCTIONS |= {"reduce_and": lax.bitwise_and, "reduce_or": lax.bitwise_or}
+_CALLS = ("jit", "checkpoint", "remat2")
+
+_MOST_OPERATIONS = 6000
+"""In one pass of a loop. Compiling more takes too long."""
+_MOST_UNROLLED = 8
+_Arrays = list[Array]
+_few_kernels = contextvars.ContextVar("few_kernels", default=False)
 
 
 class UnknownOperation(Exception):
@@ -39,6 +56,11 @@ class Entries:
         shape = array.shape[: array.ndim - batch_axes]
         return Entries(shape, (array[index] for index in np.ndindex(shape)))
 
+    def stacked(self) -> Array:
+        """The array again, with any axes of the batch last."""
+        entries = jnp.stack([*self.table.flat])
+        return entries.reshape(self.table.shape + entries.shape[1:])
+
     def tree_flatten(self) -> tuple[list[Values], tuple[int, ...]]:
         return list(self.table.flat), self.table.shape
 
@@ -55,8 +77,83 @@ def entrywise(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     return jax.tree.structure(results).unflatten(_evaluate(traced, given))
 
 
-def _evaluate(traced: ClosedJaxpr, arguments: list[Entries]) -> list[Entries]:
-    jaxpr, constants = traced.jaxpr, (Entries.of(np.asarray(x)) for x in traced.consts)
+@contextlib.contextmanager
+def few_kernels(enabled: bool) -> Iterator[None]:
+    """Have `scan_rows` suit a GPU, where a launch costs more than a small row's arithmetic.
+
+    A derivative of such a loop is right, but takes minutes to compile.
+    """
+    token = _few_kernels.set(enabled)
+    try:
+        yield
+    finally:
+        _few_kernels.reset(token)
+
+
+def scan_rows(
+    step: Callable[[Tree, PyTree], tuple[Tree, Kept]], carry: Tree, data: PyTree, rows: int
+) -> tuple[Tree, Kept]:
+    """`lax.scan`. With `few_kernels` a pass takes several rows, and small ones entry by entry."""
+    if not _few_kernels.get():
+        return lax.scan(step, carry, data, rows)
+    first = jax.tree.map(lambda x: x[0], data)
+    traced, shapes = jax.make_jaxpr(step, return_shape=True)(carry, first)
+    equations = [*_equations(traced.jaxpr)]
+    names, moves = {x.primitive.name for x in equations}, _MOVES | {"iota"}
+    sizes = [_size(x) for x in equations if x.primitive.name not in moves]
+    known = names <= moves | _ELEMENTWISE | {*_REDUCTIONS} and all(sizes)
+    if not known or sum(sizes) > _MOST_OPERATIONS:
+        unroll = 1 if names & {"while", "scan"} else _unroll(4 * len(equations), rows)
+        return lax.scan(step, carry, data, rows, unroll=unroll)
+    start, data = jax.tree.leaves(carry), jax.tree.leaves(data)
+    found = _scan_entries(traced, start, data, rows, _unroll(sum(sizes), rows))
+    return jax.tree.structure(shapes).unflatten(jax.tree.leaves(found))
+
+
+def _unroll(operations: int, rows: int) -> int:
+    """Rows to a pass. If some are left over, the step is compiled a second time."""
+    most = min(_MOST_UNROLLED, _MOST_OPERATIONS // max(operations, 1))
+    return max((n for n in range(most // 2 + 1, most + 1) if not rows % n), default=most or 1)
+
+
+def _scan_entries(
+    step: ClosedJaxpr, start: _Arrays, data: _Arrays, rows: int, unroll: int
+) -> tuple[_Arrays, _Arrays]:
+    def one(state: list[Entries], now: _Arrays) -> tuple[list[Entries], dict[str, Array]]:
+        results = _evaluate(step, [*state, *map(Entries.of, now)])
+        # Each array that is kept takes a kernel to write, so there is one for each type.
+        entries = jax.tree.leaves(results[len(state) :])
+        types = {x.dtype.name for x in entries}
+        packed = {name: jnp.stack([x for x in entries if x.dtype.name == name]) for name in types}
+        return results[: len(state)], packed
+
+    state = [Entries.of(jnp.asarray(x)) for x in start]
+    state, packed = lax.scan(one, state, data, rows, unroll=unroll)
+    last = [x.stacked() if x.table.size else empty for x, empty in zip(state, start, strict=True)]
+    kept, ends = [], collections.Counter()
+    for like in cast(Any, step.out_avals[len(start) :]):
+        name = like.dtype.name
+        ends[name] += like.size
+        table = packed.get(name, jnp.zeros((rows, 0), name))
+        kept.append(table[:, ends[name] - like.size : ends[name]].reshape(rows, *like.shape))
+    return last, kept
+
+
+def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    for equation in jaxpr.eqns:
+        if equation.primitive.name not in _CALLS:
+            yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _size(equation: Any) -> int:
+    return max((x.aval.size for x in (*equation.invars, *equation.outvars)), default=0)
+
+
+def _evaluate(traced: ClosedJaxpr | Jaxpr, arguments: list[Entries]) -> list[Entries]:
+    jaxpr, consts = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
+    constants = (Entries.of(x if isinstance(x, Tracer) else np.asarray(x)) for x in consts)
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
     def read(x: Any) -> Entries:
@@ -75,8 +172,14 @@ def _apply(equation: JaxprEqn, operands: list[Entries]) -> list[Entries]:
     def bind(*operands: Values) -> Array:
         return equation.primitive.bind(*operands, **equation.params)
 
-    if name == "jit":
+    if name in _CALLS:
         return _evaluate(equation.params["jaxpr"], operands)
+    if name in _REDUCTIONS:
+        axes = [*equation.params["axes"]]
+        table = np.moveaxis(tables[0], axes, range(len(axes)))
+        shape = table.shape[len(axes) :]
+        terms = table.reshape(-1, math.prod(shape)).T
+        return [Entries(shape, (functools.reduce(_REDUCTIONS[name], x) for x in terms))]
     if name in _ELEMENTWISE:
         entries = np.broadcast(*tables)
         each = (bind(*_same_shape(x if len(tables) > 1 else x[:1])) for x in entries)

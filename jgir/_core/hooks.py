@@ -51,6 +51,15 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_differentiated(*trees: PyTree) -> bool:
+    """Whether a derivative is plainly being taken. A `jit` in between hides it."""
+    return any(
+        type(x).__name__ in ("JVPTracer", "LinearizeTracer")
+        or (type(x).__name__ == "BatchTracer" and is_differentiated(x.val))
+        for x in jax.tree.leaves(trees)
+    )
+
+
 def is_eager(*arguments: PyTree) -> bool:
     """Whether a call with these arguments runs now, untouched by any JAX transformation."""
     if _TOP_LEVEL is not None:

@@ -1,12 +1,14 @@
 """Say when a model or a log asks for more digits than the floating-point type has."""
 
 import warnings
+from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import DTypeLike
 
+from .checks import glance
 from .errors import InputError, ModelWarning
 from .hooks import is_traced
 from .types import Values
@@ -79,13 +81,17 @@ def warn_of_prior(model: Any) -> None:
         warnings.warn(f"the first rows are inexact. {trouble}", ModelWarning, stacklevel=4)
 
 
+def _some_sizes(xp: ModuleType, y: Values) -> Values:
+    rows = y.reshape(-1, y.shape[-1])
+    return xp.abs(rows[:: -(-len(rows) // _ROWS_JUDGED)])
+
+
 def warn_of_offset(model: Any, y: Values) -> None:
     """Warn if an output's usual value is so large that its noise is lost in rounding."""
     if is_traced(model, y):
         return
     dtype = jax.dtypes.canonicalize_dtype(np.result_type(model.x0.dtype, y.dtype))
-    rows = np.asarray(y).reshape(-1, y.shape[-1])
-    rows = np.abs(rows[:: -(-len(rows) // _ROWS_JUDGED)])
+    rows = glance(_some_sizes, y)
     lost = rows * float(np.finfo(dtype).eps) > 0.1 * np.sqrt(least_noise(model))
     swamped = 2 * (lost & np.isfinite(rows)).sum(axis=0) > np.isfinite(rows).sum(axis=0)
     if swamped.any():

@@ -12,7 +12,8 @@ import jax
 from jax.sharding import Mesh
 
 from .devices import on_cpu, run_on_devices, with_automatic_axes
-from .hooks import is_eager
+from .entrywise import few_kernels
+from .hooks import is_differentiated, is_eager
 from .types import Tree
 
 _enabled = contextvars.ContextVar("fast_paths", default=os.environ.get("JGIR_FAST_PATHS") != "0")
@@ -43,14 +44,20 @@ class Execution:
     """No transformation is under way, so nothing will be differentiated or batched."""
     cpu: bool
     mesh: Mesh | None = None
+    differentiated: bool = False
+    """A GPU's program is known to be, so it needs more memory for each run."""
 
     @property
     def kernels(self) -> bool:
         return self.fast and self.eager and self.cpu
 
+    def few_kernels(self) -> contextlib.AbstractContextManager[None]:
+        """The context in which to trace the loops of a batch."""
+        return few_kernels(self.fast and not (self.cpu or self.differentiated))
+
     def traced(self) -> "Execution":
         """The same, for a part of the program that may be transformed."""
-        return dataclasses.replace(self, eager=False)
+        return dataclasses.replace(self, eager=False, differentiated=not self.cpu)
 
 
 @functools.lru_cache(maxsize=256)
@@ -70,7 +77,8 @@ def launch(program: Callable[..., Tree], *arguments: object, spread: bool = Fals
 
     if not is_eager(*arguments):
         # Placement is then the user's to choose.
-        execution = Execution(enabled(), False, on_cpu())
+        differentiated = not on_cpu() and is_differentiated(arguments)
+        execution = Execution(enabled(), False, on_cpu(), None, differentiated)
         return with_automatic_axes(lambda *args: call(args, execution), arguments)
 
     def run(arguments: tuple[object, ...], mesh: Mesh | None) -> Tree:

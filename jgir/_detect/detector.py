@@ -116,7 +116,7 @@ class Detector(eqx.Module):
         It is fastest when all runs miss the same values, or none.
         """
         runs = as_log(self.model, ys, us, dt, ("runs", "T"), "s")
-        found = launch(_search_runs, self, runs, bool(theta), have_same_gaps(runs.y), spread=True)
+        found = start_batch(self, runs, bool(theta), have_same_gaps(runs.y))
         self._raise(found.status, runs)
         return found
 
@@ -266,6 +266,10 @@ def prepare(detector: Detector, y: Values | None = None) -> Pipeline:
     if y is not None:
         gir = eqx.tree_at(lambda gir: gir._shape, gir, gir._shape[: y.shape[-2]])
     return Pipeline(detector.model, detector.filter, gir, dtype=dtype)
+
+
+def start_batch(detector: Detector, runs: Logs, theta: bool, same_gaps: bool | None) -> Detection:
+    return launch(_search_runs, detector, runs, theta, same_gaps, spread=True)
 
 
 def _as_row(pipeline: Pipeline, given: dict[str, Numbers]) -> Row:

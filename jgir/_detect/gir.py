@@ -196,10 +196,10 @@ def advance_window(
     signatures, d = window.candidates
     if known is None:
         signatures, G = advance_signatures(signatures, row, shape)
-        d = jax.vmap(correlate, (-1, -1, None), -1)(_older(d), G, innovation.white)
+        d = jax.vmap(correlate, (-1, -1, None), -1)(older(d), G, innovation.white)
     else:
-        signatures = signatures._replace(E=_older(signatures.E) + known[1].T)
-        d = _older(d) + jnp.matmul(known[0], innovation.white, precision=lax.Precision.HIGHEST).T
+        signatures = signatures._replace(E=older(signatures.E) + known[1].T)
+        d = older(d) + jnp.matmul(known[0], innovation.white, precision=lax.Precision.HIGHEST).T
     candidates = Candidate(signatures, d)
     h = jax.vmap(score, -1)(candidates)
     age = _best_age(h, innovation.row, min_age)
@@ -210,18 +210,18 @@ def advance_signatures(
     signatures: Signature, row: Response, shape: Float[Array, " ages"]
 ) -> tuple[Signature, Float[Array, "p m ages"]]:
     return jax.vmap(advance_signature, (-1, None, 0), -1)(
-        jax.tree.map(_older, signatures), row, shape
+        jax.tree.map(older, signatures), row, shape
     )
 
 
-def _older(array: Float[Array, "... ages"]) -> Float[Array, "... ages"]:
-    """Each candidate a row older, with zeros for a new one in place of the oldest."""
-    if array.shape[-1] == 1:
+def older(array: Array, axis: int = -1) -> Array:
+    """Each candidate one place on along `axis`, with zeros for a new one and without the last."""
+    if array.shape[axis] == 1:
         # A pad that keeps nothing of its operand aborts XLA's CPU compiler.
         return jnp.zeros_like(array)
-    return lax.pad(
-        array[..., :-1], array.dtype.type(0), [(0, 0, 0)] * (array.ndim - 1) + [(1, 0, 0)]
-    )
+    widths = [(0, 0, 0)] * array.ndim
+    widths[axis] = (1, 0, 0)
+    return lax.pad(lax.slice_in_dim(array, 0, -1, axis=axis), array.dtype.type(0), widths)
 
 
 def _best_age(h: Float[Array, " ages"], row: Int[Array, ""], min_age: int) -> Int[Array, ""]:

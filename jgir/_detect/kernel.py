@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._core.entrywise import Entries, entrywise
+from .._core.hooks import recomputed
 from .._core.types import Tree
-from .gir import Candidate, Response, advance_candidate, new_candidate, ratio, tie_weight
+from .gir import Candidate, Response, advance_candidate, new_candidate, older, ratio, tie_weight
 
 STRIP = 8
 """Onsets per strip when the loop is one kernel: few enough for the first-level cache."""
@@ -97,6 +98,38 @@ def _add(terms: list[Array]) -> Array:
     return sum(terms[1:], terms[0])
 
 
+def _advance(
+    candidate: Candidate, row: Response, white: Array, f: Array, weight: Array
+) -> tuple[Candidate, Array]:
+    candidate = advance_candidate(candidate, row, f, white)[0]
+    return candidate, weight * ratio(candidate)
+
+
+def search_by_age(
+    responses: Response, white: Float[Array, "p T runs"], shape: Float[Array, " ages"], min_age: int
+) -> tuple[Winners, Candidate]:
+    """`search_apart` for a GPU: a pass takes one age at every row. It gives the winners too."""
+    n, m, rows, runs = responses.drive.shape
+    given = jax.tree.map(lambda x: Entries.of(x, 2), (responses, white))
+    row = lax.broadcasted_iota(jnp.int32, (rows, runs), 0)
+
+    def step(carry: tuple[Candidate, PyTree], at: tuple[Array, Array]) -> tuple[PyTree, None]:
+        (candidate, best), (age, f) = carry, at
+        candidate = jax.tree.map(lambda x: older(x, 0), candidate)
+        scalars = map(Entries.of, (f, tie_weight(age, f.dtype)))
+        candidate, entry = entrywise(_advance, candidate, *given, *scalars)
+        h, (highest, winner) = entry.table[()], best[0]
+        wins = (age >= min_age) & (age <= row) & ((h > highest) | jnp.isnan(h) | (winner < 0))
+        best = jax.tree.map(functools.partial(jnp.where, wins), ((h, age), candidate), best)
+        return (candidate, best), None
+
+    start = jax.tree.map(lambda x: Entries.of(x, 2), new_candidate(n, m, shape.dtype, rows, runs))
+    nothing = (jnp.zeros_like(white[0]), jnp.full_like(row, -1)), start
+    ages = jnp.arange(len(shape), dtype=jnp.int32)
+    winners, best = lax.scan(recomputed(step), (start, nothing), (ages, shape))[0][1]
+    return winners, jax.tree.map(Entries.stacked, best, is_leaf=lambda x: isinstance(x, Entries))
+
+
 def search_apart(
     responses: Response, white: Float[Array, "p T runs"], shape: Float[Array, " ages"], min_age: int
 ) -> Winners:
@@ -105,16 +138,10 @@ def search_apart(
     rows = jax.tree.map(lambda x: Entries.of(x, 2), (responses, white))
     by_age = (shape, tie_weight(jnp.arange(len(shape)), shape.dtype))
 
-    def one(
-        candidate: Candidate, row: Response, white: Array, f: Array, weight: Array
-    ) -> tuple[Candidate, Array]:
-        candidate = advance_candidate(candidate, row, f, white)[0]
-        return candidate, weight * ratio(candidate)
-
     def advance(candidate: Candidate, onset: Array, age: Array) -> tuple[Candidate, Array]:
         now = jax.tree.map(lambda x: _take(x, onset + age, 1), rows)
         candidate, h = entrywise(
-            one, candidate, *now, *(Entries.of(_take(x, age, 1)[0]) for x in by_age)
+            _advance, candidate, *now, *(Entries.of(_take(x, age, 1)[0]) for x in by_age)
         )
         # A NaN may have its sign bit set, and must win all the same.
         return candidate, jnp.abs(h.table[()])

@@ -10,7 +10,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
-from .._core.devices import map_blocks, with_automatic_axes
+from .._core.devices import map_blocks, runs_at_once, with_automatic_axes
 from .._core.entrywise import UnknownOperation
 from .._core.hooks import one_kernel
 from .._core.status import Status
@@ -20,8 +20,8 @@ from .._filter.pipeline import Pipeline, PipelineState
 from .._filter.step import Innovation
 from .._plant.sample import Logs
 from .gir import GIR, Response, response
-from .kernel import is_crowded, search_apart
-from .results import Detection, search_log
+from .kernel import is_crowded, search_apart, search_by_age
+from .results import Detection, search_log, sizes
 from .tables import (
     MOST_ENTRIES,
     can_tabulate,
@@ -29,6 +29,7 @@ from .tables import (
     finish_run,
     gir_of,
     search_with_tables,
+    share,
     winner_fields,
 )
 
@@ -98,10 +99,12 @@ def search_runs(
 
     def search(same_gaps: bool) -> Detection:
         if same_gaps and count > 1 and can_tabulate(pipeline, rows, execution):
-            return search_with_tables(pipeline, runs, theta, execution)
-        if not theta and (block := _block_apart(pipeline, count, rows, execution)):
-            with contextlib.suppress(UnknownOperation):
-                apart = functools.partial(_search_apart, execution=execution)
+            shared = share(pipeline, ~missing[0], execution)
+            return search_with_tables(shared, runs, theta, execution)
+        if block := _block_apart(pipeline, count, rows, theta, execution):
+            with contextlib.suppress(UnknownOperation), execution.few_kernels():
+                apart = functools.partial(_search_apart, theta=theta, execution=execution)
+                apart = eqx.filter_checkpoint(apart) if execution.differentiated else apart
                 return map_blocks(apart, pipeline, runs, block, execution.mesh)
         return _search_plainly(pipeline, runs, theta, same_gaps, execution)
 
@@ -123,22 +126,34 @@ def _search_plainly(
         return jax.vmap(one, (None if same_gaps else 0, 0))(seen[0] if same_gaps else seen, runs)
 
     n, _, m, ages = dimensions(pipeline) if type(pipeline.test) is GIR else (0, 0, 1, 64)
-    most = max(1, (2**15 if execution.cpu else 2**24) // (ages * m * (1 if same_gaps else m + n)))
+    width, rows = ages * m * (1 if same_gaps else m + n), runs.y.shape[1]
+    # A gradient keeps the window of every row.
+    kept = rows if execution.differentiated else 4
+    most = runs_at_once(2**15 // width, 2 * width * kept + rows * 8 * m * (m + 2))
     mesh = execution.mesh if len(runs[0]) > 1 else None
-    return map_blocks(eqx.filter_checkpoint(block), pipeline, runs, most, mesh)
+    with execution.few_kernels():
+        return map_blocks(eqx.filter_checkpoint(block), pipeline, runs, most, mesh)
 
 
-def _block_apart(pipeline: Pipeline, count: int, rows: int, execution: Execution) -> int:
-    """How many runs `_search_apart` should take at once, or 0 if it does not suit."""
+def _block_apart(
+    pipeline: Pipeline, count: int, rows: int, theta: bool, execution: Execution
+) -> int:
+    """How many runs to search apart at once, or 0 if that does not suit."""
     n, p, m, ages = dimensions(pipeline)
-    block = min(count, 64, MOST_ENTRIES // (rows * (n + p) * (n + m + 1)))
-    small = (n + p) * (n + m) * m <= _MOST_PRODUCTS and not is_crowded(pipeline.dtype, ages)
-    suits = execution.kernels and small and gir_of(pipeline).score is None
+    responses, candidate = (n + p) * (n + m + 1), m * (n + m + 2)
+    if (n + p) * (n + m) * m > _MOST_PRODUCTS or gir_of(pipeline).score is not None:
+        return 0
+    if not execution.cpu:
+        # A gradient keeps the candidates of every age.
+        kept = 3 + 2 * ages * execution.differentiated
+        return execution.fast * runs_at_once(0, rows * (responses + kept * candidate))
+    block = min(count, 64, MOST_ENTRIES // (rows * responses))
+    suits = execution.kernels and not theta and not is_crowded(pipeline.dtype, ages)
     return block if suits and block >= 8 else 0
 
 
-def _search_apart(pipeline: Pipeline, runs: Logs, execution: Execution) -> Detection:
-    """Filter each run with gains of its own, and then search all of them in one kernel."""
+def _search_apart(pipeline: Pipeline, runs: Logs, theta: bool, execution: Execution) -> Detection:
+    """Filter each run with gains of its own, and then search all of them together."""
 
     def keep(_: PipelineState, innovation: Innovation, __: None) -> tuple[Response, Array]:
         Psi, Phi = (innovation.matrices[name] for name in ("Psi", "Phi"))
@@ -150,7 +165,11 @@ def _search_apart(pipeline: Pipeline, runs: Logs, execution: Execution) -> Detec
 
     gir, filtering = gir_of(pipeline), eqx.tree_at(lambda x: x.test, pipeline, None)
     status, rows = one_kernel(filter_each, can_fuse(pipeline, execution))(filtering, runs)
-    rows = jax.tree.map(lambda x: jnp.moveaxis(x, (1, 0), (-2, -1)), rows)
-    search = one_kernel(functools.partial(search_apart, min_age=gir.min_age), True)
-    found = winner_fields(*search(*rows, gir._shape))
+    responses, white = jax.tree.map(lambda x: jnp.moveaxis(x, (1, 0), (-2, -1)), rows)
+    if execution.cpu:
+        search = one_kernel(functools.partial(search_apart, min_age=gir.min_age), True)
+        found = winner_fields(*search(responses, white, gir._shape))
+    else:
+        winners, best = search_by_age(responses, white, gir._shape, gir.min_age)
+        found = winner_fields(*winners) | (jax.vmap(jax.vmap(sizes, -1), -1)(best) if theta else {})
     return jax.vmap(finish_run, (0, None, 0))(found, True, status)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.devices import map_blocks
+from .._core.devices import map_blocks, runs_at_once
 from .._core.hooks import one_kernel, recomputed
 from .._core.linalg import SMALL, dot, total, whiten
 from .._core.status import Status, record_first
@@ -31,6 +31,7 @@ from .gir import (
     Signature,
     advance_signature,
     new_candidate,
+    older,
     rank_scale,
     response,
     size,
@@ -119,7 +120,7 @@ def _pad(array: Array, after: int, axis: int) -> Array:
 def _evidence(
     G: Array, white: Float[Array, "p T"], onset: Int[Array, " K"], age: Int[Array, " K"]
 ) -> Float[Array, "K m"]:
-    """`d = sum G' innovation` for chosen candidates of one run, differentiably."""
+    """`d = sum G' innovation` for a few candidates of one run, differentiably."""
     ages = len(G)
     by_onset, ahead = jnp.moveaxis(G, -1, 0), _pad(white.T, ages, 0)
 
@@ -131,27 +132,46 @@ def _evidence(
     return jax.vmap(one)(onset, age)
 
 
-def weighted_ratio(tables: Tables, white: Array, row: Array, age: Array) -> Float[Array, " K"]:
-    """h times its tie weight, for one run's candidates given by row and age; 0 for age -1."""
+def _evidence_by_row(
+    G: Array, white: Float[Array, "p T runs"], age: Int[Array, "T runs"]
+) -> Float[Array, "m T runs"]:
+    """The same for one candidate at every row of every run, with a pass for each age."""
+
+    def step(
+        carry: tuple[Array, Array], at: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], None]:
+        (d, chosen), (now, G) = carry, at
+        # Tables are by onset, and d by row. An onset before row 0 gets noise, and is never chosen.
+        by_row = jnp.roll(G, now, -1)[..., None]
+        d = older(d, 1) + total(by_row * white[:, None])
+        return (d, jnp.where((age == now)[None], d, chosen)), None
+
+    zeros = jnp.zeros((G.shape[2], *age.shape), white.dtype)
+    ages = jnp.arange(len(G), dtype=age.dtype)
+    return lax.scan(recomputed(step), (zeros, zeros), (ages, G))[0][1]
+
+
+_OfCandidates = Callable[[Tables, Float[Array, "K m"], Int[Array, " K"], Int[Array, " K"]], Kept]
+"""A function of the tables, and of d, the row and the age of some candidates of one run."""
+
+
+def weighted_ratio(tables: Tables, d: Array, row: Array, age: Array) -> Float[Array, " K"]:
+    """h times its tie weight, or 0 for age -1."""
     known = jnp.maximum(age, 0)
-    d = _evidence(tables.G, white, row - known, known)
     z = jax.vmap(dot)(tables.U[known, :, :, row - known], d)
     return jnp.where(age >= 0, (z**2).sum(axis=1), 0)
 
 
-def chosen_sizes(tables: Tables, white: Array, row: Array, age: Array) -> dict[str, Array]:
-    """`size` for the same."""
+def chosen_sizes(tables: Tables, d: Array, row: Array, age: Array) -> dict[str, Array]:
     known = jnp.maximum(age, 0)
-    d = _evidence(tables.G, white, row - known, known)
     E = jnp.where((age >= 0)[:, None, None], tables.E[known, :, :, row - known], 0)
     return jax.vmap(size)(E, tables.scale[known, :, row - known], d)
 
 
-def _every_row(function: Callable[..., Kept], tables: Tables, white: Array, age: Array) -> Kept:
-    """`function` for each row's winner, one run at a time. The result has runs first."""
-    rows = jnp.arange(len(age), dtype=age.dtype)
-    each = jax.checkpoint(lambda run: function(tables, run[0], rows, run[1]))  # pyright: ignore[reportPrivateImportUsage]
-    return lax.map(each, (jnp.moveaxis(white, -1, 0), age.T))
+def _every_row(function: _OfCandidates[Kept], tables: Tables, white: Array, age: Array) -> Kept:
+    """`function` for each row's winner. The result has runs first."""
+    rows, d = jnp.arange(len(age), dtype=age.dtype), _evidence_by_row(tables.G, white, age)
+    return jax.vmap(function, (None, 0, None, 1))(tables, d.T, rows, age)
 
 
 _Ready = tuple[Tables, Array]
@@ -199,15 +219,35 @@ def finish_run(found: dict[str, Array], finite: Array | bool, status: Status) ->
     return as_detection(found, record_first(status, bad, Status.NOT_FINITE))
 
 
-def search_with_tables(
-    pipeline: Pipeline, runs: Logs, theta: bool, execution: Execution
-) -> Detection:
-    (count, rows, _), seen = runs.y.shape, ~jnp.isnan(runs.y[0])
-    (_, p, m, ages), gir = dimensions(pipeline), gir_of(pipeline)
+class Shared(NamedTuple):
+    """All that does not depend on the data. A log that needs tiles has no tables `ready`."""
+
+    filter: SharedFilter
+    responses: Response
+    ready: _Ready | None
+    status: Status
+
+
+def share(pipeline: Pipeline, seen: Bool[Array, "T p"], execution: Execution) -> Shared:
+    shape, rows = gir_of(pipeline)._shape, len(seen)
+    with execution.few_kernels():
+        (filter, responses), status = shared_gains(pipeline, seen, can_fuse(pipeline, execution))
+    whole = _tile_rows(len(shape), rows) == rows
+    ready = _with_strips(shape, responses, execution) if whole else None
+    return Shared(filter, responses, ready, status)
+
+
+def search_with_tables(shared: Shared, runs: Logs, theta: bool, execution: Execution) -> Detection:
+    filter, responses, ready, status = shared
+    (count, rows, _), pipeline = runs.y.shape, filter.pipeline
+    (n, p, m, ages), gir = dimensions(pipeline), gir_of(pipeline)
     fused, mesh, tile = can_fuse(pipeline, execution), execution.mesh, _tile_rows(ages, rows)
-    (filter, responses), status = shared_gains(pipeline, seen, fused)
     # Enough runs for LLVM to vectorise over them on a CPU, or to keep a GPU busy.
-    block = 64 if execution.cpu else max(32, MOST_ENTRIES // max(tile * (m + p + 1), rows * p))
+    block = runs_at_once(64, tile * (m * (m + 8) + 8) + rows * (n + 2 * p))
+
+    def whitened(filter: SharedFilter, runs: Logs) -> Array:
+        with execution.few_kernels():
+            return one_kernel(_whiten_runs, fused)(filter, runs)
 
     def search_tile(ready: _Ready, white: Array, first: Array | int) -> dict[str, Array]:
         h, age = _winners(ready, white, gir.min_age, execution.kernels)
@@ -216,16 +256,15 @@ def search_with_tables(
 
     def whole(shared: tuple[SharedFilter, _Ready, Status], runs: Logs) -> Detection:
         filter, ready, status = shared
-        white = one_kernel(_whiten_runs, fused)(filter, runs)
+        white = whitened(filter, runs)
         found = search_tile(ready, white, 0)
         return jax.vmap(finish_run, (0, 1, None))(found, jnp.isfinite(total(white)), status)
 
-    if tile == rows:
-        shared = (filter, _with_strips(gir._shape, responses, execution), status)
-        return map_blocks(whole, shared, runs, block, mesh)
+    if ready is not None:
+        return map_blocks(whole, (filter, ready, status), runs, block, mesh)
 
     def runs_first(filter: SharedFilter, runs: Logs) -> Array:
-        return jnp.moveaxis(one_kernel(_whiten_runs, fused)(filter, runs), -1, 0)
+        return jnp.moveaxis(whitened(filter, runs), -1, 0)
 
     white = map_blocks(runs_first, filter, runs, block, mesh)
 
@@ -262,7 +301,7 @@ def can_revisit(pipeline: Pipeline, rows: int, execution: Execution) -> bool:
 
 
 def revisit(
-    function: Callable[[Tables, Array, Array, Array], Kept],
+    function: _OfCandidates[Kept],
     pipeline: Pipeline,
     runs: tuple[Array, Array | None],
     row: Int[Array, "runs K"],
@@ -274,8 +313,11 @@ def revisit(
 
     def block(shared: tuple[SharedFilter, Tables], runs: tuple[Logs, Array, Array]) -> Kept:
         (filter, tables), (logs, row, age) = shared, runs
-        return jax.vmap(function, (None, -1, 0, 0))(tables, _whiten_runs(filter, logs), row, age)
+        white, known = _whiten_runs(filter, logs), jnp.maximum(age, 0)
+        d = jax.vmap(_evidence, (None, -1, 0, 0))(tables.G, white, row - known, known)
+        return jax.vmap(function, (None, 0, 0, 0))(tables, d, row, age)
 
     shared = (filter, build_tables(gir_of(pipeline)._shape, responses))
-    size = 256 if execution.cpu else 2**13
+    n, p, m, ages = dimensions(pipeline)
+    size = runs_at_once(256, 4 * (runs[0].shape[1] * (n + p) + row.shape[1] * ages * p * m))
     return map_blocks(block, shared, (Logs(runs[0], runs[1]), row, age), size, execution.mesh)

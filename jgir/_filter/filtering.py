@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._core.devices import map_blocks
+from .._core.devices import map_blocks, runs_at_once
 from .._core.hooks import one_kernel
 from .._core.linalg import diagonal, dot, eps, total, whiten_definite
 from .._core.results import Result
@@ -172,7 +172,8 @@ def filter_runs(
     execution: Execution,
 ) -> FilterResult:
     """`filter_log` for many runs. `same_gaps` says that all miss the same values."""
-    size, fused = 64 if execution.cpu else 2**16, can_fuse(pipeline, execution)
+    width, fused = pipeline.plant.states + pipeline.plant.outputs, can_fuse(pipeline, execution)
+    size = runs_at_once(64, 4 * runs.y.shape[1] * width * (1 + width))
 
     def scan_each(pipeline: Pipeline, runs: Logs) -> tuple[Covariance, Fields]:
         return jax.vmap(lambda x: _scan_plainly(pipeline, x.sample(), covariances, complete))(runs)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from numpy.typing import DTypeLike
 
 from .._core.checks import check_kind, check_shape
+from .._core.entrywise import scan_rows
 from .._core.errors import InputError
 from .._core.linalg import cast, widest
 from .._core.results import light_method
@@ -185,7 +186,7 @@ class Pipeline(eqx.Module):
             for name, M in self.matrices.items()
             if M.ndim == 3
         } | self._cycle_at(jnp.arange(rows))
-        return lax.scan(lambda c, x: step(c, fixed | x[0], x[1]), carry, (varying, data), rows)
+        return scan_rows(lambda c, x: step(c, fixed | x[0], x[1]), carry, (varying, data), rows)
 
     def row(self, k: Array | int) -> Row:
         """The matrices of row k. Past the end of a varying one, its last."""

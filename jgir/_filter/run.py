@@ -98,9 +98,9 @@ def _run_many(
     execution: Execution,
 ) -> FilterResult:
     pipeline = Pipeline(model, filter, dtype=runs.y.dtype)
-    return filter_runs(
-        pipeline, cast(runs, pipeline.dtype), covariances, same_gaps, complete, execution
-    )
+    runs = cast(runs, pipeline.dtype)
+    with execution.few_kernels():
+        return filter_runs(pipeline, runs, covariances, same_gaps, complete, execution)
 
 
 def matrices_along(pipeline: Pipeline, log: Logs) -> Row:

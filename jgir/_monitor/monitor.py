@@ -1,9 +1,8 @@
 """Several named faults with their thresholds."""
 
-import contextlib
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,14 +15,15 @@ from jaxtyping import Array, Float
 
 from .._core import switch
 from .._core.checks import as_count, as_floats, check_finite
-from .._core.devices import map_blocks
-from .._core.errors import FilterError, InputError
+from .._core.devices import map_blocks, runs_at_once
+from .._core.errors import InputError
 from .._core.held import held_in
 from .._core.hooks import is_traced
 from .._core.linalg import widest
 from .._core.precision import check_precision
 from .._core.switch import Execution, launch
 from .._core.types import Numbers
+from .._detect.batches import Batches
 from .._detect.detector import Detector, need_linear
 from .._detect.gir import GIR, Score, probe_score
 from .._detect.results import Detection, as_detection
@@ -149,21 +149,27 @@ class Monitor(eqx.Module):
 
         Faults are on a last axis. As there, held inputs are allowed for.
         """
-        ys, us, dt = runs = as_log(self.model, ys, us, dt, ("runs", "T"), "s")
-        held = held_in(us)
+        return self._batch(as_log(self.model, ys, us, dt, ("runs", "T"), "s"), None)
+
+    def _batch(self, runs: Logs, searches: Sequence[Batches] | None) -> Detection:
+        """`batch` of checked runs, with a study's `searches` for the faults if there are any."""
+        us, held = runs.u, held_in(runs.u)
         channels = any(isinstance(fault, ChannelFault) for fault in self._faults)
         if switch.enabled() and not channels and (held is None or not held.any()):
             # Unless a value is absurd, the step is then each detector's, which has faster paths.
-            with contextlib.suppress(FilterError):
-                each = [self.detector(name).batch(ys, us, dt=dt) for name in self._names]
-                h = jnp.stack([one.statistic for one in each], axis=-1)
-                if is_traced(h) or np.asarray(h).max() < absurd(h):
-                    return Detection(h, jnp.stack([x.onset for x in each], -1), each[0].status)
+            each = [search(runs) for search in searches or self._searches()]
+            h = jnp.stack([one.statistic for one in each], axis=-1)
+            # A failure gives inf, and is raised below.
+            if is_traced(h) or h.max() < absurd(h):
+                return Detection(h, jnp.stack([x.onset for x in each], -1), each[0].status)
         found = launch(
             _batch, self._for_inputs(us)._pipeline(widest(runs.y)), (runs, held), spread=True
         )
         raise_on_failure(found.status, self.detector(self._names[0]).pipeline, runs)
         return found
+
+    def _searches(self) -> list[Batches]:
+        return [Batches(self.detector(name)) for name in self._names]
 
     def detect(
         self,
@@ -297,7 +303,7 @@ def _batch(pipeline: MonitorPipeline, runs: _Runs, execution: Execution) -> Dete
         return jax.vmap(one)(*runs)
 
     entries = pipeline.test.entry.size * (pipeline._window + 1)
-    most = max(1, (2**15 if execution.cpu else 2**24) // entries)
+    most = runs_at_once(2**15 // entries, 32 * entries + 4 * runs[0].y[0].size)
     return map_blocks(block, pipeline, runs, most, execution.mesh if len(runs[0].y) > 1 else None)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from .._core.checks import as_floats
+from .._core.devices import prefer_cpu
 from .._core.errors import FilterError, InputError, ModelWarning
 from .._core.held import as_logged, held_in
 from .._core.precision import warn_of_offset
@@ -94,6 +95,7 @@ class WatcherState:
     A checkpoint stores all but `current` and `row`, which follow from the history's first mark.
     """
 
+    @prefer_cpu()
     def __init__(self, pipeline: MonitorPipeline, rules: Rules) -> None:
         self.pipeline, self.rules = for_size(pipeline), rules
         self.current, self.row = launch(start, self.pipeline), 0
@@ -111,6 +113,7 @@ class WatcherState:
         self.row = max(self.history.marks)
         self.current = self.history.marks[self.row]
 
+    @prefer_cpu()
     def feed(
         self,
         log: Logs,
@@ -142,6 +145,7 @@ class WatcherState:
             warnings.warn(message, ModelWarning, stacklevel=3)
         return found
 
+    @prefer_cpu()
     def statistics_by_kind(self, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
         """Each row's statistics, (T, faults, kinds), with no alarm."""
         self.history.append(_checked_rows(self.history, Logs(y, u), None)[0])
@@ -150,6 +154,7 @@ class WatcherState:
             parts.append(self._run_tests(len(y), []).by_kind)
         return np.concatenate(parts)
 
+    @prefer_cpu()
     def advance(self, new: LogRows | None) -> Diagnosis:
         """Take every row that has been fed, of which the last are `new`, and decide what is due."""
         rules, teller, end = self.rules, self.teller, self.history.end

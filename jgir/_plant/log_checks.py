@@ -1,12 +1,13 @@
 """Check arrays: a log's outputs, inputs and times against a model, and a model's own numbers."""
 
+from types import ModuleType
 from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.checks import as_floats, check_finite, check_shape, is_traced
+from .._core.checks import as_floats, check_finite, check_shape, glance, is_traced
 from .._core.errors import InputError
 from .._core.precision import warn_of_offset
 from .._core.tables import by_label
@@ -114,12 +115,17 @@ def as_times(name: str, value: object, shape: tuple[int, ...]) -> Values:
 
 def is_complete(y: Values) -> bool:
     """Whether it is known that no value is missing."""
-    return not is_traced(y) and not np.isnan(np.asarray(y)).any()
+    return not is_traced(y) and not glance(_any_gap, y)
 
 
 def have_same_gaps(ys: Values) -> bool | None:
     """Whether all runs miss the same values, or None if that cannot be known yet."""
-    if is_traced(ys):
-        return None
-    missing = np.isnan(np.asarray(ys))
-    return bool(not missing.any() or (missing == missing[:1]).all())
+    return None if is_traced(ys) else is_complete(ys) or bool(glance(_same_gaps, ys))
+
+
+def _any_gap(xp: ModuleType, y: Values) -> Values:
+    return xp.isnan(y).any()
+
+
+def _same_gaps(xp: ModuleType, ys: Values) -> Values:
+    return (xp.isnan(ys) == xp.isnan(ys[:1])).all()

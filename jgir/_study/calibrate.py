@@ -1,30 +1,34 @@
 """Thresholds from healthy data."""
 
 import dataclasses
-import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import ndimage, special
 
 from .._core.checks import as_count, as_floats, as_scalar
 from .._core.errors import InputError
 from .._core.intervals import Estimate, as_share
+from .._core.linalg import cast
 from .._core.progress import Progress
 from .._core.types import Numbers
 from .._detect.detector import Detector
+from .._detect.results import Detection
 from .._filter.pipeline import Pipeline
 from .._monitor.monitor import Monitor
 from .._plant.log_checks import as_log
 from .._plant.model import AbstractModel
 from .._simulate.simulate import Simulation
+from .chunks import Chunks, Search, one_behind
 from .rare import LEAST_CHANCE, RareRuns
-from .runs import Chunks, Labelled, Simulator, as_subject, check_run_count
+from .runs import AnyArray, Labelled, Simulator, as_subject, check_run_count
 
 _FEWEST_ALARMS = 3
 """With fewer healthy alarms above the threshold, its rate is not known within a factor of 5."""
@@ -54,10 +58,10 @@ class _Budget(NamedTuple):
     span: int
     window: int
 
-    def scores(self, statistic: Float[np.ndarray, "runs T"]) -> Float[np.ndarray, "runs trials"]:
-        """One number for each trial, which alarms if that is above the threshold."""
+    def scores(self, statistic: Float[np.ndarray, "runs trials"]) -> np.ndarray:
+        """From each trial's peak, a number that alarms if it is above the threshold."""
         if self.name != "mean_time":
-            return _block_maxima(statistic, self.span)
+            return statistic
         # One disturbance stays in the search for a window of rows, so only its peak counts.
         highest = ndimage.maximum_filter1d(statistic, 2 * self.window + 1, axis=1, mode="nearest")
         rising = np.pad(statistic[:, 1:] > statistic[:, :-1], ((0, 0), (1, 0)), constant_values=1)
@@ -69,10 +73,10 @@ class _Budget(NamedTuple):
         return Estimate(1 / share.value, 1 / share.high, 1 / share.low if share.low else math.inf)
 
 
-def _block_maxima(statistic: np.ndarray, span: int) -> np.ndarray:
-    """The maximum over each whole block of `span` rows, for an array (runs, T, ...)."""
+def _blocks(statistic: Any, span: int) -> Any:
+    """An array (runs, T, ...) as (runs, whole blocks, span, ...)."""
     runs, rows, *rest = statistic.shape
-    return statistic[:, : rows - rows % span].reshape(runs, -1, span, *rest).max(axis=2)
+    return statistic[:, : rows - rows % span].reshape(runs, -1, span, *rest)
 
 
 def _as_budget(
@@ -114,16 +118,46 @@ class _Scale(NamedTuple):
     centre: Float[np.ndarray, "T faults"]
     spread: Float[np.ndarray, "T faults"]
 
-    def standard(self, h: Float[np.ndarray, "runs T faults"]) -> np.ndarray:
-        blind = self.spread == 0
-        return np.where(
-            blind, -np.inf, (np.cbrt(h) - self.centre) / np.where(blind, 1, self.spread)
+    def standard(self, h: Float[AnyArray, "*runs T faults"]) -> Any:
+        xp, blind = jnp if isinstance(h, jax.Array) else np, self.spread == 0
+        return xp.where(
+            blind, -np.inf, (xp.cbrt(h) - self.centre) / xp.where(blind, 1, self.spread)
         )
+
+    def peaks(self, search: Search, span: int) -> Callable[[], np.ndarray]:
+        """Start on the highest standard score in each whole block of `span` rows."""
+        fetch = search.reduce(_block_peaks, self if len(self.centre) > 1 else None, span)
+
+        def scores() -> np.ndarray:
+            # The devices only choose the rows, since they may lack the digits to tell ties.
+            h, rows = fetch()
+            there = (
+                self if rows is None else _Scale(*(x[rows, np.arange(x.shape[1])] for x in self))
+            )
+            return there.standard(h.astype(np.float64)).max(axis=2)
+
+        return scores
 
     def threshold(self, level: float) -> Float[np.ndarray, "T faults"]:
         # Rounding must not bring it under a value that many trials share, as with a count.
         h = np.maximum(self.centre + level * self.spread, 0) ** 3 * (1 + 1e-12)
         return np.where(h > 0, h, h.max(axis=0))
+
+
+@eqx.filter_jit
+def _block_peaks(found: Detection, scale: _Scale | None, span: int) -> tuple[Array, Array | None]:
+    """Each fault's statistic at its peak in each block, and the row if that depends on a scale."""
+    h = jnp.atleast_3d(found.statistic)
+    if scale is None:
+        return _blocks(h, span).max(axis=2), None
+    within = _blocks(jax.vmap(cast(scale, h.dtype).standard)(h), span).argmax(axis=2)
+    rows = within + span * jnp.arange(within.shape[1], dtype=within.dtype)[None, :, None]
+    return jnp.take_along_axis(h, rows, axis=1), rows
+
+
+@eqx.filter_jit
+def _first_runs(found: Detection, runs: int) -> Array:
+    return jnp.atleast_3d(found.statistic)[:runs]
 
 
 def calibrate(
@@ -140,6 +174,7 @@ def calibrate(
     runs: int | None = None,
     key: PRNGKeyArray | int = 0,
     confidence: float = 0.95,
+    chunk: int | None = None,
     rare: bool = False,
     progress: Progress = None,
 ) -> Calibration:
@@ -161,13 +196,14 @@ def calibrate(
 
     With `rare`, a simulator's noise is steered towards alarms, so that `false_alarm` may be as
     small as 1e-12. That takes at most `runs` runs, by default 300,000, and warns if `achieved`
-    cannot be trusted. Its `progress` is a bar, by default on a terminal only, or a function of the
-    runs done and their total.
+    cannot be trusted.
+
+    Runs are searched `chunk` at a time, by default as many as suit the devices. `progress` is a
+    bar, by default on a terminal only, or a function of the runs done and their total.
     """
     subject, confidence = as_subject(detector), as_share("confidence", confidence)
     data, long_log = _as_runs(subject.model, ys, us, dt, runs)
-    chunks = functools.partial(RareRuns, progress=progress) if rare else Chunks
-    source = chunks(subject, data, runs, key)
+    source = (RareRuns if rare else Chunks)(subject, data, runs, key, chunk, progress)
     given = {"false_alarm": false_alarm, "per_row": per_row, "mean_time": mean_time}
     budget = _as_budget(given, rows, None if long_log else source.rows, subject.window)
     find: Any = _steered if rare else _counted
@@ -190,12 +226,10 @@ def _steered(
             f"rare=True takes false_alarm, the chance in a whole run, of {LEAST_CHANCE:g} or more. "
             "For a mean time between alarms, that is the run's rows over it"
         )
-    pilot = np.concatenate([*_statistics(detector, source)])
-    scale = _common_scale(pilot, budget, by_row, _names(detector))
+    scale = _common_scale(_pilot(source, source.count)[0], budget, by_row, _names(detector))
 
-    def peak(runs: Labelled) -> np.ndarray:
-        h = _statistic(detector, runs)
-        return scale.standard(h if by_row else h.max(axis=1, keepdims=True)).max(axis=(1, 2))
+    def peak(search: Search) -> np.ndarray:
+        return scale.peaks(search, source.rows)()[:, 0]
 
     level, achieved = source.measure(peak, confidence, chance=budget.value)
     return scale.threshold(level), achieved
@@ -215,13 +249,17 @@ def _counted(
         raise _too_short(budget, math.ceil(_FEWEST_ALARMS / budget.share), source, spent)
 
     pilot_runs = spent or min(source.count, 1024, max(1, 2**22 // source.rows))
-    pilot, rest = _split(_statistics(detector, source), pilot_runs)
+    pilot, searches = _pilot(source, pilot_runs)
     scale = _common_scale(pilot, budget, by_row, _names(detector))
     # Alarms cluster. Runs are independent, and so, nearly, are long stretches of one log.
     stretches = int(np.clip(source.rows // (10 * detector.window + 10), 4, 30))
     group = math.ceil(per_run / stretches) if source.count < 4 else per_run
-    used = rest if by_row else itertools.chain([pilot], rest)
-    top, where = _largest((budget.scores(scale.standard(h).max(axis=2)) for h in used), rank)
+
+    def scores(search: Search) -> Callable[[], np.ndarray]:
+        first, peaks = search.numbers[0], scale.peaks(search, budget.span)
+        return lambda: budget.scores(peaks()[max(spent - first, 0) : source.count - first])
+
+    top, where = _largest(one_behind(map(scores, searches)), rank)
     threshold = scale.threshold(top.min())
     if not (threshold > 0).all():
         raise InputError(f"{budget.name} = {budget.value:g} is too lax: h is 0 on too many rows")
@@ -263,24 +301,22 @@ def _as_runs(
     return Labelled(jax.tree.map(lambda x: x[None], as_log(model, ys, us, dt, suffix="s"))), True
 
 
-def _statistic(detector: Detector | Monitor, runs: Labelled) -> Float[np.ndarray, "runs T faults"]:
-    if runs.onset is not None:
+def _healthy(search: Search) -> Search:
+    if search.runs.onset is not None:
         raise InputError("ys must be healthy, but this simulation holds a fault")
-    ys, us, dt = runs.logs
-    return np.atleast_3d(np.asarray(detector.batch(ys, us, dt=dt).statistic, dtype=np.float64))
+    return search
 
 
-def _statistics(detector: Detector | Monitor, source: Chunks) -> Iterator[np.ndarray]:
-    for numbers, runs in source:
-        yield _statistic(detector, runs)[: source.count - numbers[0]]
-
-
-def _split(chunks: Iterator[np.ndarray], runs: int) -> tuple[np.ndarray, Iterator[np.ndarray]]:
-    """The first `runs` runs in one array, and the chunks after them."""
-    head = next(chunks)
-    while len(head) < runs:
-        head = np.concatenate([head, next(chunks)])
-    return head[:runs], itertools.chain([head[runs:]] if len(head) > runs else [], chunks)
+def _pilot(
+    source: Chunks, runs: int
+) -> tuple[Float[np.ndarray, "runs T faults"], Iterator[Search]]:
+    """The statistic of the first `runs` runs, and every chunk, so that none is searched twice."""
+    searches, head, parts = map(_healthy, source), [], []
+    while sum(map(len, parts)) < runs:
+        head.append(next(searches))
+        parts.append(head[-1].reduce(_first_runs, runs)())
+    again = (head.pop(0) for _ in range(len(head)))
+    return np.concatenate(parts, dtype=np.float64)[:runs], itertools.chain(again, searches)
 
 
 def _common_scale(pilot: np.ndarray, budget: _Budget, by_row: bool, names: list[str]) -> _Scale:
@@ -297,7 +333,7 @@ def _common_scale(pilot: np.ndarray, budget: _Budget, by_row: bool, names: list[
     # Faults are matched on their maxima over blocks as near to a trial as the data allows.
     wanted = budget.value // 4 if budget.name == "mean_time" else budget.span
     span = int(np.clip(min(wanted, roots[..., 0].size // 50), 1, pilot.shape[1]))
-    maxima = np.ma.masked_invalid(_block_maxima(scale.standard(pilot), span))
+    maxima = np.ma.masked_invalid(_blocks(scale.standard(pilot), span).max(axis=2))
     centre, spread = maxima.mean(axis=(0, 1)).data, maxima.std(axis=(0, 1)).data
     return _Scale(scale.centre + centre * scale.spread, spread * scale.spread)
 

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple, overload
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core.checks import as_count, as_floats, check_finite, check_shape
-from .._core.errors import FilterError, InputError
+from .._core.errors import InputError
 from .._core.intervals import Estimate, as_share
 from .._core.linalg import cast
 from .._core.progress import Progress
@@ -28,10 +29,10 @@ from .._plant.sample import Logs
 from .._simulate.family import named_key
 from .._simulate.simulate import as_key
 from .calibrate import Calibration
+from .chunks import Chunks, Search, one_behind
 from .evaluation import Confusion, Evaluation, MonitorEvaluation, clustered_share, mean, share
 from .rare import RareRuns
 from .runs import (
-    Chunks,
     FaultySet,
     Labelled,
     Source,
@@ -39,7 +40,6 @@ from .runs import (
     as_labelled,
     as_onsets,
     as_subject,
-    between,
     check_healthy,
     check_run_count,
     detection_window,
@@ -94,8 +94,8 @@ def evaluate(  # pyright: ignore[reportInconsistentOverload]
     `detect` as well, one by one, for the confusion matrix and the errors of onset and size.
 
     With `rare`, the noise of each simulator is steered so that `false_alarm` and `missed` are
-    measured down to 1e-12. `runs` and `progress` are then as in `calibrate`. The other figures come
-    from up to 400 ordinary runs.
+    measured down to 1e-12. `runs` is then as in `calibrate`, as `progress` always is. The other
+    figures come from up to 400 ordinary runs.
     """
     subject = as_subject(detector)
     confidence, diagnosed = as_share("confidence", confidence), as_count("diagnosed", diagnosed)
@@ -114,10 +114,9 @@ def evaluate(  # pyright: ignore[reportInconsistentOverload]
     def chunks(label: str, source: Source, stream: int, name: str = "") -> Chunks:
         own_key = named_key(jax.random.fold_in(as_key(key), stream), name)
         if rare:
-            return RareRuns(subject, source, runs, own_key, progress)
-        if not callable(source):
-            return Chunks(subject, as_labelled(subject.model, label, source, dt), chunk=chunk)
-        return Chunks(subject, source, runs, own_key, chunk)
+            return RareRuns(subject, source, runs, own_key, chunk, progress)
+        given = source if callable(source) else as_labelled(subject.model, label, source, dt)
+        return Chunks(subject, given, runs, own_key, chunk, progress)
 
     study, each, verdicts = _Study(subject, levels, within, confidence, diagnosed), {}, {}
     for case in sets:
@@ -155,27 +154,19 @@ class _Study(NamedTuple):
             raise InputError(f"threshold must be 0 or more, but holds {levels.min()}")
         return levels.reshape(-1, 1)
 
-    def search(self, logs: Logs, levels: np.ndarray) -> tuple[Detection, np.ndarray, np.ndarray]:
-        """The search, and by run and row its alarms and largest ratio of statistic to threshold."""
-        found = self.detector.batch(logs.y, logs.u, dt=logs.dt)
-        h = np.atleast_3d(np.asarray(found.statistic))
-        # A row with no candidate has the statistic 0, and may have the threshold 0.
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratio = np.where(h > 0, h / levels, 0)
-        return found, (h > levels).max(axis=2), ratio.max(axis=2)
-
     def healthy(self, chunks: Chunks) -> Evaluation:
         levels = self.levels(chunks.rows)
 
-        def measure(_: np.ndarray, runs: Labelled) -> PerRun:
-            check_healthy(runs)
-            alarm, ratio = self.search(runs.logs, levels)[1:]
-            return {"peak": ratio.max(axis=1), "share": alarm.mean(axis=1)}
+        def measure(search: Search) -> Callable[[], PerRun]:
+            check_healthy(search.runs)
+            first = np.zeros(len(search.numbers), np.int32)
+            return _start_figures(search, levels, first, first + chunks.rows)
 
-        def peak(runs: Labelled) -> np.ndarray:
-            return np.cbrt(self.search(runs.logs, levels)[2].max(axis=1))
+        def peak(search: Search) -> np.ndarray:
+            return np.cbrt(measure(search)()["peak"])
 
         found = _gather(chunks, measure)
+        found["share"] = found["alarms"] / chunks.rows
         alarms = share(found["share"] > 0, self.confidence)
         if isinstance(chunks, RareRuns):
             alarms = chunks.measure(peak, self.confidence, level=1)[1]
@@ -183,7 +174,7 @@ class _Study(NamedTuple):
             self.confidence,
             false_alarm=alarms,
             false_alarm_per_row=clustered_share(found["share"], chunks.rows, self.confidence),
-            healthy_peaks=found["peak"],
+            healthy_peaks=found["peak"].astype(float),
         )
 
     def faulty(self, chunks: Chunks, case: FaultySet) -> tuple[Evaluation, list[str]]:
@@ -193,45 +184,49 @@ class _Study(NamedTuple):
         onset = None if case.onset is None else as_onsets(case.onset, None, chunks.count, rows)
         theta = None if case.theta is None else _as_theta(case.theta, chunks.count, m)
 
-        def measure(numbers: np.ndarray, runs: Labelled, brief: bool = False) -> PerRun:
-            each, given = np.arange(len(numbers)), None if onset is None else onset[numbers]
-            onsets = np.asarray(as_onsets(given, runs.onset, len(each), rows))
+        def measure(search: Search) -> Callable[[], PerRun]:
+            numbers, runs = search.numbers, search.runs
+            given = None if onset is None else onset[numbers]
+            onsets = np.asarray(as_onsets(given, runs.onset, len(numbers), rows))
             ends = detection_window(case.fault, detector.model, onsets, self.within, rows)
             first, last = map(np.asarray, ends)
-            found, alarm, ratio = self.search(runs.logs, levels)
-            window = between(first, last, rows)
-            timely, ratio = alarm & window, np.where(window, ratio, 0)
-            figures = {
-                "peak": ratio.max(axis=1),
-                "detected": timely.any(axis=1),
-                "early": alarm.any(axis=1) & (alarm.argmax(axis=1) < first),
-                "delay": timely.argmax(axis=1) - onsets,
-            }
+            fetch = _start_figures(search, levels, first, last)
+            return lambda: fetch() | {"onset": onsets, "first": first, "last": last}
+
+        def diagnose(numbers: np.ndarray, runs: Labelled, figures: PerRun) -> PerRun:
+            onsets, first, last = (figures[name] for name in ("onset", "first", "last"))
             truth = runs.theta if theta is None else theta[numbers]
             # A simulated fault of another form than the detector's has no comparable size.
             truth = np.asarray(truth) if truth is not None and truth.shape[1] == m else None
-            if brief or isinstance(detector, AnyTest):
-                return figures | {"judged": np.zeros(len(each), bool)}
+            if isinstance(detector, AnyTest):
+                return figures | {"judged": np.zeros(len(numbers), bool)}
             if isinstance(detector, Monitor):
-                alarmed = (alarm & between(0 * last, last, rows)).any(axis=1)
-                wanted = alarmed & (numbers[0] + each < min(self.diagnosed, chunks.count))
+                wanted = figures["first_alarm"] <= np.minimum(last, rows - 1)
+                wanted &= numbers[0] + np.arange(len(numbers)) < min(self.diagnosed, chunks.count)
                 events = _first_events(detector, runs.logs, first, last, wanted)
                 figures["verdict"] = np.array([*map(_verdict, events)])
                 judged = figures["verdict"] == case.name
                 estimated, sizes = _estimates(events, judged, 0 if truth is None else int(m))
             else:
-                row = ratio.argmax(axis=1)
-                judged, estimated = figures["detected"], np.asarray(found.onset)[each, row]
+                row, judged, estimated = figures["row"], figures["alarms"] > 0, figures["estimate"]
                 age = row - np.clip(estimated, 0, row)
                 sizes = None if truth is None else _sizes(detector, runs.logs, row, age)
             figures |= {"judged": judged, "onset_error": np.abs(estimated - onsets)}
             return figures if truth is None else figures | {"size_error": np.abs(sizes - truth)}
 
-        def faintness(runs: Labelled) -> np.ndarray:
-            return -measure(np.arange(chunks.count), runs, brief=True)["peak"]
+        def in_full(search: Search) -> Callable[[], PerRun]:
+            fetch, numbers, runs = measure(search), search.numbers, search.runs
+            return lambda: diagnose(numbers, runs, fetch())
 
-        found, confidence = _gather(chunks, measure), self.confidence
-        detected, judged = found["detected"], found["judged"]
+        def faintness(search: Search) -> np.ndarray:
+            return -measure(search)()["peak"]
+
+        found, confidence = _gather(chunks, in_full), self.confidence
+        detected, judged, delay = (
+            found["alarms"] > 0,
+            found["judged"],
+            found["timely"] - found["onset"],
+        )
         verdicts = found["verdict"][: self.diagnosed].tolist() if "verdict" in found else []
         sizes = found["size_error"][judged].T if "size_error" in found and judged.any() else ()
         named = verdicts and case.fault is not None
@@ -243,11 +238,11 @@ class _Study(NamedTuple):
             confidence,
             detection=detection,
             missed=missed,
-            early_alarm=share(found["early"], confidence),
-            delay=mean(found["delay"][detected], confidence) if detected.any() else None,
+            early_alarm=share(found["first_alarm"] < found["first"], confidence),
+            delay=mean(delay[detected], confidence) if detected.any() else None,
             onset_error=mean(found["onset_error"][judged], confidence) if judged.any() else None,
             size_error=tuple(mean(x, confidence) for x in sizes) or None,
-            faulty_peaks=found["peak"],
+            faulty_peaks=found["peak"].astype(float),
             isolation=share(judged[: self.diagnosed], confidence) if named else None,
         ), verdicts
 
@@ -259,15 +254,46 @@ def _as_theta(value: Numbers, runs: int, m: int | str) -> Float[np.ndarray, "run
     return np.broadcast_to(theta, (runs, theta.shape[-1]))
 
 
-def _gather(chunks: Chunks, measure: Callable[[np.ndarray, Labelled], PerRun]) -> PerRun:
-    parts = []
-    for numbers, runs in chunks:
-        try:
-            parts.append(measure(numbers, runs))
-        except FilterError as error:
-            if parts:
-                error.add_note(f"Runs are counted here from run {numbers[0]}.")
-            raise
+def _start_figures(
+    search: Search, levels: Float[np.ndarray, "#T faults"], first: np.ndarray, last: np.ndarray
+) -> Callable[[], PerRun]:
+    # Rounded down, a threshold in float32 is passed by the same statistics.
+    with np.errstate(over="ignore"):
+        near = levels.astype(search.found.statistic.dtype)
+    near = np.where(near > levels, np.nextafter(near, 0), near)
+    return search.reduce(_figures, near, first.astype(np.int32), last.astype(np.int32))
+
+
+@eqx.filter_jit
+def _figures(found: Detection, levels: Array, first: Array, last: Array) -> dict[str, Any]:
+    """A few numbers for each run, about its rows from `first` to `last`.
+
+    Only `first_alarm` is over all rows. With no alarm, it and `timely` are the number of rows.
+    """
+    h, onsets = jnp.atleast_3d(found.statistic), jnp.atleast_3d(found.onset)[..., 0]
+    row = jnp.arange(h.shape[1], dtype=jnp.int32)[None, :]
+    window = (first[:, None] <= row) & (row <= last[:, None])
+    alarm = (h > levels[None]).any(axis=2)
+    # A row with no candidate has the statistic 0, and may have the threshold 0.
+    ratio = jnp.where(window, jnp.where(h > 0, h / levels[None], 0).max(axis=2), 0)
+    peak = ratio.max(axis=1)
+
+    def first_row(where: Array) -> Array:
+        return jnp.where(where, row, row.size).min(axis=1)
+
+    best = jnp.minimum(first_row(ratio == peak[:, None]), row.size - 1)
+    return {
+        "peak": peak,
+        "row": best,
+        "estimate": _at_rows(onsets, best),
+        "alarms": (alarm & window).sum(axis=1),
+        "timely": first_row(alarm & window),
+        "first_alarm": first_row(alarm),
+    }
+
+
+def _gather(chunks: Chunks, measure: Callable[[Search], Callable[[], PerRun]]) -> PerRun:
+    parts = [*one_behind(map(measure, chunks))]
     return jax.tree.map(lambda *each: np.concatenate(each)[: chunks.count], *parts)
 
 
@@ -275,7 +301,9 @@ def _first_events(
     monitor: Monitor, logs: Logs, first: np.ndarray, last: np.ndarray, wanted: np.ndarray
 ) -> list[Event | None]:
     """For each `wanted` run, the strongest event of its first alarm from row `first` to `last`."""
-    logs = jax.tree.map(np.asanyarray, logs)
+    # Only the first runs are wanted, and the rest stay on their devices.
+    count = np.flatnonzero(wanted).max(initial=-1) + 1
+    logs = jax.tree.map(lambda x: np.asanyarray(x[: -(-count // 256) * 256]), logs)
 
     def first_event(run: int) -> Event | None:
         # Later rows cannot change how an alarm within the deadline is diagnosed.
@@ -314,7 +342,12 @@ def _sizes(detector: Detector, logs: Logs, row: np.ndarray, age: np.ndarray) -> 
         if (sizes := launch(_revisit_sizes, detector, logs, *chosen, spread=True)) is not None:
             return np.asarray(sizes)
     every = detector.batch(logs.y, logs.u, dt=logs.dt, theta=True).theta
-    return np.asarray(every)[np.arange(len(row)), row]
+    return np.asarray(launch(_at_rows, every, row))
+
+
+@eqx.filter_jit
+def _at_rows(array: Array, rows: Array) -> Array:
+    return array[jnp.arange(len(rows)), rows]
 
 
 @eqx.filter_jit

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
 from .._core.checks import as_count
-from .._core.devices import map_blocks
+from .._core.devices import map_blocks, runs_at_once
 from .._core.draws import FromNormals
 from .._core.errors import InputError, ModelWarning
 from .._core.intervals import Estimate
@@ -32,7 +32,8 @@ from .._monitor.monitor import Monitor
 from .._plant.model import AbstractModel
 from .._simulate.family import named_key
 from .._simulate.simulate import as_key, run_keys
-from .runs import Chunks, Labelled, Simulator, Source, labelled
+from .chunks import Chunks, Search
+from .runs import Labelled, Simulator, Source, labelled
 
 RUNS = 300_000
 LEAST_CHANCE = 1e-12
@@ -50,7 +51,7 @@ _FEWEST_REPEATS = 5
 _MOST_SPREAD = 0.25
 """Repeats whose mean has a larger relative error are too skewed for their interval to hold."""
 
-Peak = Callable[[Labelled], Float[np.ndarray, " runs"]]
+Peak = Callable[[Search], Float[np.ndarray, " runs"]]
 
 
 class Tail(NamedTuple):
@@ -73,6 +74,7 @@ class RareRuns(Chunks):
         simulator: Labelled | Source,
         runs: int | None,
         key: PRNGKeyArray | int,
+        chunk: int | None,
         progress: Progress,
     ) -> None:
         if not callable(simulator):
@@ -80,8 +82,12 @@ class RareRuns(Chunks):
                 "rare=True steers the noise, so it needs a simulator and not data: "
                 "functools.partial(jgir.simulate, model, rows=400)"
             )
+        if chunk is not None:
+            raise InputError(
+                "chunk must be None with rare=True, which takes up to 400 runs at once"
+            )
         self.runs = RUNS if runs is None else as_count("runs", runs, least=10_000)
-        self._progress, key = progress, named_key(as_key(key), "rare")
+        self._bar, key = progress, named_key(as_key(key), "rare")
         self._run = FromNormals(lambda key: _one_run(simulator, key), key)
         if not self._run.count:
             raise InputError("rare=True needs noise from jax.random.normal or jax.random.uniform")
@@ -94,7 +100,7 @@ class RareRuns(Chunks):
     ) -> tuple[float, Estimate]:
         """The `level` of the peak, or else the one with this `chance`, and the chance above it."""
         tails, done, longest = [], self.count, 0
-        with reporter(self._progress, "Seeking rare runs") as report:
+        with reporter(self._bar, "Seeking rare runs") as report:
 
             def peaks(normals: np.ndarray, numbers: np.ndarray) -> np.ndarray:
                 nonlocal done
@@ -104,7 +110,7 @@ class RareRuns(Chunks):
                     raise InputError("in a rare run the plant overflows, so it has no statistic")
                 done += len(numbers)
                 report(min(done, self.runs), self.runs)
-                return np.column_stack([peak(runs), self._outliers(runs)])
+                return np.column_stack([peak(self.search(runs)), self._outliers(runs)])
 
             # One that was cut short would be biased, so a repeat starts only with room to spare.
             while done + 1.1 * longest + _MOVES * self.count <= self.runs:
@@ -192,5 +198,5 @@ def _simulate(
     run: FromNormals, model: AbstractModel, keys: Array, normals: Array, execution: Execution
 ) -> tuple[Labelled, Array]:
     """The model only says whether its runs may be batched."""
-    most = 128 if execution.cpu else 2**16
+    most = runs_at_once(128, 16 * run.count)
     return map_blocks(lambda _, x: jax.vmap(run)(*x), model, (keys, normals), most, execution.mesh)

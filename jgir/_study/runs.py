@@ -2,10 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
@@ -21,7 +20,7 @@ from .._plant.faults import AbstractFault, is_hidden_at_onset
 from .._plant.log_checks import as_log
 from .._plant.model import AbstractModel
 from .._plant.sample import Logs
-from .._simulate.simulate import Simulation, as_key, run_keys
+from .._simulate.simulate import Simulation
 
 Simulator = Callable[[PRNGKeyArray], Simulation]
 """Gives one run for each key in a batch, as `functools.partial(simulate, model, rows=400)` does."""
@@ -33,7 +32,6 @@ Truth = Numbers | Mapping[str, Numbers] | None
 AnyArray = Array | np.ndarray
 Rate = TypeVar("Rate", float, Array)
 
-_CHUNK_ENTRIES = 2**22
 # A rate such as 0.05 is not exact in binary, and must not lose a run by rounding down.
 _SLACK = 1 + 1e-6
 
@@ -54,47 +52,6 @@ def labelled(made: Simulation) -> Labelled:
     if isinstance(made.onset, tuple):
         return Labelled(logs, jnp.stack(made.onset).min(axis=0))
     return Labelled(logs, made.onset, made.theta)
-
-
-class Chunks:
-    """Any number of runs in bounded memory. A run is the same at any chunk size."""
-
-    def __init__(
-        self,
-        detector: Detector | Monitor,
-        source: Labelled | Simulator,
-        runs: int | None = None,
-        key: PRNGKeyArray | int = 0,
-        chunk: int | None = None,
-    ) -> None:
-        self._detector, model = detector, detector.model
-        if isinstance(source, Labelled):
-            self._source = jax.tree.map(np.asanyarray, source)
-            self.count, self.rows = source.logs.y.shape[:2]
-        elif runs is None:
-            raise InputError("runs must be given with a simulator: how many to simulate")
-        else:
-            self._source, self._key = source, as_key(key)
-            y = jax.eval_shape(self._take, np.arange(2)).logs.y
-            check_shape("the simulator's y", y, (2, "T", model.outputs), " for 2 keys")
-            self.count, self.rows = as_count("runs", runs, least=1), y.shape[1]
-        width = model.states + model.outputs + getattr(model, "inputs", 0)
-        most = as_count("chunk", chunk or max(1, _CHUNK_ENTRIES // (self.rows * width)), least=1)
-        self._size = math.ceil(self.count / math.ceil(self.count / most))
-
-    def _take(self, numbers: np.ndarray) -> Labelled:
-        if isinstance(self._source, Labelled):
-            return jax.tree.map(lambda array: array[numbers], self._source)
-        return labelled(self._source(run_keys(self._key, numbers)))
-
-    def __iter__(self) -> Iterator[tuple[np.ndarray, Labelled]]:
-        """The runs' numbers, and the runs.
-
-        The last run is repeated to fill its chunk, so that all have one shape and compile once.
-        """
-        for first in range(0, self.count, self._size):
-            numbers = np.minimum(np.arange(first, first + self._size), self.count - 1)
-            yield numbers, self._take(numbers)
 
 
 class FaultySet(NamedTuple):

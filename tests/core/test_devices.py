@@ -6,17 +6,21 @@ import re
 import socket
 import subprocess
 import sys
+import types
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
+import jax.extend
 import numpy as np
 import pytest
 from quick import QUICK_COMPILATION
 
 import jgir
+from jgir._core import devices
 
 JOB = Path(__file__).with_name("device_job.py")
+RUNS = 67
 
 
 def start(devices, *arguments):
@@ -62,8 +66,16 @@ def wide_model():
     return jgir.Model(A=0.5 * eye, C=eye, Q=eye, R=eye, P0=eye)
 
 
+def passes(jaxpr):
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "scan":
+            yield equation.params["length"]
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from passes(inner)
+
+
 def programs():
-    ys = jax.ShapeDtypeStruct((64, 40, 1), float)
+    ys = jax.ShapeDtypeStruct((RUNS, 40, 1), float)
 
     def batch(ys, alpha=60.0):
         return jgir.paper.detector(alpha).batch(ys, ys).statistic
@@ -75,22 +87,41 @@ def programs():
     def wide(ys):
         return jgir.Detector(wide_model(), jgir.HInfinity(0.1), jgir.Step(), 5).batch(ys).statistic
 
+    def pendulum(**time):
+        spin = np.array([[0.0, 1.0], [-1.0, -0.1]])
+        noise = {"Q": 0.01 * np.eye(2), "R": [[0.01]], "P0": np.eye(2)}
+        return jgir.NonlinearModel(
+            lambda x, u, p: spin @ jax.numpy.sin(x), lambda x, u, p: x[:1], **noise, **time
+        )
+
+    def nonlinear(ys, **time):
+        return jgir.Detector(pendulum(**time), jgir.Kalman(), jgir.Step(), 5).batch(ys).statistic
+
     return {
         "batch": (batch, ys),
+        "sizes": (lambda ys: jgir.paper.detector().batch(ys, ys, theta=True).theta, ys),
+        "vmap": (lambda ys: jax.vmap(jgir.paper.detector())(ys, ys).theta, ys),
+        "nonlinear": (nonlinear, ys),
+        "continuous": (lambda ys: nonlinear(ys, continuous=True, period=0.1), ys),
         "simulation": (
-            lambda key: jgir.paper.simulate(key, runs=8, theta=[1, 0]).y,
+            lambda key: jgir.paper.simulate(key, runs=RUNS, theta=[1, 0]).y,
             jax.random.key(0),
         ),
         "gradient": (jax.grad(loss), 60.0, ys),
-        "wide": (wide, jax.ShapeDtypeStruct((4, 10, 14), float)),
+        "wide": (wide, jax.ShapeDtypeStruct((RUNS, 10, 14), float)),
     }
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["batch", "simulation", "gradient", "wide"])
-def test_programs_lower_for_cuda(name):
+@pytest.mark.parametrize(
+    "name", ["batch", "sizes", "vmap", "nonlinear", "continuous", "simulation", "gradient", "wide"]
+)
+def test_programs_lower_for_cuda_with_no_loop_over_runs(name, as_on_a_gpu):
     function, *arguments = programs()[name]
-    text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    with as_on_a_gpu():
+        traced = jax.jit(function).trace(*arguments)
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert RUNS not in set(passes(traced.jaxpr.jaxpr))
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert "stablehlo.while" in text and (products or name != "wide")
     assert "callback" not in text and "lapack" not in text and "xla_cpu" not in text
@@ -132,3 +163,21 @@ def test_tuning_on_runs_too_long_for_a_sum_inside_a_kernel():
     options = {"parameters": "alpha", "steps": 1, "survey": False, "false_alarm": 0.5}
     tuning = jgir.tune(detector, healthy=(ys, None), faulty=(faulty, None), onset=100, **options)
     assert tuning.history.held_out[0] == 1
+
+
+def test_the_path_follows_the_device_that_the_work_is_on(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    cpu, ask = jax.devices("cpu")[0], lambda *_: devices.on_cpu()
+    assert not devices.run_on_devices(ask, np.ones(2), False)
+    assert devices.run_on_devices(ask, jax.device_put(np.ones(2), cpu), False)
+    for context in (jax.default_device(cpu), jax.default_device("cpu"), devices.prefer_cpu()):
+        with context:
+            assert ask()
+
+
+def test_blocks_fill_half_of_an_accelerators_memory(monkeypatch):
+    card = types.SimpleNamespace(process_index=0, memory_stats=lambda: {"bytes_limit": 2**36 + 5})
+    assert devices.runs_at_once(64, 1024) == 64
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "devices", lambda _: [card])
+    assert devices.runs_at_once(64, 1024) * 1024 * 8 == 2**35

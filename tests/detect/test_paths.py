@@ -33,10 +33,24 @@ def streamed():
     return found
 
 
+def swinging():
+    model = jgir.NonlinearModel(
+        lambda x, u, p: 0.8 * x + p["pull"] * jax.numpy.sin(x[::-1]) + u,
+        lambda x, u, p: x[:1],
+        **{name: getattr(MODEL, name) for name in ("Q", "R", "P0")},
+        parameters={"pull": 0.1},
+    )
+    detector = jgir.Detector(model, jgir.Kalman(), jgir.Step(parameters=["pull"]), window=5)
+    return detector.batch(OWN_GAPS, US, theta=True)
+
+
 JOBS = {
     "one log": lambda: build()(OWN_GAPS[0], US[0]),
     "same gaps": lambda: build().batch(SAME_GAPS, US, theta=True),
     "own gaps": lambda: build().batch(OWN_GAPS, US),
+    "own gaps with sizes": lambda: build().batch(OWN_GAPS, US, theta=True),
+    "nonlinear": swinging,
+    "simulation": lambda: jgir.paper.simulate(0, runs=RUNS, rows=ROWS, theta=[1, 0], onset=9),
     "stream": streamed,
     "settled gain": lambda: jgir.run_filter(MODEL, jgir.Kalman(), ONE_GAP, np.ones((300, 1))),
     "filter batch": lambda: jgir.run_filter_batch(MODEL, jgir.Kalman(), SAME_GAPS, US),
@@ -63,10 +77,32 @@ def test_fast_paths(job):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("job", ["same gaps", "own gaps", "filter batch"])
-def test_branches_for_a_gpu(job, monkeypatch):
-    monkeypatch.setattr(switch, "on_cpu", lambda: False)
-    assert_same(JOBS[job](), plain(job))
+@pytest.mark.parametrize("job", [x for x in JOBS if x != "stream"])
+def test_branches_for_a_gpu(job, as_on_a_gpu):
+    expected = plain(job)
+    with as_on_a_gpu():
+        assert_same(JOBS[job](), expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ys", [SAME_GAPS, OWN_GAPS], ids=["same gaps", "own gaps"])
+def test_gradients_on_a_gpu(ys, as_on_a_gpu):
+    def score(alpha, ys):
+        found = build(alpha).batch(ys, US, theta=True)
+        return found.statistic.mean() + found.theta[:, 8:].mean()
+
+    with jgir.fast_paths(False):
+        expected = jax.grad(score, (0, 1))(0.03, ys)
+    with as_on_a_gpu():
+        assert_same(jax.grad(score, (0, 1))(0.03, ys), expected)
+
+
+@pytest.mark.slow
+def test_a_failure_in_one_run_on_a_gpu(as_on_a_gpu):
+    ys = OWN_GAPS.copy()
+    ys[3, 7] = 1e200
+    with as_on_a_gpu(), pytest.raises(jgir.FilterError, match="row 7 of run 3"):
+        build().batch(ys, US)
 
 
 @pytest.mark.slow

@@ -8,7 +8,6 @@ import pytest
 from scipy import stats
 
 import jgir
-from jgir._study import runs as _runs
 
 ROWS = 120
 WHITE = jgir.Model(A=[[0.0]], C=[[1.0]], Q=[[0.0]], R=[[1.0]], P0=[[0.0]])
@@ -89,14 +88,13 @@ def test_fresh_runs_alarm_at_the_calibrated_rate(noise):
     assert found.achieved.high < 0.07
 
 
-def test_the_threshold_does_not_depend_on_the_chunks(monkeypatch):
+def test_the_threshold_does_not_depend_on_the_chunks():
     def simulator(keys):
         y = jax.vmap(lambda key: jax.random.normal(key, (50, 1)))(keys)
         return jgir.Simulation(y, None, y, None, None)
 
     whole = jgir.calibrate(SQUARES, simulator, runs=200, per_row=0.01, by_row=True)
-    monkeypatch.setattr(_runs, "_CHUNK_ENTRIES", 3000)
-    parts = jgir.calibrate(SQUARES, simulator, runs=200, per_row=0.01, by_row=True)
+    parts = jgir.calibrate(SQUARES, simulator, runs=200, per_row=0.01, by_row=True, chunk=30)
     np.testing.assert_allclose(parts.threshold, whole.threshold, rtol=1e-12)
     assert parts.achieved == whole.achieved
 

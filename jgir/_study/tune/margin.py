@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._core.devices import map_blocks
+from ..._core.devices import map_blocks, runs_at_once
 from ..._core.hooks import quick_jit
 from ..._core.linalg import diagonal, dot, identity, square_root, whiten
 from ..._core.switch import Execution, launch
@@ -217,4 +217,5 @@ def _run_limits(pipeline: Pipeline, runs: Logs, execution: Execution) -> Array:
         ends = jnp.asarray(limits.WIDEST)
         return jax.vmap(lambda log: limits.largest_alpha_on(pipeline, log, ends))(runs)
 
-    return map_blocks(block, pipeline, runs, 256 if execution.cpu else 2**16, execution.mesh)
+    size = runs_at_once(256, 8 * jax.tree.leaves(runs)[0].shape[1] * pipeline.plant.states**2)
+    return map_blocks(block, pipeline, runs, size, execution.mesh)

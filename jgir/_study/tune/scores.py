@@ -19,7 +19,7 @@ from jax.nn import log_sigmoid, logsumexp, sigmoid
 from jaxtyping import Array, Float, Int
 
 from ..._core.checks import as_scalar, is_traced
-from ..._core.devices import map_blocks
+from ..._core.devices import map_blocks, runs_at_once
 from ..._core.errors import InputError
 from ..._core.linalg import cast, widest
 from ..._core.roots import last_true
@@ -270,7 +270,8 @@ def smooth_peaks(
     if tabulated:
         h = revisit(weighted_ratio, search, logs[:2], best.row, best.age, execution)
     else:
-        size = 64 if execution.cpu else 2**13
+        width = search.plant.states + search.plant.outputs
+        size = runs_at_once(64, 8 * ys.shape[1] * width * (width + best.row.shape[1]))
         h = map_blocks(_revisit_each, search, (logs, best.row, best.age), size, execution.mesh)
     # A product, so that a failure spoils the gradient as well as the value.
     return h * jnp.where(jnp.isnan(best.h), jnp.nan, 1)
