@@ -15,6 +15,7 @@ from .._core.precision import cure, prior_trouble
 from .._core.status import Status
 from .._core.switch import launch
 from .._plant.model import Model
+from .._plant.nonlinear import NonlinearModel
 from .._plant.sample import Logs
 from .filters import alpha_of, is_adaptive
 from .limits import channels_seen, largest_alpha, largest_alpha_on
@@ -32,8 +33,7 @@ _CAUSES = {
     "has a negative variance.",
     Status.F_NOT_FINITE: "f or Q, or a derivative of f, is NaN or infinite at the estimate, or Q "
     "has a negative variance.",
-    Status.NOT_INTEGRATED: "the solver did not reach the next row. If the plant is stiff, use "
-    "solver=diffrax.Kvaerno5() or more substeps. If f jumps, smooth it.",
+    Status.NOT_INTEGRATED: "the solver did not reach the next row.",
     Status.BAD_STATISTIC: "it gave NaN, or as a score inf or a negative number. If a score "
     "divides by E, mind that E is 0 until a sensor has seen the fault.",
 }
@@ -60,7 +60,10 @@ def raise_on_failure(
     advice, largest, plant = "", None, pipeline().plant
     y, u = log.y, log.u
     if cause in _OF_THE_PLANT:
-        advice = _estimate(pipeline, log, row, cause)
+        remedy = _DIVERGED
+        if cause == Status.NOT_INTEGRATED and isinstance(plant, NonlinearModel):
+            remedy = plant._integrator.advice()
+        advice = f"{_estimate(pipeline, log, row, cause)} {remedy}"
     elif cause == Status.SINGULAR:
         otherwise = cure(plant.x0.dtype, "Give R a positive variance for each output")
         advice = f" {prior_trouble(plant, 1e-2) or otherwise}"
@@ -86,12 +89,12 @@ def _absurd_value(row: int, dtype: np.dtype, **logs: np.ndarray | None) -> str:
 def _estimate(pipeline: Callable[[], Pipeline], log: Logs, row: int, cause: int) -> str:
     """Where the plant's function was evaluated, if the log is at hand."""
     if log.y is None or not is_eager(pipeline()):
-        return f" {_DIVERGED}"
+        return ""
     predicted, filtered = launch(_states, pipeline(), log)
     x = np.asarray(predicted if cause == Status.H_NOT_FINITE else filtered)[row]
     named = {"x": x} if log.u is None else {"x": x, "u": log.u[row]}
     shown = (f"{name} = {np.array2string(x, 200, 4, separator=', ')}" for name, x in named.items())
-    return f" There, {' and '.join(shown)}. {_DIVERGED}"
+    return f" There, {' and '.join(shown)}."
 
 
 @eqx.filter_jit

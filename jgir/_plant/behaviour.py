@@ -39,6 +39,8 @@ def behaviour(model: NonlinearModel) -> dict[str, Numbers]:
     points = model.linearization
     parts["unscented"] = [] if points is None else [points.alpha, points.beta, points.kappa]
     parts["time"] = [model.continuous, 0 if model.period is None else model.period]
+    if any(period != 2 * np.pi for period in model._periods.values()):
+        parts["periods"] = list(model._periods.values())
     return parts | {"angles": model.angles}
 
 

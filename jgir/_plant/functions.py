@@ -1,5 +1,7 @@
 """The user's functions of `(x, u, p)`: as pytrees, and what tracing them reveals."""
 
+import hashlib
+import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -7,10 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
 from .._core.errors import InputError
+from .._core.hooks import is_traced
 from .._core.linalg import SMALL
 from .._core.types import Row, Values
 from .parameters import OFFSET
@@ -22,6 +25,10 @@ convert_element_type copy cos cosh custom_jvp_call div dot_general dynamic_slice
 floor ge gt integer_pow iota jit le log log1p logistic lt max min mul ne neg not or pad pow
 reduce_sum rem reshape round rsqrt select_n sign sin sinh slice split sqrt square squeeze stack
 stop_gradient sub tan tanh transpose unstack
+"""
+_LAPACK = """
+cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd triangular_solve
+tridiagonal tridiagonal_solve
 """
 
 
@@ -47,7 +54,9 @@ class Function(eqx.Module):
     def __call__(self, x: Values, u: Values | None, p: Row) -> Array:
         structure, others = self.rest
         leaves = (b if a is None else a for a, b in zip(self.arrays, others, strict=True))
-        value = jnp.asarray(structure.unflatten(leaves)(x, u, dict(p)), x.dtype)
+        # The default precision is TF32 on recent GPUs, which keeps three digits.
+        with jax.default_matmul_precision("highest"):
+            value = jnp.asarray(structure.unflatten(leaves)(x, u, dict(p)), x.dtype)
         return value if value.ndim else value.reshape((1,) * self.axes)
 
 
@@ -58,6 +67,10 @@ class Survey(NamedTuple):
     """The parameters that f and h depend on, with "u" for the inputs."""
     arithmetic: bool
     """Whether they do nothing but arithmetic on small arrays."""
+    lapack: bool
+    """Whether any of them calls LAPACK."""
+    digest: str
+    """Of their programs, with the constants that they read from outside."""
 
 
 def survey(functions: Mapping[str, Function], x: Array, p: Row, inputs: int | None) -> Survey:
@@ -86,7 +99,8 @@ def _survey(functions: Mapping[str, Function], x: Array, p: Row, inputs: int) ->
     for name, function in functions.items():
         try:
             _check_indices(function, x, inputs, p)
-            traced[name] = jax.make_jaxpr(function.__call__)(x, u, p)
+            # A new function each time, or JAX would give the program that it traced last time.
+            traced[name] = jax.make_jaxpr(lambda x, u, p, f: f(x, u, p))(x, u, p, function)
         except Exception as error:
             raise InputError(_explained(name, error, len(x), inputs, p)) from error
     n, outputs = len(x), traced["h"].out_avals[0].size
@@ -96,17 +110,17 @@ def _survey(functions: Mapping[str, Function], x: Array, p: Row, inputs: int) ->
 
     def reads(jaxpr: Jaxpr) -> tuple[str, ...]:
         used = {id(v) for v in jaxpr.outvars} | {id(v) for x in jaxpr.eqns for v in x.invars}
-        named = zip([OFFSET, *sorted(p)], jaxpr.invars[1:], strict=True)
+        named = zip([OFFSET, *sorted(p)], jaxpr.invars[1 : len(p) + 2], strict=True)
         return tuple(name for name, variable in named if id(variable) in used)
 
-    known = set(_ARITHMETIC.split())
+    known, programs = set(_ARITHMETIC.split()), list(traced.values())
     arithmetic = all(
         x.primitive.name in known
         and all(getattr(v.aval, "size", 0) <= SMALL**2 for v in (*x.invars, *x.outvars))
-        for closed in traced.values()
-        for x in _equations(closed.jaxpr)
+        for x in _equations(programs)
     )
-    return Survey(inputs, outputs, (reads(traced["f"].jaxpr), reads(traced["h"].jaxpr)), arithmetic)
+    read = reads(traced["f"].jaxpr), reads(traced["h"].jaxpr)
+    return Survey(inputs, outputs, read, arithmetic, lapack_batch(programs) > 0, _digest(programs))
 
 
 def _check_indices(function: Function, x: Array, inputs: int, p: Row) -> None:
@@ -137,12 +151,38 @@ def _explained(name: str, error: Exception, n: int, inputs: int, p: Row) -> str:
     return f"{name}(x, u, p) fails for {sizes}: {text}"
 
 
-def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for value in equation.params.values():
-            if hasattr(inner := getattr(value, "jaxpr", value), "eqns"):
-                yield from _equations(inner)
+def _programs(values: object) -> Iterator[Any]:
+    """The traced programs among these values, and all that are inside them."""
+    for value in jax.tree.leaves(values):
+        if isinstance(value, Jaxpr | ClosedJaxpr):
+            yield value
+            yield from _programs([list(x.params.values()) for x in value.eqns])
+
+
+def _equations(programs: object) -> Iterator[JaxprEqn]:
+    return (equation for program in _programs(programs) for equation in program.eqns)
+
+
+def lapack_batch(programs: object) -> int:
+    """The most matrices that one call to LAPACK takes in these traced programs, or 0.
+
+    More than one can deadlock on a CPU: see `_one_at_a_time` in `linalg`.
+    """
+    names = _LAPACK.split()
+    calls: list[Any] = [x for x in _equations(programs) if x.primitive.name in names]
+    return max((math.prod(v.aval.shape[:-2]) for x in calls for v in x.invars), default=0)
+
+
+def _digest(programs: list[ClosedJaxpr]) -> str:
+    digest = hashlib.sha256(str(programs).encode())
+    constants = [x for program in _programs(programs) for x in getattr(program, "consts", ())]
+    constants += [v.val for x in _equations(programs) for v in x.invars if isinstance(v, Literal)]
+    for value in constants:
+        if not is_traced(value):
+            is_key = jnp.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key)
+            with jax.ensure_compile_time_eval():
+                digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+    return digest.hexdigest()
 
 
 def derivatives(function: Callable[..., Array], *arguments: Array | None) -> tuple[Any, ...]:

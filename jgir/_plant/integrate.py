@@ -9,7 +9,7 @@ one long step, and its derivatives would be wrong.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     import diffrax
 
 _MOST_STEPS = 4096
+Each = Callable[[Callable[[Array], Any], Array], Any]
+"""Maps a function that calls the user's over points."""
 
 
 class Motion(NamedTuple):
@@ -62,8 +64,27 @@ class Integrator(eqx.Module):
         self.substeps = None if substeps is None else as_count("substeps", substeps, least=1)
 
     @property
-    def is_implicit(self) -> bool:
-        return hasattr(self.solver, "root_finder")
+    def calls_lineax(self) -> bool:
+        """Whether the solver is implicit, and none of those that `Stiff` stands in for."""
+        rule = getattr(self.solver, "solver", self.solver)
+        return hasattr(rule, "root_finder") and not hasattr(self.solver, "tableau")
+
+    def advice(self) -> str:
+        """Why it may not have got through a row from a point where f is finite, and the cure."""
+        if self.substeps is not None:
+            cause = (
+                f"Its steps are too long there, with substeps={self.substeps}: raise that, or "
+                "leave it out for steps that adapt, with solver=diffrax.Kvaerno5() if the plant "
+                "is stiff."
+            )
+        elif hasattr(self.solver, "root_finder"):
+            cause = f"{_MOST_STEPS} steps were too few: raise tolerance. If f jumps, smooth it."
+        else:
+            cause = "If the plant is stiff, use solver=diffrax.Kvaerno5(). If f jumps, smooth it."
+        return (
+            f"{cause} If the state runs away within the row, or leaves the range where f is "
+            "defined, bound it in f, as in jnp.sqrt(jnp.maximum(x, 1e-9))."
+        )
 
     def __call__(
         self,
@@ -73,8 +94,12 @@ class Integrator(eqx.Module):
         offsets: Array | None,
         P: Array,
         dt: Array,
-    ) -> tuple[Motion, Bool[Array, ""]]:
-        """Follow `rate(x, theta, u)` from `at` for the time dt. Also gives whether that worked."""
+        each: Each,
+    ) -> tuple[Motion, Bool[Array, ""], Bool[Array, ""]]:
+        """Follow `rate(x, theta, u)` from `at` for the time dt.
+
+        Also gives whether f and Q are in order at the start, and whether the solver got through.
+        """
         x, *fixed = at
         tolerance = self.tolerance or eps(x) ** 0.5
         # Errors count against each state's own uncertainty, so neither units nor offsets matter.
@@ -89,7 +114,7 @@ class Integrator(eqx.Module):
             J, spread = dt * J / ratio, None
             if scaled.offsets is not None:
                 points = now[None, :] + unit[None, :] * scaled.offsets
-                slopes = jax.vmap(lambda point: rate(point, *fixed))(points)
+                slopes = each(lambda point: rate(point, *fixed), points)
                 spread = (slopes - slope[None, :]) * (dt / unit)[None, :]
             if forcing[1] is not None:
                 forcing[1] = finite_part(forcing[1])
@@ -107,14 +132,19 @@ class Integrator(eqx.Module):
             jnp.zeros_like(P),
             *(None if v is None else jnp.zeros((len(x), len(v)), x.dtype) for v in fixed),
         )
+        first = lax.stop_gradient(field(start))
+        finite = jnp.isfinite(ravel_pytree(first)[0]).all()
         if self.substeps is None:
-            end, solved = _adaptive(field, start, self.solver, tolerance)
+            end, solved = _adaptive(field, start, finite, self.solver, tolerance, each)
         else:
-            end, solved = _runge_kutta(field, start, self.substeps)
+            end = _runge_kutta(field, start, self.substeps)
+            # X is stable while J's eigenvalues, whose squares trace(J J) sums, are < 1.39 steps.
+            solved = ~(jnp.abs((first.A * first.A.T).sum()) > len(x) * (1.39 * self.substeps) ** 2)
         Psi, B = (None if M is None else unit[:, None] * M for M in end[-2:])
         offsets = None if end.offsets is None else unit[None, :] * end.offsets
         Q = symmetric(end.Q) * jnp.outer(unit, unit)
-        return Motion(x + unit * end.x, offsets, end.A * ratio, Q, Psi, B), solved
+        defined = finite & (diagonal(first.Q) >= 0).all()
+        return Motion(x + unit * end.x, offsets, end.A * ratio, Q, Psi, B), defined, solved
 
 
 def finite_part(array: Array) -> Array:
@@ -124,11 +154,15 @@ def finite_part(array: Array) -> Array:
 def _adaptive(
     field: Callable[[Motion], Motion],
     start: Motion,
+    finite: Array,
     solver: "diffrax.AbstractSolver | None",
     tolerance: float,
+    each: Each,
 ) -> tuple[Motion, Array]:
-    """From time 0 to 1. The end is NaN if the field is at the start."""
+    """From time 0 to 1. The end is NaN unless the field is `finite` at the start."""
     import diffrax
+
+    from .solvers import Control, Stiff, inverse, lyapunov
 
     # One vector compiles faster than several arrays.
     first, unravel = ravel_pytree(start)
@@ -141,10 +175,27 @@ def _adaptive(
         # theta and u have units of their own, and their derivatives move as A does.
         return jnp.abs(error[:judged]).max()
 
-    finite = jnp.isfinite(slope(0, first, None)).all()
-    control = diffrax.PIDController(
-        rtol=tolerance, atol=tolerance, norm=largest, dtmin=eps(one), force_dtmin=False
-    )
+    def newton(y: Array, reach: Array) -> Callable[[Array], Array]:
+        def block(x: Array) -> Array:
+            return start.A - reach * lax.stop_gradient(field(start._replace(x=x, offsets=None)).A)
+
+        now = unravel(y)
+        M, points = block(now.x), None
+        if now.offsets is not None:
+            points = each(lambda offset: inverse(block(now.x + offset)), now.offsets)
+        W, covariance = inverse(M), lyapunov(M - start.A / 2)
+
+        def solve(residual: Array) -> Array:
+            r = unravel(residual)
+            x, A, Psi, B = jax.tree.map(lambda part: dot(W, part), (r.x, r.A, r.Psi, r.B))
+            offsets = None if points is None else jax.vmap(dot)(points, r.offsets)
+            return ravel_pytree(Motion(x, offsets, A, covariance(r.Q), Psi, B))[0]
+
+        return solve
+
+    if isinstance(solver, diffrax.AbstractESDIRK):
+        solver = Stiff(solver, newton)
+    control = Control(tolerance, tolerance, norm=largest, dtmin=eps(one), force_dtmin=False)
     # diffrax mixes its counts with floats.
     with jax.numpy_dtype_promotion("standard"):
         solution = diffrax.diffeqsolve(
@@ -152,22 +203,21 @@ def _adaptive(
             diffrax.Tsit5() if solver is None else solver,
             0 * one,
             jnp.where(finite, one, 0),
-            one,
+            None,
             jnp.where(finite, first, 0),
             stepsize_controller=control,
             max_steps=_MOST_STEPS,
-            adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=8),
+            # The only one that can be differentiated both forward and in reverse.
+            adjoint=diffrax.DirectAdjoint(),
             throw=False,
         )
     assert solution.ys is not None
     end = unravel(jnp.where(finite, solution.ys[0], jnp.nan))
-    return end, (solution.result == diffrax.RESULTS.successful) | ~finite
+    return end, solution.result == diffrax.RESULTS.successful
 
 
-def _runge_kutta(
-    field: Callable[[Motion], Motion], start: Motion, steps: int
-) -> tuple[Motion, Array]:
-    """The classical fourth-order rule. It fails if a step is too long for it to be stable."""
+def _runge_kutta(field: Callable[[Motion], Motion], start: Motion, steps: int) -> Motion:
+    """The classical fourth-order rule."""
 
     def stage(carry: tuple[Motion, ...], i: Array) -> tuple[tuple[Motion, ...], None]:
         # One loop over all stages compiles the user's function once.
@@ -182,7 +232,4 @@ def _runge_kutta(
         return (jax.tree.map(lambda a, b: jnp.where(last, a, b), ahead, base), ahead, mean), None
 
     stages = jnp.arange(4 * steps, dtype=jnp.int32) % 4
-    end = lax.scan(stage, (start, start, start), stages)[0][0]
-    # X is stable while J's eigenvalues are within 1.39 steps, and trace(J J) sums their squares.
-    J = lax.stop_gradient(field(start).A)
-    return end, ~(jnp.abs((J * J.T).sum()) > len(J) * (1.39 * steps) ** 2)
+    return lax.scan(stage, (start, start, start), stages)[0][0]

@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -17,26 +18,30 @@ from .._core.checks import (
     as_count,
     as_floats,
     as_matrix,
+    as_scalar,
     check_covariance,
     check_finite,
     check_kind,
     check_shape,
+    is_traced,
 )
-from .._core.errors import InputError
+from .._core.devices import on_cpu
+from .._core.errors import InputError, ModelWarning
 from .._core.linalg import cast, diagonal, widest
 from .._core.status import Status
 from .._core.types import Matrix, Numbers, Row, Values
-from .functions import Function, derivatives, survey
+from .functions import Function, Survey, derivatives, survey
 from .integrate import Integrator, Motion, finite_part
 from .log_checks import as_times
 from .model import AbstractModel, AbstractPlant, as_disturbances, as_names, common_length
 from .parameters import OFFSET, changed, theta_in
 from .sample import Sample
-from .unscented import Unscented
+from .unscented import Unscented, unwrapped_change
 
 UserFunction = Callable[[Array, Array, dict[str, Array]], Numbers]
 _Point = tuple[Array, Array | None, Array | None]
 """x, and the fault's size and the change in u where their derivatives are needed."""
+_RADIANS, _DEGREES = 2 * math.pi, 360.0
 
 
 class Evaluated(NamedTuple):
@@ -58,7 +63,7 @@ class NonlinearModel(AbstractModel):
 
     parameters     p, by name: numbers or arrays, which faults may change and `refine` may learn
     continuous     f is dx/dt and Q a spectral density, with u held over each row
-    angles         the outputs that wrap at 2 pi
+    angles         the outputs that wrap at 2 pi, or each with its period, as `{0: 360}`
     linearization  `Unscented()` in place of the derivative
     inputs         how many; by default as many as the functions read, or as a call brings
     period         the time from row to row, for calls that give no `dt`
@@ -86,8 +91,10 @@ class NonlinearModel(AbstractModel):
     output_names: tuple[str, ...] | None = eqx.field(static=True)
     input_names: tuple[str, ...] | None = eqx.field(static=True)
     _integrator: Integrator
-    _reads: tuple[tuple[str, ...], tuple[str, ...]] = eqx.field(static=True)
-    _arithmetic: bool = eqx.field(static=True)
+    _survey: Survey = eqx.field(static=True)
+    """Its digest keeps a program that was compiled with other constants from being used."""
+    _turns: tuple[float, ...] | None = eqx.field(static=True)
+    """The period of each angle, if they were given."""
     _counted: bool = eqx.field(static=True)
     """Whether the number of inputs was given."""
 
@@ -102,7 +109,7 @@ class NonlinearModel(AbstractModel):
         x0: Numbers | None = None,
         parameters: Mapping[str, Numbers] | None = None,
         continuous: bool = False,
-        angles: Sequence[int] = (),
+        angles: Sequence[int] | Mapping[int, float] = (),
         linearization: Unscented | None = None,
         inputs: int | None = None,
         period: Numbers | None = None,
@@ -128,8 +135,8 @@ class NonlinearModel(AbstractModel):
         self._counted = inputs is not None
         inputs = None if inputs is None else as_count("inputs", inputs)
         functions = cast(functions, dtype)
-        found = survey(functions, self.x0, self.parameters, inputs)
-        self.inputs, self.outputs, self._reads, self._arithmetic = found
+        self._survey = survey(functions, self.x0, self.parameters, inputs)
+        self.inputs, self.outputs = self._survey.inputs, self._survey.outputs
         for name, M in noise.items():
             size = n if name == "Q" else self.outputs
             M = as_matrix(name, M.reshape(1, 1) if size == 1 and not M.ndim else M, size, size)
@@ -145,17 +152,19 @@ class NonlinearModel(AbstractModel):
         self.period = None if period is None else jnp.asarray(as_times("period", period, ()), dtype)
         if linearization is not None:
             check_kind("linearization", linearization, Unscented, "Unscented()")
-        self.linearization, self.angles = linearization, _as_angles(angles, self.outputs)
+        self.linearization = linearization
+        self.angles, self._turns = _as_angles(angles, self.outputs)
         self.disturbances = as_disturbances(disturbances, n)
         self.output_names = as_names("output_names", output_names, self.outputs)
         self.input_names = as_names("input_names", input_names, self.inputs)
 
     def replace(self, **changes: Any) -> "NonlinearModel":
         """A checked copy with some of the constructor's arguments changed."""
-        names = "f h Q R x0 P0 parameters continuous angles linearization period disturbances"
+        names = "f h Q R x0 P0 parameters continuous linearization period disturbances"
         kept = {x: getattr(self, x) for x in (*names.split(), "output_names", "input_names")}
         kept |= {x: getattr(self._integrator, x) for x in ("solver", "tolerance", "substeps")}
         kept["inputs"] = self.inputs if self._counted else None
+        kept["angles"] = self.angles if self._turns is None else self._periods
         return NonlinearModel(**(kept | changes))
 
     def matrices(self) -> dict[str, Matrix]:
@@ -165,15 +174,14 @@ class NonlinearModel(AbstractModel):
         return self._observe(x, P, row, sample)[:2]
 
     def predict(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
-        following, row, failure = self._predict(x, P, row, sample)
-        return jnp.where(failure == Status.NOT_INTEGRATED, jnp.nan, following), row
+        return self._predict(x, P, row, sample)[:2]
 
     def _observe(self, x: Array, P: Array, row: Row, sample: Sample) -> Evaluated:
         output, R, at = self._at(self.h, "R", x, row, sample)
         y, (C, Phi, D), R = output(*at), derivatives(output, *at), R(x)
         if self.linearization is not None:
             points = x[None, :] + self.linearization._offsets(P)
-            changes = jax.vmap(lambda point: self._wrapped(output(point, *at[1:]) - y))(points)
+            changes = self._each(lambda point: self._wrapped(output(point, *at[1:]) - y), points)
             y, C, left = self.linearization._fit(x, P, y, changes, C)
             R += left
         # What h gives for a sensor with no reading does not matter, and is often undefined.
@@ -196,11 +204,14 @@ class NonlinearModel(AbstractModel):
         f, Q, at = self._at(self.f, "Q", x, row, sample)
         offsets = None if self.linearization is None else self.linearization._offsets(P)
         if self.continuous:
-            motion, solved = self._integrator(f, Q, at, offsets, P, self._dt(sample))
+            dt = self._dt(sample)
+            motion, started, solved = self._integrator(f, Q, at, offsets, P, dt, self._each)
         else:
-            following, (A, Psi, B), solved = f(*at), derivatives(f, *at), jnp.asarray(True)
+            following, (A, Psi, B), started, solved = f(*at), derivatives(f, *at), False, True
             if offsets is not None:
-                offsets = jax.vmap(lambda offset: f(x + offset, *at[1:]) - following)(offsets)
+                periods = sorted({_RADIANS, _DEGREES, *self._periods.values()})
+                change = functools.partial(unwrapped_change, lambda x: f(x, *at[1:]), x, periods)
+                offsets = self._each(change, offsets)
             motion = Motion(following, offsets, A, Q(x), Psi, B)
         following, offsets, A, Q, Psi, B = motion
         if self.linearization is not None and offsets is not None:
@@ -208,9 +219,16 @@ class NonlinearModel(AbstractModel):
             Q += left
         negative = (diagonal(Q) < -1e-6 * jnp.abs(diagonal(P))).any()
         undefined = ~_is_finite(following[:, None], A, Psi, Q).all() | negative
-        cause = jnp.where(solved, Status.F_NOT_FINITE, Status.NOT_INTEGRATED)
+        cause = jnp.where(started, Status.NOT_INTEGRATED, Status.F_NOT_FINITE)
+        failure = _failure(cause, undefined | jnp.logical_not(solved), x, P)
         row = _with(row, "Psi", Psi, "B", B) | {"A": A, "Q": Q}
-        return Evaluated(following, row, _failure(cause, undefined | ~solved, x, P))
+        return Evaluated(jnp.where(solved, following, jnp.nan), row, failure)
+
+    def _each(self, function: Callable[[Array], Any], points: Array) -> Any:
+        """`vmap`, but for LAPACK on a CPU. `jacfwd` is safe: it only adds right-hand sides."""
+        if self._survey.lapack and on_cpu():
+            return lax.map(function, points)
+        return jax.vmap(function)(points)
 
     def _at(
         self, function: Function, noise: str, x: Array, row: Row, sample: Sample
@@ -238,16 +256,31 @@ class NonlinearModel(AbstractModel):
             raise InputError("the model is in continuous time, so give dt, or give it a period")
         return jnp.where(dt >= 0, dt, jnp.nan)
 
+    @property
+    def _periods(self) -> dict[int, float]:
+        return dict(zip(self.angles, self._turns or [_RADIANS] * len(self.angles), strict=True))
+
     def _wrapped(self, y: Float[Array, " p"]) -> Float[Array, " p"]:
-        wraps = np.isin(np.arange(self.outputs), self.angles)
-        turns = jnp.where(wraps, jnp.round(y / (2 * math.pi)), 0)
-        return y - 2 * math.pi * turns if self.angles else y
+        period = np.array([self._periods.get(i, 0) for i in range(self.outputs)], y.dtype)
+        return y - period * jnp.round(y / np.where(period, period, 1)) if self.angles else y
+
+    def _warn_of_degrees(self, y: Values) -> None:
+        """Warn of an angle with no period whose readings pass two turns, yet fit degrees."""
+        for i in self.angles if self._turns is None and not is_traced(y) else ():
+            largest = np.fmax.reduce(np.abs(np.asarray(y[..., i])), axis=None, initial=0)
+            if 2 * _RADIANS < largest < 1.1 * _DEGREES:
+                warnings.warn(
+                    f"output {i} is taken as an angle in radians, but reads {largest:.4g}. Give "
+                    f"its period: angles={{{i}: 360}} for degrees, or {{{i}: 2 * math.pi}}",
+                    ModelWarning,
+                    stacklevel=4,
+                )
 
     def _own_shapes(self) -> dict[str, tuple[int, ...]]:
         return {name: x.shape for name, x in self.parameters.items()}
 
     def _read_by(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        return self._reads
+        return self._survey.reads
 
     def _for_inputs(self, count: int) -> "NonlinearModel":
         if count <= self.inputs or self._counted:
@@ -261,11 +294,12 @@ class NonlinearModel(AbstractModel):
 
     @property
     def _is_arithmetic(self) -> bool:
-        return self._arithmetic and (not self.continuous or self._integrator.substeps is not None)
+        fixed_steps = not self.continuous or self._integrator.substeps is not None
+        return self._survey.arithmetic and fixed_steps
 
     @property
     def _can_batch(self) -> bool:
-        return not self._integrator.is_implicit
+        return not (self._survey.lapack or self._integrator.calls_lineax)
 
 
 _move_traced_once = jax.jit(NonlinearModel._move)
@@ -342,8 +376,14 @@ def _as_values(parameters: Mapping[str, Numbers] | None) -> dict[str, Values]:
     return values
 
 
-def _as_angles(angles: Sequence[int], outputs: int) -> tuple[int, ...]:
-    listed = np.atleast_1d(angles).tolist()
+def _as_angles(
+    angles: Sequence[int] | Mapping[int, float], outputs: int
+) -> tuple[tuple[int, ...], tuple[float, ...] | None]:
+    listed = np.atleast_1d(list(angles) if isinstance(angles, Mapping) else angles).tolist()
     if not all(type(i) is int and 0 <= i < outputs for i in listed):
         raise InputError(f"angles must list outputs from 0 to {outputs - 1}, but is {angles!r}")
-    return tuple(sorted(set(listed)))
+    found = tuple(sorted(set(listed)))
+    if not isinstance(angles, Mapping):
+        return found, None
+    turns = (as_scalar(f"the period of angle {i}", angles[i], positive=True) for i in found)
+    return found, tuple(map(float, turns))

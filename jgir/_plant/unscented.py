@@ -1,6 +1,9 @@
 """Linearisation by regression over sigma points (Lefebvre, Bruyninckx and De Schutter 2002)."""
 
+from collections.abc import Callable
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -48,3 +51,21 @@ class Unscented(eqx.Module):
         shift = total(even) / reach**2
         left = dot(even.T, even) / reach**2 + (self.beta - self.alpha**2) * jnp.outer(shift, shift)
         return centre + shift, slope, left
+
+
+def unwrapped_change(
+    f: Callable[[Array], Array], x: Array, periods: list[float], offset: Array
+) -> Float[Array, " n"]:
+    """`f(x + offset) - f(x)`, less the turns of any state that f wraps on the way.
+
+    Such a state stays within one period, has much the same slope at both ends, and has moved by
+    whole periods more than those slopes explain.
+    """
+    (start, first), (end, last) = (jax.jvp(f, (at,), (offset,)) for at in (x, x + offset))
+    change, size = end - start, jnp.maximum(jnp.abs(start), jnp.abs(end))
+    for period in periods:
+        jump = jax.lax.stop_gradient(change - (first + last) / 2) / period
+        smooth = (size <= period) & (jnp.abs(last - first) < period / 10)
+        wraps = smooth & (jnp.abs(jump - jnp.round(jump)) < 0.01)
+        change -= jnp.where(wraps, period * jnp.round(jump), 0)
+    return change

@@ -1,6 +1,7 @@
 """Feedback for `simulate`. A controller knows the nominal model, and never the true plant."""
 
 import abc
+import warnings
 from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import Generic, NamedTuple, TypeVar
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.checks import as_floats, as_matrix, as_scalar, check_shape, is_traced
-from .._core.errors import InputError
+from .._core.errors import InputError, ModelWarning
 from .._core.linalg import dot, whiten
 from .._core.types import Matrix, Numbers, Row, Values
 from .._filter.filters import AbstractFilter, Kalman
@@ -85,7 +86,8 @@ class LinearController(AbstractController[_Counted]):
 
     `system` is a state space or transfer function of python-control or `scipy.signal`, or discrete
     matrices `(A, B, C, D)`. One in continuous time is sampled every `period` by Tustin's rule.
-    A design for positive feedback, as from `hinfsyn`, needs a minus sign.
+    A design for positive feedback, as from `hinfsyn`, needs a minus sign. It takes one step a row,
+    so `simulate` warns if its sample time is not that of the plant's rows.
     """
 
     A: Float[Array, "c c"]
@@ -93,11 +95,12 @@ class LinearController(AbstractController[_Counted]):
     C: Float[Array, "l c"]
     D: Float[Array, "l p"]
     setpoint: Float[Array, "*T p"] | None
+    _period: float | None = eqx.field(static=True)
 
     def __init__(
         self, system: object, *, setpoint: Numbers | None = None, period: Numbers | None = None
     ) -> None:
-        A, B, C, D = _discrete_matrices(system, period)
+        (A, B, C, D), self._period = _discrete_matrices(system, period)
         D = as_matrix("the controller's D", D, "l", "p")
         if not np.size(A):
             A, B, C = np.zeros((1, 1)), np.zeros((1, D.shape[-1])), np.zeros((D.shape[-2], 1))
@@ -260,6 +263,20 @@ def as_controller(controller: object, model: AbstractModel) -> AbstractControlle
     return controller
 
 
+def warn_of_sample_time(controller: AbstractController | None, dt: Values | None) -> None:
+    """Rows may be uneven, so the controller is held against their median."""
+    if not isinstance(controller, LinearController) or dt is None or is_traced(dt):
+        return
+    own, usual = controller._period, float(np.median(np.asarray(dt)))
+    if own is not None and abs(usual - own) > 0.05 * own:
+        warnings.warn(
+            f"the controller is sampled every {own:g}, but takes a step at each of the plant's "
+            f"rows, which are {usual:g} apart. Sample it every {usual:g}, or give dt={own:g}",
+            ModelWarning,
+            stacklevel=3,
+        )
+
+
 def controller_rows(controller: AbstractController | None, rows: int | None) -> int | None:
     """The rows that a ready controller's set-point and gains cover, checked against `rows`."""
     ready = isinstance(controller, PI | LinearController | StateFeedback)
@@ -341,11 +358,14 @@ def _check_reachable(model: AbstractModel, setpoint: Array) -> None:
             )
 
 
-def _discrete_matrices(system: object, period: Numbers | None) -> Sequence[np.ndarray]:
+def _discrete_matrices(
+    system: object, period: Numbers | None
+) -> tuple[Sequence[np.ndarray], float | None]:
+    """A, B, C and D, and the sample time if it is known and matters."""
     if isinstance(system, tuple | list) and len(system) == 4:
         if period is not None:
             raise InputError("period must be None, since (A, B, C, D) are taken as discrete")
-        return system
+        return system, None
     if (to_state_space := getattr(system, "to_ss", None)) is None:
         raise InputError(
             "system must be a linear system of python-control or scipy.signal, or matrices "
@@ -357,8 +377,9 @@ def _discrete_matrices(system: object, period: Numbers | None) -> Sequence[np.nd
     except (ValueError, NotImplementedError, ImportError) as error:
         raise InputError(f"the controller has no state-space form: {error}") from None
     A, B, C, D = (np.asarray(getattr(system, name), float) for name in "ABCD")
-    if not A.size or sample_time_of("the controller", system, period) != 0:
-        return A, B, C, D
+    sample_time = sample_time_of("the controller", system, period) if A.size else None
+    if sample_time != 0:
+        return (A, B, C, D), sample_time
     if period is None:
         raise InputError(
             "the controller is in continuous time. Give the time per row, as in "
@@ -366,4 +387,4 @@ def _discrete_matrices(system: object, period: Numbers | None) -> Sequence[np.nd
         )
     step = float(as_scalar("period", period, positive=True))
     M = np.linalg.inv(np.eye(len(A)) - A * step / 2)
-    return 2 * M - np.eye(len(A)), M @ B * step, C @ M, D + C @ M @ B * step / 2
+    return (2 * M - np.eye(len(A)), M @ B * step, C @ M, D + C @ M @ B * step / 2), step

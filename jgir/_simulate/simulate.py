@@ -1,6 +1,7 @@
 """Simulate a plant, open loop or under control, with or without faults."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.checks import (
     as_count,
@@ -22,17 +23,26 @@ from .._core.devices import map_blocks
 from .._core.errors import InputError
 from .._core.linalg import cast, dot, square_root
 from .._core.results import Result
+from .._core.status import Status
 from .._core.switch import Execution, launch
 from .._core.tables import by_label
 from .._core.types import Numbers, Row
 from .._filter.filters import Kalman
 from .._filter.pipeline import Pipeline
 from .._plant.faults import AbstractFault, ChannelFault, joined_matrices, simulated_kind
+from .._plant.functions import lapack_batch
 from .._plant.log_checks import as_dt, for_inputs, no_inputs
 from .._plant.model import AbstractModel, Model, check_model, common_length
+from .._plant.nonlinear import NonlinearModel, predict
 from .._plant.sample import Sample
 from ..noise import Gaussian
-from .control import AbstractController, as_controller, as_limits, controller_rows
+from .control import (
+    AbstractController,
+    as_controller,
+    as_limits,
+    controller_rows,
+    warn_of_sample_time,
+)
 from .family import Family, as_family, named_key
 from .injection import PARTS, Given, as_listed, distorted, draw_course, theta_size
 
@@ -44,6 +54,9 @@ _MOST_ENTRIES = 2**24
 """How many entries of drawn matrices a device may hold at once."""
 # Apart from every stream that `split` gives, so that a plant changes no other draw of its run.
 _PLANT_STREAM = 2**31 - 1
+_THREEFRY = "threefry2x32"
+_CAUSES = 16
+"""More than `Status` has, so that one number holds a row and a cause."""
 
 
 class Simulation(Result):
@@ -63,15 +76,27 @@ class Simulation(Result):
 
 
 def as_key(key: object) -> PRNGKeyArray:
-    """A typed key, or a batch of them, from a seed or from either kind of JAX key."""
+    """A threefry key, or a batch of them, from a seed or from any kind of JAX key.
+
+    With the other generators, what a key draws under `vmap` depends on the rest of its batch.
+    """
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
-        return jax.random.key(int(key))
+        return jax.random.key(int(key), impl=_THREEFRY)
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-            return jnp.asarray(key)
+            if jax.random.key_impl(key := jnp.asarray(key)) == _THREEFRY:
+                return key
+            key = _folded(jax.random.key_data(key))
         if key.dtype == np.uint32 and key.shape[-1:] == (2,):
-            return jax.random.wrap_key_data(jnp.asarray(key))
+            return jax.random.wrap_key_data(jnp.asarray(key), impl=_THREEFRY)
     raise InputError(f"key must be a whole number or jax.random.key(seed), but is {key!r}")
+
+
+@jax.jit
+@functools.partial(jnp.vectorize, signature="(n)->(2)")
+def _folded(words: Array) -> Array:
+    """The data of a threefry key that depends on all of another key's."""
+    return jax.random.key_data(functools.reduce(jax.random.fold_in, words, as_key(0)))
 
 
 @jax.jit
@@ -153,6 +178,8 @@ def simulate(
     # A discrete model may stand for a continuous plant, which otherwise keeps to its own period.
     timed = truth if steps is not None and getattr(truth, "continuous", False) else model
     steps = as_dt(timed, steps, (*keys.shape, rows) if own_times else (rows,))
+    period = getattr(plant, "period", getattr(truth, "period", None))
+    warn_of_sample_time(controller, period if steps is None else steps)
     shapes = {"u": (rows, model.inputs), "dt": (rows,), "x0": (truth.states,)}
     shared: dict[str, Any] = {"limits": as_limits(limits, model.inputs)}
     own = {"key": keys}
@@ -172,9 +199,9 @@ def simulate(
         (own if per_run else shared)[place] = jnp.asarray(array)
 
     setup = _Setup(pipeline, family, model, faults, controller, noise or Gaussian(), rows, shared)
-    result, finite = launch(_simulate, setup, own, spread=keys.ndim > 0)
+    result, failures = launch(_simulate, setup, own, spread=keys.ndim > 0)
     if not is_traced(result):
-        _check_result(result, np.asarray(finite), setup)
+        _check_result(result, np.asarray(failures), setup)
     if isinstance(fault, Sequence) and faults:
         return result
     single = {name: next(iter(getattr(result, name)), None) for name in PARTS}
@@ -194,8 +221,11 @@ class _Setup(NamedTuple):
     shared: dict[str, Any]
 
 
-_Runs = tuple[Simulation, Bool[Array, "*runs T"]]
-"""With the rows that are finite, since a silent sensor's NaN would pass for an overflow."""
+_Runs = tuple[Simulation, Int[Array, "*runs"]]
+"""With `_CAUSES * row + cause` for the first reading that is not finite, or 0.
+
+A silent sensor's NaN does not count.
+"""
 
 
 def _pipeline(truth: AbstractModel, faults: tuple[AbstractFault, ...], differs: bool) -> Pipeline:
@@ -211,26 +241,36 @@ def _pipeline(truth: AbstractModel, faults: tuple[AbstractFault, ...], differs: 
     return eqx.tree_at(lambda x: x.matrices, pipeline, matrices)
 
 
-def _check_result(result: Simulation, finite: np.ndarray, setup: _Setup) -> None:
+def _check_result(result: Simulation, failures: np.ndarray, setup: _Setup) -> None:
     """Refuse what can be known only now: drawn onsets and sizes, and overflow."""
     for onset, end, theta in zip(result.onset, result.end, result.theta, strict=True):
         as_rows("onset", np.asarray(onset), setup.rows)
         check_finite("theta", theta)
         if end is not None and (np.asarray(end) <= np.asarray(onset)).any():
             raise InputError("end must be after onset: it is the first row without the fault")
-    if not finite.all():
-        row = np.argwhere(~finite)[0][-1]
-        if not isinstance(setup.pipeline.plant, Model):
-            raise InputError(
-                f"the simulation is not finite at row {row}: the plant ran away, f or h is not "
-                "defined there, or the solver did not reach that row"
-            )
+    if failures.any():
+        run, plant = np.flatnonzero(failures)[0], setup.pipeline.plant
+        row, code = divmod(int(failures.flat[run]), _CAUSES)
+        if isinstance(plant, NonlinearModel):
+            place = f"row {row}" + f" of run {run}" * failures.ndim
+            raise InputError(f"the simulation is not finite at {place}: {_explained(code, plant)}")
         cause = "an unstable A needs a controller"
         if setup.controller is not None:
             cause = "the controller does not stabilise the plant, or its observer failed"
         if setup.family is not None:
             cause += ". A drawn plant may be unstable where the model is not: narrow the family"
         raise InputError(f"the simulation overflows at row {row}: {cause}")
+
+
+def _explained(cause: int, plant: NonlinearModel) -> str:
+    if cause == Status.NOT_INTEGRATED:
+        return f"the solver did not reach it. {plant._integrator.advice()}"
+    parts = "h, R or the sensor noise" if cause == Status.H_NOT_FINITE else "f, Q, u or the noise"
+    return (
+        f"{parts} gave NaN or inf. If the plant ran away, it needs a controller that stabilises "
+        "it. If the state left the range where a function is defined, bound it there, as in "
+        "jnp.sqrt(jnp.maximum(x, 1e-9))."
+    )
 
 
 @eqx.filter_jit
@@ -245,9 +285,14 @@ def _simulate(setup: _Setup, own: dict[str, Array], execution: Execution) -> _Ru
     if setup.family is not None:
         entries = sum(x.size for x in jax.tree.leaves(setup.pipeline.plant))
         most = min(most, max(1, _MOST_ENTRIES // entries))
-    return map_blocks(block, setup, own, most, execution.mesh)
+    together = jax.jit(lambda: map_blocks(block, setup, own, most, execution.mesh))
+    # A controller, a noise or a family may call LAPACK too. JAX keeps the trace for the call.
+    if execution.cpu and lapack_batch(together.trace().jaxpr) > 1:
+        return map_blocks(block, setup, own, 1, None)
+    return together()
 
 
+@jax.default_matmul_precision("highest")
 def _one_run(setup: _Setup, own: dict[str, Array]) -> _Runs:
     pipeline, family, nominal, faults, controller, noise, rows, shared = setup
     if family is not None:
@@ -293,24 +338,40 @@ def _one_run(setup: _Setup, own: dict[str, Array]) -> _Runs:
         asked, u = u, u if given["limits"] is None else jnp.clip(u, *given["limits"])
         acting = u if u is None else distorted(u, "input", u, present)
         y = reading(acting)
-        following, at = model.predict(x, known, row, Sample(zero, acting, dt=dt))
+        following, at, failure = predict(model, x, known, row, Sample(zero, acting, dt=dt))
         if controller is not None:
             memory = controller.after_row(memory, nominal, Sample(y, u, dt=dt))
             if given["limits"] is not None:
                 memory = controller.after_saturation(before, memory, nominal, asked - u)
         following += w.given(at["Q"])
         following = following if effect is None else following + dot(row["Psi"], effect)
-        return (following, memory, y), (y, u, x)
+        stalled = getattr(model, "continuous", False) and failure == Status.NOT_INTEGRATED
+        cause = jnp.where(stalled, Status.NOT_INTEGRATED, Status.F_NOT_FINITE).astype(jnp.int32)
+        return (following, memory, y), (y, u, x, None if failure is None else cause)
 
     first = model.observe(x0, known, pipeline.row(0), Sample(zero, None if u is None else u[0]))[0]
     start = (x0, None if controller is None else controller.init(nominal), first)
-    y, u, x = pipeline.scan(step, start, (noises, u, given["dt"], effect, active), rows)[1]
-    finite = jnp.isfinite(y).all(axis=1)
+    y, u, x, causes = pipeline.scan(step, start, (noises, u, given["dt"], effect, active), rows)[1]
+    failure = _first_failure(y, x, causes)
     for fault, silent in zip(faults, active, strict=True):
         if isinstance(fault, ChannelFault) and simulated_kind(fault) == "silent":
             y = y.at[:, fault.output].set(jnp.where(silent, jnp.nan, y[:, fault.output]))
     dt = given["dt"] if getattr(nominal, "continuous", False) else None
-    return Simulation(y, u, x, onsets, thetas, dt, ends), finite
+    return Simulation(y, u, x, onsets, thetas, dt, ends), failure
+
+
+def _first_failure(y: Array, x: Array, causes: Array | None) -> Array:
+    """`causes` has what to blame if the state after each row is not finite. None blames nothing."""
+    rows = len(y)
+
+    def first(values: Array) -> Array:
+        finite = jnp.isfinite(values).all(axis=1)
+        return jnp.where(finite, rows, jnp.arange(rows, dtype=jnp.int32)).min()
+
+    row, cause = first(y), Status.NOT_FINITE
+    if causes is not None:
+        cause = jnp.where(first(x) <= row, causes[first(x) - 1], Status.H_NOT_FINITE)
+    return jnp.where(row < rows, _CAUSES * row + cause, 0)
 
 
 class _Draws(NamedTuple):
