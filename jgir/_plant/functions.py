@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -174,7 +175,8 @@ def lapack_batch(programs: object) -> int:
 
 
 def _digest(programs: list[ClosedJaxpr]) -> str:
-    digest = hashlib.sha256(str(programs).encode())
+    # A callback is shown with its address, which is another each time.
+    digest = hashlib.sha256(re.sub("0x[0-9a-f]+", "", str(programs)).encode())
     constants = [x for program in _programs(programs) for x in getattr(program, "consts", ())]
     constants += [v.val for x in _equations(programs) for v in x.invars if isinstance(v, Literal)]
     for value in constants:

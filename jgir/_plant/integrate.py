@@ -193,7 +193,11 @@ def _adaptive(
 
         return solve
 
-    if isinstance(solver, diffrax.AbstractESDIRK):
+    # The only one that can be differentiated both forward and in reverse. It takes no `HalfSolver`.
+    adjoint = diffrax.DirectAdjoint()
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        adjoint = diffrax.RecursiveCheckpointAdjoint(checkpoints=8)
+    elif isinstance(solver, diffrax.AbstractESDIRK):
         solver = Stiff(solver, newton)
     control = Control(tolerance, tolerance, norm=largest, dtmin=eps(one), force_dtmin=False)
     # diffrax mixes its counts with floats.
@@ -207,8 +211,7 @@ def _adaptive(
             jnp.where(finite, first, 0),
             stepsize_controller=control,
             max_steps=_MOST_STEPS,
-            # The only one that can be differentiated both forward and in reverse.
-            adjoint=diffrax.DirectAdjoint(),
+            adjoint=adjoint,
             throw=False,
         )
     assert solution.ys is not None

@@ -56,12 +56,17 @@ class Stiff(diffrax.AbstractAdaptiveSolver):
         count, reach = table.num_stages, h * float(table.a_diagonal[-1])
         solve = self.newton(*lax.stop_gradient((y0, reach)))
 
-        def stage(slopes: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        def field(y: Array) -> Array:
+            # A step that overflows is rejected, but would leave NaN in a gradient.
+            finite = jnp.isfinite(terms.vf(t0, y, args)).all()
+            return jnp.where(finite, terms.vf(t0, jnp.where(finite, y, y0), args), jnp.nan)
+
+        def stage(slopes: Array, row: Any) -> tuple[Array, Array]:
             i, weights, guess = row
             known = y0 + h * dot(slopes.T, weights)
 
             def improve(now: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-                change = solve(terms.vf(t0, known + reach * now[0], args) - now[0])
+                change = solve(field(known + reach * now[0]) - now[0])
                 return (now[0] + change, change), None
 
             start = (dot(slopes.T, guess), jnp.zeros_like(y0))

@@ -84,9 +84,10 @@ def as_key(key: object) -> PRNGKeyArray:
         return jax.random.key(int(key), impl=_THREEFRY)
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-            if jax.random.key_impl(key := jnp.asarray(key)) == _THREEFRY:
-                return key
-            key = _folded(jax.random.key_data(key))
+            typed = jnp.asarray(key)
+            if jax.random.key_impl(typed) == _THREEFRY:
+                return typed
+            return as_key(_folded(jax.random.key_data(typed)))
         if key.dtype == np.uint32 and key.shape[-1:] == (2,):
             return jax.random.wrap_key_data(jnp.asarray(key), impl=_THREEFRY)
     raise InputError(f"key must be a whole number or jax.random.key(seed), but is {key!r}")

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from nonlinear_plants import FEED, U, Y, monitor_of, pendulum, tank_log, tanks
+from nonlinear_plants import FEED, U, Y, drawn_by_numpy, monitor_of, pendulum, tank_log, tanks
 
 import jgir
 
@@ -33,6 +33,7 @@ def first(x, u, p):
         (same, {"Q": first}, r"Q\(x, u, p\) must have shape \(2, 2\)"),
         (same, {"R": np.eye(2)}, r"R must have shape \(1, 1\)"),
         (same, {"angles": [1]}, "angles must list outputs from 0 to 0"),
+        (same, {"angles": {0: -360}}, "period of angle 0 must be"),
         (same, {"parameters": {"a": np.nan}}, "'a' must be finite"),
         (same, {"period": 0.1}, "need continuous=True"),
         (same, {"continuous": True, "solver": "stiff"}, "Kvaerno5"),
@@ -128,6 +129,59 @@ def test_a_stiff_plant_is_no_silent_failure_of_an_explicit_solver(options):
     )
     with pytest.raises(jgir.FilterError, match=r"row 3: the solver.*stiff"):
         jgir.run_filter(model, jgir.Kalman(), Y, dt=1.0 * (np.arange(30) == 3))
+
+
+def test_a_tank_that_runs_dry_blames_the_substeps_and_not_f():
+    def outflow(x, u, p):
+        return -0.2 * jnp.sqrt(jnp.maximum(x, 1e-9))
+
+    noise = {"Q": 1e-5, "R": 1e-4, "x0": [1.0], "P0": [[1e-3]]}
+    tank = jgir.NonlinearModel(outflow, same, continuous=True, substeps=2, **noise)
+    level = np.maximum(1 - 0.05 * np.arange(60), 0) ** 2
+    y = level + 0.01 * np.random.default_rng(4).normal(size=60)
+    with pytest.raises(jgir.FilterError, match=r"the solver did not.*substeps=2: raise that"):
+        jgir.run_filter(tank, jgir.Kalman(), y[:, None], dt=0.5)
+
+
+def root(x, u, p):
+    return x + jnp.sqrt(u)
+
+
+CONTINUOUS = {"continuous": True, "period": 1.0}
+
+
+@pytest.mark.parametrize(
+    ("f", "h", "options", "message"),
+    [
+        (root, same, {}, "row 4 of run 1: f, Q"),
+        (same, root, {}, "row 3 of run 1: h, R"),
+        pytest.param(root, same, CONTINUOUS, "row 4 of run 1: f, Q", marks=pytest.mark.slow),
+        pytest.param(
+            lambda x, u, p: 1e7 * jnp.minimum(u, 0) * x,
+            same,
+            CONTINUOUS,
+            "row 4 of run 1: the solver.*stiff, use solver=",
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_a_simulation_that_fails_names_the_row_and_the_cause(f, h, options, message):
+    model = jgir.NonlinearModel(f, h, Q=0.1, R=0.1, P0=[[1.0]], **options)
+    u = np.ones((2, 8, 1))
+    u[1, 3] = -1
+    with pytest.raises(jgir.InputError, match=message):
+        jgir.simulate(model, 0, runs=2, u=u, x0=[1.0], noise=drawn_by_numpy)
+
+
+def test_readings_in_degrees_are_warned_of_unless_the_period_is_given():
+    def model(angles):
+        return jgir.NonlinearModel(same, first, angles=angles, **NOISE)
+
+    degrees = np.array([[170.0], [np.nan], [-175.0]])
+    with pytest.warns(jgir.ModelWarning, match=r"reads 175.*angles=\{0: 360\}"):
+        model([0])._warn_of_degrees(degrees)
+    model([0])._warn_of_degrees(np.radians(degrees) % (2 * np.pi))
+    model({0: 2 * np.pi}).replace(R=2.0)._warn_of_degrees(degrees)
 
 
 @pytest.mark.slow

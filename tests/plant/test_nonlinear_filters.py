@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import jgir
+from jgir._plant.unscented import unwrapped_change
 
 Q, P0 = np.diag([1e-4, 1e-2]), 0.1 * np.eye(2)
 
@@ -136,6 +137,9 @@ def test_linear_functions_give_the_linear_numbers_with_a_singular_covariance(fil
     [
         pytest.param(3.0, {}, 1e-7, marks=pytest.mark.slow),
         (3.0, {"substeps": 8}, 1e-4),
+        pytest.param(
+            3.0, {"solver": diffrax.HalfSolver(diffrax.Bosh3())}, 1e-5, marks=pytest.mark.slow
+        ),
         pytest.param(1e6, {"solver": diffrax.Kvaerno5()}, 1e-6, marks=pytest.mark.slow),
     ],
 )
@@ -211,6 +215,95 @@ def test_an_angle_that_wraps_gives_what_it_would_unwrapped(linearization):
     linear = jgir.Model(A=[[1.0]], B=[[0.4]], C=[[1.0]], **noise)
     expected = jgir.run_filter(linear, jgir.Kalman(), y, np.ones((60, 1))).whitened
     assert_allclose(jgir.run_filter(model, jgir.Kalman(), log.y).whitened, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("period", "angles"),
+    [
+        (360.0, {0: 360}),
+        pytest.param(2 * np.pi, [0], marks=pytest.mark.slow),
+        pytest.param(24.0, {0: 24}, marks=pytest.mark.slow),
+    ],
+)
+def test_sigma_points_may_straddle_a_state_that_wraps(period, angles):
+    unit = period / 6
+    noise = {"Q": [[0.01 * unit**2]], "R": [[0.04 * unit**2]], "P0": [[0.1 * unit**2]]}
+    model = jgir.NonlinearModel(
+        lambda x, u, p: (x + u) % period, lambda x, u, p: x, angles=angles, **noise
+    ).replace(linearization=jgir.Unscented())
+    u = np.full((30, 1), 0.25 * unit)
+    y = np.cumsum(u, axis=0) + 0.3 * unit * (Y - 1)
+    linear = jgir.Model(A=[[1.0]], B=[[1.0]], C=[[1.0]], **noise)
+    expected = jgir.run_filter(linear, jgir.Kalman(), y, u).whitened
+    found = jgir.run_filter(model, jgir.Kalman(), y % period, u).whitened
+    assert_allclose(found, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "f", [lambda x: 2 * np.pi * x**2, lambda x: 100 + 2 * np.pi * (x > 0.5), jnp.sign]
+)
+def test_a_bend_or_another_jump_is_not_taken_for_a_wrap(f):
+    x, offset = jnp.zeros(1), jnp.ones(1)
+    with jax.numpy_dtype_promotion("standard"):
+        assert_allclose(unwrapped_change(f, x, [2 * np.pi], offset), f(x + offset) - f(x))
+
+
+def reaction(x, u, p):
+    """Robertson's, whose rates span nine decades."""
+    slow, fast = p["rate"] * x[0] - 1e4 * x[1] * x[2], 3e7 * x[1] ** 2
+    return jnp.array([-slow, slow - fast, fast])
+
+
+@pytest.mark.slow
+def test_a_stiff_nonlinear_flow_and_its_gradient_agree_with_scipy():
+    def ours(rate):
+        noise = {"Q": np.diag([1e-12, 1e-20, 1e-12]), "R": np.eye(3), "P0": np.eye(3)}
+        model = jgir.NonlinearModel(
+            reaction,
+            lambda x, u, p: x,
+            parameters={"rate": rate},
+            continuous=True,
+            solver=diffrax.Kvaerno5(),
+            tolerance=1e-6,
+            **noise,
+        )
+        quiet = {"noise": lambda *_: (np.zeros((2, 3)),) * 2, "x0": [1.0, 0, 0]}
+        return jgir.simulate(model, 0, rows=2, dt=40.0, **quiet).x[1]
+
+    def theirs(rate):
+        def slope(_, x):
+            slow, fast = rate * x[0] - 1e4 * x[1] * x[2], 3e7 * x[1] ** 2
+            return [-slow, slow - fast, fast]
+
+        return solve_ivp(slope, (0, 40), [1, 0, 0], "Radau", rtol=1e-11, atol=1e-15).y[:, -1]
+
+    assert_allclose(ours(0.04), theirs(0.04), 1e-5)
+    expected = (theirs(0.04001) - theirs(0.03999)) / 2e-5
+    assert_allclose(jax.jit(jax.grad(lambda rate: ours(rate)[0]))(0.04), expected[0], 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [None, diffrax.Kvaerno3()])
+def test_both_modes_differentiate_the_solver(solver):
+    noise = {"Q": [[0.1]], "R": [[0.1]], "P0": [[1.0]], "period": 0.3}
+
+    def ours(rate):
+        model = jgir.NonlinearModel(
+            lambda x, u, p: -p["rate"] * x,
+            lambda x, u, p: x,
+            parameters={"rate": rate},
+            continuous=True,
+            solver=solver,
+            **noise,
+        )
+        return jgir.run_filter(model, jgir.Kalman(), Y).log_likelihood
+
+    def exact(rate):
+        model = jgir.discretize(A=[[-rate]], C=[[1.0]], **noise)
+        return jgir.run_filter(model, jgir.Kalman(), Y).log_likelihood
+
+    for mode in (jax.jacfwd, jax.grad):
+        assert_allclose(jax.jit(mode(ours))(2.0), (exact(2.0001) - exact(1.9999)) / 2e-4, 1e-5)
 
 
 @pytest.mark.slow

@@ -169,6 +169,10 @@ def test_a_checkpoint_goes_on_and_notices_another_plant(tmp_path):
     assert monitor_of(tanks().replace(f=rewritten)).watch()._fingerprint == watcher._fingerprint
     others = [tanks().replace(f=lambda x, u, p: flows(x, 1.01 * u, p))]
     others += [tanks(parameters={"valve": 0.21, "pump": 0.2})]
+    radians, stated, degrees = (
+        monitor_of(tanks(angles=x)).watch()._fingerprint for x in ([0], {0: 2 * np.pi}, {0: 360})
+    )
+    assert radians == stated != degrees
     for other in (
         *map(monitor_of, others),
         monitor_of(tanks(), dict.fromkeys(FAULTS, FAULTS["pump"])),

@@ -89,6 +89,25 @@ def test_state_feedback_leaves_an_output_free_and_cancels_a_disturbance():
     assert found.y[-1, 0] == pytest.approx(2, abs=1e-6)
 
 
+SAMPLED = jgir.LinearController(control.tf(0.1, [1, -0.5], 0.1))
+
+
+def test_a_controller_with_another_sample_time_than_the_plants_is_warned_of():
+    plant = jgir.NonlinearModel(
+        lambda x, u, p: u - x, lambda x, u, p: x, Q=1, R=1, P0=[[1]], continuous=True, substeps=1
+    )
+    run(SAMPLED, plant, dt=[0.09, 0.1, 0.3])
+    with pytest.warns(jgir.ModelWarning, match=r"every 0\.1, .* 0\.01 apart"):
+        run(SAMPLED, plant, dt=[0.01] * 3)
+
+
+@pytest.mark.slow
+def test_so_is_one_on_a_family_that_is_sampled():
+    tustin = jgir.LinearController(control.tf(1, [1, 1]), period=0.2)
+    with pytest.warns(jgir.ModelWarning, match=r"every 0\.2, .* 0\.1 apart"):
+        run(tustin, rows=3, plant=jgir.Perturbed(MODEL, A=0.1, period=0.1))
+
+
 def test_a_setpoint_out_of_reach_is_refused():
     plant = MODEL.replace(C=np.eye(2), R=0.1 * np.eye(2))
     with pytest.raises(jgir.InputError, match="NaN for the outputs that are free"):

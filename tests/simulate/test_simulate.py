@@ -64,6 +64,17 @@ def test_a_run_is_the_same_in_a_batch_of_any_size():
     assert_array_equal(many.u, 0)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
+def test_so_it_is_for_other_kinds_of_key(kind):
+    keys = jax.random.split(jax.random.key(0, impl=kind), 131)
+    few, many = (jgir.simulate(MODEL, keys[0], runs=n).y for n in (2, 131))
+    assert_allclose(few, many[:2], atol=1e-12)
+    few, many = (jgir.simulate(MODEL, x).y for x in (keys[-2:], keys))
+    assert_allclose(few, many[-2:], atol=1e-12)
+    assert len(np.unique(many[:, 0, 0])) == 131
+
+
 def test_gradient_with_singular_noise():
     def energy(a):
         model = jgir.Model(
