@@ -73,7 +73,7 @@ class Integrator(eqx.Module):
         """Why it may not have got through a row from a point where f is finite, and the cure."""
         if self.substeps is not None:
             cause = (
-                f"Its steps are too long there, with substeps={self.substeps}: raise that, or "
+                f"Its steps may be too long there, with substeps={self.substeps}: raise that, or "
                 "leave it out for steps that adapt, with solver=diffrax.Kvaerno5() if the plant "
                 "is stiff."
             )

@@ -220,7 +220,8 @@ def test_a_nan_from_the_plant_is_an_error_with_its_row(cli, tank, command):
     lines[21] = lines[21].rsplit(",", 1)[0] + ",-1000\n"
     Path("log.csv").write_text("".join(lines))
     outcome = cli(command + TANK, "".join(lines).encode(), status=2)
-    assert "failed at row 20: f or Q" in outcome.err and "No fault" not in outcome.out
+    assert "failed at row 20: the solver" in outcome.err and "No fault" not in outcome.out
+    assert "leaves the range where f is defined" in outcome.err
 
 
 def test_a_linear_model_may_be_given_or_have_a_parameter_fault(cli, files, detected):
