@@ -15,6 +15,7 @@ from jax.core import Tracer
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from .programs import lapack_batch
 from .types import Tree
 
 Arguments = ParamSpec("Arguments")
@@ -212,8 +213,7 @@ def _fill(function: Callable[[Runs], Tree], runs: Runs, block: int) -> Tree:
     After `lax.map` and a reshape, XLA would copy each array that has an axis of length 1.
     """
     count, function = len(jax.tree.leaves(runs)[0]), jax.jit(function)
-    blocks = count // block
-    if count == 1 or (blocks == 1 and not on_cpu()):
+    if count == 1 or (count == block and not on_cpu()):
         # With no loop, `FromNormals` can reach what a simulated run draws, and nothing is copied.
         return function(runs)
 
@@ -224,7 +224,12 @@ def _fill(function: Callable[[Runs], Tree], runs: Runs, block: int) -> Tree:
         put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=given[0], axis=0)
         return jax.tree.map(put, result, function(take(given[1]))), None
 
+    blocks = count // block
     flat = jax.tree.map(lambda x: x.reshape(blocks, x.size // blocks), runs)
-    shapes = jax.eval_shape(function, take(jax.tree.map(lambda x: x[0], flat)))
+    first = take(jax.tree.map(lambda x: x[0], flat))
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(first)
+    if block > 1 and on_cpu() and lapack_batch(traced) > 1:
+        # Any function of the user's may call LAPACK, and a batch of such calls can deadlock.
+        return _fill(function, runs, 1)
     empty = jax.tree.map(lambda x: jnp.empty((count, *x.shape[1:]), x.dtype), shapes)
     return lax.scan(step, empty, (block * jnp.arange(blocks), flat))[0]

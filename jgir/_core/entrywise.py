@@ -19,9 +19,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jaxtyping import PyTree
 
+from .programs import equations
 from .types import Kept, Tree, Values
 
 _MOVES = {"broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze", "stack", "transpose"}
@@ -38,6 +39,7 @@ _MOST_OPERATIONS = 6000
 _MOST_UNROLLED = 8
 _Arrays = list[Array]
 _few_kernels = contextvars.ContextVar("few_kernels", default=False)
+wants_few_kernels = _few_kernels.get
 
 
 class UnknownOperation(Exception):
@@ -94,16 +96,16 @@ def scan_rows(
     step: Callable[[Tree, PyTree], tuple[Tree, Kept]], carry: Tree, data: PyTree, rows: int
 ) -> tuple[Tree, Kept]:
     """`lax.scan`. With `few_kernels` a pass takes several rows, and small ones entry by entry."""
-    if not _few_kernels.get():
+    if not wants_few_kernels():
         return lax.scan(step, carry, data, rows)
     first = jax.tree.map(lambda x: x[0], data)
     traced, shapes = jax.make_jaxpr(step, return_shape=True)(carry, first)
-    equations = [*_equations(traced.jaxpr)]
-    names, moves = {x.primitive.name for x in equations}, _MOVES | {"iota"}
-    sizes = [_size(x) for x in equations if x.primitive.name not in moves]
+    steps = [x for x in equations(traced) if x.primitive.name not in _CALLS]
+    names, moves = {x.primitive.name for x in steps}, _MOVES | {"iota"}
+    sizes = [_size(x) for x in steps if x.primitive.name not in moves]
     known = names <= moves | _ELEMENTWISE | {*_REDUCTIONS} and all(sizes)
     if not known or sum(sizes) > _MOST_OPERATIONS:
-        unroll = 1 if names & {"while", "scan"} else _unroll(4 * len(equations), rows)
+        unroll = 1 if names & {"while", "scan"} else _unroll(4 * len(steps), rows)
         return lax.scan(step, carry, data, rows, unroll=unroll)
     start, data = jax.tree.leaves(carry), jax.tree.leaves(data)
     found = _scan_entries(traced, start, data, rows, _unroll(sum(sizes), rows))
@@ -137,14 +139,6 @@ def _scan_entries(
         table = packed.get(name, jnp.zeros((rows, 0), name))
         kept.append(table[:, ends[name] - like.size : ends[name]].reshape(rows, *like.shape))
     return last, kept
-
-
-def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    for equation in jaxpr.eqns:
-        if equation.primitive.name not in _CALLS:
-            yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
 
 
 def _size(equation: Any) -> int:

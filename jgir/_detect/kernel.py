@@ -49,7 +49,7 @@ def _largest(
         def step(age: Array, carry: tuple[Tree, Array]) -> tuple[Tree, Array]:
             (state, h), best = advance(carry[0], number, age), carry[1]
             first = number * strip + age
-            key = (lax.bitcast_convert_type(h, integer) & ~low) | (low - age).astype(integer)
+            key = (lax.bitcast_convert_type(h, integer) | low) - age.astype(integer)
             if min_age:
                 key = jnp.where(age >= min_age, key, -1)
             return state, _put(best, jnp.maximum(key, _take(best, first, strip)), first, 0)

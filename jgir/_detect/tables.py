@@ -7,7 +7,7 @@ tables. Only d is per run, and `kernel` searches it.
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -137,18 +137,16 @@ def _evidence_by_row(
 ) -> Float[Array, "m T runs"]:
     """The same for one candidate at every row of every run, with a pass for each age."""
 
-    def step(
-        carry: tuple[Array, Array], at: tuple[Array, Array]
-    ) -> tuple[tuple[Array, Array], None]:
-        (d, chosen), (now, G) = carry, at
-        # Tables are by onset, and d by row. An onset before row 0 gets noise, and is never chosen.
-        by_row = jnp.roll(G, now, -1)[..., None]
-        d = older(d, 1) + total(by_row * white[:, None])
-        return (d, jnp.where((age == now)[None], d, chosen)), None
+    def step(carry: Any, G: Array) -> tuple[Any, None]:
+        d, chosen, left = carry
+        d = [older(x, 0) + total(G[:, j, :, None] * white) for j, x in enumerate(d)]
+        chosen = [jnp.where(left == 0, new, old) for new, old in zip(d, chosen, strict=True)]
+        return (d, chosen, left - 1), None
 
-    zeros = jnp.zeros((G.shape[2], *age.shape), white.dtype)
-    ages = jnp.arange(len(G), dtype=age.dtype)
-    return lax.scan(recomputed(step), (zeros, zeros), (ages, G))[0][1]
+    ages, zeros = jnp.arange(len(G), dtype=age.dtype), [jnp.zeros_like(white[0])] * G.shape[2]
+    # Tables are by onset, and d by row. An onset before row 0 gets noise, and is never chosen.
+    by_row = jax.vmap(functools.partial(jnp.roll, axis=-1))(G, ages)
+    return jnp.stack(lax.scan(recomputed(step), (zeros, zeros, age), by_row)[0][1])
 
 
 _OfCandidates = Callable[[Tables, Float[Array, "K m"], Int[Array, " K"], Int[Array, " K"]], Kept]

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._core.entrywise import wants_few_kernels
 from .._core.hooks import one_kernel, recomputed
 from .._core.linalg import SMALL, total
 from .._core.status import Status
@@ -80,24 +81,25 @@ class SharedFilter(NamedTuple):
         plant, filter, (count, rows, _) = self.pipeline.plant, self.pipeline.filter, runs.y.shape
         covariance, mean = self.pipeline._start_filter()
 
-        def step(
-            means: Mean, row: Row, data: tuple[Array, Gains, Array, Logs]
+        def advance(
+            mean: Mean, row: Row, data: tuple[tuple[Array, Gains, Array], Logs]
         ) -> tuple[Mean, Kept]:
-            k, gains, seen, now = data
+            (k, gains, seen), log = data
             gains = gains._replace(seen=gains.seen | complete)
+            state, sample = (covariance._replace(row=k), mean), log.sample(seen=seen | complete)
+            (_, following), new = filter_step(plant, filter, state, row, sample, gains=gains)
+            new = dataclasses.replace(new, white=new.white + 0 * total(following.x))
+            return following, keep(mean, new)
 
-            def advance(mean: Mean, log: Logs) -> tuple[Mean, Kept]:
-                state, sample = (covariance._replace(row=k), mean), log.sample(seen=seen | complete)
-                (_, following), new = filter_step(plant, filter, state, row, sample, gains=gains)
-                new = dataclasses.replace(new, white=new.white + 0 * total(following.x))
-                return following, keep(mean, new)
+        def scan(step: Callable[..., tuple[Mean, Kept]], start: Mean, logs: Logs) -> Kept:
+            shared = (jnp.arange(rows, dtype=jnp.int32), self.gains, self.seen)
+            return self.pipeline.scan(recomputed(step), start, (shared, logs), rows)[1]
 
-            return jax.vmap(advance, in_axes=-1, out_axes=-1)(means, now)
-
+        if wants_few_kernels():
+            return jax.vmap(functools.partial(scan, advance, mean), out_axes=-1)(runs)
         start = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, count)), mean)
         by_row = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), runs)
-        data = (jnp.arange(rows, dtype=jnp.int32), self.gains, self.seen, by_row)
-        return self.pipeline.scan(recomputed(step), start, data, rows)[1]
+        return scan(jax.vmap(advance, (-1, None, (None, -1)), -1), start, by_row)
 
 
 def share_gains(

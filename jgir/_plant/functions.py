@@ -1,21 +1,21 @@
 """The user's functions of `(x, u, p)`: as pytrees, and what tracing them reveals."""
 
 import hashlib
-import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array
 
 from .._core.errors import InputError
 from .._core.hooks import is_traced
 from .._core.linalg import SMALL
+from .._core.programs import equations, lapack_batch, nested
 from .._core.types import Row, Values
 from .parameters import OFFSET
 
@@ -26,10 +26,6 @@ convert_element_type copy cos cosh custom_jvp_call div dot_general dynamic_slice
 floor ge gt integer_pow iota jit le log log1p logistic lt max min mul ne neg not or pad pow
 reduce_sum rem reshape round rsqrt select_n sign sin sinh slice split sqrt square squeeze stack
 stop_gradient sub tan tanh transpose unstack
-"""
-_LAPACK = """
-cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd triangular_solve
-tridiagonal tridiagonal_solve
 """
 
 
@@ -118,7 +114,7 @@ def _survey(functions: Mapping[str, Function], x: Array, p: Row, inputs: int) ->
     arithmetic = all(
         x.primitive.name in known
         and all(getattr(v.aval, "size", 0) <= SMALL**2 for v in (*x.invars, *x.outvars))
-        for x in _equations(programs)
+        for x in equations(programs)
     )
     read = reads(traced["f"].jaxpr), reads(traced["h"].jaxpr)
     return Survey(inputs, outputs, read, arithmetic, lapack_batch(programs) > 0, _digest(programs))
@@ -152,33 +148,11 @@ def _explained(name: str, error: Exception, n: int, inputs: int, p: Row) -> str:
     return f"{name}(x, u, p) fails for {sizes}: {text}"
 
 
-def _programs(values: object) -> Iterator[Any]:
-    """The traced programs among these values, and all that are inside them."""
-    for value in jax.tree.leaves(values):
-        if isinstance(value, Jaxpr | ClosedJaxpr):
-            yield value
-            yield from _programs([list(x.params.values()) for x in value.eqns])
-
-
-def _equations(programs: object) -> Iterator[JaxprEqn]:
-    return (equation for program in _programs(programs) for equation in program.eqns)
-
-
-def lapack_batch(programs: object) -> int:
-    """The most matrices that one call to LAPACK takes in these traced programs, or 0.
-
-    More than one can deadlock on a CPU: see `_one_at_a_time` in `linalg`.
-    """
-    names = _LAPACK.split()
-    calls: list[Any] = [x for x in _equations(programs) if x.primitive.name in names]
-    return max((math.prod(v.aval.shape[:-2]) for x in calls for v in x.invars), default=0)
-
-
 def _digest(programs: list[ClosedJaxpr]) -> str:
     # A callback is shown with its address, which is another each time.
     digest = hashlib.sha256(re.sub("0x[0-9a-f]+", "", str(programs)).encode())
-    constants = [x for program in _programs(programs) for x in getattr(program, "consts", ())]
-    constants += [v.val for x in _equations(programs) for v in x.invars if isinstance(v, Literal)]
+    constants = [x for program in nested(programs) for x in getattr(program, "consts", ())]
+    constants += [v.val for x in equations(programs) for v in x.invars if isinstance(v, Literal)]
     for value in constants:
         if not is_traced(value):
             is_key = jnp.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key)

@@ -64,6 +64,7 @@ def as_log(
     outputs = as_finite("y" + suffix, y, (*leading, model.outputs), source, missing=True)
     if leading and isinstance(model, AbstractModel):
         warn_of_offset(model, outputs)
+        model._warn_of_degrees(outputs)
     steps, shape = as_dt(model, dt, outputs.shape[:-1]), (*outputs.shape[:-1], inputs)
     if not inputs:
         if u is not None and as_floats("u" + suffix, u).size:

@@ -85,6 +85,9 @@ class AbstractModel(AbstractPlant):
         """The model for so many inputs, if it leaves their number open."""
         return self
 
+    def _warn_of_degrees(self, y: Values) -> None:
+        """Only a nonlinear model has angles."""
+
     @property
     def _is_arithmetic(self) -> bool:
         """Whether a row is nothing but arithmetic, with no solver."""

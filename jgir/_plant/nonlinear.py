@@ -5,6 +5,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -23,6 +24,7 @@ from .._core.checks import (
     check_finite,
     check_kind,
     check_shape,
+    glance,
     is_traced,
 )
 from .._core.devices import on_cpu
@@ -267,8 +269,7 @@ class NonlinearModel(AbstractModel):
     def _warn_of_degrees(self, y: Values) -> None:
         """Warn of an angle with no period whose readings pass two turns, yet fit degrees."""
         for i in self.angles if self._turns is None and not is_traced(y) else ():
-            largest = np.fmax.reduce(np.abs(np.asarray(y[..., i])), axis=None, initial=0)
-            if 2 * _RADIANS < largest < 1.1 * _DEGREES:
+            if 2 * _RADIANS < (largest := glance(_largest, y)[i]) < 1.1 * _DEGREES:
                 warnings.warn(
                     f"output {i} is taken as an angle in radians, but reads {largest:.4g}. Give "
                     f"its period: angles={{{i}: 360}} for degrees, or {{{i}: 2 * math.pi}}",
@@ -387,3 +388,7 @@ def _as_angles(
         return found, None
     turns = (as_scalar(f"the period of angle {i}", angles[i], positive=True) for i in found)
     return found, tuple(map(float, turns))
+
+
+def _largest(xp: ModuleType, y: Values) -> Values:
+    return xp.abs(xp.nan_to_num(y)).reshape(-1, y.shape[-1]).max(axis=0)

@@ -19,7 +19,7 @@ from .._core.checks import (
     check_shape,
     is_traced,
 )
-from .._core.devices import map_blocks
+from .._core.devices import map_blocks, runs_at_once
 from .._core.errors import InputError
 from .._core.linalg import cast, dot, square_root
 from .._core.results import Result
@@ -30,7 +30,6 @@ from .._core.types import Numbers, Row
 from .._filter.filters import Kalman
 from .._filter.pipeline import Pipeline
 from .._plant.faults import AbstractFault, ChannelFault, joined_matrices, simulated_kind
-from .._plant.functions import lapack_batch
 from .._plant.log_checks import as_dt, for_inputs, no_inputs
 from .._plant.model import AbstractModel, Model, check_model, common_length
 from .._plant.nonlinear import NonlinearModel, predict
@@ -51,7 +50,7 @@ _Carry = tuple[Array, object, Array]
 """The plant's state, the controller's, and the last reading."""
 
 _MOST_ENTRIES = 2**24
-"""How many entries of drawn matrices a device may hold at once."""
+"""How many entries of drawn matrices a CPU may hold at once."""
 # Apart from every stream that `split` gives, so that a plant changes no other draw of its run.
 _PLANT_STREAM = 2**31 - 1
 _THREEFRY = "threefry2x32"
@@ -282,15 +281,12 @@ def _simulate(setup: _Setup, own: dict[str, Array], execution: Execution) -> _Ru
     def block(setup: _Setup, own: dict[str, Array]) -> _Runs:
         return jax.vmap(lambda own: _one_run(setup, own))(own)
 
-    most = 128 if execution.cpu else 2**16
-    if setup.family is not None:
-        entries = sum(x.size for x in jax.tree.leaves(setup.pipeline.plant))
-        most = min(most, max(1, _MOST_ENTRIES // entries))
-    together = jax.jit(lambda: map_blocks(block, setup, own, most, execution.mesh))
-    # A controller, a noise or a family may call LAPACK too. JAX keeps the trace for the call.
-    if execution.cpu and lapack_batch(together.trace().jaxpr) > 1:
-        return map_blocks(block, setup, own, 1, None)
-    return together()
+    plant = setup.pipeline.plant
+    drawn = 0 if setup.family is None else sum(x.size for x in jax.tree.leaves(plant))
+    entries = 4 * (drawn + setup.rows * (plant.states + plant.outputs + setup.nominal.inputs))
+    most = runs_at_once(min(128, _MOST_ENTRIES // max(drawn, 1)), entries)
+    with execution.few_kernels():
+        return map_blocks(block, setup, own, most, execution.mesh)
 
 
 @jax.default_matmul_precision("highest")
