@@ -1,4 +1,7 @@
-"""Time and memory at ten times the runs, rows and window, a million runs and 10 million rows."""
+"""Runs a second, and time and memory at ten times the size, a million runs and 10 million rows.
+
+On a machine with a GPU, `python experiments/scale.py throughput` gives its figures.
+"""
 
 import argparse
 import functools
@@ -8,11 +11,13 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from pathlib import Path
 
 import jax
 import numpy as np
 import polars as pl
+from contestants import jobs, with_jgir, with_plain_jax
 from scipy import signal
 
 import jgir
@@ -35,6 +40,28 @@ def growth() -> None:
         print(
             f"10 times the {name}: {seconds(**base | {name: 10 * size}) / once:.1f} times the time"
         )
+
+
+def throughput() -> None:
+    """Runs a second on JAX's default device, beside plain JAX, in the precision that is set."""
+    detector, data = jgir.paper.detector(), jobs.data(jobs.JOBS["batch"])
+    times = 1 if jax.default_backend() == "cpu" else 16
+    data = data._replace(ys=jax.device_put(np.tile(data.ys, (times, 1, 1))))
+    runs, many = len(data.ys), 16 * len(data.ys)
+    calls = {
+        "plain JAX": (with_plain_jax.search(data), runs),
+        "batch": (with_jgir.search(data), runs),
+        "calibrate, with simulation": (
+            lambda: jgir.calibrate(detector, jgir.paper.simulate, runs=many, false_alarm=0.01),
+            many,
+        ),
+    }
+    print(f"{jax.device_count()} x {jax.devices()[0].device_kind}, {data.ys.dtype}:")
+    rates = {}
+    for name, (call, count) in calls.items():
+        rates[name] = count / min(timeit.repeat(call, number=1, repeat=4))
+        ratio = rates[name] / rates["plain JAX"]
+        print(f"  {name:28} {rates[name]:12,.0f} runs a second, {ratio:.0f} times plain JAX")
 
 
 def million_runs() -> None:
@@ -80,9 +107,8 @@ def write_long_log(folder: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "part", nargs="?", choices=["growth", "runs", "rows", "million-runs", "write"]
-    )
+    parts = ["throughput", "growth", "runs", "rows", "million-runs", "write"]
+    parser.add_argument("part", nargs="?", choices=parts)
     parser.add_argument("folder", nargs="?", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -107,6 +133,10 @@ def main() -> None:
                         f"  of {found['rows']:,} rows: onset {event['onset']:,}, "
                         f"theta {event['theta'][0]:.4f} +- {event['theta_std'][0]:.4f}"
                     )
+    if arguments.part in (None, "throughput"):
+        for double in (False, True):
+            with jax.enable_x64(double):
+                throughput()
     if arguments.part in (None, "growth"):
         growth()
 

@@ -26,12 +26,13 @@ def search(data: Data) -> Timed:
 
 
 def search_often(data: Data) -> Timed:
-    once = search(data)
+    detector, runs = jgir.paper.detector(), jgir.paper.simulate(0, runs=len(data.ys))
+    ys, us = np.asarray(runs.y), np.asarray(runs.u)
 
     def run() -> tuple[np.ndarray]:
-        for _ in range(MILLION // len(data.ys) - 1):
-            once()
-        return once()
+        for _ in range(MILLION // len(ys)):
+            jax.block_until_ready(detector.batch(ys, us))
+        return (ys,)
 
     return run
 

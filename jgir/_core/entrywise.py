@@ -5,14 +5,13 @@ long loop over the batch, and slices, transposes and broadcasts cost nothing. A 
 no change of shape to part them, a row's operations fuse into a few kernels.
 """
 
-import collections
 import contextlib
 import contextvars
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, cast
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +21,7 @@ from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jaxtyping import PyTree
 
+from .devices import on_cpu
 from .programs import equations
 from .types import Kept, Tree, Values
 
@@ -35,9 +35,12 @@ _REDUCTIONS |= {"reduce_and": lax.bitwise_and, "reduce_or": lax.bitwise_or}
 _CALLS = ("jit", "checkpoint", "remat2")
 
 _MOST_OPERATIONS = 6000
-"""In one pass of a loop. Compiling more takes too long."""
+"""In one pass of a GPU's loop, and a quarter of it on a CPU. Compiling more takes too long."""
 _MOST_UNROLLED = 8
+_LONGEST_CHAIN = 20
 _Arrays = list[Array]
+_After = Callable[[Array, Sequence[Values]], Array]
+"""What to take for the result of an operation on these operands."""
 _few_kernels = contextvars.ContextVar("few_kernels", default=False)
 wants_few_kernels = _few_kernels.get
 
@@ -81,7 +84,7 @@ def entrywise(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
 
 @contextlib.contextmanager
 def few_kernels(enabled: bool) -> Iterator[None]:
-    """Have `scan_rows` suit a GPU, where a launch costs more than a small row's arithmetic.
+    """Have `scan_rows` go entry by entry: on a GPU, or for a block of runs that share no gains.
 
     A derivative of such a loop is right, but takes minutes to compile.
     """
@@ -95,7 +98,7 @@ def few_kernels(enabled: bool) -> Iterator[None]:
 def scan_rows(
     step: Callable[[Tree, PyTree], tuple[Tree, Kept]], carry: Tree, data: PyTree, rows: int
 ) -> tuple[Tree, Kept]:
-    """`lax.scan`. With `few_kernels` a pass takes several rows, and small ones entry by entry."""
+    """`lax.scan`. With `few_kernels`, small rows go entry by entry, and a GPU takes several."""
     if not wants_few_kernels():
         return lax.scan(step, carry, data, rows)
     first = jax.tree.map(lambda x: x[0], data)
@@ -104,7 +107,7 @@ def scan_rows(
     names, moves = {x.primitive.name for x in steps}, _MOVES | {"iota"}
     sizes = [_size(x) for x in steps if x.primitive.name not in moves]
     known = names <= moves | _ELEMENTWISE | {*_REDUCTIONS} and all(sizes)
-    if not known or sum(sizes) > _MOST_OPERATIONS:
+    if not known or sum(sizes) > _MOST_OPERATIONS // (4 if on_cpu() else 1):
         unroll = 1 if names & {"while", "scan"} else _unroll(4 * len(steps), rows)
         return lax.scan(step, carry, data, rows, unroll=unroll)
     start, data = jax.tree.leaves(carry), jax.tree.leaves(data)
@@ -114,38 +117,63 @@ def scan_rows(
 
 def _unroll(operations: int, rows: int) -> int:
     """Rows to a pass. If some are left over, the step is compiled a second time."""
-    most = min(_MOST_UNROLLED, _MOST_OPERATIONS // max(operations, 1))
+    most = min(1 if on_cpu() else _MOST_UNROLLED, _MOST_OPERATIONS // max(operations, 1))
     return max((n for n in range(most // 2 + 1, most + 1) if not rows % n), default=most or 1)
 
 
 def _scan_entries(
     step: ClosedJaxpr, start: _Arrays, data: _Arrays, rows: int, unroll: int
 ) -> tuple[_Arrays, _Arrays]:
-    def one(state: list[Entries], now: _Arrays) -> tuple[list[Entries], dict[str, Array]]:
-        results = _evaluate(step, [*state, *map(Entries.of, now)])
-        # Each array that is kept takes a kernel to write, so there is one for each type.
+    def one(state: list[Entries], now: _Arrays) -> tuple[list[Entries], dict[str, Any]]:
+        given = [*state, *map(Entries.of, now)]
+        results = _evaluate(step, given, _chain_cutter(unit) if on_cpu() else _as_it_is)
         entries = jax.tree.leaves(results[len(state) :])
         types = {x.dtype.name for x in entries}
-        packed = {name: jnp.stack([x for x in entries if x.dtype.name == name]) for name in types}
-        return results[: len(state)], packed
+        kept = {name: [x for x in entries if x.dtype.name == name] for name in types}
+        # Each array takes a GPU a kernel to write, so there it gets one for each type.
+        return results[: len(state)], kept if on_cpu() else {k: jnp.stack(kept[k]) for k in kept}
 
-    state = [Entries.of(jnp.asarray(x)) for x in start]
-    state, packed = lax.scan(one, state, data, rows, unroll=unroll)
+    state, unit = [Entries.of(jnp.asarray(x)) for x in start], lax.optimization_barrier(1.0)
+    state, kept = lax.scan(one, state, data, rows, unroll=unroll)
+    columns = {name: iter(x if on_cpu() else x.T) for name, x in kept.items()}
+
+    def gather(like: Any) -> Array:
+        own = [next(columns[like.dtype.name]) for _ in range(like.size)]
+        table = jnp.stack(own, 1) if own else jnp.zeros(0, like.dtype)
+        return table.reshape(rows, *like.shape)
+
     last = [x.stacked() if x.table.size else empty for x, empty in zip(state, start, strict=True)]
-    kept, ends = [], collections.Counter()
-    for like in cast(Any, step.out_avals[len(start) :]):
-        name = like.dtype.name
-        ends[name] += like.size
-        table = packed.get(name, jnp.zeros((rows, 0), name))
-        kept.append(table[:, ends[name] - like.size : ends[name]].reshape(rows, *like.shape))
-    return last, kept
+    return last, [*map(gather, step.out_avals[len(start) :])]
+
+
+def _as_it_is(result: Array, _: Sequence[Values]) -> Array:
+    return result
+
+
+def _chain_cutter(unit: Array) -> _After:
+    """On a CPU, XLA works out a chain of cheap operations afresh for each use of its result.
+
+    It stores a quotient, though, so long chains end in a division by a 1 that it cannot see.
+    """
+    chains: dict[int, tuple[Array, frozenset[int]]] = {}
+
+    def cut(result: Array, operands: Sequence[Values]) -> Array:
+        chain = frozenset([id(result)]).union(*(chains.get(id(x), (x, ()))[1] for x in operands))
+        if len(chain) > _LONGEST_CHAIN and result.dtype.kind == "f":
+            result, chain = result / unit.astype(result.dtype), frozenset()
+        chains[id(result)] = result, chain
+        return result
+
+    return cut
 
 
 def _size(equation: Any) -> int:
     return max((x.aval.size for x in (*equation.invars, *equation.outvars)), default=0)
 
 
-def _evaluate(traced: ClosedJaxpr | Jaxpr, arguments: list[Entries]) -> list[Entries]:
+def _evaluate(
+    traced: ClosedJaxpr | Jaxpr, arguments: list[Entries], after: _After = _as_it_is
+) -> list[Entries]:
     jaxpr, consts = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
     constants = (Entries.of(x if isinstance(x, Tracer) else np.asarray(x)) for x in consts)
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
@@ -155,19 +183,23 @@ def _evaluate(traced: ClosedJaxpr | Jaxpr, arguments: list[Entries]) -> list[Ent
 
     for equation in jaxpr.eqns:
         known.update(
-            zip(equation.outvars, _apply(equation, [*map(read, equation.invars)]), strict=True)
+            zip(
+                equation.outvars,
+                _apply(equation, [*map(read, equation.invars)], after),
+                strict=True,
+            )
         )
     return [read(x) for x in jaxpr.outvars]
 
 
-def _apply(equation: JaxprEqn, operands: list[Entries]) -> list[Entries]:
+def _apply(equation: JaxprEqn, operands: list[Entries], after: _After) -> list[Entries]:
     name, tables = equation.primitive.name, [x.table for x in operands]
 
     def bind(*operands: Values) -> Array:
         return equation.primitive.bind(*operands, **equation.params)
 
     if name in _CALLS:
-        return _evaluate(equation.params["jaxpr"], operands)
+        return _evaluate(equation.params["jaxpr"], operands, after)
     if name in _REDUCTIONS:
         axes = [*equation.params["axes"]]
         table = np.moveaxis(tables[0], axes, range(len(axes)))
@@ -176,7 +208,7 @@ def _apply(equation: JaxprEqn, operands: list[Entries]) -> list[Entries]:
         return [Entries(shape, (functools.reduce(_REDUCTIONS[name], x) for x in terms))]
     if name in _ELEMENTWISE:
         entries = np.broadcast(*tables)
-        each = (bind(*_same_shape(x if len(tables) > 1 else x[:1])) for x in entries)
+        each = (after(bind(*_same_shape(x if len(tables) > 1 else x[:1])), x) for x in entries)
         return [Entries(entries.shape, each)]
     if name not in _MOVES and name != "iota":
         raise UnknownOperation(name)

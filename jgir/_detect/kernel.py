@@ -26,6 +26,8 @@ _put = functools.partial(lax.dynamic_update_slice_in_dim, allow_negative_indices
 
 Winners = tuple[Float[Array, "T runs"], Int[Array, "T runs"]]
 """Each row's largest h, times its tie weight, and its age or -1."""
+_Advance = Callable[[Tree, Array, Array], tuple[Tree, Array]]
+"""From the state, the strip's number and the age, the next state and h, (strip, runs)."""
 
 
 def is_crowded(dtype: np.dtype, ages: int) -> bool:
@@ -34,19 +36,21 @@ def is_crowded(dtype: np.dtype, ages: int) -> bool:
 
 
 def _largest(
-    advance: Callable[[Tree, Array, Array], tuple[Tree, Array]],
+    stages: list[tuple[_Advance[Tree], Array | int]],
     start: Tree,
     like: Float[Array, "T runs"],
     strip: int,
     ages: int,
     min_age: int,
 ) -> Winners:
-    """`advance(state, the strip's number, age)` gives the next state and h, (strip, runs)."""
+    """Each of `stages` takes the candidates on until they reach its age."""
     (rows, runs), integer = like.shape, jnp.int64 if like.dtype == jnp.float64 else jnp.int32
     low = 2 ** (ages - 1).bit_length() - 1
 
     def follow(number: Array, best: Array) -> Array:
-        def step(age: Array, carry: tuple[Tree, Array]) -> tuple[Tree, Array]:
+        def step(
+            advance: _Advance[Tree], age: Array, carry: tuple[Tree, Array]
+        ) -> tuple[Tree, Array]:
             (state, h), best = advance(carry[0], number, age), carry[1]
             first = number * strip + age
             key = (lax.bitcast_convert_type(h, integer) | low) - age.astype(integer)
@@ -54,7 +58,11 @@ def _largest(
                 key = jnp.where(age >= min_age, key, -1)
             return state, _put(best, jnp.maximum(key, _take(best, first, strip)), first, 0)
 
-        return lax.fori_loop(0, jnp.minimum(ages, rows - number * strip), step, (start, best))[1]
+        carry, age = (start, best), jnp.zeros_like(number)
+        for advance, until in stages:
+            stop = jnp.minimum(jnp.asarray(until, number.dtype), rows - number * strip)
+            carry, age = lax.fori_loop(age, stop, functools.partial(step, advance), carry), stop
+        return carry[1]
 
     nothing = jnp.full((rows + strip, runs), -1, integer)
     best = lax.fori_loop(0, -(-rows // strip), follow, nothing)[:rows]
@@ -91,7 +99,7 @@ def search_shared(
         return d, _add([value * value for value in z])
 
     start = [jnp.zeros_like(ahead[0][:strip])] * m
-    return _largest(advance, start, white[0], strip, ages, min_age)
+    return _largest([(advance, ages)], start, white[0], strip, ages, min_age)
 
 
 def _add(terms: list[Array]) -> Array:
@@ -105,6 +113,14 @@ def _advance(
     return candidate, weight * ratio(candidate)
 
 
+def _advance_after(
+    candidate: Candidate, row: Response, white: Array, f: Array, weight: Array
+) -> tuple[Candidate, Array]:
+    """Once a fault such as an impulse has stopped acting, the compiler can drop its terms."""
+    row = row._replace(drive=jnp.zeros_like(row.drive), direct=jnp.zeros_like(row.direct))
+    return _advance(candidate, row, white, jnp.zeros_like(f), weight)
+
+
 def search_by_age(
     responses: Response, white: Float[Array, "p T runs"], shape: Float[Array, " ages"], min_age: int
 ) -> tuple[Winners, Candidate]:
@@ -113,21 +129,24 @@ def search_by_age(
     given = jax.tree.map(lambda x: Entries.of(x, 2), (responses, white))
     row = lax.broadcasted_iota(jnp.int32, (rows, runs), 0)
 
-    def step(carry: tuple[Candidate, PyTree], at: tuple[Array, Array]) -> tuple[PyTree, None]:
-        (candidate, best), (age, f) = carry, at
+    def step(carry: tuple[Candidate, PyTree], at: tuple[Array, ...]) -> tuple[PyTree, None]:
+        (candidate, best), (age, f, weight) = carry, at
         candidate = jax.tree.map(lambda x: older(x, 0), candidate)
-        scalars = map(Entries.of, (f, tie_weight(age, f.dtype)))
+        scalars = map(Entries.of, (f, weight))
         candidate, entry = entrywise(_advance, candidate, *given, *scalars)
-        h, (highest, winner) = entry.table[()], best[0]
-        wins = (age >= min_age) & (age <= row) & ((h > highest) | jnp.isnan(h) | (winner < 0))
+        h, (highest, _) = entry.table[()], best[0]
+        wins = (age >= min_age) & (age <= row) & ~(h <= highest) & ~jnp.isnan(highest)
         best = jax.tree.map(functools.partial(jnp.where, wins), ((h, age), candidate), best)
         return (candidate, best), None
 
     start = jax.tree.map(lambda x: Entries.of(x, 2), new_candidate(n, m, shape.dtype, rows, runs))
-    nothing = (jnp.zeros_like(white[0]), jnp.full_like(row, -1)), start
+    nothing = (jnp.full_like(white[0], -1), jnp.full_like(row, -1)), start
     ages = jnp.arange(len(shape), dtype=jnp.int32)
-    winners, best = lax.scan(recomputed(step), (start, nothing), (ages, shape))[0][1]
-    return winners, jax.tree.map(Entries.stacked, best, is_leaf=lambda x: isinstance(x, Entries))
+    by_age = (ages, shape, tie_weight(ages, shape.dtype))
+    # With two ages to a pass, the candidates cross the memory half as often.
+    (h, age), best = lax.scan(recomputed(step), (start, nothing), by_age, unroll=2)[0][1]
+    best = jax.tree.map(Entries.stacked, best, is_leaf=lambda x: isinstance(x, Entries))
+    return (jnp.maximum(h, 0), age), best
 
 
 def search_apart(
@@ -138,13 +157,18 @@ def search_apart(
     rows = jax.tree.map(lambda x: Entries.of(x, 2), (responses, white))
     by_age = (shape, tie_weight(jnp.arange(len(shape)), shape.dtype))
 
-    def advance(candidate: Candidate, onset: Array, age: Array) -> tuple[Candidate, Array]:
+    def advance(
+        one: Callable[..., PyTree], candidate: Candidate, onset: Array, age: Array
+    ) -> tuple[Candidate, Array]:
         now = jax.tree.map(lambda x: _take(x, onset + age, 1), rows)
         candidate, h = entrywise(
-            _advance, candidate, *now, *(Entries.of(_take(x, age, 1)[0]) for x in by_age)
+            one, candidate, *now, *(Entries.of(_take(x, age, 1)[0]) for x in by_age)
         )
         # A NaN may have its sign bit set, and must win all the same.
         return candidate, jnp.abs(h.table[()])
 
     start = jax.tree.map(lambda x: Entries.of(x, 2), new_candidate(n, m, shape.dtype, 1, runs))
-    return _largest(advance, start, white[0], 1, len(shape), min_age)
+    acts = jnp.where(shape != 0, jnp.arange(len(shape)) + 1, 0).max()
+    stages = [(_advance, acts), (_advance_after, len(shape))]
+    stages = [(functools.partial(advance, one), until) for one, until in stages]
+    return _largest(stages, start, white[0], 1, len(shape), min_age)

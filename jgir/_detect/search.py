@@ -11,13 +11,14 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from .._core.devices import map_blocks, runs_at_once, with_automatic_axes
-from .._core.entrywise import UnknownOperation
+from .._core.entrywise import UnknownOperation, few_kernels
 from .._core.hooks import one_kernel
 from .._core.status import Status
 from .._core.switch import Execution
 from .._filter.gains import can_fuse
 from .._filter.pipeline import Pipeline, PipelineState
 from .._filter.step import Innovation
+from .._plant.log_checks import have_one_pattern
 from .._plant.sample import Logs
 from .gir import GIR, Response, response
 from .kernel import is_crowded, search_apart, search_by_age
@@ -102,7 +103,7 @@ def search_runs(
             shared = share(pipeline, ~missing[0], execution)
             return search_with_tables(shared, runs, theta, execution)
         if block := _block_apart(pipeline, count, rows, theta, execution):
-            with contextlib.suppress(UnknownOperation), execution.few_kernels():
+            with contextlib.suppress(UnknownOperation), few_kernels(not execution.differentiated):
                 apart = functools.partial(_search_apart, theta=theta, execution=execution)
                 apart = eqx.filter_checkpoint(apart) if execution.differentiated else apart
                 return map_blocks(apart, pipeline, runs, block, execution.mesh)
@@ -110,7 +111,7 @@ def search_runs(
 
     if same_gaps is not None or not execution.fast:
         return search(bool(same_gaps) and execution.fast)
-    return lax.cond((missing == missing[:1]).all(), lambda: search(True), lambda: search(False))
+    return lax.cond(have_one_pattern(jnp, runs.y), lambda: search(True), lambda: search(False))
 
 
 def _search_plainly(
@@ -147,7 +148,7 @@ def _block_apart(
         # A gradient keeps the candidates of every age.
         kept = 3 + 2 * ages * execution.differentiated
         return execution.fast * runs_at_once(0, rows * (responses + kept * candidate))
-    block = min(count, 64, MOST_ENTRIES // (rows * responses))
+    block = min(count, 32, MOST_ENTRIES // (rows * responses))
     suits = execution.kernels and not theta and not is_crowded(pipeline.dtype, ages)
     return block if suits and block >= 8 else 0
 

@@ -121,12 +121,13 @@ def is_complete(y: Values) -> bool:
 
 def have_same_gaps(ys: Values) -> bool | None:
     """Whether all runs miss the same values, or None if that cannot be known yet."""
-    return None if is_traced(ys) else is_complete(ys) or bool(glance(_same_gaps, ys))
+    return None if is_traced(ys) else is_complete(ys) or bool(glance(have_one_pattern, ys))
 
 
 def _any_gap(xp: ModuleType, y: Values) -> Values:
     return xp.isnan(y).any()
 
 
-def _same_gaps(xp: ModuleType, ys: Values) -> Values:
-    return (xp.isnan(ys) == xp.isnan(ys[:1])).all()
+def have_one_pattern(xp: ModuleType, ys: Values) -> Values:
+    """`have_same_gaps` as an array of `xp`, which is NumPy or JAX's."""
+    return (xp.isnan(ys).any(axis=0) == xp.isnan(ys).all(axis=0)).all()

@@ -4,15 +4,17 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from .._core.checks import as_count, check_shape
-from .._core.devices import accelerators, runs_at_once
+from .._core.devices import accelerators, map_blocks, runs_at_once
 from .._core.errors import FilterError, InputError
 from .._core.progress import Progress, reporter
-from .._core.switch import launch
+from .._core.switch import Execution, launch
 from .._core.types import Tree
 from .._detect.batches import Batches
 from .._detect.detector import Detector
@@ -20,13 +22,16 @@ from .._detect.results import Detection
 from .._filter.failure import raise_on_failure
 from .._monitor.monitor import Monitor
 from .._plant.log_checks import as_log
+from .._plant.model import Model
 from .._simulate.simulate import as_key, run_keys
 from .runs import Labelled, Simulator, labelled
 
-_CHUNK_ENTRIES = 2**22
+_CHUNK_ENTRIES = 2**23
 """On a CPU."""
 _BLOCK = 256
 """A chunk that is a multiple of this divides into blocks with no copy."""
+_MANY_CHUNKS = 16
+"""From this many on, it pays to compile the simulator into a program of the study's own."""
 
 
 class Search(NamedTuple):
@@ -78,6 +83,7 @@ class Chunks:
         progress: Progress = False,
     ) -> None:
         self._detector, self._progress, model = detector, progress, detector.model
+        self._lean, healthy = None, False
         if isinstance(source, Labelled):
             self._source = jax.tree.map(np.asanyarray, source)
             self.count, self.rows = source.logs.y.shape[:2]
@@ -85,7 +91,8 @@ class Chunks:
             raise InputError("runs must be given with a simulator: how many to simulate")
         else:
             self._source, self._key = source, as_key(key)
-            y = jax.eval_shape(self._take, np.arange(2)).logs.y
+            form = jax.eval_shape(self._take, np.arange(2))
+            y, healthy = form.logs.y, form.onset is None
             check_shape("the simulator's y", y, (2, "T", model.outputs), " for 2 keys")
             self.count, self.rows = as_count("runs", runs, least=1), y.shape[1]
         width = model.states + model.outputs + getattr(model, "inputs", 0)
@@ -96,6 +103,9 @@ class Chunks:
         self._size = math.ceil(self.count / math.ceil(self.count / most))
         if chunk is None and _BLOCK < most < self.count:
             self._size += -self._size % _BLOCK
+        many = self.count >= _MANY_CHUNKS * self._size
+        if callable(source) and healthy and many and isinstance(model, Model):
+            self._lean = _lean_program(source, entries)
         self._searches = (
             detector._searches() if isinstance(detector, Monitor) else [Batches(detector)]
         )
@@ -103,7 +113,13 @@ class Chunks:
     def _take(self, numbers: np.ndarray) -> Labelled:
         if isinstance(self._source, Labelled):
             return jax.tree.map(lambda array: array[numbers], self._source)
-        return labelled(self._source(run_keys(self._key, numbers)))
+        keys = run_keys(self._key, numbers)
+        if self._lean is not None and numbers[0]:
+            runs, finite = launch(self._lean, keys, spread=True)
+            if np.asarray(finite).all():
+                return runs
+        # Called as it is, the simulator checks its arguments and explains a failure.
+        return labelled(self._source(keys))
 
     def search(self, runs: Labelled, numbers: np.ndarray | None = None) -> Search:
         subject, searches = self._detector, self._searches
@@ -122,3 +138,17 @@ class Chunks:
                 numbers = np.minimum(np.arange(first, first + self._size), self.count - 1)
                 yield self.search(self._take(numbers), numbers)
                 report(int(numbers[-1]) + 1, self.count)
+
+
+def _lean_program(simulator: Simulator, entries: int) -> Callable[..., tuple[Labelled, Array]]:
+    """The runs without their states, which are half of the work to store, and which are finite."""
+
+    def block(_: None, keys: PRNGKeyArray) -> tuple[Labelled, Array]:
+        made = simulator(keys)
+        return labelled(made), jnp.isfinite(made.x).reshape(len(keys), -1).all(axis=1)
+
+    @eqx.filter_jit
+    def program(keys: PRNGKeyArray, execution: Execution) -> tuple[Labelled, Array]:
+        return map_blocks(block, None, keys, runs_at_once(128, 4 * entries), execution.mesh)
+
+    return program

@@ -30,7 +30,7 @@ from ..._detect.onset import chosen_statistics
 from ..._detect.search import search_runs
 from ..._detect.tables import can_revisit, revisit, weighted_ratio
 from ..._filter.pipeline import Pipeline
-from ..._plant.log_checks import have_same_gaps
+from ..._plant.log_checks import have_one_pattern, have_same_gaps
 from ..._plant.model import AbstractModel
 from ..._plant.sample import Logs
 from ..runs import (
@@ -258,7 +258,7 @@ def smooth_peaks(
         def given(same_gaps: bool) -> Array:
             return smooth_peaks(detector, dataclasses.replace(runs, same_gaps=same_gaps), execution)
 
-        same = (jnp.isnan(ys) == jnp.isnan(ys[:1])).all()
+        same = have_one_pattern(jnp, ys)
         return lax.cond(same, lambda: given(True), lambda: given(False))
     tabulated = search.linear and runs.same_gaps and can_revisit(search, ys.shape[1], execution)
     if not (tabulated if search.linear else execution.fast):
