@@ -36,6 +36,7 @@ from ._plant.faults import AbstractFault, ChannelFault, Impulse, Ramp, Step
 from ._plant.model import AbstractPlant, Model
 from ._plant.nonlinear import NonlinearModel
 from ._plant.sample import Sample
+from ._plant.terms import InputTerms
 from ._plant.unscented import Unscented
 from ._report.report import write_report
 from ._simulate.control import PI, AbstractController, LinearController, StateFeedback
@@ -84,6 +85,7 @@ __all__ = [
     "Innovation",
     "InputDesign",
     "InputError",
+    "InputTerms",
     "Kalman",
     "LearnedDisturbance",
     "LinearController",

@@ -192,7 +192,7 @@ def has_feedback_law(scaled: ScaledLogs) -> bool:
     present = np.concatenate([np.arange(p), past])
     return any(
         regression.variance(target, present) < 1e-5 * regression.variance(target, past)
-        for target in range(p, channels)
+        for target in range(p, scaled.logs.columns)
         # A linear law gives more than two values. That is a switch, which the outputs show.
         if len(np.unique(scaled.logs.u[scaled.rows, target - p])) > 2
     )

@@ -2,14 +2,15 @@
 
 import contextlib
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 from threadpoolctl import threadpool_limits
 
+from .._core.checks import as_scalar
 from .._core.errors import InputError, ModelWarning
 from .._plant.model import Model
 from .cycle import without_cycle
@@ -20,6 +21,7 @@ from .realise import EquationNoise, epsilon, fit_noise, realise
 from .regression import PRECISE
 from .scaled import ScaledLogs, count_values, highest_order
 from .slow import fit_slow
+from .terms import MOST_MODES, levels, with_terms
 
 DRIFT_MEMORY = 500
 """With drift, an operating point is forgotten within this many rows, and a tenth of the log."""
@@ -66,6 +68,8 @@ def fit(
     order: int | None = None,
     drift: bool | None = None,
     feedthrough: bool | None = None,
+    modes: Sequence[str] | None = None,
+    angles: Mapping[str, float] | None = None,
 ) -> Model:
     """Identify a model from a healthy log: outputs y, (T, p), and inputs u, (T, l).
 
@@ -84,8 +88,13 @@ def fit(
     `order` fixes the number of lags. `drift` lets the operating point wander and differ from log
     to log; by default it does if the logs trend, wander or differ. `feedthrough` lets `u[k]` act on
     `y[k]`; by default it may, unless the log shows that `u[k]` is computed from `y[k]`.
+
+    `modes` names the inputs that are states, given as codes, and `angles` the columns that wrap,
+    each with its period. Columns with no labels are y0, y1, ... and u0, ... Products of two inputs
+    are added if held-out rows support them, and so are the modes of an input with few values.
     """
-    found = identify(as_logs(y, u, exclude, cycle, phase), order, drift, feedthrough)
+    logs = as_logs(y, u, exclude, cycle, phase)
+    found = identify(logs, order, drift, feedthrough, modes, angles)
     for problem in found.problems:
         warnings.warn(problem, ModelWarning, stacklevel=2)
     return found.model()
@@ -97,12 +106,21 @@ def check_switch(name: str, value: bool | None) -> None:
 
 
 def identify(
-    logs: HealthyLogs, order: int | None, drift: bool | None, feedthrough: bool | None
+    logs: HealthyLogs,
+    order: int | None,
+    drift: bool | None,
+    feedthrough: bool | None,
+    modes: Sequence[str] | None,
+    angles: Mapping[str, float] | None,
 ) -> Identified:
     """Take off any cycle, fit the equations and then their noises, and note what is wrong."""
     check_switch("drift", drift)
     check_switch("feedthrough", feedthrough)
     count_values(logs)
+    p, periods = logs.y.shape[1], _as_periods(logs, angles or {})
+    states = [i - p for i in _places(logs, "modes", modes or (), p)]
+    wraps = _unsaid_angles(logs, periods)
+    logs = _unwrapped(logs, {i: period for i, period in periods.items() if i < p})
 
     def first_fit(logs: HealthyLogs) -> Equations:
         return _with_dead_time(ScaledLogs(logs, order, drift), order, drift, feedthrough)[0]
@@ -110,6 +128,7 @@ def identify(
     cycle, repeating, problems = None, {}, []
     # These are thousands of small solves, which BLAS threads stall on a busy machine.
     with threadpool_limits(1, user_api="blas"):
+        logs = with_terms(logs, states, {i - p: x for i, x in periods.items() if i >= p}, drift)
         if logs.cycle is not None:
             logs, cycle, repeating, problems = without_cycle(logs, logs.cycle, first_fit)
         scaled = ScaledLogs(logs, order, drift)
@@ -120,11 +139,15 @@ def identify(
 
     each = "each log" if scaled.level.any() else "the log"
     each += "" if cycle is None else ", but for any cycle"
-    problems += [
-        f"{logs.labels[channel]} is constant in {each}, so "
-        + ("any change in it is a fault" if channel < scaled.outputs else "its effect is unknown")
-        for channel in np.flatnonzero(scaled.constant)
-    ]
+    constant = np.flatnonzero(scaled.constant[: logs.columns])
+    for channels, one, many in (
+        (constant[constant < p], "any change in it is a fault", "any change in them is a fault"),
+        (constant[constant >= p], "its effect is unknown", "their effects are unknown"),
+    ):
+        if names := [logs.labels[i] for i in channels]:
+            verb, effect = ("is", one) if len(names) == 1 else ("are", many)
+            problems.append(f"{', '.join(names)} {verb} constant in {each}, so {effect}")
+    problems = wraps + problems
     if feedthrough is None and not equations.feedthrough:
         problems.append(
             "an input is an exact function of the outputs, as under feedback with a fixed set "
@@ -152,6 +175,57 @@ def identify(
     return Identified(
         equations.scaled, equations, noises, drift, coarse, problems, set(causes), cycle
     )
+
+
+def _places(logs: HealthyLogs, option: str, names: Iterable[str], first: int = 0) -> list[int]:
+    """The channels, from `first` on, that have these names."""
+    known = [*(logs.output_names or (f"y{i}" for i in range(logs.y.shape[1])))]
+    known += logs.input_names or (f"u{i}" for i in range(logs.u.shape[1]))
+    names = [names] if isinstance(names, str) else [*names]
+    if wrong := [name for name in names if name not in known[first:]]:
+        role = "inputs" if first else "columns"
+        raise InputError(f"{option} must name {role}, {known[first:]}, but has {wrong[0]!r}")
+    return [known.index(name, first) for name in names]
+
+
+def _as_periods(logs: HealthyLogs, angles: Mapping[str, float]) -> dict[int, float]:
+    if not isinstance(angles, Mapping):
+        raise InputError(f'angles must be such as {{"vane": 360}}, but is {angles!r}')
+    for name, period in angles.items():
+        as_scalar(f"the period of {name!r}", period, positive=True)
+    return dict(zip(_places(logs, "angles", angles), map(float, angles.values()), strict=True))
+
+
+def _unwrapped(logs: HealthyLogs, periods: dict[int, float]) -> HealthyLogs:
+    """The outputs that are angles with no jumps, and each log within half a turn of the first."""
+    y = logs.y.copy() if periods else logs.y
+    for i, period in periods.items():
+        centre = None
+        for part in (x for x in logs.split(y[:, i]) if np.isfinite(x).any()):
+            values = np.unwrap(part[np.isfinite(part)], period=period)
+            centre = values.mean() if centre is None else centre
+            part[np.isfinite(part)] = values - period * np.round((values.mean() - centre) / period)
+    return replace(logs, y=y, angles=tuple(periods.items()))
+
+
+def _unsaid_angles(logs: HealthyLogs, periods: dict[int, float]) -> list[str]:
+    """A sentence for the columns that cross a whole turn in a row, and otherwise move by little."""
+    found = {}
+    for i, column in enumerate(np.hstack([logs.y, logs.u]).T):
+        values = column[np.isfinite(column)]
+        moves, span = np.abs(np.diff(values)), np.ptp(values)
+        for turn in (
+            (360, 2 * np.pi) if i not in periods and len(levels(values)) > MOST_MODES else ()
+        ):
+            far = moves[moves > turn / 2]
+            if 0.95 * turn < span <= turn and len(far) > 1 and np.median(far) > 0.9 * turn:
+                found[logs.labels[i]] = f"{turn:.6g}"
+    pairs = ", ".join(f"{label}: {turn}" for label, turn in found.items())
+    text = (
+        f"{', '.join(found)} seem{'s' * (len(found) == 1)} to wrap, which a linear model takes for "
+        f"jumps, so faults are missed. Fit with angles={{{pairs}}}, or --angles"
+    )
+    return [text] * bool(found)
 
 
 def _with_dead_time(

@@ -21,7 +21,7 @@ _SHARE_PER_CHANNEL = 0.005
 def poor_inputs(scaled: ScaledLogs) -> dict[int, str]:
     """A sentence for each input that moves too little to identify the plant, by its channel."""
     p, labels = scaled.outputs, scaled.logs.labels
-    moving = p + np.flatnonzero(~scaled.constant[p:])
+    moving = p + np.flatnonzero(scaled.regressors[p : scaled.logs.columns])
     table = scaled.values[scaled.rows]
     table = table - table.mean(axis=0)
     found = {}
@@ -98,7 +98,7 @@ def late_lags(scaled: ScaledLogs) -> LateLags:
     tried = np.arange(scaled.order + 1, longest + 1)
     # Before a log began, its input is taken to have stood still.
     earlier = rows[:, None] - np.minimum(tried, age[rows, None])
-    for j in np.flatnonzero(scaled.regressors[p:]):
+    for j in np.flatnonzero(scaled.regressors[p : scaled.logs.columns]):
         # An input that moves in one stretch matches any one event in the outputs, at some lag.
         if _moves_once(scaled, p + j):
             continue

@@ -14,6 +14,7 @@ from .._core.errors import InputError
 from .._core.tables import by_label, labels_of
 from .._core.types import Numbers
 from .._plant.model import as_phase
+from .._plant.terms import Product
 
 MOST_CHANNELS = 256
 LONGEST_BRIDGED = 8
@@ -64,6 +65,17 @@ class HealthyLogs:
     cycle: int | None
     phase: Int[np.ndarray, " rows"]
     seams: tuple[int, ...] = ()
+    terms: tuple[Product, ...] = ()
+    """The last columns of u are these functions of the others."""
+    unsized: tuple[int, ...] = ()
+    """The inputs that are codes or angles, and so are no regressors themselves."""
+    angles: tuple[tuple[int, float], ...] = ()
+    """The outputs that wrap, with their periods. In y they are unwrapped."""
+
+    @property
+    def columns(self) -> int:
+        """How many channels were logged."""
+        return self.y.shape[1] + self.u.shape[1] - len(self.terms)
 
     @property
     def count(self) -> int:

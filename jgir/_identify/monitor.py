@@ -3,8 +3,8 @@
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -25,6 +25,7 @@ from .identify import Identified, check_switch, identify
 from .logs import Exclusion, HealthyLogs, Names, Tables, as_logs
 from .response import WINDOW, default_window, echo, on_held_out, rounding_peaks, step_response
 from .summary import FaultThreshold, FitSummary, monitor_problems, output_fits
+from .terms import MOST_MODES, levels
 
 # Rows from an alarm to its event. With fewer, a drift or a gain too often passes for a step.
 _SETTLE = 100
@@ -74,12 +75,14 @@ def fit_monitor(
     drift: bool = True,
     feedthrough: bool | None = None,
     robust: bool | None = None,
+    modes: Sequence[str] | None = None,
+    angles: Mapping[str, float] | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> FittedMonitor:
     """Fit a model as `fit` does, with a calibrated `ChannelFault` on each output and each input.
 
     `outputs` and `inputs` name the columns, and so the faults: by default y0, y1, ... and u0, ...
-    A DataFrame's columns are found by those labels, here and in later logs.
+    `modes` and `angles` use those names. A DataFrame's columns are found by those labels, here and in later logs.
     An output's theta is what its sensor adds; an input's is what the plant gets beyond the logged
     value. Both are in the log's units.
 
@@ -108,7 +111,7 @@ def fit_monitor(
     progress = progress or (lambda _: None)
     progress(f"identifying a model of {len(names)} columns")
     logs = dataclasses.replace(logs, labels=[repr(name) for name in names])
-    found = identify(logs, order, drift, feedthrough)
+    found = identify(logs, order, drift, feedthrough, modes, angles)
     window = default_window(found) if window is None else least
     fits, held_out_rows = output_fits(found, names), len(found.equations.residuals)
     if robust is None:
@@ -118,13 +121,15 @@ def fit_monitor(
     filter = Robust(Kalman(), patience=1) if robust else Kalman()
     digits = Meter(len(fits)).steps(logs.as_read)[-1]
     resolutions = np.maximum(np.minimum(digits, 1), found.scaled.logs.sampling.resolution).tolist()
-    design = _Design(filter, names, window, resolutions)
+    design = _Design(filter, names, window, resolutions, _rests(logs))
 
     statistics = _held_out_statistics(found, design, progress)
     response = step_response(found, window)
     limits = _thresholds_by_kind(found, statistics, response, mean_time, margin)
-    kinds = [_kind_weights(found, limits, column, mean_time) for column in range(len(names))]
-    monitor = design.monitor(found.model(), limits["step"].threshold, kinds)
+    kinds = [
+        _kind_weights(found, limits, design, column, mean_time) for column in range(len(names))
+    ]
+    monitor = design.monitor(found.model(), limits["step"].threshold, kinds, _ranges(found))
     episodes = _episodes_in(found, monitor, progress)
     faults = _fault_thresholds(found, limits["step"], names, response)
     summary = FitSummary(
@@ -159,17 +164,21 @@ class _Design(NamedTuple):
     names: list[str]
     window: int
     resolutions: list[float]
+    rests: list[list[float]]
 
     def monitor(
-        self, model: Model, thresholds: np.ndarray, kinds: Sequence[dict[str, float] | None]
+        self,
+        model: Model,
+        thresholds: np.ndarray,
+        kinds: Sequence[dict[str, float] | None],
+        ranges: Sequence[tuple[float, float] | None],
     ) -> Monitor:
         p, faults = model.outputs, {}
         for i, name in enumerate(self.names):
+            own: dict[str, Any] = {"input": i - p}
             if i < p:
-                step = self.resolutions[i]
-                faults[name] = ChannelFault(model, output=i, kinds=kinds[i], resolution=step)
-            else:
-                faults[name] = ChannelFault(model, input=i - p, kinds=kinds[i])
+                own = {"output": i, "resolution": self.resolutions[i], "rests": self.rests[i]}
+            faults[name] = ChannelFault(model, kinds=kinds[i], fitted_range=ranges[i], **own)
         limits = dict(zip(self.names, thresholds.tolist(), strict=True))
         return Monitor(model, self.filter, faults, limits, window=self.window, settle=_SETTLE)
 
@@ -183,7 +192,7 @@ def _held_out_statistics(
         nonlocal done
         progress(f"setting thresholds, row {min(done, rows):,} of {rows:,}")
         done += len(y)
-        watcher = design.monitor(model, np.ones(columns), [None] * columns).watch()
+        watcher = design.monitor(model, np.ones(columns), [None] * columns, _ranges(found)).watch()
         return state_of(watcher)[0].statistics_by_kind(y, u)
 
     return on_held_out(found, statistics, warm_up=2 * design.window)
@@ -241,7 +250,7 @@ def _thresholds_by_kind(
     found: Identified, statistics: np.ndarray, response: np.ndarray, mean_time: float, margin: float
 ) -> dict[str, Thresholds]:
     """All tests share `mean_time` evenly. An input has two: its other kinds alarm as a step."""
-    p, columns = found.scaled.outputs, found.scaled.channels
+    p, columns = found.scaled.outputs, found.scaled.logs.columns
     shared = mean_time * (len(_TESTED) * p + 2 * (columns - p)) / columns
     # What rounding alone gives a step's statistic, it may give any other.
     least = rounding_peaks(found, response)
@@ -254,7 +263,9 @@ def _fault_thresholds(
 ) -> tuple[FaultThreshold, ...]:
     """The thresholds, each with the step `sqrt(threshold / E)` that it stands for."""
     with np.errstate(divide="ignore"):
-        detectable = found.scaled.scale * np.sqrt(limits.threshold / (response**2).sum(axis=(0, 1)))
+        detectable = found.scaled.scale[: len(names)] * np.sqrt(
+            limits.threshold / (response**2).sum(axis=(0, 1))
+        )
     rows = zip(names, np.transpose([*limits, detectable]).tolist(), strict=True)
     return tuple(
         FaultThreshold(name=name, threshold=level, inflation=inflation, peak=peak, detectable=step)
@@ -263,7 +274,7 @@ def _fault_thresholds(
 
 
 def _kind_weights(
-    found: Identified, limits: dict[str, Thresholds], column: int, mean_time: float
+    found: Identified, limits: dict[str, Thresholds], design: _Design, column: int, mean_time: float
 ) -> dict[str, float]:
     """The weights that let the threshold of a step on this column serve every kind of fault."""
     logs, p, step = found.scaled.logs, found.scaled.outputs, limits["step"].threshold[column]
@@ -271,15 +282,48 @@ def _kind_weights(
     if column >= p:
         weights = {kind: weights[kind] for kind in INPUT_KINDS} | {"impulse": 1.0, "ramp": 1.0}
     else:
-        runs = _run_limits(logs, column, mean_time * p / logs.kept_rows)
+        runs = _run_limits(logs, column, design.rests[column], mean_time * p / logs.kept_rows)
         weights |= {kind: step / max(runs[kind], fewest) for kind, fewest in _COUNTED.items()}
         if found.scaled.constant[column]:
             del weights["frozen"], weights["gain"]
     weights["ramp"] /= 1 + _SLOW_ROWS / logs.kept_rows
+    values = levels(np.hstack([logs.as_read, logs.u])[:, column])
+    if len(values) == 2 or column - p in logs.unsized:
+        # A state has no size that could grow or be multiplied.
+        weights = {kind: x for kind, x in weights.items() if kind not in ("gain", "ramp")}
     return weights
 
 
-def _run_limits(logs: HealthyLogs, output: int, logs_between_alarms: float) -> dict[str, float]:
+def _ranges(found: Identified) -> list[tuple[float, float] | None]:
+    """Each column's least and greatest value. An angle has none."""
+    logs, p = found.scaled.logs, found.scaled.outputs
+    table = np.hstack([logs.as_read, logs.u])[:, : logs.columns]
+    wraps = {*dict(logs.angles), *(p + x[0][1] for x in logs.terms if x[0][0] == "cos")}
+    ends = zip(np.nanmin(table, axis=0).tolist(), np.nanmax(table, axis=0).tolist(), strict=True)
+    return [None if i in wraps else pair for i, pair in enumerate(ends)]
+
+
+def _rests(logs: HealthyLogs) -> list[list[float]]:
+    """For each output, the values at which it rests far longer than elsewhere.
+
+    They are a floor or a ceiling, or else values that it comes back to, as a mode would set them.
+    """
+    found = []
+    for column in logs.as_read.T:
+        values = column[np.isfinite(column)]
+        starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
+        lengths, at = np.diff(starts, append=len(values)), values[starts]
+        ends = np.isin(at, (values.min(), values.max()))
+        usual = np.quantile(lengths[~ends], 0.9) if not ends.all() else 0
+        long, times = np.unique_counts(at[lengths > _COUNTED["frozen"] * max(usual, 1)])
+        rests = long[(times >= _LONGER) | np.isin(long, at[ends])]
+        found.append(rests.tolist() if len(rests) <= MOST_MODES and len(at) > 1 else [])
+    return found
+
+
+def _run_limits(
+    logs: HealthyLogs, output: int, resting: list[float], logs_between_alarms: float
+) -> dict[str, float]:
     """The most repeats, and missing rows, to expect in so many logs like this one.
 
     A slow sensor repeats its value by the clock. A coarse one does so by chance, and a rest that is
@@ -291,7 +335,8 @@ def _run_limits(logs: HealthyLogs, output: int, logs_between_alarms: float) -> d
 
     pairs = zip(logs.split(logs.as_read[:, output]), logs.split(logs.excluded), strict=True)
     columns = [column[~excluded] for column, excluded in pairs]
-    rests = np.concatenate([lengths(np.diff(y[np.isfinite(y)]) != 0) for y in columns])
+    present = [y[np.isfinite(y)] for y in columns]
+    rests = np.concatenate([lengths((np.diff(y) != 0) | np.isin(y[1:], resting)) for y in present])
     usual, growth = np.median(rests), max(_LONGER, logs_between_alarms**0.5)
     return {
         "frozen": float(_LONGER * usual + growth * (rests.max() - usual)),

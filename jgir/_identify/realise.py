@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._plant.model import Model
+from .._plant.terms import InputTerms
 from .equations import Equations
 from .regression import PRECISE, accumulate
 
@@ -124,17 +125,20 @@ def realise(
         P0[state] = wide[i] if pole == 1 else Q[state] / (1 - pole**2)
 
     sensor = scaled.scale[:p] ** 2 * [noise.sensor for noise in noises]
+    terms, end = scaled.logs.terms, n + scaled.logs.columns - p
     return Model(
         A=AB[:, :n],
-        B=AB[:, n:] if channels > p else None,
+        B=AB[:, n:end] if channels > p else None,
         C=CD[:, :n],
-        D=CD[:, n:] if channels > p else None,
+        D=CD[:, n:end] if channels > p else None,
         Q=np.diag(Q),
         # Only a slow output has noise in R. The rest is the least that can be resolved beside P0.
         R=np.diag(sensor + 2 * epsilon() * CD[:, :n] ** 2 @ P0),
         x0=np.eye(n)[-1],
         P0=np.diag(P0),
         cycle=cycle,
+        terms=InputTerms(terms, AB[:, end:], CD[:, end:]) if terms else None,
+        angles=dict(scaled.logs.angles),
         disturbances=n - p,
         output_names=scaled.logs.output_names,
         input_names=scaled.logs.input_names,

@@ -56,7 +56,8 @@ def step_response(found: Identified, window: int) -> Float[np.ndarray, "ages out
 
 def _from_weights(found: Identified, window: int) -> np.ndarray:
     ages = np.minimum(np.arange(window + 1), found.scaled.order)
-    pairs = zip(np.cumsum(found.equations.by_lag, axis=1)[:, ages], found.noises, strict=True)
+    by_lag = found.equations.by_lag[:, :, : found.scaled.logs.columns]
+    pairs = zip(np.cumsum(by_lag, axis=1)[:, ages], found.noises, strict=True)
     each = [noise.innovation(x) / np.sqrt(noise.variance + noise.sensor) for x, noise in pairs]
     return np.stack(each, axis=1)
 
@@ -74,9 +75,9 @@ def _filtered(found: Identified, window: int) -> np.ndarray:
     onset = warm_up + np.abs(counts / usual - 1).sum(axis=1).argmin()
     seen = seen[onset - warm_up : onset + window + 1]
     # With no operating point, a log of zeros has no innovations.
-    model = model.replace(x0=np.zeros(model.states))
+    model = model.replace(x0=np.zeros(model.states), terms=None, angles=None)
     responses = []
-    for step in np.diag(scaled.scale):
+    for step in np.diag(scaled.scale[: scaled.logs.columns]):
         y, u = np.hsplit((np.arange(len(seen)) >= warm_up)[:, None] * step, [scaled.outputs])
         run = innovations(model, np.where(seen, y, np.nan), u if model.inputs else None)
         responses.append(np.nan_to_num(run[warm_up:, 1]))

@@ -56,6 +56,7 @@ class ScaledLogs:
 
         fast = ~np.pad(logs.sampling.slow, (0, self.channels - p))
         self.readings, self.regressors = self.values[:, :p].copy(), fast & ~self.constant
+        self.regressors[p + np.array(logs.unsized, int)] = False
         length = counts[fast].max() if fast.any() else logs.kept_rows
         # Each log loses its first rows to the lags, so short logs get few.
         length = min(length, int(10 * np.median(logs.age[logs.age >= 0])))
@@ -114,7 +115,10 @@ class ScaledLogs:
         """These rows of u in the log's units, with no gaps."""
         shift = self.level[self.logs.index[rows]] + self.logs.time[rows, None] * self.slope
         whole = self.mean + self.scale * (self.values[rows] + shift)
-        return whole[:, self.outputs :] if self.channels > self.outputs else None
+        logged = np.hstack([whole[:, : self.outputs], self.logs.u[rows]])
+        # A mode's code must stay exact.
+        whole = np.where(np.isnan(logged), whole, logged)
+        return whole[:, self.outputs : self.logs.columns] if self.channels > self.outputs else None
 
     @property
     def gappy(self) -> bool:

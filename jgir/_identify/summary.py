@@ -9,6 +9,7 @@ from .._filter.health import innovation_health
 from .equations import Choice
 from .identify import Identified
 from .response import HARDLY, WINDOW, innovations, input_delays, on_held_out
+from .terms import levels
 
 _SHORT_LOG = 200
 _CORRELATED = 0.3
@@ -196,6 +197,7 @@ def monitor_problems(
 ) -> list[str]:
     """A sentence for each reason not to trust the monitor, beyond those of the fit."""
     scaled, rows, p = found.scaled, len(found.scaled.rows), found.scaled.outputs
+    logs = scaled.logs
     late = {p + j: int(delay) for j, delay in enumerate(input_delays(found)) if delay >= window}
     sentences = [
         f"the window of {window} rows is too short for the delay of about {delay} rows with which "
@@ -235,12 +237,20 @@ def monitor_problems(
         ],
         "the log may not be healthy: the monitor finds {}. Check those rows, and leave them out "
         "if they hold a fault. If not, expect as many false alarms, or raise the margin": episodes,
-        "the outputs hardly respond to {}, so a fault there is unlikely to be found": [
-            repr(fault.name)
-            for i, fault in columns.items()
-            if i >= p and not scaled.constant[i] and fault.detectable > HARDLY * scaled.scale[i]
-        ],
     }
+    steps = {
+        i: (faults[i].detectable, np.ptp(levels(x)))
+        for i, x in enumerate(logs.u.T[: len(faults) - p], p)
+        if i in columns
+    }
+    if faint := [
+        f"{faults[i].name!r} (a step of {step:.3g}, in a range of {span:.3g})"
+        for i, (step, span) in steps.items()
+        if scaled.regressors[i] and step > min(span, HARDLY * scaled.scale[i])
+    ]:
+        sentences.append(
+            f"the outputs hardly respond to {_listed(faint)}, so a fault there is unlikely to be found"
+        )
     sentences += [text.format(_listed(names)) for text, names in concerns.items() if names]
     if rows < _SHORT_LOG:
         sentences.append(f"only {rows} rows could be fitted, so the thresholds are rough")

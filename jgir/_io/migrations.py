@@ -40,7 +40,9 @@ def from_format_1(header: Json, old: Arrays, fresh: Arrays) -> tuple[Json, Array
 
 def from_format_2(header: Json, old: Arrays, fresh: Arrays, rules: Rules) -> tuple[Json, Arrays]:
     """Format 2 numbered some arrays, and marked each row's columns that were left out."""
-    new = {name: x for name, x in fresh.items() if name.startswith("meter_")} | old
+    new = {
+        name: x for name, x in fresh.items() if name.startswith(("meter_", "coverage_out"))
+    } | old
     memory = [name for name in fresh if name.startswith("memory")]
     new |= {name: old[f"memory_{i}"] for i, name in enumerate(memory)}
     if rules.has_channels:

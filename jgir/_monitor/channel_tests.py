@@ -62,12 +62,14 @@ def advance_channel(
     innovation: Innovation,
     value: Float[Array, ""],
     is_output: Bool[Array, ""],
+    resting: Bool[Array, ""],
     expected: Bool[Array, ""],
     reset: Bool[Array, ""],
 ) -> tuple[Channel, Float[Array, " 7"]]:
     """The statistics of `KINDS` after the step. `value` is NaN if the row has none.
 
     `expected` says that the log has other values in this row, so that a lack of this one counts.
+    A value that is `resting` may repeat.
     """
     sums = jax.tree.map(lambda x: jnp.where(reset, 0, x), channel.sums)
     energy = total(row.direct[:, 0] ** 2)
@@ -105,7 +107,9 @@ def advance_channel(
     last = jnp.where(present, value, channel.last)
     centre = jnp.where(known, channel.centre + (1 - keep) * f, jnp.where(present, value, 0))
     repeats = jnp.where(
-        present, jnp.where(value == channel.last, channel.repeats + 1, 0), channel.repeats
+        present,
+        jnp.where((value == channel.last) & ~resting, channel.repeats + 1, 0),
+        channel.repeats,
     )
     missing = jnp.where(present, 0, channel.missing + expected.astype(r.dtype))
     statistics = [

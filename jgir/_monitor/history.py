@@ -23,6 +23,7 @@ from .._plant.faults import (
     ChannelFault,
     column_of,
     fault_size,
+    fitted_ranges,
     healthy_values,
     shape_name,
     weights_of,
@@ -59,6 +60,8 @@ class Rules:
             for i, fault in enumerate(faults.values())
             if isinstance(fault, ChannelFault) and fault.resolution is not None
         }
+        self.rests = [getattr(fault, "rests", ()) for fault in faults.values()]
+        self.ranges = fitted_ranges(faults.values(), model)
         self.parameters = [healthy_values(fault, model) for fault in faults.values()]
         """The healthy value of what each entry of theta is added to, or 0 if that sets no bound."""
         self.columns = [column_of(fault, model) for fault in faults.values()]

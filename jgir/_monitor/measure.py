@@ -130,6 +130,7 @@ def runs(history: History, fault: int, first: int, stop: int) -> dict[str, Runs]
     present, index = np.isfinite(values), np.arange(len(values))
     latest = np.maximum.accumulate(np.where(present, index, -1))
     changed = present & (values != np.append(last, np.where(latest < 0, last, values[latest]))[:-1])
+    changed |= np.isin(values, np.array(history.rules.rests[fault], values.dtype))
     expected = is_expected(np.isfinite(rows.y), rows.held) & rows.running
 
     def run(breaks: np.ndarray, counts: np.ndarray, carried: float, offset: int) -> Runs:

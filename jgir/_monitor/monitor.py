@@ -332,6 +332,10 @@ def fingerprint(monitor: Monitor) -> str:
         parts |= behaviour(model)
     elif isinstance(model, Model) and model.cycle is not None:
         parts["cycle"] = model.cycle
+    if isinstance(model, Model) and model.terms is not None:
+        parts[f"terms {model.terms.products}"] = np.vstack([model.terms.B, model.terms.D])
+    if isinstance(model, Model) and model.angles:
+        parts["angles"] = [*model.angles.items()]
     parts |= {"search": [monitor.window, monitor.min_age, monitor.settle, model.disturbances]}
     parts |= {"alpha": alpha_of(filter)} | linear.matrices(model)  # pyright: ignore[reportArgumentType]
     if isinstance(linear, HInfinity):
@@ -355,6 +359,8 @@ def fingerprint(monitor: Monitor) -> str:
             parts[f"kinds {name}"] = [column_of(fault, model), *weights_of(fault)]
             if fault.resolution is not None:
                 parts[f"resolution {name}"] = fault.resolution
+            own = {"rests": fault.rests, "range": fault.fitted_range}
+            parts |= {f"{key} {name}": values for key, values in own.items() if values}
     digest = hashlib.sha256()
     for name, part in parts.items():
         # Single precision, so that matrices worked out on another machine still match.

@@ -8,7 +8,7 @@ and the statistics are those of `Detector`.
 
 import functools
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -41,6 +41,7 @@ from .._plant.faults import (
     AbstractFault,
     column_of,
     fault_size,
+    fitted_ranges,
     joined_matrices,
     weights_of,
     window_shape,
@@ -118,6 +119,10 @@ class EveryTest(AbstractTest):
     entry: Float[Array, "faults z m"]
     """What a unit of each fault adds to the state at its onset."""
     weights: Float[Array, "faults KINDS"] | None
+    rests: Float[Array, "faults values"]
+    """Each `ChannelFault`'s, filled up with inf."""
+    ranges: Float[Array, "2 l"] | None
+    """The inputs' `fitted_ranges`."""
     places: tuple[int, ...] = eqx.field(static=True)
     """Each fault's `column_of`."""
     sizes: tuple[int, ...] = eqx.field(static=True)
@@ -150,6 +155,11 @@ class EveryTest(AbstractTest):
         self.places = tuple(column_of(fault, model) for fault in faults)
         weights = np.stack([weights_of(fault) for fault in faults])
         self.weights = jnp.asarray(weights) if max(self.places) >= 0 else None
+        rests = [getattr(fault, "rests", ()) for fault in faults]
+        most = max(map(len, rests)) + 1
+        self.rests = jnp.asarray(np.array([[*x, *[np.inf] * (most - len(x))] for x in rests]))
+        ranges = fitted_ranges(faults, model)
+        self.ranges = jnp.asarray(ranges) if np.isfinite(ranges).any() else None
         self.shapes = jnp.stack([window_shape(fault, window + 1) for fault in faults])
 
     def matrices(self, plant: AbstractPlant) -> dict[str, Matrix]:
@@ -189,15 +199,17 @@ class EveryTest(AbstractTest):
         assert readings is not None and state.channels is not None
         reset = False if flags is None else flags.reset
 
-        def test(channel: Channel, own: Entering, value: Array, is_output: Array) -> PyTree:
+        def test(
+            channel: Channel, own: Entering, value: Array, is_output: Array, rests: Array
+        ) -> PyTree:
             row = every._replace(drive=own.drive[:, :1], direct=own.direct[:, :1])
-            about = (is_output, readings.expected, jnp.asarray(reset))
+            about = (is_output, (rests == value).any(), readings.expected, jnp.asarray(reset))
             return advance_channel(channel, row, innovation, value, *about)
 
         places = np.array(self.places)
         values = jnp.stack([readings.values[i] for i in self.places])
         is_output = jnp.asarray((places >= 0) & (places < len(seen)))
-        channels, others = jax.vmap(test)(state.channels, own, values, is_output)
+        channels, others = jax.vmap(test)(state.channels, own, values, is_output, self.rests)
         kinds = jnp.column_stack([trust * h, trust * others[:, :-2], others[:, -2:]])
         kinds = kinds if flags is None else jnp.where(flags.muted, 0, kinds)
         return Tests(windows, channels, kinds), (self.weights * kinds).max(axis=1)
@@ -295,6 +307,10 @@ class MonitorPipeline(Pipeline):
         if memory.inputs is not None:
             inputs, sample, input_std = _screen_inputs(memory.inputs, sample, out[p:])
             memory = memory._replace(inputs=inputs)
+            if self.test.ranges is not None:
+                input_std = jnp.maximum(
+                    input_std, _beyond(self.test.ranges, sample.u, inputs.limit)
+                )
         predicted, at, _ = observe(plant, mean.x, covariance.P, row, sample)
         off = _screen_outputs(sample.y - predicted, covariance.P, at) & sample.seen & running
         variance = 0.0 if flags is None else jnp.asarray(flags.variance)[self.plant.states :]
@@ -386,6 +402,14 @@ def _screen_inputs(
     std = jnp.minimum(FAR * span, limit / absurd(u) * eps(u) ** -0.4)
     std = lax.stop_gradient(jnp.where(unknown, std, 0))
     return Inputs(least, most, limit, rejected), eqx.tree_at(lambda s: s.u, sample, u), std
+
+
+def _beyond(ranges: Float[Array, "2 l"], u: Any, limit: Array) -> Float[Array, " l"]:
+    """How far off an input's effect may be. A line's error grows with the square of the distance."""
+    (low, high), known = ranges, jnp.isfinite(ranges[0]) & (ranges[1] > ranges[0])
+    distance = jnp.where(known, jnp.maximum(jnp.maximum(low - u, u - high), 0), 0)
+    std = FAR * distance**2 / jnp.where(known, high - low, 1)
+    return lax.stop_gradient(jnp.minimum(std, limit / absurd(u) * eps(u) ** -0.4))
 
 
 def _input_limit(row: Row) -> Float[Array, " l"]:

@@ -49,6 +49,8 @@ class Coverage:
         """For each input and then `running`: its rows, values and last value, whether it repeats,
         and the length and the first row of the present and the longest stretch with no value."""
         self.holds[:, 2] = np.nan
+        self.outside = np.zeros((2, columns - outputs))
+        """For each input, its rows far outside the fitted range, and its farthest value."""
 
     def add(
         self,
@@ -68,6 +70,14 @@ class Coverage:
         self.responded |= statistic.any(axis=0)
         # One outlier says nothing of how well the model fits.
         self.sums.add(np.clip(whitened, -1.5 * OUTLIER, 1.5 * OUTLIER))
+
+    def add_inputs(self, u: Float[np.ndarray, "T l"], ranges: Float[np.ndarray, "2 l"]) -> None:
+        """Far outside is by over half the range. An input that was constant is so with any change."""
+        (low, high), rows = ranges.astype(u.dtype), np.vstack([u, self.outside[1]])
+        distance = np.maximum(low - rows, rows - high)
+        distance[-1, self.outside[0] == 0] = -np.inf
+        self.outside[0] += (distance[:-1] > (high - low) / NEAR).sum(axis=0)
+        self.outside[1] = rows[distance.argmax(axis=0), np.arange(len(low))]
 
     def add_holds(
         self, start: int, logged: np.ndarray, filled: np.ndarray, running: np.ndarray
@@ -118,6 +128,14 @@ class Coverage:
         if self.undefined:
             text = f"The statistic is not a number in {counted(int(self.undefined), 'row')}."
             reasons.append(Reason(text, "undefined"))
+        for j in np.flatnonzero(self.outside[0] >= FEWEST_ROWS).tolist():
+            (rows, farthest), (low, high) = self.outside[:, j], rules.ranges[:, j]
+            text = (
+                f"{rules.column_names[rules.outputs + j]} is far outside its fitted range, {low:.4g} "
+                f"to {high:.4g}, in {counted(int(rows), 'row')}, and reaches {farthest:.4g}. The "
+                "model is a guess there. If the plant was healthy, refit with this log."
+            )
+            reasons.append(Reason(text, "outside", column=rules.outputs + j))
         return reasons + self._long_holds(rules)
 
     def _long_holds(self, rules: Rules) -> list[Reason]:

@@ -130,6 +130,8 @@ class WatcherState:
             alone = Pipeline(pipeline.plant, pipeline.filter)
             raise_on_failure(launch(_steady_status, alone), lambda: alone)
         self.coverage.add_holds(first, logged, ~np.isnan(rows.y).all(axis=1), rows.running)
+        if rows.u is not None:
+            self.coverage.add_inputs(rows.u[rows.running], self.rules.ranges)
         self.meter.allow_for_rounding(self.history, rows.y)
         self.history.append(rows)
         found = self.advance(rows)

@@ -3,7 +3,8 @@
 import abc
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core.checks import as_count, as_matrix, as_scalar, check_shape
+from .._core.checks import as_count, as_floats, as_matrix, as_scalar, check_finite, check_shape
 from .._core.errors import InputError
 from .._core.hooks import is_eager
 from .._core.types import Matrix, Numbers
@@ -267,7 +268,11 @@ class ChannelFault(Step):
     and a `Detector` and the design calls take the step alone.
 
     `resolution` is the step between an output's readings that its threshold allows for. If it is
-    given, `detect` and `watch` take a log with fewer decimals to be that much noisier.
+    given, `detect` and `watch` take a log with fewer decimals to be that much noisier. A reading
+    that stays at one of its `rests`, such as a stopped pump's flow of 0, is not frozen.
+
+    `fitted_range` is the column's least and greatest value in the data that the model is from.
+    Beyond an input's, a monitor trusts its effect less, and far beyond it has a doubt.
     """
 
     output: int | None = eqx.field(static=True, default=None)
@@ -275,6 +280,8 @@ class ChannelFault(Step):
     kinds: tuple[str, ...] = eqx.field(static=True, default=())
     weights: Float[Array, " kinds"] | None = None
     resolution: float | None = eqx.field(static=True, default=None)
+    rests: tuple[float, ...] = eqx.field(static=True, default=())
+    fitted_range: tuple[float, float] | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -284,6 +291,8 @@ class ChannelFault(Step):
         input: int | None = None,
         kinds: str | Sequence[str] | Mapping[str, float] | None = None,
         resolution: float | None = None,
+        rests: Sequence[float] = (),
+        fitted_range: Sequence[float] | None = None,
     ) -> None:
         check_model(model)
         if (output is None) == (input is None):
@@ -298,11 +307,25 @@ class ChannelFault(Step):
             )
         else:
             self.state, self.sensor, self.parameters = None, None, (f"{OFFSET}[{j}]",)
-        if resolution is not None and j is not None:
-            raise InputError("resolution must be None for an input")
+        if (resolution is not None or np.size(rests)) and j is not None:
+            raise InputError("resolution must be None for an input, which has no rests either")
+        self.rests = _as_values("rests", rests, "values") if np.size(rests) else ()
+        if fitted_range is not None:
+            low, high = self.fitted_range = _as_values("fitted_range", fitted_range, 2)
+            if low > high:
+                raise InputError(f"fitted_range must be (least, greatest), but is {fitted_range}")
+        else:
+            self.fitted_range = None
         self.resolution = None if resolution is None else float(as_scalar("resolution", resolution))
         weights = _as_kinds(kinds, KINDS if j is None else INPUT_KINDS)
         self.kinds, self.weights = tuple(weights), jnp.asarray(np.array(list(weights.values())))
+
+
+def _as_values(name: str, given: Sequence[float], count: int | str) -> Any:
+    values = as_floats(name, given)
+    check_shape(name, values, (count,))
+    check_finite(name, values)
+    return tuple(values.tolist())
 
 
 def _as_channel(name: str, value: object, count: int) -> int:
@@ -343,6 +366,17 @@ def column_of(fault: AbstractFault, model: AbstractModel) -> int:
     if fault.output is not None:
         return fault.output
     return model.outputs + _as_channel("input", fault.input, model.inputs)
+
+
+def fitted_ranges(
+    faults: Iterable[AbstractFault], model: AbstractModel
+) -> Float[np.ndarray, "2 l"]:
+    """Each input's least and greatest fitted value, or -inf and inf."""
+    ranges = np.repeat([[-np.inf], [np.inf]], model.inputs, axis=1)
+    for fault in faults:
+        if isinstance(fault, ChannelFault) and fault.input is not None and fault.fitted_range:
+            ranges[:, fault.input] = fault.fitted_range
+    return ranges
 
 
 def shape_name(fault: AbstractFault) -> str:

@@ -130,4 +130,4 @@ def _any_gap(xp: ModuleType, y: Values) -> Values:
 
 def have_one_pattern(xp: ModuleType, ys: Values) -> Values:
     """`have_same_gaps` as an array of `xp`, which is NumPy or JAX's."""
-    return (xp.isnan(ys).any(axis=0) == xp.isnan(ys).all(axis=0)).all()
+    return (xp.isnan(ys).sum(axis=0, dtype=np.int32) % len(ys) == 0).all()

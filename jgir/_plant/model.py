@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, Self
 
 import equinox as eqx
@@ -22,10 +22,11 @@ from .._core.checks import (
     is_traced,
 )
 from .._core.errors import InputError
-from .._core.linalg import dot, widest
+from .._core.linalg import cast, dot, pad_rows, reciprocal, widest
 from .._core.types import Matrix, Numbers, Row, Values
 from .parameters import GAIN, OFFSET, changed, theta_in
 from .sample import Sample
+from .terms import InputTerms, evaluate
 
 
 class AbstractPlant(eqx.Module):
@@ -116,6 +117,11 @@ class Model(AbstractModel):
 
     `cycle`, (rows, p), is a pattern that repeats: `cycle[k mod rows]` is added to `y[k]`.
 
+    `terms` adds functions of the inputs, such as a mode's effect or a product: see `InputTerms`.
+
+    `angles` gives the period of each output that wraps, by its number, as in `{0: 360}`. A reading
+    is taken within half a period of its prediction.
+
     With `output_names` and `input_names`, a DataFrame's columns are found by label.
     """
 
@@ -130,6 +136,8 @@ class Model(AbstractModel):
     P0: Float[Array, "n n"]
     cycle: Float[Array, "rows p"] | None
     unknown: Float[Array, "n q"] | None
+    terms: InputTerms | None
+    _periods: tuple[tuple[int, float], ...] = eqx.field(static=True)
     disturbances: int = eqx.field(static=True)
     output_names: tuple[str, ...] | None = eqx.field(static=True)
     input_names: tuple[str, ...] | None = eqx.field(static=True)
@@ -148,6 +156,8 @@ class Model(AbstractModel):
         x0: Numbers | None = None,
         cycle: Numbers | None = None,
         unknown: Numbers | None = None,
+        terms: InputTerms | None = None,
+        angles: Mapping[int, float] | None = None,
         disturbances: int = 0,
         output_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
@@ -188,6 +198,12 @@ class Model(AbstractModel):
             setattr(self, name, jnp.asarray(given[name], dtype) if name in given else None)
         self.output_names = as_names("output_names", output_names, self.outputs)
         self.input_names = as_names("input_names", input_names, self.inputs)
+        self.terms, self._periods = _as_terms(terms, self), as_periods(angles, p)
+
+    @property
+    def angles(self) -> dict[int, float]:
+        """The period of each output that wraps."""
+        return dict(self._periods)
 
     @property
     def outputs(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -204,10 +220,20 @@ class Model(AbstractModel):
 
     def observe(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
         y, row = _affine(row, ("C", "D", "Phi"), x, sample.u)  # (2)
-        return y + row["cycle"] if "cycle" in row else y, row
+        y = y + row["cycle"] if "cycle" in row else y
+        if self.terms is not None and sample.u is not None:
+            y += dot(self.terms.D, evaluate(self.terms.products, sample.u))
+        if self._periods:
+            period = jnp.asarray([self.angles.get(i, 0) for i in range(len(y))], y.dtype)
+            turns = jnp.round((sample.y - y) * reciprocal(period, period > 0))
+            y += period * jnp.where(jnp.isfinite(turns), turns, 0)
+        return y, row
 
     def predict(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
-        return _affine(row, ("A", "B", "Psi"), x, sample.u)  # (1)
+        x, row = _affine(row, ("A", "B", "Psi"), x, sample.u)  # (1)
+        if self.terms is not None and sample.u is not None:
+            x += dot(self.terms.B, evaluate(self.terms.products, sample.u))
+        return x, row
 
     def at_phase(self, phase: int) -> "Model":
         """The model for a log whose row 0 is row `phase` of the cycle."""
@@ -219,7 +245,8 @@ class Model(AbstractModel):
     def replace(self, **changes: Any) -> "Model":
         """A checked copy with some of the constructor's arguments changed."""
         kept: dict[str, Any] = {"x0": self.x0, "P0": self.P0, "disturbances": self.disturbances}
-        kept |= model_matrices(self) | {"cycle": self.cycle}
+        kept |= model_matrices(self) | {"cycle": self.cycle, "angles": self.angles}
+        kept["terms"] = self.terms
         # Names are kept only while there are as many channels as before.
         for name, letters, axis in (("output_names", "C", -2), ("input_names", "BD", -1)):
             names, matrices = getattr(self, name), ((kept | changes).get(x) for x in letters)
@@ -250,6 +277,28 @@ def _affine(
     if theta is not None:
         row = row | {A: matrix, Psi: row[Psi] + jax.jacfwd(value, has_aux=True)(theta)[0]}
     return result, row
+
+
+def _as_terms(terms: InputTerms | None, model: Model) -> InputTerms | None:
+    """The terms in the model's precision. States that were added after them get no effect."""
+    if terms is None:
+        return None
+    check_kind("terms", terms, InputTerms, "InputTerms(products, B, D)")
+    check_shape("the terms' D", terms.D, (model.outputs, len(terms.products)))
+    B = pad_rows(terms.B, model.states)
+    check_shape("the terms' B", B, (model.states, len(terms.products)))
+    if (last := max(j for product in terms.products for _, j, _ in product)) >= model.inputs:
+        raise InputError(f"terms read input {last}, but B and D have {model.inputs} columns")
+    return cast(eqx.tree_at(lambda x: x.B, terms, B), model.x0.dtype)
+
+
+def as_periods(angles: Mapping[int, float] | None, count: int) -> tuple[tuple[int, float], ...]:
+    if not isinstance(angles := angles or {}, Mapping) or not set(angles) <= set(range(count)):
+        raise InputError(f"angles must map numbers of outputs to periods, but is {angles!r}")
+    for i, period in angles.items():
+        if not (isinstance(period, Real) and 0 < period < np.inf):
+            raise InputError(f"the period of the angle {i} must be above 0, but is {period!r}")
+    return tuple(sorted((int(i), float(period)) for i, period in angles.items()))
 
 
 def as_disturbances(count: int, states: int) -> int:

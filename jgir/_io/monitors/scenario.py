@@ -21,6 +21,7 @@ from ..._plant.faults import (
     simulated_kind,
 )
 from ..._plant.model import AbstractModel, Model
+from ..._plant.terms import evaluate
 from ..._simulate.control import PI, LinearController, StateFeedback, as_limits, controller_rows
 from ..._simulate.family import Family, Perturbed
 from ..._simulate.simulate import Simulation, simulate
@@ -160,6 +161,9 @@ def at_rest(model: AbstractModel, y: np.ndarray, u: np.ndarray | None) -> Table:
         push = np.asarray(model.B) @ held
     if held is not None and model.D is not None:
         level -= np.asarray(model.D) @ held
+    if held is not None and model.terms is not None:
+        z = evaluate(model.terms.products, held)
+        push, level = push + np.asarray(model.terms.B) @ z, level - np.asarray(model.terms.D) @ z
     # A state that P0 is sure of, such as the constant that carries the operating point, stays.
     free = np.diag(np.asarray(model.P0)) > 0
     left = np.vstack([np.eye(model.states) - A, C])
