@@ -2,8 +2,8 @@
 
 The data is LBNL's, by Granderson and others; docs/real-data.md says where to get it. A healthy day
 is judged by a monitor that was fitted on the other healthy days. The outputs are the supply and
-mixed air temperatures. Every other column that has values is an input, but for the set points, which
-act only through the commands.
+mixed air temperatures. Every other column that has values is an input, but for the set points,
+which act only through the commands.
 """
 
 import argparse

@@ -53,7 +53,7 @@ CALLS: dict[str, Callable[..., Any]] = {
     "batch": lambda y, u: jgir.paper.detector().batch(y, u).statistic,
     "batch(theta=True)": lambda y, u: jgir.paper.detector().batch(y, u, theta=True).theta,
     "vmap(detector)": lambda y, u: jax.vmap(jgir.paper.detector())(y, u).theta,
-    "simulate": lambda y, _: jgir.paper.simulate(jax.random.key(y.argmax()), runs=len(y)).y,
+    "simulate": lambda y, _: jgir.paper.simulate(jax.random.key(y[0].argmax()), runs=len(y)).y,
 }
 
 

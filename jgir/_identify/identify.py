@@ -17,6 +17,7 @@ from .cycle import without_cycle
 from .equations import ORDERS, Equations, fit_equations, has_feedback_law
 from .inputs import late_lags, poor_inputs
 from .logs import Exclusion, HealthyLogs, Tables, as_logs
+from .problems import Problem, Rank, sentences
 from .realise import EquationNoise, epsilon, fit_noise, realise
 from .regression import PRECISE
 from .scaled import ScaledLogs, count_values, highest_order
@@ -33,7 +34,7 @@ _AFTER_DELAY = (0, 3, 8, 16)
 
 @dataclass(frozen=True)
 class Identified:
-    """All that fitting finds. `problems` are sentences for the user.
+    """All that fitting finds. `problems` are for the user.
 
     `coarse` marks the outputs whose resolution is above their noise. `explained` holds the channels
     that a problem names with its cause, so that their symptoms need no other. `cycle` is what was
@@ -45,7 +46,7 @@ class Identified:
     noises: list[EquationNoise]
     drift: bool
     coarse: Bool[np.ndarray, " outputs"]
-    problems: list[str]
+    problems: list[Problem]
     explained: set[int]
     cycle: Float[np.ndarray, "rows outputs"] | None
 
@@ -95,7 +96,7 @@ def fit(
     """
     logs = as_logs(y, u, exclude, cycle, phase)
     found = identify(logs, order, drift, feedthrough, modes, angles)
-    for problem in found.problems:
+    for problem in sentences(found.problems):
         warnings.warn(problem, ModelWarning, stacklevel=2)
     return found.model()
 
@@ -125,51 +126,63 @@ def identify(
     def first_fit(logs: HealthyLogs) -> Equations:
         return _with_dead_time(ScaledLogs(logs, order, drift), order, drift, feedthrough)[0]
 
-    cycle, repeating, problems = None, {}, []
+    cycle, repeating, of_cycle = None, {}, []
     # These are thousands of small solves, which BLAS threads stall on a busy machine.
     with threadpool_limits(1, user_api="blas"):
         logs = with_terms(logs, states, {i - p: x for i, x in periods.items() if i >= p}, drift)
         if logs.cycle is not None:
-            logs, cycle, repeating, problems = without_cycle(logs, logs.cycle, first_fit)
+            logs, cycle, repeating, of_cycle = without_cycle(logs, logs.cycle, first_fit)
         scaled = ScaledLogs(logs, order, drift)
         equations, missed = _with_dead_time(scaled, order, drift, feedthrough)
-        causes = missed | poor_inputs(scaled) | repeating
+        causes = missed | poor_inputs(scaled)
+        causes |= {channel: Problem(Rank.ROUGH, text) for channel, text in repeating.items()}
         drift = scaled.wanders if drift is None else bool(drift)
         noises = [_noise(equations, output, drift) for output in range(scaled.outputs)]
 
     each = "each log" if scaled.level.any() else "the log"
     each += "" if cycle is None else ", but for any cycle"
-    constant = np.flatnonzero(scaled.constant[: logs.columns])
-    for channels, one, many in (
-        (constant[constant < p], "any change in it is a fault", "any change in them is a fault"),
-        (constant[constant >= p], "its effect is unknown", "their effects are unknown"),
-    ):
-        if names := [logs.labels[i] for i in channels]:
-            verb, effect = ("is", one) if len(names) == 1 else ("are", many)
-            problems.append(f"{', '.join(names)} {verb} constant in {each}, so {effect}")
-    problems = wraps + problems
+    problems = [*wraps, *(Problem(Rank.WRONG, text) for text in of_cycle)]
+    for channel in np.flatnonzero(scaled.constant[: logs.columns]):
+        label, one, many = (
+            logs.labels[channel],
+            "its effect is unknown",
+            "their effects are unknown",
+        )
+        if channel < p:
+            one, many = "any change in it is a fault", "any change in them is a fault"
+        text = f"{label} is constant in {each}, so {one}"
+        problems.append(Problem(Rank.NOTE, text, f"{{}} are constant in {each}, so {many}", label))
     if feedthrough is None and not equations.feedthrough:
-        problems.append(
+        text = (
             "an input is an exact function of the outputs, as under feedback with a fixed set "
             "point, so the log cannot separate the plant from its controller. If it is the "
             "output that follows the input, pass feedthrough=True"
         )
+        problems.append(Problem(Rank.BLIND, text))
     steps = logs.sampling.resolution / scaled.scale[: scaled.outputs]
     variances = np.array([noise.variance + noise.sensor for noise in noises])
     coarse = (variances < (_DITHER * steps) ** 2) & ~_switches(equations, variances)
     for i, variance in enumerate(np.mean(equations.residuals**2, axis=0)):
         measured = equations.precise[i] or variance > PRECISE
+        label, step = logs.labels[i], logs.sampling.resolution[i]
         if coarse[i]:
             noises[i] = _with_rounding(noises[i], steps[i])
-            causes[i] = (
-                f"{logs.labels[i]} has a resolution of {logs.sampling.resolution[i]:.3g}, which is "
-                "above its noise, so a fault of one such step or less cannot be told from rounding"
+            effect = "so a fault of one such step or less cannot be told from rounding"
+            causes[i] = Problem(
+                Rank.NOTE,
+                f"{label} has a resolution of {step:.3g}, which is above its noise, {effect}",
+                f"{{}} have a resolution above their noise, {effect}",
+                f"{label} ({step:.3g})",
             )
         elif measured and variance < _floor(scaled, equations.precise[i]) / 10:
-            causes[i] = (
-                f"{logs.labels[i]} is more precise than {jax.dtypes.canonicalize_dtype(float)} can "
-                "follow over its range, so its noise is taken to be "
-                f"{scaled.scale[i] * noises[i].variance ** 0.5:.2g}, and smaller faults are missed"
+            cause = f"more precise than {jax.dtypes.canonicalize_dtype(float)} can follow"
+            noise = f"{scaled.scale[i] * noises[i].variance ** 0.5:.2g}"
+            causes[i] = Problem(
+                Rank.NOTE,
+                f"{label} is {cause} over its range, so its noise is taken to be {noise}, and "
+                "smaller faults are missed",
+                f"{{}} are {cause}, so faults below those noises are missed",
+                f"{label} ({noise})",
             )
     problems += causes.values()
     return Identified(
@@ -208,7 +221,7 @@ def _unwrapped(logs: HealthyLogs, periods: dict[int, float]) -> HealthyLogs:
     return replace(logs, y=y, angles=tuple(periods.items()))
 
 
-def _unsaid_angles(logs: HealthyLogs, periods: dict[int, float]) -> list[str]:
+def _unsaid_angles(logs: HealthyLogs, periods: dict[int, float]) -> list[Problem]:
     """A sentence for the columns that cross a whole turn in a row, and otherwise move by little."""
     found = {}
     for i, column in enumerate(np.hstack([logs.y, logs.u]).T):
@@ -225,12 +238,12 @@ def _unsaid_angles(logs: HealthyLogs, periods: dict[int, float]) -> list[str]:
         f"{', '.join(found)} seem{'s' * (len(found) == 1)} to wrap, which a linear model takes for "
         f"jumps, so faults are missed. Fit with angles={{{pairs}}}, or --angles"
     )
-    return [text] * bool(found)
+    return [Problem(Rank.WRONG, text)] * bool(found)
 
 
 def _with_dead_time(
     scaled: ScaledLogs, order: int | None, drift: bool | None, feedthrough: bool | None
-) -> tuple[Equations, dict[int, str]]:
+) -> tuple[Equations, dict[int, Problem]]:
     """The equations, with the lags that a dead time needs, and a sentence for each out of reach."""
     feedthrough = not has_feedback_law(scaled) if feedthrough is None else feedthrough
     (lags, dead, touched), most = late_lags(scaled), highest_order(scaled.channels)
@@ -252,8 +265,11 @@ def _with_dead_time(
     if order is not None:
         cure = "Raise the order, or leave it to be chosen"
     missed = {
-        channel: f"{scaled.logs.labels[channel]} acts after a delay of about {lag} rows, "
-        f"beyond the order of {scaled.order}, so the model misses its effect. {cure}"
+        channel: Problem(
+            Rank.WRONG,
+            f"{scaled.logs.labels[channel]} acts after a delay of about {lag} rows, "
+            f"beyond the order of {scaled.order}, so the model misses its effect. {cure}",
+        )
         for channel, lag in enumerate((lags * dead).tolist(), scaled.outputs)
         if lag > scaled.order
     }

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float, Int
 
+from .problems import Problem, Rank
 from .scaled import ScaledLogs, highest_order
 
 NEARLY_ALL = 0.995
@@ -18,7 +19,7 @@ _CLEAR_DEVIANCE = 40.0
 _SHARE_PER_CHANNEL = 0.005
 
 
-def poor_inputs(scaled: ScaledLogs) -> dict[int, str]:
+def poor_inputs(scaled: ScaledLogs) -> dict[int, Problem]:
     """A sentence for each input that moves too little to identify the plant, by its channel."""
     p, labels = scaled.outputs, scaled.logs.labels
     moving = p + np.flatnonzero(scaled.regressors[p : scaled.logs.columns])
@@ -38,9 +39,14 @@ def poor_inputs(scaled: ScaledLogs) -> dict[int, str]:
             cause = "is a single sine wave or one slow sweep"
         else:
             continue
-        found[channel] = (
-            f"{labels[channel]} {cause}, which is too poor an input to identify the plant. Expect "
-            "false alarms when it moves in another way, and add a log in which it does"
+        item = f"{labels[channel]} {cause}"
+        found[channel] = Problem(
+            Rank.ROUGH,
+            f"{item}, which is too poor an input to identify the plant. Expect false alarms when "
+            "it moves in another way, and add a log in which it does",
+            "each of these is too poor an input to identify the plant: {}. Expect false alarms "
+            "when they move in another way, and add a log in which they do",
+            item,
         )
     return found
 

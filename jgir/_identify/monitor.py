@@ -23,6 +23,7 @@ from .._plant.faults import INPUT_KINDS, KINDS, ChannelFault
 from .._plant.model import Model, as_names
 from .identify import Identified, check_switch, identify
 from .logs import Exclusion, HealthyLogs, Names, Tables, as_logs
+from .problems import sentences
 from .response import WINDOW, default_window, echo, on_held_out, rounding_peaks, step_response
 from .summary import FaultThreshold, FitSummary, monitor_problems, output_fits
 from .terms import MOST_MODES, levels
@@ -82,7 +83,8 @@ def fit_monitor(
     """Fit a model as `fit` does, with a calibrated `ChannelFault` on each output and each input.
 
     `outputs` and `inputs` name the columns, and so the faults: by default y0, y1, ... and u0, ...
-    `modes` and `angles` use those names. A DataFrame's columns are found by those labels, here and in later logs.
+    `modes` and `angles` use those names. A DataFrame's columns are found by them, here and in
+    later logs.
     An output's theta is what its sensor adds; an input's is what the plant gets beyond the logged
     value. Both are in the log's units.
 
@@ -145,7 +147,9 @@ def fit_monitor(
         cycle=logs.cycle,
         outputs=fits,
         faults=faults,
-        warnings=(*found.problems, *monitor_problems(found, fits, faults, episodes, window)),
+        warnings=sentences(
+            found.problems + monitor_problems(found, fits, faults, episodes, window)
+        ),
     )
     for problem in summary.warnings:
         warnings.warn(problem, ModelWarning, stacklevel=2)
@@ -219,6 +223,7 @@ def set_thresholds(
     mean_time: float,
     margin: float,
     least: Float[np.ndarray, " faults"] | float = 0.0,
+    vouched: bool = False,
 ) -> Thresholds:
     """`margin * inflation * gaussian_peak(mean_time * faults)`, and more for a short log.
 
@@ -227,7 +232,8 @@ def set_thresholds(
     against that of white Gaussian noise, and the Gaussian threshold is raised by their ratio. A few
     wild rows then do not blind the monitor.
 
-    `least` is a level that a healthy log is known to reach, whether or not this one does.
+    `least` is a level that a healthy log is known to reach, whether or not this one does. If the
+    rows are `vouched` for, the highest peak is one too, as far as another fifth comes near it.
     """
     count, faults = statistic.shape
     peaks = np.maximum.reduceat(statistic, np.arange(0, count, _BLOCK_ROWS))
@@ -243,6 +249,7 @@ def set_thresholds(
     ]
     inflation = np.maximum(np.min([ratio(_RARE_ROWS), *bounds], axis=0), 1)
     level = inflation * (1 + _SHORT_ROWS / count) * gaussian_peak(mean_time * faults)
+    least = np.maximum(least, vouched * np.minimum(peaks.max(axis=0), _ALONE * second))
     return Thresholds(margin * np.maximum(level, least), inflation, peaks.max(axis=0))
 
 
@@ -254,7 +261,12 @@ def _thresholds_by_kind(
     shared = mean_time * (len(_TESTED) * p + 2 * (columns - p)) / columns
     # What rounding alone gives a step's statistic, it may give any other.
     least = rounding_peaks(found, response)
-    each = (set_thresholds(statistics[..., i], shared, margin, least) for i in range(len(_TESTED)))
+    # Each of several logs shows what a later one may hold, as a false alarm's log does.
+    several = found.scaled.logs.count > 1
+    each = (
+        set_thresholds(statistics[..., i], shared, margin, least, several)
+        for i in range(len(_TESTED))
+    )
     return dict(zip(_TESTED, each, strict=True))
 
 

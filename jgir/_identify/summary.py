@@ -8,6 +8,7 @@ import numpy as np
 from .._filter.health import innovation_health
 from .equations import Choice
 from .identify import Identified
+from .problems import Problem, Rank, listed
 from .response import HARDLY, WINDOW, innovations, input_delays, on_held_out
 from .terms import levels
 
@@ -15,7 +16,6 @@ _SHORT_LOG = 200
 _CORRELATED = 0.3
 _INFLATED = 5.0
 _WILD_KURTOSIS = 20.0
-_MOST_NAMED = 6
 _FAR = 10.0
 """In robust standard deviations of an output's healthy values."""
 
@@ -194,21 +194,21 @@ def monitor_problems(
     faults: tuple[FaultThreshold, ...],
     episodes: list[str],
     window: int,
-) -> list[str]:
-    """A sentence for each reason not to trust the monitor, beyond those of the fit."""
+) -> list[Problem]:
+    """Each reason not to trust the monitor, beyond those of the fit."""
     scaled, rows, p = found.scaled, len(found.scaled.rows), found.scaled.outputs
-    logs = scaled.logs
     late = {p + j: int(delay) for j, delay in enumerate(input_delays(found)) if delay >= window}
-    sentences = [
-        f"the window of {window} rows is too short for the delay of about {delay} rows with which "
-        f"{faults[i].name!r} acts, so a fault there is missed or blamed on a sensor. Set the "
-        f"window to {delay + WINDOW}, or leave it to be chosen"
+    problems = [
+        Problem(
+            Rank.WRONG,
+            f"the window of {window} rows is too short for the delay of about {delay} rows with "
+            f"which {faults[i].name!r} acts, so a fault there is missed or blamed on a sensor. Set "
+            f"the window to {delay + WINDOW}, or leave it to be chosen",
+        )
         for i, delay in late.items()
     ]
-    blind = {i: text for i in range(p) if (text := _blindness(found, i, faults[i]))}
-    sentences += list(blind.values())[:_MOST_NAMED]
-    if others := [repr(faults[i].name) for i in blind][_MOST_NAMED:]:
-        sentences.append(f"the monitor is also nearly blind to {_listed(others)}")
+    blind = {i: problem for i in range(p) if (problem := _blindness(found, i, faults[i]))}
+    problems += blind.values()
     # A column whose trouble has been named by its cause is not listed by its symptoms too.
     named = found.explained | set(late) | set(blind)
     columns = {i: fault for i, fault in enumerate(faults) if i not in named}
@@ -235,29 +235,30 @@ def monitor_problems(
         "allows, so expect to find only large faults, and some false alarms": [
             repr(fault.name) for fault in columns.values() if fault.inflation > _INFLATED
         ],
-        "the log may not be healthy: the monitor finds {}. Check those rows, and leave them out "
-        "if they hold a fault. If not, expect as many false alarms, or raise the margin": episodes,
     }
-    steps = {
-        i: (faults[i].detectable, np.ptp(levels(x)))
-        for i, x in enumerate(logs.u.T[: len(faults) - p], p)
-        if i in columns
-    }
-    if faint := [
-        f"{faults[i].name!r} (a step of {step:.3g}, in a range of {span:.3g})"
-        for i, (step, span) in steps.items()
-        if scaled.regressors[i] and step > min(span, HARDLY * scaled.scale[i])
-    ]:
-        sentences.append(
-            f"the outputs hardly respond to {_listed(faint)}, so a fault there is unlikely to be found"
+    problems += [
+        Problem(Rank.ROUGH, x.format(listed(names))) for x, names in concerns.items() if names
+    ]
+    if episodes:
+        text = (
+            f"the log may not be healthy: the monitor finds {listed(episodes)}. Check those rows, "
+            "and leave them out if they hold a fault. If not, expect as many false alarms, or "
+            "raise the margin"
         )
-    sentences += [text.format(_listed(names)) for text, names in concerns.items() if names]
+        problems.append(Problem(Rank.WRONG, text))
+    for i in (i for i in columns if i >= p and scaled.regressors[i]):
+        step, span = faults[i].detectable, np.ptp(levels(scaled.logs.u[:, i - p]))
+        if step > min(span, HARDLY * scaled.scale[i]):
+            item = f"{faults[i].name!r} (a step of {step:.3g} would show, in a range of {span:.3g})"
+            text = "the outputs hardly respond to {}, so a fault there is unlikely to be found"
+            problems.append(Problem(Rank.BLIND, text.format(item), text, item))
     if rows < _SHORT_LOG:
-        sentences.append(f"only {rows} rows could be fitted, so the thresholds are rough")
-    return sentences
+        text = f"only {rows} rows could be fitted, so the thresholds are rough"
+        problems.append(Problem(Rank.ROUGH, text))
+    return problems
 
 
-def _blindness(found: Identified, output: int, fault: FaultThreshold) -> str | None:
+def _blindness(found: Identified, output: int, fault: FaultThreshold) -> Problem | None:
     """Say why, if only a step far beyond all of an output's usual values would be found."""
     logs = found.scaled.logs
     if found.scaled.constant[output] or found.coarse[output]:
@@ -274,20 +275,17 @@ def _blindness(found: Identified, output: int, fault: FaultThreshold) -> str | N
         f"the monitor is nearly blind to {fault.name!r}: it finds only a step of "
         f"{fault.detectable:.3g}, where the healthy values spread by {spread:.3g}. "
     )
-    distance = np.abs(values - centre)
+    distance, item = np.abs(values - centre), f"{fault.name!r} (a step of {fault.detectable:.3g})"
     if wild := int((distance > _FAR * spread).sum()):
-        worst = distance.argmax()
-        return text + (
-            f"The cause is {wild:,} value(s) far outside the rest, such as {values[worst]:.10g} at "
-            f'{logs.place(int(rows[worst]))}. Name a code for "no value" in `missing`, or exclude '
-            "those rows"
+        worst, cure = (
+            distance.argmax(),
+            'Name a code for "no value" in `missing`, or exclude those rows',
         )
-    return text + (
-        f"The model predicts it poorly, and its threshold is {fault.threshold:.3g}. Look for wild "
-        "values in the other columns, or for unlike operating modes"
-    )
-
-
-def _listed(names: list[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
+        example = f"{values[worst]:.10g} at {logs.place(int(rows[worst]))}"
+        text += f"The cause is {wild:,} value(s) far outside the rest, such as {example}. {cure}"
+        summary = f"the monitor is nearly blind to {{}}, for values far outside the rest. {cure}"
+        return Problem(Rank.BLIND, text, summary, f"{fault.name!r} (such as {example})")
+    cure = "Look for wild values in the other columns, or for unlike operating modes"
+    text += f"The model predicts it poorly, and its threshold is {fault.threshold:.3g}. {cure}"
+    summary = f"the monitor is nearly blind to {{}}, which the model predicts poorly. {cure}"
+    return Problem(Rank.BLIND, text, summary, item)

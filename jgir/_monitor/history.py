@@ -29,6 +29,7 @@ from .._plant.faults import (
     weights_of,
 )
 from .._plant.model import AbstractModel
+from .._plant.terms import known_modes
 from .constants import FAR, FEW, FEWEST_ROWS, GAUSSIAN_TAIL
 from .loops import Flags, LogRows, Recorded, padded, record_rows
 from .pipeline import MonitorPipeline
@@ -62,6 +63,12 @@ class Rules:
         }
         self.rests = [getattr(fault, "rests", ()) for fault in faults.values()]
         self.ranges = fitted_ranges(faults.values(), model)
+        self.modes = {
+            j: [*x, self.ranges[0, j]]
+            for j, x in known_modes(model).items()
+            if self.ranges[0, j] > -np.inf
+        }
+        """The codes that a fitted mode has had. The least needs no term."""
         self.parameters = [healthy_values(fault, model) for fault in faults.values()]
         """The healthy value of what each entry of theta is added to, or 0 if that sets no bound."""
         self.columns = [column_of(fault, model) for fault in faults.values()]

@@ -249,11 +249,23 @@ class Monitor(eqx.Module):
                 "passes for the operating point, and so does a very slow drift."
             )
             found.append(Reason(text, "start"))
+        if faint := self._too_faint(later):
+            text = f"Only a step beyond the fitted range would show in {listed(faint, 'or')}."
+            found.append(Reason(text, "faint"))
         if not set(segment.rules.columns) >= set(range(p)):
             found.append(
                 "Only the listed faults are sought: a frozen or noisy sensor may pass unnamed."
             )
         return tuple(found)
+
+    def _too_faint(self, energies: np.ndarray) -> list[str]:
+        """The columns whose step, with this energy in a window, must exceed their whole range."""
+        limits, found = self._rules().limits("step"), []
+        for (name, fault), energy, limit in zip(self.faults.items(), energies, limits, strict=True):
+            low, high = getattr(fault, "fitted_range", None) or (0, 0)
+            if 0 < energy * (high - low) ** 2 < limit < np.inf:
+                found.append(f"{name} ({(limit / energy) ** 0.5:.3g}, against {high - low:.3g})")
+        return found
 
     def _rules(self) -> Rules:
         thresholds = self._thresholds or [np.inf] * len(self._names)

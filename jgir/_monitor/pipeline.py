@@ -405,7 +405,7 @@ def _screen_inputs(
 
 
 def _beyond(ranges: Float[Array, "2 l"], u: Any, limit: Array) -> Float[Array, " l"]:
-    """How far off an input's effect may be. A line's error grows with the square of the distance."""
+    """How far off an input's effect may be: a line's error grows with the distance squared."""
     (low, high), known = ranges, jnp.isfinite(ranges[0]) & (ranges[1] > ranges[0])
     distance = jnp.where(known, jnp.maximum(jnp.maximum(low - u, u - high), 0), 0)
     std = FAR * distance**2 / jnp.where(known, high - low, 1)

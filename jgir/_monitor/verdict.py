@@ -71,13 +71,18 @@ class Coverage:
         # One outlier says nothing of how well the model fits.
         self.sums.add(np.clip(whitened, -1.5 * OUTLIER, 1.5 * OUTLIER))
 
-    def add_inputs(self, u: Float[np.ndarray, "T l"], ranges: Float[np.ndarray, "2 l"]) -> None:
-        """Far outside is by over half the range. An input that was constant is so with any change."""
-        (low, high), rows = ranges.astype(u.dtype), np.vstack([u, self.outside[1]])
+    def add_inputs(
+        self, u: Float[np.ndarray, "T l"], running: np.ndarray, rules: Rules
+    ) -> np.ndarray:
+        """Count what is over half its range outside it. Give the rows whose modes are all known."""
+        (low, high), rows = rules.ranges.astype(u.dtype), np.vstack([u, self.outside[1]])
         distance = np.maximum(low - rows, rows - high)
-        distance[-1, self.outside[0] == 0] = -np.inf
+        for j, codes in rules.modes.items():
+            distance[:, j] = np.where(np.isin(rows[:, j], np.array(codes, u.dtype)), 0, np.inf)
+        distance[:-1][~running], distance[-1, self.outside[0] == 0] = -np.inf, -np.inf
         self.outside[0] += (distance[:-1] > (high - low) / NEAR).sum(axis=0)
         self.outside[1] = rows[distance.argmax(axis=0), np.arange(len(low))]
+        return (distance[:-1] < np.inf).all(axis=1)
 
     def add_holds(
         self, start: int, logged: np.ndarray, filled: np.ndarray, running: np.ndarray
@@ -128,15 +133,24 @@ class Coverage:
         if self.undefined:
             text = f"The statistic is not a number in {counted(int(self.undefined), 'row')}."
             reasons.append(Reason(text, "undefined"))
-        for j in np.flatnonzero(self.outside[0] >= FEWEST_ROWS).tolist():
-            (rows, farthest), (low, high) = self.outside[:, j], rules.ranges[:, j]
+        return reasons + self._far_inputs(rules) + self._long_holds(rules)
+
+    def _far_inputs(self, rules: Rules) -> list[Reason]:
+        found = []
+        for j, ((count, value), (low, high)) in enumerate(
+            zip(self.outside.T, rules.ranges.T, strict=True)
+        ):
+            rows, column = counted(int(count), "row"), rules.outputs + j
             text = (
-                f"{rules.column_names[rules.outputs + j]} is far outside its fitted range, {low:.4g} "
-                f"to {high:.4g}, in {counted(int(rows), 'row')}, and reaches {farthest:.4g}. The "
-                "model is a guess there. If the plant was healthy, refit with this log."
+                f"is far outside its fitted range, {low:.4g} to {high:.4g}, in {rows}, and reaches "
+                f"{value:.4g}. The model is a guess there"
             )
-            reasons.append(Reason(text, "outside", column=rules.outputs + j))
-        return reasons + self._long_holds(rules)
+            if j in rules.modes:
+                text = f"is in a mode that was not fitted in {rows}, which were not judged"
+            if count >= (1 if j in rules.modes else FEWEST_ROWS):
+                text = f"{rules.column_names[column]} {text}. If all was well, refit with this log."
+                found.append(Reason(text, "outside", column=column))
+        return found
 
     def _long_holds(self, rules: Rules) -> list[Reason]:
         found, stood_in = [], "A held value stood in, which may hide a fault or look like one."

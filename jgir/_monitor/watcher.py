@@ -131,7 +131,8 @@ class WatcherState:
             raise_on_failure(launch(_steady_status, alone), lambda: alone)
         self.coverage.add_holds(first, logged, ~np.isnan(rows.y).all(axis=1), rows.running)
         if rows.u is not None:
-            self.coverage.add_inputs(rows.u[rows.running], self.rules.ranges)
+            known = self.coverage.add_inputs(rows.u, rows.running, self.rules)
+            rows = rows._replace(running=rows.running & known)
         self.meter.allow_for_rounding(self.history, rows.y)
         self.history.append(rows)
         found = self.advance(rows)

@@ -61,6 +61,17 @@ def _as_factor(factor: Sequence[Any]) -> Factor:
     return kind, as_count("the number of an input", input), float(number)
 
 
+def known_modes(model: Any) -> dict[int, list[float]]:
+    """The codes that each input can take, of those which act only through "equals"."""
+    terms, found = getattr(model, "terms", None), {}
+    for kind, j, code in (x for product in (terms.products if terms else ()) for x in product):
+        if kind == "equals" and not any(
+            np.any(M[..., j]) for M in (model.B, model.D) if M is not None
+        ):
+            found.setdefault(j, []).append(code)
+    return found
+
+
 def evaluate(products: Sequence[Product], u: Float[Values, "*T l"]) -> Any:
     """z, as (*T, terms). It is NaN where an input that it reads is."""
     xp = jnp if isinstance(u, jax.Array) else np
