@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated
 
 import numpy as np
-from typer import Option
+from typer import Context, Option
 
 from .._core.errors import InputError
 from .._core.intervals import Estimate
@@ -25,6 +25,7 @@ _PICTURES = (".png", ".svg", ".pdf")
 
 
 def evaluate(
+    context: Context,
     monitor: options.MonitorPath,
     model: options.ModelOption = None,
     theta: Annotated[list[str] | None, Option(help=options.THETA_HELP)] = None,
@@ -32,9 +33,7 @@ def evaluate(
     onset: Annotated[int | None, Option(help="Their first row. Default: random.")] = None,
     within: options.Within = 10,
     rows: options.Rows = None,
-    runs: Annotated[
-        int | None, Option(min=1, help="Runs in each set. Default: 1,000, or 300,000 with --rare.")
-    ] = None,
+    runs: Annotated[int, Option(min=1, help="Runs in each set; with --rare, 300,000.")] = 1000,
     diagnosed: Annotated[
         int, Option(min=0, help="Of each fault's runs, those in which to see what is named.")
     ] = 200,
@@ -61,7 +60,8 @@ def evaluate(
     faulty = faulty_simulators(healthy, built, sizes, within, onset)
     if listed and not theta:
         faulty[_SCENARIO] = functools.partial(healthy, **scenario_faults(file, built))
-    runs = runs or (RUNS if rare else 1000)
+    given = getattr(context.get_parameter_source("runs"), "name", "") != "DEFAULT"
+    runs = RUNS if rare and not given else runs
     study, rows = {"within": within, "runs": runs, "diagnosed": diagnosed}, healthy.keywords["rows"]
     with working("Evaluating", True, RUNS_DONE) as tell:
         study |= {"key": seed, "rare": rare, "progress": tell}

@@ -111,8 +111,8 @@ def identify(
     order: int | None,
     drift: bool | None,
     feedthrough: bool | None,
-    modes: Sequence[str] | None,
-    angles: Mapping[str, float] | None,
+    modes: Sequence[str] | None = None,
+    angles: Mapping[str, float] | None = None,
 ) -> Identified:
     """Take off any cycle, fit the equations and then their noises, and note what is wrong."""
     check_switch("drift", drift)

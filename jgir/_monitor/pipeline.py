@@ -18,7 +18,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 from scipy.linalg import block_diag
 
-from .._core.linalg import SMALL, cast, diagonal, dot, eps, identity, log_spectral_radius
+from .._core.linalg import (
+    SMALL,
+    cast,
+    diagonal,
+    dot,
+    eps,
+    identity,
+    log_spectral_radius,
+    reciprocal,
+)
 from .._core.types import Matrix, Row, Values
 from .._detect.gir import (
     Candidate,
@@ -405,10 +414,14 @@ def _screen_inputs(
 
 
 def _beyond(ranges: Float[Array, "2 l"], u: Any, limit: Array) -> Float[Array, " l"]:
-    """How far off an input's effect may be: a line's error grows with the distance squared."""
-    (low, high), known = ranges, jnp.isfinite(ranges[0]) & (ranges[1] > ranges[0])
-    distance = jnp.where(known, jnp.maximum(jnp.maximum(low - u, u - high), 0), 0)
-    std = FAR * distance**2 / jnp.where(known, high - low, 1)
+    """How far off an input's effect may be: a line's error grows with the distance squared.
+
+    A value that is out of all proportion to the range is no operating point, but a fault.
+    """
+    (low, high), width = ranges, ranges[1] - ranges[0]
+    distance = jnp.maximum(low - u, u - high)
+    outside = (distance > 0) & (distance < FAR * width)
+    std = FAR * jnp.where(outside, distance, 0) ** 2 * reciprocal(width, outside)
     return lax.stop_gradient(jnp.minimum(std, limit / absurd(u) * eps(u) ** -0.4))
 
 
