@@ -18,6 +18,7 @@ from .._io.logs import Columns, Log, iter_log
 from .._io.logs.columns import name_key
 from .._io.logs.grid import cycle_rows, phase_at
 from .._io.logs.join import surveys
+from .._io.logs.numbers import PLAIN_NUMBER
 from .._io.logs.propose import Proposal, plain_codes
 from .._io.monitors.read import check_regular
 from .._io.monitors.runs import read_whole
@@ -59,6 +60,12 @@ def fit(
     ] = None,
     running: Annotated[
         str | None, Option(help='When the plant runs: a column that is not 0 then, or "flow > 0".')
+    ] = None,
+    modes: Annotated[
+        list[str] | None, Option(help="The inputs that are states, as codes or words: fan,stage")
+    ] = None,
+    angles: Annotated[
+        list[str] | None, Option(help="Columns that wrap, each with its period: vane=360")
     ] = None,
     cycle: Annotated[
         str | None, Option(help='The length of a repeating pattern: 288 rows as 288, or "1 day".')
@@ -131,8 +138,19 @@ def fit(
 def _columns(log: Path, flags: Flags) -> Columns:
     outputs, inputs, time = _names(log, flags)
     reading = _reading(flags, set(READING_OPTIONS) - {"missing"})
+    known = set(map(name_key, inputs))
+    reading["modes"] = [x for text in flags.get("modes", ()) for x in split_names(text, known)]
+    reading["angles"] = dict(pair for text in flags.get("angles", ()) for pair in _angles(text))
     columns = Columns(outputs, inputs, time or None, **reading)
     return options.with_missing(columns, flags.get("missing"))
+
+
+def _angles(text: str) -> list[tuple[str, float]]:
+    """Read "vane=360,crank=720". A comma ends an item only after its period."""
+    item = rf'\s*"?(.+?)"?\s*=\s*({PLAIN_NUMBER.pattern})\s*(?:,|$)'
+    if not text or re.sub(item, "", text):
+        raise InputError(f"--angles must give each column's period, as vane=360, but is {text}")
+    return [(name, float(period)) for name, period in re.findall(item, text)]
 
 
 def _reading(flags: Flags, names: Collection[str]) -> Flags:

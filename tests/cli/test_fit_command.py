@@ -8,7 +8,7 @@ import xlsxwriter
 from scipy import signal
 
 import jgir
-from jgir._cli.fit import time_names
+from jgir._cli.fit import _columns, time_names
 from jgir._cli.options import split_names, with_missing
 from jgir._io.logs import Columns
 from jgir._io.monitors.read import MonitorFile
@@ -171,3 +171,11 @@ def test_it_proposes_the_sheet_that_holds_numbers(cli):
         book.add_worksheet().write_column(0, 0, ["a", *np.sin(np.arange(50))])
     assert "--outputs a --sheet 2" in proposed(cli, "A.xlsx")
     assert "Check `sheet`" in cli("fit A.xlsx --sheet 1 -o m.toml", status=2).err
+
+
+def test_modes_and_angles_are_read_from_their_flags():
+    flags = {"outputs": "vane,crank", "inputs": "fan,pump", "modes": ("fan", "PUMP")}
+    columns = _columns(Path("absent"), flags | {"angles": ("vane=360, crank=7.2e2",)})
+    assert (columns.modes, columns.angles) == (("fan", "pump"), {"vane": 360, "crank": 720})
+    with pytest.raises(jgir.InputError, match="as vane=360"):
+        _columns(Path("absent"), flags | {"angles": ("vane=360,crank",)})

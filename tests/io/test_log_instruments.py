@@ -148,7 +148,7 @@ def test_a_time_column_that_was_not_named(saved, times, said):
     ("options", "message"),
     [
         ({"missing": [None]}, "`missing` holds None"),
-        ({"missing": {"z": 1}}, "codes for 'z'"),
+        ({"missing": {"z": 1}}, "`missing` names 'z'"),
         ({"time": "t", "tag": "k"}, "go together"),
         ({"tag": "k", "value": "v"}, "needs a time column"),
         ({"time": "t", "resample": "hold"}, "needs a `period`"),

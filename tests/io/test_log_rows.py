@@ -139,5 +139,5 @@ def test_a_long_outage_is_filled_once_a_second_row_agrees():
 def test_a_checkpoint_of_other_rules_is_refused():
     reader = RowReader(TIMED)
     feed(reader, LINES[:5])
-    with pytest.raises(InputError, match="another `tag`, `value` or `resample`"):
+    with pytest.raises(InputError, match="another `tag`, `value`, `resample`"):
         resumed(reader, Columns(("y",), ("u",), "t", period=1, resample="mean"))

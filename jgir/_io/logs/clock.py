@@ -243,8 +243,13 @@ class Resampler(Placer):
         self.origin: Tick | None = None
         self.place, self.crowded, self._rule = 0, 0, columns.resample
         self.reached = True  # whether a row has come at or after the time of that place
-        self.values: list[float | None] = [None] * len(columns.numbers)  # sums, for a mean
-        self.counts = [0] * len(columns.numbers)
+        angles = (columns.angles or {}) if self._rule == "mean" else {}
+        self._angles = {at: turn for name, turn in angles.items() for at in columns.places(name)}
+        # How a mean gathers each column, and then four more for each angle. A mode is held.
+        self._reducers = [None if x.states == "any" else np.add for x in columns.codes]
+        self._reducers += [np.add, np.add, np.fmin, np.fmax] * len(self._angles)
+        self.values: list[float | None] = [None] * len(self._reducers)  # sums, for a mean
+        self.counts = [0] * len(self._reducers)
 
     def put(self, rows: Decoded, grid: Grid, final: bool) -> Placed:
         if len(rows):
@@ -268,7 +273,7 @@ class Resampler(Placer):
         start, self.place, self.counts = self.place, int(used[-1]), counts[-1].tolist()
         self.values = [x if np.isfinite(x) else None for x in table[-1].tolist()]
         if self._rule == "mean":
-            table = np.where(counts > 0, table / np.maximum(counts, 1), np.nan)
+            table = self._means(table, counts)
         stop = self.place + (final and self.reached)
         for above, since in _spread(np.append(1, steps), table.shape[1]):
             at = used[above - 1] + since
@@ -307,13 +312,18 @@ class Resampler(Placer):
         counts = np.zeros(table.shape, np.int64)
         table[0], counts[0] = np.array(self.values, float), self.counts
         crowded = np.zeros(len(rows), bool)
-        for i, column in enumerate(rows.values.T):
+        columns = list(rows.values.T)
+        for i, turn in self._angles.items():
+            phase = 2 * np.pi / turn * np.where(np.isfinite(columns[i]), columns[i], np.nan)
+            columns += [np.sin(phase), np.cos(phase), columns[i], columns[i]]
+        for i, (column, reducer) in enumerate(zip(columns, self._reducers, strict=True)):
             news = np.flatnonzero(np.isfinite(column) if self._rule == "mean" else column == column)
             at, had = index[news], counts[0, i] > 0
             counts[:, i] += np.bincount(at, minlength=count)
-            if self._rule == "mean":
-                table[:, i] = np.nan_to_num(table[:, i]) + np.bincount(at, column[news], count)
-            elif self._rule == "hold":
+            if self._rule == "mean" and reducer:
+                table[:, i] = np.nan_to_num(table[:, i]) if reducer is np.add else table[:, i]
+                reducer.at(table[:, i], at, column[news])
+            elif self._rule:
                 latest = np.searchsorted(at, np.arange(count), side="right")
                 table[:, i] = np.append(table[0, i], column[news])[latest]
             else:
@@ -322,6 +332,21 @@ class Resampler(Placer):
                 crowded[news[~fresh]] = True
         self._crowd(rows.lines[crowded], _TAKEN, grid)
         return table, counts
+
+    def _means(self, table: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Divide the sums. An angle's mean is the direction of the sum of its unit vectors."""
+        summed = np.array([reducer is np.add for reducer in self._reducers])
+        table = np.where(counts > 0, table / np.maximum(counts * summed, 1), np.nan)
+        means, extra = np.hsplit(table, [len(self._columns.numbers)])
+        for k, (at, turn) in enumerate(self._angles.items()):
+            sine, cosine, low, high = extra[:, 4 * k : 4 * k + 4].T
+            above = (np.arctan2(sine, cosine) * turn / (2 * np.pi) - low) / turn
+            mean = low + turn * (above.round(12) % 1)
+            # Across the wrap, a negative value shows a range of -180 to 180 and not 0 to 360.
+            top = np.maximum(np.where(low < 0, turn / 2, turn), high + 2e-9 * turn)
+            mean = np.where(mean > top - 1e-9 * turn, np.maximum(mean, top) - turn, mean)
+            means[:, at] = np.where(np.hypot(sine, cosine) > 1e-9, mean, np.nan)
+        return means
 
     def _crowd(self, lines: np.ndarray, reason: str, grid: Grid) -> None:
         source = self._source

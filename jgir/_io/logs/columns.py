@@ -75,6 +75,7 @@ class Columns:
     `time` may be several columns. `missing` has codes and words for no value, for all columns or
     by column. With `tag` and `value`, each row holds one signal, and the names are tags.
     `resample` is "hold", "mean" or "none", and `duplicates` is "first" or "last".
+    `modes` are the inputs that are states, and `angles` has the period of each column that wraps.
     """
 
     outputs: tuple[str, ...]
@@ -97,6 +98,8 @@ class Columns:
     value: str | None = None
     resample: str | None = None
     duplicates: str | None = None
+    modes: tuple[str, ...] | None = None
+    angles: dict[str, float] | None = None
 
     def __post_init__(self) -> None:
         for role in ("outputs", "inputs", "parameters"):
@@ -118,6 +121,9 @@ class Columns:
         _refuse_repeats(signals + self._distinct, "`outputs`, `inputs` and `time`")
         if self.condition and name_key(self.condition.column) in map(name_key, self.clock):
             raise InputError("`running` names the time column. Name a column of numbers.")
+        modes = tuple(_among("modes", x, self.inputs) for x in _names("modes", self.modes))
+        object.__setattr__(self, "modes", tuple(dict.fromkeys(modes)) or None)
+        object.__setattr__(self, "angles", _angles(self.angles, self.numbers, modes) or None)
         self._check_options()
         self._check_together()
 
@@ -164,11 +170,7 @@ class Columns:
                 '"1 min".'
             )
         for name in self.missing if isinstance(self.missing, dict) else ():
-            if name_key(name) not in map(name_key, (*self.numbers, self.value or "")):
-                raise InputError(
-                    f"`missing` has codes for {name!r}, which is not among the columns that are "
-                    f"read: {', '.join(map(repr, self.numbers))}."
-                )
+            _among("missing", name, (*self.numbers, *filter(None, [self.value])))
 
     @functools.cached_property
     def clock(self) -> tuple[str, ...]:
@@ -184,12 +186,21 @@ class Columns:
 
     @functools.cached_property
     def codes(self) -> tuple[Codes, ...]:
-        """What `missing` says for each of `numbers`."""
-        if not isinstance(self.missing, dict):
-            return (Codes.of(self.missing or ()),) * len(self.numbers)
-        given = {name_key(name): codes for name, codes in self.missing.items()}
-        shared = given.get(name_key(self.value or ""), ())
-        return tuple(Codes.of(given.get(name_key(name), ()) + shared) for name in self.numbers)
+        """What `missing`, `modes` and `running` say of the cells of each of `numbers`."""
+        own = self.missing if isinstance(self.missing, dict) else {}
+        given = {name_key(name): codes for name, codes in own.items()}
+        shared = self.missing if isinstance(self.missing, tuple) else ()
+        shared += given.get(name_key(self.value or ""), ())
+        codes = [Codes.of(given.get(name_key(name), ()) + shared) for name in self.numbers]
+        for at in self.places(self.condition.column) if self.condition else ():
+            codes[at] = codes[at]._replace(states="two" if at >= len(self.outputs) else "none")
+        for at in (at for name in self.modes or () for at in self.places(name)):
+            codes[at] = codes[at]._replace(states="any")
+        return tuple(codes)
+
+    def places(self, name: str) -> list[int]:
+        """Where a column is in `numbers`."""
+        return self.tags[name_key(name)]
 
     @functools.cached_property
     def tags(self) -> dict[str, list[int]]:
@@ -283,6 +294,26 @@ def _names(role: str, names: object) -> tuple[str, ...]:
     if isinstance(names, str | bytes | dict) or not isinstance(names, Iterable):
         names = [names]
     return tuple(_name(role, name) for name in names)
+
+
+def _among(option: str, name: str, names: Sequence[str]) -> str:
+    """Spell a name that an option gives as `names` do."""
+    for known in names:
+        if name_key(known) == name_key(name):
+            return known
+    role = "inputs" if option == "modes" else "columns that are read"
+    raise InputError(f"`{option}` names {name!r}, which is not among the {role}: {listing(names)}.")
+
+
+def _angles(option: object, names: Sequence[str], modes: Sequence[str]) -> dict[str, float]:
+    if not isinstance(periods := {} if option is None else option, Mapping) or not all(
+        isinstance(x, numbers.Real) and type(x) is not bool and 0 < float(x) < math.inf
+        for x in periods.values()
+    ):
+        raise InputError(f'`angles` is {option!r}; expected periods above 0, as {{"vane": 360}}.')
+    angles = {_among("angles", str(name), names): float(x) for name, x in periods.items()}
+    _refuse_repeats([*angles, *set(modes)], "`modes` and `angles`")
+    return angles
 
 
 def _missing(option: object) -> Missing:

@@ -31,6 +31,7 @@ class Decoder:
     def __init__(self, columns: Columns, source: Source) -> None:
         self.numbers = NumberFormat(columns.decimal, columns.decimal is not None)
         self.times: TimeFormat | None = None
+        self.codes = columns.codes
         self._columns, self._source = columns, source
 
     @property
@@ -69,7 +70,7 @@ class Decoder:
         values = [math.nan] * len(columns.numbers)
         for at, cell in zip(places, cells, strict=False):
             try:
-                values[at] = numbers.parse(cell, columns.codes[at])
+                values[at] = numbers.parse(cell, self.codes[at])
             except CellError as error:
                 lost = [math.inf if i in places else math.nan for i in range(len(values))]
                 return lost, f"line {line}, column {columns.numbers[at]!r}: {error}"
@@ -105,7 +106,7 @@ class Decoder:
         found, errors = [], []
         for at, cells in zip(places, block.drop("line"), strict=False):
             try:
-                found.append(self.numbers.parse_all(cells, columns.codes[at]))
+                found.append(self.numbers.parse_all(cells, self.codes[at]))
             except CellError as error:
                 errors.append((lines[error.index], error, columns.numbers[at]))
         if errors:
@@ -240,10 +241,14 @@ def _files(
             inputs=(),
             parameters=(),
             running=None,
+            modes=None,
+            angles=None,
             missing={name: tuple(columns.codes[at].words) for at, name in wanted.items()},
         )
         decoder, rows = _table(files[owner][0], own, part := parts[owner])
         places = {at: own.tags[name_key(name)][0] for at, name in wanted.items()}
+        firsts = {own_at: at for at, own_at in reversed(places.items())}
+        decoder.codes = tuple(columns.codes[firsts[i]] for i in range(len(own.numbers)))
         tracks.append(Track(_whole(rows, part), decoder.kind, places))
         source.notes += [f"{part.name}: {note}" for note in part.conclude()]
     _check_clocks(tracks, [names[owner] for owner in owned])

@@ -75,10 +75,13 @@ def read_log(
 
     - `parameters`: more columns, held as inputs are.
     - `running`: a column's name or a comparison such as "flow > 0", which gives `log.running`.
+    - `modes`: the inputs that are states, as codes or words. On, True, Yes, Open and Running are
+      1, their opposites 0, and any other word has a code of its own, the same in every log.
+    - `angles`: the period of each column that wraps, as in `{"vane": 360}`.
     - `missing`: codes and words for no value, as in `[-200, "MM"]`, or a dict of them by column.
     - `tag` and `value`: the columns of a log in long format. Outputs and inputs are then tags.
     - `resample`: "hold" or "mean" puts uneven times on the grid of `period`. "none" keeps them,
-      as `log.dt`.
+      as `log.dt`. With "mean", a mode takes its last value, and an angle its circular mean.
     - `duplicates`: "first" or "last", the row to keep where times repeat or step back.
     - What a file may leave open: `period`, `date_format`, `timezone`, `decimal`, `separator`,
       `encoding`, `sheet`, `header` and `empty_rows`.

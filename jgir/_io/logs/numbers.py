@@ -4,8 +4,9 @@ import contextlib
 import math
 import re
 import unicodedata
+import zlib
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -23,6 +24,8 @@ _MISSING = re.compile(
 )
 _TWO_WAY = re.compile(r"\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*")  # another number with each decimal mark
 _FLAGS = {"true": 1.0, "false": 0.0}
+_ON = "on|true|yes|open|opened|running|run|started|start|active|enabled|occupied"
+_OFF = "off|false|no|closed|close|stopped|stop|inactive|disabled|unoccupied"
 
 
 class CellError(Exception):
@@ -34,10 +37,11 @@ class CellError(Exception):
 
 
 class Codes(NamedTuple):
-    """What the user has named as "missing" in one column."""
+    """What the user has named as "missing" in one column, and which words are `states` there."""
 
     numbers: tuple[float, ...] = ()
     words: frozenset[str] = frozenset()
+    states: Literal["none", "two", "any"] = "none"
 
     @staticmethod
     def of(codes: Sequence[float | str]) -> "Codes":
@@ -78,6 +82,9 @@ class NumberFormat(NamedTuple):
             return math.inf
         tidy, decimal = _tidy(text), self.decimal or "."
         value = _value(tidy, decimal)
+        if value is None and codes.states != "none":
+            is_word = codes.states == "any" and not is_number(text)
+            value = state_code(text) if is_word or is_two_state(text) else None
         if not self.stated and decimal not in tidy and _TWO_WAY.fullmatch(tidy):
             raise CellError(
                 f'{text!r} may hold a decimal mark or a thousands mark. Set `decimal` to "." or '
@@ -93,7 +100,8 @@ class NumberFormat(NamedTuple):
         if value is None or math.isinf(value):
             raise CellError(
                 f"expected a finite number, found {text[:60]!r}. If that means no value, name it "
-                "in `missing`. Otherwise correct the cell."
+                "in `missing`. If it is a state, name the column in `inputs` and `modes`. "
+                "Otherwise correct the cell."
             )
         return value
 
@@ -135,6 +143,23 @@ def is_number(text: str) -> bool:
     """Tell whether a cell is a number with either decimal mark."""
     text = _tidy(text)
     return _value(text, ".") is not None or _value(text, ",") is not None
+
+
+def is_two_state(text: str) -> bool:
+    """Tell whether a cell is a word such as On or Off."""
+    return re.fullmatch(f"{_ON}|{_OFF}", "".join(text.casefold().split())) is not None
+
+
+def state_code(text: str) -> float:
+    """Give 1 or 0 for a word such as On or Off, and for any other a code of its own.
+
+    Monitor files hold the codes, so this rule is a file format. They lie above those that a plant
+    gives its states, and float32 holds them exactly.
+    """
+    word = "".join(unicodedata.normalize("NFKC", text).casefold().split())
+    if is_two_state(word):
+        return float(word in _ON.split("|"))
+    return float(2**20 + zlib.crc32(word.encode(errors="replace")) % (2**24 - 2**20))
 
 
 def find_decimal(cells: Iterable[str], separator: str | None) -> str | None:

@@ -271,13 +271,15 @@ class LiveClock:
 
     def snapshot(self) -> dict[str, Any]:
         """Give the state, ready for JSON. The names are a file format."""
+        columns = self._columns
+        angles = (columns.angles or ()) if columns.resample == "mean" else ()
         true_times = {"open": [x.saved() for x in self._open], "longest": self._longest}
         return (true_times if self._true_times else {}) | {
             "period": self.period and dataclasses.asdict(self.period),
             "last": self._placer.last,
             "span": self._span,
             "steps": self._steps,
-            "rules": [self._columns.tag, self._columns.value, self._columns.resample],
+            "rules": [columns.tag, columns.value, columns.resample, *angles],
             "latest": {key: order.last for key, order in self.orders.items()},
             "pending": [entry.saved() for entry in self._pending],
             "placer": {name: getattr(self._placer, name) for name in self._placer.STORED} or None,
@@ -286,7 +288,7 @@ class LiveClock:
     def restore(self, saved: Mapping[str, Any], kind: str) -> None:
         """Resume from a snapshot. One of format 1 has only the first four keys, and `untimed`."""
         if saved.get("rules", [None] * 3) != self.snapshot()["rules"]:
-            raise ValueError("it has another `tag`, `value` or `resample`")
+            raise ValueError("it has another `tag`, `value`, `resample` or `angles`")
         self.period = saved["period"] and Period(**saved["period"])
         last, self._span, self._steps = saved["last"], saved["span"], saved["steps"]
         if saved.get("untimed") and last is not None:
