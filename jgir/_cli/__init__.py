@@ -53,6 +53,7 @@ def _chosen(arguments: list[str]) -> str | None:
 def main() -> None:
     # Importing and tracing make many objects that last, and each collection would visit them all.
     gc.disable()
+    warnings.showwarning = lambda message, *_, **__: note(str(message), "warning")
     if command := _chosen(sys.argv[1:]):
         from . import resources
 
@@ -63,7 +64,6 @@ def main() -> None:
     gc.freeze()
     gc.set_threshold(200_000, 20, 100)
     gc.enable()
-    warnings.showwarning = lambda message, *_, **__: note(str(message), "warning")
     for stream in filter(None, (sys.stdout, sys.stderr)):
         stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
     try:

@@ -17,9 +17,9 @@ from .._io.atomic import write_atomically
 from .._io.logs import Columns, Log, iter_log
 from .._io.logs.columns import name_key
 from .._io.logs.grid import cycle_rows, phase_at
-from .._io.logs.join import surveys
 from .._io.logs.numbers import PLAIN_NUMBER
 from .._io.logs.propose import Proposal, plain_codes
+from .._io.logs.survey import surveys
 from .._io.monitors.read import check_regular
 from .._io.monitors.runs import read_whole
 from .._io.monitors.scenario import at_rest
@@ -260,6 +260,9 @@ def _propose(paths: list[Path], output: Path, given: Flags) -> None:
     if not guess.outputs:
         raise InputError(f"{paths[0]} has no column of numbers that vary. Name one in --outputs")
     flags: Flags = {"outputs": _joined(guess.outputs)} | guess.options | given
+    if guess.modes and "modes" not in given:
+        flags["inputs"] = _joined(dict.fromkeys([*inputs, *guess.modes]))
+        flags["modes"] = (_joined(guess.modes),)
     flags.setdefault("missing", (_joined(guess.words),) if guess.words else ())
     codes = (code for path in paths[:_MOST_SEARCHED] for code in _codes(path, flags))
     flags["missing"] = (*flags["missing"], *dict.fromkeys(codes))

@@ -57,7 +57,7 @@ Resample = Annotated[
     str | None, Option(help="For uneven times: hold, mean, or none for a model in continuous time.")
 ]
 Duplicates = Annotated[
-    str | None, Option(help="Where times repeat or step back, keep the first or the last.")
+    str | None, Option(help="Where times repeat or step back: keep the first or last, or sort.")
 ]
 
 

@@ -1,10 +1,13 @@
 """What a command takes of the machine: cores, a GPU, and disk for compiled programs."""
 
 import contextlib
+import glob
 import math
 import os
+import re
 import warnings
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -25,6 +28,8 @@ def configure(command: str | None) -> None:
     if not chosen and "JAX_NUM_CPU_DEVICES" not in os.environ:
         devices = 1 if command in _ONE_RUN else min(usable_cores(), MOST_DEVICES)
         jax.config.update("jax_num_cpu_devices", devices)
+    # An entry that cannot be read or written only costs its compilation.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         try:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jgir"
@@ -32,12 +37,28 @@ def configure(command: str | None) -> None:
         except (OSError, RuntimeError):
             return
         prune_cache(folder, CACHE_BYTES)
+        drop_damaged_entries(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    # An entry that cannot be read or written only costs its compilation.
-    warnings.filterwarnings(
-        "ignore", message="Error (reading|writing) persistent compilation cache"
+
+
+def drop_damaged_entries(folder: Path) -> None:
+    """JAX warns of an entry that it cannot read, and writes it again only if it is gone."""
+    show, damaged = (
+        warnings.showwarning,
+        r"Error reading persistent compilation cache entry for '(.+?)'",
     )
+
+    def drop(message: Warning | str, *place: Any, **more: Any) -> None:
+        if not (found := re.match(damaged, str(message))):
+            return show(message, *place, **more)
+        # The warning names the function, and not which of its programs.
+        for path in folder.glob(f"{glob.escape(found[1])}-*-cache"):
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+    warnings.filterwarnings("always", damaged)
+    warnings.showwarning = drop
 
 
 def usable_cores(root: Path = Path("/")) -> int:

@@ -179,3 +179,29 @@ def test_modes_and_angles_are_read_from_their_flags():
     assert (columns.modes, columns.angles) == (("fan", "pump"), {"vane": 360, "crank": 720})
     with pytest.raises(jgir.InputError, match="as vane=360"):
         _columns(Path("absent"), flags | {"angles": ("vane=360,crank",)})
+
+
+@pytest.mark.parametrize(("name", "jitter"), [("SECONDS", 0.05), ("TimeUS", 0.05), ("x", 0)])
+def test_it_proposes_a_numeric_clock(cli, name, jitter):
+    noise = np.random.default_rng(0).uniform(size=50)
+    columns = {name: 0.5 * np.arange(50) + jitter * noise, "a": noise}
+    assert f"--outputs a --time {name} -o" in proposed(cli, "A.csv", **columns)
+
+
+def test_it_looks_past_the_first_rows_and_offers_modes_and_columns_of_one_name(cli):
+    rows = (
+        f"{k},{k % 7},{k % 5},{k // 2500},{'' if k < 2500 else k % 3},4,{['Off', 'On'][k > 2500]}"
+        for k in range(2600)
+    )
+    Path("A.csv").write_text("\n".join(["time,T,T,valve,late,fixed,fan", *rows, ""]))
+    outcome = cli("fit A.csv -o m.toml", status=2)
+    words = "--outputs 2,3,valve,late --time time --inputs fan --modes fan -o"
+    assert words in " ".join(proposal(outcome)) and "needs more" not in outcome.err
+
+
+def test_it_proposes_tags_that_take_turns_beside_other_numbers(cli):
+    k = np.arange(60)
+    values = np.where(k % 3 == 2, np.where(k > 30, "On", "Off"), k % 7)
+    columns = {"time": k, "what": ["a", "b", "fan"] * 20, "value": values, "quality": k % 11}
+    words = "--outputs a,b --time time --tag what --value value --inputs fan --modes fan"
+    assert words in proposed(cli, "A.csv", **columns)

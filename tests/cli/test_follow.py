@@ -1,5 +1,6 @@
 """`watch --follow`, with a clock that moves only when it sleeps."""
 
+import contextlib
 import json
 import os
 import signal
@@ -9,7 +10,8 @@ from pathlib import Path
 import pytest
 
 from jgir._cli import watch
-from jgir._io.logs.follow import Stall
+from jgir._io.logs import Columns
+from jgir._io.logs.follow import Follower, Stall
 
 LIVE = Path("live.csv")
 
@@ -113,3 +115,28 @@ def test_the_default_limit_follows_the_period_or_the_usual_wait():
 )
 def test_what_cannot_be_followed_is_refused(cli, files, words, message):
     assert message in cli(f"watch m.toml {words}", status=2).err
+
+
+@pytest.mark.parametrize("monitor", ["m.toml", "timed.toml"])
+def test_a_writer_that_keeps_its_place_when_the_file_is_emptied(detected, files, follow, monitor):
+    text = "".join(files).encode()
+    with open(LIVE, "wb", buffering=0) as logger:
+        logger.write(text[:5000])
+        steps = (lambda: os.truncate(LIVE, 0), lambda: logger.write(text[5000:15000]))
+        first, _ = follow(monitor, *steps, lambda: None)
+        logger.write(text[15000:])
+        second, err = follow(monitor)
+    assert "warning" not in err
+    assert_same(detected(monitor), first + second)
+
+
+def test_the_end_of_a_line_that_was_cut_away_is_no_row(tmp_path):
+    with open(path := tmp_path / "log", "wb", buffering=0) as logger:
+        logger.write(b"y\n101\n")
+        with contextlib.closing(Follower(path, Columns(("y",)))) as follower:
+            assert follower.read() == ["y", "101"]
+            logger.write(b"102\n10")
+            os.truncate(path, 0)
+            logger.write(b"3\n104\n")
+            assert follower.read() is None and follower.start_over()
+            assert follower.read() == ["104"]

@@ -2,7 +2,9 @@
 
 import errno
 import os
+import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -93,6 +95,20 @@ def test_a_command_takes_few_devices_unless_asked(monkeypatch, tmp_path, command
     monkeypatch.setattr(jax.config, "update", settings.__setitem__)
     monkeypatch.setattr(resources, "usable_cores", lambda: 64)
     monkeypatch.setattr(resources, "CACHE_BYTES", 10)
+    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
     resources.configure(command)
     assert (settings.get("jax_platforms"), settings.get("jax_num_cpu_devices")) == expected
     assert sorted(os.listdir(old.parent)) == ["new-cache", "other"]
+
+
+@pytest.mark.slow
+def test_a_cache_entry_that_was_cut_short_is_replaced(cli, files, tmp_path):
+    own = {name: x for name, x in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    command = [sys.executable, "-m", "jgir", "detect", "m.toml", "log.csv"]
+    options = {"env": own | {"XDG_CACHE_HOME": str(tmp_path)}, "capture_output": True}
+    whole = subprocess.run(command, check=True, **options)
+    entry = max(tmp_path.glob("jgir/*-cache"), key=lambda path: path.stat().st_size)
+    os.truncate(entry, 100)
+    again = subprocess.run(command, check=True, **options)
+    assert entry.stat().st_size > 100
+    assert again.stdout == whole.stdout and b"cache" not in again.stderr

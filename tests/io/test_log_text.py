@@ -1,5 +1,7 @@
 """Files as people save them give the numbers of the clean file, or a message."""
 
+import bz2
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -199,3 +201,22 @@ def test_a_files_last_line_with_no_end_is_read_only_if_it_looks_whole(tmp_path, 
     log = read_log(tmp_path / "log.csv", "y", inputs="u", time="t")
     assert len(log.y) == 20 + count
     assert ("half-written" in str(log.notes)) == (bool(rest) and not count)
+
+
+@pytest.mark.parametrize("level", [1, 6, 9])
+def test_every_level_of_bzip2(tmp_path, level):
+    (tmp_path / "log").write_bytes(bz2.compress(b"y\n1\n2\n", level))
+    assert read_log(tmp_path / "log", "y").y.tolist() == [[1], [2]]
+
+
+def test_columns_of_one_name_go_by_number(tmp_path):
+    (tmp_path / "log").write_text("t,x,x\n0,1,2\n1,3,4\n")
+    with pytest.raises(InputError, match='its number, as "2"'):
+        read_log(tmp_path / "log", "x", time="t")
+    assert read_log(tmp_path / "log", ["3", "2"], time="t").y.tolist() == [[2, 1], [4, 3]]
+
+
+def test_several_kinds_of_line_are_not_called_a_broken_row(tmp_path):
+    (tmp_path / "log").write_text("kind,t,y,z\n" + "ATT,1,2,3\nGPS,1\n" * 3)
+    with pytest.raises(InputError, match=r"kinds of line \('ATT', 'GPS'\)"):
+        read_log(tmp_path / "log", "y")

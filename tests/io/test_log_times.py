@@ -1,5 +1,8 @@
 """Times, and the grid they lie on. Each case holds for a file and for a live stream."""
 
+import datetime
+import zoneinfo
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -135,3 +138,63 @@ def test_later_row_or_option_settles_the_day(read):
 def test_messages(read, times, message):
     with pytest.raises(InputError, match=message):
         read(times)
+
+
+@pytest.mark.parametrize("step", ["15min", "30min", "60min"])
+def test_an_autumn_hour_that_was_sorted_by_local_time(read, step):
+    grid = pd.date_range("2024-10-26 20:00", periods=40, freq=step, tz="UTC")
+    local = grid.tz_convert("Europe/Berlin").strftime("%Y-%m-%d %H:%M")
+    order, zone = np.argsort(local, kind="stable"), {"timezone": "Europe/Berlin"}
+    for rows in (order, np.arange(40)):
+        log = read(local[rows], duplicates="sort", **zone)
+        assert labels(log) == [t.isoformat() for t in grid]
+        assert_array_equal(log.y[:, 0], np.argsort(rows))
+    if step != "60min":
+        with pytest.raises(InputError, match='"sort"'):
+            read(local[order], **zone)
+
+
+@pytest.mark.parametrize(
+    ("codes", "stated"),
+    [
+        ("%d-%b-%y %I:%M:%S %p %Z", False),
+        ("%Y-%m-%d %H:%M %Z", True),
+        ("%a %b %d %H:%M:%S %Z %Y", True),
+    ],
+)
+@pytest.mark.parametrize("written", ["America/Chicago", "America/Regina", "UTC"])
+def test_named_zones(read, codes, stated, written):
+    # The first row is in the second pass of the hour. Regina keeps to CST all year.
+    for start in ("2023-11-05 07:00", "2023-03-12 06:00"):
+        grid = pd.date_range(start, periods=8, freq="30min", tz="UTC")
+        times = grid.tz_convert(written).strftime(codes)
+        options = {"timezone": "America/Chicago", "date_format": codes if stated else None}
+        expected = [t.isoformat() for t in grid]
+        assert labels(read(times, **options)) == streamed(times, **options) == expected
+
+
+@pytest.mark.parametrize(("zone", "message"), [(None, "Set `timezone`"), ("Asia/Tokyo", "'JST'")])
+def test_a_name_needs_its_zone(read, zone, message):
+    with pytest.raises(InputError, match=message):
+        read(["2023-01-05 07:00 CST", "2023-01-05 08:00 CST"], timezone=zone)
+
+
+def test_the_rules_of_a_zone_are_those_of_zoneinfo(read, monkeypatch):
+    other = zoneinfo.ZoneInfo("Asia/Kathmandu")
+    monkeypatch.setattr(zoneinfo, "ZoneInfo", lambda _: other)
+    log = read(["2024-01-01 06:00", "2024-01-01 07:00"], timezone="Europe/Berlin")
+    assert log.time[0] == datetime.datetime(2024, 1, 1, 0, 15)
+
+
+@pytest.mark.parametrize(("codes", "factor"), [("%Y %j %H%M", 1), ("%Y %j %H%M%S", 100)])
+def test_packed_times_without_their_zeros(read, codes, factor):
+    minutes = np.arange(0, 1441, 5)
+    times = [f"2021 32 {factor * (m // 60 * 100 + m % 60)}" for m in minutes]
+    expected = (np.datetime64("2021-02-01T00:00:00") + 60 * minutes).astype(str).tolist()
+    assert labels(read(times, date_format=codes)) == streamed(times, date_format=codes) == expected
+
+
+def test_a_column_named_hhmm_needs_no_format():
+    frame = pd.DataFrame({"d": "2021-02-01", "HHMM": [0, 20, 40, 100, 2400], "y": 1})
+    log = read_log(frame, "y", time=["d", "HHMM"])
+    assert (log.period, len(log.y)) == (1200, 73)

@@ -80,6 +80,27 @@ def test_duplicates(rule, kept):
     assert "Skipped 3 row(s)" in log.notes[0]
 
 
+@pytest.mark.parametrize("options", [{}, {"resample": "mean", "period": 1}], ids=str)
+def test_a_late_sensor_is_sorted_in(options):
+    rows = [(k, k, k + 0.5, None) for k in range(40)]
+    rows += [(k + 3.5, k, None, -k) for k in range(0, 40, 4)]
+    frame = pl.DataFrame(sorted(rows), ["arrival", "t", "imu", "gps"], orient="row")
+    with pytest.raises(InputError, match='`duplicates` to "sort"'):
+        read_log(frame, ["imu", "gps"], time="t", **options)
+    log = read_log(frame, ["imu", "gps"], time="t", duplicates="sort", **options)
+    k = np.arange(40)
+    assert_array_equal(log.y.T, [k + 0.5, np.where(k % 4, NAN, -k)])
+    assert "Sorted 10 row(s)" in log.notes[0]
+
+
+def test_sorting_tells_of_the_values_that_it_loses():
+    log = read([2, 0, 1, 3, 1, 2], [5, 6, 7, 8, 9, 5], duplicates="sort")
+    assert_array_equal(log.y[:, 0], [6, 7, 5, 8])
+    assert "1 row(s) whose time repeats with another value; the first is row 4" in log.notes[1]
+    with pytest.raises(InputError, match=r"20 of 40 rows repeat.*clock was reset"):
+        read([*range(20), *range(20)], duplicates="sort")
+
+
 def test_duplicates_is_offered_only_where_it_costs_little():
     with pytest.raises(InputError, match=r"`duplicates`.*1 of 41 rows"):
         read([*range(40), 39])

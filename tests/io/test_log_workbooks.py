@@ -91,3 +91,14 @@ def test_a_workbook_that_expands(workbook, monkeypatch, limit, size):
     monkeypatch.setattr(f"jgir._io.logs.workbook.{limit}", size)
     with pytest.raises(InputError, match="unpacks to"):
         read_log(path, "y")
+
+
+@pytest.mark.parametrize("form", ["[h]:mm:ss", "[mm]:ss.0", "hh:mm:ss", "mm:ss"])
+def test_elapsed_times_are_no_dates_of_1900(tmp_path, form):
+    days = np.r_[0:240, 244:300] / 4
+    with xlsxwriter.Workbook(tmp_path / "log.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_column(0, 0, ["t", *days], book.add_format({"num_format": form}))
+        sheet.write_column(0, 1, ["y", *days])
+    log = read_log(tmp_path / "log.xlsx", "y", time="t")
+    assert_array_equal(log.time[np.isfinite(log.y[:, 0])], 86_400 * days)

@@ -74,7 +74,7 @@ class Columns:
 
     `time` may be several columns. `missing` has codes and words for no value, for all columns or
     by column. With `tag` and `value`, each row holds one signal, and the names are tags.
-    `resample` is "hold", "mean" or "none", and `duplicates` is "first" or "last".
+    `resample` is "hold", "mean" or "none", and `duplicates` is "first", "last" or "sort".
     `modes` are the inputs that are states, and `angles` has the period of each column that wraps.
     """
 
@@ -138,7 +138,7 @@ class Columns:
             ("header", lambda flag: isinstance(flag, bool), "true or false"),
             ("empty_rows", lambda rule: rule in ("skip", "missing"), '"skip" or "missing"'),
             ("resample", lambda rule: rule in ("hold", "mean", "none"), '"hold", "mean" or "none"'),
-            ("duplicates", lambda rule: rule in ("first", "last"), '"first" or "last"'),
+            ("duplicates", lambda x: x in ("first", "last", "sort"), '"first", "last" or "sort"'),
         ):
             value = getattr(self, key)
             try:
@@ -245,17 +245,18 @@ def is_column_number(key: str) -> bool:
 
 
 def is_unnamed(key: str, present: Sequence[str]) -> bool:
-    """Tell whether `key` is the number of a column that has no name."""
+    """Tell whether `key` is the number of a column that has no name, or none of its own."""
     if not is_column_number(key) or int(key) > len(present):
         return False
+    name = present[int(key) - 1]
     # The second is what pandas makes of the first.
-    return name_key(present[int(key) - 1]) in ("", f"unnamed: {int(key) - 1}")
+    return name_key(name) in ("", f"unnamed: {int(key) - 1}") or present.count(name) > 1
 
 
 def locate(names: Sequence[str], present: Sequence[str], source: str) -> tuple[int, ...]:
     """Find the position of each of `names` among the columns `present`.
 
-    A column that has no name goes by its number.
+    A column that has no name of its own goes by its number.
     """
     keys = [name_key(name) for name in present]
     positions = []
@@ -275,7 +276,7 @@ def locate(names: Sequence[str], present: Sequence[str], source: str) -> tuple[i
             if len(exact) != 1:
                 raise InputError(
                     f"{source}: columns {found[0] + 1} and {found[1] + 1} are both named "
-                    f"{name!r}. Rename one of them."
+                    f'{name!r}. Ask for one by its number, as "{found[0] + 1}", or rename it.'
                 )
             found = exact
         positions.append(found[0])
@@ -351,7 +352,7 @@ def _refuse_repeats(names: Sequence[str], roles: str) -> None:
 
 
 def _is_date_format(codes: str) -> bool:
-    known = re.fullmatch(r"(?:[^%]|%[aAbBdfHIjmMpSyYzUWwGuV%])+", codes)
+    known = re.fullmatch(r"(?:[^%]|%[aAbBdfHIjmMpSyYzZUWwGuV%])+", codes)
     used = re.findall("%[^%]", codes)
     return codes == "number" or (bool(known) and 0 < len(used) == len(set(used)))
 

@@ -106,13 +106,19 @@ class Follower:
 
     def resume(self, saved: Place) -> bool:
         """Pass over the lines up to a snapshot, if this is still the file that it was taken of."""
-        head = _read(self._file, 0, min(saved["bytes"], _HEAD))
-        same = _digest(head) == saved["head"] and self.path.stat().st_size >= saved["bytes"]
+        start = _hole(self._file)
+        head = _read(self._file, start, min(max(saved["bytes"] - start, 0), _HEAD))
+        same = (
+            _digest(head) == saved["head"] and self.path.stat().st_size >= saved["bytes"] >= start
+        )
         self._skip = saved["lines"] if same else 0
         return same
 
     def read(self) -> list[str] | None:
         """The lines that the next bytes end, or None if there are none that go on from the last."""
+        if not self._offset and (hole := _hole(self._file)):
+            # The cut may have gone through a line, whose end must not pass for a row.
+            self._start, self._offset, self._skip = hole, hole, max(self._skip, 1)
         data = _read(self._file, self._offset - len(self._tail), len(self._tail) + PIECE)
         if not data.startswith(self._tail) or data == self._tail:
             return None
@@ -125,9 +131,14 @@ class Follower:
 
     def start_over(self) -> bool:
         """Go to the top of what has the name now, if the file was cut short or has been left."""
-        if not self._goes_on(self._file):
+        # An empty file has yet to show where its writer goes on.
+        if not self._goes_on(self._file) and os.fstat(self._file.fileno()).st_size:
+            lines, reached = self._lines, self._offset
             self._from_the_top()
-            return True
+            if _hole(self._file) != reached:
+                return True
+            self._lines, self._start, self._offset = lines, reached, reached
+            return False
         try:
             named = self.path.stat()
             own = os.fstat(self._file.fileno())
@@ -147,11 +158,11 @@ class Follower:
 
     def _goes_on(self, file: FileIO) -> bool:
         tail = _read(file, self._offset - len(self._tail), len(self._tail))
-        return tail == self._tail and _read(file, 0, len(self._head)) == self._head
+        return tail == self._tail and _read(file, self._start, len(self._head)) == self._head
 
     def _from_the_top(self) -> None:
         self._lines, self._head, self._tail = Lines(self._columns), b"", b""
-        self._offset = self._count = self._skip = 0
+        self._start = self._offset = self._count = self._skip = 0
 
 
 class Stall:
@@ -180,6 +191,15 @@ class Stall:
 def _read(file: FileIO, offset: int, size: int) -> bytes:
     file.seek(offset)
     return file.read(size) or b""
+
+
+def _hole(file: FileIO) -> int:
+    """Count the zeros at the top, left by a writer that kept its place in an emptied file."""
+    size = 0
+    while (data := _read(file, size, PIECE)) and not data.lstrip(b"\0"):
+        size += len(data)
+    size += len(data) - len(data.lstrip(b"\0"))
+    return size if size > 3 else 0  # UTF-32 may start with three.
 
 
 def _digest(data: bytes) -> str:

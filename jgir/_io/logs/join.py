@@ -80,7 +80,8 @@ class Decoder:
     def series(self, blocks: Iterator[Block], places: Sequence[int]) -> Iterator[Decoded]:
         """Read settled blocks, oldest row first. Their cells are for `places` of the numbers."""
         columns, source = self._columns, self._source
-        first = _gather(blocks, source, math.inf if columns.duplicates == "last" else FIRST_ROWS)
+        whole = columns.duplicates in ("last", "sort")
+        first = _gather(blocks, source, math.inf if whole else FIRST_ROWS)
         if columns.clock and newest_first(self.first_ticks(first)):
             first = _gather(itertools.chain([first], blocks), source).reverse()
             if (
@@ -121,16 +122,19 @@ class Decoder:
         values = (
             np.where(np.isnan(rows.values), np.inf, rows.values) if columns.tag else rows.values
         )
-        return Decoded(values, self._ticks(block, before), rows.lines)
+        filled = ~np.isnan(values) if columns.duplicates == "sort" else None
+        return Decoded(values, self._ticks(block, before, None, filled), rows.lines)
 
-    def _ticks(self, block: Block, before: Tick | None, most: int | None = None) -> np.ndarray:
+    def _ticks(
+        self, block: Block, before: Tick | None, most: int | None, filled: np.ndarray | None = None
+    ) -> np.ndarray:
         if not len(times := block.to_series(-1)):
             return np.zeros(0)
         try:
             if self.times is None:
                 self.times = TimeFormat.find(times, self._columns)
                 self._source.notes += self.times.notes(self._columns)
-            return self.times.parse_all(times[:most], before, self.numbers)
+            return self.times.parse_all(times[:most], before, self.numbers, filled)
         except CellError as error:
             raise self._source.time_error(block["line"][error.index], error) from None
 

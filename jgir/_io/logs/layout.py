@@ -51,10 +51,13 @@ def filled_width(fields: list[str]) -> int:
 
 
 def as_table(names: Sequence[str], rows: Sequence[list[str]]) -> Table:
-    """Give the cells by column. One that has no name goes by its number."""
+    """Give the cells by column. One that has no name of its own goes by its number."""
     rows = [row for row in rows if filled_width(row)]
     width = min(max(map(filled_width, rows[:100]), default=0), 2_000)
-    labels = (names[i] if i < len(names) and names[i] else str(i + 1) for i in range(width))
+    labels = (
+        names[i] if i < len(names) and names[i] and names.count(names[i]) == 1 else str(i + 1)
+        for i in range(width)
+    )
     return {
         label: [row[i] if i < len(row) else "" for row in rows] for i, label in enumerate(labels)
     }

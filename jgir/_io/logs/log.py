@@ -82,7 +82,7 @@ def read_log(
     - `tag` and `value`: the columns of a log in long format. Outputs and inputs are then tags.
     - `resample`: "hold" or "mean" puts uneven times on the grid of `period`. "none" keeps them,
       as `log.dt`. With "mean", a mode takes its last value, and an angle its circular mean.
-    - `duplicates`: "first" or "last", the row to keep where times repeat or step back.
+    - `duplicates`: "first" or "last", the row to keep where times repeat or step back, or "sort".
     - What a file may leave open: `period`, `date_format`, `timezone`, `decimal`, `separator`,
       `encoding`, `sheet`, `header` and `empty_rows`.
 
@@ -100,7 +100,8 @@ def read_log(
     Of two rows for one place on the grid, the nearer is kept. These are errors: over a tenth of
     the rows off the grid, a stretch at another rate, times that repeat or step back, and a few
     rows at one end that lie very far from the rest. `duplicates="first"` keeps a row only if it
-    is later than all above it, and "last" only if it is earlier than all below it.
+    is later than all above it, and "last" only if it is earlier than all below it. "sort"
+    puts the rows in order and, without `resample`, merges those of one time: the first value wins.
 
     Before its first value, an input takes that value. With "hold", an empty cell changes nothing,
     a code for no value is held as missing, and a file that ends early is held for its longest

@@ -35,14 +35,16 @@ class Order:
         self._first_early: tuple[int, str] | None = None
 
     def keep(self, rows: Decoded, grid: Grid) -> Decoded:
-        """With the rule "last", `rows` must be the whole log."""
+        """With the rule "last" or "sort", `rows` must be the whole log."""
+        if self._rule == "sort" and not self._source.live and len(rows):
+            return self._sorted(rows, grid)
         at = np.flatnonzero(~rows.blank)
         if not len(at):
             return rows
         ticks = rows.ticks[at]
         start = ticks[0] if self.last is None else self.last
         highest = np.maximum.accumulate(np.concatenate([[start], ticks]))
-        equal_is_fine = self._columns.resample == "none" and self._rule is None
+        equal_is_fine = self._columns.resample == "none" and self._rule in (None, "sort")
         wrong = ticks < highest[:-1] if equal_is_fine else ticks <= highest[:-1]
         wrong[0] &= self.last is not None
         self.last, self._rows = highest[-1].item(), self._rows + len(at)
@@ -56,10 +58,15 @@ class Order:
         if source.live:
             self._run += 1
             if self._run >= UNFIT_ROWS and self._rule is None:
-                raise source.time_error(line, f"{what}. {self._cure(grid, None)}")
+                raise source.time_error(
+                    line,
+                    f"{what}. So do the {UNFIT_ROWS - 1} rows above it. A live log must have its "
+                    "oldest row first, and one row for each time unless `tag` and `value` are set."
+                    + _zone_cure(grid),
+                )
             source.notes.append(f"line {line}: {what}, and is left out to stay in step")
         elif self._rule is None:
-            cure = self._cure(grid, (int(wrong.sum()), len(at)))
+            cure = self._cure(grid, rows[at], int(wrong.sum()))
             raise source.time_error(line, f"{what}. {cure}")
         else:
             if self._rule == "last":
@@ -82,27 +89,62 @@ class Order:
                 "Correct the time if it is mistyped, or split the log where its clock was reset.",
             )
 
-    def _cure(self, grid: Grid, lost: tuple[int, int] | None) -> str:
+    def _sorted(self, rows: Decoded, grid: Grid) -> Decoded:
+        """Resampling has a use for every value of one time. A grid has room for one."""
+        source = self._source
+        if late := int((rows.ticks < np.maximum.accumulate(rows.ticks)).sum()):
+            source.notes.append(f"Sorted {late:,} row(s) that came after a later one.")
+        if self._columns.resample:
+            return rows[np.argsort(rows.ticks, kind="stable")]
+        merged, lost = _merge_times(rows)
+        if len(lost) > max(1, UNEVEN_SHARE * len(rows)):
+            what = f"{len(lost):,} of {len(rows):,} rows repeat a time with another value"
+            raise source.time_error(lost[0], f"{what}. {self._repeats_cure()}{_zone_cure(grid)}")
+        source.leave_out(lost, "whose time repeats with another value")
+        return merged
+
+    def _cure(self, grid: Grid, rows: Decoded, wrong: int) -> str:
         """Offer `duplicates` only where it would cost few rows."""
-        zone = " If the clocks went back, set `timezone`." if grid.kind == "local" else ""
-        if lost is None:
-            return (
-                f"So do the {UNFIT_ROWS - 1} rows above it. A live log must have its oldest "
-                f"row first, and one row for each time unless `tag` and `value` are set.{zone}"
+        few, repeats = max(1, UNEVEN_SHARE * len(rows)), len(_merge_times(rows)[1])
+        # In a zone, sorting also tells apart the two rows of an hour that comes twice.
+        if not repeats or (repeats <= few and (self._columns.timezone or wrong > few)):
+            cure = (
+                'Correct a mistyped time, or set `duplicates` to "sort" if rows are out of order.'
             )
-        count, rows = lost
-        if count <= max(1, UNEVEN_SHARE * rows):
-            return (
-                f'Times must increase.{zone} Or set `duplicates` to "first" or "last", which '
-                f"leaves out about {count:,} of {rows:,} rows."
+        elif wrong <= few:
+            cure = (
+                f'`duplicates` set to "first" or "last" leaves out {wrong:,} of {len(rows):,} rows.'
             )
+        else:
+            cure = self._repeats_cure()
+        return f"Times must increase, and {wrong:,} row(s) do not. {cure}{_zone_cure(grid)}"
+
+    def _repeats_cure(self) -> str:
         tags = " If each row holds one of several signals, set `tag` and `value`."
         return (
-            f"Times must increase, and {count:,} of {rows:,} rows do not. If the date and the time "
-            "of day are in separate columns, name them all in `time`."
+            "If the date and the time of day are in separate columns, name them all in `time`."
             f"{'' if self._columns.tag else tags} Correct a time that is mistyped, and split "
-            f"the log where its clock was reset.{zone}"
+            "the log where its clock was reset."
         )
+
+
+def _zone_cure(grid: Grid) -> str:
+    return " If the clocks went back, set `timezone`." if grid.kind == "local" else ""
+
+
+def _merge_times(rows: Decoded) -> tuple[Decoded, np.ndarray]:
+    """Sort rows, and give each time one row, with the first value that each column has then.
+
+    Also gives the lines that had another value, which is lost.
+    """
+    ticks, firsts, place = np.unique(rows.ticks, return_index=True, return_inverse=True)
+    values, lost = np.full((len(ticks), rows.values.shape[1]), np.nan), np.zeros(len(rows), bool)
+    for merged, column in zip(values.T, rows.values.T, strict=True):
+        for chosen in (np.isinf(column), np.isfinite(column)):
+            at, first = np.unique(place[chosen], return_index=True)
+            merged[at] = column[chosen][first]
+        lost |= np.isfinite(column) & (column != merged[place])
+    return Decoded(values, ticks, rows.lines[firsts]), rows.lines[lost]
 
 
 class Entry(NamedTuple):

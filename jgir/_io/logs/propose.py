@@ -10,16 +10,19 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 
 from ..._core.errors import InputError
-from .columns import Columns
-from .join import surveys
+from .columns import Columns, name_key
 from .log import Log
 from .missing import Suspects
-from .numbers import is_missing, is_number
-from .survey import Table, guess_time, share, ticks_of
+from .numbers import is_missing, is_number, is_two_state
+from .sources import describe, read_blocks
+from .survey import Table, guess_time, share, surveys, ticks_of
 
 _MOST_TAGS, _MOST_WORDS, _MOST_SHEETS = 50, 5, 20
+_TAG_NAME = r"(?:.*[ _])?(?:tag|entity|sensor|signal|channel|pid|param|variable|metric|point).*"
+_VALUE_NAME = r"(?:.*[ _])?(?:value|val|reading|state|measurement|result)"
 Names = tuple[str, ...]
 
 
@@ -31,6 +34,7 @@ class Proposal:
     tables   the first rows of each file, and `roles` what each of its columns holds
     logs     the path, or the files of a folder if they follow each other
     options  the time and the other options that were guessed, as the command line spells them
+    modes    the columns of words such as On and Off, which are offered as inputs
     words    the few that stand among the numbers, and so may mean no value
     """
 
@@ -39,23 +43,38 @@ class Proposal:
     ) -> None:
         self.options: dict[str, str | Names] = {}
         self.logs, self.tables = [path], self._look(path, spelling)
+        files = list(self.tables)
+        spelling = dataclasses.replace(
+            spelling, sheet=int(str(self.options.get("sheet", 0))) or spelling.sheet
+        )
         if _follow_each_other(tables := list(self.tables.values()), time):
             # One day's file cannot show the order of day and month.
             table = {name: [x for own in tables for x in own[name]] for name in tables[0]}
             self.logs, self.tables = list(self.tables), {min(self.tables): table}
-        counts = Counter(name for table in self.tables.values() for name in table)
+        counts = Counter(name_key(name) for table in self.tables.values() for name in table)
         self.roles: dict[Path, dict[str, str]] = {}
-        self.outputs, words = [], set()
+        self.outputs, self.modes, words = [], [], set()
         for file, table in self.tables.items():
-            own = time or guess_time(table)
-            roles = self.roles[file] = {x: _role(x, cells, own) for x, cells in table.items()}
-            signals = [x for x in table if roles[x] == "numbers" and x not in (*inputs, tag)]
-            self.outputs += [f"{file.stem}:{x}" if counts[x] > 1 else x for x in signals]
-            words |= {cell for name in signals for cell in table[name] if _is_word(cell)}
-            if own and set(own) <= set(table):
-                self.options = _time_options(table, own, signals) | self.options
-                if tags := table.get(str(tag or self.options.get("tag"))):
-                    self.outputs = list(dict.fromkeys(filter(None, tags)))
+            own, parts = time or guess_time(table), files if len(self.logs) > 1 else [file]
+            flat = [x for x in table if _role(x, table[x], own) in ("nothing", "one value")]
+            later = _distinct_cells(parts, spelling, flat)
+            roles = self.roles[file] = {x: _role(x, later.get(x) or table[x], own) for x in table}
+            if timed := own and set(own) <= set(table):
+                self.options = _time_options(table, own, roles, tag) | self.options
+            if timed and (key := str(tag or self.options.get("tag"))) in table:
+                value = table.get(str(self.options.get("value")), [])
+                pairs = list(zip(table[key], value, strict=False))
+                tags = [*table[key], *_distinct_cells(parts, spelling, [key]).get(key, [])]
+                table = {x: [v for k, v in pairs if k == x] for x in dict.fromkeys(tags) if x}
+                roles = {x: _tag_role(cells) for x, cells in table.items()}
+            for name, role in roles.items():
+                shared = len(self.tables) > 1 and counts[name_key(name)] > 1
+                full = f"{file.stem}:{name}" if shared else name
+                if role == "two states":
+                    self.modes.append(full)
+                elif role == "numbers" and full not in inputs:
+                    self.outputs.append(full)
+                    words |= set(filter(_is_word, table[name]))
         self.words = sorted(words) if len(words) <= _MOST_WORDS else []
 
     def _look(self, path: Path, spelling: Columns) -> dict[Path, Table]:
@@ -95,6 +114,20 @@ def _follow_each_other(tables: list[Table], time: Names) -> bool:
     return all(one[1] <= following[0] for one, following in itertools.pairwise(spans))
 
 
+def _distinct_cells(files: list[Path], spelling: Columns, names: list[str]) -> Table:
+    """Some of the values that columns take in the whole log, as far as it can be read."""
+    found: dict[str, dict[str, None]] = {name: {} for name in names}
+    for file in files if names else ():
+        with contextlib.suppress(InputError):
+            columns = dataclasses.replace(spelling, outputs=tuple(names))
+            for block in read_blocks(file, columns, describe(file, columns)):
+                for seen, cells in zip(found.values(), block.drop("line"), strict=True):
+                    texts = cells.cast(pl.String).drop_nulls().str.strip_chars()
+                    new = texts.unique(maintain_order=True).head(max(0, 1000 - len(seen)))
+                    seen.update(dict.fromkeys(new))
+    return {name: list(seen) for name, seen in found.items()}
+
+
 def _is_word(cell: str) -> bool:
     return not (is_missing(cell) or any(map(str.isdigit, cell)) or is_number(cell))
 
@@ -105,24 +138,48 @@ def _role(name: str, cells: list[str], time: Names) -> str:
         return "the time"
     if not filled:
         return "nothing"
-    if share(filled, is_number) < 0.5:
-        return "text"
     if len(set(filled)) == 1:
         return "one value"
-    counts = all(cell.isdecimal() and len(cell) < 19 for cell in filled)
+    if all(map(is_two_state, set(filled))):
+        return "two states"
+    if share(filled, is_number) < 0.5:
+        return "text"
+    counts = len(filled) > 10 and all(cell.isdecimal() and len(cell) < 19 for cell in filled)
     return "a counter" if counts and (np.diff(list(map(int, filled))) == 1).all() else "numbers"
 
 
-def _time_options(table: Table, time: Names, signals: list[str]) -> dict[str, str | Names]:
-    """Name the time, and the tag if it tells apart the rows that share one."""
+def _tag_role(cells: list[str]) -> str:
+    """A tag may have few of the first rows, or none, so only words keep it from being a sensor."""
+    words = [cell for cell in cells if _is_word(cell)]
+    if 2 * len(words) <= len(cells):
+        return "numbers"
+    return "two states" if all(map(is_two_state, words)) else "text"
+
+
+def _time_options(
+    table: Table, time: Names, roles: dict[str, str], tag: str | None
+) -> dict[str, str | Names]:
+    """Name the time, and the tag and the value if each row holds one of several signals."""
     options: dict[str, str | Names] = {"time": time}
     if (found := ticks_of(table, time)) and found[1]:
         options["date_format"] = found[1]
+    signals = [x for x in table if roles[x] == "numbers" and x != tag]
+    named = [
+        x for x in table if re.fullmatch(_VALUE_NAME, name_key(x)) and share(table[x], is_number)
+    ]
+    values = named or signals
     stamps = list(zip(*(table[name] for name in time), strict=True))
     shared = len(set(stamps)) < 0.6 * len(stamps)
-    for name, cells in table.items() if len(signals) == 1 else ():
+
+    def is_tag(name: str) -> bool:
+        cells, called = table[name], re.fullmatch(_TAG_NAME, name_key(name))
         apart = len(set(zip(stamps, cells, strict=True))) > 0.9 * len(stamps)
-        likely = shared or re.match("tag|entity|sensor|signal|channel", name, re.IGNORECASE)
-        if name not in (*time, *signals) and 1 < len(set(cells)) <= _MOST_TAGS and apart and likely:
-            return options | {"tag": name, "value": signals[0]}
-    return options
+        # Signals take turns, where a state stays for a while.
+        turns = roles[name] == "text" and np.mean(np.array(cells[1:]) != cells[:-1]) > 0.5
+        few = 1 < len(set(cells)) <= _MOST_TAGS and name not in (*time, *values)
+        likely = shared or (called and (named or len(signals) == 1)) or (turns and named)
+        return bool(few and apart and likely)
+
+    tags = [tag] if tag else [x for x in table if len(values) == 1 and is_tag(x)]
+    tags.sort(key=lambda name: not re.fullmatch(_TAG_NAME, name_key(name)))
+    return options | ({"tag": tags[0], "value": values[0]} if tags and values else {})

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 Origin: TypeAlias = "str | os.PathLike[str] | pl.DataFrame | pl.LazyFrame | pd.DataFrame"
 _SAMPLE_BYTES = 65_536
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_PACKED = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\0": lzma.open}
+_PACKED = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9](1AY|\x17rE)": bz2.open, rb"\xfd7zXZ\0": lzma.open}
 _DAMAGE = (
     *(pl.exceptions.PolarsError, pl.exceptions.PanicException, CalamineError),
     *(zipfile.BadZipFile, zlib.error, lzma.LZMAError),
@@ -89,7 +89,7 @@ def opened(
             file = io.BufferedReader(io.FileIO(os.path.expanduser(origin)), _SAMPLE_BYTES)
             stack.enter_context(file)
             for mark, unpack in _PACKED.items():
-                if file.peek(8).startswith(mark):
+                if re.match(mark, file.peek(8)):
                     file = stack.enter_context(io.BufferedReader(unpack(file), _SAMPLE_BYTES))
             sample = file.peek(_SAMPLE_BYTES)
             if sample.startswith(b"PAR1") and b"\0" in sample:

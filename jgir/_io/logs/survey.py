@@ -21,7 +21,10 @@ from .sources import Origin, describe, frame_sample, is_pandas, opened
 from .text import top_lines
 from .times import AmbiguousDateError, TimeFormat, is_time, join_time
 
-_STAMP_NAME = r"(?:.*[ _])?(?:ts|epoch|unix|utc|(?:time)?stamp|time|millis|micros)(?![a-z]).*"
+_STAMP_NAME = (
+    r"(?:.*[ _])?(?:ts|epoch|unix|utc|(?:time)?stamp|(?:up)?time(?:[mun]?s)?|millis|micros)"
+    r"(?![a-z]).*|(?:[mun]?s|m?secs?|(?:milli)?seconds?|min(?:ute)?s?|hours|days|clock)"
+)
 _TIME_NAME = r"%?(?:t|time|times?tamp|time[ _]stamp|date_?time|x_value|elapsed|zeit)(?![a-z]).*"
 _PARTS = (
     "yy|yyyy|yr|year",
@@ -122,27 +125,23 @@ def find_time(table: Table) -> tuple[str, ...]:
 
 def guess_time(table: Table) -> tuple[str, ...]:
     """`find_time`, or else a column of numbers that behaves like a clock."""
-    return find_time(table) or _rising(table) or _stamps(table)
+    clocks = ((name,) for name in table if len(table) > 1 and _is_clock(table, name))
+    return find_time(table) or next(clocks, ())
 
 
-def _rising(table: Table) -> tuple[str, ...]:
-    """With no names to go by, a first column that only rises is the time."""
-    found = ticks_of(table, ("1",)) if "1" in table and len(table) > 1 else None
-    return ("1",) if found and len(found[0]) > 10 and (np.diff(found[0]) > 0).all() else ()
-
-
-def _stamps(table: Table) -> tuple[str, ...]:
-    """A meter's total rises too, so a rising column is the time only by its name or size."""
-    for name, cells in table.items():
-        found = ticks_of(table, (name,)) if share(cells, is_number) == 1 else None
-        if found is None or len(ticks := found[0]) <= 10 or ticks[0] == ticks[-1]:
-            continue
-        steps = np.diff(ticks) * np.sign(ticks[-1] - ticks[0])
-        # Seconds to nanoseconds since 1970, for the years 2001 to 2049.
-        epoch = any(1e9 < np.median(ticks) / 1000**k < 2.5e9 for k in range(4))
-        if (steps >= 0).mean() > 0.99 and (epoch or re.fullmatch(_STAMP_NAME, name.casefold())):
-            return (name,)
-    return ()
+def _is_clock(table: Table, name: str) -> bool:
+    """A meter's total rises too, so a clock must also show in its name, size, place or steps."""
+    found = ticks_of(table, (name,)) if share(table[name], is_number) == 1 else None
+    if found is None or len(ticks := found[0]) <= 10 or ticks[0] == ticks[-1]:
+        return False
+    steps = np.diff(ticks)
+    # Seconds to nanoseconds since 1970, for the years 2001 to 2049.
+    epoch = any(1e9 < np.median(ticks) / 1000**k < 2.5e9 for k in range(4))
+    if epoch or re.fullmatch(_STAMP_NAME, name.casefold()):
+        return bool((steps * np.sign(ticks[-1] - ticks[0]) >= 0).mean() > 0.99)
+    # Steps of 1 are a counter's, which may start again.
+    even = np.ptp(steps) < 0.01 * steps[0] and steps[0] != 1
+    return name == next(iter(table)) and bool(even or (name == "1" and (steps > 0).all()))
 
 
 def ticks_of(table: Table, names: tuple[str, ...]) -> tuple[np.ndarray, str | None] | None:

@@ -12,7 +12,7 @@ import polars as pl
 
 from ..._core.errors import InputError
 from .block import GAP_ROWS, HEAD_LINES, LINE_CHARACTERS, Block, Source
-from .columns import Columns
+from .columns import Columns, listing
 from .layout import COMMENT, NOT_COMMENT, Head, Layout, as_table, filled_width, is_comment, split
 from .numbers import is_missing
 
@@ -70,7 +70,8 @@ def _blocks(
             names = split(re.sub(COMMENT, "", layout.header or ""), layout.separator)
             source.sample = as_table(names, [split(line, layout.separator) for line in lines])
         if len(wrong := rows.filter(~empty & misfit)):
-            raise source.error(wrong["line"][0], layout.misfit(wrong["count"][0]))
+            problem = _mixed_kinds(rows) or layout.misfit(wrong["count"][0])
+            raise source.error(wrong["line"][0], problem)
         rows = pl.concat([*waiting, rows.select("line", *cells, empty=empty, kept=kept)])
         present = (~rows["empty"]).arg_true()
         end = present[-1] + 1 if len(present) else 0
@@ -85,6 +86,18 @@ def _blocks(
     if columns.time is not None or columns.empty_rows is not None:
         del tally["skipped"], tally["missing"]
     source.notes += [note.format(tally[kind]) for kind, note in _NOTES.items() if tally[kind]]
+
+
+def _mixed_kinds(rows: pl.DataFrame) -> str | None:
+    """Say so if a line's first word decides how many fields it has, as in ArduPilot's logs."""
+    kinds = rows.select("count", kind=pl.col("text").str.extract(r"^\W?([A-Za-z]\w*)")).drop_nulls()
+    common = kinds.filter(pl.len().over("kind") > 2).unique(maintain_order=True)
+    if not common["kind"].is_unique().all() or common["count"].n_unique() < 2:
+        return None
+    return (
+        f"the file mixes several kinds of line ({listing(common['kind'].to_list())}), each with "
+        "its own fields. Export each message type as a table with a header, and name their folder."
+    )
 
 
 def _drop_remarks(rows: pl.DataFrame, layout: Layout, tally: Counter[str]) -> pl.DataFrame:

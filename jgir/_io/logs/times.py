@@ -2,6 +2,9 @@
 
 import dataclasses
 import datetime
+import functools
+import itertools
+import math
 import re
 import zoneinfo
 from collections.abc import Sequence
@@ -17,6 +20,10 @@ _CLOCK = re.compile(
     r"(?P<lead>[T_]|,? +)\d{1,2}:\d\d(?P<seconds>:\d\d(?:(?P<mark>[.,])\d+)?)?"
     r"(?P<half> ?[AaPp][Mm])?(?P<zone> ?(?:Z|[-+]\d\d:?\d\d))?$"
 )
+_NAMED_ZONE = r"^(.*:\d\d(?:[.,]\d+)?(?:\s?[AaPp][Mm])?) ([A-Z]{3,5})( \d{4}|)$"
+_UTC = ("UTC", "GMT")
+_DIGITS = {"%Y": 4, "%j": 3, **dict.fromkeys(("%y", "%m", "%d", "%H", "%I", "%M", "%S"), 2)}
+_HOUR = DAY // 24
 _ELAPSED = re.compile(r"(\d{1,9}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
 _MIDNIGHT = re.compile(r"[ T]00:00(?::00(?:\.0+)?)?$")
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -44,7 +51,8 @@ def is_time(text: str) -> bool:
     """Tell whether a cell looks like a date or a time of day."""
     if len(text) > _LONGEST:
         return False
-    return bool(_ELAPSED.fullmatch(text) or _DATE_SHAPE.fullmatch(_CLOCK.sub("", _tidy(text))))
+    date = _CLOCK.sub("", _tidy(_split_zone(text, "")[0]))
+    return bool(_ELAPSED.fullmatch(text) or _DATE_SHAPE.fullmatch(date))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +87,7 @@ class TimeFormat:
         if codes in ("number", "elapsed"):
             return TimeFormat(codes, "number")
         full = _with_clock(_tidy(first), codes)
-        if "%z" in full:
+        if "%z" in full or _split_zone(first, codes)[1]:
             return TimeFormat(codes, "utc", zone)
         # The first cell alone does not tell: some programs leave out the time at midnight.
         if not re.search("%[HI]", full) and not texts.str.contains(":", literal=True).any():
@@ -116,6 +124,8 @@ class TimeFormat:
         moment = _moment(text, self.codes)
         if moment is None:
             raise CellError(f"{text[:60]!r} is not a date of the form {self.codes!r}. {_CURE}")
+        if name := _split_zone(text, self.codes)[1]:
+            moment = moment.replace(tzinfo=self._zone_named(name, moment))
         if not self._agrees(moment.tzinfo is not None):
             raise CellError(
                 f"{text!r}: some times have an offset from UTC and some have none. Set "
@@ -123,9 +133,26 @@ class TimeFormat:
             )
         return self._tick(moment, before)
 
-    def parse_all(self, cells: pl.Series, before: Tick | None, numbers: NumberFormat) -> np.ndarray:
-        """Read a column as ticks: int64 for dates, and float64 for numbers that it can hold."""
-        known = self._bulk(cells, numbers)
+    def parse_all(
+        self,
+        cells: pl.Series,
+        before: Tick | None,
+        numbers: NumberFormat,
+        filled: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Read a column as ticks: int64 for dates, and float64 for numbers that it can hold.
+
+        If the rows are in no order, `filled` (rows, columns) marks their values. In an hour that
+        comes twice, two rows with one time and the same columns then get one each, and any other
+        row gets the one that is nearer to the row above.
+        """
+
+        def read(cell: datetime.datetime | str | None, above: Tick | None) -> Tick:
+            if isinstance(cell, datetime.datetime):
+                return self._tick(cell, above)
+            return self.parse(cell or "", above, numbers)
+
+        known, twins = self._bulk(cells, numbers), {}
         ticks = known.fill_null(0).to_numpy(writable=True)
         odd = known.is_null().arg_true()
         rest = cells.gather(odd)
@@ -134,16 +161,40 @@ class TimeFormat:
         ):
             above = ticks.item(index - 1) if index else before
             try:
-                if isinstance(cell, datetime.datetime):
-                    ticks[index] = self._tick(cell, above)
-                else:
-                    ticks[index] = self.parse(cell or "", above, numbers)
+                if filled is None or self.zone is None:
+                    ticks[index] = read(cell, above)
+                    continue
+                early, late = read(cell, None), read(cell, math.inf)
             except CellError as error:
                 raise CellError(str(error), index) from None
+            ticks[index] = late if above is not None and 2 * above >= early + late else early
+            twins.setdefault((early, late, filled[index].tobytes()), []).append(index)
+        for (early, late, _), rows in twins.items():
+            if len(rows) == 2:
+                ticks[rows] = early, late
         if self.codes == "number" and ticks.min() > _EXACT and ticks.max() < 2**62:
             whole = as_text(cells).cast(pl.Int64, strict=False)
             return ticks if whole.has_nulls() or cells.dtype.is_float() else whole.to_numpy()
         return ticks
+
+    def _zone_named(self, name: str, moment: datetime.datetime) -> datetime.tzinfo:
+        """CST is a time in Chicago, Havana and Shanghai, so only `zone` can give its offset."""
+        if name in _UTC:
+            return datetime.UTC
+        if self.zone is None:
+            raise CellError(
+                f"the time ends in {name!r}, which several zones may use. Set `timezone` to the "
+                'log\'s zone, such as "America/Chicago".'
+            )
+        near = moment.replace(tzinfo=zoneinfo.ZoneInfo(self.zone))
+        # Some loggers keep to winter time all year.
+        seasons = (near.replace(month=month, day=1) for month in (1, 7))
+        for each in (near, near.replace(fold=1), *seasons):
+            if each.tzname() == name:
+                return datetime.timezone(_offset(each) * _TICK)
+        raise CellError(
+            f"{name!r} is no time of {self.zone}, which has {near.tzname()!r}. Check `timezone`."
+        )
 
     def _agrees(self, has_offset: bool) -> bool:
         return self.zone is not None or has_offset == (self.kind == "utc")
@@ -172,25 +223,42 @@ class TimeFormat:
             return pl.repeat(None, len(cells), dtype=pl.Float64, eager=True)
         return self._bulk_ticks(cells) if self.codes == "typed" else self._bulk_text(as_text(cells))
 
-    def _bulk_ticks(self, moments: pl.Series) -> pl.Series:
-        if moments.dtype == pl.Date:
-            moments = moments.cast(pl.Datetime("us"))
-        if self.zone and getattr(moments.dtype, "time_zone", None) is None:
-            moments = moments.dt.replace_time_zone(self.zone, ambiguous="null", non_existent="null")
-        return moments.dt.epoch("us")
+    def _bulk_ticks(self, moments: pl.Series, names: pl.Series | None = None) -> pl.Series:
+        """`names` are the zones that the cells gave. Polars' own table of zones may be old."""
+        ticks = moments.dt.epoch("us")
+        if self.zone is None or getattr(moments.dtype, "time_zone", None):
+            return ticks
+        hours, zone = ticks // _HOUR, zoneinfo.ZoneInfo(self.zone)
+        offsets, usual = {}, {}
+        for hour in hours.filter(moments.dt.year().is_between(1, 9998)).unique():
+            start = (EPOCH + datetime.timedelta(hours=hour)).replace(tzinfo=zone)
+            ends = (start, start.replace(minute=59, second=59))
+            if len({_offset(end.replace(fold=fold)) for end in ends for fold in (0, 1)}) == 1:
+                offsets[hour], usual[hour] = _offset(start), start.tzname()
+        ticks -= hours.replace_strict(offsets, default=None, return_dtype=pl.Int64)
+        if names is None:
+            return ticks
+        expected = hours.replace_strict(usual, default="", return_dtype=pl.String)
+        return ticks.set((names != expected).fill_null(False), None)
 
     def _bulk_text(self, texts: pl.Series) -> pl.Series:
         ticks = pl.repeat(None, len(texts), dtype=pl.Int64, eager=True)
-        texts = texts.str.replace(" ?(UTC|GMT)$", "Z")
+        if "%Z" not in self.codes:
+            texts = texts.str.replace(" ?(UTC|GMT)$", "Z")
+        names = None
+        if self.zone and _split_zone(texts[0] or "", self.codes)[1]:
+            names, texts = texts.str.extract(_NAMED_ZONE, 2), texts.str.replace(_NAMED_ZONE, "$1$3")
+        if any(_widths(self.codes)):
+            texts = pl.Series([_padded(x or "", self.codes) for x in texts], dtype=pl.String)
         # One column may spell a time in a few ways, as with and without a fraction of a second.
         for _ in range(3):
             odd = ticks.is_null().arg_true()
             if not len(odd):
                 break
-            codes = _with_clock((texts[odd[0]] or "")[:_LONGEST], self.codes)
+            codes = _with_clock((texts[odd[0]] or "")[:_LONGEST], self.codes.replace(" %Z", ""))
             codes = codes.replace(".%f", "%.f").replace("%z", "%#z")
             # Polars reads a bare %f as nanoseconds.
-            if "%f" in codes or not self._agrees("%#z" in codes):
+            if "%f" in codes or "%Z" in codes or not self._agrees("%#z" in codes):
                 break
             try:
                 moments = texts.gather(odd).str.to_datetime(codes, time_unit="us", strict=False)
@@ -198,7 +266,9 @@ class TimeFormat:
                 break
             # Polars takes the 24 of 1/2/24 for the year 24.
             moments = moments.set(~moments.dt.year().is_between(1000, 9999), None)
-            ticks = ticks.scatter(odd, self._bulk_ticks(moments))
+            ticks = ticks.scatter(
+                odd, self._bulk_ticks(moments, None if names is None else names[odd])
+            )
         return ticks
 
 
@@ -225,12 +295,15 @@ def join_time(parts: Sequence[str], columns: Columns) -> str:
         date = "-".join([century + first, *(part.zfill(2) for part in parts[1:3])])
     else:
         used, date = 1, _MIDNIGHT.sub("", first)
-    return f"{date} {_time_of_day(parts[used:])}".strip()
+    return f"{date} {_time_of_day(parts[used:], ' '.join(columns.clock[used:][:1]))}".strip()
 
 
-def _time_of_day(parts: Sequence[str]) -> str:
+def _time_of_day(parts: Sequence[str], name: str) -> str:
     if not parts:
         return ""
+    # Such a column often lacks its leading zeros.
+    if parts[0].isdecimal() and (packed := re.search("hhmm(ss)?|hrmn", name, re.IGNORECASE)):
+        parts = [parts[0].zfill(len(packed[0])), *parts[1:]]
     if parts[0].isdecimal() and len(parts[0]) <= 2:
         hour, minute, second, *rest = (*parts, *["0"] * (3 - len(parts)))
         second = re.sub(r"^\d(?!\d)", r"0\g<0>", second)
@@ -308,12 +381,36 @@ def _with_clock(text: str, codes: str) -> str:
     return codes
 
 
+def _split_zone(text: str, codes: str) -> tuple[str, str]:
+    """Take a name such as CST out of a time, unless `codes` spell it out or `_tidy` reads it."""
+    found = re.match(_NAMED_ZONE, text[:_LONGEST])
+    if not found or found[2] in codes or (found[2] in _UTC and "%Z" not in codes):
+        return text, ""
+    return found[1] + found[3], found[2]
+
+
+@functools.cache
+def _widths(codes: str) -> tuple[int, ...]:
+    """For each word of `codes`, its digits if it packs several numbers as %H%M does, or else 0."""
+    words = (re.findall("%.|.", word) for word in codes.split())
+    return tuple(
+        sum(map(_DIGITS.__getitem__, x)) if len(x) > 1 and set(x) <= set(_DIGITS) else 0
+        for x in words
+    )
+
+
+def _padded(text: str, codes: str) -> str:
+    """Restore the zeros that a number has lost: strptime takes 100 for 10:00, and not 01:00."""
+    words = zip(text.split(), itertools.chain(_widths(codes), itertools.repeat(0)), strict=False)
+    return " ".join(word.zfill(width) if word.isdecimal() else word for word, width in words)
+
+
 def _moment(text: str, codes: str) -> datetime.datetime | None:
+    """The time as it is written, with any offset but no named zone."""
     if len(text) > _LONGEST:
         return None
-    if (start := re.sub(r"(?<=[ T])24(?=:00(?::00)?$)", "00", text)) != text:
-        day = _moment(start, codes)
-        return day + datetime.timedelta(days=1) if day and day.year < 9999 else None
+    text, codes = _split_zone(text, codes)[0], codes.replace(" %Z", "")
+    text = _padded(text, codes) if any(_widths(codes)) else text
     # A month's name may be short in May and long in June.
     spellings = (codes, codes.replace("%b", "%B")) if "%b" in codes else (codes,)
     for spelling in spellings:
@@ -322,7 +419,10 @@ def _moment(text: str, codes: str) -> datetime.datetime | None:
                 return datetime.datetime.strptime(candidate, _with_clock(candidate, spelling))
             except (ValueError, re.error):
                 continue
-    return None
+    # Of all fields, only the hour can be 00 and not 24.
+    start = re.sub(r"24(?=(?::?00){0,2}(?:\.0+)?(?:Z|[-+]\d\d:?\d\d)?$)", "00", text, count=1)
+    day = _moment(start, codes) if start != text else None
+    return day + datetime.timedelta(days=1) if day and day.year < 9999 else None
 
 
 def _offset(moment: datetime.datetime) -> int:

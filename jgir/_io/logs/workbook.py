@@ -36,6 +36,7 @@ _CELL = re.compile(rb"<%bc(?=[\s>])(?:[^>]*?\sr=[\"']([A-Za-z]+)(\d+))?[^>]*(?<!
 _ANY_CELL = re.compile(rb"<%bc[\s/>]" % _PREFIX)
 _SHARED = re.compile(rb"\st=[\"']s[\"'][^<>]*>\s*<%bv>(\d{1,9})<" % _PREFIX)
 _EXPORT = "export the log as CSV or Parquet."
+Cell = str | float | datetime.date | datetime.time | datetime.timedelta
 
 
 def load_sheet(file: BinaryIO, columns: Columns, source: Source) -> pl.DataFrame:
@@ -60,7 +61,7 @@ def load_sheet(file: BinaryIO, columns: Columns, source: Source) -> pl.DataFrame
         # Empty columns keep their places, as columns may go by number, but not all before a stray.
         empty = empty + 1 if cells.count("") == len(cells) else 0
         if empty < 100 and (table or not empty):
-            table.append(_tidy(pl.Series([*above, *map(_spell, cells)], dtype=pl.String)))
+            table.append(_tidy(pl.Series([*above, *map(_spell, _elapsed(cells))], dtype=pl.String)))
     return pl.DataFrame({str(at): cells for at, cells in enumerate(table)} or {"0": [""]})
 
 
@@ -78,7 +79,18 @@ def _choose(names: list[str], sheet: str | int | None, source: Source) -> int:
     raise InputError(f"`sheet` is {sheet!r}, but the sheets of {source.name} are {names}.")
 
 
-def _spell(cell: str | float | datetime.date | datetime.time | datetime.timedelta) -> str:
+def _elapsed(cells: tuple[Cell, ...]) -> Iterator[Cell]:
+    """In a format with no date, such as hh:mm, a time of over a day comes as a date of 1900."""
+    timed = datetime.time in map(type, cells)
+    for cell in cells:
+        if timed and isinstance(cell, datetime.date) and cell.year == 1900:
+            # Spreadsheets count a 29 February in that year.
+            start = datetime.datetime(1899, 12, 31 - (cell.month > 2))
+            cell = datetime.datetime.fromisoformat(cell.isoformat()) - start
+        yield cell
+
+
+def _spell(cell: Cell) -> str:
     if isinstance(cell, float):
         return repr(cell).removesuffix(".0").replace(".", EXACT_POINT)
     if isinstance(cell, datetime.timedelta):
