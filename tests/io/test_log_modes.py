@@ -28,7 +28,7 @@ def states(words):
 
 
 def test_words_and_codes_in_every_kind_of_source(tmp_path):
-    words = ["On", "OFF", "yes", "No", "Open", "closed", "Running", "Stopped", "3", "n/a", "2.5"]
+    words = ["On", "OFF\0", "yes", "No", "Open", "closed", "Running", "Stopped", "3", "n/a", "2.5"]
     frame = states([*words, "Heat Pump", " heatpump", "Cool"])
     # The codes are 2**20 plus the CRC-32 of the word, modulo 15 * 2**20.
     expected = [1, 0, 1, 0, 1, 0, 1, 0, 3, 3, 2.5, 8123172, 8123172, 1921527]

@@ -107,6 +107,8 @@ def test_duplicates_is_offered_only_where_it_costs_little():
     with pytest.raises(InputError, match="separate columns") as refusal:
         read(np.arange(96) // 24)
     assert "duplicates" not in str(refusal.value)
+    with pytest.raises(InputError, match="clock was reset"):
+        read([*range(20), *np.arange(20) + 0.3])
     with pytest.raises(InputError, match="would leave out 37 of 41 rows"):
         read([0, 1, 2, 500, *range(3, 40)], duplicates="first")
 

@@ -26,6 +26,7 @@ _TWO_WAY = re.compile(r"\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*")  # another number wit
 _FLAGS = {"true": 1.0, "false": 0.0}
 _ON = "on|true|yes|open|opened|running|run|started|start|active|enabled|occupied"
 _OFF = "off|false|no|closed|close|stopped|stop|inactive|disabled|unoccupied"
+_TWO_STATES: dict[str, float] = {x: float(x in _ON.split("|")) for x in f"{_ON}|{_OFF}".split("|")}
 
 
 class CellError(Exception):
@@ -147,7 +148,7 @@ def is_number(text: str) -> bool:
 
 def is_two_state(text: str) -> bool:
     """Tell whether a cell is a word such as On or Off."""
-    return re.fullmatch(f"{_ON}|{_OFF}", "".join(text.casefold().split())) is not None
+    return state_code(text) <= 1
 
 
 def state_code(text: str) -> float:
@@ -156,10 +157,9 @@ def state_code(text: str) -> float:
     Monitor files hold the codes, so this rule is a file format. They lie above those that a plant
     gives its states, and float32 holds them exactly.
     """
-    word = "".join(unicodedata.normalize("NFKC", text).casefold().split())
-    if is_two_state(word):
-        return float(word in _ON.split("|"))
-    return float(2**20 + zlib.crc32(word.encode(errors="replace")) % (2**24 - 2**20))
+    word = re.sub(r"[\s\0]", "", unicodedata.normalize("NFKC", text).casefold())
+    code = 2**20 + zlib.crc32(word.encode(errors="replace")) % (2**24 - 2**20)
+    return _TWO_STATES.get(word, float(code))
 
 
 def find_decimal(cells: Iterable[str], separator: str | None) -> str | None:

@@ -107,16 +107,13 @@ class Order:
         """Offer `duplicates` only where it would cost few rows."""
         few, repeats = max(1, UNEVEN_SHARE * len(rows)), len(_merge_times(rows)[1])
         # In a zone, sorting also tells apart the two rows of an hour that comes twice.
-        if not repeats or (repeats <= few and (self._columns.timezone or wrong > few)):
-            cure = (
-                'Correct a mistyped time, or set `duplicates` to "sort" if rows are out of order.'
-            )
-        elif wrong <= few:
-            cure = (
-                f'`duplicates` set to "first" or "last" leaves out {wrong:,} of {len(rows):,} rows.'
-            )
+        sort = 'If the rows are only out of order, set `duplicates` to "sort".'
+        if wrong > few:
+            cure = self._repeats_cure() + f" {sort}" * (repeats <= few)
+        elif not repeats or self._columns.timezone:
+            cure = f"Correct a time that is mistyped. {sort}"
         else:
-            cure = self._repeats_cure()
+            cure = f'Set `duplicates` to "first" or "last" to skip {wrong:,} of {len(rows):,} rows.'
         return f"Times must increase, and {wrong:,} row(s) do not. {cure}{_zone_cure(grid)}"
 
     def _repeats_cure(self) -> str:
