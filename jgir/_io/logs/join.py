@@ -31,6 +31,7 @@ class Decoder:
     def __init__(self, columns: Columns, source: Source) -> None:
         self.numbers = NumberFormat(columns.decimal, columns.decimal is not None)
         self.times: TimeFormat | None = None
+        self.codes = columns.codes
         self._columns, self._source = columns, source
 
     @property
@@ -69,7 +70,7 @@ class Decoder:
         values = [math.nan] * len(columns.numbers)
         for at, cell in zip(places, cells, strict=False):
             try:
-                values[at] = numbers.parse(cell, columns.codes[at])
+                values[at] = numbers.parse(cell, self.codes[at])
             except CellError as error:
                 lost = [math.inf if i in places else math.nan for i in range(len(values))]
                 return lost, f"line {line}, column {columns.numbers[at]!r}: {error}"
@@ -79,7 +80,8 @@ class Decoder:
     def series(self, blocks: Iterator[Block], places: Sequence[int]) -> Iterator[Decoded]:
         """Read settled blocks, oldest row first. Their cells are for `places` of the numbers."""
         columns, source = self._columns, self._source
-        first = _gather(blocks, source, math.inf if columns.duplicates == "last" else FIRST_ROWS)
+        whole = columns.duplicates in ("last", "sort")
+        first = _gather(blocks, source, math.inf if whole else FIRST_ROWS)
         if columns.clock and newest_first(self.first_ticks(first)):
             first = _gather(itertools.chain([first], blocks), source).reverse()
             if (
@@ -105,7 +107,7 @@ class Decoder:
         found, errors = [], []
         for at, cells in zip(places, block.drop("line"), strict=False):
             try:
-                found.append(self.numbers.parse_all(cells, columns.codes[at]))
+                found.append(self.numbers.parse_all(cells, self.codes[at]))
             except CellError as error:
                 errors.append((lines[error.index], error, columns.numbers[at]))
         if errors:
@@ -120,16 +122,19 @@ class Decoder:
         values = (
             np.where(np.isnan(rows.values), np.inf, rows.values) if columns.tag else rows.values
         )
-        return Decoded(values, self._ticks(block, before), rows.lines)
+        filled = ~np.isnan(values) if columns.duplicates == "sort" else None
+        return Decoded(values, self._ticks(block, before, None, filled), rows.lines)
 
-    def _ticks(self, block: Block, before: Tick | None, most: int | None = None) -> np.ndarray:
+    def _ticks(
+        self, block: Block, before: Tick | None, most: int | None, filled: np.ndarray | None = None
+    ) -> np.ndarray:
         if not len(times := block.to_series(-1)):
             return np.zeros(0)
         try:
             if self.times is None:
                 self.times = TimeFormat.find(times, self._columns)
                 self._source.notes += self.times.notes(self._columns)
-            return self.times.parse_all(times[:most], before, self.numbers)
+            return self.times.parse_all(times[:most], before, self.numbers, filled)
         except CellError as error:
             raise self._source.time_error(block["line"][error.index], error) from None
 
@@ -240,10 +245,14 @@ def _files(
             inputs=(),
             parameters=(),
             running=None,
+            modes=None,
+            angles=None,
             missing={name: tuple(columns.codes[at].words) for at, name in wanted.items()},
         )
         decoder, rows = _table(files[owner][0], own, part := parts[owner])
         places = {at: own.tags[name_key(name)][0] for at, name in wanted.items()}
+        firsts = {own_at: at for at, own_at in reversed(places.items())}
+        decoder.codes = tuple(columns.codes[firsts[i]] for i in range(len(own.numbers)))
         tracks.append(Track(_whole(rows, part), decoder.kind, places))
         source.notes += [f"{part.name}: {note}" for note in part.conclude()]
     _check_clocks(tracks, [names[owner] for owner in owned])
