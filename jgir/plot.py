@@ -72,8 +72,8 @@ def signals(
 ) -> Figure:
     """Outputs and inputs with their episodes shaded, one on each of `axes`.
 
-    `columns` names those to draw. By default they are the report's: up to eight outputs and four
-    inputs, first those that episodes point to.
+    `columns` names those to draw. By default they are up to eight outputs and four inputs, first
+    those that episodes point to.
     """
     record = _record(monitor, diagnosis, whole_log(monitor, y, u, outputs, inputs, time))
     if columns is None:
@@ -84,7 +84,8 @@ def signals(
             raise InputError(f"columns must be among {list(record.names)}, but is {names}")
         chosen = [record.names.index(name) for name in names]
     panels = _stacked(axes, [1.4] * len(chosen))
-    _draw.named_signals(panels, record, chosen)
+    for ax, column in zip(panels, chosen, strict=True):
+        _draw.draw_signal(ax, record, column)
     panels[-1].set_xlabel(_draw.time_title(record), size=9)
     return _draw.figure_of(panels[0])
 
@@ -101,7 +102,7 @@ def statistic(
     """Each fault's statistic against its threshold: as a ratio, unless all share one number."""
     record = _record(monitor, diagnosis, whole_log(monitor, y, u, None, None, time))
     (ax,) = _stacked(axes, [2.6])
-    _draw.named_statistic(ax, record)
+    _draw.draw_statistic(ax, record)
     return _draw.figure_of(ax)
 
 

@@ -6,6 +6,7 @@ must be part of what the block before it printed, with each number the same to i
 to 0.1%, since rounding differs from machine to machine.
 
 A page's code must draw the pictures that it shows. With JGIR_REDRAW=1 they replace those in docs/.
+The exception is a browser's screenshot of the report that docs/example-log.md writes.
 """
 
 import io
@@ -28,6 +29,7 @@ QUICK = {"README.md", "logs.md"}
 BLOCK = re.compile(r"^```(python|sh|toml|output)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 COMMAND = re.compile(r"(?:^|&& )(jgir .*)", re.MULTILINE)
 NUMBER = r"\d+(?:,\d{3})*(?:\.\d+)?"
+SCREENSHOT = "docs/report.png"
 DRAWN_AS = {"docs/demo.png": "jgir-demo/figure.png"}
 
 
@@ -100,7 +102,7 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
             with capsys.disabled():
                 print(printed, end="")
 
-    for picture in re.findall(r"!\[.*?\]\((.*?)\)", text):
+    for picture in set(re.findall(r"!\[.*?\]\((.*?)\)", text)) - {SCREENSHOT}:
         drawn = Path(DRAWN_AS.get(picture, picture))
         assert drawn.exists()
         if os.environ.get("JGIR_REDRAW"):

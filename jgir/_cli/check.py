@@ -69,7 +69,7 @@ def check(
     try:
         with working("Checking"):
             faults = {name: visibility(built, name, within) for name in built.faults}
-            alike, spots = _alike(built), Account(built).blind_spots
+            alike, spots = _alike(built), Account(built, file).blind_spots
             table = _distinguishability(plant, built, count, asked=rows is not None)
     except FilterError:
         # The limits say why it failed.

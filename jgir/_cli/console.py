@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TextIO
 
+from .._core.errors import harmless
 from .._core.progress import reporter
 
 RUNS_DONE = "{:,} of {:,} runs"
@@ -73,10 +74,14 @@ def guarded_streams() -> Iterator[None]:
 
 
 def say(*lines: str) -> None:
-    text = "\n".join(lines) + "\n"
+    text = _by_line("\n".join(lines)) + "\n"
     if not "±".encode(_results.encoding or "ascii", "ignore"):
         text = text.replace("±", "+-")
     _results.write(text)
+
+
+def _by_line(text: str) -> str:
+    return "\n".join(map(harmless, text.split("\n")))
 
 
 def flush() -> None:
@@ -85,7 +90,7 @@ def flush() -> None:
 
 def note(message: str | None, kind: str = "note") -> None:
     if message:
-        print(f"{kind}: {message}", file=sys.stderr, flush=True)
+        print(f"{kind}: {_by_line(message)}", file=sys.stderr, flush=True)
 
 
 def print_json(value: object) -> None:
@@ -96,6 +101,7 @@ def print_json(value: object) -> None:
 
 def print_table(*rows: Sequence[str]) -> None:
     """Plain aligned columns, which survive a pipe and never wrap."""
+    rows = tuple([harmless(cell).replace("±", "+-") for cell in row] for row in rows)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     say(*("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows))
 

@@ -11,11 +11,11 @@ from .._core.errors import InputError
 from .._io.atomic import open_atomically, write_atomically
 from .._io.monitors.read import MonitorFile
 from .._io.monitors.runs import write_run
+from .._monitor.events import size_text
 from .._report.report import Report
 from .._report.session import FileSession
 from . import options
 from .console import print_table, say, working
-from .detect import size_text
 
 _FOLDER = Path("jgir-demo")
 _ONSET, _THETA = 201, (1.5, 0.0)
@@ -42,7 +42,8 @@ def demo(
     with working("Simulating and searching") as progress:
         file = MonitorFile(monitor)
         write_run(log, file, paper.simulate(seed, theta=_THETA, onset=_ONSET))
-        session, page = FileSession(file, log), Report(file.template, title=log.name)
+        session = FileSession(file, log)
+        page = Report(file.template, session.account, title=log.name)
         session.run(progress, page.add)
         page.write(report, notes=session.notes)
         with open_atomically(figure) as image:

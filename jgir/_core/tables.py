@@ -41,6 +41,15 @@ def labels_of(table: Any, *, row: bool = False) -> tuple[str, ...] | None:
     return tuple(labels) if len(set(labels)) == len(labels) else None
 
 
+def inputs_of(y: Any, u: Any, outputs: Sequence[str] | None, inputs: Sequence[str] | None) -> Any:
+    """`u`, or with none the table `y`, which must then have every output and input by name."""
+    if u is not None or not inputs or (labels := labels_of(y, row=True)) is None:
+        return u
+    if absent := [name for name in (*(outputs or ()), *inputs) if name not in labels]:
+        raise InputError(f"y has no columns {absent}. Add or rename them, or pass the inputs as u")
+    return y
+
+
 def by_label(name: str, table: Any, wanted: Sequence[str] | None) -> Any:
     """The columns called `wanted`, in that order, of a table or of each in a list of tables.
 

@@ -32,6 +32,8 @@ _BY_ROW = {
     Simulation: ((), ("y", "u", "x")),
     FilterResult: ((), ("innovation", "whitened", "predicted_state", "filtered_state")),
 }
+_EPISODE = {"id": str, "fault": str, "kind": str, "onset": int, "alarm": int, "end": int}
+_EPISODE |= {"channels": str, "theta_0": float, "theta_std_0": float}
 
 
 def to_pandas(results: object) -> "pandas.DataFrame":
@@ -75,7 +77,7 @@ def _table(result: object) -> Table:
     if isinstance(result, Calibration):
         return _calibration(result)
     if isinstance(result, Diagnosis):
-        return _table(result.episodes)
+        return _table(result.episodes) or {x: np.zeros(0, kind) for x, kind in _EPISODE.items()}
     if isinstance(result, Episode):
         return _record(vars(result) | {"theta": result.theta, "theta_std": result.theta_std})
     if isinstance(result, SensorSet):

@@ -6,7 +6,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._core.errors import harmless
 from .._core.intervals import with_error
+from .._plant.faults import STUCK
 
 
 def event_id(alarm: int, number: int = 1) -> str:
@@ -119,7 +121,7 @@ class Episode:
         return steps[: int(levels.argmax()) + 1]
 
     def __str__(self) -> str:
-        return describe(self)
+        return harmless(describe(self))
 
 
 def _no_rows() -> np.ndarray:
@@ -168,7 +170,8 @@ class Diagnosis:
     active: tuple[Episode, ...] = ()
 
     def __str__(self) -> str:
-        return "\n".join([f"Verdict: {self.verdict}", *map(str, self.episodes), *self.reasons])
+        lines = [f"Verdict: {self.verdict}", *map(str, self.episodes), *self.reasons]
+        return "\n".join(map(harmless, lines))
 
 
 When = Callable[[int], str]
@@ -184,6 +187,7 @@ _NOUNS = {
     "silent": "a loss of values",
 }
 _STATES = {"frozen": "is frozen at one value", "silent": "is silent, with no values,"}
+SIZELESS = (*STUCK, "unexplained")
 _LISTED = 4
 _EXACT_ROWS = 2
 """An onset that may be further off than this is only "about" right."""
@@ -256,6 +260,16 @@ def _span(episode: Episode, when: When) -> str:
 
 def _noun(kind: str) -> str:
     return _NOUNS.get(kind, f"a fault of the shape {kind}")
+
+
+def size_text(event: Event) -> str:
+    """An event's size with its error, for a table."""
+    if event.kind in SIZELESS:
+        return "-"
+    parts = map(with_error, event.theta, event.theta_std)
+    if event.kind in ("gain", "noise", "oscillation"):
+        return ", period ".join(part.removeprefix("+") for part in parts)
+    return ", ".join(parts) + " per row" * (event.kind == "ramp")
 
 
 def _size(episode: Episode) -> str:

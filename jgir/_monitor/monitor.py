@@ -22,6 +22,7 @@ from .._core.hooks import is_traced
 from .._core.linalg import widest
 from .._core.precision import check_precision
 from .._core.switch import Execution, launch
+from .._core.tables import inputs_of
 from .._core.types import Numbers
 from .._detect.batches import Batches
 from .._detect.detector import Detector, need_linear
@@ -183,7 +184,9 @@ class Monitor(eqx.Module):
 
         `dt`, a number or (T,), is the time from each row to the next, for a continuous model.
         `running`, (T,), is False in rows where the plant is off, which are not judged.
+        If the model names its columns, y may be one DataFrame with the outputs and the inputs.
         """
+        u = inputs_of(y, u, self.model.output_names, self.model.input_names)
         log = as_log(self.model, y, u, dt)
         if np.isnan(log.y).all():
             raise InputError("y is missing in every row, so no fault could show")

@@ -17,6 +17,7 @@ from .._core.held import as_logged, held_in
 from .._core.precision import warn_of_offset
 from .._core.status import Status
 from .._core.switch import launch
+from .._core.tables import inputs_of
 from .._core.types import Numbers
 from .._filter.failure import raise_on_failure
 from .._filter.filters import alpha_of
@@ -73,9 +74,13 @@ class Watcher:
         Rows may bring their own `model` and `faults`, whose matrices replace the monitor's; then
         every call must. Bad input raises `InputError` and leaves the watcher as it was.
         Rows where `running` is False are not judged, and the filter starts afresh after them.
+        As in `Monitor.detect`, y may be one DataFrame, or a row of one, with the inputs too.
         """
         if self._now.finished:
             raise InputError("this watcher has finished; start another with monitor.watch()")
+        plant = self._now.pipeline.plant
+        assert isinstance(plant, AbstractModel)
+        u = inputs_of(y, u, plant.output_names, plant.input_names)
         return self._now.feed(Logs(y, u, dt), running, model, faults)
 
     def finish(self) -> Diagnosis:

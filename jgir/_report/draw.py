@@ -1,7 +1,6 @@
 """Draw a record on Matplotlib axes. Nothing here touches pyplot or rcParams.
 
-The `draw_` functions put no user's name on the axes: the page sets names in HTML, where the
-browser has every glyph, and a figure gets them from the others.
+The two health plots put no user's name on the axes, since the page shows them as images.
 """
 
 import datetime
@@ -51,12 +50,7 @@ def time_title(record: Record) -> str:
 
 def _position(record: Record, rows: ArrayLike) -> np.ndarray:
     """Where rows, which may be fractional, lie on the time axis."""
-    clock = record.clock
-    if not clock.rows:
-        return np.asarray(rows, float)
-    starts = np.arange(0, clock.rows, clock.width)
-    knots = np.append(starts, clock.rows - 1), np.append(clock.low[:, 0], clock.high[-1, 0])
-    ticks = np.interp(np.asarray(rows, float), *knots)
+    ticks = record.position(rows)
     return dates.date2num(ticks.astype(np.int64).astype("M8[us]")) if record.dated else ticks
 
 
@@ -70,7 +64,7 @@ def frame(ax: Axes) -> None:
         axis.get_offset_text().set_fontsize(8.5)
 
 
-def fit_time_ticks(ax: Axes, record: Record) -> None:
+def _fit_time_ticks(ax: Axes, record: Record) -> None:
     """Choose as many ticks as the width of the axes has room for."""
     room = max(3, int(ax.bbox.width / ax.figure.dpi / 0.9))
     if record.dated:
@@ -95,11 +89,12 @@ def _shade(ax: Axes, record: Record, edges: ArrayLike, **style: Any) -> None:
         ax.broken_barh(bands, (0, 1), transform=ax.get_xaxis_transform(), **style)
 
 
-def _edges(record: Record, bins: np.ndarray) -> np.ndarray:
+def edges_of(record: Record, bins: np.ndarray) -> np.ndarray:
+    """The first row and the stop of each run of marked bins."""
     return np.flatnonzero(np.diff(np.pad(bins, 1))) * record.signals.width
 
 
-def _concerns(record: Record, told: ReportedEpisode, column: int | None) -> bool:
+def concerns(record: Record, told: ReportedEpisode, column: int | None) -> bool:
     """A fault inside the plant, which has no column of its own, may show in any output."""
     if column is None or column in told.columns:
         return True
@@ -122,16 +117,16 @@ def _time_frame(ax: Axes, record: Record, column: int | None = None) -> None:
     first, last = _position(record, [0, record.rows - 1])
     margin = 0.005 * (last - first) or 1.0
     ax.set_xlim(first - margin, last + margin)
-    fit_time_ticks(ax, record)
+    _fit_time_ticks(ax, record)
     hatched = {"facecolor": "none", "edgecolor": MUTED, "hatch": "////", "linewidth": 0}
-    _shade(ax, record, _edges(record, record.off.mean[:, 0] > 0.5), gid="off", **hatched)
+    _shade(ax, record, edges_of(record, record.off.mean[:, 0] > 0.5), gid="off", **hatched)
     # A line for each of hundreds of onsets would hide the signal, so those become ticks above it.
     few, across = record.events <= _MARKED_ONSETS, ax.get_xaxis_transform()
     onsets, reach = _position(record, record.onsets), (0, 1) if few else (1.01, 1.06)
     marks = ax.vlines(onsets, *reach, INPUT, transform=across, zorder=1.2, gid="onsets")
     marks.set(linewidth=0.6, linestyle=":" if few else "-", clip_on=False)
     episodes = enumerate(record.account.episodes, 1)
-    own = [(n, told) for n, told in episodes if _concerns(record, told, column)]
+    own = [(n, told) for n, told in episodes if concerns(record, told, column)]
     spans = [(told.episode.onset, told.episode.end or record.rows) for _, told in own]
     # The edge keeps an episode of one row in sight.
     wash = {"facecolor": (ALERT, 0.11), "edgecolor": (ALERT, 0.6), "linewidth": 0.7}
@@ -159,7 +154,7 @@ def estimated(record: Record, column: int) -> np.ndarray:
     return inside & ~record.account.unexplained(centres)
 
 
-def _paused(x: np.ndarray, *curves: np.ndarray) -> list[np.ndarray]:
+def paused(x: np.ndarray, *curves: np.ndarray) -> list[np.ndarray]:
     """The curves, broken at long pauses in uneven times, where a line would invent data."""
     steps = np.diff(x)
     usual = np.median(steps[steps > 0]) if (steps > 0).any() else 0
@@ -169,7 +164,7 @@ def _paused(x: np.ndarray, *curves: np.ndarray) -> list[np.ndarray]:
 
 def _curve(ax: Axes, x: np.ndarray, values: np.ndarray, **style: Any) -> None:
     """A line, with a dot for each value that has no neighbour."""
-    x, values = _paused(x, values)
+    x, values = paused(x, values)
     seen = np.pad(~np.isnan(values), 1)
     ax.plot(x, values, marker=".", markevery=list(seen[1:-1] & ~seen[:-2] & ~seen[2:]), **style)
 
@@ -180,10 +175,10 @@ def draw_signal(ax: Axes, record: Record, column: int) -> None:
     colour = OUTPUT if column < record.monitor.model.outputs else INPUT
     x, mean = _position(record, signals.centres), signals.mean[:, column]
     if signals.width > 1:
-        at, low, high = _paused(x, signals.low[:, column], signals.high[:, column])
+        at, low, high = paused(x, signals.low[:, column], signals.high[:, column])
         ax.fill_between(at, low, high, color=colour, alpha=0.4, linewidth=0.7, zorder=2)
     _curve(ax, x, mean, color=colour, linewidth=0.8, markersize=3)
-    _shade(ax, record, _edges(record, np.isnan(mean)), color=MUTED, alpha=0.3, linewidth=0)
+    _shade(ax, record, edges_of(record, np.isnan(mean)), color=MUTED, alpha=0.3, linewidth=0)
     if (inside := estimated(record, column)).any():
         should = np.where(inside, record.estimates.mean[:, column], np.nan)
         _curve(
@@ -195,6 +190,9 @@ def draw_signal(ax: Axes, record: Record, column: int) -> None:
         ax.set_yticks([])
         ax.text(0.5, 0.5, "no values", transform=ax.transAxes, ha="center", va="center")
     _time_frame(ax, record, column)
+    role = " (input)" if column >= record.monitor.model.outputs else ""
+    role += " (orange: what it should read)" * bool(inside.any())
+    ax.set_title(printable(record.names[column]) + role, loc="left", size=9.5, pad=13, **LITERAL)
 
 
 def statistic_key(record: Record) -> list[tuple[str, str, list[int]]]:
@@ -214,7 +212,7 @@ def draw_statistic(ax: Axes, record: Record) -> None:
     x, high = _position(record, record.ratio.centres), record.ratio.high
     for place, (_, colour, faults) in enumerate(statistic_key(record)):
         curve = level * np.fmax.reduce(high[:, faults], axis=1)
-        ax.plot(*_paused(x, curve), color=colour, linewidth=0.9, zorder=3 - place / 10)
+        ax.plot(*paused(x, curve), color=colour, linewidth=0.9, zorder=3 - place / 10)
     ax.axhline(level, color=INPUT, linewidth=1.1, linestyle="--", zorder=4, gid="threshold")
     peak = max(float(record.peaks.max()), 1.0)
     if peak > 10:
@@ -226,6 +224,13 @@ def draw_statistic(ax: Axes, record: Record) -> None:
     ax.set_ylim(0, level * peak * (1.5 if peak > 10 else 1.1))
     ax.set_ylabel("statistic" if len(levels) == 1 else "statistic / threshold", size=9)
     _time_frame(ax, record)
+    ax.set_xlabel(time_title(record), size=9)
+    key = [(Line2D([], [], color=c), printable(label, 32)) for label, c, _ in statistic_key(record)]
+    key.append((Line2D([], [], color=INPUT, linestyle="--"), "threshold"))
+    if record.events:
+        key.append((Line2D([], [], color=ALERT, alpha=0.25, linewidth=7), "episode"))
+    above = {"loc": "lower left", "bbox_to_anchor": (0, 1.06), "borderaxespad": 0}
+    legend(ax, key, ncols=4, frameon=False, **above)
 
 
 def _health_colours(record: Record) -> list[str]:
@@ -269,26 +274,6 @@ def legend(ax: Axes, key: Sequence[tuple[Artist, str]], **place: Any) -> None:
         text.set(text=label, **LITERAL)
 
 
-def named_statistic(ax: Axes, record: Record) -> None:
-    draw_statistic(ax, record)
-    ax.set_xlabel(time_title(record), size=9)
-    key = [(Line2D([], [], color=c), printable(label, 32)) for label, c, _ in statistic_key(record)]
-    key.append((Line2D([], [], color=INPUT, linestyle="--"), "threshold"))
-    if record.events:
-        key.append((Line2D([], [], color=ALERT, alpha=0.25, linewidth=7), "episode"))
-    above = {"loc": "lower left", "bbox_to_anchor": (0, 1.06), "borderaxespad": 0}
-    legend(ax, key, ncols=4, frameon=False, **above)
-
-
-def named_signals(axes: Sequence[Axes], record: Record, columns: Sequence[int]) -> None:
-    for ax, column in zip(axes, columns, strict=True):
-        draw_signal(ax, record, column)
-        role = " (input)" if column >= record.monitor.model.outputs else ""
-        role += " (orange: what it should read)" * bool(estimated(record, column).any())
-        name = printable(record.names[column]) + role
-        ax.set_title(name, loc="left", size=9.5, pad=13, **LITERAL)
-
-
 def stacked_axes(heights: Sequence[float]) -> list[Axes]:
     """Axes that share time, on a figure of which pyplot knows nothing."""
     figure = Figure(figsize=(9, sum(heights) + 0.5), dpi=130, layout="constrained")
@@ -300,8 +285,9 @@ def overview(record: Record, title: str | None) -> Figure:
     """Up to four outputs and two inputs, above the statistic."""
     columns = record.leading_signals(4, 2)
     *above, last = stacked_axes([1.4] * len(columns) + [2.3])
-    named_signals(above, record, columns)
-    named_statistic(last, record)
+    for ax, column in zip(above, columns, strict=True):
+        draw_signal(ax, record, column)
+    draw_statistic(last, record)
     if len(columns) < len(record.names):
         above[0].set_title(f"{len(columns)} of {len(record.names)} signals", loc="right", size=8.5)
     figure = figure_of(last)

@@ -108,7 +108,7 @@ class LiveSession(Session):
         self.finish()
         account = self.account
         if doubt:
-            account.add_doubt(doubt)
+            account.doubts += (doubt,)
         spots = (f"Blind spot: {spot}" for spot in account.blind_spots)
         self._show(
             {"type": "verdict"} | account.record(), account.summary, *account.reasons, *spots
@@ -213,15 +213,20 @@ class LiveSession(Session):
         records = [
             {"type": "alarm", **dataclasses.asdict(alarm), "time": self.time(alarm.row)}
             for alarm in found.alarms
+            if alarm.fault not in self.account.guarded
         ]
-        records += [{"type": "event", **event_record(event, self.time)} for event in found.events]
+        held = {event.id for each in changed if each.held for event in each.episode.events}
+        released = (event for each in changed if each.was_held for event in each.episode.events)
+        events = {event.id: event for event in (*released, *found.events) if event.id not in held}
+        records += [{"type": "event", **event_record(x, self.time)} for x in events.values()]
         records += [{"type": "withdrawn", "id": name} for name in found.withdrawn]
         # An id starts with its alarm's row, and the sort is stable.
         for record in sorted(records, key=lambda record: int(record["id"].split("-")[0])):
             self._show(record)
         for each in changed:
-            record = {"type": "episode"} | self.account.episode_record(each)
-            self._show(record, *self.account.sentences(each))
+            kind, mark = ("held_back", "Held back: ") if each.held else ("episode", "")
+            record = {"type": kind} | self.account.episode_record(each)
+            self._show(record, *(mark + text for text in self.account.sentences(each)))
         if len(found.statistic):
             self._publish_doubts(found)
 

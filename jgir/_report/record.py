@@ -1,4 +1,4 @@
-"""What is kept of a log and its diagnosis, in memory that does not grow with either."""
+"""What is kept of a log and its diagnosis, in memory that does not grow with the rows."""
 
 import collections
 import copy
@@ -23,7 +23,6 @@ from .account import Account, Clock
 
 EVENTS_FIRST, EVENTS_STRONGEST = 20, 80
 BINS = 2048
-_EPISODES = 100
 _SLICE_VALUES = 2**18
 
 
@@ -34,15 +33,15 @@ class Envelope:
     The result does not depend on how rows were chunked.
     """
 
-    def __init__(self, columns: int) -> None:
-        self.rows, self.width = 0, 1
-        self._low, self._high = np.full((2, BINS, columns), np.nan)
-        self._total, self._count = np.zeros((2, BINS, columns))
+    def __init__(self, columns: int, bins: int = BINS) -> None:
+        self.rows, self.width, self._bins = 0, 1, bins
+        self._low, self._high = np.full((2, bins, columns), np.nan)
+        self._total, self._count = np.zeros((2, bins, columns))
 
     def add(self, values: Float[np.ndarray, "T columns"]) -> None:
         """Take the next rows, of which there is at least one."""
         first, self.rows = self.rows, self.rows + len(values)
-        while self.rows > BINS * self.width:
+        while self.rows > self._bins * self.width:
             self._merge()
         bins = np.arange(first // self.width, (self.rows - 1) // self.width + 1)
         starts = np.maximum(bins * self.width - first, 0)
@@ -60,8 +59,8 @@ class Envelope:
             (self._total, np.add, 0),
             (self._count, np.add, 0),
         ):
-            array[: BINS // 2] = join(array[0::2], array[1::2])
-            array[BINS // 2 :] = empty
+            array[: self._bins // 2] = join(array[0::2], array[1::2])
+            array[self._bins // 2 :] = empty
 
     @property
     def centres(self) -> Float[np.ndarray, " bins"]:
@@ -158,9 +157,10 @@ class Record:
     """`signals` has the outputs and then the inputs; `ratio` has statistic / threshold by fault.
 
     `estimates` has what each output should read, and `off` is 1 where the plant does not run.
+    An `account` that is given is a session's, which adds each chunk to it first.
     """
 
-    def __init__(self, monitor: Monitor, stand_in: bool = False) -> None:
+    def __init__(self, monitor: Monitor, account: Account | None = None, bins: int = BINS) -> None:
         check_kind("monitor", monitor, Monitor, "Monitor(...)")
         if monitor.thresholds is None:
             raise InputError("the monitor has no thresholds: calibrate it first")
@@ -168,10 +168,11 @@ class Record:
         self.thresholds = {n: np.array(x, float, ndmin=1) for n, x in monitor.thresholds.items()}
         self.faults = tuple(self.thresholds)
         self.names: tuple[str, ...] = ()
-        self.signals = Envelope(model.outputs + model.inputs)
-        self.ratio, self.clock = Envelope(len(self.faults)), Envelope(1)
-        self.estimates, self.off = Envelope(model.outputs), Envelope(1)
-        self.account = Account(monitor, _EPISODES, stand_in)
+        self.signals = Envelope(model.outputs + model.inputs, bins)
+        self.estimates, self.deviation = (Envelope(model.outputs, bins) for _ in range(2))
+        self.clock, self.off = (Envelope(1, bins) for _ in range(2))
+        self.ratio = Envelope(len(self.faults), bins)
+        self.account, self._own_account = account or Account(monitor), account is None
         slow = any(isinstance(fault, ChannelFault) for fault in monitor.faults.values())
         reach = monitor.window * (3 if slow else 1) + monitor.settle + 1
         self.health = HealthSums(model.outputs, reach)
@@ -208,8 +209,8 @@ class Record:
             first = self.span[0] if self.rows else self._label(0)
             self.span = (first, self._label(self.rows + len(log.y) - 1))
         self._add_events(found, clock or self._label)
-        rows = () if log is None else (log.y, log.running)
-        self.account.add(found, clock or self._label, *rows)
+        if self._own_account:
+            self.account.add(found, clock or self._label, log)
         if log is not None:
             size = max(1, _SLICE_VALUES // (len(self.names) + len(self.faults)))
             for start in range(0, len(log.y), size):
@@ -238,8 +239,8 @@ class Record:
         limits = np.stack([np.take(x, rows, mode="clip") for x in self.thresholds.values()], -1)
         off = np.zeros((len(y), 1), bool) if log.running is None else ~log.running[part, None]
         self.off.add(off.astype(float))
-        estimate = found.estimate[part] if len(found.estimate) else np.nan * y
-        self.estimates.add(np.where(off, np.nan, estimate))
+        for kept, values in ((self.estimates, found.estimate), (self.deviation, found.deviation)):
+            kept.add(np.where(off, np.nan, values[part] if len(values) else np.nan * y))
         self.ratio.add(np.where(np.isfinite(statistic), statistic / limits, np.nan))
         self.signals.add(y if log.u is None else np.hstack([y, log.u[part]]))
         self.health.add(found.whitened[part], np.isnan(y))
@@ -273,6 +274,15 @@ class Record:
                 return time.item()
             return str(np.datetime_as_string(time, "auto"))
         return label
+
+    def position(self, rows: ArrayLike) -> np.ndarray:
+        """Where rows, which may be fractional, lie in time. Dates count in microseconds."""
+        clock = self.clock
+        if not clock.rows:
+            return np.asarray(rows, float)
+        starts = np.arange(0, clock.rows, clock.width)
+        knots = np.append(starts, clock.rows - 1), np.append(clock.low[:, 0], clock.high[-1, 0])
+        return np.interp(np.asarray(rows, float), *knots)
 
     def leading_faults(self) -> list[int]:
         """Faults with events first, and then those that came nearest to their thresholds."""

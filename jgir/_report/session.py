@@ -33,7 +33,7 @@ class Session(abc.ABC):
     def __init__(self, file: MonitorFile, source: str, most: int | None = None) -> None:
         file.need_thresholds()
         self.file, self.source = file, source
-        self.account = Account(file.template, most, stand_in=bool(file.columns.parameters))
+        self.account = Account(file.template, file, most)
         self.phase: int | None = None
         self.rows = self._resumed_rows = 0
         self._present = np.zeros(len(file.columns.outputs), int)
@@ -68,7 +68,7 @@ class Session(abc.ABC):
             if error.diagnosis is not None:
                 self._publish(error.diagnosis, self.account.add(error.diagnosis, self.time))
             raise
-        self._publish(found, self.account.add(found, self.time, log.y, log.running))
+        self._publish(found, self.account.add(found, self.time, log))
         return found
 
     def finish(self) -> Diagnosis:
@@ -102,14 +102,19 @@ class FileSession(Session):
 
     def __init__(self, file: MonitorFile, path: Path) -> None:
         self.notes: list[str] = []
-        self.events: list[tuple[Event, dict[int, Label]]] = []
-        """Each with the times of its rows."""
+        self._events: list[tuple[Event, dict[int, Label]]] = []
         # A chunk is longer than any window, so an event's rows are in the last two.
         self._recent: collections.deque[Log] = collections.deque(maxlen=2)
         self._seen, self._withdrawn = False, 0
         super().__init__(file, str(path))
 
-    def run(self, progress: Callable[[str], None], draw: Callable[..., None] | None) -> None:
+    @property
+    def events(self) -> list[tuple[Event, dict[int, Label]]]:
+        """Those that are not held back, each with the times of its rows."""
+        held = self.account.held_events
+        return [pair for pair in self._events if pair[0].id not in held]
+
+    def run(self, progress: Callable[[str], None], draw: Callable[..., None] | None = None) -> None:
         """`draw` takes each chunk, as `Report.add` does."""
         draw, filled_rows, pairs = draw or (lambda *_: None), 0, 0
         try:
@@ -136,7 +141,7 @@ class FileSession(Session):
     def _publish(self, found: Diagnosis, changed: list[ReportedEpisode]) -> None:
         for event in found.events:
             rows = (event.onset, event.alarm, *event.onset_range)
-            self.events.append((event, {row: self.time(row) for row in rows}))
+            self._events.append((event, {row: self.time(row) for row in rows}))
         self._withdrawn += len(found.withdrawn)
         self._seen |= found.statistic.any()
 

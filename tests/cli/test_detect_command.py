@@ -126,3 +126,37 @@ def test_absent_files_empty_logs_and_clobbered_inputs_are_refused(cli, river):
     before = Path("nile.csv").read_bytes()
     assert "is an input" in cli("detect nile.toml nile.csv --report nile.csv", status=2).err
     assert Path("nile.csv").read_bytes() == before
+
+
+def test_many_logs_get_a_line_each_and_a_bad_one_stops_no_other(cli, files):
+    Path("healthy.csv").write_text("".join(files[:50]))
+    healthy, faulty = cli(
+        "detect m.toml healthy.csv log.csv --fail-on-alarm", b"", 1
+    ).out.splitlines()
+    assert healthy == "healthy.csv: No fault found in 49 rows."
+    assert faulty.startswith("log.csv: 3 faults found in 400 rows. Wrong now")
+    out = cli("detect m.toml absent.csv healthy.csv --json", status=2).out
+    found = [(x["log"], x["verdict"]) for x in map(json.loads, out.splitlines())]
+    assert found == [("absent.csv", "error"), ("healthy.csv", "healthy")]
+    assert "for one log" in cli("detect m.toml log.csv log.csv --report x.html", status=2).err
+
+
+@pytest.mark.parametrize("zone", ["", "+02:00"])
+def test_the_deviation_is_written_with_its_times(cli, files, zone):
+    Path("log.csv").write_text(
+        "".join([files[0], *(x.replace(",", zone + ",", 1) for x in files[1:])])
+    )
+    cli("detect timed.toml log.csv --deviation out.csv")
+    log = jgir.read_log("log.csv", ["a", "b"], inputs="valve", time="t")
+    table = jgir.read_log("out.csv", ["a", "b"], time="t")
+    np.testing.assert_allclose(table.y, jgir.load_monitor("m.toml").detect(log.y, log.u).deviation)
+    assert table.time_label(399) == log.time_label(399)
+    assert "is an input" in cli("detect m.toml log.csv --deviation log.csv", status=2).err
+
+
+def test_control_characters_in_a_name_do_not_reach_the_terminal(cli, river):
+    Path("odd.toml").write_text(NILE.replace("faults.level", r'faults."a\u001b[2J\nb"'))
+    out = cli("detect odd.toml nile.csv").out
+    assert "\x1b" not in out and out.count(r"a\x1b[2J\nb") == 2
+    Path("odd.toml").write_text(Path("odd.toml").read_text() + "typo = 1")
+    assert r"faults.a\x1b[2J" in cli("detect odd.toml nile.csv", status=2).err

@@ -175,3 +175,30 @@ def test_theory_is_safe_for_all_kinds_and_calibration_keeps_what_counts_as_froze
         checked = json.loads(cli("check new.toml --json").out)["faults"]["a"]
         assert (checked["frozen_after"], checked["silent_after"]) == (14, 41)
     assert levels[0] < levels[1] < 1.5 * levels[0] < 40
+
+
+def with_keys_for_b(keys):
+    Path("m.toml").write_text(MONITOR.replace("format = 2", "format = 3") + keys)
+
+
+def test_a_shelved_column_is_held_back_and_said_everywhere(cli, blank_figures):
+    lines = simulated(cli, "--fault b --kind frozen")
+    with_keys_for_b("shelved = true")
+    said = "b has 1 episode held back by the monitor file, and is still wrong."
+    found = json.loads(cli("detect m.toml log.csv --json --fail-on-alarm").out)
+    assert (found["verdict"], found["episodes"], found["events"]) == ("inconclusive", [], [])
+    assert found["reasons"] == [said] and found["held_back"][0]["kind"] == "frozen"
+    out = cli("detect m.toml log.csv --report out.html --fail-on-doubt", status=1).out
+    for text in (out, Path("out.html").read_text("utf-8")):
+        assert said in text and "b is shelved" in text and "is frozen" not in text
+    assert [x["type"] for x in watched(cli, lines[:350], "--state s")] == ["held_back", "verdict"]
+    assert watched(cli, lines[350:], "--state s")[-1]["reasons"] == [said]
+
+
+def test_watch_tells_an_episode_once_it_has_lasted_long_enough(cli):
+    lines = simulated(cli, "--fault b --kind frozen")
+    with_keys_for_b("least_rows = 150")
+    assert watched(cli, lines[:340], "--state s")[-1]["verdict"] == "inconclusive"
+    event, episode, verdict = watched(cli, lines[340:], "--state s")
+    assert (event["type"], episode["type"], episode["onset"]) == ("event", "episode", 199)
+    assert (verdict["text"], verdict["reasons"]) == ("1 fault found in 400 rows.", [])

@@ -6,6 +6,7 @@ import plants
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from report import report_cases as cases
 
 import jgir
 from jgir._core.checks import as_floats
@@ -45,9 +46,12 @@ def test_columns_are_found_by_label_in_every_call():
     events = monitor.detect(y, u).events
     assert [event.fault for event in events] == ["b"]
     for table in (frame, pl.DataFrame(frame.to_dict("list"))):
-        assert monitor.detect(table, table).events == events
+        assert monitor.detect(table, table).events == monitor.detect(table).events == events
     first = monitor.watch().feed(frame.iloc[0], frame.iloc[0])
     assert_array_equal(first.whitened, monitor.watch().feed(y[0], u[0]).whitened)
+    assert_array_equal(first.whitened, monitor.watch().feed(frame.iloc[0]).whitened)
+    with pytest.raises(jgir.InputError, match=r"no columns \['valve'\]"):
+        monitor.detect(frame[["a", "b"]])
     detector = monitor.detector("b")
     found = detector.batch([frame, frame], [frame, frame])
     assert_allclose(found.statistic[1], detector(y, u).statistic, rtol=1e-7)
@@ -78,3 +82,10 @@ def test_a_fit_remembers_the_labels_of_its_table():
     assert (event.fault, event.onset) == ("b", 100)
     with pytest.raises(jgir.InputError, match=r"y\.to_frame\(\)"):
         jgir.fit(frame["a"])
+
+
+@pytest.mark.parametrize("convert", [jgir.to_pandas, jgir.to_polars])
+def test_a_diagnosis_with_nothing_to_list_keeps_its_columns(convert):
+    none, one = (cases.diagnosis(cases.noise(), events) for events in ([], [cases.event(9)]))
+    assert list(convert(none).columns) == list(convert(one).columns) and not len(convert(none))
+    assert list(convert({"quiet": none, "loud": one})["onset"]) == [9]

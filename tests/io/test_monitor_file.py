@@ -98,6 +98,12 @@ def test_a_file_saved_on_windows_reads_the_same(written, encoding):
         pytest.param("R = [[1]]", f"R = [[{'9' * 5000}]]", "TOML", id="5000 digits"),
         ('["y"]', '["y"]\nmissing = [-200]', "format = 2, since .columns. has missing"),
         ('["y"]', '["y"]\ntime = ["d", "t"]', "format = 2, since .columns. time is a list"),
+        ("threshold =", "shelved = true\nthreshold =", "format = 3, since a fault has shelved"),
+        ("threshold =", "least_size = -1\nthreshold =", "least_size must be a number, 0 or more"),
+        ("threshold =", "least_rows = 1.5\nthreshold =", "least_rows must be a whole number"),
+        # The rest is not TOML, so only a check before the parsing can name the limit.
+        pytest.param("[[0.9]]", f"[\n [{'0, ' * 2001}],", "2001 states; the limit", id="states"),
+        pytest.param("[[0.9]]", f"[\n [{'0, ' * 2000}],", "TOML", id="most states"),
         ("[model]", "[filter]\nalpha = -1\n[model]", r"\[filter\] alpha must be 0 or more"),
         ("[model]", "[filter]\npatience = 2\n[model]", "set clip too"),
     ],

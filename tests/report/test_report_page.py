@@ -1,4 +1,7 @@
+import base64
 import collections
+import hashlib
+import json
 from html.parser import HTMLParser
 
 import numpy as np
@@ -20,17 +23,28 @@ class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
         self.text, self.tags, self.links = collections.defaultdict(str), [], []
-        self._section = "head"
+        self._section, self.canvases = "head", []
         self.feed(path.read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attrs):
         self.tags.append(tag)
         self.links += [value for key, value in attrs if key in ("src", "srcset", "href")]
-        if tag == "section":
-            self._section = dict(attrs)["id"]
+        if tag in ("section", "script"):
+            self._section = dict(attrs).get("id", tag)
+        if tag == "canvas":
+            self.canvases.append(dict(attrs)["data-plot"])
 
     def handle_data(self, data):
         self.text[self._section] += data
+
+    @property
+    def data(self):
+        def unpacked(value):
+            if "packed" not in value:
+                return value
+            return np.frombuffer(base64.b64decode(value["packed"]), value["type"][:-5].lower())
+
+        return json.loads(self.text["data"], object_hook=unpacked)
 
 
 @pytest.mark.slow
@@ -46,13 +60,14 @@ def test_a_dated_log_in_chunks_from_file_to_page(tmp_path):
     report.add(None, watcher.finish())
     report.write(tmp_path / "out.html", notes=["3 rows were filled."])
     page = Page(tmp_path / "out.html")
-    assert list(page.text)[1:] == ["verdict", "notes", "signals", "events", "statistic", "health"]
+    assert list(page.text)[1:5] == ["verdict", "notes", "map", "signals"]
+    np.testing.assert_array_equal(page.data["x"], days.astype("M8[ms]").astype(float))
     assert "1 fault found" in page.text["verdict"]
     assert "b has a step of +2" in page.text["verdict"]
     assert f"from {days[148]} (row 148) on." in page.text["verdict"]
     assert "3 rows were filled." in page.text["notes"]
     assert page.links
-    assert all(link.startswith("data:image/png;") for link in page.links)
+    assert all(link.startswith(("data:image/png;", "#")) for link in page.links)
     assert len(report.figure().axes) == 3
 
 
@@ -63,13 +78,18 @@ def test_names_stay_text_and_every_mark_of_an_event_shows(tmp_path):
         cases.event(100, names[0], theta=(1.5, 0), theta_std=(0.25, np.inf), nominal=True, **marks),
         cases.event(200, names[0], theta=(-1.5, 0), theta_std=(0.25, np.inf), ended=True),
     ]
-    white, report = cases.noise(), Report(cases.monitor(names), title=names[0] + "\udcff")
+    white, report = cases.noise(), Report(cases.monitor(names), title="\x1b[2J\u202e\udcff")
     found = cases.diagnosis(white, events, withdrawn=("9-1", "30-1"))
     report.add(cases.log(white, names), found, {100: "2020-05-06T07:08:09+00:00"}.get)
     report.write(tmp_path / "out.html", notes=names)
     page = Page(tmp_path / "out.html")
-    assert not {"script", "a"} & set(page.tags)
-    for section in ("verdict", "notes", "events", "signals", "statistic", "health"):
+    assert page.tags.count("script") == 2 and "x" not in page.links
+    digest = base64.b64encode(
+        hashlib.sha256(page.text["script"].strip("\n").encode() + b"\n").digest()
+    )
+    assert b"script-src 'sha256-" + digest + b"'" in (tmp_path / "out.html").read_bytes()
+    assert r"\x1b[2J\u202e" in page.text["head"] and "\x1b" not in page.text["head"]
+    for section in ("verdict", "notes", "map", "events", "signals", "statistic", "health"):
         assert all(name in page.text[section] for name in names)
     for mark in (
         *("2020-05-06 07:08:09 UTC", "earliest row 99", "+1.50 ± 0.25", "not identifiable"),
@@ -90,7 +110,7 @@ def test_a_million_rows_and_a_thousand_events_stay_light(tmp_path):
     assert "Of 1,000 events" in page.text["events"]
     assert "row 700,500" in page.text["events"]
     assert "1,000 faults found" in page.text["verdict"]
-    assert "row 700,500" in page.text["episodes"]
+    assert "from row 700,500 on. It came 1,000 times" in page.text["verdict"]
 
 
 @pytest.mark.slow
@@ -109,6 +129,36 @@ def test_the_page_takes_its_verdict_from_the_diagnosis_and_judges_nothing_itself
     page = Page(tmp_path / "out.html")
     assert "No fault found" in page.text["verdict"] and "Blind spots" in page.text["verdict"]
     assert "in doubt" not in page.text["health"]
+
+
+def test_the_map_and_the_plots_hold_every_named_column_of_a_wide_log(tmp_path):
+    eye, y, u = np.eye(70), 1e7 + cases.noise(400, 70), cases.noise(400, 9)
+    model = jgir.Model(A=eye / 2, B=eye[:, :9], C=eye, Q=eye, R=eye, P0=eye)
+    faults = {
+        "last": jgir.ChannelFault(model, output=69),
+        "valve": jgir.ChannelFault(model, input=8),
+    }
+    monitor = jgir.Monitor(model, jgir.Kalman(), faults, dict.fromkeys(faults, 20.0))
+    deviation = np.full((400, 70), 0.5)
+    deviation[100:105, 65] = [0.99, 1.5, 3, 50, np.nan]
+    event = cases.event(200, "valve", end=250, runner_up="last", ambiguous=True)
+    found = cases.diagnosis(y - 1e7, [event], statistic=np.ones((400, 2)), deviation=deviation)
+    report = Report(monitor, title="")
+    report.account._own_spots = ()  # They take seconds to compile.
+    names = tuple(f"c{i}" for i in range(79))
+    report.add(jgir.Log(y, u, {}, names[:70], names[70:]), found)
+    report.write(tmp_path / "out.html")
+    page = Page(tmp_path / "out.html")
+    plots, signals = page.data["plots"], [x for x in page.canvases if x.startswith("signal")]
+    assert set(page.canvases) == set(plots) and "62 of 79 columns" in page.text["map"]
+    assert signals[:3] == ["signal 78", "signal 69", "signal 65"]
+    assert plots["map 65"]["cells"][99:106].tolist() == [0, 0, 1, 2, 4, -1, 0]
+    assert plots["signal 78"]["bands"]["episode"] == [199.5, 249.5]
+    assert not plots["signal 65"]["bands"]["episode"]
+    (values,) = plots["signal 69"]["curves"][0]["values"]
+    np.testing.assert_allclose(
+        values.astype(float) + plots["signal 69"]["offset"], y[:, 69], 0, 1e-5
+    )
 
 
 ROWS = np.arange(400)

@@ -49,7 +49,7 @@ def test_a_right_model_passes_on_short_logs():
 
 def told(*events):
     y, account = cases.noise(), Account(cases.monitor())
-    account.add(cases.diagnosis(y, events, estimate=0 * y), {}.get, y)
+    account.add(cases.diagnosis(y, events, estimate=0 * y), {}.get, cases.log(y))
     (only,) = account.episodes
     return only
 
@@ -87,7 +87,7 @@ def test_a_sensor_has_no_estimate_across_a_stop(onset, last, kind):
     running, event = (ROWS < 200) | (ROWS >= 210), cases.event(onset, kind=kind)
     for part in np.split(ROWS, 80):
         found = cases.diagnosis(y[part], [event] * (event.settled in part), estimate=y[part])
-        account.add(found, {}.get, y[part], running[part])
+        account.add(found, {}.get, cases.log(y[part], running=running[part]))
     (reading,) = [told.reading for told in account.episodes]
     assert (reading and reading.row) == last
     unsure = (
@@ -98,7 +98,7 @@ def test_a_sensor_has_no_estimate_across_a_stop(onset, last, kind):
 
 def test_rows_that_could_not_be_judged_are_not_counted_as_healthy():
     y, account = np.where(ROWS[:, None] < 30, np.nan, cases.noise()), Account(cases.monitor())
-    account.add(cases.diagnosis(y), {}.get, y, ROWS >= 10)
+    account.add(cases.diagnosis(y), {}.get, cases.log(y, running=ROWS >= 10))
     assert account.summary == (
         "No fault found in 370 rows. That leaves out 10 rows in which the plant was off "
         "and 20 rows in which no sensor has a value."

@@ -23,13 +23,12 @@ from ..logs.columns import name_key
 from ..logs.grid import Label, Period, as_moment, phase_at
 from ..matrices import REQUIRED, read_matrices
 from . import schema
-from .schema import NOISE, VARYING, Table, column_names, only
+from .schema import NOISE, VARYING, Table, Telling, column_names, only
 
 Parameters = Mapping[str, np.ndarray]
 """The columns of a log that matrices take their entries from, each of shape (T,)."""
 
 _OTHER_UNIT = 20
-_MOST_STATES = 2000
 _MOST_ENTRIES = 2**28
 """The most numbers that a monitor may hold for its candidates, or to diagnose one alarm."""
 
@@ -145,6 +144,8 @@ class MonitorFile:
             if takes_dt(model) and self.columns.time and self.columns.period is None:
                 self.columns = dataclasses.replace(self.columns, resample="none")
             self.given = None if model is None else with_names(model, self.columns)
+        each = self.tables["faults"].items()
+        self.telling = {name: Telling(**only(own, schema.TELLING)) for name, own in each}
         self.template = self.monitor(None)
         """The monitor, with stand-ins for any matrices that depend on the log."""
         self.cycle = getattr(self.template.model, "cycle", None)
@@ -325,8 +326,7 @@ def _linear_model(table: Table, parameters: Parameters | None) -> Model:
         raise InputError("period is for matrices in continuous time: set continuous = true")
     matrices = _filled(only(table, VARYING), parameters) | only(table, ("x0", "P0"))
     model = sampled_model("the model", matrices, 0 if continuous else None, period)
-    if model.states > _MOST_STATES:
-        raise InputError(f"has {model.states} states; the limit is {_MOST_STATES}")
+    schema.check_states(model.states)
     more = only(table, ("disturbances", "cycle", "unknown"))
     return model.replace(**more) if more else model
 

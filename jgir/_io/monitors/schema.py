@@ -7,6 +7,7 @@ import codecs
 import dataclasses
 import datetime
 import difflib
+import re
 import tomllib
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
@@ -33,10 +34,13 @@ REPLACED = (*NOISE, "x0", "P0")
 ADDITIONS = ("disturbances", "unknown_inputs")
 """The lists of tables that add states to the model, in this order."""
 READING_OPTIONS = [field.name for field in dataclasses.fields(Columns) if field.kw_only]
-_MOST_BYTES, _MOST_ROWS_BACK = 2**28, 20_000
+_MOST_BYTES, _MOST_ROWS_BACK, _MOST_STATES = 2**28, 20_000, 2000
+_FIRST_ROW_OF_A = re.compile(r"\bA *= *\[[\s\[]*+([^][#\"']*+)]")
 
 _Whole = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 _Rows = Annotated[int, msgspec.Meta(le=_MOST_ROWS_BACK)]
+_Size = Annotated[float, msgspec.Meta(ge=0, le=1e300)]
+_Length = Annotated[int, msgspec.Meta(ge=0)]
 _Entry = _Whole | float | str
 _Array = _Entry | list[_Entry | list[_Entry | list[_Entry]]]
 _Option = _Array | dict[str, _Array | dict[str, _Array]]
@@ -45,7 +49,27 @@ _EXPECTED: dict[object, str] = {
     str: "be text in quotes",
     list[dict[str, _Array]]: "be tables with double brackets: [[scenario.faults]]",
     _Rows: f"be a whole number of rows, and the limit is {_MOST_ROWS_BACK:,}",
+    _Size: "be a number, 0 or more",
+    _Length: "be a whole number of rows, 0 or more",
 }
+
+
+@dataclasses.dataclass(frozen=True)
+class Telling:
+    """How a fault's episodes are told, and which are held back. The search ignores it."""
+
+    unit: str = ""
+    description: str = ""
+    shelved: bool = False
+    least_size: _Size = 0
+    least_rows: _Length = 0
+
+    @property
+    def holds_back(self) -> bool:
+        return bool(self.shelved or self.least_size or self.least_rows)
+
+
+TELLING = {field.name: field.type for field in dataclasses.fields(Telling)}
 _TYPES: dict[str, Mapping[str, object]] = {
     "columns": dict.fromkeys(("outputs", "inputs", "time", *READING_OPTIONS), _Option)
     | {"header": bool},
@@ -60,7 +84,8 @@ _TYPES: dict[str, Mapping[str, object]] = {
     | {"periodic": bool, "bridge_gaps": bool},
     "search": dict.fromkeys(("window", "min_age", "settle"), _Rows),
     "faults": dict.fromkeys(("shape", "state", "sensor", "parameters", "threshold"), _Array)
-    | {"column": _Entry, "kinds": _Option, "resolution": _Array},
+    | {"column": _Entry, "kinds": _Option, "resolution": _Array}
+    | TELLING,
     "scenario": dict.fromkeys(("rows", "x0", "u", "limits", "period", *NOISE), _Array)
     | dict.fromkeys(("noise", "controller", "plant"), _Option)
     | {"faults": list[dict[str, _Array]]},
@@ -89,6 +114,9 @@ def read_text(path: Path) -> str:
 
 def parse(text: str) -> Table:
     """The file's tables, with no unknown key and no absent table that is needed."""
+    # Parsing millions of numbers takes long, and one row shows that there are too many.
+    if row := _FIRST_ROW_OF_A.search(text):
+        check_states(row[1].strip().rstrip(",").count(",") + 1, "[model] ")
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -112,6 +140,11 @@ def parse(text: str) -> Table:
     return tables
 
 
+def check_states(states: int, place: str = "") -> None:
+    if states > _MOST_STATES:
+        raise InputError(f"{place}has {states} states; the limit is {_MOST_STATES}")
+
+
 def _each(name: str, found: object) -> list[tuple[str, object]]:
     """The tables of this name, each with its header."""
     if name == "faults":
@@ -131,8 +164,9 @@ def format_needed(tables: Table) -> tuple[int, str]:
     in_faults = {key for fault in tables["faults"].values() for key in fault}
     controller = tables.get("scenario", {}).get("controller")
     latest = [f"[{x}] has {key}" for x, key in _SINCE_FORMAT_3 if key in tables.get(x, ())]
-    if latest or "resolution" in in_faults:
-        return 3, f", since {latest[0] if latest else 'a fault has a resolution'}"
+    latest += [f"a fault has {key}" for key in ("resolution", *TELLING) if key in in_faults]
+    if latest:
+        return 3, f", since {latest[0]}"
     alpha = tables.get("filter", {}).get("alpha")
     later = {
         "a fault has a column": "column" in in_faults,
