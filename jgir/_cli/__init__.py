@@ -19,6 +19,7 @@ _OUT_OF_MEMORY = "RESOURCE_EXHAUSTED|Out of memory|std::bad_alloc"
 COMMANDS = {
     "demo": "Find a fault in the paper's plant, and leave files to try.",
     "fit": "Write a calibrated monitor for healthy logs.",
+    "refit": "Fit a monitor again, with further healthy logs.",
     "check": "Explain a monitor: its limits, and the faults it can see.",
     "simulate": "Write a log of the plant, healthy or with a fault.",
     "calibrate": "Set the thresholds for a false-alarm budget.",

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import os
 import re
 import shlex
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -20,10 +21,10 @@ from .._io.logs.grid import cycle_rows, phase_at
 from .._io.logs.numbers import PLAIN_NUMBER
 from .._io.logs.propose import Proposal, plain_codes
 from .._io.logs.survey import surveys
-from .._io.monitors.read import check_regular
+from .._io.monitors.read import MonitorFile, check_regular
 from .._io.monitors.runs import read_whole
 from .._io.monitors.scenario import at_rest
-from .._io.monitors.schema import READING_OPTIONS
+from .._io.monitors.schema import READING_OPTIONS, TELLING, only
 from .._io.monitors.write import monitor_text
 from . import options
 from .console import note, print_table, say, working
@@ -113,13 +114,19 @@ def fit(
     check_regular(columns)
     with working("Fitting", aloud=True) as progress:
         progress("reading")
-        logs = [read_whole(path, columns) for path in paths]
+        logs = [read_whole(log, columns)]
+        codes = getattr(logs[0]._grid, "codes", None) or ""
+        if columns.date_format is None and re.match(r"%d[/-]%m|%m[/-]%d", codes):
+            # A short log may not show whether the day or the month is first.
+            columns, flags["date_format"] = dataclasses.replace(columns, date_format=codes), codes
+        logs += [read_whole(path, columns) for path in paths[1:]]
         _check_one_period(paths, logs)
         left_out = list(map(_left_out, paths, logs, excluded))
         ys, us = [log.y for log in logs], [log.u for log in logs if log.u is not None]
         given = {name: flags[name] for name in _FITTING if name in flags}
         given |= {} if cycle is None else _cycle(cycle, logs)
         given |= {"outputs": columns.outputs, "inputs": columns.inputs}
+        given |= {"modes": columns.modes, "angles": columns.angles}
         fitted = fit_monitor(ys, us, exclude=left_out, progress=progress, **given)
     # The model is only right at this sampling rate, so later logs are held to it.
     columns = dataclasses.replace(columns, period=columns.period or logs[0].period)
@@ -130,9 +137,29 @@ def fit(
     kept = ~np.concatenate(left_out)
     y, u = np.concatenate(ys)[kept], np.concatenate(us)[kept] if us else None
     scenario = at_rest(fitted.monitor.model, y, u)
-    write_atomically(output, monitor_text(fitted.monitor, columns, comments, start, scenario))
+    more_tables = {"scenario": scenario, "fit": _record(paths, excluded, flags, output)}
+    # What was added to the file by hand survives a refit.
+    told = context.obj.tables["faults"] if isinstance(context.obj, MonitorFile) else {}
+    told = {name: only(table, TELLING) for name, table in told.items()}
+    write_atomically(
+        output, monitor_text(fitted.monitor, columns, comments, start, more_tables, told)
+    )
     say(str(fitted.summary))
     note(f"wrote {output}")
+
+
+def _record(paths: list[Path], excluded: list[list[slice]], flags: Flags, output: Path) -> Flags:
+    """What `jgir refit` needs. The logs are found from the monitor's folder, where they can be."""
+    logs = [str(path.resolve()) for path in paths]
+    with contextlib.suppress(ValueError):
+        logs = [os.path.relpath(x, output.parent.resolve()).replace(os.sep, "/") for x in logs]
+    unique = len({path.name for path in paths}) == len(paths)
+    stretches = [
+        f"{path.name if unique else path.resolve()}:{rows.start}:{rows.stop or ''}"
+        for path, own in zip(paths, excluded, strict=True)
+        for rows in own
+    ]
+    return {"logs": tuple(logs), "options": tuple(_spelt(flags | {"exclude": stretches}))}
 
 
 def _columns(log: Path, flags: Flags) -> Columns:

@@ -326,10 +326,14 @@ def _rests(logs: HealthyLogs) -> list[list[float]]:
         starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
         lengths, at = np.diff(starts, append=len(values)), values[starts]
         ends = np.isin(at, (values.min(), values.max()))
-        usual = np.quantile(lengths[~ends], 0.9) if not ends.all() else 0
-        long, times = np.unique_counts(at[lengths > _COUNTED["frozen"] * max(usual, 1)])
+        if len(np.unique(at)) <= MOST_MODES:
+            # A coarse sensor or a status rests at every value.
+            found.append([])
+            continue
+        usual = np.quantile(lengths[~ends], 0.9)
+        long, times = np.unique_counts(at[lengths > _COUNTED["frozen"] * usual])
         rests = long[(times >= _LONGER) | np.isin(long, at[ends])]
-        found.append(rests.tolist() if len(rests) <= MOST_MODES and len(at) > 1 else [])
+        found.append(rests.tolist() if len(rests) <= MOST_MODES else [])
     return found
 
 

@@ -296,7 +296,7 @@ def as_periods(angles: Mapping[int, float] | None, count: int) -> tuple[tuple[in
     if not isinstance(angles := angles or {}, Mapping) or not set(angles) <= set(range(count)):
         raise InputError(f"angles must map numbers of outputs to periods, but is {angles!r}")
     for i, period in angles.items():
-        if not (isinstance(period, Real) and 0 < period < np.inf):
+        if not (isinstance(period, Real) and 0 < float(period) < np.inf):
             raise InputError(f"the period of the angle {i} must be above 0, but is {period!r}")
     return tuple(sorted((int(i), float(period)) for i, period in angles.items()))
 

@@ -264,6 +264,8 @@ def _digest(file: MonitorFile) -> str:
         parts += [tables["model"], tables["faults"]]
     if file.columns.condition or "cycle" in tables["model"]:
         parts += [file.columns.condition, tables["model"].get("cycle"), file.cycle_start]
+    if file.columns.modes or file.columns.angles:
+        parts += [file.columns.modes, file.columns.angles]
     if takes_dt(file.given):
         parts.append(file.columns.period and Period.parse(file.columns.period).option)
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()

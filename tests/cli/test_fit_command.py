@@ -205,3 +205,31 @@ def test_it_proposes_tags_that_take_turns_beside_other_numbers(cli):
     columns = {"time": k, "what": ["a", "b", "fan"] * 20, "value": values, "quality": k % 11}
     words = "--outputs a,b --time time --tag what --value value --inputs fan --modes fan"
     assert words in proposed(cli, "A.csv", **columns)
+
+
+@pytest.mark.slow
+def test_refit_repeats_the_fit_with_one_more_log(cli):
+    def day(name, date, seed, states):
+        random = np.random.default_rng(seed)
+        state = np.repeat(random.choice(states, 30), 20)
+        level = np.select([state == "heat", state == "cool", state == "dry"], [9.0, -6.0, 3.0])
+        room = np.roll(level, 1) + 0.1 * random.normal(size=600)
+        rows = (f"{date} {k // 60}:{k % 60:02},{room[k]},{state[k]}\n" for k in range(600))
+        Path(name).write_text("t,room,state\n" + "".join(rows))
+
+    def verdict(monitor, log):
+        return json.loads(cli(f"detect {monitor} {log} --json").out)["verdict"]
+
+    day("a.csv", "9/20/2017", 0, ["idle", "heat", "cool"])
+    day("b.csv", "9/11/2017", 1, ["idle", "heat", "cool", "dry"])
+    flags = "--outputs room --inputs state --modes state --time t --order 2"
+    cli(f"fit a.csv {flags} --exclude 5:9 -o m.toml")
+    assert verdict("m.toml", "b.csv") == "inconclusive"
+    text = Path("m.toml").read_text()
+    Path("m.toml").write_text(text.replace("[faults.room]", '[faults.room]\nunit = "K"'))
+    cli("refit m.toml b.csv -o m.toml")
+    cli(f"fit a.csv b.csv {flags} --exclude a.csv:5:9 -o both.toml")
+    again, both = MonitorFile("m.toml").tables, MonitorFile("both.toml").tables
+    assert again["faults"]["room"].pop("unit") == "K" and again["fit"]["logs"] == ["a.csv", "b.csv"]
+    assert all(again[name] == both[name] for name in ("model", "terms", "faults", "columns"))
+    assert verdict("m.toml", "b.csv") == "healthy"

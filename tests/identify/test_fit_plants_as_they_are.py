@@ -145,3 +145,16 @@ def test_problems_are_ranked_and_said_once():
     coarse = [Problem(Rank.NOTE, f"{x} is coarse", "{} are coarse", x) for x in "ab"]
     assert sentences([*coarse, Problem(Rank.WRONG, "a fault")]) == ("a fault", "a, b are coarse")
     assert sentences(coarse[:1]) == ("a is coarse",)
+
+
+def test_terms_angles_rests_and_ranges_survive_the_file(tmp_path):
+    terms = jgir.InputTerms([[("cos", 0, 360.0), ("minus", 0, 0.1)]], [[0.3]], [[0.7]])
+    noise = {"Q": [[0.1]], "R": [[0.1]], "P0": [[1.0]]}
+    model = jgir.Model(A=[[0.8]], B=[[1.0]], C=[[1.0]], terms=terms, angles={0: 360}, **noise)
+    fault = jgir.ChannelFault(model, output=0, rests=[0.1], fitted_range=(0.1, 7))
+    monitor = jgir.Monitor(model, jgir.Kalman(), {"vane": fault}, {"vane": 30.0})
+    jgir.save_monitor(tmp_path / "m.toml", monitor, "vane", inputs="yaw")
+    loaded = jgir.load_monitor(tmp_path / "m.toml")
+    assert (tmp_path / "m.toml").read_text().startswith("format = 3")
+    assert loaded.model.terms == terms and loaded.model.angles == {0: 360}
+    assert (loaded.faults["vane"].rests, loaded.faults["vane"].fitted_range) == ((0.1,), (0.1, 7))

@@ -75,6 +75,8 @@ class Grid:
 
     kind: str
     period: Period | None = None
+    codes: str | None = dataclasses.field(default=None, compare=False)
+    """Those of `TimeFormat`, for a log that is one table."""
 
     def __post_init__(self) -> None:
         if self.kind == "number" and self.period and self.period.months:

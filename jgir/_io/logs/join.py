@@ -168,6 +168,7 @@ def read_rows(
         decoder, rows = _table(origin, columns, source)
         first = list(itertools.islice(rows, 1))
         grid = _grid(decoder.kind, first, columns)
+        grid = dataclasses.replace(grid, codes=decoder.times and decoder.times.codes)
         return grid, Placer.of(columns, source, False), itertools.chain(first, rows)
     # Where one file has only dates and another has times of day, the log has times of day.
     grid = _grid(max(track.kind for track in tracks), [track.rows for track in tracks], columns)

@@ -18,6 +18,7 @@ from ..._plant.convert import sampled_model
 from ..._plant.disturbance import add_disturbance, add_unknown_input
 from ..._plant.faults import SHAPES, AbstractFault, ChannelFault, Step, fault_size
 from ..._plant.model import AbstractModel, Model, check_model
+from ..._plant.terms import InputTerms
 from ..logs import Columns, Log
 from ..logs.columns import name_key
 from ..logs.grid import Label, Period, as_moment, phase_at
@@ -132,6 +133,8 @@ class MonitorFile:
         table, faults = self.tables["model"], self.tables["faults"].values()
         with self.place("[model]"):
             schema.check_external(table, model is not None)
+            if model is not None and "terms" in self.tables:
+                raise InputError("is external, so the file cannot have [terms]")
             self._stored = (
                 read_matrices(self.path.parent / table["file"]) if "file" in table else {}
             )
@@ -306,7 +309,13 @@ class MonitorFile:
                     raise InputError(
                         f"{role} must name one column per {source}, {needed}, not {named}"
                     )
-        return model.replace(output_names=self.columns.outputs, input_names=self.columns.inputs)
+        outputs, angles, terms = self.columns.outputs, self.columns.angles or {}, None
+        with self.place("[terms]") if "terms" in self.tables else contextlib.nullcontext():
+            if (table := self.tables.get("terms")) is not None:
+                terms = InputTerms(*(table.get(key, ()) for key in ("products", "B", "D")))
+            periods = {i: angles[name] for i, name in enumerate(outputs) if name in angles}
+            names = {"output_names": outputs, "input_names": self.columns.inputs}
+            return model.replace(terms=terms, angles=periods, **names)
 
     def faults(
         self, parameters: Parameters | None, model: AbstractModel
@@ -334,7 +343,7 @@ def _linear_model(table: Table, parameters: Parameters | None) -> Model:
 def _fault(
     table: Table, parameters: Parameters | None, model: AbstractModel, columns: Columns
 ) -> AbstractFault:
-    if not only(table, ("column", "kinds", "resolution")):
+    if not only(table, ("column", "kinds", *schema.OF_A_COLUMN)):
         shape = schema.choose(table.get("shape"), SHAPES, "shape")
         profiles = _filled(only(table, ("state", "sensor")), parameters)
         return shape(**profiles, **only(table, ["parameters"]))
@@ -343,7 +352,7 @@ def _fault(
     for role, names in (("output", columns.outputs), ("input", columns.inputs)):
         if table["column"] in names:
             place: Table = {role: names.index(table["column"])}
-            return ChannelFault(model, **place, **only(table, ("kinds", "resolution")))
+            return ChannelFault(model, **place, **only(table, ("kinds", *schema.OF_A_COLUMN)))
     raise InputError(f"column must be one of the outputs or inputs, but is {table['column']!r}")
 
 

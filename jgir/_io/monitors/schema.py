@@ -33,6 +33,8 @@ REPLACED = (*NOISE, "x0", "P0")
 """What the file may set in an external model's place, as `jgir tune` does."""
 ADDITIONS = ("disturbances", "unknown_inputs")
 """The lists of tables that add states to the model, in this order."""
+OF_A_COLUMN = ("resolution", "rests", "fitted_range")
+"""What a fault with a column may have, besides its kinds."""
 READING_OPTIONS = [field.name for field in dataclasses.fields(Columns) if field.kw_only]
 _MOST_BYTES, _MOST_ROWS_BACK, _MOST_STATES = 2**28, 20_000, 2000
 _FIRST_ROW_OF_A = re.compile(r"\bA *= *\[[\s\[]*+([^][#\"']*+)]")
@@ -47,6 +49,7 @@ _Option = _Array | dict[str, _Array | dict[str, _Array]]
 _EXPECTED: dict[object, str] = {
     bool: "be true or false",
     str: "be text in quotes",
+    list[str]: "be a list of texts in quotes",
     list[dict[str, _Array]]: "be tables with double brackets: [[scenario.faults]]",
     _Rows: f"be a whole number of rows, and the limit is {_MOST_ROWS_BACK:,}",
     _Size: "be a number, 0 or more",
@@ -76,6 +79,8 @@ _TYPES: dict[str, Mapping[str, object]] = {
     "model": dict.fromkeys((*VARYING, "x0", "P0", "disturbances", "unknown", "cycle"), _Array)
     | {"file": str, "continuous": bool, "period": _Array, "cycle_start": _Entry}
     | {"external": bool, "fingerprint": str},
+    "terms": dict.fromkeys(("products", "B", "D"), _Array),
+    "fit": dict.fromkeys(("logs", "options"), list[str]),
     "disturbances": dict.fromkeys(
         ("state", "sensor", "pole", "size", "initial_variance", "correlation"), _Array
     ),
@@ -85,6 +90,7 @@ _TYPES: dict[str, Mapping[str, object]] = {
     "search": dict.fromkeys(("window", "min_age", "settle"), _Rows),
     "faults": dict.fromkeys(("shape", "state", "sensor", "parameters", "threshold"), _Array)
     | {"column": _Entry, "kinds": _Option, "resolution": _Array}
+    | {"rests": _Array, "fitted_range": _Array}
     | TELLING,
     "scenario": dict.fromkeys(("rows", "x0", "u", "limits", "period", *NOISE), _Array)
     | dict.fromkeys(("noise", "controller", "plant"), _Option)
@@ -96,6 +102,7 @@ _SINCE_FORMAT_2 = {
     "model": ("cycle", "cycle_start", "external", "fingerprint", "unknown"),
 }
 _SINCE_FORMAT_3 = (("filter", "scale"), ("scenario", "faults"), ("scenario", "limits"))
+_SINCE_FORMAT_3 += (("columns", "modes"), ("columns", "angles"))
 
 
 def read_text(path: Path) -> str:
@@ -164,7 +171,9 @@ def format_needed(tables: Table) -> tuple[int, str]:
     in_faults = {key for fault in tables["faults"].values() for key in fault}
     controller = tables.get("scenario", {}).get("controller")
     latest = [f"[{x}] has {key}" for x, key in _SINCE_FORMAT_3 if key in tables.get(x, ())]
-    latest += [f"a fault has {key}" for key in ("resolution", *TELLING) if key in in_faults]
+    latest += [f"a fault has {key}" for key in (*OF_A_COLUMN, *TELLING) if key in in_faults]
+    latest += [f"it has [{name}]" for name in ("terms", "fit") if tables.get(name)]
+    latest += ['duplicates is "sort"'] * (tables["columns"].get("duplicates") == "sort")
     if latest:
         return 3, f", since {latest[0]}"
     alpha = tables.get("filter", {}).get("alpha")

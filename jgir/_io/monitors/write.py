@@ -71,19 +71,29 @@ def monitor_text(
     columns: Columns,
     comments: Iterable[str] = (),
     cycle_start: Label = None,
-    scenario: Table | None = None,
+    more: Mapping[str, Table] | None = None,
+    telling: Mapping[str, Table] | None = None,
 ) -> str:
+    """`more` holds further tables, and `telling` further keys for each fault."""
     check_cycle_start(cycle_start, monitor.model, columns)
     if monitor.score is not None:
         raise InputError("the monitor has a score of your own, which no file can hold")
     model = with_roles(monitor.model, columns)
+    if isinstance(model, Model):
+        # A linear model's angles are stored as those of its columns.
+        angles = {columns.outputs[i]: period for i, period in model.angles.items()}
+        columns = dataclasses.replace(columns, angles=((columns.angles or {}) | angles) or None)
     tables = {
         "columns": _set(dataclasses.asdict(columns) | {"parameters": None}),
         "search": {name: getattr(monitor, name) for name in ("window", "min_age", "settle")},
         "filter": _set(filter_table(monitor.filter)),
-        "faults": {name: _set(_fault_table(monitor, name, columns)) for name in monitor.faults},
-        "scenario": _set(scenario or {}),
+        "faults": {
+            name: _set(_fault_table(monitor, name, columns)) | (telling or {}).get(name, {})
+            for name in monitor.faults
+        },
+        **{name: _set(table) for name, table in (more or {}).items()},
         "model": _set(_model_table(model, columns, cycle_start)),
+        "terms": _terms_table(model),
     }
     lines = [f"format = {schema.format_needed(tables)[0]}"]
     lines += ["# " + "".join(c if c.isprintable() else " " for c in line) for line in comments]
@@ -108,6 +118,8 @@ def _fault_table(monitor: Monitor, name: str, columns: Columns) -> Table:
             ],
             "kinds": dict(zip(fault.kinds, np.asarray(fault.weights).tolist(), strict=True)),
             "resolution": fault.resolution,
+            "rests": fault.rests or None,
+            "fitted_range": fault.fitted_range,
         }
     if type(fault) not in SHAPES.values():
         raise InputError(f"the fault {name!r} has a shape of its own, which no file can hold")
@@ -121,6 +133,11 @@ def _model_table(model: AbstractModel, columns: Columns, cycle_start: Label) -> 
     table = {"disturbances": model.disturbances or None} | model.matrices()
     start = cycle_start if isinstance(cycle_start, int | float | None) else str(cycle_start)
     return table | {"x0": model.x0, "P0": model.P0, "cycle_start": start, "cycle": model.cycle}
+
+
+def _terms_table(model: AbstractModel) -> Table:
+    terms = model.terms if isinstance(model, Model) else None
+    return {} if terms is None else {"products": terms.products, "B": terms.B, "D": terms.D}
 
 
 def filter_table(filter: AbstractFilter) -> Table:
@@ -177,8 +194,10 @@ def _spelt(value: object) -> str:
     if isinstance(value, dict):
         pairs = (f"{tomlkit.key(key).as_string()} = {_spelt(x)}" for key, x in value.items())
         return "{ " + ", ".join(pairs) + " }"
-    if isinstance(value, str | bool | int | tuple):
-        return tomlkit.item(list(value) if isinstance(value, tuple) else value).as_string()
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_spelt, value))}]"
+    if isinstance(value, str | bool | int):
+        return tomlkit.item(value).as_string()
     array = np.asarray(value, np.float64)
     whole = repr(array.tolist())
     if array.ndim < 2 or len(whole) < 80:
