@@ -249,14 +249,15 @@ class Account:
         plain = entries.shape[1:] == (1,) and not self._stand_in
         return float(np.abs(entries).max()) if plain else math.nan
 
-    def usual_range(self, column: int) -> tuple[float, float] | None:
-        """The middle 98% of the column's values outside episodes, if there are enough of them."""
-        rows, values = self._sample[:, 0], self._sample[:, 1 + column]
-        values = values[~_inside(rows, self._by_id.values()) & ~np.isnan(values)]
+    def usual_range(self, column: int) -> tuple[float, float, float] | None:
+        """The middle 98% of the column's values outside episodes, and their share of its values."""
+        pairs = self._sample[:, [0, 1 + column]]
+        rows, values = pairs[~np.isnan(pairs[:, 1])].T
+        values = values[~_inside(rows, self._by_id.values())]
         if len(values) < FEWEST_ROWS:
             return None
         low, high = np.quantile(values, [0.01, 0.99], method="nearest")
-        return float(low), float(high)
+        return float(low), float(high), len(values) / len(rows)
 
     def estimate(self, of: ReportedEpisode) -> str | None:
         """A sentence on what the episode's sensor should read, rounded to about its noise."""
@@ -352,7 +353,8 @@ class Account:
         self.rows, self.off = start + size, self.off + int((~running).sum())
         self._verdict, self.doubts = found.verdict, found.reasons
         if log and size:
-            self._add_sample(log, start, running)
+            if self._most is None:  # The usual range needs every episode.
+                self._add_sample(log, start, running)
             seen = ~np.isnan(log.y) & running[:, None]
             self.empty += int((running & ~seen.any(axis=1)).sum())
             first = np.where(seen.any(axis=0), start + seen.argmax(axis=0), np.inf)

@@ -8,7 +8,7 @@ from .._monitor.events import counted
 from .._plant.faults import STUCK
 from .account import Account, ReportedEpisode
 
-_WEAK = 2
+_WEAK, _FEW_ROWS = 2, 0.25
 
 
 class Item(NamedTuple):
@@ -63,11 +63,12 @@ def usual(account: Account, column: int) -> str:
     """A column's usual range with its unit, or nothing if the log does not show it."""
     if (ends := account.usual_range(column)) is None:
         return ""
-    low, high = ends
+    low, high, share = ends
     # Enough digits to tell the ends apart.
     digits = 3 + int(math.log10(max(-low, high, high - low) / (high - low))) if high > low else 6
     text = " to ".join(f"{float(f'{x:.{digits}g}') + 0.0:,.12g}" for x in sorted({low, high}))
-    return f"{text} {account.telling(account.names[column]).unit}".strip()
+    text = f"{text} {account.telling(account.names[column]).unit}".strip()
+    return text + f" (from only {100 * share:.2g}% of the rows)" * (share < _FEW_ROWS)
 
 
 def _size(account: Account, of: ReportedEpisode) -> str | None:
@@ -87,8 +88,8 @@ def _size(account: Account, of: ReportedEpisode) -> str | None:
 
 
 def _evidence(account: Account, of: ReportedEpisode) -> str:
+    text = f"The evidence of a change is {float(f'{of.strength:.2g}'):,.12g} times the threshold"
     if of.episode.kind in STUCK:
-        length = counted(of.length(account.rows), "row")
-        return f"It has lasted {length}, against a limit of {of.episode.lead.threshold:,.0f}."
-    times, weak = float(f"{of.strength:.2g}"), ", which is weak" * (of.strength < _WEAK)
-    return f"The evidence of a change is {times:,.12g} times the threshold{weak}."
+        # The evidence is that of its first rows, and every row since has added to it.
+        return f"{text}, and it has lasted {counted(of.length(account.rows), 'row')}."
+    return f"{text}, which is weak." if of.strength < _WEAK else f"{text}."

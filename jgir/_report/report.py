@@ -56,7 +56,7 @@ class Report(Record):
         held = account.held_events
         entries = [entry for entry in self.entries if entry.event.id not in held]
         told = [x for own in found.values() for item in own for x in (item.lead, *item.episodes)]
-        named, others = self._columns([*told, *account.held], entries)
+        columns = self._columns([*told, *account.held], entries)
         # The page has its own colours, whatever style the caller draws in.
         with matplotlib.style.context("default"):
             checks = [_image(x, record) for x in (draw.draw_variance, draw.draw_autocorrelation)]
@@ -87,24 +87,21 @@ class Report(Record):
             around=self._around,
             sizeless=SIZELESS,
             events_first=EVENTS_FIRST,
-            named=named,
-            others=others,
-            outputs=[column for column in (*named, *others) if column < p],
+            columns=columns,
+            outputs=[column for column in columns if column < p],
             faults=record.leading_faults()[:_FAULTS_LISTED],
             health=record.health.result(),
             checks=checks,
             outlier=OUTLIER,
             levels=_LEVELS,
-            data=self._data([*named, *others]),
+            data=self._data(columns),
             script=script,
             digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         )
         # A file name that is not valid in the system's encoding reaches us with lone surrogates.
         write_atomically(path, page.encode(errors="replace"))
 
-    def _columns(
-        self, episodes: list[ReportedEpisode], entries: list[Entry]
-    ) -> tuple[list[int], list[int]]:
+    def _columns(self, episodes: list[ReportedEpisode], entries: list[Entry]) -> list[int]:
         """The columns that the verdict names, or else the leading ones; then others to draw."""
         named = [column for each in episodes for column in each.columns[:2]]
         for each in episodes:
@@ -120,7 +117,7 @@ class Report(Record):
         names = [x for e in entries for x in (e.event.fault, e.event.runner_up or "")]
         names += [self.faults[i] for i in self.leading_faults()[:_FAULTS_LISTED]]
         others = [*rest[:_COLUMNS_DRAWN], *(c for x in names for c in self.account.place(x)[0])]
-        return list(dict.fromkeys(named)), [c for c in dict.fromkeys(others) if c not in named]
+        return list(dict.fromkeys([*named, *others]))
 
     def _times(self, rows: ArrayLike) -> np.ndarray:
         """As the script counts them, with dates in milliseconds."""

@@ -104,7 +104,7 @@ def test_the_terminal_and_the_report_begin_with_the_words_of_the_json(cli, blank
     words = [found["text"], episode["text"], episode["estimate"]["text"], *found["blind_spots"]]
     out = cli("detect m.toml log.csv --report out.html --fail-on-doubt", status=1).out
     page = html.unescape(Path("out.html").read_text("utf-8"))
-    for text in (out.split("The evidence")[0], page.split('id="signals"')[0]):
+    for text in (out.split("The evidence,")[0], page.split('id="signals"')[0]):
         assert all(sentence in text for sentence in words)
     assert out.startswith("1 fault found in 400 rows.\n")
 

@@ -58,7 +58,7 @@ def test_what_lasts_comes_first_then_the_most_severe_and_repeats_are_counted():
         (cases.event(300, "b"), "Its size is 33% of the usual range of b, 10 to 19."),
         (cases.event(300, kind="ramp"), "In all, the drift is 17 times the usual range of a,"),
         (cases.event(300, kind="gain"), "Usually a is 10 to 19 bar."),
-        (cases.event(300, kind="frozen"), "It has lasted 100 rows, against a limit of 20."),
+        (cases.event(300, kind="frozen"), "4 times the threshold, and it has lasted 100 rows."),
         (cases.event(300), "a: inlet pressure."),
     ],
 )
@@ -70,9 +70,10 @@ def test_a_size_is_set_against_the_rows_outside_episodes(event, sentence):
 
 def test_the_usual_range_needs_rows_and_keeps_the_digits_that_differ():
     assert usual(account(cases.event(3)), 0) == ""
+    assert usual(account(cases.event(40)), 0) == "10 to 19 (from only 10% of the rows)"
     assert usual(account(y=5000 + SAW / 1000), 0) == "5,000.01 to 5,000.019"
     long = account(y=np.tile(np.arange(100_000.0), (2, 1)).T)
-    assert long.usual_range(0) == pytest.approx((1000, 99_000), abs=50)
+    assert long.usual_range(0) == pytest.approx((1000, 99_000, 1), rel=0.02)
     assert len(long._sample) <= 4096
 
 

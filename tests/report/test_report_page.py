@@ -85,7 +85,7 @@ def test_names_stay_text_and_every_mark_of_an_event_shows(tmp_path):
     page = Page(tmp_path / "out.html")
     assert page.tags.count("script") == 2 and "x" not in page.links
     digest = base64.b64encode(
-        hashlib.sha256(page.text["script"].strip("\n").encode() + b"\n").digest()
+        hashlib.sha256(page.text["script"].rstrip().encode() + b"\n").digest()
     )
     assert b"script-src 'sha256-" + digest + b"'" in (tmp_path / "out.html").read_bytes()
     assert r"\x1b[2J\u202e" in page.text["head"] and "\x1b" not in page.text["head"]
@@ -145,12 +145,13 @@ def test_the_map_and_the_plots_hold_every_named_column_of_a_wide_log(tmp_path):
     found = cases.diagnosis(y - 1e7, [event], statistic=np.ones((400, 2)), deviation=deviation)
     report = Report(monitor, title="")
     report.account._own_spots = ()  # They take seconds to compile.
-    names = tuple(f"c{i}" for i in range(79))
+    names = tuple(f"c\x1b{i}" for i in range(79))
     report.add(jgir.Log(y, u, {}, names[:70], names[70:]), found)
     report.write(tmp_path / "out.html")
     page = Page(tmp_path / "out.html")
     plots, signals = page.data["plots"], [x for x in page.canvases if x.startswith("signal")]
     assert set(page.canvases) == set(plots) and "62 of 79 columns" in page.text["map"]
+    assert "\x1b" not in (tmp_path / "out.html").read_text("utf-8")
     assert signals[:3] == ["signal 78", "signal 69", "signal 65"]
     assert plots["map 65"]["cells"][99:106].tolist() == [0, 0, 1, 2, 4, -1, 0]
     assert plots["signal 78"]["bands"]["episode"] == [199.5, 249.5]
