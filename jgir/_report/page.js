@@ -90,16 +90,20 @@ function draw(canvas) {
   pen.rect(left, 0, width, foot);
   pen.clip();
   pen.lineCap = pen.lineJoin = "round";
-  for (const { colour, values } of plot.curves) {
-    pen.beginPath();
-    values[0].forEach((first, i) => {
-      if (!Number.isFinite(first) || x[i + 1] < view[0] || x[i - 1] > view[1]) return;
-      // The nudge leaves a dot for a value that has no neighbour.
-      if (!Number.isFinite(values[0][i - 1])) pen.moveTo(across(x[i]) - 1, up(first));
-      for (const own of values) pen.lineTo(across(x[i]), up(own[i]));
+  for (const { colour, values: [least, most = least] } of plot.curves) {
+    pen.fillStyle = pen.strokeStyle = colour;
+    least.forEach((value, i) => {
+      if (!Number.isFinite(value) || x[i] < view[0] || x[i - 1] > view[1]) return;
+      // The band from the bin before, or a dot where there is none.
+      const j = Number.isFinite(least[i - 1]) ? i - 1 : i;
+      const [from, to] = [across(x[j]) - (j === i), across(x[i])];
+      pen.beginPath();
+      for (const [at, end] of [[from, least[j]], [to, value], [to, most[i]], [from, most[j]]])
+        pen.lineTo(at, up(end));
+      pen.closePath();
+      pen.fill();
+      pen.stroke();
     });
-    pen.strokeStyle = colour;
-    pen.stroke();
   }
   if (plot.threshold) for (let at = left; at < width; at += 9) box(colours.text, at, up(1), 5, 1.5);
 }
