@@ -91,7 +91,7 @@ function draw(canvas) {
   pen.clip();
   pen.lineCap = pen.lineJoin = "round";
   for (const { colour, values: [least, most = least] } of plot.curves) {
-    pen.fillStyle = pen.strokeStyle = colour;
+    [pen.fillStyle, pen.strokeStyle] = [`${colour}44`, colour];
     least.forEach((value, i) => {
       if (!Number.isFinite(value) || x[i] < view[0] || x[i - 1] > view[1]) return;
       // The band from the bin before, or a dot where there is none.
