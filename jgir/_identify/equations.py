@@ -70,9 +70,10 @@ def fit_equations(
     scaled: ScaledLogs, orders: Sequence[Sequence[int]], feedthrough: bool
 ) -> Equations:
     """Choose each output's equation among its `orders`, by cross-validation over five blocks."""
-    p, channels, folds = scaled.outputs, scaled.channels, np.array_split(scaled.rows, FOLDS)
+    p, channels, kept = scaled.outputs, scaled.channels, _seen_once(scaled)
+    folds = np.array_split(scaled.rows[~kept], FOLDS)
     held_out = [moments(scaled.columns(rows)) for rows in folds]
-    total = np.sum(held_out, axis=0)
+    total = np.sum(held_out, axis=0) + moments(scaled.columns(scaled.rows[kept]))
     whole, rests = Regression(total), [Regression(total - part) for part in held_out]
     # Rough channels lead the chain. This also makes the model independent of the column order.
     chain = np.argsort(whole.covariance.diagonal(channels)[:p], kind="stable")
@@ -151,6 +152,20 @@ def fit_equations(
     pairs = zip(weights[1:], folds, strict=True)
     residuals = np.concatenate([X @ W.T for W, rows in pairs for X in scaled.columns(rows)])
     return Equations(scaled, feedthrough, choices, weights, folds, residuals, precise)
+
+
+def _seen_once(scaled: ScaledLogs) -> Bool[np.ndarray, " rows"]:
+    """The rows that follow a mode which only one fifth shows, and so cannot be held out.
+
+    Their errors would pass for the noise of every mode. Over half of the rows are never kept so.
+    """
+    rows, once = scaled.rows, np.zeros(len(scaled.logs.u), bool)
+    for column in scaled.logs.u.T[list(scaled.logs.modes)]:
+        for code in np.unique(column[rows][np.isfinite(column[rows])]):
+            places = np.flatnonzero(column[rows] == code)
+            once |= (column == code) & (np.ptp(places) < len(rows) / FOLDS)
+    kept = (np.convolve(once, np.ones(scaled.order + 1)) > 0)[rows]
+    return kept & (kept.mean() <= 0.5)
 
 
 def _rounding_variance(scaled: ScaledLogs) -> Float[np.ndarray, " channels"]:

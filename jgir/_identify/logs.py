@@ -67,6 +67,8 @@ class HealthyLogs:
     seams: tuple[int, ...] = ()
     terms: tuple[Product, ...] = ()
     """The last columns of u are these functions of the others."""
+    modes: tuple[int, ...] = ()
+    """The inputs that the user says are states."""
     unsized: tuple[int, ...] = ()
     """The inputs that are codes or angles, and so are no regressors themselves."""
     angles: tuple[tuple[int, float], ...] = ()

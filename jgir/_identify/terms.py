@@ -50,7 +50,7 @@ def with_terms(
     doubtful += products if len(products) <= _MOST_CANDIDATES else []
     # What has no size acts through its terms alone.
     unsized = tuple(sorted({product[0][1] for product in sure}))
-    logs = _extended(dataclasses.replace(logs, unsized=unsized), sure)
+    logs = _extended(dataclasses.replace(logs, unsized=unsized, modes=tuple(modes)), sure)
     return _extended(logs, _supported(logs, doubtful, drift)) if doubtful else logs
 
 

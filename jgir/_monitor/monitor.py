@@ -244,6 +244,14 @@ class Monitor(eqx.Module):
         names, lasting = np.array(self._names), np.equal(segment.rules.shapes, "step")
         unseen, absorbed = names[later == 0], names[(early < later / FAR**2) & lasting]
         found: list[str] = []
+        terms = getattr(self.model, "terms", None)
+        read = [p + x[1] for product in (terms.products if terms else ()) for x in product]
+        unsized = np.intersect1d(unseen, names[np.isin(segment.rules.columns, read)])
+        if len(unsized):
+            unseen = np.setdiff1d(unseen, unsized)
+            found.append(
+                f"A fault in {listed(unsized.tolist(), 'or')} is blamed on what it drives."
+            )
         if len(unseen):
             found.append(f"No sensor responds to {listed(unseen.tolist(), 'or')}.")
         if len(absorbed):
@@ -281,11 +289,12 @@ class Monitor(eqx.Module):
         return self._pipeline(), self._rules()
 
     def _quiet_segment(self, first: int, stop: int) -> Segment:
-        """These rows of the filter, on a log of zeros."""
+        """These rows of the filter, on a log of zeros, with each input within its fitted range."""
         pipeline, model = self._pipeline(), self.model
         need_linear(pipeline, "monitor")
         history = WatcherState(pipeline, self._rules()).history
         y, u = (np.zeros((stop, size), model.x0.dtype) for size in (model.outputs, model.inputs))
+        u += np.clip(0, *history.rules.ranges).astype(u.dtype)
         history.append(plain_rows(y, u if model.inputs else None))
         raise_on_failure(history.state_at(stop).status, lambda: Pipeline(model, self.filter))
         return Segment(history.excerpt(first, stop))

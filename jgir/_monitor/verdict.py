@@ -49,8 +49,8 @@ class Coverage:
         """For each input and then `running`: its rows, values and last value, whether it repeats,
         and the length and the first row of the present and the longest stretch with no value."""
         self.holds[:, 2] = np.nan
-        self.outside = np.zeros((2, columns - outputs))
-        """For each input, its rows far outside the fitted range, and its farthest value."""
+        self.outside = np.zeros((3, columns - outputs))
+        """By input: its rows far outside its range, its farthest value, and the rows unjudged."""
 
     def add(
         self,
@@ -74,15 +74,20 @@ class Coverage:
     def add_inputs(
         self, u: Float[np.ndarray, "T l"], running: np.ndarray, rules: Rules
     ) -> np.ndarray:
-        """Count what is over half its range outside it. Give the rows whose modes are all known."""
+        """Count what is over half its range outside it, and give the rows that can be judged.
+
+        What is out of all proportion to the range is no operating point, so it is judged.
+        """
         (low, high), rows = rules.ranges.astype(u.dtype), np.vstack([u, self.outside[1]])
         distance = np.maximum(low - rows, rows - high)
         for j, codes in rules.modes.items():
             distance[:, j] = np.where(np.isin(rows[:, j], np.array(codes, u.dtype)), 0, np.inf)
         distance[:-1][~running], distance[-1, self.outside[0] == 0] = -np.inf, -np.inf
-        self.outside[0] += (distance[:-1] > (high - low) / NEAR).sum(axis=0)
+        far = distance[:-1] > (high - low) / NEAR
+        new = far & ((distance[:-1] < FAR * (high - low)) | np.isposinf(distance[:-1]))
+        self.outside[::2] += far.sum(axis=0), new.sum(axis=0)
         self.outside[1] = rows[distance.argmax(axis=0), np.arange(len(low))]
-        return (distance[:-1] < np.inf).all(axis=1)
+        return ~new.any(axis=1)
 
     def add_holds(
         self, start: int, logged: np.ndarray, filled: np.ndarray, running: np.ndarray
@@ -110,7 +115,7 @@ class Coverage:
         """A sentence for each. Columns that are `absent` have an episode that says so."""
         if not self.present.any():
             text = "No row has a value of any output while the plant runs, so nothing was tested."
-            return [Reason(text, "empty")]
+            return self._far_inputs(rules) or [Reason(text, "empty")]
         fit, reasons = self._fit_problems(rules) if judge_fit else {}, []
         for column, name in enumerate(rules.column_names):
             found = {
@@ -137,17 +142,17 @@ class Coverage:
 
     def _far_inputs(self, rules: Rules) -> list[Reason]:
         found = []
-        for j, ((count, value), (low, high)) in enumerate(
+        for j, ((count, value, skipped), (low, high)) in enumerate(
             zip(self.outside.T, rules.ranges.T, strict=True)
         ):
             rows, column = counted(int(count), "row"), rules.outputs + j
             text = (
                 f"is far outside its fitted range, {low:.4g} to {high:.4g}, in {rows}, and reaches "
                 f"{value:.4g}. The model is a guess there"
-            )
+            ) + f", so {int(skipped):,} of them went unjudged" * bool(skipped)
             if j in rules.modes:
                 text = f"is in a mode that was not fitted in {rows}, which were not judged"
-            if count >= (1 if j in rules.modes else FEWEST_ROWS):
+            if skipped or count >= FEWEST_ROWS:
                 text = f"{rules.column_names[column]} {text}. If all was well, refit with this log."
                 found.append(Reason(text, "outside", column=column))
         return found

@@ -233,3 +233,5 @@ def test_refit_repeats_the_fit_with_one_more_log(cli):
     assert again["faults"]["room"].pop("unit") == "K" and again["fit"]["logs"] == ["a.csv", "b.csv"]
     assert all(again[name] == both[name] for name in ("model", "terms", "faults", "columns"))
     assert verdict("m.toml", "b.csv") == "healthy"
+    cli("simulate m.toml -o made.csv --rows 200")
+    assert verdict("m.toml", "made.csv") == "healthy"

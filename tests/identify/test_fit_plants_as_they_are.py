@@ -78,7 +78,9 @@ def test_a_mode_has_no_size_and_a_new_one_is_a_doubt():
 @pytest.mark.parametrize("seed", range(3))
 def test_far_outside_the_fitted_inputs_there_is_a_doubt_and_no_fault(seed):
     def log(u, seed):
-        return lag(np.sqrt(u[:, 0] + 5) * 5, seed), u
+        # Only the first output saturates. The plant has been running for a while.
+        drive = np.pad(u[:, 0], (50, 0), "edge")
+        return np.hstack([lag(np.sqrt(drive + 5) * 5, seed), lag(drive, seed + 50)])[50:], u
 
     monitor = jgir.fit_monitor(*log(moves(seed, 1500), seed), inputs=["valve"]).monitor
     later = moves(seed + 9, 600)
@@ -87,8 +89,17 @@ def test_far_outside_the_fitted_inputs_there_is_a_doubt_and_no_fault(seed):
     assert found.verdict == "inconclusive"
     assert "valve is far outside its fitted range" in found.reasons[-1]
     y, u = log(later, seed + 9)
-    y[500:] += 1
+    y[500:, 0] += 1
     assert [(x.fault, x.onset) for x in monitor.detect(y, u).episodes] == [("y0", 500)]
+
+
+@pytest.mark.slow
+def test_a_mode_that_is_seen_once_does_not_blind_the_monitor():
+    mode = in_modes(0, 2000)[1][:, 0].astype(int)
+    mode[1700:1800] = 3
+    y, u = lag(np.array([0, 10, -8, 30])[mode], 0), mode[:, None].astype(float)
+    with_it, without = (jgir.fit_monitor(y[:n], u[:n], modes=["u0"]).summary for n in (2000, 1700))
+    assert with_it.faults[0].detectable == pytest.approx(without.faults[0].detectable, rel=0.3)
 
 
 def vanes(seed):
@@ -131,9 +142,10 @@ def test_a_stopped_pumps_flow_is_not_frozen_but_a_stuck_one_is():
     assert [(x.kind, x.onset) for x in monitor.detect(y, u).episodes] == [("frozen", 599)]
 
 
-def test_a_step_beyond_the_range_is_a_blind_spot():
+@pytest.mark.parametrize("low", [0, 3])
+def test_a_step_beyond_the_range_is_a_blind_spot(low):
     model = jgir.Model(A=[[0.0]], B=[[0.01, 1.0]], C=[[1.0]], Q=[[0.0]], R=[[1.0]], P0=[[1.0]])
-    each = (jgir.ChannelFault(model, input=j, fitted_range=(0, 1)) for j in range(2))
+    each = (jgir.ChannelFault(model, input=j, fitted_range=(low, low + 1)) for j in range(2))
     faults = dict(zip(("damper", "valve"), each, strict=True))
     monitor = jgir.Monitor(model, jgir.Kalman(), faults, dict.fromkeys(faults, 25.0), window=100)
     # 100 rows show it, so h is 100 (0.01 theta)^2.

@@ -4,6 +4,7 @@ import dataclasses
 import datetime
 import functools
 import logging
+import re
 import zoneinfo
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -260,7 +261,12 @@ def _spelt(kind: str, ticks: np.ndarray, columns: Columns) -> np.ndarray:
     zone = zoneinfo.ZoneInfo((kind == "utc" and columns.timezone) or "UTC")
     local = (time.replace(tzinfo=datetime.UTC).astimezone(zone) for time in times.tolist())
     if columns.date_format not in (None, "number"):
-        return np.array([time.strftime(str(columns.date_format)) for time in local])
+        codes = str(columns.date_format)
+        if not re.search("%[HI]", codes) and (times != times.astype("datetime64[D]")).any():
+            # A format may give the date alone, and the time of day is then read as it comes.
+            codes += " %H:%M:%S" + ".%f" * bool((ticks % 10**6).any())
+            codes += "%z" * (kind == "utc" and not columns.timezone)
+        return np.array([time.strftime(codes) for time in local])
     if kind == "utc":
         return np.array([time.isoformat() for time in local])
     return times.astype("datetime64[D]") if kind == "date" else times

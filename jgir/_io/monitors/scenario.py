@@ -41,6 +41,7 @@ _NOISES = {
     "random-walk": noise.RandomWalk,
     "sensor-drift": noise.SensorDrift,
 }
+_MOST_STATES = 32
 
 
 def _linear_controller(
@@ -149,6 +150,12 @@ def _steps(file: MonitorFile, log: Log | None) -> Numbers | None:
     return file.steps(period if log is None else log.dt)
 
 
+def _usual(column: np.ndarray) -> float:
+    """The mean, or the commonest value of a column that has so few that they may be states."""
+    values, counts = np.unique_counts(column[np.isfinite(column)])
+    return float(values[counts.argmax()] if len(values) <= _MOST_STATES else np.nanmean(column))
+
+
 def at_rest(model: AbstractModel, y: np.ndarray, u: np.ndarray | None) -> Table:
     """A scenario in which a fixed model starts at rest, at the means of these rows."""
     assert isinstance(model, Model)
@@ -156,7 +163,7 @@ def at_rest(model: AbstractModel, y: np.ndarray, u: np.ndarray | None) -> Table:
     level, push = np.nanmean(y, axis=0), np.zeros(model.states)
     if model.cycle is not None:
         level -= np.asarray(model.cycle).mean(axis=0)
-    held = None if u is None else np.nanmean(np.asarray(u), axis=0)
+    held = None if u is None else np.array([*map(_usual, np.asarray(u).T)])
     if held is not None and model.B is not None:
         push = np.asarray(model.B) @ held
     if held is not None and model.D is not None:
