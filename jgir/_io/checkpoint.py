@@ -62,6 +62,7 @@ _STATE = {
 """Each array's name in the file, and its place in the state."""
 _COUNTS = {
     **_each("coverage_", "coverage", "rows undefined present gap rejected responded holds outside"),
+    "coverage_outside_for": "coverage.outside_for",
     "coverage_sums_count": "coverage.sums.count",
     "coverage_sums_outliers": "coverage.sums._outliers",
     "coverage_sums_products": "coverage.sums._products",

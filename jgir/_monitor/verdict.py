@@ -51,6 +51,8 @@ class Coverage:
         self.holds[:, 2] = np.nan
         self.outside = np.zeros((3, columns - outputs))
         """By input: its rows far outside its range, its farthest value, and the rows unjudged."""
+        self.outside_for = np.zeros((), int)
+        """How many more rows go unjudged for that."""
 
     def add(
         self,
@@ -87,7 +89,13 @@ class Coverage:
         new = far & ((distance[:-1] < FAR * (high - low)) | np.isposinf(distance[:-1]))
         self.outside[::2] += far.sum(axis=0), new.sum(axis=0)
         self.outside[1] = rows[distance.argmax(axis=0), np.arange(len(low))]
-        return ~new.any(axis=1)
+        # The plant takes a while to come back too.
+        index = np.arange(len(u))
+        until = np.maximum.accumulate(
+            np.where(new.any(axis=1), index + FEWEST_ROWS + 1, self.outside_for)
+        )
+        self.outside_for[...] = max(until.max(initial=self.outside_for) - len(u), 0)
+        return index >= until
 
     def add_holds(
         self, start: int, logged: np.ndarray, filled: np.ndarray, running: np.ndarray

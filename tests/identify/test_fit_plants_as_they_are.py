@@ -89,6 +89,9 @@ def test_far_outside_the_fitted_inputs_there_is_a_doubt_and_no_fault(seed):
     assert found.verdict == "inconclusive"
     assert "valve is far outside its fitted range" in found.reasons[-1]
     y, u = log(later, seed + 9)
+    watcher = monitor.watch()
+    pieces = [watcher.feed(y[rows], u[rows]) for rows in np.split(np.arange(600), [350, 403, 410])]
+    np.testing.assert_allclose(np.vstack([x.whitened for x in pieces]), found.whitened, atol=1e-6)
     y[500:, 0] += 1
     assert [(x.fault, x.onset) for x in monitor.detect(y, u).episodes] == [("y0", 500)]
 
