@@ -94,7 +94,7 @@ class Coverage:
         until = np.maximum.accumulate(
             np.where(new.any(axis=1), index + FEWEST_ROWS + 1, self.outside_for)
         )
-        self.outside_for[...] = max(until.max(initial=self.outside_for) - len(u), 0)
+        self.outside_for[...] = max(until.max(initial=int(self.outside_for)) - len(u), 0)
         return index >= until
 
     def add_holds(
