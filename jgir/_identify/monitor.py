@@ -123,7 +123,7 @@ def fit_monitor(
     filter = Robust(Kalman(), patience=1) if robust else Kalman()
     digits = Meter(len(fits)).steps(logs.as_read)[-1]
     resolutions = np.maximum(np.minimum(digits, 1), found.scaled.logs.sampling.resolution).tolist()
-    design = _Design(filter, names, window, resolutions, _rests(logs))
+    design = _Design(filter, names, window, resolutions, _rests(logs), _ranges(found))
 
     statistics = _held_out_statistics(found, design, progress)
     response = step_response(found, window)
@@ -131,7 +131,7 @@ def fit_monitor(
     kinds = [
         _kind_weights(found, limits, design, column, mean_time) for column in range(len(names))
     ]
-    monitor = design.monitor(found.model(), limits["step"].threshold, kinds, _ranges(found))
+    monitor = design.monitor(found.model(), limits["step"].threshold, kinds)
     episodes = _episodes_in(found, monitor, progress)
     faults = _fault_thresholds(found, limits["step"], names, response)
     summary = FitSummary(
@@ -169,20 +169,17 @@ class _Design(NamedTuple):
     window: int
     resolutions: list[float]
     rests: list[list[float]]
+    ranges: list[tuple[float, float] | None]
 
     def monitor(
-        self,
-        model: Model,
-        thresholds: np.ndarray,
-        kinds: Sequence[dict[str, float] | None],
-        ranges: Sequence[tuple[float, float] | None],
+        self, model: Model, thresholds: np.ndarray, kinds: Sequence[dict[str, float] | None]
     ) -> Monitor:
         p, faults = model.outputs, {}
         for i, name in enumerate(self.names):
             own: dict[str, Any] = {"input": i - p}
             if i < p:
                 own = {"output": i, "resolution": self.resolutions[i], "rests": self.rests[i]}
-            faults[name] = ChannelFault(model, kinds=kinds[i], fitted_range=ranges[i], **own)
+            faults[name] = ChannelFault(model, kinds=kinds[i], fitted_range=self.ranges[i], **own)
         limits = dict(zip(self.names, thresholds.tolist(), strict=True))
         return Monitor(model, self.filter, faults, limits, window=self.window, settle=_SETTLE)
 
@@ -196,7 +193,7 @@ def _held_out_statistics(
         nonlocal done
         progress(f"setting thresholds, row {min(done, rows):,} of {rows:,}")
         done += len(y)
-        watcher = design.monitor(model, np.ones(columns), [None] * columns, _ranges(found)).watch()
+        watcher = design.monitor(model, np.ones(columns), [None] * columns).watch()
         return state_of(watcher)[0].statistics_by_kind(y, u)
 
     return on_held_out(found, statistics, warm_up=2 * design.window)
@@ -299,7 +296,7 @@ def _kind_weights(
         if found.scaled.constant[column]:
             del weights["frozen"], weights["gain"]
     weights["ramp"] /= 1 + _SLOW_ROWS / logs.kept_rows
-    values = levels(np.hstack([logs.as_read, logs.u])[:, column])
+    values = levels(logs.as_read[:, column] if column < p else logs.u[:, column - p])
     if len(values) == 2 or column - p in logs.unsized:
         # A state has no size that could grow or be multiplied.
         weights = {kind: x for kind, x in weights.items() if kind not in ("gain", "ramp")}

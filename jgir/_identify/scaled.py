@@ -115,10 +115,10 @@ class ScaledLogs:
         """These rows of u in the log's units, with no gaps."""
         shift = self.level[self.logs.index[rows]] + self.logs.time[rows, None] * self.slope
         whole = self.mean + self.scale * (self.values[rows] + shift)
-        logged = np.hstack([whole[:, : self.outputs], self.logs.u[rows]])
+        logged, p = self.logs.u[rows], self.outputs
         # A mode's code must stay exact.
-        whole = np.where(np.isnan(logged), whole, logged)
-        return whole[:, self.outputs : self.logs.columns] if self.channels > self.outputs else None
+        u = np.where(np.isnan(logged), whole[:, p:], logged)
+        return u[:, : self.logs.columns - p] if self.channels > p else None
 
     @property
     def gappy(self) -> bool:

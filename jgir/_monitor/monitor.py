@@ -260,7 +260,7 @@ class Monitor(eqx.Module):
                 "passes for the operating point, and so does a very slow drift."
             )
             found.append(Reason(text, "start"))
-        if faint := self._too_faint(later):
+        if faint := self._too_faint(later, segment.rules.limits("step")):
             text = f"Only a step beyond the fitted range would show in {listed(faint, 'or')}."
             found.append(Reason(text, "faint"))
         if not set(segment.rules.columns) >= set(range(p)):
@@ -269,9 +269,9 @@ class Monitor(eqx.Module):
             )
         return tuple(found)
 
-    def _too_faint(self, energies: np.ndarray) -> list[str]:
+    def _too_faint(self, energies: np.ndarray, limits: np.ndarray) -> list[str]:
         """The columns whose step, with this energy in a window, must exceed their whole range."""
-        limits, found = self._rules().limits("step"), []
+        found = []
         for (name, fault), energy, limit in zip(self.faults.items(), energies, limits, strict=True):
             low, high = getattr(fault, "fitted_range", None) or (0, 0)
             if 0 < energy * (high - low) ** 2 < limit < np.inf:

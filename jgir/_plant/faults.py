@@ -13,10 +13,11 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core.checks import as_count, as_floats, as_matrix, as_scalar, check_finite, check_shape
+from .._core.checks import as_count, as_matrix, as_scalar, check_shape
 from .._core.errors import InputError
 from .._core.hooks import is_eager
 from .._core.types import Matrix, Numbers
+from .log_checks import as_finite
 from .model import (
     AbstractModel,
     AbstractPlant,
@@ -322,10 +323,7 @@ class ChannelFault(Step):
 
 
 def _as_values(name: str, given: Sequence[float], count: int | str) -> Any:
-    values = as_floats(name, given)
-    check_shape(name, values, (count,))
-    check_finite(name, values)
-    return tuple(values.tolist())
+    return tuple(as_finite(name, given, (count,)).tolist())
 
 
 def _as_channel(name: str, value: object, count: int) -> int:
