@@ -99,9 +99,9 @@ class Chunks:
         entries = self.rows * width
         # Two chunks are alive at once, each with its noise, its states and its statistics.
         most = runs_at_once(_CHUNK_ENTRIES // entries, 16 * entries) * accelerators()
-        most = most if chunk is None else as_count("chunk", chunk, least=1)
+        most = as_count("chunk", chunk or most, least=1)
         self._size = math.ceil(self.count / math.ceil(self.count / most))
-        if chunk is None and _BLOCK < most < self.count:
+        if not chunk and _BLOCK < most < self.count:
             self._size += -self._size % _BLOCK
         many = self.count >= _MANY_CHUNKS * self._size
         if callable(source) and healthy and many and isinstance(model, Model):

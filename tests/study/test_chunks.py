@@ -41,6 +41,13 @@ def test_chunks_with_other_gaps_get_other_gains():
     np.testing.assert_allclose(peaks, [DETECTOR(y).statistic.max() for y in ys], rtol=1e-7)
 
 
+def test_a_chunk_of_0_is_the_default():
+    given, default = (
+        jgir.evaluate(DETECTOR, 12.0, healthy=HEALTHY, runs=250, chunk=x) for x in (0, None)
+    )
+    np.testing.assert_array_equal(given.healthy_peaks, default.healthy_peaks)
+
+
 def test_a_bad_value_on_the_device_is_found_and_placed():
     ys = jax.numpy.zeros((250, 80, 1)).at[201, 7].set(np.inf)
     with pytest.raises(jgir.InputError, match=r"ys\[201, 7, 0\] is inf"):
