@@ -8,7 +8,7 @@ and the statistics are those of `Detector`.
 
 import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -309,17 +309,13 @@ class MonitorPipeline(Pipeline):
         """The filter alone. If the row is to be `searched`, any signatures are kept up to date."""
         sample, (covariance, mean) = cast(sample, self.dtype), state
         row, plant, p = row | sample.matrices, self.plant, len(sample.y)
-        memory, input_std = mean.memory, None
+        memory, ranges, input_std = mean.memory, self.test.ranges, None
         running = jnp.asarray(flags is None or flags.running)
         columns = p + (0 if memory.inputs is None else len(memory.inputs.most))
         out = jnp.zeros(columns, bool) if flags is None else jnp.asarray(flags.left_out)
         if memory.inputs is not None:
-            inputs, sample, input_std = _screen_inputs(memory.inputs, sample, out[p:])
+            inputs, sample, input_std = _screen_inputs(memory.inputs, sample, out[p:], ranges)
             memory = memory._replace(inputs=inputs)
-            if self.test.ranges is not None:
-                input_std = jnp.maximum(
-                    input_std, _beyond(self.test.ranges, sample.u, inputs.limit)
-                )
         predicted, at, _ = observe(plant, mean.x, covariance.P, row, sample)
         off = _screen_outputs(sample.y - predicted, covariance.P, at) & sample.seen & running
         variance = 0.0 if flags is None else jnp.asarray(flags.variance)[self.plant.states :]
@@ -396,7 +392,7 @@ def _screen_outputs(error: Float[Array, " p"], P: Array, row: Row) -> Bool[Array
 
 
 def _screen_inputs(
-    inputs: Inputs, sample: Sample, out: Array
+    inputs: Inputs, sample: Sample, out: Array, ranges: Float[Array, "2 l"] | None
 ) -> tuple[Inputs, Sample, Float[Array, " l"]]:
     """The sample with likely values for absurd or left out inputs, and how far off each may be."""
     assert sample.u is not None
@@ -406,14 +402,15 @@ def _screen_inputs(
     u = jnp.where(rejected | out, nearest, sample.u)
     least, most = jnp.minimum(least, u), jnp.maximum(most, u)
     unknown = rejected | out if sample.held is None else rejected | out | sample.held
-    # More uncertainty than this would leave no digits for the noise.
     span = jnp.where(out & (most <= least), jnp.maximum(jnp.abs(sample.u), 1), most - least)
-    std = jnp.minimum(FAR * span, limit / absurd(u) * eps(u) ** -0.4)
-    std = lax.stop_gradient(jnp.where(unknown, std, 0))
+    std = jnp.where(unknown, FAR * span, 0)
+    std = std if ranges is None else jnp.maximum(std, _beyond(ranges, u))
+    # More uncertainty than this would leave no digits for the noise.
+    std = lax.stop_gradient(jnp.minimum(std, limit / absurd(u) * eps(u) ** -0.4))
     return Inputs(least, most, limit, rejected), eqx.tree_at(lambda s: s.u, sample, u), std
 
 
-def _beyond(ranges: Float[Array, "2 l"], u: Any, limit: Array) -> Float[Array, " l"]:
+def _beyond(ranges: Float[Array, "2 l"], u: Array) -> Float[Array, " l"]:
     """How far off an input's effect may be: a line's error grows with the distance squared.
 
     A value that is out of all proportion to the range is no operating point, but a fault.
@@ -421,8 +418,7 @@ def _beyond(ranges: Float[Array, "2 l"], u: Any, limit: Array) -> Float[Array, "
     (low, high), width = ranges, ranges[1] - ranges[0]
     distance = jnp.maximum(low - u, u - high)
     outside = (distance > 0) & (distance < FAR * width)
-    std = FAR * jnp.where(outside, distance, 0) ** 2 * reciprocal(width, outside)
-    return lax.stop_gradient(jnp.minimum(std, limit / absurd(u) * eps(u) ** -0.4))
+    return FAR * jnp.where(outside, distance, 0) ** 2 * reciprocal(width, outside)
 
 
 def _input_limit(row: Row) -> Float[Array, " l"]:
