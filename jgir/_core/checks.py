@@ -2,10 +2,17 @@
 
 Shapes are checked always. Values are checked when they are known, which is outside `jit`, `vmap`
 and `grad`; inside, a bad value surfaces in the result's status.
+
+Tables with labels or with their own notion of "missing" are read without losing either. jgir
+depends on neither pandas nor polars here, so it knows them by what they offer.
+
+The last part says when a model or a log asks for more digits than the floating-point type has.
 """
 
 import numbers
-from collections.abc import Callable
+import sys
+import warnings
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -14,15 +21,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array
+from jaxtyping import Array, DTypeLike
 
-from .errors import InputError
+from .devices import launch
+from .errors import InputError, ModelWarning
+from .held import HeldInputs
 from .hooks import is_eager, is_traced
-from .switch import launch
-from .tables import with_nan
 from .types import Values
 
 _FEW = 2**14
+_ROWS_JUDGED = 64
+_NOT_REAL = "cUSMm"
+"""NumPy's kinds of complex numbers, text and times."""
 
 
 def as_floats(name: str, value: Any) -> Any:
@@ -36,12 +46,67 @@ def as_floats(name: str, value: Any) -> Any:
         elif isinstance(value, list | tuple) and is_traced(value):
             array = jnp.asarray(value)
         else:
-            array = with_nan(value)
-        if value is None or array.dtype.kind in "cUSMm":
+            array = _with_nan(value)
+        if value is None or array.dtype.kind in _NOT_REAL:
             raise TypeError(f"got {'None' if value is None else array.dtype}")
         return array if array.dtype in (np.float32, np.float64) else array.astype(float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def _with_nan(value: Any) -> np.ndarray:
+    """An array with NaN for whatever is masked or marked as missing, at any depth."""
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind not in _NOT_REAL:
+        return np.ma.filled(value if value.dtype.kind == "f" else value.astype(float), np.nan)
+    if isinstance(value, list | tuple) and not set(map(type, value)) <= {float, int}:
+        parts = [_with_nan(part) for part in value]
+        return np.stack(parts) if any(isinstance(x, HeldInputs) for x in parts) else np.array(parts)
+    array = value if isinstance(value, HeldInputs) else np.asarray(value)
+    if array.dtype == object and (pandas := sys.modules.get("pandas")):
+        return np.where(pandas.isna(array), np.nan, array)
+    return array
+
+
+def labels_of(table: Any, *, row: bool = False) -> tuple[str, ...] | None:
+    """The names of a DataFrame's columns, or with `row` those of a Series' entries."""
+    labels = getattr(table, "columns", None)
+    if labels is None and row and hasattr(table, "iloc"):
+        labels = table.index
+    if labels is None or not all(isinstance(label, str) for label in labels):
+        return None
+    return tuple(labels) if len(set(labels)) == len(labels) else None
+
+
+def inputs_of(y: Any, u: Any, outputs: Sequence[str] | None, inputs: Sequence[str] | None) -> Any:
+    """`u`, or with none the table `y`, which must then have every output and input by name."""
+    if u is not None or not inputs or (labels := labels_of(y, row=True)) is None:
+        return u
+    if absent := [name for name in (*(outputs or ()), *inputs) if name not in labels]:
+        raise InputError(f"y has no columns {absent}. Add or rename them, or pass the inputs as u")
+    return y
+
+
+def by_label(name: str, table: Any, wanted: Sequence[str] | None) -> Any:
+    """The columns called `wanted`, in that order, of a table or of each in a list of tables.
+
+    A table with other labels, or none, is taken by position, unless its labels contradict that.
+    """
+    if wanted is None:
+        return table
+    if isinstance(table, list | tuple) and table and not np.isscalar(table[0]):
+        return [by_label(name, part, wanted) for part in table]
+    labels = labels_of(table, row=True)
+    if labels is None:
+        return table
+    if set(wanted) <= set(labels):
+        return table[list(wanted)]  # pyright: ignore[reportCallIssue, reportArgumentType]
+    if any(label in wanted and wanted.index(label) != i for i, label in enumerate(labels)):
+        absent = [label for label in wanted if label not in labels]
+        raise InputError(
+            f"{name} has the columns {list(labels)}, but {list(wanted)} are expected. Add or "
+            f"rename {absent}, or pass a plain array in the expected order"
+        )
+    return table
 
 
 def glance(function: Callable[[ModuleType, Any], Any], array: Values) -> np.ndarray:
@@ -162,3 +227,92 @@ def as_rows(name: str, value: object, rows: int) -> Any:
         worst = array.min() if array.min() < 0 else array.max()
         raise InputError(f"{name} must be a row from 0 to {rows - 1}, but is {worst}")
     return array.astype(np.int32)
+
+
+def _first(matrix: Values) -> np.ndarray:
+    return np.asarray(matrix).reshape(-1, *matrix.shape[-2:])[0].astype(np.float64)
+
+
+def _variances(C: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    return ((C @ covariance) * C).sum(axis=1)
+
+
+def least_noise(model: Any) -> np.ndarray:
+    """The least variance that each output's innovation can have, or inf if that is 0."""
+    noise = np.zeros(model.outputs) if callable(model.R) else np.diag(_first(model.R))
+    if hasattr(model, "C"):
+        noise = noise + _variances(_first(model.C), _first(model.Q))
+    return np.where(noise > 0, noise, np.inf)
+
+
+def least_own_noise(model: Any) -> np.ndarray:
+    """The least variance of each output's innovation given the others', or 0 if not known."""
+    if callable(model.R) or not hasattr(model, "C"):
+        return np.zeros(model.outputs)
+    C, scale = _first(model.C), least_noise(model) ** -0.5
+    correlation = (C @ _first(model.Q) @ C.T + _first(model.R)) * np.outer(scale, scale)
+    energy, axes = np.linalg.eigh(correlation)
+    precision = scale**2 * (axes**2 / np.maximum(energy, np.finfo(float).eps)).sum(axis=1)
+    return 1 / np.where(precision > 0, precision, np.inf)
+
+
+def cure(dtype: DTypeLike, otherwise: str) -> str:
+    x64 = 'use float64: jax.config.update("jax_enable_x64", True)'
+    return f"{otherwise}, or {x64}." if dtype == np.float32 else f"{otherwise}."
+
+
+def prior_trouble(model: Any, rounding: float = 1.0) -> str | None:
+    """A sentence, if the rounding error of P0 is over `rounding` times the noise."""
+    if is_traced(model) or not hasattr(model, "C"):
+        return None
+    dtype, C, P0 = model.A.dtype, _first(model.C), _first(model.P0)
+    # A state that shows only a row later, such as a speed, counts too, with some leeway.
+    prior = np.maximum(_variances(C, P0), _variances(C @ _first(model.A), P0) / 1e4)
+    ratio = float((prior / least_noise(model)).max())
+    if ratio * np.finfo(dtype).eps <= rounding:
+        return None
+    return (
+        f"P0 is too large for {dtype}: it is {ratio:.0e} times the noise's variance, which is then "
+        "lost in its rounding error. " + cure(dtype, "Use a smaller P0")
+    )
+
+
+def check_precision(model: Any) -> None:
+    """Refuse a model that learns an operating point from a P0 too wide for its precision.
+
+    The first rows' rounding error would stay in that operating point, and pass for a fault.
+    """
+    if model.disturbances and model.x0.dtype == np.float32 and prior_trouble(model):
+        raise InputError(
+            "this monitor needs float64: in float32 its noise is lost in the rounding error of "
+            'P0. Call jax.config.update("jax_enable_x64", True) before you load or build it'
+        )
+
+
+def warn_of_prior(model: Any) -> None:
+    if max(model.states, model.outputs) > 1 and (trouble := prior_trouble(model)):
+        warnings.warn(f"the first rows are inexact. {trouble}", ModelWarning, stacklevel=4)
+
+
+def _some_sizes(xp: ModuleType, y: Values) -> Values:
+    rows = y.reshape(-1, y.shape[-1])
+    return xp.abs(rows[:: -(-len(rows) // _ROWS_JUDGED)])
+
+
+def warn_of_offset(model: Any, y: Values) -> None:
+    """Warn if an output's usual value is so large that its noise is lost in rounding."""
+    if is_traced(model, y):
+        return
+    dtype = jax.dtypes.canonicalize_dtype(np.result_type(model.x0.dtype, y.dtype))
+    rows = glance(_some_sizes, y)
+    lost = rows * float(np.finfo(dtype).eps) > 0.1 * np.sqrt(least_noise(model))
+    swamped = 2 * (lost & np.isfinite(rows)).sum(axis=0) > np.isfinite(rows).sum(axis=0)
+    if swamped.any():
+        i = int(swamped.argmax())
+        warnings.warn(
+            f"output {i} is about {np.nanmedian(rows[:, i]):.3g}, where {dtype} cannot resolve its "
+            f"noise of {least_noise(model)[i] ** 0.5:.2g}, so rounding may look like a fault. "
+            + cure(dtype, "Subtract the offset from y and x0"),
+            ModelWarning,
+            stacklevel=4,
+        )

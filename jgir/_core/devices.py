@@ -1,8 +1,14 @@
-"""Where programs run: every device, or the mesh that the user has chosen."""
+"""The way into a compiled program: which fast paths it may take, and where it runs.
+
+That is on every device, or on the mesh that the user has chosen.
+"""
 
 import contextlib
 import contextvars
+import dataclasses
 import functools
+import inspect
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
@@ -15,43 +21,89 @@ from jax.core import Tracer
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from .programs import lapack_batch
+from .hooks import is_differentiated, is_eager, lapack_batch
 from .types import Tree
 
 Arguments = ParamSpec("Arguments")
-Shared = TypeVar("Shared")
+Given = TypeVar("Given")
 Runs = TypeVar("Runs")
-
-_in_block = contextvars.ContextVar("in_block", default=False)
-in_block = _in_block.get
-"""Whether the code that is being traced takes a block of runs at once, under `map_blocks`."""
-
+_Context = contextlib.AbstractContextManager[object]
 
 _ASSUMED_BYTES = 2**34
 """For an accelerator that does not report its memory."""
 
+_enabled = contextvars.ContextVar("fast_paths", default=os.environ.get("JGIR_FAST_PATHS") != "0")
+_few_kernels = contextvars.ContextVar("few_kernels", default=False)
+_in_block = contextvars.ContextVar("in_block", default=False)
+enabled, wants_few_kernels = _enabled.get, _few_kernels.get
+in_block = _in_block.get
+"""Whether the code that is being traced takes a block of runs at once, under `map_blocks`."""
 
-def _default_device() -> Any:
-    """What the user has chosen with `jax.default_device`: a device, a platform's name or None."""
-    return jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+
+@contextlib.contextmanager
+def _setting(variable: contextvars.ContextVar[bool], value: bool) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def fast_paths(enabled: bool) -> contextlib.AbstractContextManager[None]:
+    """Within `with fast_paths(False):`, every call is a plain `scan` and `vmap` of the step.
+
+    Results are the same but for rounding. `JGIR_FAST_PATHS=0` in the environment makes that the
+    default. Under your own `jit`, what counts is the setting when it first traces.
+    """
+    return _setting(_enabled, bool(enabled))
+
+
+@dataclasses.dataclass(frozen=True)
+class Execution:
+    """How a program is to run. It is a static argument, so each choice compiles on its own."""
+
+    fast: bool
+    """Runs may share what does not depend on their data."""
+    eager: bool
+    """No transformation is under way, so nothing will be differentiated or batched."""
+    cpu: bool
+    mesh: Mesh | None = None
+    differentiated: bool = False
+    """A GPU's program is known to be, so it needs more memory for each run."""
+
+    @property
+    def kernels(self) -> bool:
+        return self.fast and self.eager and self.cpu
+
+    def few_kernels(self, own_gains: bool = False) -> _Context:
+        """The context in which to trace the loops of a batch, so `scan_rows` goes entry by entry.
+
+        That pays on a GPU, or for a block of runs with their `own_gains`. A derivative of such a
+        loop is right, but takes minutes to compile.
+        """
+        pays = self.fast and (own_gains or not self.cpu)
+        return _setting(_few_kernels, pays and not self.differentiated)
+
+    def traced(self) -> "Execution":
+        """The same, for a part of the program that may be transformed."""
+        return dataclasses.replace(self, eager=False, differentiated=not self.cpu)
+
+
+def _chosen_platform() -> str | None:
+    """That of the user's `jax.default_device`, which is a device, a platform's name or None."""
+    device = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    return getattr(device, "platform", device)
 
 
 def on_cpu() -> bool:
-    device = _default_device()
-    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
-
-
-def _devices() -> list[Any]:
-    """Those of the default device's platform, on every host."""
-    device = _default_device()
-    return jax.devices(getattr(device, "platform", device))
+    return (_chosen_platform() or jax.default_backend()) == "cpu"
 
 
 @contextlib.contextmanager
 def prefer_cpu() -> Iterator[None]:
     """For work that goes row by row, which a GPU only slows. The user's own choice stands."""
     with contextlib.ExitStack() as stack:
-        if not on_cpu() and _default_device() is None:
+        if not on_cpu() and _chosen_platform() is None:
             # JAX_PLATFORMS may rule the CPU out.
             with contextlib.suppress(RuntimeError):
                 stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
@@ -66,21 +118,21 @@ def runs_at_once(for_cpu: int, entries: int) -> int:
     """
     if on_cpu():
         return max(1, for_cpu)
-    own = next(x for x in _devices() if x.process_index == jax.process_index())
+    own = next(x for x in jax.devices(_chosen_platform()) if x.process_index == jax.process_index())
     memory = (own.memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES)
     return max(1, 2 ** (memory.bit_length() - 2) // (8 * entries))
 
 
 def accelerators() -> int:
     """How many memories the runs are spread over. A CPU's devices share one."""
-    return 1 if on_cpu() else len(_devices())
+    return 1 if on_cpu() else len(jax.devices(_chosen_platform()))
 
 
 def has_mesh_context() -> bool:
     return not jax.sharding.get_abstract_mesh().empty
 
 
-def outside_mesh() -> contextlib.AbstractContextManager[None]:
+def _outside_mesh() -> _Context:
     """A context that suspends the user's `jax.set_mesh`."""
     return jax.set_mesh(None) if has_mesh_context() else contextlib.nullcontext()
 
@@ -97,34 +149,64 @@ def on_host(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **options: Arguments.kwargs) -> Tree:
-        with outside_mesh(), jax.debug_nans(False):
+        with _outside_mesh(), jax.debug_nans(False):
             args, options = jax.tree.map(fetched, (args, options))
             return function(*args, **options)
 
     return wrapped
 
 
-def run_on_devices(
-    run: Callable[[Shared, Mesh | None], Tree], arguments: Shared, spread: bool
-) -> Tree:
-    """`run(arguments, mesh)`, where the mesh has one axis, for runs; None for a single device.
+def launch(program: Callable[..., Tree], *arguments: object, spread: bool = False) -> Tree:
+    """`program(*arguments)`, with a mesh of devices for its runs if `spread`.
+
+    A program that has a choice to make ends in a further parameter, for the `Execution`.
 
     If the user has set a mesh, or an argument lies on one, its devices are taken in its order and
     the result is replicated on it. Otherwise `spread` takes the platform's devices on every host.
     """
+    if not is_eager(*arguments):
+        # Placement is then the user's to choose.
+        differentiated = not on_cpu() and is_differentiated(arguments)
+        execution = Execution(enabled(), False, on_cpu(), None, differentiated)
+        return with_automatic_axes(lambda *args: execute(program, args, execution), arguments)
     placed = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array) and x.committed]
     meshes = (x.sharding.mesh for x in placed if isinstance(x.sharding, NamedSharding))
     theirs: Any = jax.sharding.get_mesh() if has_mesh_context() else next(meshes, None)
     with _beside(placed):
-        if theirs is None and (not spread or len(_devices()) == 1):
-            return run(arguments, None)
-        ours = Mesh(np.ravel(_devices() if theirs is None else theirs.devices), ("runs",))
-        with outside_mesh():
-            result = run(_move(arguments, ours), ours if spread and ours.size > 1 else None)
+        if theirs is None and (not spread or len(jax.devices(_chosen_platform())) == 1):
+            return _run_now(program, arguments, None)
+        devices = jax.devices(_chosen_platform()) if theirs is None else theirs.devices
+        ours = Mesh(np.ravel(devices), ("runs",))
+        with _outside_mesh():
+            mesh = ours if spread and ours.size > 1 else None
+            result = _run_now(program, _move(arguments, ours), mesh)
             return result if theirs in (None, ours) else _move(result, theirs)
 
 
-def _beside(placed: list[Array]) -> contextlib.AbstractContextManager[object]:
+def _run_now(program: Callable[..., Tree], arguments: PyTree, mesh: Mesh | None) -> Tree:
+    execution = Execution(enabled(), True, on_cpu(), mesh)
+    # NaN marks a missing value or a failed row, and the status says why.
+    with jax.debug_nans(False) if jax.config.jax_debug_nans else contextlib.nullcontext():  # pyright: ignore[reportAttributeAccessIssue]
+        try:
+            return execute(program, arguments, execution)
+        except jax.errors.JaxRuntimeError as error:
+            if not execution.kernels or "RESOURCE_EXHAUSTED" in str(error):
+                raise
+            # XLA refuses a kernel that holds something which it cannot compile in one piece.
+            return execute(program, arguments, execution.traced())
+
+
+def execute(program: Callable[..., Tree], arguments: PyTree, execution: Execution) -> Tree:
+    return program(*arguments, execution) if _takes_execution(program) else program(*arguments)
+
+
+@functools.lru_cache(maxsize=256)
+def _takes_execution(program: Callable[..., object]) -> bool:
+    parameters = inspect.signature(program).parameters.values()
+    return any(x.name == "execution" or x.annotation is Execution for x in parameters)
+
+
+def _beside(placed: list[Array]) -> _Context:
     """A context in which `on_cpu` answers for the platform that these arrays are committed to."""
     device = next((x for array in placed for x in array.sharding.addressable_devices), None)
     if device is None or (device.platform == "cpu") == on_cpu():
@@ -162,8 +244,8 @@ def with_automatic_axes(function: Callable[..., Tree], arguments: tuple[PyTree, 
 
 
 def map_blocks(
-    function: Callable[[Shared, Runs], Tree],
-    shared: Shared,
+    function: Callable[[Given, Runs], Tree],
+    shared: Given,
     runs: Runs,
     block: int,
     mesh: Mesh | None,
@@ -181,29 +263,23 @@ def map_blocks(
     blocks = -(-count // (devices * block))
     even = -(-count // (devices * blocks))
     block = min(block, even + -even % 16) if even > 16 else even
-    padded = devices * blocks * block
+    if (padded := devices * blocks * block) > count:
+        runs = jax.tree.map(lambda x: x[jnp.minimum(jnp.arange(padded), count - 1)], runs)
     arrays, static = eqx.partition(shared, eqx.is_array)
 
-    def pad(array: Array) -> Array:
-        return array[jnp.minimum(jnp.arange(padded), count - 1)] if padded > count else array
-
-    def local(arrays: Shared, runs: Runs) -> Tree:
-        token = _in_block.set(True)
-        try:
+    def local(arrays: Given, runs: Runs) -> Tree:
+        with _setting(_in_block, True):
             return _fill(functools.partial(function, eqx.combine(arrays, static)), runs, block)
-        finally:
-            _in_block.reset(token)
 
-    mapped = local
+    mapped, whole, by_run = local, PartitionSpec(), PartitionSpec("runs")
     if mesh is not None:
-        whole, by_run = PartitionSpec(), PartitionSpec("runs")
         mapped = jax.shard_map(
             local, mesh=mesh, in_specs=(whole, by_run), out_specs=by_run, check_vma=False
         )
-    result = jax.tree.map(lambda x: x[:count], mapped(arrays, jax.tree.map(pad, runs)))
+    result = jax.tree.map(lambda x: x[:count], mapped(arrays, runs))
     if mesh is not None and jax.process_count() > 1:
         # Every host gets the whole result, so the same Python runs on each.
-        return lax.with_sharding_constraint(result, NamedSharding(mesh, PartitionSpec()))
+        return lax.with_sharding_constraint(result, NamedSharding(mesh, whole))
     return result
 
 

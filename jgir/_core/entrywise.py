@@ -5,24 +5,22 @@ long loop over the batch, and slices, transposes and broadcasts cost nothing. A 
 no change of shape to part them, a row's operations fuse into a few kernels.
 """
 
-import contextlib
-import contextvars
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
-from .devices import on_cpu
-from .programs import equations
+from .devices import on_cpu, wants_few_kernels
+from .hooks import equations, interpret
 from .types import Kept, Tree, Values
 
 _MOVES = {"broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze", "stack", "transpose"}
@@ -41,8 +39,6 @@ _LONGEST_CHAIN = 20
 _Arrays = list[Array]
 _After = Callable[[Array, Sequence[Values]], Array]
 """What to take for the result of an operation on these operands."""
-_few_kernels = contextvars.ContextVar("few_kernels", default=False)
-wants_few_kernels = _few_kernels.get
 
 
 class UnknownOperation(Exception):
@@ -80,19 +76,6 @@ def entrywise(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     shapes = [jax.ShapeDtypeStruct(x.table.shape, x.table.flat[0].dtype) for x in given]
     traced, results = jax.make_jaxpr(function, return_shape=True)(*structure.unflatten(shapes))
     return jax.tree.structure(results).unflatten(_evaluate(traced, given))
-
-
-@contextlib.contextmanager
-def few_kernels(enabled: bool) -> Iterator[None]:
-    """Have `scan_rows` go entry by entry: on a GPU, or for a block of runs that share no gains.
-
-    A derivative of such a loop is right, but takes minutes to compile.
-    """
-    token = _few_kernels.set(enabled)
-    try:
-        yield
-    finally:
-        _few_kernels.reset(token)
 
 
 def scan_rows(
@@ -174,22 +157,10 @@ def _size(equation: Any) -> int:
 def _evaluate(
     traced: ClosedJaxpr | Jaxpr, arguments: list[Entries], after: _After = _as_it_is
 ) -> list[Entries]:
-    jaxpr, consts = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
-    constants = (Entries.of(x if isinstance(x, Tracer) else np.asarray(x)) for x in consts)
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+    def constant(value: Values, dtype: np.dtype) -> Entries:
+        return Entries.of(value if isinstance(value, Tracer) else np.asarray(value, dtype))
 
-    def read(x: Any) -> Entries:
-        return Entries.of(np.asarray(x.val, x.aval.dtype)) if hasattr(x, "val") else known[x]
-
-    for equation in jaxpr.eqns:
-        known.update(
-            zip(
-                equation.outvars,
-                _apply(equation, [*map(read, equation.invars)], after),
-                strict=True,
-            )
-        )
-    return [read(x) for x in jaxpr.outvars]
+    return interpret(traced, arguments, functools.partial(_apply, after=after), constant)
 
 
 def _apply(equation: JaxprEqn, operands: list[Entries], after: _After) -> list[Entries]:

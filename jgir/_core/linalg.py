@@ -197,13 +197,13 @@ def whiten_definite(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], B
     return W, adds_rank(diagonal(W) ** -2, scale, tolerance).all()
 
 
-def _one_at_a_time(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+def _one_at_a_time(function: Callable[[Array], Array], matrix: Array) -> Array:
     """Under `vmap` on a CPU, loop over the matrices. Every LAPACK call must go through here.
 
     jaxlib splits a batch of LAPACK calls over its thread pool, and waits for them on a thread of
     that pool. If as many such calls run at once as there are threads, all wait for ever.
     """
-    return lambda matrix: (sequential_vmap(function) if on_cpu() else function)(matrix)
+    return (sequential_vmap(function) if on_cpu() else function)(matrix)
 
 
 @jax.custom_jvp
@@ -211,12 +211,8 @@ def _inverse_cholesky(matrix: Array) -> Array:
     if on_cpu() and len(matrix) <= _MEDIUM:
         W, kept = _eliminate(matrix, identity(matrix), diagonal(matrix), 0.0, _unit_row)
         return jnp.where(kept.all(), W, jnp.nan)
-    return _by_lapack(matrix)
-
-
-@_one_at_a_time
-def _by_lapack(matrix: Array) -> Array:
-    return solve_triangular(jnp.linalg.cholesky(matrix), identity(matrix), lower=True)
+    solve = functools.partial(solve_triangular, lower=True)
+    return _one_at_a_time(lambda x: solve(jnp.linalg.cholesky(x), identity(x)), matrix)
 
 
 @_inverse_cholesky.defjvp
@@ -230,7 +226,7 @@ def smallest_eigenvalue(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
     """Of a positive definite matrix, however unlike its units: the inverse's largest is exact."""
     W = whiten(matrix)[0]
     inverse = dot(W.T, W)
-    vector = _one_at_a_time(lambda x: jnp.linalg.eigh(x)[1][:, -1])(lax.stop_gradient(inverse))
+    vector = _one_at_a_time(lambda x: jnp.linalg.eigh(x)[1][:, -1], lax.stop_gradient(inverse))
     largest = total(vector * dot(inverse, vector))
     return reciprocal(largest, largest > 0)
 
@@ -250,3 +246,38 @@ def log_spectral_radius(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
     squarings = 26
     logs = lax.scan(square, matrix, length=squarings)[1]
     return (logs * jnp.exp2(-jnp.arange(squarings, dtype=matrix.dtype))).sum()
+
+
+def triangle(log_scale: Array, mix: Array, deviation: Array) -> Float[Array, "n n"]:
+    """The lower triangle T of `mix`, with each row in units of `deviation exp(log_scale)`.
+
+    `T T'` and `T M T'` are valid covariances for any such free, unitless numbers.
+    """
+    return (jnp.exp(log_scale) * deviation)[:, None] * jnp.tril(mix)
+
+
+def congruent(T: Float[Array, "*#rows n k"], M: Float[Array, "*#rows k k"]) -> Array:
+    """`T M T'`, exactly symmetric. Either may vary with the row."""
+    product = jnp.einsum("...ij,...jk,...lk->...il", T, M, T, precision="highest")
+    return (product + product.mT) / 2
+
+
+def last_true(
+    holds: Callable[[Array], Array], low: Array, high: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """Close bounds on where `holds` turns from True to False, by bisection, with no gradient.
+
+    The function, often a whole filter, is traced once.
+    """
+
+    def is_wide(state: tuple[Array, Array, Array]) -> Array:
+        low, high, steps = state
+        return (high - low >= tolerance + 2 * eps(low) * jnp.abs(low + high)) & (steps < 80)
+
+    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, high, steps = state
+        middle = low + (high - low) / 2
+        below = holds(middle)
+        return jnp.where(below, middle, low), jnp.where(below, high, middle), steps + 1
+
+    return lax.while_loop(is_wide, halve, (*lax.stop_gradient((low, high)), jnp.int32(0)))[:2]

@@ -1,16 +1,23 @@
-"""What our modules add to Equinox's: results print their numbers, and methods can be scanned."""
+"""What our modules add to Equinox's: results print their numbers, and methods can be scanned.
+
+A `Status` says whether a run failed, where and why, as arrays that can leave a compiled program.
+"""
 
 import dataclasses
 import inspect
 from collections.abc import Callable
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jax import lax
+from jaxtyping import Array, Bool, Int, PyTree
 
 from .hooks import is_traced
+
+Method = TypeVar("Method", bound=Callable[..., object])
 
 
 class Result(eqx.Module):
@@ -37,14 +44,10 @@ def _shown(value: PyTree) -> str:
     return " ".join(text.split()) + (f" {array.shape}" if "..." in text else "")
 
 
-Method = TypeVar("Method", bound=Callable[..., object])
-
-
 def light_method(function: Method) -> Method:
     """A method that binds as a pytree which can be hashed, and in less time than Equinox's."""
     signature = inspect.signature(function)
 
-    @jax.tree_util.register_pytree_node_class
     class Bound:
         __signature__ = signature.replace(parameters=list(signature.parameters.values())[1:])
 
@@ -59,11 +62,84 @@ def light_method(function: Method) -> Method:
         def __call__(self, *args: object, **options: object) -> object:
             return function(self.__self__, *args, **options)
 
-        def tree_flatten(self) -> tuple[tuple[object], None]:
-            return (self.__self__,), None
-
-        @classmethod
-        def tree_unflatten(cls, _: None, children: tuple[object]) -> "Bound":
-            return cls(*children)
-
+    jax.tree_util.register_pytree_node(Bound, lambda x: ([x.__self__], ()), lambda _, x: Bound(*x))
     return Bound(None)  # pyright: ignore[reportReturnType]
+
+
+class Status(Result):
+    """The first failure of a run. From `batch` and `vmap`, each field has one entry per run.
+
+    `cause` is one of the constants below and `row` is where it happened, or -1. `bound_row` is
+    the first row at which the H-infinity bound does not hold, or -1; that is no failure.
+    """
+
+    OK: ClassVar[int] = 0
+    UNDEFINED: ClassVar[int] = 1
+    """`P^-1 - alpha L'SL + C'R^-1 C` is not positive definite."""
+    UNSTABLE: ClassVar[int] = 2
+    """The products of `A (I - K C)` keep growing."""
+    SINGULAR: ClassVar[int] = 3
+    """The covariance of the innovation is not positive definite."""
+    NOT_FINITE: ClassVar[int] = 4
+    """An input was inf or NaN, or a number overflowed."""
+    EXHAUSTED: ClassVar[int] = 5
+    """A stream ran past the last row of a time-varying matrix."""
+    H_NOT_FINITE: ClassVar[int] = 6
+    """A nonlinear plant's h, its derivative or R is inf or NaN, or a variance is negative."""
+    F_NOT_FINITE: ClassVar[int] = 7
+    """The same for f and Q."""
+    NOT_INTEGRATED: ClassVar[int] = 8
+    """The solver did not get through a row of a plant in continuous time."""
+    BAD_STATISTIC: ClassVar[int] = 9
+    """A test of your own gave NaN, or a `score` gave NaN, inf or a negative number."""
+
+    cause: Int[Array, "*runs"]
+    row: Int[Array, "*runs"]
+    bound_row: Int[Array, "*runs"]
+
+    @property
+    def ok(self) -> Bool[Array, "*runs"]:
+        """Whether the run got through without a failure."""
+        return self.cause == Status.OK
+
+    @property
+    def bound_holds(self) -> Bool[Array, "*runs"]:
+        """Whether the H-infinity bound held at every row."""
+        return self.bound_row < 0
+
+
+def healthy() -> Status:
+    return Status(jnp.int32(Status.OK), jnp.int32(-1), jnp.int32(-1))
+
+
+def record(status: Status, failed: Array | bool, cause: Array | int, row: Array) -> Status:
+    """Note a failure at `row`, unless there is one no later."""
+    first = jnp.asarray(failed) & (status.ok | (row < status.row))
+    return Status(
+        jnp.where(first, cause, status.cause), jnp.where(first, row, status.row), status.bound_row
+    )
+
+
+def record_first(status: Status, failed: Bool[Array, "T *runs"], cause: int) -> Status:
+    """`record` for the first of the rows that failed."""
+    rows = len(failed)
+    first = jnp.where(failed, lax.broadcasted_iota(jnp.int32, failed.shape, 0), rows).min(axis=0)
+    return record(status, first < rows, cause, first)
+
+
+def record_overflow(status: Status, row: Array, *trees: PyTree) -> Status:
+    finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(trees)]).all()
+    return record(status, ~finite, Status.NOT_FINITE, row)
+
+
+def without_failed(found: dict[str, Array], status: Status, rows: int | None) -> dict[str, Array]:
+    """Leave nothing in a failed row that could pass for a result. `rows` is None for one row."""
+    failed, fills = ~status.ok, {"statistic": jnp.inf, "onset": -1, "identifiable": False}
+    if rows is not None:
+        failed &= jnp.arange(rows, dtype=jnp.int32) >= status.row
+
+    def blank(array: Array, fill: float) -> Array:
+        mask = failed.reshape(failed.shape + (1,) * (array.ndim - failed.ndim))
+        return jnp.where(mask, fill, array)
+
+    return {name: blank(array, fills.get(name, jnp.nan)) for name, array in found.items()}

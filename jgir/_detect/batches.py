@@ -4,14 +4,14 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.devices import Execution, launch
 from .._core.hooks import is_eager
-from .._core.linalg import cast
-from .._core.switch import Execution, launch
 from .._core.types import Values
 from .._plant.log_checks import have_same_gaps
 from .._plant.sample import Logs
-from .detector import AnyTest, Detector, prepare, start_batch
-from .results import Detection
+from .detector import AnyTest, Detector, on_pipeline, prepare
+from .gir import Detection
+from .search import search_runs
 from .tables import Shared, can_tabulate, search_with_tables, share
 
 
@@ -32,8 +32,8 @@ class Batches:
             if not np.array_equal(gaps := launch(_gaps, runs.y), self._gaps):
                 self._gaps, self._shared = gaps, launch(_share, detector, runs.y, spread=True)
             if self._shared is not None:
-                return launch(_search, self._shared, runs, spread=True)
-        return start_batch(detector, runs, False, same_gaps)
+                return launch(_search, self._shared, runs, False, spread=True)
+        return launch(on_pipeline, search_runs, detector, runs, (False, same_gaps), spread=True)
 
 
 @eqx.filter_jit
@@ -48,6 +48,4 @@ def _share(detector: Detector, ys: Values, execution: Execution) -> Shared | Non
     return share(pipeline, ~jnp.isnan(ys[0]), execution) if suits else None
 
 
-@eqx.filter_jit
-def _search(shared: Shared, runs: Logs, execution: Execution) -> Detection:
-    return search_with_tables(shared, cast(runs, shared.filter.pipeline.dtype), False, execution)
+_search = eqx.filter_jit(search_with_tables)

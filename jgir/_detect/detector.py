@@ -1,55 +1,41 @@
 """The detector that users hold: checks its arguments, picks a path, and raises on failure."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from .._core import switch
 from .._core.checks import (
     as_count,
-    as_floats,
     as_rows,
     check_covariance,
-    check_finite,
     check_kind,
     check_shape,
+    warn_of_offset,
 )
-from .._core.devices import has_mesh_context
+from .._core.devices import Execution, enabled, execute, has_mesh_context, launch
 from .._core.errors import InputError
 from .._core.hooks import is_eager, is_traced
 from .._core.linalg import cast
-from .._core.precision import warn_of_offset
-from .._core.results import Result, light_method
-from .._core.status import Status, blank, failed_rows
-from .._core.switch import Execution, launch
-from .._core.types import Numbers, Row, Values
-from .._filter.failure import raise_on_failure
+from .._core.results import light_method
+from .._core.types import Numbers, Row, Tree, Values
 from .._filter.filters import AbstractFilter
-from .._filter.limits import channels_seen
+from .._filter.limits import channels_seen, raise_on_failure
 from .._filter.pipeline import AbstractTest, Pipeline
 from .._filter.run import check_parts, matrices_along, model_from
 from .._plant.faults import AbstractFault, with_profiles
-from .._plant.log_checks import as_log, have_same_gaps
+from .._plant.log_checks import as_finite, as_log, have_same_gaps
 from .._plant.model import AbstractModel, Model
 from .._plant.sample import Logs
-from .gir import GIR, Score
-from .onset import at_onset, excitation, follow_onset
-from .results import Detection
-from .search import search_one, search_runs
+from .gir import GIR, Detection, Score
+from .search import Surface, at_onset, excitation, search_one, search_runs, signature, surface
 from .stream import StreamState, advance_stream, start_stream, stepper_for
 
-
-class Surface(Result):
-    """h for every row and candidate: `statistic[k, age]` is for the onset `k - age`.
-
-    Where there is no candidate, the statistic is NaN and the onset is -1.
-    """
-
-    statistic: Float[Array, "T ages"]
-    onset: Int[Array, "T ages"]
-    status: Status
+Found = TypeVar("Found", Detection, Surface)
 
 
 class Detector(eqx.Module):
@@ -97,10 +83,7 @@ class Detector(eqx.Module):
 
         `dt`, a number or (T,), is the time from each row to the next, for a continuous model.
         """
-        log = as_log(self.model, y, u, dt)
-        found = launch(_search_log, self, log)
-        self._raise(found.status, log)
-        return found
+        return self._search(search_one, as_log(self.model, y, u, dt))
 
     @light_method
     def batch(
@@ -116,13 +99,11 @@ class Detector(eqx.Module):
         It is fastest when all runs miss the same values, or none.
         """
         runs = as_log(self.model, ys, us, dt, ("runs", "T"), "s")
-        found = start_batch(self, runs, bool(theta), have_same_gaps(runs.y))
-        self._raise(found.status, runs)
-        return found
+        return self._search(search_runs, runs, bool(theta), have_same_gaps(runs.y))
 
     def init(self) -> StreamState:
         """The state before row 0, for `step`."""
-        return launch(_start_stream, self)
+        return launch(on_pipeline, start_stream, self, None, ())
 
     @light_method
     def step(
@@ -139,54 +120,45 @@ class Detector(eqx.Module):
         The row may bring its own 2-D matrices by letter: A, B, C, D, Q, R, N, S, L, Psi, Phi.
         They hold for this row alone. Called from plain Python, the detection holds NumPy values.
         """
-        if type(state) is not StreamState:
-            check_kind("state", state, StreamState, "detector.init()")
-        if not is_eager(self, state, y, u, matrices) or not switch.enabled() or has_mesh_context():
+        check_kind("state", state, StreamState, "detector.init()")
+        if not is_eager(self, state, y, u, matrices) or not enabled() or has_mesh_context():
             return self._step_plainly(state, as_log(self.model, y, u, dt, ()), matrices)
-        stepper = stepper_for(self, lambda: _prepare(self))
-        row = Logs(y, u, dt)
-        if dt is not None or (_ready_shape(y), _ready_shape(u), None) != stepper.shapes:
+        stepper, row = stepper_for(self, lambda: eqx.filter_jit(prepare)(self)), Logs(y, u, dt)
+        if not stepper.is_ready(row):
             row = as_log(self.model, y, u, dt, ())
-            if row.u is not None and row.u.shape != stepper.shapes[1]:
+            if row.u is not None and row.u.shape != stepper.u_shape:
                 return self._step_plainly(state, row, matrices)
         if type(state.packed) is not np.ndarray:
             # Only a state fresh from `init` is a JAX array, so a stream is checked once.
             warn_of_offset(self.model, row.y)
         own = jax.device_get(_as_row(stepper.pipeline, matrices)) if matrices else {}
-        state, found = stepper(state, *row, own)
+        state, found = stepper(state, row, own)
         if found.status.cause:
             # Values are checked only now, since a bad one always fails the row.
             as_log(self.model, y, u, dt, ())
-            self._raise(found.status)
+            raise_on_failure(found.status, self.pipeline)
         return state, found
 
     def _step_plainly(
         self, state: StreamState, row: Logs, matrices: dict[str, Numbers]
     ) -> tuple[StreamState, Detection]:
         own = _as_row(self.pipeline(), matrices) if matrices else {}
-        packed, found = launch(_step, self, state.packed, row, own)
-        if is_traced(found):
-            return StreamState(packed), found
-        self._raise(found.status)
-        return StreamState(packed), jax.device_get(found)
+        packed, found = launch(on_pipeline, advance_stream, self, None, (state.packed, row, own))
+        raise_on_failure(found.status, self.pipeline)
+        return StreamState(packed), found if is_traced(found) else jax.device_get(found)
 
     def at_onset(
         self, y: Numbers, u: Numbers | None = None, *, dt: Numbers | None = None, onset: Numbers
     ) -> Detection:
         """h and theta at every row for a known onset, with no search and no window."""
         log = as_log(self.model, y, u, dt)
-        found = launch(_at_onset, self, log, _as_onset(onset, len(log.y)))
-        self._raise(found.status, log)
-        return found
+        return self._search(at_onset, log, _as_onset(onset, len(log.y)))
 
     def surface(
         self, y: Numbers, u: Numbers | None = None, *, dt: Numbers | None = None
     ) -> Surface:
         """h for every row and every candidate onset in the window."""
-        log = as_log(self.model, y, u, dt)
-        found = launch(_surface, self, log)
-        self._raise(found.status, log)
-        return found
+        return self._search(surface, as_log(self.model, y, u, dt))
 
     def along(
         self, y: Numbers, u: Numbers | None = None, *, dt: Numbers | None = None
@@ -223,17 +195,20 @@ class Detector(eqx.Module):
         it is 0 throughout, some theta leaves no trace, and silence says nothing about it. The
         other arguments are those of `signature`.
         """
-        G, uncancelled = self._follow(onset, rows, y)
-        return launch(_excitation, G, uncancelled, as_count("span", span, least=1))
+        return launch(excitation, *self._follow(onset, rows, y), as_count("span", span, least=1))
 
     def _follow(self, onset: Numbers, rows: int | None, y: Numbers | None) -> tuple[Array, Array]:
         seen = channels_seen(need_linear(self.pipeline(), "detector"), rows, y)
-        G, uncancelled, status = launch(_signature, self, seen, _as_onset(onset, len(seen)))
-        self._raise(status, None if is_traced(seen) else Logs(np.where(seen, 0, np.nan), None))
+        arguments = seen, _as_onset(onset, len(seen))
+        G, uncancelled, status = launch(on_pipeline, signature, self, None, arguments)
+        gaps = None if is_traced(seen) else Logs(np.where(seen, 0, np.nan), None)
+        raise_on_failure(status, self.pipeline, gaps)
         return G, uncancelled
 
-    def _raise(self, status: Status, log: Logs | None = None) -> None:
-        raise_on_failure(status, self.pipeline, log)
+    def _search(self, program: Callable[..., Found], log: Logs, *arguments: object) -> Found:
+        found = launch(on_pipeline, program, self, log, arguments, spread=log.y.ndim == 3)
+        raise_on_failure(found.status, self.pipeline, log)
+        return found
 
 
 class AnyTest(Detector):
@@ -268,8 +243,19 @@ def prepare(detector: Detector, y: Values | None = None) -> Pipeline:
     return Pipeline(detector.model, detector.filter, gir, dtype=dtype)
 
 
-def start_batch(detector: Detector, runs: Logs, theta: bool, same_gaps: bool | None) -> Detection:
-    return launch(_search_runs, detector, runs, theta, same_gaps, spread=True)
+@eqx.filter_jit
+def on_pipeline(
+    program: Callable[..., Tree],
+    detector: Detector,
+    log: Logs | None,
+    more: tuple,
+    execution: Execution,
+) -> Tree:
+    """The compiled `program(pipeline, log, *more)`, or `program(pipeline, *more)` with no log."""
+    if log is None:
+        return execute(program, (prepare(detector), *more), execution)
+    pipeline = prepare(detector, log.y)
+    return execute(program, (pipeline, cast(log, pipeline.dtype), *more), execution)
 
 
 def _as_row(pipeline: Pipeline, given: dict[str, Numbers]) -> Row:
@@ -280,81 +266,15 @@ def _as_row(pipeline: Pipeline, given: dict[str, Numbers]) -> Row:
         shapes["N"] = (model.states, model.outputs)
     if isinstance(model, Model) and model.inputs:
         shapes |= {"B": (model.states, model.inputs), "D": (model.outputs, model.inputs)}
-    row = {}
-    for name, value in given.items():
-        if name not in shapes:
-            raise InputError(f"a row may bring {', '.join(sorted(shapes))}, but not {name}")
-        row[name] = as_floats(name, value)
-        check_shape(name, row[name], shapes[name])
-        check_finite(name, row[name])
-        if name in ("Q", "R", "S"):
-            check_covariance(name, row[name])
+    if strange := [name for name in given if name not in shapes]:
+        raise InputError(f"a row may bring {', '.join(sorted(shapes))}, but not {strange[0]}")
+    row = {name: as_finite(name, value, shapes[name]) for name, value in given.items()}
+    for name in (x for x in row if x in ("Q", "R", "S")):
+        check_covariance(name, row[name])
     return row
-
-
-def _ready_shape(value: Numbers | None) -> tuple[int, ...] | str | None:
-    """The shape of a float array; anything else must go through the full check."""
-    if value is None:
-        return None
-    return value.shape if type(value) is np.ndarray and value.dtype.char in "df" else "unchecked"
 
 
 def _as_onset(onset: Numbers, rows: int) -> Array:
     row = as_rows("onset", onset, rows)
     check_shape("onset", row, (), ", a single row")
     return jnp.asarray(row)
-
-
-_prepare = eqx.filter_jit(prepare)
-
-
-@eqx.filter_jit
-def _excitation(G: Array, uncancelled: Array, span: int) -> Array:
-    return jnp.where(jnp.isnan(G[:, 0, 0]), jnp.nan, excitation(G, uncancelled, span))
-
-
-@eqx.filter_jit
-def _start_stream(detector: Detector) -> StreamState:
-    return start_stream(prepare(detector))
-
-
-@eqx.filter_jit
-def _step(detector: Detector, packed: Array, row: Logs, own: Row) -> tuple[Array, Detection]:
-    return advance_stream(prepare(detector), packed, row, own)
-
-
-@eqx.filter_jit
-def _search_log(detector: Detector, log: Logs, execution: Execution) -> Detection:
-    pipeline = prepare(detector, log.y)
-    return search_one(pipeline, cast(log, pipeline.dtype), execution)
-
-
-@eqx.filter_jit
-def _search_runs(
-    detector: Detector, runs: Logs, theta: bool, same_gaps: bool | None, execution: Execution
-) -> Detection:
-    pipeline = prepare(detector, runs.y)
-    return search_runs(pipeline, cast(runs, pipeline.dtype), theta, same_gaps, execution)
-
-
-@eqx.filter_jit
-def _surface(detector: Detector, log: Logs) -> Surface:
-    pipeline = prepare(detector, log.y)
-    each = jax.vmap(pipeline.test._score, -1)  # pyright: ignore
-    state, h = pipeline.run(log.sample(), lambda state, *_: each(state.test.candidates))
-    row, age = jnp.indices(h.shape)
-    exists, failed = (age >= detector.min_age) & (age <= row), failed_rows(state.status, len(h))
-    h, onset = jnp.where(exists, h, jnp.nan), jnp.where(exists, row - age, -1)
-    return Surface(blank(h, failed, jnp.inf), blank(onset, failed, -1), state.status)
-
-
-@eqx.filter_jit
-def _at_onset(detector: Detector, log: Logs, onset: Array) -> Detection:
-    return at_onset(prepare(detector, log.y), onset, log.sample())
-
-
-@eqx.filter_jit
-def _signature(detector: Detector, seen: Array, onset: Array) -> tuple[Array, Array, Status]:
-    y, u = (jnp.zeros((len(seen), size)) for size in (seen.shape[1], detector.model.inputs))
-    G, candidates, status = follow_onset(prepare(detector), onset, Logs(y, u).sample(seen=seen))
-    return blank(G, failed_rows(status, len(y)), jnp.nan), candidates.signature.uncancelled, status

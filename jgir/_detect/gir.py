@@ -28,10 +28,10 @@ from .._core.linalg import (
     unrolled_dot,
     whiten,
 )
+from .._core.results import Result, Status, without_failed
 from .._core.types import Matrix
-from .._filter.pipeline import AbstractTest
+from .._filter.pipeline import AbstractTest, Innovation, Pipeline
 from .._filter.riccati import Gains
-from .._filter.step import Innovation
 from .._filter.unknown_inputs import net
 from .._plant.faults import AbstractFault, fault_matrices, fault_size, window_shape
 from .._plant.model import AbstractPlant
@@ -86,6 +86,12 @@ def response(
     return Response(gains.F, gains.H, drive, jnp.where(seen[:, None], dot(gains.W, Phi), 0))
 
 
+def response_in(innovation: Innovation) -> Response:
+    """For the fault whose Psi and Phi came with this row."""
+    Psi, Phi = innovation.matrices["Psi"], innovation.matrices["Phi"]
+    return response(innovation, Psi, Phi, innovation.seen)
+
+
 def new_candidate(n: int, m: int, dtype: DTypeLike, *many: int) -> Candidate:
     Gamma, E, d = (jnp.zeros((*shape, *many), dtype) for shape in ((n, m), (m, m), (m,)))
     return Candidate(Signature(Gamma, E, d), d)
@@ -109,15 +115,11 @@ def advance_signature(
     return Signature(Gamma, E + unrolled_dot(G.T, G), uncancelled), G  # (42)
 
 
-def correlate(d: Float[Array, " m"], G: Float[Array, "p m"], white: Float[Array, " p"]) -> Array:
-    return d + dot(G.T, white)  # (43)
-
-
 def advance_candidate(
     candidate: Candidate, row: Response, f: Float[Array, ""], white: Float[Array, " p"]
 ) -> tuple[Candidate, Float[Array, "p m"]]:
     signature, G = advance_signature(candidate.signature, row, f)
-    return Candidate(signature, correlate(candidate.d, G, white)), G
+    return Candidate(signature, candidate.d + dot(G.T, white)), G  # (43)
 
 
 def rank_scale(E: Float[Array, "m m"], uncancelled: Array) -> Float[Array, " m"]:
@@ -193,25 +195,18 @@ def advance_window(
 
     If each age's `G'` and `G'G` are `known`, Gamma is not needed and is left as it is.
     """
-    signatures, d = window.candidates
     if known is None:
-        signatures, G = advance_signatures(signatures, row, shape)
-        d = jax.vmap(correlate, (-1, -1, None), -1)(older(d), G, innovation.white)
+        each = jax.vmap(advance_candidate, (-1, None, 0, None), -1)
+        candidates = each(jax.tree.map(older, window.candidates), row, shape, innovation.white)[0]
     else:
-        signatures = signatures._replace(E=older(signatures.E) + known[1].T)
+        signatures, d = window.candidates
         d = older(d) + jnp.matmul(known[0], innovation.white, precision=lax.Precision.HIGHEST).T
-    candidates = Candidate(signatures, d)
-    h = jax.vmap(score, -1)(candidates)
-    age = _best_age(h, innovation.row, min_age)
+        candidates = Candidate(signatures._replace(E=older(signatures.E) + known[1].T), d)
+    h, ages = jax.vmap(score, -1)(candidates), jnp.arange(len(shape), dtype=jnp.int32)
+    allowed = (ages >= min_age) & (ages <= innovation.row)
+    best = lax.argmax(jnp.where(allowed, h * tie_weight(ages, h.dtype), -jnp.inf), 0, jnp.int32)
+    age = jnp.where((innovation.row >= min_age) & (min_age < len(h)), best, -1)
     return Window(candidates, age), at_age(h, age)
-
-
-def advance_signatures(
-    signatures: Signature, row: Response, shape: Float[Array, " ages"]
-) -> tuple[Signature, Float[Array, "p m ages"]]:
-    return jax.vmap(advance_signature, (-1, None, 0), -1)(
-        jax.tree.map(older, signatures), row, shape
-    )
 
 
 def older(array: Array, axis: int = -1) -> Array:
@@ -222,13 +217,6 @@ def older(array: Array, axis: int = -1) -> Array:
     widths = [(0, 0, 0)] * array.ndim
     widths[axis] = (1, 0, 0)
     return lax.pad(lax.slice_in_dim(array, 0, -1, axis=axis), array.dtype.type(0), widths)
-
-
-def _best_age(h: Float[Array, " ages"], row: Int[Array, ""], min_age: int) -> Int[Array, ""]:
-    ages = jnp.arange(len(h), dtype=jnp.int32)
-    allowed = (ages >= min_age) & (ages <= row)
-    age = lax.argmax(jnp.where(allowed, h * tie_weight(ages, h.dtype), -jnp.inf), 0, jnp.int32)
-    return jnp.where((row >= min_age) & (min_age < len(h)), age, -1)
 
 
 def at_age(array: Array, age: Int[Array, ""]) -> Array:
@@ -279,9 +267,52 @@ class GIR(AbstractTest):
         return Window(new_candidate(plant.states, m, plant.x0.dtype, ages), jnp.int32(-1))
 
     def step(self, state: Window, innovation: Innovation) -> tuple[Window, Float[Array, ""]]:
-        Psi, Phi = (innovation.matrices[name] for name in ("Psi", "Phi"))
-        row = response(innovation, Psi, Phi, innovation.seen)
+        row = response_in(innovation)
         return advance_window(state, row, self._shape, innovation, self.min_age, self._score)
 
     def _score(self, candidate: Candidate) -> Float[Array, ""]:
         return scored(self.score, candidate)
+
+
+def gir_of(pipeline: Pipeline) -> GIR:
+    assert isinstance(pipeline.test, GIR)
+    return pipeline.test
+
+
+class Detection(Result):
+    """The most likely fault at each row.
+
+    `statistic` is the largest h over the candidate onsets and `onset` is where it is reached;
+    with no candidate they are 0 and -1. After a failure the statistic is inf, which no threshold
+    takes for healthy.
+
+    `theta` is `pinv(E) d`. Where `identifiable` is False the data do not determine that entry.
+    `theta_covariance` is `pinv(E)`, which is exact for Kalman with the right model and the right
+    onset, and otherwise nominal. From `batch` these three are None unless requested.
+    """
+
+    statistic: Float[Array, "*T"]
+    onset: Int[Array, "*T"]
+    status: Status
+    theta: Float[Array, "*T m"] | None = None
+    theta_covariance: Float[Array, "*T m m"] | None = None
+    identifiable: Bool[Array, "*T m"] | None = None
+
+    @property
+    def theta_std(self) -> Float[Array, "*T m"] | None:
+        """The standard error of theta, and inf for an entry that is not identifiable."""
+        if self.theta_covariance is None or self.identifiable is None:
+            return None
+        variance = jnp.diagonal(self.theta_covariance, axis1=-2, axis2=-1)
+        return jnp.where(
+            self.identifiable, jnp.sqrt(jnp.where(self.identifiable, variance, 1)), jnp.inf
+        )
+
+
+def sizes(candidate: Candidate) -> dict[str, Array]:
+    (_, E, uncancelled), d = candidate
+    return size(E, rank_scale(E, uncancelled), d)
+
+
+def as_detection(found: dict[str, Array], status: Status) -> Detection:
+    return Detection(status=status, **without_failed(found, status, len(found["statistic"])))

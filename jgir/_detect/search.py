@@ -1,4 +1,8 @@
-"""Choose the way to search one log or many, also when the many come from the user's `vmap`."""
+"""Logs through the filter and the GIR, as the results that users get.
+
+First the way to search one log or many is chosen, also when the many come from the user's `vmap`.
+Then comes a fault whose onset is known: its signature, its size, and whether it can be seen at all.
+"""
 
 import contextlib
 import functools
@@ -8,27 +12,41 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._core.devices import map_blocks, runs_at_once, with_automatic_axes
-from .._core.entrywise import UnknownOperation, few_kernels
+from .._core.checks import check_shape
+from .._core.devices import Execution, map_blocks, runs_at_once, with_automatic_axes
+from .._core.entrywise import UnknownOperation
 from .._core.hooks import one_kernel
-from .._core.status import Status
-from .._core.switch import Execution
-from .._filter.gains import can_fuse
-from .._filter.pipeline import Pipeline, PipelineState
-from .._filter.step import Innovation
+from .._core.linalg import dot, smallest_eigenvalue, whiten
+from .._core.results import Result, Status, record_first, without_failed
+from .._core.types import Matrix
+from .._filter.pipeline import AbstractTest, Innovation, Pipeline, PipelineState, can_fuse
+from .._plant.faults import AbstractFault, fault_matrices, fault_size, shape_from
 from .._plant.log_checks import have_one_pattern
-from .._plant.sample import Logs
-from .gir import GIR, Response, response
+from .._plant.model import AbstractPlant
+from .._plant.sample import Logs, Sample
+from .gir import (
+    GIR,
+    Candidate,
+    Detection,
+    Response,
+    Window,
+    advance_candidate,
+    as_detection,
+    at_age,
+    gir_of,
+    new_candidate,
+    rank_scale,
+    response_in,
+    sizes,
+)
 from .kernel import is_crowded, search_apart, search_by_age
-from .results import Detection, search_log, sizes
 from .tables import (
     MOST_ENTRIES,
     can_tabulate,
     dimensions,
     finish_run,
-    gir_of,
     search_with_tables,
     share,
     winner_fields,
@@ -41,28 +59,45 @@ _MOST_PRODUCTS = 128
 _Arguments = tuple[Pipeline, Logs]
 
 
+def search_log(
+    pipeline: Pipeline, log: Logs, theta: bool = True, seen: Array | None = None
+) -> Detection:
+    keep = functools.partial(best_candidate, theta=theta)
+    state, found = pipeline.run(log.sample(seen=seen), keep)
+    return as_detection(found, state.status)
+
+
+def best_candidate(
+    state: PipelineState, innovation: Innovation, statistic: Array, theta: bool = True
+) -> dict[str, Array]:
+    """The fields of a `Detection` for the row that has just been taken."""
+    if not isinstance(state.test, Window):
+        # Any other test has no onset, and a statistic below 0 counts as 0.
+        check_shape("the test's statistic", h := jnp.asarray(statistic), (), ", one number a row")
+        return {"statistic": jnp.maximum(h.astype(innovation.x.dtype), 0), "onset": jnp.int32(-1)}
+    candidates, age = state.test
+    found = {"statistic": statistic, "onset": jnp.where(age >= 0, innovation.row - age, -1)}
+    return found | sizes(jax.tree.map(lambda x: at_age(x, age), candidates)) if theta else found
+
+
 def can_fuse_search(pipeline: Pipeline, execution: Execution) -> bool:
     gir = gir_of(pipeline)
     return can_fuse(pipeline, execution) and gir.score is None and len(gir._shape) <= FEW_CANDIDATES
 
 
-def _search(pipeline: Pipeline, log: Logs) -> Detection:
-    return search_log(pipeline, log.sample(), theta=True)
-
-
 def search_one(pipeline: Pipeline, log: Logs, execution: Execution) -> Detection:
     if execution.fast and pipeline.linear and not execution.eager:
         return _search_or_batch((pipeline, log), execution=execution)
-    return one_kernel(_search, can_fuse_search(pipeline, execution))(pipeline, log)
+    return one_kernel(search_log, can_fuse_search(pipeline, execution))(pipeline, log)
 
 
 @eqx.filter_custom_jvp
 def _search_or_batch(arguments: _Arguments, *, execution: Execution) -> Detection:
-    """`_search`, which under a `vmap` over logs alone becomes `search_runs`."""
+    """`search_log`, which under a `vmap` over logs alone becomes `search_runs`."""
     arrays, static = eqx.partition(arguments[0], eqx.is_array)
 
     def plain(arrays: Pipeline, log: Logs) -> Detection:
-        return _search(eqx.combine(arrays, static), log)
+        return search_log(eqx.combine(arrays, static), log)
 
     def batched(
         count: int, mapped: list[PyTree], arrays: Pipeline, log: Logs
@@ -86,7 +121,7 @@ def _search_jvp(
     primals: tuple[_Arguments], tangents: tuple[_Arguments], *, execution: Execution
 ) -> tuple[Detection, Detection]:
     """A function with a rule for `vmap` has no reverse mode, so derivatives take the plain path."""
-    return eqx.filter_jvp(lambda arguments: _search(*arguments), primals, tangents)
+    return eqx.filter_jvp(lambda arguments: search_log(*arguments), primals, tangents)
 
 
 def search_runs(
@@ -103,7 +138,7 @@ def search_runs(
             shared = share(pipeline, ~missing[0], execution)
             return search_with_tables(shared, runs, theta, execution)
         if block := _block_apart(pipeline, count, rows, theta, execution):
-            with contextlib.suppress(UnknownOperation), few_kernels(not execution.differentiated):
+            with contextlib.suppress(UnknownOperation), execution.few_kernels(own_gains=True):
                 apart = functools.partial(_search_apart, theta=theta, execution=execution)
                 apart = eqx.filter_checkpoint(apart) if execution.differentiated else apart
                 return map_blocks(apart, pipeline, runs, block, execution.mesh)
@@ -120,11 +155,8 @@ def _search_plainly(
     """The single run's scan under `vmap`, which shares the gains by itself with `same_gaps`."""
 
     def block(pipeline: Pipeline, runs: Logs) -> Detection:
-        def one(seen: Array, log: Logs) -> Detection:
-            return search_log(pipeline, log.sample(seen=seen), theta)
-
-        seen = ~jnp.isnan(runs.y)
-        return jax.vmap(one, (None if same_gaps else 0, 0))(seen[0] if same_gaps else seen, runs)
+        each = jax.vmap(search_log, (None, 0, None, None if same_gaps else 0))
+        return each(pipeline, runs, theta, ~jnp.isnan(runs.y[0] if same_gaps else runs.y))
 
     n, _, m, ages = dimensions(pipeline) if type(pipeline.test) is GIR else (0, 0, 1, 64)
     width, rows = ages * m * (1 if same_gaps else m + n), runs.y.shape[1]
@@ -156,12 +188,9 @@ def _block_apart(
 def _search_apart(pipeline: Pipeline, runs: Logs, theta: bool, execution: Execution) -> Detection:
     """Filter each run with gains of its own, and then search all of them together."""
 
-    def keep(_: PipelineState, innovation: Innovation, __: None) -> tuple[Response, Array]:
-        Psi, Phi = (innovation.matrices[name] for name in ("Psi", "Phi"))
-        return response(innovation, Psi, Phi, innovation.seen), innovation.white
-
     def filter_each(pipeline: Pipeline, runs: Logs) -> tuple[Status, tuple[Response, Array]]:
-        state, rows = jax.vmap(lambda log: pipeline.run(log.sample(), keep))(runs)
+        run = functools.partial(pipeline.run, keep=lambda _, new, __: (response_in(new), new.white))
+        state, rows = jax.vmap(lambda log: run(log.sample()))(runs)
         return state.status, rows
 
     gir, filtering = gir_of(pipeline), eqx.tree_at(lambda x: x.test, pipeline, None)
@@ -174,3 +203,93 @@ def _search_apart(pipeline: Pipeline, runs: Logs, theta: bool, execution: Execut
         winners, best = search_by_age(responses, white, gir._shape, gir.min_age)
         found = winner_fields(*winners) | (jax.vmap(jax.vmap(sizes, -1), -1)(best) if theta else {})
     return jax.vmap(finish_run, (0, None, 0))(found, True, status)
+
+
+class Surface(Result):
+    """h for every row and candidate: `statistic[k, age]` is for the onset `k - age`.
+
+    Where there is no candidate, the statistic is NaN and the onset is -1.
+    """
+
+    statistic: Float[Array, "T ages"]
+    onset: Int[Array, "T ages"]
+    status: Status
+
+
+def surface(pipeline: Pipeline, log: Logs) -> Surface:
+    each = jax.vmap(gir_of(pipeline)._score, -1)
+    state, h = pipeline.run(log.sample(), lambda state, *_: each(state.test.candidates))
+    row, age = jnp.indices(h.shape)
+    exists = (age >= gir_of(pipeline).min_age) & (age <= row)
+    found = {"statistic": jnp.where(exists, h, jnp.nan), "onset": jnp.where(exists, row - age, -1)}
+    return Surface(status=state.status, **without_failed(found, state.status, len(h)))
+
+
+class _OneCandidate(AbstractTest):
+    """Follows one onset, with no window. Its statistic is the row's G, with E and d."""
+
+    fault: AbstractFault
+    f: Float[Array, " T"]
+
+    def matrices(self, plant: AbstractPlant) -> dict[str, Matrix]:
+        return fault_matrices(self.fault, plant) | {"f": self.f[:, None, None]}
+
+    def init(self, plant: AbstractPlant) -> Candidate:
+        return new_candidate(plant.states, fault_size(self.fault, plant), plant.x0.dtype)
+
+    def step(self, state: Candidate, innovation: Innovation) -> tuple[Candidate, PyTree]:
+        row, f = response_in(innovation), innovation.matrices["f"][0, 0]
+        state, G = advance_candidate(state, row, f, innovation.white)
+        return state, (G, state)
+
+
+def _follow_onset(pipeline: Pipeline, onset: Array, log: Sample) -> tuple[Array, Candidate, Status]:
+    """G, (T, p, m), and the candidate, at every row."""
+    fault, rows = gir_of(pipeline).fault, len(log.y)
+    pipeline.length(rows)
+    test = _OneCandidate(fault, shape_from(fault, onset, rows, pipeline.dtype))
+    state, (G, candidates) = Pipeline(pipeline.plant, pipeline.filter, test).run(log)
+    return G, candidates, state.status
+
+
+def chosen_statistics(
+    pipeline: Pipeline, samples: Sample, row: Int[Array, " K"], age: Int[Array, " K"]
+) -> Float[Array, " K"]:
+    """h for a few candidates of one log, given by row and age, with no search. 0 for age -1."""
+
+    def one(row: Array, age: Array) -> Array:
+        candidates = _follow_onset(pipeline, row - age, samples)[1]
+        h = gir_of(pipeline)._score(jax.tree.map(lambda x: x[row], candidates))
+        return jnp.where(age >= 0, h, 0)
+
+    # The filter does not depend on the onset, so it runs once for all.
+    return jax.vmap(one)(row, age)
+
+
+def at_onset(pipeline: Pipeline, log: Logs, onset: Array) -> Detection:
+    _, candidates, status = _follow_onset(pipeline, onset, log.sample())
+    begun = jnp.arange(len(log.y), dtype=onset.dtype) >= onset
+    h = jnp.where(begun, jax.vmap(gir_of(pipeline)._score)(candidates), 0)
+    if gir_of(pipeline).score is not None:
+        status = record_first(status, jnp.isnan(h), Status.BAD_STATISTIC)
+    found = {"statistic": h, "onset": jnp.where(begun, onset, -1)}
+    return as_detection(found | jax.vmap(sizes)(candidates), status)
+
+
+def signature(pipeline: Pipeline, seen: Array, onset: Array) -> tuple[Array, Array, Status]:
+    """G at every row, and the scale of the rounding error in `sum G'G`."""
+    y, u = jnp.zeros(seen.shape), jnp.zeros((len(seen), getattr(pipeline.plant, "inputs", 0)))
+    G, candidates, status = _follow_onset(pipeline, onset, Sample(y, u, seen=seen))
+    return without_failed({"G": G}, status, len(G))["G"], candidates.signature.uncancelled, status
+
+
+@eqx.filter_jit
+def excitation(G: Float[Array, "T p m"], uncancelled: Array, span: int) -> Float[Array, " T"]:
+    """The smallest eigenvalue of `sum G'G` over each row and the `span - 1` before it."""
+    terms = jax.vmap(lambda G: dot(G.T, G))(G)
+    # Summed afresh for each row: a difference of running sums would cancel to noise.
+    padding = [(span - 1, 0), (0, 0), (0, 0)]
+    E = jax.lax.reduce_window(terms, 0.0, jax.lax.add, (span, 1, 1), (1, 1, 1), padding)
+    kept = jax.vmap(whiten)(E, jax.vmap(rank_scale)(E, uncancelled))[1]
+    smallest = jnp.where(kept.all(axis=1), jax.vmap(smallest_eigenvalue)(E), 0)
+    return jnp.where(jnp.isnan(G[:, 0, 0]), jnp.nan, smallest)

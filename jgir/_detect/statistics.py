@@ -6,8 +6,7 @@ from jaxtyping import Array, Float
 
 from .._core.checks import as_count, as_scalar
 from .._core.types import Numbers
-from .._filter.pipeline import AbstractTest
-from .._filter.step import Innovation
+from .._filter.pipeline import AbstractTest, Innovation
 from .._plant.model import AbstractPlant
 
 

@@ -5,10 +5,10 @@ about as much. So the detector, the state and the result each cross as a single 
 """
 
 import functools
-import math
+import itertools
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,14 +17,14 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._core.checks import check_shape
+from .._core.devices import Execution
 from .._core.hooks import inline_device, one_kernel
-from .._core.status import Status
-from .._core.switch import Execution
-from .._core.types import Row
+from .._core.results import Status, without_failed
+from .._core.types import Numbers, Row, Tree
 from .._filter.pipeline import Pipeline
 from .._plant.sample import Logs
-from .results import Detection, best_candidate, without_failed
-from .search import can_fuse_search
+from .gir import Detection
+from .search import best_candidate, can_fuse_search
 
 Module = TypeVar("Module")
 
@@ -38,36 +38,26 @@ class StreamState(eqx.Module):
     packed: Float[Array, " entries"]
 
 
-class _Layout(NamedTuple):
-    structure: Any
-    leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]
-
-    @property
-    def entries(self) -> int:
-        return sum(math.prod(shape) * (2 if kind.kind == "i" else 1) for shape, kind in self.leaves)
-
-
-def _layout(tree: PyTree) -> _Layout:
-    leaves, structure = jax.tree.flatten(tree)
-    return _Layout(structure, tuple((leaf.shape, np.dtype(leaf.dtype)) for leaf in leaves))
-
-
 def _pack(tree: PyTree, dtype: np.dtype) -> Array:
     parts = []
-    for leaf in jax.tree.leaves(tree):
+    for leaf in filter(eqx.is_array, jax.tree.leaves(tree)):
         parts += [leaf >> 16, leaf & (_BASE - 1)] if leaf.dtype.kind == "i" else [leaf]
     return jnp.concatenate([part.astype(dtype).ravel() for part in parts])
 
 
-def _unpack(packed: Array, layout: _Layout) -> PyTree:
-    leaves, start = [], 0
-    for shape, dtype in layout.leaves:
-        parts = []
-        for _ in range(2 if dtype.kind == "i" else 1):
-            parts.append(packed[start : start + math.prod(shape)].reshape(shape).astype(dtype))
-            start += math.prod(shape)
-        leaves.append(parts[0] * _BASE + parts[1] if dtype.kind == "i" else parts[0])
-    return jax.tree.unflatten(layout.structure, leaves)
+def _unpack(packed: Array, shapes: Tree) -> Tree:
+    """The tree with a part of `packed` for each of its leaves that is a shape."""
+    arrays = [x for x in jax.tree.leaves(shapes) if isinstance(x, jax.ShapeDtypeStruct)]
+    sizes = [x.size for x in arrays for _ in range(2 if x.dtype.kind == "i" else 1)]
+    check_shape("state", packed, (sum(sizes),), ", as this detector's init() gives it")
+    parts = (packed[i:j] for i, j in itertools.pairwise(np.cumsum([0, *sizes])))
+
+    def take(like: jax.ShapeDtypeStruct) -> Array:
+        part = next(parts).astype(like.dtype)
+        part = part * _BASE + next(parts).astype(like.dtype) if like.dtype.kind == "i" else part
+        return part.reshape(like.shape)
+
+    return jax.tree.map(lambda x: take(x) if isinstance(x, jax.ShapeDtypeStruct) else x, shapes)
 
 
 def start_stream(pipeline: Pipeline) -> StreamState:
@@ -78,10 +68,9 @@ def advance_stream(
     pipeline: Pipeline, packed: Array, row: Logs, own: Row
 ) -> tuple[Array, Detection]:
     """`Pipeline.step` on a packed state. `own` holds matrices that replace the detector's."""
-    layout = _layout(jax.eval_shape(pipeline.init))
-    check_shape("state", packed, (layout.entries,), ", as this detector's init() gives it")
-    state, step = pipeline.step(_unpack(packed, layout), row.sample(matrices=own))
-    found = without_failed(best_candidate(state, *step), ~state.status.ok)
+    before = _unpack(packed, jax.eval_shape(pipeline.init))
+    state, step = pipeline.step(before, row.sample(matrices=own))
+    found = without_failed(best_candidate(state, *step), state.status, None)
     return _pack(state, pipeline.dtype), Detection(status=state.status, **found)
 
 
@@ -90,34 +79,27 @@ class Stepper:
 
     def __init__(self, pipeline: Pipeline) -> None:
         self.pipeline, self._dtype = pipeline, pipeline.dtype
-        model: Any = pipeline.plant
-        self._m = pipeline.matrices["Psi"].shape[-1]
-        timed = getattr(model, "continuous", False)
-        self.shapes = (
-            (model.outputs,),
-            (model.inputs,) if model.inputs else None,
-            () if timed else None,
-        )
-        arrays, static = eqx.partition(pipeline, eqx.is_array)
-        leaves, structure = jax.tree.flatten(static)
-        packed = np.asarray(jax.jit(_pack, static_argnums=1)(arrays, self._dtype))
+        self._m, inputs = pipeline.matrices["Psi"].shape[-1], getattr(pipeline.plant, "inputs", 0)
+        self.u_shape = (inputs,) if inputs else None
+        self._shapes = (pipeline.plant.outputs,), self.u_shape
+        self._timed = getattr(pipeline.plant, "continuous", False)
+        packed = np.asarray(eqx.filter_jit(_pack)(pipeline, self._dtype))
         self._packed = jax.device_put(packed, inline_device())
-        self._program = _program(_layout(arrays), structure, tuple(leaves))
+        leaves, structure = jax.tree.flatten(pipeline)
+        shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+        self._program = _program(structure, tuple(shapes))
         self._status: tuple[list[float], Status | None] = ([], None)
 
-    def __call__(
-        self,
-        state: StreamState,
-        y: np.ndarray,
-        u: np.ndarray | None,
-        dt: np.ndarray | None,
-        own: Row,
-    ) -> tuple[StreamState, Detection]:
-        parts = (y, state.packed) if u is None else (y, u, state.packed)
-        parts = parts if dt is None else (*parts, dt.reshape(1))
-        answer = np.asarray(
-            self._program(self._packed, np.concatenate(parts, dtype=self._dtype), own)
-        )
+    def is_ready(self, row: Logs) -> bool:
+        """Whether it has float arrays of the right shapes. Any other row needs the full check."""
+        shapes = _ready_shape(row.y), _ready_shape(row.u)
+        return shapes == self._shapes and row.dt is None and not self._timed
+
+    def __call__(self, state: StreamState, row: Logs, own: Row) -> tuple[StreamState, Detection]:
+        parts = (row.y, state.packed) if row.u is None else (row.y, row.u, state.packed)
+        parts = parts if row.dt is None else (*parts, row.dt.reshape(1))
+        given = np.concatenate(parts, dtype=self._dtype)
+        answer = np.asarray(self._program(self._packed, given, own))
         m, end = self._m, 9 + self._m * (self._m + 2)
         # A copy, or keeping the result would keep the state too.
         sizes = answer[9:end].copy()
@@ -138,6 +120,12 @@ class Stepper:
         return _assemble(StreamState, packed=answer[end:]), found
 
 
+def _ready_shape(value: Numbers | None) -> tuple[int, ...] | str | None:
+    if type(value) is np.ndarray and value.dtype.char in "df":
+        return value.shape
+    return None if value is None else "unchecked"
+
+
 def _assemble(kind: type[Module], **fields: object) -> Module:
     """Build a module as unflattening does, without the checks that would cost more than the row."""
     module = object.__new__(kind)
@@ -146,23 +134,22 @@ def _assemble(kind: type[Module], **fields: object) -> Module:
 
 
 @functools.lru_cache(maxsize=64)
-def _program(layout: _Layout, structure: Any, static: tuple[Hashable, ...]) -> Callable[..., Array]:
-    def unpack(detector: Array) -> PyTree:
-        return eqx.combine(_unpack(detector, layout), jax.tree.unflatten(structure, static))
+def _program(structure: Any, leaves: tuple[Hashable, ...]) -> Callable[..., Array]:
+    shapes = structure.unflatten(leaves)
+    p, inputs = shapes.plant.outputs, shapes.plant.inputs
 
     def step(detector: Array, given: Array, own: Row) -> Array:
-        pipeline = unpack(detector)
-        p, inputs = pipeline.plant.outputs, pipeline.plant.inputs
         u = given[p : p + inputs] if inputs else None
         packed, dt = given[p + inputs :], None
-        if getattr(pipeline.plant, "continuous", False):
+        if getattr(shapes.plant, "continuous", False):
             packed, dt = packed[:-1], packed[-1]
-        state, found = advance_stream(pipeline, packed, Logs(given[:p], u, dt), own)
+        row = Logs(given[:p], u, dt)
+        state, found = advance_stream(_unpack(detector, shapes), packed, row, own)
         sizes = (found.theta, found.identifiable, found.theta_covariance)
         return _pack((found.onset, found.status, found.statistic, sizes, state), state.dtype)
 
-    execution = Execution(fast=True, eager=True, cpu=True)
-    return jax.jit(lambda *x: one_kernel(step, can_fuse_search(unpack(x[0]), execution))(*x))
+    fused = can_fuse_search(shapes, Execution(fast=True, eager=True, cpu=True))
+    return jax.jit(one_kernel(step, fused))
 
 
 _steppers: dict[int, Stepper] = {}

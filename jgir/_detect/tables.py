@@ -14,22 +14,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.devices import map_blocks, runs_at_once
+from .._core.devices import Execution, map_blocks, runs_at_once
 from .._core.hooks import one_kernel, recomputed
-from .._core.linalg import SMALL, dot, total, whiten
-from .._core.status import Status, record_first
-from .._core.switch import Execution
+from .._core.linalg import SMALL, cast, dot, total, whiten
+from .._core.results import Status, record_first
 from .._core.types import Kept, Row
 from .._filter.covariance import Covariance
-from .._filter.gains import SharedFilter, can_fuse, can_share, share_gains
-from .._filter.pipeline import Pipeline
+from .._filter.pipeline import Pipeline, can_fuse, can_share
 from .._filter.riccati import Gains
+from .._filter.run import SharedFilter, scan_gains
 from .._plant.sample import Logs
 from .gir import (
-    GIR,
+    Detection,
     Response,
     Signature,
     advance_signature,
+    as_detection,
+    gir_of,
     new_candidate,
     older,
     rank_scale,
@@ -38,7 +39,6 @@ from .gir import (
     tie_weight,
 )
 from .kernel import STRIP, Winners, as_strips, is_crowded, search_shared
-from .results import Detection, as_detection
 
 MOST_ENTRIES = 2**25
 
@@ -50,11 +50,6 @@ class Tables(NamedTuple):
     U: Float[Array, "ages m m T"]
     E: Float[Array, "ages m m T"]
     scale: Float[Array, "ages m T"]
-
-
-def gir_of(pipeline: Pipeline) -> GIR:
-    assert isinstance(pipeline.test, GIR)
-    return pipeline.test
 
 
 def dimensions(pipeline: Pipeline) -> tuple[int, int, int, int]:
@@ -81,8 +76,7 @@ def shared_gains(
     def keep(_: Covariance, gains: Gains, row: Row, seen: Array) -> Response:
         return response(gains, row["Psi"], row["Phi"], seen)
 
-    filter, responses, status = share_gains(pipeline, seen, keep, fused)
-    return (filter, responses), status
+    return scan_gains(pipeline, seen, keep, fused)
 
 
 def build_tables(shape: Float[Array, " ages"], responses: Response) -> Tables:
@@ -108,7 +102,7 @@ def build_tables(shape: Float[Array, " ages"], responses: Response) -> Tables:
 
 
 def _whiten_runs(filter: SharedFilter, runs: Logs) -> Float[Array, "p T runs"]:
-    return jnp.moveaxis(filter.scan(lambda _, innovation: innovation.white, runs), 1, 0)
+    return jnp.moveaxis(filter.scan(runs, lambda _, innovation: innovation.white), 1, 0)
 
 
 def _pad(array: Array, after: int, axis: int) -> Array:
@@ -238,6 +232,7 @@ def share(pipeline: Pipeline, seen: Bool[Array, "T p"], execution: Execution) ->
 def search_with_tables(shared: Shared, runs: Logs, theta: bool, execution: Execution) -> Detection:
     filter, responses, ready, status = shared
     (count, rows, _), pipeline = runs.y.shape, filter.pipeline
+    runs = cast(runs, pipeline.dtype)
     (n, p, m, ages), gir = dimensions(pipeline), gir_of(pipeline)
     fused, mesh, tile = can_fuse(pipeline, execution), execution.mesh, _tile_rows(ages, rows)
     # Enough runs for LLVM to vectorise over them on a CPU, or to keep a GPU busy.

@@ -2,8 +2,7 @@
 
 Equation numbers are those of Zhang, Nie and Yin, arXiv 2504.17648. Read in this order:
 
-    pipeline.py    the step, and the `lax.scan` over rows
-    step.py        the innovation and the state: (17), (20), (29)
+    pipeline.py    the step and its `lax.scan`; the innovation and the state: (17), (20), (29)
     riccati.py     the gain and the covariance: (13), (21), (34)
     filters.py     what H-infinity changes in them: (18), (19)
 

@@ -8,19 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .._core.checks import (
-    as_count,
-    as_floats,
-    as_matrix,
-    as_scalar,
-    check_covariance,
-    check_finite,
-    check_kind,
-    check_shape,
-)
+from .._core.checks import as_count, as_matrix, as_scalar, check_covariance, check_kind
 from .._core.errors import InputError
 from .._core.linalg import dot, identity, reciprocal, square_root, total, whiten, whiten_definite
 from .._core.types import Matrix, Numbers, Row
+from .._plant.log_checks import one_or_each
 from .._plant.model import AbstractPlant, common_length, over_all_states
 
 
@@ -105,7 +97,7 @@ class HInfinity(AbstractFilter):
         periodic: bool = False,
         bridge_gaps: bool = False,
     ) -> None:
-        self.alpha = _as_alpha(alpha)
+        self.alpha = jnp.asarray(one_or_each("alpha", alpha, ("T",), ", one per row"))
         self.L = None if L is None else jnp.asarray(as_matrix("L", L, "q", "n"))
         self.S = None
         if S is not None:
@@ -142,16 +134,6 @@ class HInfinity(AbstractFilter):
             defined=defined,
             bound_holds=bounded,
         )
-
-
-def _as_alpha(value: Numbers) -> Array:
-    alpha = as_floats("alpha", value)
-    if not alpha.ndim:
-        return as_scalar("alpha", alpha)
-    check_shape("alpha", alpha, ("T",), ", one per row, or be a single number")
-    check_finite("alpha", alpha)
-    as_scalar("alpha", alpha.min())
-    return jnp.asarray(alpha)
 
 
 class AbstractWrapper(AbstractFilter):

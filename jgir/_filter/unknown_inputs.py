@@ -35,9 +35,17 @@ from .._core.linalg import (
 )
 from .._core.types import Row
 from .._plant.parameters import changed_by
-from .extra_covariance import Uncorrected, UpdateStrategy, full_A, full_C
 from .filters import AbstractFilter
-from .riccati import Correction, Gains, correct, present_sensors, whitener
+from .riccati import (
+    Finished,
+    Gains,
+    UpdateStrategy,
+    full_A,
+    full_C,
+    joseph,
+    present_sensors,
+    whitener,
+)
 
 _MOST_ROUNDING = 0.1
 """As a share of an innovation's variance."""
@@ -54,10 +62,7 @@ flush.defjvp(lambda primals, tangents: (flush(*primals), tangents[0]))
 
 
 def net(
-    left: Array,
-    right: Array,
-    added: Array | None = None,
-    dot: Callable[[Array, Array], Array] = dot,
+    left: Array, right: Array, added: Array | None = None, dot: Callable[..., Array] = dot
 ) -> Array:
     """`left right + added`, and exactly 0 where that cancels."""
     value, terms = dot(left, right), dot(jnp.abs(left), jnp.abs(right))
@@ -118,13 +123,6 @@ def _advance_free(missed: Float[Array, "n n"], row: Row) -> tuple[Array, Float[A
     return dot(columns.T, moves.astype(work.dtype)), work[:, count:]
 
 
-def _shown_entries(split: Split, projection: Array, row: Row, seen: Array) -> Bool[Array, " m"]:
-    """Which entries of the fault do something in this row that no unknown input could."""
-    Phi = jnp.where(seen[:, None], row["Phi"], 0)
-    now, later = net(split.T, Phi), net(-row["A"], net(split.K, Phi), row["Psi"])
-    return (seen[:, None] & (now != 0)).any(axis=0) | (net(projection, later) != 0).any(axis=0)
-
-
 def has_unknown_inputs(matrices: Row) -> bool:
     return "unknown" in matrices
 
@@ -155,7 +153,7 @@ class Decoupled(UpdateStrategy):
         self.free = free
         self.splits = [_split_sensors(U, row, mask) for U, mask in zip(free, seen, strict=False)]
 
-    def correct(self, filter: AbstractFilter, P: Array, row: Row, seen: Array) -> Correction:
+    def correct(self, filter: AbstractFilter, P: Array, row: Row, seen: Array) -> Gains:
         """Use up the readings that see an unknown input, and give the filter the rest."""
         split, (C, R) = self.splits[0], present_sensors(row, seen)
         left = seen & split.left
@@ -164,23 +162,21 @@ class Decoupled(UpdateStrategy):
         # Of all the gains that remove the input, the one whose noise is independent of the rest.
         V = dot(whiten(rest["R"])[0], T)
         K = split.K - dot(dot(split.K, R, V.T), V)
-        J = identity(P) - dot(K, C)
-        inner = correct(filter, symmetric(dot(J, P, J.T) + dot(K, R, K.T)), row | rest, left)
+        without_input = symmetric(joseph(P, identity(P) - dot(K, C), K, R))
+        inner = super().correct(filter, without_input, row | rest, left)
         Sigma, W = symmetric(dot(row["C"], P, row["C"].T) + row["R"]), dot(inner.W, T)
         K = jnp.where(seen[None, :], K + dot(inner.K, T), 0)
         return inner._replace(K=K, Sigma=Sigma, W=W, root=dot(Sigma, W.T), seen=seen)
 
-    def joint_gain(
-        self, own: Correction, prior: Uncorrected, seen: Bool[Array, " p"]
-    ) -> tuple[Float[Array, "z p"], Array, Array, Bool[Array, ""]]:
-        (T, K, left, _), z = self.splits[-1], len(prior.cross)
-        W, _, regular = whitener(symmetric(dot(T, prior.Sigma, T.T)), seen & left)
+    def joint(self, own: Gains, added: Array, cross: Array, seen: Array) -> Gains:
+        (T, K, left, _), Sigma, z = self.splits[-1], own.Sigma + added, len(cross)
+        W, _, regular = whitener(symmetric(dot(T, Sigma, T.T)), seen & left)
         W, K = dot(W, T), pad_rows(K, z)
-        root = dot(prior.Sigma, W.T)
-        K += dot(dot(prior.cross + dot(pad_rows(own.K, z), own.Sigma), W.T) - dot(K, root), W)
-        return K, W, root, regular
+        root = dot(Sigma, W.T)
+        K += dot(dot(cross + dot(pad_rows(own.K, z), own.Sigma), W.T) - dot(K, root), W)
+        return own._replace(K=K, Sigma=Sigma, W=W, root=root, regular=own.regular & regular)
 
-    def finish(self, gains: Gains, row: Row, seen: Bool[Array, " p"]) -> tuple[Gains, Array]:
+    def finish(self, gains: Gains, row: Row, seen: Array, Ps: tuple[Array, Array]) -> Finished:
         free, projections = zip(*(_advance_free(x.missed, row) for x in self.splits), strict=True)
         n, shown = len(row["A"]), None
         H = jnp.where(seen[:, None], net(gains.W, full_C(row)), 0)
@@ -188,17 +184,19 @@ class Decoupled(UpdateStrategy):
         # No later innovation shows a free direction, so a fault's trace can leave it out.
         F = jnp.vstack([net(projections[-1], F[:n]), F[n:]])
         if "Psi" in row:
-            shown = _shown_entries(self.splits[-1], projections[-1], row, seen)
+            # Which entries of the fault do something in this row that no unknown input could.
+            split, Phi = self.splits[-1], jnp.where(seen[:, None], row["Phi"], 0)
+            now = seen[:, None] & (net(split.T, Phi) != 0)
+            later = net(projections[-1], net(-row["A"], net(split.K, Phi), row["Psi"])) != 0
+            shown = now.any(axis=0) | later.any(axis=0)
         if shown is not None and "J" in row:
             mask = jnp.pad(shown, (n, 0), constant_values=True)[None, :]
             F, H = jnp.where(mask, F, jnp.pad(row["J"], (n, 0))), jnp.where(mask, H, 0)
-        return gains._replace(F=F, H=H, shown=shown), jnp.stack(free)
-
-    def loses_digits(self, gains: Gains, P: Array, own: Correction, row: Row, seen: Array) -> Array:
-        """An unstable zero can do so before the probe of `stability.py` is sure of it."""
-        spread = jnp.sqrt(jnp.abs(diagonal(P)) + jnp.abs(diagonal(own.P)))
+        # An unstable zero can use up the digits before the probe of `covariance.py` is sure of it.
+        spread = jnp.sqrt(jnp.abs(diagonal(Ps[0])) + jnp.abs(diagonal(Ps[1])))
         terms = jnp.where(seen, dot(jnp.abs(gains.W), jnp.abs(row["C"]), spread), 0)
-        return (eps(P) * terms**2 > _MOST_ROUNDING).any()
+        swamped = (eps(F) * terms**2 > _MOST_ROUNDING).any()
+        return gains._replace(F=F, H=H, shown=shown), jnp.stack(free), swamped
 
     def has_settled(self, row: Row) -> Array:
         """Just after a gap, the split is not the one that lasts."""

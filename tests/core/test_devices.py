@@ -167,12 +167,12 @@ def test_tuning_on_runs_too_long_for_a_sum_inside_a_kernel():
 
 def test_the_path_follows_the_device_that_the_work_is_on(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    cpu, ask = jax.devices("cpu")[0], lambda *_: devices.on_cpu()
-    assert not devices.run_on_devices(ask, np.ones(2), False)
-    assert devices.run_on_devices(ask, jax.device_put(np.ones(2), cpu), False)
+    cpu, ask = jax.devices("cpu")[0], lambda _, execution: execution.cpu
+    assert not devices.launch(ask, np.ones(2))
+    assert devices.launch(ask, jax.device_put(np.ones(2), cpu))
     for context in (jax.default_device(cpu), jax.default_device("cpu"), devices.prefer_cpu()):
         with context:
-            assert ask()
+            assert devices.on_cpu()
 
 
 def test_blocks_fill_half_of_an_accelerators_memory(monkeypatch):

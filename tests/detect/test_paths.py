@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jgir
-from jgir._core import entrywise, hooks, switch
+from jgir._core import devices, entrywise, hooks
 from jgir._detect import search
 
 ROWS, RUNS = 24, 10
@@ -146,7 +146,7 @@ def test_a_kernel_that_xla_refuses_is_compiled_in_the_usual_way():
     def program(x, execution):
         return hooks.one_kernel(lambda x: x.sum(axis=1), execution.kernels)(x)
 
-    assert_array_equal(switch.launch(program, np.ones((4, 100_000))), 100_000)
+    assert_array_equal(devices.launch(program, np.ones((4, 100_000))), 100_000)
 
 
 @pytest.mark.slow
