@@ -3,14 +3,19 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
-from numpy.typing import DTypeLike
+from jaxtyping import Array, DTypeLike
 from scipy import special
 
 from .._core.errors import InputError
-from .._core.intervals import Estimate, proportion
-from .runs import allowed_alarms, as_false_alarm
+from .._core.intervals import Estimate, as_share, proportion
+
+Rate = TypeVar("Rate", float, Array)
+
+# A rate such as 0.05 is not exact in binary, and must not lose a run by rounding down.
+_SLACK = 1 + 1e-6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,7 +57,7 @@ class Evaluation:
         """
         healthy, faulty = self._peaks()
         runs, tail = len(healthy), (1 - self.confidence) / 2
-        as_false_alarm(false_alarm, runs)
+        check_false_alarm(false_alarm, runs)
         descending = np.concatenate([[np.inf], np.sort(healthy)[::-1], [-np.inf]])
 
         def hits(alarms: float) -> int:
@@ -137,12 +142,28 @@ def _aligned(rows: Sequence[Sequence[str | float]]) -> str:
     return "\n".join("  ".join(f"{x!s:<{width}}" for x, width in line).rstrip() for line in lines)
 
 
+def allowed_alarms(runs: int, false_alarm: Rate) -> Rate:
+    """How many healthy runs may lie above the threshold."""
+    return (false_alarm * runs * _SLACK) // 1
+
+
+def check_false_alarm(value: object, runs: int) -> None:
+    """It must be a chance per run that so many healthy `runs` can resolve."""
+    if allowed_alarms(runs, chance := as_share("false_alarm", value)) < 1:
+        raise InputError(
+            f"false_alarm = {chance:g} needs at least {math.ceil(1 / chance / _SLACK)} "
+            f"healthy runs, but there are {runs}"
+        )
+
+
 def share(flags: np.ndarray, confidence: float) -> Estimate:
     return proportion(int(flags.sum()), len(flags), confidence)
 
 
-def mean(values: np.ndarray, confidence: float) -> Estimate:
-    """The mean of values that are not negative, with Student's interval."""
+def mean(values: np.ndarray, confidence: float) -> Estimate | None:
+    """The mean of values that are not negative, with Student's interval, if there are any."""
+    if not len(values):
+        return None
     middle, count, half = float(values.mean()), len(values), math.inf
     if count > 1:
         half = special.stdtrit(count - 1, (1 + confidence) / 2) * values.std(ddof=1) / count**0.5

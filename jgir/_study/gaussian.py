@@ -6,7 +6,6 @@ non-central with `theta' E theta` under a fault.
 
 import functools
 import math
-from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -33,7 +32,7 @@ from .._filter.pipeline import Pipeline
 from .._monitor.monitor import Monitor
 from .._plant.faults import KINDS, STUCK, AbstractFault, ChannelFault, shape_name, weights_of
 from .._plant.log_checks import as_finite
-from .runs import with_thresholds
+from .runs import ByFault, thresholds_of
 
 _TAILS = {"noise": (2, 1), "oscillation": (2, 100)}
 """A chi-square's degrees of freedom that bound a kind's tail, and its trials in a row, if not 1."""
@@ -73,12 +72,11 @@ def gaussian_threshold(detector: Detector | Monitor, *, false_alarm: float, rows
 
     For a `Monitor` it is a dict by fault, ready for `with_thresholds`. Its faults share the budget.
     """
+    false_alarm, rows = as_share("false_alarm", false_alarm), as_count("rows", rows, least=1)
     if isinstance(detector, Monitor):
-        chance, rows = as_share("false_alarm", false_alarm), as_count("rows", rows, least=1)
-        return _monitor_thresholds(detector, chance, rows)
+        return _monitor_thresholds(detector, false_alarm, rows)
     _check_kalman(detector)
-    expected = -math.log1p(-as_share("false_alarm", false_alarm))
-    rows = as_count("rows", rows, least=1)
+    expected = -math.log1p(-false_alarm)
     pipeline = prepare(detector, jnp.zeros((rows, 1), detector.model.x0.dtype))
     # The rows of a constant model are alike once the filter has settled.
     constant = pipeline.length(rows) is None and not pipeline.periodic
@@ -114,24 +112,22 @@ def _neighbours(pipeline: Pipeline, seen: Array) -> tuple[Status, Array, Array, 
     tables = build_tables(gir_of(pipeline)._shape, shared[1])
     G, U, E = (jnp.moveaxis(x, -1, 1) for x in (tables.G, tables.U, tables.E))
 
-    def each(function: Callable[..., Array], *arrays: Array) -> Array:
-        return jax.vmap(jax.vmap(function))(*arrays)
-
     def earlier_onset(array: Array) -> Array:
         return jnp.pad(array[1:, :-1], [(0, 1), (1, 0), (0, 0), (0, 0)])
 
     rank = (U != 0).any(axis=3).sum(axis=2)
     shorter = jnp.pad(E[:-1], [(1, 0), (0, 0), (0, 0), (0, 0)])
-    cross = jnp.cumsum(each(lambda G, other: dot(G.T, other), G, earlier_onset(G)), axis=0)
-    along_rows = each(lambda U, E: jnp.trace(dot(U, E, U.T)), U, shorter)
-    along_onsets = each(lambda U, X, V: (dot(U, X, V.T) ** 2).sum(), U, cross, earlier_onset(U))
+    einsum = functools.partial(jnp.einsum, precision="highest")
+    cross = jnp.cumsum(einsum("atpi,atpj->atij", G, earlier_onset(G)), axis=0)
+    along_rows = einsum("atki,atij,atkj->at", U, shorter, U)
+    along_onsets = (einsum("atki,atij,atlj->atkl", U, cross, earlier_onset(U)) ** 2).sum((2, 3))
     count = jnp.maximum(rank, 1).astype(E.dtype)
     return status, rank, along_rows / count, along_onsets / count
 
 
 def detectable_size(
     detector: Detector | Monitor,
-    threshold: Numbers | Mapping[str, Numbers] | None = None,
+    threshold: ByFault = None,
     *,
     power: float = 0.9,
     within: int = 10,
@@ -149,7 +145,13 @@ def detectable_size(
     """
     if isinstance(detector, Monitor):
         options = {"power": power, "within": within, "onset": onset, "direction": direction}
-        return _monitor_sizes(detector, threshold, options)
+        # A `ChannelFault` is taken as its step. A threshold by row is read at the onset, or last.
+        sizes = {}
+        for name, own in thresholds_of(detector, threshold).items():
+            if weight := kind_weights(detector.faults[name]).get("step"):
+                level = jnp.take(own.ravel(), own.size if onset is None else onset, mode="clip")
+                sizes[name] = detectable_size(detector.detector(name), level / weight, **options)
+        return sizes
     _check_kalman(detector)
     level, power = as_scalar("threshold", threshold), as_share("power", power)
     age = min(as_count("within", within), detector.window)
@@ -171,19 +173,6 @@ def detectable_size(
     needed, slope = jax.pure_callback(solve, like, fixed, rank, vmap_method="sequential")
     size = inverse_root(energy, energy > 0) * jnp.sqrt(needed + slope * (level - fixed))
     return jnp.where(energy == 0, jnp.inf, size)
-
-
-def _monitor_sizes(
-    monitor: Monitor, given: Numbers | Mapping[str, Numbers] | None, options: dict[str, Any]
-) -> dict[str, Any]:
-    """A `ChannelFault` is taken as its step. A threshold by row is read at the onset, or last."""
-    own, sizes = with_thresholds(monitor, given).thresholds or {}, {}
-    for name, fault in monitor.faults.items():
-        if weight := kind_weights(fault).get("step"):
-            row = own[name].size if options["onset"] is None else options["onset"]
-            level = jnp.take(own[name].ravel(), row, mode="clip") / weight
-            sizes[name] = detectable_size(monitor.detector(name), level, **options)
-    return sizes
 
 
 def _noncentrality(threshold: np.ndarray, rank: np.ndarray, power: float) -> np.ndarray:

@@ -10,30 +10,25 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 from scipy import special
 
 from .._core.checks import as_count
-from .._core.devices import map_blocks, runs_at_once
 from .._core.draws import FromNormals
 from .._core.errors import InputError, ModelWarning
 from .._core.intervals import Estimate
 from .._core.progress import Progress, reporter
-from .._core.switch import Execution, launch
+from .._detect.batches import Batches
 from .._detect.detector import AnyTest, Detector
 from .._detect.statistics import ChiSquare
 from .._filter.filters import AbstractWrapper, outlier_limit
 from .._filter.pipeline import Pipeline
 from .._monitor.monitor import Monitor
-from .._plant.model import AbstractModel
 from .._simulate.family import named_key
-from .._simulate.simulate import as_key, run_keys
-from .chunks import Chunks, Search
-from .runs import Labelled, Simulator, Source, labelled
+from .._simulate.simulate import Simulation, as_key, run_keys
+from .runs import Chunks, Runs, Scenario, Search, lean_program, simulated
 
 RUNS = 300_000
 LEAST_CHANCE = 1e-12
@@ -70,30 +65,37 @@ class RareRuns(Chunks):
 
     def __init__(
         self,
-        detector: Detector | Monitor,
-        simulator: Labelled | Source,
+        subject: Detector | Monitor,
+        scenario: Scenario,
         runs: int | None,
         key: PRNGKeyArray | int,
         chunk: int | None,
         progress: Progress,
     ) -> None:
-        if not callable(simulator):
+        if not callable(simulator := scenario.source):
             raise InputError(
                 "rare=True steers the noise, so it needs a simulator and not data: "
                 "functools.partial(jgir.simulate, model, rows=400)"
             )
         if chunk is not None:
-            raise InputError(
-                "chunk must be None with rare=True, which takes up to 400 runs at once"
-            )
+            raise InputError("chunk must be None with rare=True, which takes 400 runs at most")
+
+        def one_run(key: PRNGKeyArray) -> Simulation:
+            return jax.tree.map(lambda x: x[0], simulated(simulator, key[None]))
+
         self.runs = RUNS if runs is None else as_count("runs", runs, least=10_000)
         self._bar, key = progress, named_key(as_key(key), "rare")
-        self._run = FromNormals(lambda key: _one_run(simulator, key), key)
-        if not self._run.count:
+        self._run = run = FromNormals(one_run, key)
+        if not run.count:
             raise InputError("rare=True needs noise from jax.random.normal or jax.random.uniform")
-        most = min(self.runs // _RUNS_PER_MEMBER, _MOST_NUMBERS // self._run.count)
-        super().__init__(detector, simulator, min(max(most, _FEWEST_RUNS), _MOST_RUNS), key)
-        self._random = np.random.default_rng(np.asarray(jax.random.key_data(self._key)))
+        most = min(self.runs // _RUNS_PER_MEMBER, _MOST_NUMBERS // run.count, _MOST_RUNS)
+        super().__init__(subject, scenario, max(most, _FEWEST_RUNS), key, None, False)
+        self._random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        self._steered = lean_program(jax.vmap(run), subject.model, 16 * run.count)
+        self._streaks, filter = None, subject.filter
+        if isinstance(filter, AbstractWrapper) and scenario.name is None:
+            test = ChiSquare(filter.patience + 1)
+            self._streaks = Batches(AnyTest(Pipeline(subject.model, filter, test)))
 
     def measure(
         self, peak: Peak, confidence: float, chance: float = 0, level: float = np.inf
@@ -104,12 +106,11 @@ class RareRuns(Chunks):
 
             def peaks(normals: np.ndarray, numbers: np.ndarray) -> np.ndarray:
                 nonlocal done
-                arguments = (self._run, self._detector.model, run_keys(self._key, numbers), normals)
-                runs, finite = launch(_simulate, *arguments, spread=True)
-                if not np.all(finite):
+                if (made := self._steered(run_keys(self._key, numbers), normals)) is None:
                     raise InputError("in a rare run the plant overflows, so it has no statistic")
                 done += len(numbers)
                 report(min(done, self.runs), self.runs)
+                runs = self.scenario.runs(self.subject.model, made)
                 return np.column_stack([peak(self.search(runs)), self._outliers(runs)])
 
             # One that was cut short would be biased, so a repeat starts only with room to spare.
@@ -124,15 +125,13 @@ class RareRuns(Chunks):
             level = float(h[order][np.searchsorted(chances[order].cumsum(), chance * len(tails))])
         return level, self._estimate(tails, level, confidence)
 
-    def _outliers(self, runs: Labelled) -> Float[np.ndarray, " runs"]:
+    def _outliers(self, runs: Runs) -> Float[np.ndarray, " runs"]:
         """About the most outliers in a row. At one more than its patience, a statistic leaps."""
-        model, filter = self._detector.model, self._detector.filter
-        if not isinstance(filter, AbstractWrapper) or runs.onset is not None:
-            return np.zeros(len(runs.logs.y))
-        test, (ys, us, dt) = ChiSquare(filter.patience + 1), runs.logs
-        found = AnyTest(Pipeline(model, filter, test)).batch(ys, us, dt=dt)
-        (limit,) = outlier_limit(filter).values()
-        return np.maximum(np.asarray(found.statistic).max(axis=1) / float(limit) ** 2, 1)
+        if self._streaks is None:
+            return np.zeros(self.count)
+        (limit,) = outlier_limit(self.subject.filter).values()
+        squares = np.asarray(self._streaks(runs.logs).statistic)
+        return np.maximum(squares.max(axis=1) / float(limit) ** 2, 1)
 
     def _repeat(self, peaks: Callable[..., np.ndarray], chance: float, goal: float) -> Tail:
         random, size = self._random, self.count
@@ -186,17 +185,3 @@ class RareRuns(Chunks):
         if doubt := next(filter(doubts.get, doubts), None):
             warnings.warn(f"the chance {found} cannot be trusted: {doubt}.", ModelWarning, 5)
         return found
-
-
-def _one_run(simulator: Simulator, key: PRNGKeyArray) -> tuple[Labelled, Array]:
-    runs = labelled(made := simulator(key[None]))
-    return jax.tree.map(lambda x: x[0], runs), jnp.isfinite(made.x).all()
-
-
-@eqx.filter_jit
-def _simulate(
-    run: FromNormals, model: AbstractModel, keys: Array, normals: Array, execution: Execution
-) -> tuple[Labelled, Array]:
-    """The model only says whether its runs may be batched."""
-    most = runs_at_once(128, 16 * run.count)
-    return map_blocks(lambda _, x: jax.vmap(run)(*x), model, (keys, normals), most, execution.mesh)

@@ -86,7 +86,10 @@ def test_heavy_tails_are_told_from_runs_of_unlike_scales():
 
 
 def test_the_test_runs_take_no_other_part():
-    parts = _split(Trial((), 80, (8, 40)), 0.25, 0.05, np.zeros(2, np.uint32), True)
+    parts = _split(
+        Trial((), ((None, 80), ("a", 8), ("b", 40))), 0.25, 0.05, np.zeros(2, np.uint32), True
+    )
+    parts = [(part.healthy, part.faulty) for part in parts]
     for own, numbers in zip(zip(*parts, strict=True), (range(80), range(80, 128)), strict=True):
         assert sorted(np.concatenate(own)) == list(numbers)
     assert [(faulty < 88).sum() for _, faulty in parts] == [4, 2, 2]
@@ -108,6 +111,6 @@ def test_the_paired_interval_covers_the_true_gain(shift, monkeypatch):
     for _ in range(100):
         a, b = rng.normal(size=(2, 2, 128))
         b = 0.9 * a + 0.19**0.5 * b
-        found.append(paired_gain(Scores(a[0], a[1] + 1.5), Scores(b[0], b[1] + shift), 0.05))
+        found.append(paired_gain(Scores(a[0], a[1] + 1.5, 0.05), Scores(b[0], b[1] + shift, 0.05)))
     assert np.mean([x.low <= truth <= x.high for x in found]) >= 0.92
     assert np.mean([x.high - x.low for x in found]) < 0.45

@@ -15,7 +15,7 @@ import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.checks import as_count, as_floats, check_finite, check_kind, check_shape, is_traced
+from ..._core.checks import as_count, check_kind, is_traced
 from ..._core.errors import InputError
 from ..._core.linalg import adds_rank, eps, rank_tolerance
 from ..._core.status import Status
@@ -26,6 +26,7 @@ from ..._filter.filters import Kalman
 from ..._filter.pipeline import Pipeline
 from ..._filter.unknown_inputs import with_exact_zeros
 from ..._plant.faults import AbstractFault, Step, fault_matrices, shape_from
+from ..._plant.log_checks import one_or_each
 from ..._plant.model import Model, check_linear, model_matrices
 
 Faults = Sequence[AbstractFault] | Mapping[str, AbstractFault]
@@ -60,7 +61,7 @@ class Traces:
     """The signatures of some faults, and of all that may pass for them, for any set of sensors.
 
     Their columns are the first state and the unknown inputs' impulses, then each fault's
-    impulses, then each fault in its own shape. All is in float64, since ranks are at stake.
+    impulses. All is in float64, since ranks are at stake.
     """
 
     def __init__(
@@ -73,32 +74,23 @@ class Traces:
         rows, n = before + after, model.states
         matrices = {name: _first(name, M, rows) for name, M in model_matrices(model).items()}
         profiles = [_profile(name, fault, model, rows) for name, fault in faults.items()]
+        self.entries = [M.shape[-1] for M in profiles]
         unknown = np.asarray(matrices.get("unknown", np.zeros((n, 0))))
         unknown = np.pad(unknown, ((0, model.outputs), (0, 0)))
-        profiles.insert(0, np.broadcast_to(unknown, (rows, *unknown.shape)))
-        widths = [M.shape[-1] for M in profiles]
-        self.entries = widths[1:]
-        counts = [n + rows * widths[0], *(after * m for m in self.entries), *self.entries]
+        counts = [n + rows * unknown.shape[1], *(after * m for m in self.entries)]
         if rows * model.outputs * sum(counts) > _MOST_ENTRIES:
             raise InputError(f"rows is {rows:,}, but memory grows with its square. Use fewer rows")
         self._ends, self._rounding = np.cumsum(counts)[:-1], 8 * eps(model.x0)
-
+        # An unknown input may act in any row, and a rival only from the onset on.
+        starts = np.repeat([0, before], [unknown.shape[1], sum(self.entries)])
+        direction, row = np.nonzero(np.arange(rows) >= starts[:, None])
+        direction, f = np.pad(direction, (n, 0)), np.pad(np.eye(rows)[:, row], ((0, 0), (n, 0)))
+        every = np.concat([np.broadcast_to(unknown, (rows, *unknown.shape)), *profiles], axis=-1)
         with jax.enable_x64(True):
-            every = np.concatenate(profiles, axis=-1)
             test = GIR(Step(state=every[:, :n], sensor=every[:, n:]), 0)
             plant = model.replace(**{k: None if k == "unknown" else M for k, M in matrices.items()})
-            shapes = np.column_stack([shape_from(x, before, rows, float) for x in faults.values()])
-            # An unknown input may act in any row, and a rival only from the onset on.
-            each, starts = (
-                np.arange(sum(widths)),
-                np.repeat([0, before], [widths[0], sum(widths[1:])]),
-            )
-            direction = np.concatenate(
-                [np.zeros(n, int), each.repeat(rows - starts), each[widths[0] :]]
-            )
-            impulses = np.hstack([np.eye(rows)[:, start:] for start in starts])
-            f = np.hstack([np.zeros((rows, n)), impulses, shapes.repeat(self.entries, axis=1)])
             pipeline = Pipeline(plant, Kalman(), test, dtype=np.dtype(float))
+            self._shapes = [np.asarray(shape_from(x, 0, after, float)) for x in faults.values()]
             self._arguments = (pipeline, jnp.asarray(direction), jnp.asarray(f))
             self._tolerance = rank_tolerance(pipeline.plant.x0)
 
@@ -113,7 +105,8 @@ class Traces:
         for j in np.flatnonzero(wanted.any(axis=0)):
             span = self._span(np.hstack([free, groups[j - 1]]) if j else free)
             for i in np.flatnonzero(wanted[:, j]):
-                table[i, j] = self._least_energy(groups[count + i], span) / 2
+                impulses = groups[i].reshape(len(free), self.entries[i], len(self._shapes[i]))
+                table[i, j] = self._least_energy(impulses @ self._shapes[i], span) / 2
         return table
 
     def _columns(self, sensors: np.ndarray) -> Float[np.ndarray, "values columns"]:
@@ -159,9 +152,7 @@ def _signatures(
 
     def step(signatures: Signature, data: tuple[Response, Array]) -> tuple[Signature, Array]:
         row, f = data
-        row = row._replace(
-            drive=row.drive[:, None, direction], direct=row.direct[:, None, direction]
-        )
+        row = Response(row.F, row.H, row.drive[:, None, direction], row.direct[:, None, direction])
         axes = (-1, Response(None, None, -1, -1), -1)  # pyright: ignore[reportArgumentType]
         signatures, G = jax.vmap(advance_signature, axes, -1)(signatures, row, f)
         return signatures, G[:, 0]
@@ -213,13 +204,9 @@ def one_each(
         if set(value) != set(labels):
             raise InputError(f"{name} must have exactly the keys {list(labels)}")
         value = [x for label in labels for key, x in value.items() if key == label]
-    array = np.asarray(as_floats(name, value), float)
-    if array.ndim:
-        check_shape(name, array, (len(labels),), ", or be a single number")
-    check_finite(name, array)
-    if (array <= 0 if positive else array < 0).any():
-        expected = "above 0" if positive else "0 or more"
-        raise InputError(f"{name} must be {expected}, but is {array.tolist()}")
+    array = np.asarray(one_or_each(name, value, (len(labels),)), float)
+    if positive and not array.all():
+        raise InputError(f"{name} must be above 0, but is {array.tolist()}")
     return np.broadcast_to(array, len(labels))
 
 

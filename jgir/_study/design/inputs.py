@@ -4,8 +4,7 @@ Such a fault acts through the state and the input, so its signature, and its inf
 functions of u. They are taken along the plant's path without noise, and differentiated.
 """
 
-import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,10 +15,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core.checks import as_count, as_floats, as_scalar, is_traced
 from ..._core.errors import InputError
-from ..._core.hooks import quick_jit
 from ..._core.linalg import cast, dot, smallest_eigenvalue, whiten
 from ..._core.results import Result
-from ..._core.types import Matrix, Numbers, Row
+from ..._core.types import Matrix, Numbers, Row, Values
 from ..._detect.gir import Signature, advance_signature, new_candidate, rank_scale, response
 from ..._filter.filters import Kalman
 from ..._filter.pipeline import AbstractTest, Pipeline, PipelineState
@@ -27,13 +25,11 @@ from ..._filter.step import Innovation
 from ..._plant.faults import AbstractFault, Step, fault_size, joined_matrices, shape_from
 from ..._plant.log_checks import as_log, for_inputs
 from ..._plant.model import AbstractModel, AbstractPlant, Model, check_model
-from ..._plant.sample import Sample
+from ..._plant.sample import Logs
 from ..._simulate.simulate import as_key
 from .distinguish import Faults, Name, OneEach, as_faults, one_each, question, rivals
 
 Signals = Float[np.ndarray, "starts T l"]
-Place = tuple[int, int]
-"""An entry of the table: a fault, and 0 for health or 1 + its rival."""
 
 _SOFTNESS = (0.1, 0.01, 0.001)
 """Of the minimum, in turn: about the share by which the least may be missed."""
@@ -94,31 +90,40 @@ def design_input(
     usual = np.zeros(model.inputs) if u is None else u
     usual = np.tile(as_floats("u", usual), (rows, 1)) if np.ndim(usual) == 1 else usual
     log = as_log(model, np.zeros((rows, model.outputs)), usual, dt)
-    names, bounds = list(named), _as_bounds(model, amplitude, energy)
+    if amplitude is None and energy is None:
+        raise InputError("give amplitude or energy, since a larger signal always shows more")
+    names, labels = list(named), model.input_names or range(model.inputs)
+    bounds = _Bounds(
+        np.full(model.inputs, np.inf)
+        if amplitude is None
+        else one_each("amplitude", amplitude, labels, positive=False),
+        np.inf if energy is None else float(as_scalar("energy", energy, positive=True)),
+    )
     wanted, sizes = rivals(names, isolate, alike), one_each("size", size, names)
     starts, steps = as_count("starts", starts, least=1), as_count("steps", steps, least=1)
     pipeline = Pipeline(model, Kalman(), _FromRowZero(model, [*named.values()], rows))
-    usual, times = cast(jax.device_put((log.u, log.dt)), pipeline.dtype)
-    entries = tuple((fault, column) for fault, column in np.argwhere(wanted).tolist())
-    log_weights = 2 * np.log([sizes[fault] for fault, _ in entries])
+    usual, entries = np.asarray(log.u, pipeline.dtype), np.argwhere(wanted).tolist()
 
-    def on_device(array: np.ndarray | float) -> Array:
-        return jnp.asarray(array, pipeline.dtype)
-
-    def objective(signals: Signals, softness: float) -> tuple[np.ndarray, Signals]:
-        given = (usual[None] + on_device(signals), on_device(log_weights), on_device(softness))
-        values, gradients = _objectives(pipeline, times, entries, *given)
-        return np.array(values, float), np.array(gradients, float)
+    def objective(signals: Signals, softness: float) -> list[np.ndarray]:
+        given = cast((usual + signals, log.dt, sizes, np.array(softness)), usual.dtype)
+        return [np.array(x, float) for x in _objectives(pipeline, entries, *given)]
 
     rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
     signals = _ascend(objective, _first_signals(bounds, starts, rows, rng), bounds, steps)
-    values = objective(signals, 1e-6)[0]
-    signal = on_device(signals[np.where(np.isnan(values), -np.inf, values).argmax()])
-    found = InputDesign(
-        usual + signal, signal, *(_table(pipeline, times, usual + x) for x in (signal, 0))
-    )
-    _check_found(np.asarray(found.information), wanted, names)
-    return found
+    values, _, tables = objective(signals, 1e-6)
+    best = np.where(np.isnan(values), -np.inf, values).argmax()
+    if not np.isfinite(tables[best]).all():
+        raise InputError(
+            "the filter fails along every signal that was tried. To see why, call run_filter on a "
+            "simulation with the usual input"
+        )
+    for column, fault in np.argwhere((wanted & (tables[best] == 0)).T).tolist():
+        cure = "list the two in alike" if column else "use more rows or sensors"
+        raise InputError(
+            f"no signal was found that tells {question(names, fault, column)}: drop it, or {cure}"
+        )
+    found = (usual + signals[best], signals[best], tables[best], objective(0 * signals, 1)[2][0])
+    return InputDesign(*(jnp.asarray(x, usual.dtype) for x in found))
 
 
 class _Bounds(NamedTuple):
@@ -158,7 +163,7 @@ def _first_signals(bounds: _Bounds, starts: int, rows: int, rng: np.random.Gener
 
 
 def _ascend(
-    objective: Callable[[Signals, float], tuple[np.ndarray, Signals]],
+    objective: Callable[[Signals, float], list[np.ndarray]],
     signals: Signals,
     bounds: _Bounds,
     steps: int,
@@ -168,46 +173,22 @@ def _ascend(
     A step that gains is taken, and the next is longer. One that loses, or fails, is tried shorter.
     """
     for softness in _SOFTNESS:
-        (value, gradient), length = objective(signals, softness), np.ones(len(signals))
+        (value, gradient, _), length = objective(signals, softness), np.ones(len(signals))
         for _ in range(-(-steps // len(_SOFTNESS))):
             slope = np.nan_to_num(gradient * bounds.unit, posinf=0, neginf=0)
             norm = np.linalg.norm(slope, axis=(1, 2))
             move = (length / np.where(norm > 0, norm, np.inf))[:, None, None] * slope * bounds.unit
             # From a start at which the plant fails, the way leads back to the usual input.
-            trial = bounds.nearest(
-                np.where(np.isfinite(value), (signals + move).T, signals.T / 2).T
-            )
-            new, new_gradient = objective(trial, softness)
-            better = (new > value) | ~np.isfinite(value)
+            works = np.isfinite(value)
+            trial = bounds.nearest(np.where(works[:, None, None], signals + move, signals / 2))
+            new, new_gradient, _ = objective(trial, softness)
+            better = (new > value) | ~works
             signals[better], gradient[better] = trial[better], new_gradient[better]
             value = np.where(better, new, value)
             length = np.minimum(np.where(better, 1.5 * length, length / 3), _MOST_STEP)
             if length.max() < _LEAST_STEP:
                 break
     return signals
-
-
-def _as_bounds(model: AbstractModel, amplitude: OneEach | None, energy: float | None) -> _Bounds:
-    if amplitude is None and energy is None:
-        raise InputError("give amplitude or energy, since a larger signal always shows more")
-    most, labels = np.full(model.inputs, np.inf), model.input_names or range(model.inputs)
-    if amplitude is not None:
-        most = one_each("amplitude", amplitude, labels, positive=False)
-    total = np.inf if energy is None else float(as_scalar("energy", energy, positive=True))
-    return _Bounds(most, total)
-
-
-def _check_found(information: np.ndarray, wanted: np.ndarray, names: list[Name]) -> None:
-    if not np.isfinite(information).all():
-        raise InputError(
-            "the filter fails along every signal that was tried. To see why, call run_filter on a "
-            "simulation with the usual input"
-        )
-    for column, fault in np.argwhere((wanted & (information == 0)).T).tolist():
-        cure = "list the two in alike" if column else "use more rows or sensors"
-        raise InputError(
-            f"no signal was found that tells {question(names, fault, column)}: drop it, or {cure}"
-        )
 
 
 class _FromRowZero(AbstractTest):
@@ -234,20 +215,18 @@ class _FromRowZero(AbstractTest):
         return advance_signature(state, response(innovation, Psi, Phi, innovation.seen), f)[0], None
 
 
-def _information(pipeline: Pipeline, dt: Array | None, u: Array, entries: Iterable[Place]) -> Array:
-    """These entries of the table, or NaN if the filter fails."""
+def _information(pipeline: Pipeline, dt: Array | None, u: Array) -> list[list[Array]]:
+    """The table, or NaN if the filter fails. Its entries stay apart, so few need a gradient."""
 
-    def step(
-        state: PipelineState, row: Row, data: tuple[Array, Array | None]
-    ) -> tuple[PipelineState, None]:
+    def step(state: PipelineState, row: Row, data: Logs) -> tuple[PipelineState, None]:
         # A reading that is just as predicted leaves the estimate on the path without noise.
-        blank = Sample(jnp.zeros(pipeline.plant.outputs, u.dtype), data[0], dt=data[1])
-        y = pipeline.plant.observe(state.x, state.P, row, blank)[0]
+        y = pipeline.plant.observe(state.x, state.P, row, blank := data.sample())[0]
         return pipeline.advance(state, row, eqx.tree_at(lambda x: x.y, blank, y))[0], None
 
-    state = pipeline.scan(step, pipeline.init(), (u, dt), len(u))[0]
+    log = Logs(jnp.zeros((len(u), pipeline.plant.outputs), u.dtype), u, dt)
+    state = pipeline.scan(step, pipeline.init(), log, len(u))[0]
     (_, E, uncancelled), ends = state.test, np.cumsum([0, *pipeline.test.entries])  # pyright: ignore
-    scale = rank_scale(E, uncancelled)
+    scale, worked = rank_scale(E, uncancelled), state.status.ok & jnp.isfinite(E).all()
 
     def entry(fault: int, column: int) -> Array:
         own = slice(*ends[fault : fault + 2])
@@ -257,37 +236,31 @@ def _information(pipeline: Pipeline, dt: Array | None, u: Array, entries: Iterab
             shared = dot(whiten(E[rival, rival], scale[rival])[0], E[rival, own])
             left -= dot(shared.T, shared)
         least = left[0, 0] if len(left) == 1 else smallest_eigenvalue(left)
-        return jnp.where(whiten(left, scale[own])[1].all(), least, 0)
+        return jnp.where(worked, jnp.where(whiten(left, scale[own])[1].all(), least, 0), jnp.nan)
 
-    worked = state.status.ok & jnp.isfinite(E).all()
-    return jnp.where(worked, jnp.stack([entry(*place) for place in entries]), jnp.nan)
-
-
-@quick_jit
-def _table(pipeline: Pipeline, dt: Array | None, u: Array) -> Float[Array, "faults 1+faults"]:
-    count = len(pipeline.test.entries)  # pyright: ignore
-    return _information(pipeline, dt, u, itertools.product(range(count), range(1 + count))).reshape(
-        count, -1
-    )
+    return [[entry(fault, column) for column in range(len(ends))] for fault in range(len(ends) - 1)]
 
 
 @eqx.filter_jit
 def _objectives(
     pipeline: Pipeline,
-    dt: Array | None,
-    entries: tuple[Place, ...],
-    us: Array,
-    log_weights: Array,
-    softness: Array,
-) -> tuple[Array, Array]:
-    """For each input, a soft minimum of the logs of the weighted entries, and its gradient."""
+    entries: list[list[int]],
+    us: Values,
+    dt: Array,
+    sizes: Values,
+    softness: Values,
+) -> tuple[Array, Array, Array]:
+    """For each input, a soft minimum of the weighted `entries`' logs, its gradient, and the table.
 
-    def objective(u: Array) -> Array:
-        information = _information(pipeline, dt, u, entries)
-        logs = jnp.log(jnp.maximum(information, jnp.finfo(u.dtype).tiny ** 0.5)) + log_weights
-        return -softness * jax.nn.logsumexp(-logs / softness)
+    An entry is a fault, and 0 for health or 1 + its rival.
+    """
 
-    each = jax.value_and_grad(objective)
-    return (
-        jax.vmap(each)(us) if getattr(pipeline.plant, "_can_batch", True) else jax.lax.map(each, us)
-    )
+    def objective(u: Array) -> tuple[Array, Array]:
+        table, tiny = _information(pipeline, dt, u), jnp.finfo(u.dtype).tiny ** 0.5
+        logs = [jnp.log(jnp.maximum(table[i][j], tiny)) + 2 * jnp.log(sizes[i]) for i, j in entries]
+        return -softness * jax.nn.logsumexp(-jnp.stack(logs) / softness), jnp.array(table)
+
+    each = jax.value_and_grad(objective, has_aux=True)
+    at_once = len(us) if getattr(pipeline.plant, "_can_batch", True) else None
+    (values, tables), gradients = jax.lax.map(each, us, batch_size=at_once)
+    return values, gradients, tables

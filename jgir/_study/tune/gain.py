@@ -1,8 +1,8 @@
 """What tuning gained, on runs that took no part in it, and what would help if it gained nothing."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,15 +14,16 @@ from ..._core.hooks import quick_jit
 from ..._core.intervals import Estimate
 from ..._core.linalg import inverse_root
 from ..._core.switch import launch
+from ..._core.types import Values
 from ..._detect.detector import Detector
 from ..._filter.filters import AbstractWrapper, Robust
 from ..._filter.run import run_filter_batch
 from ..._monitor.monitor import Monitor
 from ..._plant.model import AbstractModel
-from ..evaluation import Evaluation
-from ..runs import AnyArray, allowed_alarms, between
-from .parameters import NAMES
-from .scores import Best, Group, Trial, search_best
+from ..evaluation import Evaluation, allowed_alarms
+from ..runs import between
+from .parameters import NAMES, replaced
+from .scores import Best, Group, Trial, search_best, take
 
 _RESAMPLES = 2000
 _HEAVY_KURTOSIS = 3.5
@@ -36,50 +37,39 @@ class Scores(NamedTuple):
 
     healthy: Float[np.ndarray, " healthy"]
     faulty: Float[np.ndarray, " faulty"]
+    false_alarm: float
     failure: str = ""
 
-    def rate(self, false_alarm: float) -> Estimate:
+    def rate(self) -> Estimate:
         found = Evaluation(0.95, healthy_peaks=self.healthy, faulty_peaks=self.faulty)
-        return found.roc(false_alarm)
+        return found.roc(self.false_alarm)
 
-    def hits(self, false_alarm: float, runs: np.ndarray | None = None) -> np.ndarray:
+    def hits(self, runs: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Which faults are found at the threshold that these healthy `runs` give."""
-        healthy = self.healthy if runs is None else self.healthy[runs]
-        place = len(healthy) - 1 - int(allowed_alarms(len(healthy), false_alarm))
-        return self.faulty > np.partition(healthy, place)[place]
+        place = -1 - int(allowed_alarms(len(self.healthy), self.false_alarm))
+        return self.faulty > np.partition(self.healthy[runs], place)[place]
 
 
 class Split(NamedTuple):
-    """The numbers of some of a trial's runs."""
+    """The numbers of some of a trial's runs, and the chance of a false alarm to score them at."""
 
+    trial: Trial
+    false_alarm: float
     healthy: Int[np.ndarray, " healthy"]
     faulty: Int[np.ndarray, " faulty"]
 
     def scores(self, peaks: Float[np.ndarray, "faults runs"], healthy: np.ndarray) -> Scores:
         """Their part of all runs' peaks, with the faults put on one scale by the `healthy` runs."""
         largest = np.asarray(of_any_fault(peaks[:, :, None], healthy))[:, 0]
-        return Scores(largest[self.healthy], largest[self.faulty])
+        return Scores(largest[self.healthy], largest[self.faulty], self.false_alarm)
 
-
-class Test(NamedTuple):
-    """The runs that judge the result."""
-
-    trial: Trial
-    runs: Split
-    false_alarm: float
-
-    @property
-    def fault_numbers(self) -> np.ndarray:
-        ends = self.trial.healthy + np.cumsum(self.trial.sets)
-        return np.searchsorted(ends, self.runs.faulty, side="right")
-
-    def scores(self, detector: Detector | Monitor) -> Scores:
-        """Those of a detector or of a whole monitor. One whose filter fails finds nothing."""
+    def test(self, detector: Detector | Monitor) -> Scores:
+        """The scores of a detector or of a whole monitor. One whose filter fails finds nothing."""
         try:
             peaks = np.concatenate([_largest(detector, runs) for runs in self.trial.groups])
         except FilterError as error:
-            return Scores(*(np.zeros(len(x)) for x in self.runs), failure=str(error))
-        return self.runs.scores(peaks.T, self.runs.healthy)
+            return Scores(0 * self.healthy, 0 * self.faulty, self.false_alarm, str(error))
+        return self.scores(peaks.T, self.healthy)
 
 
 def best_candidates(detector: Detector, runs: Group) -> Best:
@@ -101,7 +91,7 @@ def _largest(detector: Detector | Monitor, runs: Group) -> Float[np.ndarray, "ru
 
 @jax.jit
 def of_any_fault(
-    peaks: Float[AnyArray, "faults runs peaks"], healthy: Int[np.ndarray, " healthy"]
+    peaks: Float[Values, "faults runs peaks"], healthy: Int[np.ndarray, " healthy"]
 ) -> Float[Array, "runs peaks"]:
     """Each run's largest statistics of any fault, on a scale that shares false alarms evenly.
 
@@ -121,9 +111,7 @@ def of_any_fault(
     return jnp.take_along_axis(every, largest, axis=1)
 
 
-def paired_gain(
-    before: Scores, after: Scores, false_alarm: float, faults: np.ndarray | slice = slice(None)
-) -> Estimate:
+def paired_gain(before: Scores, after: Scores, faults: Any = slice(None)) -> Estimate:
     """The rise in detection on the same runs, with a 95% interval.
 
     Each resample of the healthy runs gives both detectors a new threshold. The shares of faults
@@ -131,14 +119,14 @@ def paired_gain(
     prior, so that a few runs which all agree do not pass for certainty.
     """
 
-    def changes(runs: np.ndarray | None) -> np.ndarray:
-        old, new = (x.hits(false_alarm, runs)[faults] for x in (before, after))
+    def changes(runs: np.ndarray | slice) -> np.ndarray:
+        old, new = (x.hits(runs)[faults] for x in (before, after))
         return np.array([(new & ~old).sum(), (old & ~new).sum(), (old == new).sum()])
 
     rng, count = np.random.default_rng(0), len(before.healthy)
     shares = rng.gamma([changes(rng.integers(count, size=count)) + 0.5 for _ in range(_RESAMPLES)])
     low, high = np.quantile((shares[:, 0] - shares[:, 1]) / shares.sum(axis=1), [0.025, 0.975])
-    won, lost, _ = counts = changes(None)
+    won, lost, _ = counts = changes(slice(None))
     value = float((won - lost) / counts.sum())
     return Estimate(value, min(float(low), value), max(float(high), value))
 
@@ -157,41 +145,34 @@ def _heavy_kurtosis(whitened: Float[np.ndarray, "runs T p"]) -> float | None:
 
 
 def advice(
-    test: Test,
+    runs: Split,
     start: Detector | Monitor,
-    scores: tuple[Scores, Scores],
+    before: Scores,
+    after: Scores,
     gain: Estimate,
-    names: tuple[str, ...],
+    names: Sequence[str],
 ) -> str:
     """What to try next, when the candidate is no better than the start."""
-    false_alarm = test.false_alarm
-    before = scores[0].hits(false_alarm).mean()
-    if failure := scores[0].failure or scores[1].failure:
+    if failure := before.failure or after.failure:
         return f"On those runs {failure}"
-    if before > 0.95:
+    if (found := before.hits().mean()) > 0.95:
         return "The start finds nearly every fault: tune on a smaller one, or a shorter deadline."
     if not isinstance(start.filter, AbstractWrapper) and isinstance(start.model, AbstractModel):
-        runs, count = test.trial.groups[0], min(test.trial.healthy, _KURTOSIS_RUNS)
-        ys, us, dt = jax.tree.map(lambda x: np.asarray(x)[:count], runs.logs)
+        ys, us, dt = take(runs.trial.groups[0].logs, slice(min(runs.trial.healthy, _KURTOSIS_RUNS)))
         whitened = run_filter_batch(start.model, start.filter, ys, us, dt=dt).whitened
         if (kurtosis := _heavy_kurtosis(np.asarray(whitened))) is not None:
-            robust = eqx.tree_at(lambda x: x.filter, start, Robust(start.filter))
+            robust = runs.test(replaced(start, filter=Robust(start.filter)))
             return (
                 f"The noise has heavy tails, with a kurtosis of {kurtosis:.1f} where a Gaussian "
                 "has 3, and no linear filter removes those. Use Robust(filter), which clips "
-                f"outliers: on the same runs it finds {test.scores(robust).rate(false_alarm):.2f}."
+                f"outliers: on the same runs it finds {robust.rate():.2f}."
             )
-    unsure = gain.value > 0 and gain.high > 0.05
-    more = "There may be a gain that only more runs would show. " * unsure
-    return more + _other_settings(before < 2 * false_alarm, names)
-
-
-def _other_settings(hardly_any: bool, names: tuple[str, ...]) -> str:
-    if hardly_any:
-        return "Hardly any fault is found: tune on a larger one, or allow a longer deadline."
+    more = "There may be a gain that only more runs would show. " * (gain > 0 and gain.high > 0.05)
+    if found < 2 * runs.false_alarm:
+        return f"{more}Hardly any fault is found: tune on a larger one, or allow a longer deadline."
     if untried := [name for name in NAMES if name not in names]:
         return (
-            "If the model is right, Kalman's filter is hard to beat. If not, add "
+            f"{more}If the model is right, Kalman's filter is hard to beat. If not, add "
             f"{', '.join(untried)} to parameters, or model the error with add_disturbance."
         )
-    return "The filter is not what limits detection: try a longer deadline, or another sensor."
+    return f"{more}The filter does not limit detection: try a longer deadline, or another sensor."

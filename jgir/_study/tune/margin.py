@@ -4,7 +4,6 @@ The best alpha often lies within a few percent of divergence, and that edge move
 other parameter. As a share of the limit, alpha has a broad optimum that hardly moves.
 """
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -30,10 +29,10 @@ from ..._filter.run import matrices_along, model_from
 from ..._filter.stability import growth_tolerance
 from ..._plant.model import Model
 from ..._plant.sample import Logs
-from ..runs import AnyArray
-from .parameters import Space, with_alpha
-from .scores import Trial
+from .parameters import Free, Space, replaced
+from .scores import Trial, take
 
+_Carry = tuple[Covariance, Array]
 _NEAR = np.array([0.8, 1.25])
 _NEAREST = 0.99
 
@@ -44,17 +43,17 @@ class Boundary(NamedTuple):
     """The limit on alpha at these `matrices`, and the derivative of its log in each."""
 
     limit: Float[np.ndarray, ""]
-    matrices: dict[str, Array]
-    slope: dict[str, Array]
+    matrices: Row
+    slope: Row
 
-    def limit_at(self, matrices: dict[str, Array]) -> Array:
+    def limit_at(self, matrices: Row) -> Array:
         """The limit nearby, which is taken as log-linear."""
         moves = (slope * (matrices[x] - self.matrices[x]) for x, slope in self.slope.items())
         return jnp.exp(sum(move.sum() for move in moves)) * self.limit
 
 
-class Region(NamedTuple):
-    """Where a filter is acceptable.
+class Region:
+    """Where a filter is acceptable. `space` has a linear `path` if its plant needs one.
 
     It must work on each pattern of `seen`, keep the H-infinity bound if `bound`, and its errors
     must grow no more than `growth` in each of the later parts of the horizon. The filter's own test
@@ -62,78 +61,81 @@ class Region(NamedTuple):
     A nonlinear plant's limit on alpha is taken as `margin` times that of its linear model.
     """
 
-    seen: Bool[np.ndarray, "patterns T p"]
-    growth: Float[np.ndarray, "patterns parts"]
-    bound: bool
-    margin: float = 1.0
+    def __init__(self, space: Space, trial: Trial, bound: bool) -> None:
+        self.space, self.bound, self.dtype, self.margin = space, bound, trial.dtype, 1.0
+        start, origin = space.start, space.origin(trial.dtype)
+        if isinstance(start.model, Model):
+            self._judge_on_worst_gaps(self.at(origin)[1], trial)
+            return
+        first = take(trial.groups[0].logs, 0)
+        log, safe = hardest_run(start, trial) if space.moves_alpha else (first, 0.0)
+        found = matrices_along(Pipeline(start.model, Kalman(), dtype=self.dtype), log)
+        self.space = replaced(space, path=model_from(start.model, found))
+        self._judge_on(pipeline := self.at(origin)[1], ~np.isnan(log.y))
+        if space.moves_alpha and 0 < (limit := self._limit(pipeline)) < math.inf:
+            self.margin = min(1.0, safe / limit)
+
+    def at(self, free: Free) -> tuple[Detector, Pipeline]:
+        """The detector and its judged filter on the host, where each program expects them."""
+        return jax.device_get(_at(self.space, free, self.dtype))
 
     def holds(self, pipeline: Pipeline) -> bool:
         (bounded, works, _), growth = jax.device_get(launch(_judge, pipeline, self.seen))
         return bool(works and (growth <= self.growth).all() and (bounded or not self.bound))
 
-    def largest_alpha(self, pipeline: Pipeline, near: float | None = None) -> float:
-        """The linear model's limit, or 0 or inf if there is none. `near` is a guess."""
+    def allows(self, detector: Detector) -> bool:
+        return self.holds(self.space.judged(detector, {}, self.dtype))
 
-        def between(ends: np.ndarray) -> float:
-            return float(launch(_largest_alpha, pipeline, self.seen, ends, self.bound, self.growth))
-
-        limit = between(near * _NEAR) if near else 0
-        return limit if 0 < limit < math.inf else between(limits.WIDEST)
-
-    def boundary(self, space: Space, pipeline: Pipeline, last: Boundary | None = None) -> Boundary:
+    def boundary(self, pipeline: Pipeline, last: Boundary | None = None) -> Boundary:
         """That for the matrices of `pipeline`, after a step from those of the `last` one."""
-        if not space.moves_alpha:
-            return Boundary(np.asarray(np.nan, pipeline.dtype), {}, {})
-        if last is not None and not space.moving:
+        if not self.space.moves_alpha:
+            return Boundary(np.asarray(np.nan, self.dtype), {}, {})
+        if last is not None and not last.matrices:
             return last
-        limit = self.largest_alpha(pipeline, last and float(last.limit) / self.margin)
-        matrices = {x: M for x, M in pipeline.matrices.items() if x in space.moving}
-        at = (np.asarray(limit, pipeline.dtype), matrices)
+        limit = self._limit(pipeline, float(last.limit) / self.margin * _NEAR) if last else 0
+        limit = limit if 0 < limit < math.inf else self._limit(pipeline)
+        moving = {*self.space.names, "S"} if self.space.knots else {*self.space.names}
+        moving = (moving | {"N"} if moving & {*"QR"} else moving) & {*"SQRN"}
+        matrices = {x: M for x, M in pipeline.matrices.items() if x in moving}
+        at = (np.asarray(limit, self.dtype), matrices)
         slope = jax.device_get(_slope(pipeline, self.seen, self.bound, *at)) if matrices else {}
-        return Boundary(np.asarray(self.margin * limit, pipeline.dtype), matrices, slope)
+        return Boundary(np.asarray(self.margin * limit, self.dtype), matrices, slope)
+
+    def _limit(self, pipeline: Pipeline, ends: np.ndarray = limits.WIDEST) -> float:
+        """The linear model's limit, or 0 or inf if there is none between these `ends`."""
+        return float(launch(_largest_alpha, pipeline, self.seen, ends, self.bound, self.growth))
+
+    def _judge_on(self, pipeline: Pipeline, *patterns: Bool[np.ndarray, "T p"]) -> None:
+        # Growth at alpha = 0 is the plant's own, in a stretch where the sensors cannot see it.
+        plain = at_alpha(pipeline, 0.0) if isinstance(pipeline.filter, HInfinity) else pipeline
+        self.seen = np.stack(patterns)
+        growth = jax.device_get(launch(_judge, plain, self.seen))[1]
+        self.growth = np.maximum(growth, 0) + growth_tolerance(growth)
+
+    def _judge_on_worst_gaps(self, pipeline: Pipeline, trial: Trial) -> None:
+        """Complete rows, and the pattern of missing values that limits alpha most."""
+        # A constant filter is used beyond the training rows, and P may take that long to diverge.
+        longest = max(runs.logs.y.shape[1] for runs in trial.groups)
+        rows = pipeline.length() or max(limits.SETTLED_ROWS, longest)
+        worst, least = [], math.inf
+        for runs in trial.groups if isinstance(pipeline.filter, HInfinity) else ():
+            missing = np.isnan(np.asarray(runs.logs.y)[: 1 if runs.same_gaps else None])
+            for gaps in missing[missing.any(axis=(1, 2))]:
+                seen = ~np.pad(gaps, ((0, rows - len(gaps)), (0, 0)))
+                self._judge_on(pipeline, seen)
+                if least == math.inf or not self.holds(at_alpha(pipeline, least)):
+                    worst, least = [seen], self._limit(pipeline)
+        self._judge_on(pipeline, np.ones((rows, pipeline.plant.outputs), bool), *worst)
 
 
-def find_region(space: Space, trial: Trial, bound: bool) -> tuple[Space, Region]:
-    """The region for these runs, and the space with a linear `path` if its plant needs one."""
-    start, dtype = space.start, trial.dtype
-    if isinstance(start.model, Model):
-        pipeline = space.at(space.origin(dtype), dtype)[1]
-        return space, _region(pipeline, _worst_patterns(pipeline, trial, bound), bound)
-    log, safe = _hardest_run(start, trial) if space.moves_alpha else (_run(trial, 0, 0), 0.0)
-    found = matrices_along(Pipeline(start.model, Kalman(), dtype=dtype), log)
-    space = dataclasses.replace(space, path=model_from(start.model, found))
-    pipeline = space.at(space.origin(dtype), dtype)[1]
-    region = _region(pipeline, [~np.isnan(log.y)], bound)
-    if space.moves_alpha and 0 < (limit := region.largest_alpha(pipeline)) < math.inf:
-        region = region._replace(margin=min(1.0, safe / limit))
-    return space, region
-
-
-def at_alpha(pipeline: Pipeline, alpha: float | AnyArray) -> Pipeline:
+def at_alpha(pipeline: Pipeline, alpha: float | np.ndarray) -> Pipeline:
     return limits.with_alpha(pipeline, np.asarray(alpha, pipeline.dtype))
 
 
-def _region(pipeline: Pipeline, patterns: list[np.ndarray], bound: bool) -> Region:
-    # Growth at alpha = 0 is the plant's own, in a stretch where the sensors cannot see it.
-    plain = at_alpha(pipeline, 0.0) if isinstance(pipeline.filter, HInfinity) else pipeline
-    growth = jax.device_get(launch(_judge, plain, np.stack(patterns)))[1]
-    return Region(np.stack(patterns), np.maximum(growth, 0) + growth_tolerance(growth), bound)
-
-
-def _worst_patterns(pipeline: Pipeline, trial: Trial, bound: bool) -> list[np.ndarray]:
-    """Complete rows, and the pattern of missing values that limits alpha most."""
-    # A constant filter is used beyond the training rows, and P may take that long to diverge.
-    longest = max(runs.logs.y.shape[1] for runs in trial.groups)
-    rows = pipeline.length() or max(limits.SETTLED_ROWS, longest)
-    worst, least = [], math.inf
-    for runs in trial.groups if isinstance(pipeline.filter, HInfinity) else ():
-        missing = np.isnan(np.asarray(runs.logs.y)[: 1 if runs.same_gaps else None])
-        for gaps in missing[missing.any(axis=(1, 2))]:
-            seen = ~np.pad(gaps, ((0, rows - len(gaps)), (0, 0)))
-            own = _region(pipeline, [seen], bound)
-            if least == math.inf or not own.holds(at_alpha(pipeline, least)):
-                worst, least = [seen], own.largest_alpha(pipeline)
-    return [np.ones((rows, pipeline.plant.outputs), bool), *worst]
+@quick_jit
+def _at(space: Space, free: Free, dtype: np.dtype) -> tuple[Detector, Pipeline]:
+    detector = space.detector(free)
+    return detector, space.judged(detector, free, dtype)
 
 
 @quick_jit
@@ -148,9 +150,7 @@ def _divergence(pipeline: Pipeline, seen: Array, bound: bool) -> Float[Array, ""
     P, plus that of `(I - alpha S L P L')^-1` if the bound must hold.
     """
 
-    def step(
-        carry: tuple[Covariance, Array], row: Row, seen: Array
-    ) -> tuple[tuple[Covariance, Array], Array]:
+    def step(carry: _Carry, row: Row, seen: Array) -> tuple[_Carry, Array]:
         before, X = carry
         after, gains = advance_covariance(pipeline.filter, before, row, seen)
         X = dot(gains.F, X, gains.F.T) + after.P
@@ -172,13 +172,11 @@ def _divergence(pipeline: Pipeline, seen: Array, bound: bool) -> Float[Array, ""
 
 
 @quick_jit
-def _slope(
-    pipeline: Pipeline, seen: Array, bound: bool, limit: Array, matrices: dict[str, Array]
-) -> dict[str, Array]:
+def _slope(pipeline: Pipeline, seen: Array, bound: bool, limit: Array, matrices: Row) -> Row:
     """The derivative of the limit's log in each matrix: that of `_divergence`'s level set there."""
 
-    def divergence(alpha: Array, matrices: dict[str, Array]) -> Array:
-        changed = eqx.tree_at(lambda x: x.matrices, pipeline, pipeline.matrices | matrices)
+    def divergence(alpha: Array, matrices: Row) -> Array:
+        changed = replaced(pipeline, matrices=pipeline.matrices | matrices)
         return _divergence(limits.with_alpha(changed, alpha), seen, bound)
 
     along, across = jax.grad(divergence, (0, 1))(limit, matrices)
@@ -187,28 +185,18 @@ def _slope(
     return {name: jnp.where(jnp.isfinite(x).all(), x, 0) for name, x in slope.items()}
 
 
-def with_safe_alpha(detector: Detector, trial: Trial) -> Detector:
-    """A nonlinear plant's runs may have limits further apart at the tuned matrices than before."""
-    alpha, safe = jnp.asarray(alpha_of(detector.filter)), _hardest_run(detector, trial)[1]
-    return with_alpha(detector, jnp.minimum(alpha, safe))
-
-
-def _hardest_run(detector: Detector, trial: Trial) -> tuple[Logs, float]:
+def hardest_run(detector: Detector, trial: Trial) -> tuple[Logs, float]:
     """The run that allows the least alpha, and an alpha that later runs should allow too.
 
     That lies as far below the hardest run's limit as this does below the middle run's.
     """
     pipeline = Pipeline(detector.model, detector.filter, dtype=trial.dtype)
     each = [np.asarray(launch(_run_limits, pipeline, x.logs, spread=True)) for x in trial.groups]
-    group = int(np.argmin([own.min() for own in each]))
-    log, least = _run(trial, group, int(each[group].argmin())), float(each[group].min())
+    runs, own = min(zip(trial.groups, each, strict=True), key=lambda pair: pair[1].min())
+    log, least = take(runs.logs, own.argmin()), float(own.min())
     if not 0 < least < math.inf:
         return log, least
-    return log, _NEAREST * least * max(least / float(np.median(np.concatenate(each))), 0.5)
-
-
-def _run(trial: Trial, group: int, run: int) -> Logs:
-    return jax.tree.map(lambda x: np.asarray(x)[run], trial.groups[group].logs)
+    return log, _NEAREST * least * max(least / float(np.median(np.concat(each))), 0.5)
 
 
 @eqx.filter_jit
@@ -217,5 +205,5 @@ def _run_limits(pipeline: Pipeline, runs: Logs, execution: Execution) -> Array:
         ends = jnp.asarray(limits.WIDEST)
         return jax.vmap(lambda log: limits.largest_alpha_on(pipeline, log, ends))(runs)
 
-    size = runs_at_once(256, 8 * jax.tree.leaves(runs)[0].shape[1] * pipeline.plant.states**2)
+    size = runs_at_once(256, 8 * runs.y.shape[1] * pipeline.plant.states**2)
     return map_blocks(block, pipeline, runs, size, execution.mesh)

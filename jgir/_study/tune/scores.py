@@ -6,8 +6,9 @@ are computed again to be differentiated.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,38 +17,26 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
 from jax.nn import log_sigmoid, logsumexp, sigmoid
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._core.checks import as_scalar, is_traced
 from ..._core.devices import map_blocks, runs_at_once
 from ..._core.errors import InputError
+from ..._core.intervals import as_share
 from ..._core.linalg import cast, widest
 from ..._core.roots import last_true
 from ..._core.switch import Execution, launch
-from ..._core.types import Numbers
+from ..._core.types import Numbers, Tree, Values
 from ..._detect.detector import AnyTest, Detector, prepare
 from ..._detect.onset import chosen_statistics
 from ..._detect.search import search_runs
 from ..._detect.tables import can_revisit, revisit, weighted_ratio
 from ..._filter.pipeline import Pipeline
+from ..._monitor.monitor import Monitor
 from ..._plant.log_checks import have_one_pattern, have_same_gaps
-from ..._plant.model import AbstractModel
 from ..._plant.sample import Logs
-from ..runs import (
-    AnyArray,
-    Data,
-    FaultySet,
-    Source,
-    allowed_alarms,
-    as_detector,
-    as_false_alarm,
-    as_labelled,
-    as_onsets,
-    between,
-    check_healthy,
-    detection_window,
-    faulty_sets,
-)
+from ..evaluation import allowed_alarms, check_false_alarm
+from ..runs import ByFault, Data, Scenario, Source, as_detector, between, faulty_scenarios
 
 _PEAKS = 4
 """How many of each run's largest statistics an objective is given."""
@@ -72,7 +61,9 @@ class SoftDetection(eqx.Module):
     temperature: Float[Array, ""]
 
     def __init__(self, false_alarm: Numbers = 0.05, *, temperature: Numbers = 0.2) -> None:
-        self.false_alarm = as_false_alarm(false_alarm)
+        self.false_alarm = as_scalar("false_alarm", false_alarm)
+        if not is_traced(false_alarm):
+            as_share("false_alarm", false_alarm)
         self.temperature = as_scalar("temperature", temperature, positive=True)
 
     def __call__(
@@ -119,8 +110,10 @@ def detection_rate(
     the result is NaN.
     """
     single = as_detector(detector)
-    trial = as_trial(single.model, healthy, faulty_sets(single, faulty, onset), within, dt)
-    return launch(_rate, single, trial, as_false_alarm(false_alarm, trial.healthy), spread=True)
+    trial = as_trial(single, healthy, faulty, dt, onset, within)
+    if not is_traced(false_alarm):
+        check_false_alarm(false_alarm, trial.healthy)
+    return launch(_rate, single, trial, as_scalar("false_alarm", false_alarm), spread=True)
 
 
 def detection_loss(
@@ -140,26 +133,27 @@ def detection_loss(
     The other arguments are those of `detection_rate`. If the filter fails, the loss is NaN.
     """
     single = as_detector(detector)
-    trial = as_trial(single.model, healthy, faulty_sets(single, faulty, onset), within, dt)
-    objective = SoftDetection() if objective is None else objective
-    check_objective(objective)
-    return launch(_loss, single, trial, objective, spread=True)
+    trial = as_trial(single, healthy, faulty, dt, onset, within)
+    return launch(_loss, single, trial, as_objective(objective), spread=True)
 
 
-def check_objective(objective: Objective) -> None:
+def as_objective(objective: Objective | None, false_alarm: float = 0.05) -> Objective:
+    if objective is None:
+        return SoftDetection(false_alarm)
     if isinstance(objective, type) or not callable(objective):
         raise InputError(
             "objective must be such as jgir.SoftDetection(), or a function from the healthy and "
             f"the faulty peaks to a loss, but is {objective!r}"
         )
+    return objective
 
 
 class Group(eqx.Module):
     """Runs of one length, and for each the first and last row in which an alarm counts."""
 
     logs: Logs
-    first: Int[AnyArray, " runs"]
-    last: Int[AnyArray, " runs"]
+    first: Int[Values, " runs"]
+    last: Int[Values, " runs"]
     same_gaps: bool | None = eqx.field(static=True)
 
     def join(self, other: "Group") -> "Group | None":
@@ -180,34 +174,47 @@ class Trial(eqx.Module):
     """Healthy runs followed by faulty ones, in as few groups as can be searched together."""
 
     groups: tuple[Group, ...]
-    healthy: int = eqx.field(static=True)
-    sets: tuple[int, ...] = eqx.field(static=True)
-    """How many of the faulty runs have each fault."""
+    sets: tuple[tuple[str | None, int], ...] = eqx.field(static=True)
+    """The name of each scenario, and how many runs it has."""
+
+    @property
+    def healthy(self) -> int:
+        return self.sets[0][1]
 
     @property
     def dtype(self) -> np.dtype:
         return self.groups[0].logs.y.dtype
 
+    def numbers(self) -> list[np.ndarray]:
+        """Those of each scenario's runs."""
+        ends = np.cumsum([count for _, count in self.sets])
+        return np.split(np.arange(ends[-1]), ends[:-1])
+
+
+def take(runs: Tree, places: ArrayLike | slice) -> Tree:
+    return jax.tree.map(lambda x: np.asarray(x)[places], runs)
+
 
 def as_trial(
-    model: AbstractModel, healthy: Source, sets: list[FaultySet], within: int, dt: Numbers | None
+    subject: Detector | Monitor,
+    healthy: Source,
+    faulty: Source | Mapping[str, Source],
+    dt: Numbers | None,
+    onset: ByFault,
+    within: int,
+    draw: Callable[[Scenario], Any] = lambda scenario: scenario.source,
 ) -> Trial:
-    """Check the data that every score takes."""
-    good = as_labelled(model, "healthy", healthy, dt)
-    check_healthy(good)
-    count, rows = good.logs.y.shape[:2]
-    every_row = np.zeros(count, np.int32), np.full(count, rows - 1, np.int32)
-    groups, sizes = [Group(good.logs, *every_row, have_same_gaps(good.logs.y))], []
-    for case in sets:
-        logs, simulated, _ = as_labelled(model, case.label, case.source, dt)
-        onsets = as_onsets(case.onset, simulated, *logs.y.shape[:2])
-        window = detection_window(case.fault, model, onsets, within, logs.y.shape[1])
-        group = Group(logs, *window, have_same_gaps(logs.y))
-        joined = groups[-1].join(group)
+    """Check the data that every score takes, which `draw` gives for each scenario."""
+    groups, sets, model = [], [], subject.model
+    faults = faulty_scenarios(subject, faulty, dt, within, onset=onset)
+    for scenario in (Scenario("healthy", healthy, dt), *faults):
+        logs, first, last, *_ = scenario.runs(model, draw(scenario))
+        group = Group(logs, first, last, have_same_gaps(logs.y))
+        joined = groups[-1].join(group) if groups else None
         groups = [*groups, group] if joined is None else [*groups[:-1], joined]
-        sizes.append(len(onsets))
+        sets.append((scenario.name, len(first)))
     dtype = widest(model.x0, *(group.logs.y for group in groups))
-    return Trial(cast(tuple(groups), dtype), count, tuple(sizes))
+    return Trial(cast(tuple(groups), dtype), tuple(sets))
 
 
 class Best(NamedTuple):
@@ -249,25 +256,21 @@ def smooth_peaks(
     detector: Detector, runs: Group, execution: Execution, best: Best | None = None
 ) -> Float[Array, "runs peaks"]:
     """`search_best(...).h` with a cheap gradient. `best` is that search, if it has been made."""
-    execution, ys = execution.traced(), runs.logs.y
-    if isinstance(detector, AnyTest):
-        return search_best(detector, runs, execution).h
-    search = prepare(detector, ys)
-    if runs.same_gaps is None and search.linear:
-
-        def given(same_gaps: bool) -> Array:
-            return smooth_peaks(detector, dataclasses.replace(runs, same_gaps=same_gaps), execution)
-
-        same = have_one_pattern(jnp, ys)
-        return lax.cond(same, lambda: given(True), lambda: given(False))
-    tabulated = search.linear and runs.same_gaps and can_revisit(search, ys.shape[1], execution)
-    if not (tabulated if search.linear else execution.fast):
+    execution, ys, search = execution.traced(), runs.logs.y, prepare(detector, runs.logs.y)
+    revisited = execution.fast and not isinstance(detector, AnyTest)
+    if revisited and search.linear:
+        if runs.same_gaps is None:
+            either = (dataclasses.replace(runs, same_gaps=same) for same in (True, False))
+            branches = (functools.partial(smooth_peaks, detector, x, execution) for x in either)
+            return lax.cond(have_one_pattern(jnp, ys), *branches)
+        revisited = runs.same_gaps and can_revisit(search, ys.shape[1], execution)
+    if not revisited:
         # The winners cannot be revisited, so the whole search is differentiated.
         return search_best(detector, runs, execution).h
     if best is None:
         best = search_best(*lax.stop_gradient((detector, runs)), execution)
     logs = cast(runs.logs, search.dtype)
-    if tabulated:
+    if search.linear:
         h = revisit(weighted_ratio, search, logs[:2], best.row, best.age, execution)
     else:
         width = search.plant.states + search.plant.outputs
@@ -282,26 +285,23 @@ def _revisit_each(search: Pipeline, runs: tuple[Logs, Array, Array]) -> Float[Ar
     return jax.vmap(lambda log, *chosen: chosen_statistics(search, log.sample(), *chosen))(*runs)
 
 
+@eqx.filter_jit
 def _rate(detector: Detector, trial: Trial, false_alarm: Array, execution: Execution) -> Array:
+    """The share of faulty runs above the quantile of the healthy ones; NaN if any peak is."""
     arrays, static = eqx.partition((detector, trial, false_alarm), eqx.is_array)
-
-    def rate(arrays: tuple[Detector, Trial, Array]) -> Array:
-        detector, trial, false_alarm = eqx.combine(arrays, static)
-        peaks = [search_best(detector, runs, execution).h for runs in trial.groups]
-        return _hard_rate(peaks, trial.healthy, false_alarm)
 
     # A sweep takes its points in turn, in the memory of one. Batched, the choice between the fast
     # search and the general one would turn into running both.
-    return rate(arrays) if execution.eager else sequential_vmap(rate)(lax.stop_gradient(arrays))
+    @sequential_vmap
+    def rate(arrays: tuple[Detector, Trial, Array]) -> Array:
+        detector, trial, false_alarm = eqx.combine(arrays, static)
+        h = jnp.concat([search_best(detector, runs, execution).h[:, 0] for runs in trial.groups])
+        alarms = allowed_alarms(trial.healthy, false_alarm)
+        threshold = jnp.sort(h[: trial.healthy], descending=True)[alarms.astype(jnp.int32)]
+        failed = jnp.isnan(h).any() | ~(alarms >= 1) | (false_alarm >= 1)
+        return jnp.where(failed, jnp.nan, (h[trial.healthy :] > threshold).mean(dtype=h.dtype))
 
-
-@eqx.filter_jit
-def _hard_rate(peaks: list[Array], healthy: int, false_alarm: Array) -> Float[Array, ""]:
-    """The share of faulty runs above the quantile of the `healthy` first; NaN if any peak is."""
-    h, alarms = jnp.concat(peaks)[:, 0], allowed_alarms(healthy, false_alarm)
-    threshold = jnp.sort(h[:healthy], descending=True)[alarms.astype(jnp.int32)]
-    failed = jnp.isnan(h).any() | ~(alarms >= 1) | (false_alarm >= 1)
-    return jnp.where(failed, jnp.nan, (h[healthy:] > threshold).mean(dtype=h.dtype))
+    return rate(lax.stop_gradient(arrays))
 
 
 @eqx.filter_jit

@@ -1,6 +1,7 @@
 """Tune a filter by gradient, choose among the steps on held-out runs, and test the choice."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -26,14 +27,13 @@ from ..._filter.pipeline import Pipeline
 from ..._monitor.monitor import Monitor, search_options
 from ..._simulate.family import named_key
 from ..._simulate.simulate import as_key, run_keys
-from ..runs import Source, Truth, allowed_alarms, as_subject, check_run_count, faulty_sets
+from ..evaluation import allowed_alarms
+from ..runs import ByFault, Scenario, Source, Subject, as_subject, check_run_count
 from .descent import Descent, Iterate, default_optimiser
-from .gain import Split, Test, advice, paired_gain
-from .margin import find_region, with_safe_alpha
-from .parameters import Parameter, Space, as_space, keep_alpha, pick
-from .scores import Objective, SoftDetection, Trial, as_trial, check_objective
-
-Subject = Detector | Pipeline | Monitor
+from .gain import Split, advice, paired_gain
+from .margin import Region, hardest_run
+from .parameters import Parameter, Space, as_space, keep_alpha, pick, with_alpha
+from .scores import Objective, Trial, as_objective, as_trial
 
 _SURVEY = (0.1, 0.5, 0.75, 0.9, 0.96, 0.99)
 
@@ -101,7 +101,7 @@ def tune(
     healthy: Source,
     faulty: Source | Mapping[str, Source],
     dt: Numbers | None = None,
-    onset: Truth = None,
+    onset: ByFault = None,
     within: int = 10,
     parameters: Parameter | Sequence[Parameter] = ("alpha", "S"),
     false_alarm: float = 0.05,
@@ -138,37 +138,32 @@ def tune(
     key         draws those runs, and any that are simulated
     progress    a bar, by default on a terminal only, or a function of (done, total, loss, score)
     """
-    as_subject(detector)
+    subject = as_subject(detector)
     if not is_eager(detector, healthy, faulty):
         raise InputError("tune cannot run under jit, vmap or grad; detection_loss can")
     steps, false_alarm = as_count("steps", steps, least=1), as_share("false_alarm", false_alarm)
-    objective = SoftDetection(false_alarm) if objective is None else objective
-    check_objective(objective)
-    if optimiser is None:
-        optimiser = default_optimiser(steps)
+    objective, held_out = as_objective(objective, false_alarm), as_share("held_out", held_out)
+    optimiser = default_optimiser(steps) if optimiser is None else optimiser
     check_kind("optimiser", optimiser, optax.GradientTransformation, "optax.adam(0.1)")
-
-    subject, names, others = pick(detector, parameters)
-    subject = as_subject(subject)
     each = [*map(subject.detector, subject.faults)] if isinstance(subject, Monitor) else [subject]
     # All that can be refused without the runs.
-    as_space(each[0], names, diagonal, None, None, set(), others)
-    sets = faulty_sets(subject, faulty, onset)
-    sources = [healthy, *(case.source for case in sets)]
+    as_space(each[0], names := pick(detector, parameters), diagonal, None, None, set())
+    sources = [healthy, *(faulty.values() if isinstance(faulty, Mapping) else [faulty])]
     check_run_count(runs, *sources)
     numbers = np.arange(512 if runs is None else as_count("runs", runs, least=1))
 
-    def draw(for_healthy: PRNGKeyArray, for_faulty: PRNGKeyArray) -> Trial:
-        def made(source: Source, key: PRNGKeyArray, name: str = "") -> Source:
-            return source(run_keys(named_key(key, name), numbers)) if callable(source) else source
-
-        drawn = [case._replace(source=made(case.source, for_faulty, case.name)) for case in sets]
-        return as_trial(subject.model, made(healthy, for_healthy), drawn, within, dt)
+    def draw(keys: list[PRNGKeyArray], scenario: Scenario) -> Source:
+        if callable(data := scenario.source):
+            own = keys[0] if scenario.name is None else named_key(keys[1], scenario.name)
+            data = data(run_keys(own, numbers))
+        # The runs are split on the host, and checking them there needs no program.
+        return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, Array) else x, data)
 
     seed, for_descent, for_test = _keys(as_key(key))
-    trial, simulated = draw(*for_descent), all(map(callable, sources))
+    given = (subject, healthy, faulty, dt, onset, within)
+    trial = as_trial(*given, functools.partial(draw, for_descent))
     lengths = {group.logs.y.shape[1] for group in trial.groups}
-    space = as_space(each[0], names, diagonal, knots, period, lengths, others)
+    space = as_space(each[0], names, diagonal, knots, period, lengths)
     if space.knots and np.ptp(np.concatenate([x.last for x in trial.groups])[trial.healthy :]) == 0:
         warnings.warn(
             "every fault has the same onset, so a filter that varies will learn that row. Train on "
@@ -176,14 +171,12 @@ def tune(
             ModelWarning,
             stacklevel=3,
         )
-    share = as_share("held_out", held_out)
-    training, judging, spared = _split(trial, share, false_alarm, np.asarray(seed), not simulated)
-    space, region = find_region(space, trial, bool(bound))
-    faults = [x.fault for x in each]
-    descent = Descent(space, region, faults, trial, training, judging, objective, false_alarm)
+    simulated = all(map(callable, sources))
+    training, judging, test = _split(trial, held_out, false_alarm, np.asarray(seed), not simulated)
+    region = Region(space, trial, bool(bound))
+    descent = Descent(region, [x.fault for x in each], training, judging, objective)
 
-    shares = _SURVEY if survey and space.moves_alpha else ()
-    points: list[Iterate] = []
+    shares, points = _SURVEY if survey and space.moves_alpha else (), []
     with reporter(progress, "Tuning: loss {:.3f}, held-out detection {:.2f}") as report:
         for point in descent.run(shares, optimiser, steps):
             points.append(point)
@@ -193,20 +186,47 @@ def tune(
     history = TuningHistory(*np.array(columns, float).T)
     chosen = _choose(history, len(judging.faulty))
     best = points[chosen].detector
-    if space.path is not None and space.moves_alpha:
-        best = with_safe_alpha(best, trial)
-    candidate = _as_given(detector, best, space)
+    if region.space.path is not None and space.moves_alpha:
+        # A nonlinear plant's runs may have limits further apart at the tuned matrices than before.
+        best = with_alpha(best, jnp.minimum(alpha_of(best.filter), hardest_run(best, trial)[1]))
     if simulated:
-        trial = draw(*for_test)
-        spared = Split(*np.split(np.arange(trial.healthy + sum(trial.sets)), [trial.healthy]))
+        trial = as_trial(*given, functools.partial(draw, for_test))
+        healthy_runs, *rest = trial.numbers()
+        test = Split(trial, false_alarm, healthy_runs, np.concat(rest))
+    candidate = _as_given(detector, best, space)
     more = "Give more runs, or a smaller held_out, so that some can be spared to measure it."
     result = Tuning(candidate, history, chosen, candidate, advice=more)
-    if spared is not None:
-        test = Test(trial, spared, false_alarm)
-        result = _tested(result, detector, descent, points, test, [case.name for case in sets])
+    if test is not None:
+        result = _tested(result, detector, region, points, test)
     if not result.improved:
         warnings.warn(str(result), ModelWarning, stacklevel=3)
     return result
+
+
+def _tested(
+    found: Tuning, start: Subject, region: Region, points: list[Iterate], test: Split
+) -> Tuning:
+    """The result with its gain over the start, which it goes back to unless that gain is clear."""
+    space, history, candidate = region.space, found.history, found.candidate
+    # In the form that the descent gave it, a detector's search is compiled already.
+    first, scored, note = 0, start if isinstance(start, Monitor) else space.given, ""
+    if not region.allows(space.start):
+        first = int(np.isfinite(history.loss).argmax())
+        scored = as_subject(start := _as_given(start, points[first].detector, space))
+        note = (
+            "The given filter is past its limit, so the start is the first that works, with "
+            f"alpha = {history.alpha[first]:.4g}. "
+        )
+    before, after = test.test(scored), test.test(as_subject(candidate))
+    gain, sets = paired_gain(before, after), zip(test.trial.sets, test.trial.numbers(), strict=True)
+    gains = {
+        name: paired_gain(before, after, np.isin(test.faulty, x)) for (name, _), x in sets if name
+    }
+    figures = (before.rate(), after.rate(), gain, gains)
+    if gain.low > 0:
+        return Tuning(candidate, history, found.chosen, candidate, *figures, True, note.strip())
+    note += advice(test, scored, before, after, gain, space.names)
+    return Tuning(start, history, first, candidate, *figures, False, note)
 
 
 @quick_jit
@@ -216,43 +236,6 @@ def _keys(key: PRNGKeyArray) -> tuple[Array, list[PRNGKeyArray], list[PRNGKeyArr
     for_split, *for_descent = jax.random.split(root, 3)
     for_test = jax.random.split(jax.random.fold_in(root, 2**31 - 1))
     return jax.random.key_data(for_split), for_descent, [*for_test]
-
-
-def _tested(
-    found: Tuning,
-    given: Subject,
-    descent: Descent,
-    points: list[Iterate],
-    test: Test,
-    names: list[str],
-) -> Tuning:
-    """The result with its gain over the start, which it goes back to unless that gain is clear."""
-    space, first, start, note = descent.space, 0, given, ""
-    # In the form that the descent gave it, a detector's search is compiled already.
-    scored = given if isinstance(given, Monitor) else space.given
-    if not descent.allows_start(points[0]):
-        first = int(np.isfinite(found.history.loss).argmax())
-        start = _as_given(given, points[first].detector, space)
-        scored = as_subject(start)
-        note = (
-            "The given filter is past its limit, so the start is the first that works, with "
-            f"alpha = {found.history.alpha[first]:.4g}."
-        )
-    scores = test.scores(scored), test.scores(as_subject(found.candidate))
-    before, after = (x.rate(test.false_alarm) for x in scores)
-    gain = paired_gain(*scores, test.false_alarm)
-    gains = {
-        name: paired_gain(*scores, test.false_alarm, test.fault_numbers == i)
-        for i, name in enumerate(names)
-        if name
-    }
-    improved = gain.low > 0
-    if not improved:
-        found = dataclasses.replace(found, detector=start, chosen=first)
-        note = f"{note} {advice(test, scored, scores, gain, space.names)}".strip()
-    return dataclasses.replace(
-        found, before=before, after=after, gain=gain, gains=gains, improved=improved, advice=note
-    )
 
 
 def _as_given(given: Subject, tried: Detector, space: Space) -> Subject:
@@ -275,20 +258,21 @@ def _split(
 
     Runs go to the test only if it is to `spare` some, and there are enough.
     """
-    smaller, fewest = min(share, 1 - share), min(trial.sets)
+    sets, smaller = trial.numbers(), min(share, 1 - share)
+    fewest = min(map(len, sets[1:]))
     if allowed_alarms(int(trial.healthy * smaller), false_alarm) < 1 or fewest * smaller < 1:
         raise InputError(
             f"false_alarm = {false_alarm:g} with held_out = {share:g} needs at least "
             f"{math.ceil(math.ceil(1 / false_alarm) / smaller)} healthy runs and "
             f"{math.ceil(1 / smaller)} faulty, but there are {trial.healthy} and {fewest}"
         )
-    counts = (trial.healthy, *trial.sets)
-    tested = [(n - int(n * share)) // 3 for n in counts]
+    tested = [(len(x) - int(len(x) * share)) // 3 for x in sets]
     spare = spare and allowed_alarms(tested[0], false_alarm) >= 1 and min(tested) >= 1
     shuffle, parts = np.random.default_rng(seed), []
-    for n, kept, offset in zip(counts, tested, np.cumsum([0, *counts[:-1]]), strict=True):
-        parts.append(np.split(offset + shuffle.permutation(n), [int(n * share), n - kept * spare]))
-    held_out, training, test = (Split(x[0], np.concat(x[1:])) for x in zip(*parts, strict=True))
+    for x, kept in zip(sets, tested, strict=True):
+        parts.append(np.split(shuffle.permutation(x), [int(len(x) * share), len(x) - kept * spare]))
+    each = (Split(trial, false_alarm, x[0], np.concat(x[1:])) for x in zip(*parts, strict=True))
+    held_out, training, test = each
     return training, held_out, test if spare else None
 
 
