@@ -24,9 +24,18 @@ from .._detect.results import Detection
 from .._filter.pipeline import Pipeline
 from .._monitor.monitor import Monitor
 from .._plant.log_checks import as_log
-from .._simulate.simulate import Simulation
+from .._simulate.simulate import Simulation, as_key
 from .rare import LEAST_CHANCE, RareRuns
-from .runs import Chunks, Scenario, Search, Simulator, as_subject, check_run_count, one_behind
+from .runs import (
+    Chunks,
+    Sampling,
+    Scenario,
+    Search,
+    Simulator,
+    as_subject,
+    check_run_count,
+    one_behind,
+)
 
 _FEWEST_ALARMS = 3
 """With fewer healthy alarms above the threshold, its rate is not known within a factor of 5."""
@@ -99,7 +108,8 @@ def calibrate(
     if long_log := not simulated and as_floats("ys", ys).ndim == 2:
         source = jax.tree.map(lambda x: x[None], as_log(subject.model, ys, us, dt, suffix="s"))
     healthy = Scenario("the healthy data", source)  # pyright: ignore[reportArgumentType]
-    chunks = (RareRuns if rare else Chunks)(subject, healthy, runs, key, chunk, progress)
+    sampling = Sampling(runs, as_key(key), chunk, progress)
+    chunks = (RareRuns if rare else Chunks)(subject, healthy, sampling)
     given = {"false_alarm": false_alarm, "per_row": per_row, "mean_time": mean_time}
     budget = _as_budget(given, rows, None if long_log else chunks.rows, subject.window)
     find: Any = _steered if rare else _counted
@@ -195,11 +205,6 @@ def _block_peaks(found: Detection, scale: _Scale | None, span: int) -> tuple[Arr
     return jnp.take_along_axis(h, rows, axis=1), rows
 
 
-@eqx.filter_jit
-def _first_runs(found: Detection, runs: int) -> Array:
-    return jnp.atleast_3d(found.statistic)[:runs]
-
-
 def _find_scale(
     chunks: Chunks, runs: int, budget: _Budget, by_row: bool
 ) -> tuple[_Scale, Iterator[Search]]:
@@ -207,7 +212,7 @@ def _find_scale(
     searches, head, parts = iter(chunks), [], []
     while sum(map(len, parts)) < runs:
         head.append(next(searches))
-        parts.append(head[-1].reduce(_first_runs, runs)())
+        parts.append(head[-1].reduce(lambda found: jnp.atleast_3d(found.statistic)[:runs])())
     searches = itertools.chain((head.pop(0) for _ in range(len(head))), searches)
     pilot = np.concatenate(parts, dtype=np.float64)[:runs]
     names = list(chunks.subject.faults) if isinstance(chunks.subject, Monitor) else [""]

@@ -1,5 +1,6 @@
 """Count a detector's or a monitor's alarms on healthy and faulty runs, a chunk at a time."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, overload
 
@@ -16,14 +17,13 @@ from .._core.linalg import cast
 from .._core.progress import Progress
 from .._core.switch import Execution, launch
 from .._core.types import Numbers
-from .._detect.detector import AnyTest, Detector, prepare
+from .._detect.detector import Detector, prepare
 from .._detect.results import Detection
 from .._detect.tables import can_revisit, chosen_sizes, revisit
 from .._filter.pipeline import Pipeline
 from .._monitor.events import Event
 from .._monitor.monitor import Monitor
-from .._plant.faults import fault_size
-from .._plant.log_checks import as_finite, have_same_gaps
+from .._plant.log_checks import have_same_gaps
 from .._plant.sample import Logs
 from .._simulate.family import named_key
 from .._simulate.simulate import as_key
@@ -34,6 +34,7 @@ from .runs import (
     ByFault,
     Chunks,
     Runs,
+    Sampling,
     Scenario,
     Search,
     Source,
@@ -112,22 +113,23 @@ def evaluate(  # pyright: ignore[reportInconsistentOverload]
 
     def count(scenario: Scenario, stream: int) -> _Count:
         own_key = named_key(jax.random.fold_in(as_key(key), stream), scenario.name or "")
-        chunks = (RareRuns if rare else Chunks)(subject, scenario, runs, own_key, chunk, progress)
+        sampling = Sampling(runs, own_key, chunk, progress)
+        chunks = (RareRuns if rare else Chunks)(subject, scenario, sampling)
         return _Count(chunks, _by_row(subject, levels, chunks.rows), confidence)
 
-    figures, verdicts, rates, peaks = {}, {}, {}, None
+    each, verdicts, shared = {}, {}, Evaluation(confidence)
     for x in scenarios:
-        figures[x.name], verdicts[x.name] = count(x, _FAULTY_STREAM).faulty(diagnosed)
+        each[x.name], verdicts[x.name] = count(x, _FAULTY_STREAM).faulty(diagnosed)
     if healthy is not None:
-        rates, peaks = count(Scenario("healthy", healthy, dt), _HEALTHY_STREAM).healthy()
-    shared = {"confidence": confidence, "healthy_peaks": peaks, **rates}
+        shared = count(Scenario("healthy", healthy, dt), _HEALTHY_STREAM).healthy()
+    each = {name: dataclasses.replace(shared, **figures) for name, figures in each.items()}
     if not isinstance(subject, Monitor):
-        return Evaluation(**shared, **figures.get("", {}))
-    each = {name: Evaluation(**shared, **own) for name, own in figures.items()}
+        return each.get("", shared)
     reported = (*subject.faults, _AMBIGUOUS, _UNEXPLAINED, _MISSED)
     counts = np.array([[own.count(name) for name in reported] for own in verdicts.values()])
     confusion = Confusion(tuple(verdicts), reported, counts) if counts.any() else None
-    return MonitorEvaluation(confidence, **rates, faults=each, confusion=confusion)
+    rates = shared.false_alarm, shared.false_alarm_per_row
+    return MonitorEvaluation(confidence, *rates, each, confusion)
 
 
 def _by_row(subject: Detector | Monitor, threshold: ByFault, rows: int) -> np.ndarray:
@@ -143,78 +145,64 @@ def _by_row(subject: Detector | Monitor, threshold: ByFault, rows: int) -> np.nd
 
 
 class _Count(NamedTuple):
-    """The alarms of one set of runs, as fields of an `Evaluation`."""
+    """The alarms of one set of runs, at the thresholds `levels`."""
 
     chunks: Chunks
     levels: Float[np.ndarray, "#T faults"]
     confidence: float
 
-    def healthy(self) -> tuple[dict[str, Any], np.ndarray]:
-        """The rates of false alarms, and the runs' peaks."""
-        chunks, found = self.chunks, self._gather(self._start)
-        alarms = share(found["alarms"] > 0, self.confidence)
+    def healthy(self) -> Evaluation:
+        (chunks, _, confidence), found = self, self._gather(lambda *_: {})
+        alarms = share(found["alarms"] > 0, confidence)
         if isinstance(chunks, RareRuns):
-            alarms = chunks.measure(lambda x: np.cbrt(self._peak(x)), self.confidence, level=1)[1]
-        per_row = clustered_share(found["alarms"] / chunks.rows, chunks.rows, self.confidence)
-        return {"false_alarm": alarms, "false_alarm_per_row": per_row}, found["peak"].astype(float)
+            alarms = chunks.measure(lambda x: np.cbrt(self._peak(x)), confidence, level=1)[1]
+        per_row = clustered_share(found["alarms"] / chunks.rows, chunks.rows, confidence)
+        return Evaluation(confidence, alarms, per_row, healthy_peaks=found["peak"].astype(float))
 
     def faulty(self, diagnosed: int) -> tuple[dict[str, Any], list[str]]:
-        """The figures, and a monitor's verdict on each of the first `diagnosed` runs."""
+        """The fields of an `Evaluation`, and a monitor's verdict on the first `diagnosed` runs."""
         chunks, _, confidence = self
         subject, scenario, events = chunks.subject, chunks.scenario, []
-        m = "m" if scenario.fault is None else fault_size(scenario.fault, subject.model)
-        if (theta := scenario.theta) is not None:
-            shape = (chunks.count, m) if as_floats("theta", theta).ndim == 2 else (m,)
-            theta = np.asarray(as_finite("theta", theta, shape))
 
-        def diagnose(runs: Runs, figures: PerRun) -> PerRun:
-            figures["onset"] = np.asarray(runs.onset)
-            # A simulated fault of another form than the detector's has no comparable size.
-            if theta is None and runs.theta is not None and runs.theta.shape[1] == m:
-                figures["theta"] = np.asarray(runs.theta)
+        def diagnose(runs: Runs, figures: PerRun) -> dict[str, Any]:
+            sizes, alarmed = None, figures["early"] | (figures["alarms"] > 0)
             if isinstance(subject, Monitor):
-                alarmed = figures["early"] | (figures["alarms"] > 0)
                 left = min(diagnosed, chunks.count) - len(events)
                 events.extend(_first_events(subject, runs, alarmed[:left]))
-            elif not isinstance(subject, AnyTest) and (theta is not None or "theta" in figures):
-                figures["size"] = _sizes(subject, runs.logs, figures["row"], figures["estimate"])
-            return figures
+            elif runs.theta is not None:
+                sizes = _sizes(subject, runs.logs, figures["row"], figures["estimate"])
+            return {"onset": runs.onset, "theta": runs.theta, "size": sizes}
 
-        def start(search: Search) -> Callable[[], PerRun]:
-            fetch, runs = self._start(search), search.runs
-            return lambda: diagnose(runs, fetch())
-
-        found = self._gather(start)
-        if theta is not None:
-            found["theta"] = np.broadcast_to(theta, (chunks.count, theta.shape[-1]))
-        detected, verdicts = found["alarms"] > 0, [*map(_verdict, events)]
+        found = self._gather(diagnose)
+        detected, verdicts, theta = found["alarms"] > 0, [*map(_verdict, events)], found["theta"]
         missed, detection = share(~detected, confidence), share(detected, confidence)
         if isinstance(chunks, RareRuns):
-            missed = chunks.measure(lambda x: -self._peak(x), confidence, 0, np.nextafter(-1, -2))[
-                1
-            ]
+            level = np.nextafter(-1, -2)
+            missed = chunks.measure(lambda x: -self._peak(x), confidence, level=level)[1]
             detection = Estimate(1 - missed.value, 1 - missed.high, 1 - missed.low)
-        figures: dict[str, Any] = {
+        # Errors are those of the detected runs, or of those in which a monitor named the fault.
+        named = np.array([verdict == scenario.name for verdict in verdicts])
+        if isinstance(subject, Monitor):
+            judged = np.flatnonzero(named)
+            onsets = [events[run].onset for run in judged]
+            sizes = [events[run].theta[: theta.shape[1]] for run in judged if theta is not None]
+        else:
+            judged = np.flatnonzero(detected & (scenario.fault is not None))
+            onsets, sizes = (
+                found["estimate"][judged],
+                [] if theta is None else found["size"][judged],
+            )
+        errors = np.abs(sizes - theta[judged]).T if len(sizes) else ()
+        return {
             "detection": detection,
             "missed": missed,
             "early_alarm": share(found["early"], confidence),
             "delay": mean((found["timely"] - found["onset"])[detected], confidence),
+            "onset_error": mean(np.abs(onsets - found["onset"][judged]), confidence),
+            "size_error": tuple(mean(entry, confidence) for entry in errors) or None,
             "faulty_peaks": found["peak"].astype(float),
-        }
-        # Errors are those of the detected runs, or of those in which a monitor named the fault.
-        judged = np.flatnonzero(detected & (not isinstance(subject, AnyTest)))
-        onsets, sizes = found["estimate"][judged], found["size"][judged] if "size" in found else []
-        if isinstance(subject, Monitor):
-            right = np.array([verdict == scenario.name for verdict in verdicts])
-            judged, named = np.flatnonzero(right), verdicts and scenario.fault is not None
-            figures["isolation"] = share(right, confidence) if named else None
-            onsets = [events[run].onset for run in judged]
-            sizes = [events[run].theta[:m] for run in judged if named and "theta" in found]
-        figures["onset_error"] = mean(np.abs(onsets - found["onset"][judged]), confidence)
-        if len(sizes):
-            errors = np.abs(sizes - found["theta"][judged])
-            figures["size_error"] = tuple(mean(entry, confidence) for entry in errors.T)
-        return figures, verdicts
+            "isolation": share(named, confidence) if verdicts and scenario.fault else None,
+        }, verdicts
 
     def _start(self, search: Search) -> Callable[[], PerRun]:
         # Rounded down, a threshold in float32 is passed by the same statistics.
@@ -226,7 +214,13 @@ class _Count(NamedTuple):
     def _peak(self, search: Search) -> np.ndarray:
         return self._start(search)()["peak"]
 
-    def _gather(self, start: Callable[[Search], Callable[[], PerRun]]) -> PerRun:
+    def _gather(self, more: Callable[[Runs, PerRun], dict[str, Any]]) -> PerRun:
+        """`_figures` for all the runs, and `more` that is worked out from each chunk's."""
+
+        def start(search: Search) -> Callable[[], PerRun]:
+            fetch, runs = self._start(search), search.runs
+            return lambda: (figures := fetch()) | jax.tree.map(np.asarray, more(runs, figures))
+
         parts = [*one_behind(map(start, self.chunks))]
         return jax.tree.map(lambda *each: np.concatenate(each)[: self.chunks.count], *parts)
 

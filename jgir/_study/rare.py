@@ -19,7 +19,7 @@ from .._core.checks import as_count
 from .._core.draws import FromNormals
 from .._core.errors import InputError, ModelWarning
 from .._core.intervals import Estimate
-from .._core.progress import Progress, reporter
+from .._core.progress import reporter
 from .._detect.batches import Batches
 from .._detect.detector import AnyTest, Detector
 from .._detect.statistics import ChiSquare
@@ -27,8 +27,8 @@ from .._filter.filters import AbstractWrapper, outlier_limit
 from .._filter.pipeline import Pipeline
 from .._monitor.monitor import Monitor
 from .._simulate.family import named_key
-from .._simulate.simulate import Simulation, as_key, run_keys
-from .runs import Chunks, Runs, Scenario, Search, lean_program, simulated
+from .._simulate.simulate import Simulation, run_keys
+from .runs import Chunks, Runs, Sampling, Scenario, Search, lean_program, simulated
 
 RUNS = 300_000
 LEAST_CHANCE = 1e-12
@@ -63,15 +63,8 @@ class Tail(NamedTuple):
 class RareRuns(Chunks):
     """One population of a simulator's ordinary runs, and the search for its rare ones."""
 
-    def __init__(
-        self,
-        subject: Detector | Monitor,
-        scenario: Scenario,
-        runs: int | None,
-        key: PRNGKeyArray | int,
-        chunk: int | None,
-        progress: Progress,
-    ) -> None:
+    def __init__(self, subject: Detector | Monitor, scenario: Scenario, sampling: Sampling) -> None:
+        runs, key, chunk, self._bar = sampling
         if not callable(simulator := scenario.source):
             raise InputError(
                 "rare=True steers the noise, so it needs a simulator and not data: "
@@ -84,12 +77,11 @@ class RareRuns(Chunks):
             return jax.tree.map(lambda x: x[0], simulated(simulator, key[None]))
 
         self.runs = RUNS if runs is None else as_count("runs", runs, least=10_000)
-        self._bar, key = progress, named_key(as_key(key), "rare")
-        self._run = run = FromNormals(one_run, key)
+        self._run = run = FromNormals(one_run, key := named_key(key, "rare"))
         if not run.count:
             raise InputError("rare=True needs noise from jax.random.normal or jax.random.uniform")
         most = min(self.runs // _RUNS_PER_MEMBER, _MOST_NUMBERS // run.count, _MOST_RUNS)
-        super().__init__(subject, scenario, max(most, _FEWEST_RUNS), key, None, False)
+        super().__init__(subject, scenario, Sampling(max(most, _FEWEST_RUNS), key))
         self._random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         self._steered = lean_program(jax.vmap(run), subject.model, 16 * run.count)
         self._streaks, filter = None, subject.filter

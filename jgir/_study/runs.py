@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._core.checks import as_count, as_rows, check_kind, check_shape, is_traced
+from .._core.checks import as_count, as_floats, as_rows, check_kind, check_shape, is_traced
 from .._core.devices import accelerators, map_blocks, runs_at_once
 from .._core.errors import FilterError, InputError, ModelWarning
 from .._core.progress import Progress, reporter
@@ -25,11 +25,11 @@ from .._detect.results import Detection
 from .._filter.failure import raise_on_failure
 from .._filter.pipeline import Pipeline
 from .._monitor.monitor import Monitor
-from .._plant.faults import AbstractFault, is_hidden_at_onset
-from .._plant.log_checks import as_log
+from .._plant.faults import AbstractFault, fault_size, is_hidden_at_onset
+from .._plant.log_checks import as_finite, as_log
 from .._plant.model import AbstractModel, Model
 from .._plant.sample import Logs
-from .._simulate.simulate import Simulation, as_key, run_keys
+from .._simulate.simulate import Simulation, run_keys
 
 Simulator = Callable[[PRNGKeyArray], Simulation]
 """Gives one run for each key in a batch, as `functools.partial(simulate, model, rows=400)` does."""
@@ -78,7 +78,10 @@ def thresholds_of(monitor: Monitor, given: ByFault) -> dict[str, Array]:
 
 
 class Runs(NamedTuple):
-    """Checked runs, the first and last row in which each one's alarm counts, and any truth."""
+    """Checked runs, with the first and last row in which each one's alarm counts.
+
+    Faulty ones have their true onset, and theta if it is known and fits the fault that is sought.
+    """
 
     logs: Logs
     first: Values
@@ -117,7 +120,7 @@ class Scenario(NamedTuple):
         A fault with no sensor part cannot show at its onset, so an alarm there is no detection.
         """
         logs, onset, theta = self._unpack(model, data)
-        size, rows = logs.y.shape[:2]
+        (size, rows, _), count = logs.y.shape, count or len(logs.y)
         if self.name is None:
             sized = theta is not None and theta.size > 0
             if (not is_traced(theta) and np.any(theta)) if sized else onset is not None:
@@ -125,7 +128,7 @@ class Scenario(NamedTuple):
             return Runs(logs, np.zeros(size, np.int32), np.full(size, rows - 1, np.int32))
 
         onsets = [] if onset is None else [_as_onsets(onset, size, rows)]
-        onsets += [] if self.onset is None else [_as_onsets(self.onset, count or size, rows)[part]]
+        onsets += [] if self.onset is None else [_as_onsets(self.onset, count, rows)[part]]
         if not onsets:
             raise InputError("onset must be given: the row where the faults begin, or one per run")
         if not is_traced(onsets) and (onsets[0] != onsets[-1]).any():
@@ -141,6 +144,12 @@ class Scenario(NamedTuple):
                 ModelWarning,
                 stacklevel=4,
             )
+        m = "m" if self.fault is None else fault_size(self.fault, model)
+        if self.theta is not None:
+            shape = (count, m) if as_floats("theta", self.theta).ndim == 2 else (m,)
+            theta = np.asarray(as_finite("theta", self.theta, shape))
+            theta = np.broadcast_to(theta, (count, theta.shape[-1]))[part]
+        theta = theta if theta is not None and theta.shape[-1] == m else None
         return Runs(logs, onset + hidden.astype(np.int32), last, onset, theta)
 
     def _unpack(
@@ -243,21 +252,22 @@ def one_behind(fetches: Iterable[Callable[[], Tree]]) -> Iterator[Tree]:
     yield waiting.pop()()
 
 
+class Sampling(NamedTuple):
+    """The arguments of a study that say how its runs are drawn."""
+
+    runs: int | None
+    key: PRNGKeyArray
+    chunk: int | None = None
+    progress: Progress = False
+
+
 class Chunks:
     """Any number of runs in bounded memory. A run is the same at any chunk size."""
 
-    def __init__(
-        self,
-        subject: Detector | Monitor,
-        scenario: Scenario,
-        runs: int | None,
-        key: PRNGKeyArray | int,
-        chunk: int | None,
-        progress: Progress,
-    ) -> None:
-        self.subject, self.scenario, self._progress = subject, scenario, progress
-        model, source, self._key = subject.model, scenario.source, as_key(key)
-        self._data, self._lean = None, None
+    def __init__(self, subject: Detector | Monitor, scenario: Scenario, sampling: Sampling) -> None:
+        runs, self._key, chunk, self._progress = sampling
+        self.subject, self.scenario, self._data, self._lean = subject, scenario, None, None
+        model, source = subject.model, scenario.source
         if not callable(source):
             self._data = jax.tree.map(np.asanyarray, scenario.runs(model, source))
             y, self.count = self._data.logs.y, len(self._data.first)

@@ -122,7 +122,7 @@ def design_input(
         raise InputError(
             f"no signal was found that tells {question(names, fault, column)}: drop it, or {cure}"
         )
-    found = (usual + signals[best], signals[best], tables[best], objective(0 * signals, 1)[2][0])
+    found = (usual + signals[best], signals[best], tables[best], objective(0 * signals, 1.0)[2][0])
     return InputDesign(*(jnp.asarray(x, usual.dtype) for x in found))
 
 
