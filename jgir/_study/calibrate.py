@@ -20,7 +20,7 @@ from .._core.linalg import cast
 from .._core.progress import Progress
 from .._core.types import Numbers, Values
 from .._detect.detector import Detector
-from .._detect.results import Detection
+from .._detect.gir import Detection
 from .._filter.pipeline import Pipeline
 from .._monitor.monitor import Monitor
 from .._plant.log_checks import as_log

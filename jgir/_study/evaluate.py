@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core.checks import as_count, as_floats, check_shape
+from .._core.devices import Execution, launch
 from .._core.errors import InputError
 from .._core.intervals import Estimate, as_share
 from .._core.linalg import cast
 from .._core.progress import Progress
-from .._core.switch import Execution, launch
 from .._core.types import Numbers
 from .._detect.detector import Detector, prepare
-from .._detect.results import Detection
+from .._detect.gir import Detection
 from .._detect.tables import can_revisit, chosen_sizes, revisit
 from .._filter.pipeline import Pipeline
 from .._monitor.events import Event

@@ -16,18 +16,17 @@ from jaxtyping import Array
 from scipy import optimize, special
 
 from .._core.checks import as_count, as_scalar, check_kind
+from .._core.devices import launch
 from .._core.errors import InputError
 from .._core.hooks import is_traced, quick_jit
 from .._core.intervals import as_share
 from .._core.linalg import adds_rank, dot, inverse_root, rank_tolerance, smallest_eigenvalue, whiten
-from .._core.status import Status
-from .._core.switch import launch
+from .._core.results import Status
 from .._core.types import Numbers
 from .._detect.detector import Detector, need_linear, prepare
 from .._detect.tables import build_tables, gir_of, shared_gains
-from .._filter.failure import raise_on_failure
 from .._filter.filters import Kalman, is_kalman
-from .._filter.limits import SETTLED_ROWS
+from .._filter.limits import SETTLED_ROWS, raise_on_failure
 from .._filter.pipeline import Pipeline
 from .._monitor.monitor import Monitor
 from .._plant.faults import KINDS, STUCK, AbstractFault, ChannelFault, shape_name, weights_of

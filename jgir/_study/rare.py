@@ -16,8 +16,8 @@ from jaxtyping import Float, PRNGKeyArray
 from scipy import special
 
 from .._core.checks import as_count
-from .._core.draws import FromNormals
 from .._core.errors import InputError, ModelWarning
+from .._core.hooks import FromNormals
 from .._core.intervals import Estimate
 from .._core.progress import reporter
 from .._detect.batches import Batches

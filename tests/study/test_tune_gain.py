@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 import jgir
-from jgir._study.tune.gain import Scores, _heavy_kurtosis, of_any_fault, paired_gain
-from jgir._study.tune.scores import Trial
-from jgir._study.tune.tune import _split
+from jgir._study.tune.scores import Scores, Trial, of_any_fault
+from jgir._study.tune.tune import _heavy_kurtosis, _split, paired_gain
 
 RUNS, ROWS, ONSET = 400, 40, 25
 MODEL = jgir.Model(A=[[0.5]], C=[[1.0]], Q=[[0.01]], R=[[1.0]], P0=[[0.01]])
@@ -105,7 +104,7 @@ def test_faults_share_the_false_alarms_whatever_their_scale():
 
 @pytest.mark.parametrize("shift", [1.5, 2.5])
 def test_the_paired_interval_covers_the_true_gain(shift, monkeypatch):
-    monkeypatch.setattr("jgir._study.tune.gain._RESAMPLES", 200)
+    monkeypatch.setattr("jgir._study.tune.tune._RESAMPLES", 200)
     rng, normal, found = np.random.default_rng(0), NormalDist(), []
     truth = normal.cdf(shift - normal.inv_cdf(0.95)) - normal.cdf(1.5 - normal.inv_cdf(0.95))
     for _ in range(100):

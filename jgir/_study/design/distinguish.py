@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._core.checks import as_count, check_kind, is_traced
 from ..._core.errors import InputError
 from ..._core.linalg import adds_rank, eps, rank_tolerance
-from ..._core.status import Status
+from ..._core.results import Status
 from ..._core.types import Matrix, Numbers
 from ..._detect.gir import GIR, Response, Signature, advance_signature, new_candidate, rank_scale
 from ..._detect.tables import shared_gains

@@ -20,8 +20,7 @@ from ..._core.results import Result
 from ..._core.types import Matrix, Numbers, Row, Values
 from ..._detect.gir import Signature, advance_signature, new_candidate, rank_scale, response
 from ..._filter.filters import Kalman
-from ..._filter.pipeline import AbstractTest, Pipeline, PipelineState
-from ..._filter.step import Innovation
+from ..._filter.pipeline import AbstractTest, Innovation, Pipeline, PipelineState
 from ..._plant.faults import AbstractFault, Step, fault_size, joined_matrices, shape_from
 from ..._plant.log_checks import as_log, for_inputs
 from ..._plant.model import AbstractModel, AbstractPlant, Model, check_model
@@ -105,7 +104,7 @@ def design_input(
     usual, entries = np.asarray(log.u, pipeline.dtype), np.argwhere(wanted).tolist()
 
     def objective(signals: Signals, softness: float) -> list[np.ndarray]:
-        given = cast((usual + signals, log.dt, sizes, np.array(softness)), usual.dtype)
+        given: tuple = cast((usual + signals, log.dt, sizes, np.array(softness)), usual.dtype)
         return [np.array(x, float) for x in _objectives(pipeline, entries, *given)]
 
     rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
@@ -248,7 +247,7 @@ def _objectives(
     us: Values,
     dt: Array,
     sizes: Values,
-    softness: Values,
+    softness: Array,
 ) -> tuple[Array, Array, Array]:
     """For each input, a soft minimum of the weighted `entries`' logs, its gradient, and the table.
 

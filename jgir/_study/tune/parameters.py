@@ -15,9 +15,8 @@ import numpy as np
 from jaxtyping import Array, DTypeLike, Float, PyTree
 
 from ..._core.checks import as_count
-from ..._core.covariance import congruent, triangle
 from ..._core.errors import InputError
-from ..._core.linalg import eps
+from ..._core.linalg import congruent, eps, triangle
 from ..._core.types import Values
 from ..._detect.detector import Detector
 from ..._filter.filters import (

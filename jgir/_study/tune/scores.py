@@ -17,25 +17,23 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
 from jax.nn import log_sigmoid, logsumexp, sigmoid
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..._core.checks import as_scalar, is_traced
-from ..._core.devices import map_blocks, runs_at_once
-from ..._core.errors import InputError
-from ..._core.intervals import as_share
-from ..._core.linalg import cast, widest
-from ..._core.roots import last_true
-from ..._core.switch import Execution, launch
+from ..._core.devices import Execution, launch, map_blocks, runs_at_once
+from ..._core.errors import FilterError, InputError
+from ..._core.hooks import quick_jit
+from ..._core.intervals import Estimate, as_share
+from ..._core.linalg import cast, inverse_root, last_true, widest
 from ..._core.types import Numbers, Tree, Values
 from ..._detect.detector import AnyTest, Detector, prepare
-from ..._detect.onset import chosen_statistics
-from ..._detect.search import search_runs
+from ..._detect.search import chosen_statistics, search_runs
 from ..._detect.tables import can_revisit, revisit, weighted_ratio
 from ..._filter.pipeline import Pipeline
 from ..._monitor.monitor import Monitor
 from ..._plant.log_checks import have_one_pattern, have_same_gaps
 from ..._plant.sample import Logs
-from ..evaluation import allowed_alarms, check_false_alarm
+from ..evaluation import Evaluation, allowed_alarms, check_false_alarm
 from ..runs import ByFault, Data, Scenario, Source, as_detector, between, faulty_scenarios
 
 _PEAKS = 4
@@ -191,7 +189,7 @@ class Trial(eqx.Module):
         return np.split(np.arange(ends[-1]), ends[:-1])
 
 
-def take(runs: Tree, places: ArrayLike | slice) -> Tree:
+def take(runs: Tree, places: np.ndarray | np.integer | int | slice) -> Tree:
     return jax.tree.map(lambda x: np.asarray(x)[places], runs)
 
 
@@ -316,3 +314,85 @@ def apply_objective(objective: Objective, peaks: Array, healthy: int) -> Float[A
     if loss.shape:
         raise InputError(f"objective must return a single number, but returns shape {loss.shape}")
     return jnp.where(jnp.isnan(peaks).any(), jnp.nan, loss)
+
+
+class Scores(NamedTuple):
+    """One detector's largest statistic in each healthy run, and in each faulty run's window."""
+
+    healthy: Float[np.ndarray, " healthy"]
+    faulty: Float[np.ndarray, " faulty"]
+    false_alarm: float
+    failure: str = ""
+
+    def rate(self) -> Estimate:
+        found = Evaluation(0.95, healthy_peaks=self.healthy, faulty_peaks=self.faulty)
+        return found.roc(self.false_alarm)
+
+    def hits(self, runs: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Which faults are found at the threshold that these healthy `runs` give."""
+        place = -1 - int(allowed_alarms(len(self.healthy), self.false_alarm))
+        return self.faulty > np.partition(self.healthy[runs], place)[place]
+
+
+class Split(NamedTuple):
+    """The numbers of some of a trial's runs, and the chance of a false alarm to score them at."""
+
+    trial: Trial
+    false_alarm: float
+    healthy: Int[np.ndarray, " healthy"]
+    faulty: Int[np.ndarray, " faulty"]
+
+    def scores(self, peaks: Float[np.ndarray, "faults runs"], healthy: np.ndarray) -> Scores:
+        """Their part of all runs' peaks, with the faults put on one scale by the `healthy` runs."""
+        largest = np.asarray(of_any_fault(peaks[:, :, None], healthy))[:, 0]
+        return Scores(largest[self.healthy], largest[self.faulty], self.false_alarm)
+
+    def test(self, detector: Detector | Monitor) -> Scores:
+        """The scores of a detector or of a whole monitor. One whose filter fails finds nothing."""
+        try:
+            peaks = np.concatenate([_largest_of(detector, runs) for runs in self.trial.groups])
+        except FilterError as error:
+            return Scores(0 * self.healthy, 0 * self.faulty, self.false_alarm, str(error))
+        return self.scores(peaks.T, self.healthy)
+
+
+_search_best = quick_jit(search_best)
+
+
+def best_candidates(detector: Detector, runs: Group) -> Best:
+    """`search_best`, from the host and back, so that every call finds the one program."""
+    return jax.device_get(launch(_search_best, jax.device_get(detector), runs, spread=True))
+
+
+def _largest_of(detector: Detector | Monitor, runs: Group) -> Float[np.ndarray, "runs faults"]:
+    """The descent has compiled a detector's search. Only `batch` can say why a filter failed."""
+    if not isinstance(detector, Monitor):
+        h = np.asarray(best_candidates(detector, runs).h[:, :1])
+        if np.isfinite(h).all():
+            return h
+    ys, us, dt = runs.logs
+    h = np.atleast_3d(np.asarray(detector.batch(ys, us, dt=dt).statistic))
+    counted = between(np.asarray(runs.first), np.asarray(runs.last), h.shape[1])
+    return np.where(counted[:, :, None], h, 0).max(axis=1)
+
+
+@jax.jit
+def of_any_fault(
+    peaks: Float[Values, "faults runs peaks"], healthy: Int[np.ndarray, " healthy"]
+) -> Float[Array, "runs peaks"]:
+    """Each run's largest statistics of any fault, on a scale that shares false alarms evenly.
+
+    As in `calibrate`, the cube roots of the `healthy` runs' maxima get one mean and one spread.
+    """
+    if len(peaks) == 1:
+        return jnp.asarray(peaks[0])
+    roots = jnp.where(peaks <= 0, 0, jnp.cbrt(jnp.where(peaks <= 0, 1, peaks)))
+    maxima = roots[:, healthy, :1]
+    centre, variance = maxima.mean(axis=1, keepdims=True), maxima.var(axis=1, keepdims=True)
+    # A fault that no sensor sees has no say.
+    scale = inverse_root(variance, variance > 0)
+    common = centre.mean() + (roots - centre) * scale * (variance * scale).mean()
+    common = jnp.where(variance == 0, 0, jnp.maximum(common, 0)) ** 3
+    every = jnp.concatenate(list(common), axis=1)
+    largest = jnp.argsort(lax.stop_gradient(every), axis=1, descending=True)[:, : peaks.shape[-1]]
+    return jnp.take_along_axis(every, largest, axis=1)

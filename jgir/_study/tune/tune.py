@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core.checks import as_count, check_kind
 from ..._core.devices import on_host
@@ -22,20 +22,23 @@ from ..._core.intervals import Estimate, as_share
 from ..._core.progress import Progress, reporter
 from ..._core.types import Numbers
 from ..._detect.detector import Detector
-from ..._filter.filters import alpha_of
+from ..._filter.filters import AbstractWrapper, Robust, alpha_of
 from ..._filter.pipeline import Pipeline
+from ..._filter.run import run_filter_batch
 from ..._monitor.monitor import Monitor, search_options
+from ..._plant.model import AbstractModel
 from ..._simulate.family import named_key
 from ..._simulate.simulate import as_key, run_keys
 from ..evaluation import allowed_alarms
 from ..runs import ByFault, Scenario, Source, Subject, as_subject, check_run_count
-from .descent import Descent, Iterate, default_optimiser
-from .gain import Split, advice, paired_gain
-from .margin import Region, hardest_run
-from .parameters import Parameter, Space, as_space, keep_alpha, pick, with_alpha
-from .scores import Objective, Trial, as_objective, as_trial
+from .descent import Descent, Iterate, Region, default_optimiser, hardest_run
+from .parameters import NAMES, Parameter, Space, as_space, keep_alpha, pick, replaced, with_alpha
+from .scores import Objective, Scores, Split, Trial, as_objective, as_trial, take
 
 _SURVEY = (0.1, 0.5, 0.75, 0.9, 0.96, 0.99)
+_RESAMPLES = 2000
+_HEAVY_KURTOSIS = 3.5
+_KURTOSIS_RUNS = 256
 
 
 class TuningHistory(NamedTuple):
@@ -225,7 +228,7 @@ def _tested(
     figures = (before.rate(), after.rate(), gain, gains)
     if gain.low > 0:
         return Tuning(candidate, history, found.chosen, candidate, *figures, True, note.strip())
-    note += advice(test, scored, before, after, gain, space.names)
+    note += _advice(test, scored, before, after, gain, space.names)
     return Tuning(start, history, first, candidate, *figures, False, note)
 
 
@@ -286,3 +289,70 @@ def _choose(history: TuningHistory, faults: int) -> int:
     best = np.nanmax(history.held_out)
     least = np.fmax(best - 2 * math.sqrt(best * (1 - best) / faults), history.held_out[0])
     return int(np.argmin(np.where(history.held_out >= least, history.loss, np.inf)))
+
+
+def paired_gain(before: Scores, after: Scores, faults: Any = slice(None)) -> Estimate:
+    """The rise in detection on the same runs, with a 95% interval.
+
+    Each resample of the healthy runs gives both detectors a new threshold. The shares of faults
+    that only one of them then finds are drawn from their Dirichlet posterior, with Jeffreys's
+    prior, so that a few runs which all agree do not pass for certainty.
+    """
+
+    def changes(runs: np.ndarray | slice) -> np.ndarray:
+        old, new = (x.hits(runs)[faults] for x in (before, after))
+        return np.array([(new & ~old).sum(), (old & ~new).sum(), (old == new).sum()])
+
+    rng, count = np.random.default_rng(0), len(before.healthy)
+    shares = rng.gamma([changes(rng.integers(count, size=count)) + 0.5 for _ in range(_RESAMPLES)])
+    low, high = np.quantile((shares[:, 0] - shares[:, 1]) / shares.sum(axis=1), [0.025, 0.975])
+    won, lost, _ = counts = changes(slice(None))
+    value = float((won - lost) / counts.sum())
+    return Estimate(value, min(float(low), value), max(float(high), value))
+
+
+def _heavy_kurtosis(whitened: Float[np.ndarray, "runs T p"]) -> float | None:
+    """The largest kurtosis of any channel's innovations, if it is clearly above the Gaussian 3.
+
+    The start-up is left out and each run has its own scale, or a wrong model would look heavy.
+    """
+    z = np.ma.masked_invalid(whitened[:, whitened.shape[1] // 5 :])
+    z = z - z.mean(axis=1, keepdims=True)
+    kurtosis = (z**4).mean(axis=1) / (z**2).mean(axis=1) ** 2
+    doubt = 3 * kurtosis.std(axis=0) / np.ma.sqrt(kurtosis.count(axis=0))
+    heavy = np.ma.filled(kurtosis.mean(axis=0) - doubt > _HEAVY_KURTOSIS, False)
+    return float(kurtosis.mean(axis=0)[heavy].max()) if heavy.any() else None
+
+
+def _advice(
+    runs: Split,
+    start: Detector | Monitor,
+    before: Scores,
+    after: Scores,
+    gain: Estimate,
+    names: Sequence[str],
+) -> str:
+    """What to try next, when the candidate is no better than the start."""
+    if failure := before.failure or after.failure:
+        return f"On those runs {failure}"
+    if (found := before.hits().mean()) > 0.95:
+        return "The start finds nearly every fault: tune on a smaller one, or a shorter deadline."
+    if not isinstance(start.filter, AbstractWrapper) and isinstance(start.model, AbstractModel):
+        ys, us, dt = take(runs.trial.groups[0].logs, slice(min(runs.trial.healthy, _KURTOSIS_RUNS)))
+        whitened = run_filter_batch(start.model, start.filter, ys, us, dt=dt).whitened
+        if (kurtosis := _heavy_kurtosis(np.asarray(whitened))) is not None:
+            robust = runs.test(replaced(start, filter=Robust(start.filter)))
+            return (
+                f"The noise has heavy tails, with a kurtosis of {kurtosis:.1f} where a Gaussian "
+                "has 3, and no linear filter removes those. Use Robust(filter), which clips "
+                f"outliers: on the same runs it finds {robust.rate():.2f}."
+            )
+    more = "There may be a gain that only more runs would show. " * (gain > 0 and gain.high > 0.05)
+    if found < 2 * runs.false_alarm:
+        return f"{more}Hardly any fault is found: tune on a larger one, or allow a longer deadline."
+    if untried := [name for name in NAMES if name not in names]:
+        return (
+            f"{more}If the model is right, Kalman's filter is hard to beat. If not, add "
+            f"{', '.join(untried)} to parameters, or model the error with add_disturbance."
+        )
+    return f"{more}The filter does not limit detection: try a longer deadline, or another sensor."
