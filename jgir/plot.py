@@ -29,7 +29,7 @@ from ._io.logs import Log
 from ._monitor.events import Diagnosis
 from ._monitor.monitor import Monitor
 from ._report import draw as _draw
-from ._report.record import Record, whole_log
+from ._report.record import Record
 from ._study.evaluation import Evaluation, MonitorEvaluation
 from ._study.tune.tune import Tuning
 
@@ -38,7 +38,6 @@ __all__ = ["health", "overview", "roc", "signals", "statistic", "surface", "swee
 _SURFACE_ROWS, _ROC_POINTS, _NAMED_OUTPUTS = 500, 80, 16
 _STYLES = list(itertools.product(("-", "--", ":"), _draw.FAULT_COLOURS))
 _LIMIT_STYLES = {"bound": ":", "stable": "--", "defined": "-."}
-_Key = list[tuple[Artist, str]]
 
 
 def overview(
@@ -53,9 +52,7 @@ def overview(
     title: str | None = None,
 ) -> Figure:
     """Up to four outputs and two inputs with their episodes, above the statistic."""
-    return _draw.overview(
-        _record(monitor, diagnosis, whole_log(monitor, y, u, outputs, inputs, time)), title
-    )
+    return _draw.overview(Record.of_log(monitor, diagnosis, y, u, outputs, inputs, time), title)
 
 
 def signals(
@@ -75,7 +72,7 @@ def signals(
     `columns` names those to draw. By default they are up to eight outputs and four inputs, first
     those that episodes point to.
     """
-    record = _record(monitor, diagnosis, whole_log(monitor, y, u, outputs, inputs, time))
+    record = Record.of_log(monitor, diagnosis, y, u, outputs, inputs, time)
     if columns is None:
         chosen = record.leading_signals()
     else:
@@ -83,11 +80,11 @@ def signals(
         if not names or not set(names) <= set(record.names):
             raise InputError(f"columns must be among {list(record.names)}, but is {names}")
         chosen = [record.names.index(name) for name in names]
-    panels = _stacked(axes, [1.4] * len(chosen))
+    figure, panels = _draw.panels(axes, [1.4] * len(chosen))
     for ax, column in zip(panels, chosen, strict=True):
         _draw.draw_signal(ax, record, column)
-    panels[-1].set_xlabel(_draw.time_title(record), size=9)
-    return _draw.figure_of(panels[0])
+    panels[-1].set_xlabel(_draw.time_title(record))
+    return figure
 
 
 def statistic(
@@ -100,10 +97,9 @@ def statistic(
     axes: Axes | None = None,
 ) -> Figure:
     """Each fault's statistic against its threshold: as a ratio, unless all share one number."""
-    record = _record(monitor, diagnosis, whole_log(monitor, y, u, None, None, time))
-    (ax,) = _stacked(axes, [2.6])
-    _draw.draw_statistic(ax, record)
-    return _draw.figure_of(ax)
+    figure, (ax,) = _draw.panels(axes, [2.6])
+    _draw.draw_statistic(ax, Record.of_log(monitor, diagnosis, y, u, time=time))
+    return figure
 
 
 def health(
@@ -116,15 +112,14 @@ def health(
     axes: Sequence[Axes] | None = None,
 ) -> Figure:
     """Variance and autocorrelation of the whitened innovations outside events, on two axes."""
-    record = _record(monitor, diagnosis, whole_log(monitor, y, u, outputs, None, None))
+    record = Record.of_log(monitor, diagnosis, y, u, outputs)
     given = Figure(figsize=(9, 3.2), layout="constrained").subplots(1, 2) if axes is None else axes
-    left, right = _as_axes(given, 2)
-    _draw.draw_variance(left, record)
-    names = [_draw.printable(name, 20) for name in record.names[: monitor.model.outputs]]
-    if len(names) <= _NAMED_OUTPUTS:
+    figure, (left, right) = _draw.panels(given, [1, 1])
+    _draw.draw_health(left, right, record)
+    if record.outputs <= _NAMED_OUTPUTS:
+        names = [_draw.printable(name, 20) for name in record.names[: record.outputs]]
         left.set_xticks(np.arange(len(names)) + 1, names, rotation=45, ha="right", **_draw.LITERAL)
-    _draw.draw_autocorrelation(right, record)
-    return _draw.figure_of(left)
+    return figure
 
 
 def surface(
@@ -149,14 +144,14 @@ def surface(
         )
     first, stop = bounds
     h = h[first:stop]
-    ax = _one_axes(axes)
+    figure, ax = _draw.one_panel(axes)
     row, age = np.mgrid[first : stop + 1, : h.shape[1] + 1] - 0.5
     mesh = ax.pcolormesh(row, row - age, h, vmin=0, rasterized=True)
     peak_row, peak_age = np.unravel_index(np.nanargmax(h), h.shape)
     ax.plot(first + peak_row, first + peak_row - peak_age, "o", color=_draw.ALERT, fillstyle="none")
     ax.set(xlabel="row", ylabel="onset", ylim=(max(0, first - h.shape[1] + 1) - 0.5, stop - 0.5))
     ax.figure.colorbar(mesh, ax=ax, label="statistic")
-    return _draw.figure_of(ax)
+    return figure
 
 
 def roc(
@@ -170,7 +165,8 @@ def roc(
     curves = dict(named) if isinstance(named, Mapping) else {"": named}
     for curve in curves.values() or [None]:
         check_kind("found", curve, Evaluation, "evaluate(...) gives, or a dict of those")
-    ax, key = _one_axes(axes), []
+    figure, ax = _draw.one_panel(axes)
+    key = []
     for (name, one), style in zip(curves.items(), itertools.cycle(_STYLES)):
         runs = len(one._peaks()[0])
         # With fewer false alarms than this the threshold has no upper bound, nor the band a lower.
@@ -182,7 +178,8 @@ def roc(
     ax.set(xscale="log", ylim=(-0.02, 1.02), xlabel="false alarms per run", ylabel="detection")
     ax.set_xlim(right=1)
     ax.xaxis.set_major_formatter("{x:g}")
-    return _finish(ax, key)
+    _draw.frame(ax, key)
+    return figure
 
 
 def sweep(
@@ -203,14 +200,13 @@ def sweep(
     if limits is not None:
         check_kind("limits", limits, AlphaLimits, "alpha_limits(model)")
     curves = dict(rates) if isinstance(rates, Mapping) else {"": rates}
-    failed = []
-    for curve in curves.values():
+    figure, ax = _draw.one_panel(axes)
+    key, failed = [], []
+    for (label, curve), style in zip(curves.items(), itertools.cycle(_STYLES)):
         y = np.asarray(as_floats("rates", curve))
         check_shape("rates", y, x.shape, ", one for each value")
-        failed += sorted(x[np.isnan(y)])
-    ax, key = _one_axes(axes), []
-    for (label, curve), style in zip(curves.items(), itertools.cycle(_STYLES)):
         key.append((_curve(ax, x, curve, style, marker="."), label))
+        failed += sorted(x[np.isnan(y)])
     if failed:
         key.append((_crosses(ax, np.array(failed)), "the filter fails"))
     left, right = ax.get_xlim()
@@ -222,37 +218,31 @@ def sweep(
             ends.append(limit + (right - left) / 20)
     # A limit far from the sweep would squeeze it into a corner, so only the legend gives that one.
     ax.set_xlim(left, max(end for end in ends if end <= 2 * right - left))
-    ax.set_xlabel(_draw.printable(name), **_draw.LITERAL)
     # The crosses lie below 0, where they cannot be read as a rate.
-    ax.set(ylim=(-0.1 if failed else -0.02, 1.02), ylabel="detection")
-    return _finish(ax, key)
+    ax.set(xlabel=_draw.printable(name), ylim=(-0.1 if failed else -0.02, 1.02), ylabel="detection")
+    _draw.frame(ax, key)
+    return figure
 
 
 def tuning(result: Tuning, *, axes: Sequence[Axes] | None = None) -> Figure:
     """The loss, the held-out detection and alpha with its limit at each step, on three axes."""
     check_kind("result", result, Tuning, "tune(...)")
     history, chosen, steps = result.history, result.chosen, np.arange(len(result.history.loss))
-    top, middle, bottom = panels = _stacked(axes, [1.6] * 3)
+    figure, (top, middle, bottom) = _draw.panels(axes, [1.6] * 3)
     curves = {"loss": history.loss, "held-out detection": history.held_out, "alpha": history.alpha}
-    for ax, (name, values) in zip(panels, curves.items(), strict=True):
+    for ax, (name, values) in zip((top, middle, bottom), curves.items(), strict=True):
         ax.plot(steps, values, ".-", color=_draw.OUTPUT, linewidth=1)
         ax.plot(chosen, values[chosen], "o", color=_draw.ALERT, fillstyle="none")
-        ax.set_ylabel(name, size=9)
-    key: _Key = [(top.lines[-1], "returned")]
-    if np.isnan(history.loss).any():
-        key.append((_crosses(top, steps[np.isnan(history.loss)]), "taken back"))
+        ax.set_ylabel(name)
+    ring, failed = top.lines[-1], steps[np.isnan(history.loss)]
+    crosses = [(_crosses(top, failed), "taken back")] if len(failed) else []
     limited = np.isfinite(history.limit).any()
     limits = bottom.plot(steps, history.limit, "--", color=_draw.INPUT) if limited else []
-    bottom.set_xlabel("detectors tried: the start, the survey, then each step", size=9)
-    _finish(bottom, [(line, "limit") for line in limits])
-    _finish(middle, [])
-    return _finish(top, key)
-
-
-def _record(monitor: Monitor, diagnosis: Diagnosis, log: Log) -> Record:
-    record = Record(monitor)
-    record.add(log, diagnosis)
-    return record
+    bottom.set_xlabel("detectors tried: the start, the survey, then each step")
+    _draw.frame(top, [(ring, "returned"), *crosses])
+    _draw.frame(middle)
+    _draw.frame(bottom, [(line, "limit") for line in limits])
+    return figure
 
 
 def _curve(
@@ -270,26 +260,3 @@ def _crosses(ax: Axes, x: np.ndarray) -> Artist:
     """Marks along the foot of the axes, for points that have no value."""
     foot, across = np.full(len(x), 0.04), ax.get_xaxis_transform()
     return ax.plot(x, foot, "x", color=_draw.ALERT, transform=across, gid="failed")[0]
-
-
-def _finish(ax: Axes, key: _Key) -> Figure:
-    _draw.frame(ax)
-    if key := [(handle, _draw.printable(str(label), 40)) for handle, label in key if label != ""]:
-        _draw.legend(ax, key)
-    return _draw.figure_of(ax)
-
-
-def _one_axes(axes: Axes | None) -> Axes:
-    made = Figure(figsize=(7, 5), layout="constrained").add_subplot() if axes is None else axes
-    return _as_axes(made, 1)[0]
-
-
-def _stacked(axes: Axes | Sequence[Axes] | None, heights: list[float]) -> list[Axes]:
-    return _draw.stacked_axes(heights) if axes is None else _as_axes(axes, len(heights))
-
-
-def _as_axes(axes: object, count: int) -> list[Axes]:
-    found = list(np.array(axes, object).flat)
-    if len(found) != count or not all(isinstance(ax, Axes) for ax in found):
-        raise InputError(f"axes must be {count} Matplotlib Axes, but is {axes!r}")
-    return found

@@ -19,7 +19,7 @@ from .._io.logs.grid import Label, Period
 from .._io.monitors.read import MonitorFile, takes_dt
 from .._monitor.events import Diagnosis
 from .._monitor.verdict import Reason
-from .account import ReportedEpisode, event_record
+from .account import event_record
 from .session import Session
 
 _MOST_ROWS_AT_ONCE = 4096
@@ -209,14 +209,17 @@ class LiveSession(Session):
             kept.append(row)
         return kept
 
-    def _publish(self, found: Diagnosis, changed: list[ReportedEpisode]) -> None:
+    def _add(self, found: Diagnosis, log: Log | None = None) -> None:
+        """Also pass on what the rows revealed, and the episodes that they changed."""
+        account, was_held = self.account, {each.id for each in self.account.held}
+        changed = account.add(found, self.time, log)
         records = [
             {"type": "alarm", **dataclasses.asdict(alarm), "time": self.time(alarm.row)}
             for alarm in found.alarms
-            if alarm.fault not in self.account.guarded
+            if not account.telling(alarm.fault).holds_back
         ]
-        held = {event.id for each in changed if each.held for event in each.episode.events}
-        released = (event for each in changed if each.was_held for event in each.episode.events)
+        held = {event.id for each in changed if each.held for event in each.events}
+        released = (event for each in changed if each.id in was_held for event in each.events)
         events = {event.id: event for event in (*released, *found.events) if event.id not in held}
         records += [{"type": "event", **event_record(x, self.time)} for x in events.values()]
         records += [{"type": "withdrawn", "id": name} for name in found.withdrawn]
@@ -225,8 +228,8 @@ class LiveSession(Session):
             self._show(record)
         for each in changed:
             kind, mark = ("held_back", "Held back: ") if each.held else ("episode", "")
-            record = {"type": kind} | self.account.episode_record(each)
-            self._show(record, *(mark + text for text in self.account.sentences(each)))
+            sentences = (mark + text for text in (each.sentence, account.estimate(each)) if text)
+            self._show({"type": kind} | account.episode_record(each), *sentences)
         if len(found.statistic):
             self._publish_doubts(found)
 

@@ -14,10 +14,10 @@ from .._core.errors import FilterError, InputError
 from .._io.logs import Log, iter_log
 from .._io.logs.grid import Label
 from .._io.monitors.read import MonitorFile
-from .._monitor.events import Diagnosis, Event, counted
+from .._monitor.events import Diagnosis, counted
 from .._monitor.monitor import Monitor
 from .._monitor.watcher import Watcher
-from .account import Account, ReportedEpisode
+from .account import Account, TimedEvent
 
 _FEW_ROWS = 20
 _logger = logging.getLogger(__name__)
@@ -43,10 +43,6 @@ class Session(abc.ABC):
     def time(self, row: int) -> Label:
         """The time of a recent row."""
 
-    @abc.abstractmethod
-    def _publish(self, found: Diagnosis, changed: list[ReportedEpisode]) -> None:
-        """Pass on what the latest rows revealed, and the episodes that they changed."""
-
     @functools.cached_property
     def _watcher(self) -> Watcher:
         return self._monitor().watch()
@@ -66,26 +62,26 @@ class Session(abc.ABC):
             found = self._watcher.feed(log.y, log.u, dt=dt, running=log.running, **brought)
         except FilterError as error:
             if error.diagnosis is not None:
-                self._publish(error.diagnosis, self.account.add(error.diagnosis, self.time))
+                self._add(error.diagnosis)
             raise
-        self._publish(found, self.account.add(found, self.time, log))
+        self._add(found, log)
         return found
 
     def finish(self) -> Diagnosis:
         """Refuse a log with nothing to judge, and settle what is still open."""
-        off, running = self.account.off, self.file.columns.running
+        off, rows, flag = self.account.off, self.rows, f'"{self.file.columns.running}"'
         if not (self._present.any() or self._resumed_rows):
             raise InputError(f"{self.source} holds no value of any output")
-        if off == self.rows:
-            raise InputError(
-                f'{self.source}: the plant never runs, since "{running}" holds in no row'
-            )
+        if off == rows:
+            raise InputError(f"{self.source}: the plant never runs, since {flag} holds in no row")
         if off:
-            share = f"{off:,} of {self.rows:,} rows"
-            self._note(f'{share} were not judged, since "{running}" does not hold.', logging.INFO)
-        found = self._watcher.finish()
-        self._publish(found, self.account.add(found, self.time))
+            share = f"{off:,} of {rows:,} rows"
+            self._note(f"{share} were not judged, since {flag} does not hold.", logging.INFO)
+        self._add(found := self._watcher.finish())
         return found
+
+    def _add(self, found: Diagnosis, log: Log | None = None) -> None:
+        self.account.add(found, self.time, log)
 
     def _phase_at(self, time: Label) -> int:
         phase, doubt = self.file.phase(time)
@@ -102,30 +98,27 @@ class FileSession(Session):
 
     def __init__(self, file: MonitorFile, path: Path) -> None:
         self.notes: list[str] = []
-        self._events: list[tuple[Event, dict[int, Label]]] = []
         # A chunk is longer than any window, so an event's rows are in the last two.
         self._recent: collections.deque[Log] = collections.deque(maxlen=2)
-        self._seen, self._withdrawn = False, 0
         super().__init__(file, str(path))
 
     @property
-    def events(self) -> list[tuple[Event, dict[int, Label]]]:
+    def events(self) -> list[TimedEvent]:
         """Those that are not held back, each with the times of its rows."""
-        held = self.account.held_events
-        return [pair for pair in self._events if pair[0].id not in held]
+        return self.account.told_events
 
     def run(self, progress: Callable[[str], None], draw: Callable[..., None] | None = None) -> None:
         """`draw` takes each chunk, as `Report.add` does."""
-        draw, filled_rows, pairs = draw or (lambda *_: None), 0, 0
+        draw, responded, adjacent = draw or (lambda *_: None), False, False
         try:
             for log in iter_log(Path(self.source), self.file.columns):
                 if not log.start:
                     self.phase = self._phase_at(log.time_label(0))
                 self._recent.append(log)
-                filled = np.isfinite(log.y).sum(axis=1) > 0
-                filled_rows += int(filled.sum())
-                pairs += int((filled[1:] & filled[:-1]).sum())
-                draw(log, self.feed(log), self.time)
+                draw(log, found := self.feed(log), self.time)
+                filled = np.flatnonzero(np.isfinite(log.y).any(axis=1))
+                adjacent |= 1 in np.diff(filled)
+                responded |= bool(found.statistic.any())
                 progress(f"{self.rows:,} rows, {counted(self.account.count, 'fault')}")
         except (FilterError, InputError):
             before = (f"before the error: {each.sentence}" for each in self.account.episodes)
@@ -133,30 +126,23 @@ class FileSession(Session):
                 _logger.info(text)
             raise
         draw(None, self.finish(), self.time)
-        self._review(self._recent[-1], sparse=filled_rows > _FEW_ROWS and not pairs)
+        self._review(responded, adjacent)
 
     def time(self, row: int) -> Label:
         return self._recent[-1 if row >= self._recent[-1].start else 0].time_label(row)
 
-    def _publish(self, found: Diagnosis, changed: list[ReportedEpisode]) -> None:
-        for event in found.events:
-            rows = (event.onset, event.alarm, *event.onset_range)
-            self._events.append((event, {row: self.time(row) for row in rows}))
-        self._withdrawn += len(found.withdrawn)
-        self._seen |= found.statistic.any()
-
     def _note(self, text: str | None, level: int = logging.WARNING) -> None:
         self.notes += [text] if text else []
 
-    def _review(self, last: Log, sparse: bool) -> None:
+    def _review(self, responded: bool, adjacent: bool) -> None:
         """Refuse a log in which no fault could show, and note what the verdict leaves unsaid."""
-        file, rows, period = self.file, self.rows, last.period
-        if not self._seen:
+        file, rows, period, account = self.file, self.rows, self._recent[-1].period, self.account
+        if not responded:
             raise InputError(
                 f"{self.source}: no fault of {file.path} could have shown in these {rows:,} rows. "
                 "jgir check says which faults can be seen"
             )
-        if file.columns.period and sparse:
+        if file.columns.period and not adjacent and rows - account.empty - account.off > _FEW_ROWS:
             raise InputError(
                 f"{self.source}: no two rows are one period, {period}, apart, so it is sampled "
                 f"more slowly than {file.path} expects. Fit or build a monitor for its own rate"
@@ -167,13 +153,13 @@ class FileSession(Session):
                 f"The log's time steps by {period:g}, but the model's period is {own:g}. "
                 "Unless those are one time in two units, the events mean nothing."
             )
-        self.notes += last.notes
-        silent = {x.sensor for x in self.account.episodes if x.episode.kind == "silent"}
+        self.notes += self._recent[-1].notes
+        silent = {x.sensor for x in account.episodes if x.kind == "silent"}
         for output, name in enumerate(file.columns.outputs):
             if (count := self._present[output]) < rows / 2 and output not in silent:
                 self._note(f"With gaps, {name} lacks {rows - count:,} of {rows:,} rows.")
-        if self._withdrawn:
-            self._note(f"{self._withdrawn:,} alarm(s) faded in the rows after, and gave no event.")
+        if faded := account.withdrawn:
+            self._note(f"{faded:,} alarm(s) faded in the rows after, and gave no event.")
         if not (status := self._watcher.status).bound_holds:
             self._note(
                 f"The H-infinity bound does not hold from row {int(status.bound_row)}. "

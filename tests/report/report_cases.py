@@ -67,3 +67,9 @@ def diagnosis(whitened, events=(), **changes):
 
 def log(y, names=("a", "b"), **more):
     return Log(y, None, {}, tuple(names), (), **more)
+
+
+def add(record, chunk, found, clock={}.get):
+    """Feed a record as a session does."""
+    record.account.add(found, clock, chunk)
+    record.add(chunk, found, clock)

@@ -42,7 +42,7 @@ def test_what_lasts_comes_first_then_the_most_severe_and_repeats_are_counted():
     long = cases.event(50, "b", kind="noise", end=150)
     weak, strong = cases.event(300, statistic=30.0), cases.event(350, "b", statistic=400.0)
     found = items(account(*spikes, long, weak, strong))
-    order = {x: [(i.number, i.lead.episode.onset) for i in own] for x, own in found.items()}
+    order = {x: [(i.number, i.lead.onset) for i in own] for x, own in found.items()}
     assert list(order.items()) == [(NOW, [(1, 350), (2, 300)]), ("Ended", [(3, 50), (4, 30)])]
     assert "It came 3 times, first at row 10, last at row 30." in found["Ended"][1].sentences
     assert [item.sentences[-1] for item in found[NOW]] == [
@@ -110,5 +110,5 @@ def test_episodes_that_are_no_longer_kept_are_still_counted():
     spikes = [cases.event(k, kind="impulse", end=k + 1) for k in range(2, 380, 2)]
     found = account(*spikes, cases.event(199, "b", statistic=21.0), a="least_rows = 2", most=50)
     assert found.reasons == ("a has 189 episodes held back by the monitor file.",)
-    assert [each.episode.fault for each in found.episodes] == ["b"] and found.count == 1
+    assert [each.fault for each in found.episodes] == ["b"] and found.count == 1
     assert json.loads(json.dumps(found.snapshot()))["held"] == {"a": 189}

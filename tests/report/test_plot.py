@@ -67,11 +67,19 @@ def test_an_episode_is_shaded_on_its_own_channel_with_what_that_should_read():
     y, events = cases.noise(), [cases.event(100, "b", kind="noise", end=250)]
     found = cases.diagnosis(y, events, estimate=np.full((400, 2), 7.0))
     healthy, struck = plot.signals(cases.monitor(), found, y).axes
-    assert not healthy.findobj(lambda artist: artist.get_gid() in ("episodes", "estimate"))
-    (span,) = marked(struck, "episodes").get_paths()
+    assert not healthy.findobj(lambda artist: artist.get_gid() in ("episode", "estimate"))
+    assert [text.get_text() for text in struck.texts] == ["1: noise"] and not healthy.texts
+    (span,) = marked(struck, "episode").get_paths()
     assert (span.vertices[:, 0].min(), span.vertices[:, 0].max()) == (99.5, 249.5)
     rows, estimate = marked(struck, "estimate").get_data()
     np.testing.assert_array_equal(rows[estimate == 7], np.arange(100, 250))
+
+
+def test_many_onsets_become_ticks_above_the_plot():
+    y, events = cases.noise(), [cases.event(row) for row in range(5, 390, 10)]
+    (ax,) = plot.statistic(cases.monitor(), cases.diagnosis(y, events), y).axes
+    ticks = np.array(marked(ax, "onsets").get_segments())
+    assert ticks[:, 0, 0].tolist() == [event.onset for event in events] and ticks[..., 1].min() > 1
 
 
 def test_unequal_thresholds_give_a_ratio():

@@ -12,6 +12,7 @@ from report import report_cases as cases
 import jgir
 from jgir._core.intervals import with_error
 from jgir._io.logs import Columns, iter_log
+from jgir._report.account import Account
 from jgir._report.report import Report, write_report
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -54,10 +55,10 @@ def test_a_dated_log_in_chunks_from_file_to_page(tmp_path):
     days = np.datetime64("2024-01-01") + np.arange(300)
     pl.DataFrame({"day": days, "a": y[:, 0], "b": y[:, 1]}).write_csv(tmp_path / "log.csv")
     monitor = cases.monitor()
-    report, watcher = Report(monitor, title="log.csv"), monitor.watch()
+    report, watcher = Report(monitor, Account(monitor), title="log.csv"), monitor.watch()
     for chunk in iter_log(tmp_path / "log.csv", Columns(outputs=("a", "b"), time="day"), 50):
-        report.add(chunk, watcher.feed(chunk.y))
-    report.add(None, watcher.finish())
+        cases.add(report, chunk, watcher.feed(chunk.y), chunk.time_label)
+    cases.add(report, None, watcher.finish(), chunk.time_label)
     report.write(tmp_path / "out.html", notes=["3 rows were filled."])
     page = Page(tmp_path / "out.html")
     assert list(page.text)[1:5] == ["verdict", "notes", "map", "signals"]
@@ -78,9 +79,10 @@ def test_names_stay_text_and_every_mark_of_an_event_shows(tmp_path):
         cases.event(100, names[0], theta=(1.5, 0), theta_std=(0.25, np.inf), nominal=True, **marks),
         cases.event(200, names[0], theta=(-1.5, 0), theta_std=(0.25, np.inf), ended=True),
     ]
-    white, report = cases.noise(), Report(cases.monitor(names), title="\x1b[2J\u202e\udcff")
+    white, monitor = cases.noise(), cases.monitor(names)
+    report = Report(monitor, Account(monitor), title="\x1b[2J\u202e\udcff")
     found = cases.diagnosis(white, events, withdrawn=("9-1", "30-1"))
-    report.add(cases.log(white, names), found, {100: "2020-05-06T07:08:09+00:00"}.get)
+    cases.add(report, cases.log(white, names), found, {100: "2020-05-06T07:08:09+00:00"}.get)
     report.write(tmp_path / "out.html", notes=names)
     page = Page(tmp_path / "out.html")
     assert page.tags.count("script") == 2 and "x" not in page.links
@@ -143,10 +145,9 @@ def test_the_map_and_the_plots_hold_every_named_column_of_a_wide_log(tmp_path):
     deviation[100:105, 65] = [0.99, 1.5, 3, 50, np.nan]
     event = cases.event(200, "valve", end=250, runner_up="last", ambiguous=True)
     found = cases.diagnosis(y - 1e7, [event], statistic=np.ones((400, 2)), deviation=deviation)
-    report = Report(monitor, title="")
-    report.account._own_spots = ()  # They take seconds to compile.
     names = tuple(f"c\x1b{i}" for i in range(79))
-    report.add(jgir.Log(y, u, {}, names[:70], names[70:]), found)
+    report = Report.of_log(monitor, found, y, u, names[:70], names[70:])
+    report.account._own_spots = ()  # They take seconds to compile.
     report.write(tmp_path / "out.html")
     page = Page(tmp_path / "out.html")
     plots, signals = page.data["plots"], [x for x in page.canvases if x.startswith("signal")]
@@ -196,4 +197,4 @@ def test_bad_arguments_write_nothing(tmp_path, options, message):
 
 def test_a_report_without_rows_is_refused(tmp_path):
     with pytest.raises(jgir.InputError, match="no rows"):
-        Report(cases.monitor(), title="").write(tmp_path / "out.html")
+        Report(cases.monitor(), Account(cases.monitor())).write(tmp_path / "out.html")

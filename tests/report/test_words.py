@@ -65,14 +65,14 @@ def test_two_explanations_are_both_given_and_neither_gets_an_estimate():
 
 
 def test_a_fault_that_is_named_after_its_shape_is_not_the_subject():
-    episode = dataclasses.replace(told(cases.event(100)).episode, fault="step")
+    episode = dataclasses.replace(told(cases.event(100)), fault="step")
     assert str(episode) == "The log has a step of +1.50 ± 0.25 from row 100 on."
 
 
 @pytest.mark.parametrize(("fault", "rival"), [("a", "the log"), ("step", "it")])
 def test_nor_is_a_rival_that_is_named_so(fault, rival):
     other = {"runner_up": "impulse", "runner_up_kind": "impulse", "ambiguous": True}
-    episode = dataclasses.replace(told(cases.event(100, **other)).episode, fault=fault)
+    episode = dataclasses.replace(told(cases.event(100, **other)), fault=fault)
     assert f", or {rival} has an impulse: " in str(episode)
 
 
