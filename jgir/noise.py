@@ -5,7 +5,6 @@ v of shape (rows, p). Those here take their scale from the model's Q, R and N.
 """
 
 import math
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -16,8 +15,7 @@ from ._core.checks import as_matrix, as_scalar, is_traced
 from ._core.errors import InputError
 from ._core.linalg import dot, square_root
 from ._core.types import Numbers
-from ._plant.convert import by_row
-from ._plant.log_checks import as_finite
+from ._plant.log_checks import as_directions, as_finite, block, by_row
 from ._plant.model import Model, over_all_states
 
 __all__ = ["Gaussian", "Outliers", "RandomWalk", "SensorDrift", "StudentT", "Uniform"]
@@ -26,20 +24,19 @@ _Pair = tuple[Float[Array, "T n"], Float[Array, "T p"]]
 
 
 def _times(matrix: Array, rows: Array) -> Array:
-    return jax.vmap(dot, (0 if matrix.ndim == 3 else None, 0))(matrix, rows)
+    return jax.vmap(dot, (0 if matrix.ndim == 3 else None, 0))(matrix.astype(rows.dtype), rows)
 
 
-def _coloured(draw: Callable[..., Array], key: PRNGKeyArray, model: Model, rows: int) -> _Pair:
+def _with_covariance(covariance: Array, unit: Array) -> Array:
+    return _times(by_row(square_root, covariance), unit)
+
+
+def _coloured(model: Model, unit: Float[Array, "T n+p"]) -> _Pair:
     """Give independent draws of unit variance the covariance [[Q, N], [N', R]]."""
-    n, p = model.states, model.outputs
-    unit = draw(key, shape=(rows, n + p), dtype=model.A.dtype)
-    if model.N is None:
-        Q, R = by_row(square_root, model.Q), by_row(square_root, model.R)
-        return _times(Q, unit[:, p:]), _times(R, unit[:, :p])
-    root = by_row(
-        lambda Q, R, N: square_root(jnp.block([[R, N.T], [N, Q]])), model.Q, model.R, model.N
-    )
-    both = _times(root, unit)
+    p, Q, R, N = model.outputs, model.Q, model.R, model.N
+    if N is None:
+        return _with_covariance(Q, unit[:, p:]), _with_covariance(R, unit[:, :p])
+    both = _with_covariance(block([R, N.mT], [N, Q]), unit)
     return both[:, p:], both[:, :p]
 
 
@@ -47,7 +44,8 @@ class Gaussian(eqx.Module):
     """The model's own noise. Its covariances may be singular."""
 
     def __call__(self, key: PRNGKeyArray, model: Model, rows: int) -> _Pair:
-        return _coloured(jax.random.normal, key, model, rows)
+        shape = (rows, model.states + model.outputs)
+        return _coloured(model, jax.random.normal(key, shape, model.A.dtype))
 
 
 class StudentT(eqx.Module):
@@ -61,24 +59,19 @@ class StudentT(eqx.Module):
             raise InputError(f"dof must be above 2 for the variance to exist, but is {dof}")
 
     def __call__(self, key: PRNGKeyArray, model: Model, rows: int) -> _Pair:
-        def draw(key: PRNGKeyArray, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
-            # Bailey's polar method needs no rejection loop, which is slow under vmap.
-            radius, angle = jax.random.uniform(key, (2, *shape), dtype)
-            dof = self.dof.astype(dtype)
-            squared = (dof - 2) * jnp.expm1(-2 / dof * jnp.log1p(-radius))
-            return jnp.sqrt(squared) * jnp.cos(2 * math.pi * angle)
-
-        return _coloured(draw, key, model, rows)
+        # Bailey's polar method needs no rejection loop, which is slow under vmap.
+        shape, dof = (2, rows, model.states + model.outputs), self.dof.astype(model.A.dtype)
+        radius, angle = jax.random.uniform(key, shape, dof.dtype)
+        squared = (dof - 2) * jnp.expm1(-2 / dof * jnp.log1p(-radius))
+        return _coloured(model, jnp.sqrt(squared) * jnp.cos(2 * math.pi * angle))
 
 
 class Uniform(eqx.Module):
     """Bounded noise with the model's covariances: within sqrt(3) sigma if they are diagonal."""
 
     def __call__(self, key: PRNGKeyArray, model: Model, rows: int) -> _Pair:
-        def draw(key: PRNGKeyArray, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
-            return math.sqrt(3) * jax.random.uniform(key, shape, dtype, -1, 1)
-
-        return _coloured(draw, key, model, rows)
+        shape = (rows, model.states + model.outputs)
+        return _coloured(model, math.sqrt(3) * jax.random.uniform(key, shape, model.A.dtype, -1, 1))
 
 
 class Outliers(eqx.Module):
@@ -110,12 +103,10 @@ class RandomWalk(eqx.Module):
 
     def __init__(self, state: Numbers | None = None, sensor: Numbers | None = None) -> None:
         if state is None and sensor is None:
-            raise InputError(
-                "RandomWalk needs state or sensor: where the drift enters, and its size"
-            )
-        self.state = None if state is None else jnp.asarray(as_matrix("state", state, "n", "q"))
+            raise InputError("RandomWalk needs state or sensor: where it enters, and its size")
+        self.state = as_directions("state", state, "n", "q")
         q = "q" if self.state is None else self.state.shape[-1]
-        self.sensor = None if sensor is None else jnp.asarray(as_matrix("sensor", sensor, "p", q))
+        self.sensor = as_directions("sensor", sensor, "p", q)
 
     def __call__(self, key: PRNGKeyArray, model: Model, rows: int) -> _Pair:
         ordinary, steps = jax.random.split(key)
@@ -123,11 +114,9 @@ class RandomWalk(eqx.Module):
         q = next(M.shape[-1] for M in (self.state, self.sensor) if M is not None)
         drift = _running_sum(jax.random.normal(steps, (rows, q), w.dtype))
         if self.state is not None:
-            state = over_all_states("the drift's state", self.state, model, axis=-2)
-            w += _times(state.astype(w.dtype), drift)
+            w += _times(over_all_states("the drift's state", self.state, model, axis=-2), drift)
         if self.sensor is not None:
-            sensor = as_matrix("the drift's sensor", self.sensor, model.outputs, q)
-            v += _times(sensor.astype(v.dtype), drift)
+            v += _times(as_matrix("the drift's sensor", self.sensor, model.outputs, q), drift)
         return w, v
 
 
@@ -146,8 +135,8 @@ class SensorDrift(eqx.Module):
         p, dtype = model.outputs, model.A.dtype
         gain = jnp.ones((model.states - model.disturbances, p)) if self.gain is None else self.gain
         gain = over_all_states("gain", as_matrix("gain", gain, "n", p), model, axis=-2)
-        v = _times(by_row(square_root, model.R), jax.random.normal(key, (rows, p), dtype))
-        return _times(gain.astype(dtype), _running_sum(v)), v
+        v = _with_covariance(model.R, jax.random.normal(key, (rows, p), dtype))
+        return _times(gain, _running_sum(v)), v
 
 
 def _running_sum(rows: Array) -> Array:

@@ -1,7 +1,6 @@
 """Drift, coloured noise and unknown inputs as extra states of a model."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +9,9 @@ from jaxtyping import Array
 from .._core.checks import as_matrix, check_covariance, is_traced
 from .._core.errors import InputError
 from .._core.linalg import cast, diagonal, dot, inverse_root, symmetric, whiten
-from .._core.types import Matrix, Numbers, Values
-from .convert import by_row
-from .log_checks import as_finite, one_or_each
-from .model import Model, check_linear, common_length, over_all_states
+from .._core.types import Matrix, Numbers, Row
+from .log_checks import as_finite, block, by_row, common_length, one_or_each
+from .model import Model, check_linear, over_all_states
 
 _ROWS_BEFORE = 1000
 """How long a disturbance has run before row 0, unless its initial variance is given."""
@@ -44,40 +42,38 @@ def add_disturbance(
     They are d[k], or with `correlation` its predictable part `pole d[k-1]`.
     """
     check_linear(model)
-    state, sensor = _directions(model, state, sensor)
+    n, p, dtype = model.states, model.outputs, model.A.dtype
+    if state is None and sensor is None:
+        raise InputError("a disturbance needs state or sensor, with a column for each direction")
+    if state is None:
+        state = np.zeros((n, as_matrix("sensor", sensor, p, "q").shape[-1]))
+    state = over_all_states("state", as_matrix("state", state, "n", "q"), model, axis=-2)
+    q = state.shape[-1]
+    sensor = jnp.asarray(as_matrix("sensor", np.zeros((p, q)) if sensor is None else sensor, p, q))
     common_length(model.matrices() | {"state": state, "sensor": sensor})
-    n, q = model.states, state.shape[-1]
     pole, size = as_poles(pole, q), _one_each("size", size, q)
     if initial_variance is None:
         rows = np.arange(1.0, _ROWS_BEFORE + 1)[:, None]
-        before = size**2 * (pole[None, :] ** (2 * rows)).sum(axis=0)
-    else:
-        before = _one_each("initial_variance", initial_variance, q)
-    dtype = model.A.dtype
+        initial_variance = size**2 * (pole[None, :] ** (2 * rows)).sum(axis=0)
+    before = _one_each("initial_variance", initial_variance, q)
     state, sensor, pole, size, before = cast((state, sensor, pole, size, before), dtype)
 
     def with_zeros(M: Matrix) -> Matrix:
-        return _block([M], [np.zeros((q, M.shape[-1]), dtype)])
+        return block([M], [np.zeros((q, M.shape[-1]), dtype)])
 
     def with_variances(M: Matrix, variances: Array) -> Matrix:
-        return _block([with_zeros(M), _block([np.zeros((n, q), dtype)], [jnp.diag(variances)])])
+        return block([with_zeros(M), block([np.zeros((n, q), dtype)], [jnp.diag(variances)])])
 
-    acts = _block([state], [jnp.diag(pole)])
+    acts = block([state], [jnp.diag(pole)])
     grown = {x: with_zeros(M) for x, M in model.matrices().items() if x in ("B", "N", "unknown")}
     if correlation is None:
         grown["Q"], before = with_variances(model.Q, size**2), before + size**2
     else:
-        coefficients = jnp.asarray(_as_correlation(correlation, q, model), dtype)
-        noise = functools.partial(_correlated_noise, size, coefficients)
-        grown |= by_row(noise, _block([acts], [sensor]), model.Q, model.R, model.N)
-    return model.replace(
-        A=_block([with_zeros(model.A), acts]),
-        C=_block([model.C, sensor]),
-        x0=with_zeros(model.x0[:, None])[:, 0],
-        P0=with_variances(model.P0, before),
-        disturbances=model.disturbances + q,
-        **grown,
-    )
+        noise = functools.partial(_correlated_noise, size, _as_correlation(correlation, q, model))
+        grown |= by_row(noise, block([acts], [sensor]), model.Q, model.R, model.N)
+    grown |= {"A": block([with_zeros(model.A), acts]), "C": block([model.C, sensor])}
+    x0, P0 = with_zeros(model.x0[:, None])[:, 0], with_variances(model.P0, before)
+    return model.replace(**grown, x0=x0, P0=P0, disturbances=model.disturbances + q)
 
 
 def add_unknown_input(
@@ -98,34 +94,20 @@ def add_unknown_input(
     and `calibrate` refuses it. A fault in entries of A or C is refused too. In float32, keep d
     below about 10,000 times the noise.
     """
-    check_linear(model)
     grown = add_disturbance(model, state=state, sensor=sensor, pole=0.0, size=0.0)
     new = np.eye(grown.states, dtype=grown.A.dtype)[:, model.states :]
-    return grown.replace(unknown=new if grown.unknown is None else _block([grown.unknown, new]))
+    return grown.replace(unknown=new if grown.unknown is None else block([grown.unknown, new]))
+
+
+def _one_each(name: str, value: Numbers, q: int, least: float = 0) -> Array:
+    return jnp.broadcast_to(one_or_each(name, value, (q,), ", one for each disturbance", least), q)
 
 
 def as_poles(pole: Numbers, q: int) -> Array:
-    return _one_each("pole", pole, q, (-1, 1))
-
-
-def _one_each(
-    name: str, value: Numbers, q: int, within: tuple[float, float] = (0, np.inf)
-) -> Array:
-    return jnp.broadcast_to(one_or_each(name, value, (q,), ", one for each disturbance", within), q)
-
-
-def _directions(model: Model, state: Numbers | None, sensor: Numbers | None) -> tuple[Array, Array]:
-    if state is None and sensor is None:
-        raise InputError(
-            "a disturbance needs state or sensor: a matrix with one column for each direction "
-            "in which it acts"
-        )
-    if state is None:
-        state = np.zeros((model.states, as_matrix("sensor", sensor, model.outputs, "q").shape[-1]))
-    state = jnp.asarray(as_matrix("state", state, "n", "q"))
-    state, q = over_all_states("state", state, model, axis=-2), state.shape[-1]
-    sensor = np.zeros((model.outputs, q)) if sensor is None else sensor
-    return state, jnp.asarray(as_matrix("sensor", sensor, model.outputs, q))
+    poles = _one_each("pole", pole, q, least=-np.inf)
+    if not is_traced(pole) and np.abs(np.asarray(pole)).max() > 1:
+        raise InputError(f"pole must be from -1 to 1, but is {pole}")
+    return poles
 
 
 def _as_correlation(value: Numbers, q: int, model: Model) -> Array:
@@ -134,30 +116,23 @@ def _as_correlation(value: Numbers, q: int, model: Model) -> Array:
         R = np.asarray(model.R)
         deviation = np.sqrt(np.abs(np.diagonal(R, axis1=-2, axis2=-1)))
         cross = (np.asarray(correlation) * deviation[..., None, :]).astype(R.dtype)
+        joint = block([np.eye(q, dtype=R.dtype), cross], [cross.mT, R])
         try:
-            check_covariance("it", _block([np.eye(q, dtype=R.dtype), cross], [cross.mT, R]))
+            check_covariance("the joint covariance of e and v", joint)
         except InputError:
             raise InputError(
                 f"correlation is too strong to be possible: {correlation.tolist()}. With "
                 "independent sensors, the squares in each row and each column sum to 1 at most"
             ) from None
-    return correlation
-
-
-def _block(*rows: list[Values]) -> Matrix:
-    """A block matrix, which varies with the row if a part does. NumPy compiles nothing."""
-    xp: Any = jnp if is_traced(rows) else np
-    time = np.broadcast_shapes(*(M.shape[:-2] for row in rows for M in row))
-    return xp.block([[xp.broadcast_to(M, time + M.shape[-2:]) for M in row] for row in rows])
+    return jnp.asarray(correlation, model.R.dtype)
 
 
 def _correlated_noise(
     size: Array, correlation: Array, acts: Array, Q: Array, R: Array, N: Array | None
-) -> dict[str, Array]:
+) -> Row:
     """Q, R and N when e[k] acts within its own row: `acts` stacks state, pole and sensor."""
-    n, q = len(Q), len(size)
+    n, q, variance = len(Q), len(size), diagonal(R)
     N = jnp.zeros((n, len(R)), Q.dtype) if N is None else N
-    variance = diagonal(R)
     deviation = variance * inverse_root(variance, variance > 0)
     ev = size[:, None] * correlation * deviation[None, :]
     # e and w are correlated only through what each shares with v.

@@ -4,38 +4,25 @@ import abc
 import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, DTypeLike, Float
 
-from .._core.checks import as_count, as_matrix, as_scalar, check_shape
+from .._core.checks import as_count, as_scalar, check_shape
 from .._core.errors import InputError
 from .._core.hooks import is_eager
-from .._core.types import Matrix, Numbers
-from .log_checks import as_finite
-from .model import (
-    AbstractModel,
-    AbstractPlant,
-    Model,
-    check_model,
-    common_length,
-    over_all_states,
-    plant_states,
-)
-from .parameters import GAIN, OFFSET, as_parameters, directions, entries
+from .._core.linalg import cast
+from .._core.types import Matrix
+from .log_checks import as_directions, as_finite, block, common_length
+from .model import AbstractModel, AbstractPlant, Model, check_model, over_all_states, plant_states
+from .parameters import GAIN, OFFSET, PREFIX, as_parameters, entries
 
-
-def _as_state(value: Numbers | None) -> Matrix | None:
-    return None if value is None else jnp.asarray(as_matrix("state", value, "n", "m"))
-
-
-def _as_sensor(value: Numbers | None) -> Matrix | None:
-    return None if value is None else jnp.asarray(as_matrix("sensor", value, "p", "m"))
+_as_state = partial(as_directions, "state", rows="n", columns="m")
+_as_sensor = partial(as_directions, "sensor", rows="p", columns="m")
 
 
 class AbstractFault(eqx.Module):
@@ -62,8 +49,8 @@ class AbstractFault(eqx.Module):
     def __check_init__(self) -> None:
         if self.parameters and (self.state is not None or self.sensor is not None):
             raise InputError("a fault has parameters, or state and sensor, but not both")
-        if self.state is not None and self.sensor is not None:
-            as_matrix("sensor", self.sensor, "p", self.state.shape[-1])
+        if self.state is not None:
+            as_directions("sensor", self.sensor, "p", self.state.shape[-1])
 
     @abc.abstractmethod
     def shape(self, age: Float[Array, " ages"]) -> Float[Array, " ages"]:
@@ -113,18 +100,29 @@ class Ramp(AbstractFault):
 SHAPES = {"impulse": Impulse, "step": Step, "ramp": Ramp}
 
 
-def fault_matrices(fault: AbstractFault, model: AbstractPlant) -> dict[str, Matrix]:
-    """Psi and Phi, checked against the model, with zeros for the one that is absent."""
-    Psi, Phi, dtype, m = fault.state, fault.sensor, model.x0.dtype, fault_size(fault, model)
-    found = (
-        directions(fault.parameters, _as_model(model)._shapes(), dtype) if fault.parameters else {}
-    )
+def _changes(fault: AbstractFault, model: AbstractPlant) -> list[tuple[str, int, int]]:
+    """What each entry of theta is added to: a quantity, which of its entries, and their count."""
+    if not fault.parameters:
+        return []
+    if not isinstance(model, AbstractModel):
+        raise InputError("a fault in parameters needs a Model or a NonlinearModel")
+    shapes, found = model._shapes(), []
     for name in fault.parameters:
-        if not any(_acts_on(name, _as_model(model))):
+        quantity, own = entries(name, shapes)
+        if not any(quantity in reads for reads in model._read_by()):
             raise InputError(
                 f"neither f nor h reads {name!r}, so a fault in it leaves no trace. For a change "
                 'in the noise, use ChannelFault(model, output=..., kinds="noise")'
             )
+        found += [(quantity, i, math.prod(shapes[quantity])) for i in own]
+    if len(set(found)) < len(found):
+        raise InputError(f"parameters names an entry twice: {list(fault.parameters)}")
+    return found
+
+
+def fault_matrices(fault: AbstractFault, model: AbstractPlant) -> dict[str, Matrix]:
+    """Psi and Phi, checked against the model, with zeros for the one that is absent."""
+    Psi, Phi, dtype, m = fault.state, fault.sensor, model.x0.dtype, fault_size(fault, model)
     if Phi is not None and Phi.shape[-2] != model.outputs:
         raise InputError(
             f"the fault's sensor must have one row for each of the model's {model.outputs} "
@@ -132,7 +130,10 @@ def fault_matrices(fault: AbstractFault, model: AbstractPlant) -> dict[str, Matr
         )
     if Psi is None and (Phi is not None or fault.parameters):
         Psi = jnp.zeros((model.states, m), dtype)
-    return found | {
+    directions = {}
+    for column, (quantity, i, count) in enumerate(_changes(fault, model)):
+        directions.setdefault(PREFIX + quantity, np.zeros((count, m), dtype))[i, column] = 1
+    return {name: jnp.asarray(M) for name, M in directions.items()} | {
         "Psi": over_all_states("the fault's state", Psi, model, axis=-2),
         "Phi": jnp.zeros((model.outputs, m), dtype) if Phi is None else Phi,
     }
@@ -144,55 +145,34 @@ def joined_matrices(
     """The faults' matrices side by side. With `generators`, each state of those has its columns."""
     joined, each = {}, [fault_matrices(fault, model) for fault in faults]
     for letter, height in {name: M.shape[-2] for own in each for name, M in own.items()}.items():
-        blocks = []
+        parts = []
         for fault, own in zip(faults, each, strict=True):
-            M = own[letter] if letter in own else jnp.zeros((height, own["Psi"].shape[-1]))
-            M = M.astype(model.x0.dtype)
-            blocks += [M] + [jnp.zeros_like(M)] * (
-                len(fault.generator()[1]) - 1 if generators else 0
-            )
-        rows = common_length({f"{letter} of fault {i}": M for i, M in enumerate(blocks)})
-        time = () if rows is None else (rows,)
-        joined[letter] = jnp.concat(
-            [jnp.broadcast_to(M, time + M.shape[-2:]) for M in blocks], axis=-1
-        )
+            zeros = np.zeros((height, own["Psi"].shape[-1]))
+            further = len(fault.generator()[1]) - 1 if generators else 0
+            parts += [own.get(letter, zeros)] + [zeros] * further
+        common_length({f"{letter} of fault {i}": M for i, M in enumerate(parts)})
+        joined[letter] = jnp.asarray(block(cast(parts, model.x0.dtype)))
     return joined
 
 
 def fault_size(fault: AbstractFault, model: AbstractPlant) -> int:
     """m, the number of entries of theta."""
-    if fault.parameters:
-        return sum(len(entries(name, _as_model(model)._shapes())[1]) for name in fault.parameters)
     profiles = (M.shape[-1] for M in (fault.state, fault.sensor) if M is not None)
-    return next(profiles, plant_states(model))
+    return len(_changes(fault, model)) if fault.parameters else next(profiles, plant_states(model))
 
 
 def healthy_values(fault: AbstractFault, model: AbstractModel) -> np.ndarray:
     """For each entry of theta, the named parameter or input gain that it is added to, or 0."""
     known = getattr(model, "parameters", {}) | {GAIN: np.ones(model.inputs)}
-    places = (entries(name, model._shapes()) for name in fault.parameters)
-    values = [np.ravel(known[key])[i] if key in known else 0 for key, own in places for i in own]
+    values = [np.ravel(known[x])[i] if x in known else 0 for x, i, _ in _changes(fault, model)]
     return np.array(values or [0], float)
 
 
-def _as_model(model: AbstractPlant) -> AbstractModel:
-    if not isinstance(model, AbstractModel):
-        raise InputError("a fault in parameters needs a Model or a NonlinearModel")
-    return model
-
-
-def _acts_on(name: str, model: AbstractModel) -> list[bool]:
-    """Whether a parameter moves the state, and whether it moves the output."""
-    quantity = entries(name, model._shapes())[0]
-    quantity = OFFSET if quantity == GAIN and GAIN not in model._own_shapes() else quantity
-    return [quantity in reads for reads in model._read_by()]
-
-
-def is_hidden_at_onset(fault: AbstractFault, model: AbstractPlant) -> Array | np.bool_:
+def is_hidden_at_onset(fault: AbstractFault, model: AbstractModel) -> Array | np.bool_:
     """Whether the fault reaches the outputs only through the state, and so a row later."""
-    if fault.parameters:
-        return np.bool_(not any(_acts_on(name, _as_model(model))[1] for name in fault.parameters))
-    return np.True_ if fault.sensor is None else (fault.sensor == 0).all()
+    if fault.sensor is not None:
+        return (fault.sensor == 0).all()
+    return np.bool_(not any(x in model._read_by()[1] for x, _, _ in _changes(fault, model)))
 
 
 def with_profiles(fault: AbstractFault, Psi: Matrix, Phi: Matrix) -> AbstractFault:
@@ -203,11 +183,6 @@ def with_profiles(fault: AbstractFault, Psi: Matrix, Phi: Matrix) -> AbstractFau
     return linear
 
 
-def _is_built_in(fault: AbstractFault) -> bool:
-    own = type(fault)
-    return (own.shape, own.generator) in [(x.shape, x.generator) for x in SHAPES.values()]
-
-
 def check_generator(fault: AbstractFault, ages: int) -> None:
     """Refuse a generator that does not give the fault's shape over the first `ages` ages."""
     J, g = (np.asarray(part, float) for part in fault.generator())
@@ -216,16 +191,19 @@ def check_generator(fault: AbstractFault, ages: int) -> None:
     check_shape(f"J of {name}.generator", J, (len(g), len(g)))
     if _is_built_in(fault) or not is_eager(fault):
         return
-    shape, generated = np.asarray(window_shape(fault, ages)), np.empty(ages)
-    for age in range(ages):
-        generated[age], g = g[0], J @ g
-    wrong = ~(np.abs(generated - shape) <= 1e-3 * np.abs(shape).max())
-    if wrong.any():
-        age = int(wrong.argmax())
-        raise InputError(
-            f"{name}.shape and {name}.generator must describe the same fault, but at age {age} "
-            f"they give {shape[age]:.6g} and {generated[age]:.6g}"
-        )
+    shape = np.asarray(window_shape(fault, ages))
+    tolerance = 1e-3 * np.abs(shape).max()
+    for age, value in enumerate(shape):
+        if not abs(g[0] - value) <= tolerance:
+            raise InputError(
+                f"{name}.shape and {name}.generator must describe the same fault, but at age {age} "
+                f"they give {value:.6g} and {g[0]:.6g}"
+            )
+        g = J @ g
+
+
+def _is_built_in(fault: AbstractFault) -> bool:
+    return type(fault) in (*SHAPES.values(), ChannelFault)
 
 
 def window_shape(fault: AbstractFault, ages: int) -> Float[Array, " ages"]:
@@ -252,6 +230,7 @@ SIZES = {"oscillation": 2, "frozen": 0, "silent": 0}
 
 _WEIGHTS = {"oscillation": 0.85, "frozen": 3.0}
 """These make each kind's statistic peak about as high as a step's under Gaussian noise."""
+_Kinds = str | Sequence[str] | Mapping[str, float] | None
 
 
 class ChannelFault(Step):
@@ -290,7 +269,7 @@ class ChannelFault(Step):
         *,
         output: int | None = None,
         input: int | None = None,
-        kinds: str | Sequence[str] | Mapping[str, float] | None = None,
+        kinds: _Kinds = None,
         resolution: float | None = None,
         rests: Sequence[float] = (),
         fitted_range: Sequence[float] | None = None,
@@ -300,30 +279,24 @@ class ChannelFault(Step):
             raise InputError("give output or input, the number of one channel from 0, but not both")
         self.output = None if output is None else _as_channel("output", output, model.outputs)
         self.input = j = None if input is None else _as_channel("input", input, model.inputs)
+        self.state = self.sensor = self.fitted_range = None
         if j is None:
-            self.state, self.sensor = None, np.eye(model.outputs, dtype=model.x0.dtype)[:, [output]]  # pyright: ignore
-        elif isinstance(model, Model):
-            self.state, self.sensor = (
-                None if M is None else M[..., j : j + 1] for M in (model.B, model.D)
-            )
-        else:
-            self.state, self.sensor, self.parameters = None, None, (f"{OFFSET}[{j}]",)
-        if (resolution is not None or np.size(rests)) and j is not None:
+            self.sensor = np.eye(model.outputs, dtype=model.x0.dtype)[:, [output]]  # pyright: ignore
+        elif resolution is not None or np.size(rests):
             raise InputError("resolution must be None for an input, which has no rests either")
-        self.rests = _as_values("rests", rests, "values") if np.size(rests) else ()
+        elif isinstance(model, Model):
+            self.state, self.sensor = jax.tree.map(lambda M: M[..., j : j + 1], (model.B, model.D))
+        else:
+            self.parameters = (f"{OFFSET}[{j}]",)
+        self.rests = tuple(as_finite("rests", rests, (np.size(rests),)).tolist())
         if fitted_range is not None:
-            low, high = self.fitted_range = _as_values("fitted_range", fitted_range, 2)
+            low, high = as_finite("fitted_range", fitted_range, (2,)).tolist()
             if low > high:
                 raise InputError(f"fitted_range must be (least, greatest), but is {fitted_range}")
-        else:
-            self.fitted_range = None
+            self.fitted_range = low, high
         self.resolution = None if resolution is None else float(as_scalar("resolution", resolution))
         weights = _as_kinds(kinds, KINDS if j is None else INPUT_KINDS)
         self.kinds, self.weights = tuple(weights), jnp.asarray(np.array(list(weights.values())))
-
-
-def _as_values(name: str, given: Sequence[float], count: int | str) -> Any:
-    return tuple(as_finite(name, given, (count,)).tolist())
 
 
 def _as_channel(name: str, value: object, count: int) -> int:
@@ -332,21 +305,15 @@ def _as_channel(name: str, value: object, count: int) -> int:
     return channel
 
 
-def _as_kinds(
-    given: str | Sequence[str] | Mapping[str, float] | None, known: tuple[str, ...]
-) -> dict[str, float]:
-    listed = known if given is None else [given] if isinstance(given, str) else given
-    if (
-        not isinstance(listed, Sequence | Mapping)
-        or not listed
-        or any(x not in known for x in listed)
-    ):
+def _as_kinds(given: _Kinds, known: tuple[str, ...]) -> dict[str, float]:
+    kinds = known if given is None else [given] if isinstance(given, str) else given
+    if not (isinstance(kinds, Sequence | Mapping) and kinds and all(x in known for x in kinds)):
         raise InputError(f"kinds must be some of {', '.join(known)}, but is {given!r}")
-    if not isinstance(listed, Mapping):
-        return {kind: _WEIGHTS.get(kind, 1.0) for kind in listed}
-    for kind, weight in listed.items():
+    if not isinstance(kinds, Mapping):
+        return {kind: _WEIGHTS.get(kind, 1.0) for kind in kinds}
+    for kind, weight in kinds.items():
         as_scalar(f"the weight of {kind}", weight, positive=True)
-    return {kind: float(weight) for kind, weight in listed.items()}
+    return {kind: float(weight) for kind, weight in kinds.items()}
 
 
 def weights_of(fault: AbstractFault) -> Float[np.ndarray, " KINDS"]:
@@ -384,12 +351,3 @@ def shape_name(fault: AbstractFault) -> str:
 
 def simulated_kind(fault: AbstractFault | None) -> str | None:
     return fault.kinds[0] if isinstance(fault, ChannelFault) else None
-
-
-def added_signal(kind: str, age: Array, theta: Array, key: PRNGKeyArray) -> Float[Array, " T"]:
-    """What an additive kind adds at each age from 0 on."""
-    if kind == "noise":
-        return theta[0] * jax.random.normal(jax.random.fold_in(key, 1), age.shape, age.dtype)
-    if kind == "oscillation":
-        return theta[0] * jnp.cos(2 * math.pi * age / theta[1])
-    return theta[0] * SHAPES[kind]().shape(age) if kind in SHAPES else 0 * age

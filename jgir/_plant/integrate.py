@@ -21,14 +21,24 @@ from jaxtyping import Array, Bool, Float
 from .._core.checks import as_count, as_scalar
 from .._core.errors import InputError
 from .._core.linalg import diagonal, dot, eps, identity, symmetric
-from .functions import derivatives
 
 if TYPE_CHECKING:
     import diffrax
 
-_MOST_STEPS = 4096
+MOST_STEPS = 4096
 Each = Callable[[Callable[[Array], Any], Array], Any]
 """Maps a function that calls the user's over points."""
+Point = tuple[Array, Array | None, Array | None]
+"""x, and the fault's size and the change in u where their derivatives are needed."""
+
+
+def derivatives(function: Callable[..., Array], at: Point) -> tuple[Any, ...]:
+    """The Jacobian in each argument, or None for one that is None. That in u is kept finite.
+
+    Each is taken alone, so that an infinite slope in one argument does not spoil the others.
+    """
+    J, Psi, B = (None if x is None else jax.jacfwd(function, i)(*at) for i, x in enumerate(at))
+    return J, Psi, None if B is None else jnp.where(jnp.isfinite(B), B, 0)
 
 
 class Motion(NamedTuple):
@@ -71,26 +81,24 @@ class Integrator(eqx.Module):
 
     def advice(self) -> str:
         """Why it may not have got through a row from a point where f is finite, and the cure."""
+        cause = "If the plant is stiff, use solver=diffrax.Kvaerno5()."
         if self.substeps is not None:
             cause = (
                 f"Its steps may be too long there, with substeps={self.substeps}: raise that, or "
-                "leave it out for steps that adapt, with solver=diffrax.Kvaerno5() if the plant "
-                "is stiff."
+                f"leave it out for steps that adapt. {cause}"
             )
         elif hasattr(self.solver, "root_finder"):
-            cause = f"{_MOST_STEPS} steps were too few: raise tolerance. If f jumps, smooth it."
-        else:
-            cause = "If the plant is stiff, use solver=diffrax.Kvaerno5(). If f jumps, smooth it."
+            cause = f"{MOST_STEPS} steps were too few: raise tolerance."
         return (
-            f"{cause} If the state runs away within the row, or leaves the range where f is "
-            "defined, bound it in f, as in jnp.sqrt(jnp.maximum(x, 1e-9))."
+            f"{cause} If f jumps, smooth it. If the state runs away within the row, or leaves the "
+            "range where f is defined, bound it in f, as in jnp.sqrt(jnp.maximum(x, 1e-9))."
         )
 
     def __call__(
         self,
         rate: Callable[..., Array],
         density: Callable[[Array], Array],
-        at: tuple[Array, Array | None, Array | None],
+        at: Point,
         offsets: Array | None,
         P: Array,
         dt: Array,
@@ -100,8 +108,7 @@ class Integrator(eqx.Module):
 
         Also gives whether f and Q are in order at the start, and whether the solver got through.
         """
-        x, *fixed = at
-        tolerance = self.tolerance or eps(x) ** 0.5
+        x, fixed, tolerance = at[0], at[1:], self.tolerance or eps(P) ** 0.5
         # Errors count against each state's own uncertainty, so neither units nor offsets matter.
         unit = jnp.sqrt(jnp.abs(diagonal(P + density(x) * dt))) + 100 * eps(x) / tolerance * abs(x)
         unit = lax.stop_gradient(jnp.where(unit > 0, unit, 1))
@@ -110,14 +117,12 @@ class Integrator(eqx.Module):
         def field(scaled: Motion) -> Motion:
             """The change over the whole row, in `unit`."""
             now = x + unit * scaled.x
-            slope, (J, *forcing) = rate(now, *fixed), derivatives(rate, now, *fixed)
+            slope, (J, *forcing) = rate(now, *fixed), derivatives(rate, (now, *fixed))
             J, spread = dt * J / ratio, None
             if scaled.offsets is not None:
                 points = now[None, :] + unit[None, :] * scaled.offsets
                 slopes = each(lambda point: rate(point, *fixed), points)
                 spread = (slopes - slope[None, :]) * (dt / unit)[None, :]
-            if forcing[1] is not None:
-                forcing[1] = finite_part(forcing[1])
             Psi, B = (
                 None if M is None else dot(J, M) + force * (dt / unit)[:, None]
                 for M, force in zip(scaled[-2:], forcing, strict=True)
@@ -125,17 +130,15 @@ class Integrator(eqx.Module):
             X = 2 * symmetric(dot(J, scaled.Q)) + dt * density(now) / jnp.outer(unit, unit)
             return Motion(dt * slope / unit, spread, dot(J, scaled.A), X, Psi, B)
 
-        start = Motion(
-            jnp.zeros_like(x),
-            None if offsets is None else offsets / unit[None, :],
-            identity(P),
-            jnp.zeros_like(P),
-            *(None if v is None else jnp.zeros((len(x), len(v)), x.dtype) for v in fixed),
-        )
+        offsets = None if offsets is None else offsets / unit[None, :]
+        Psi, B = (None if v is None else jnp.zeros((len(x), len(v)), x.dtype) for v in fixed)
+        start = Motion(jnp.zeros_like(x), offsets, identity(P), jnp.zeros_like(P), Psi, B)
         first = lax.stop_gradient(field(start))
         finite = jnp.isfinite(ravel_pytree(first)[0]).all()
         if self.substeps is None:
-            end, solved = _adaptive(field, start, finite, self.solver, tolerance, each)
+            from .solvers import adaptive
+
+            end, solved = adaptive(field, start, finite, self.solver, tolerance, each)
         else:
             end = _runge_kutta(field, start, self.substeps)
             # X is stable while J's eigenvalues, whose squares trace(J J) sums, are < 1.39 steps.
@@ -145,78 +148,6 @@ class Integrator(eqx.Module):
         Q = symmetric(end.Q) * jnp.outer(unit, unit)
         defined = finite & (diagonal(first.Q) >= 0).all()
         return Motion(x + unit * end.x, offsets, end.A * ratio, Q, Psi, B), defined, solved
-
-
-def finite_part(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0)
-
-
-def _adaptive(
-    field: Callable[[Motion], Motion],
-    start: Motion,
-    finite: Array,
-    solver: "diffrax.AbstractSolver | None",
-    tolerance: float,
-    each: Each,
-) -> tuple[Motion, Array]:
-    """From time 0 to 1. The end is NaN unless the field is `finite` at the start."""
-    import diffrax
-
-    from .solvers import Control, Stiff, inverse, lyapunov
-
-    # One vector compiles faster than several arrays.
-    first, unravel = ravel_pytree(start)
-    one, judged = jnp.ones((), first.dtype), len(ravel_pytree(start[:4])[0])
-
-    def slope(_: object, y: Array, __: object) -> Array:
-        return ravel_pytree(field(unravel(y)))[0]
-
-    def largest(error: Array) -> Array:
-        # theta and u have units of their own, and their derivatives move as A does.
-        return jnp.abs(error[:judged]).max()
-
-    def newton(y: Array, reach: Array) -> Callable[[Array], Array]:
-        def block(x: Array) -> Array:
-            return start.A - reach * lax.stop_gradient(field(start._replace(x=x, offsets=None)).A)
-
-        now = unravel(y)
-        M, points = block(now.x), None
-        if now.offsets is not None:
-            points = each(lambda offset: inverse(block(now.x + offset)), now.offsets)
-        W, covariance = inverse(M), lyapunov(M - start.A / 2)
-
-        def solve(residual: Array) -> Array:
-            r = unravel(residual)
-            x, A, Psi, B = jax.tree.map(lambda part: dot(W, part), (r.x, r.A, r.Psi, r.B))
-            offsets = None if points is None else jax.vmap(dot)(points, r.offsets)
-            return ravel_pytree(Motion(x, offsets, A, covariance(r.Q), Psi, B))[0]
-
-        return solve
-
-    # The only one that can be differentiated both forward and in reverse. It takes no `HalfSolver`.
-    adjoint = diffrax.DirectAdjoint()
-    if isinstance(solver, diffrax.AbstractWrappedSolver):
-        adjoint = diffrax.RecursiveCheckpointAdjoint(checkpoints=8)
-    elif isinstance(solver, diffrax.AbstractESDIRK):
-        solver = Stiff(solver, newton)
-    control = Control(tolerance, tolerance, norm=largest, dtmin=eps(one), force_dtmin=False)
-    # diffrax mixes its counts with floats.
-    with jax.numpy_dtype_promotion("standard"):
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(slope),
-            diffrax.Tsit5() if solver is None else solver,
-            0 * one,
-            jnp.where(finite, one, 0),
-            None,
-            jnp.where(finite, first, 0),
-            stepsize_controller=control,
-            max_steps=_MOST_STEPS,
-            adjoint=adjoint,
-            throw=False,
-        )
-    assert solution.ys is not None
-    end = unravel(jnp.where(finite, solution.ys[0], jnp.nan))
-    return end, solution.result == diffrax.RESULTS.successful
 
 
 def _runge_kutta(field: Callable[[Motion], Motion], start: Motion, steps: int) -> Motion:

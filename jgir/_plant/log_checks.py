@@ -1,21 +1,26 @@
-"""Check arrays: a log's outputs, inputs and times against a model, and a model's own numbers."""
+"""Arrays that may vary by row: a model's own numbers, and a log's outputs, inputs and times."""
 
+from collections.abc import Callable, Mapping
 from types import ModuleType
-from typing import TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.checks import as_floats, check_finite, check_shape, glance, is_traced
+from .._core.checks import as_floats, as_matrix, check_finite, check_shape, glance, is_traced
 from .._core.errors import InputError
 from .._core.precision import warn_of_offset
 from .._core.tables import by_label
-from .._core.types import Values
-from .model import AbstractModel, Model
+from .._core.types import Matrix, Tree, Values
 from .sample import Logs
 
-AnyModel = TypeVar("AnyModel", bound=AbstractModel)
+if TYPE_CHECKING:
+    from .model import AbstractModel
+
+AnyModel = TypeVar("AnyModel", bound="AbstractModel")
+NO_INPUTS = "since the model has no inputs: neither B nor D, nor a function that reads u"
 
 
 def as_finite(
@@ -28,27 +33,52 @@ def as_finite(
     return array
 
 
+def as_directions(name: str, value: object, rows: int | str, columns: int | str) -> Matrix | None:
+    """Where a signal enters the states or the sensors, or None if it does not."""
+    return None if value is None else jnp.asarray(as_matrix(name, value, rows, columns))
+
+
 def one_or_each(
-    name: str,
-    value: object,
-    shape: tuple[int | str, ...],
-    note: str = "",
-    within: tuple[float, float] = (0, np.inf),
+    name: str, value: object, shape: tuple[int | str, ...], note: str = "", least: float = 0
 ) -> Array:
-    """One finite number or an array of this shape, within the bounds."""
-    array, (least, most) = as_floats(name, value), within
-    as_finite(
-        name, array, shape if array.ndim else (), note + ", or be a single number" * bool(shape)
-    )
-    values = np.asarray([] if is_traced(array) else array)
-    if (outside := values[(values < least) | (values > most)]).size:
-        expected = f"{least} or more" if most == np.inf else f"from {least} to {most}"
-        raise InputError(f"{name} must be {expected}, but holds {outside[0]:g}")
+    """One finite number or an array of this shape. None of it may be below `least`."""
+    array, note = as_floats(name, value), note + ", or be a single number" * bool(shape)
+    as_finite(name, array, shape if array.ndim else (), note)
+    if not is_traced(array) and (lowest := np.asarray(array).min(initial=least)) < least:
+        raise InputError(f"{name} must be {least} or more, but holds {lowest:g}")
     return array
 
 
+def common_length(matrices: Mapping[str, Values], rows: int | None = None) -> int | None:
+    """The number of rows that the varying matrices cover, which must be `rows` if that is given."""
+    source = "the log has"
+    for name, matrix in matrices.items():
+        if matrix.ndim == 3:
+            if rows is None:
+                rows, source = len(matrix), f"{name} over"
+            if len(matrix) != rows:
+                raise InputError(
+                    f"{name} varies over {len(matrix)} rows, but {source} {rows}; "
+                    "a 3-D matrix needs one entry per row, time first"
+                )
+    return rows
+
+
+def by_row(function: Callable[..., Tree], *matrices: Array | None) -> Tree:
+    """`function` of these matrices, which varies with the row only if one of them does."""
+    axes = [0 if M is not None and M.ndim == 3 else None for M in matrices]
+    return (jax.vmap(function, axes) if 0 in axes else function)(*matrices)
+
+
+def block(*rows: list[Values]) -> Matrix:
+    """A block matrix, which varies with the row if a part does. NumPy compiles nothing."""
+    xp: Any = jnp if is_traced(rows) else np
+    time = np.broadcast_shapes(*(M.shape[:-2] for row in rows for M in row))
+    return xp.block([[xp.broadcast_to(M, time + M.shape[-2:]) for M in row] for row in rows])
+
+
 def as_log(
-    model: AbstractModel,
+    model: "AbstractModel",
     y: object,
     u: object,
     dt: object = None,
@@ -56,40 +86,33 @@ def as_log(
     suffix: str = "",
 ) -> Logs:
     """A log checked against the model. `leading` names the axes before the channels."""
-    model, linear = for_inputs(model, u), isinstance(model, Model)
     # A plant of the user's own, from a `Pipeline`, may have no names and no count of inputs.
-    inputs = getattr(model, "inputs", 0)
-    source = ", one column per row of C" if linear else ", one column per entry of h"
+    inputs = getattr(for_inputs(model, u), "inputs", 0)
     y = by_label("y" + suffix, y, getattr(model, "output_names", None))
-    outputs = as_finite("y" + suffix, y, (*leading, model.outputs), source, missing=True)
-    if leading and isinstance(model, AbstractModel):
-        warn_of_offset(model, outputs)
-        model._warn_of_degrees(outputs)
-    steps, shape = as_dt(model, dt, outputs.shape[:-1]), (*outputs.shape[:-1], inputs)
+    y = as_finite("y" + suffix, y, (*leading, model.outputs), ", one column per output", True)
+    if leading and hasattr(model, "_warn_of_degrees"):
+        warn_of_offset(model, y)
+        model._warn_of_degrees(y)
+    steps, shape = as_dt(model, dt, y.shape[:-1]), (*y.shape[:-1], inputs)
     if not inputs:
         if u is not None and as_floats("u" + suffix, u).size:
-            raise InputError(f"u{suffix} must be None, since the model has {no_inputs(model)}")
-        return Logs(outputs, None, steps)
+            raise InputError(f"u{suffix} must be None, {NO_INPUTS}")
+        return Logs(y, None, steps)
     if u is None:
         raise InputError(f"u{suffix} must have shape {shape}, since the model has inputs")
     u = by_label("u" + suffix, u, getattr(model, "input_names", None))
-    source = ", one column per column of B and D" * linear
-    return Logs(outputs, as_finite("u" + suffix, u, shape, source), steps)
-
-
-def no_inputs(model: AbstractModel) -> str:
-    return "neither B nor D" if isinstance(model, Model) else "no inputs"
+    return Logs(y, as_finite("u" + suffix, u, shape, ", one column per input"), steps)
 
 
 def for_inputs(model: AnyModel, u: object) -> AnyModel:
     """The model for these inputs: functions need not read them all."""
-    if isinstance(model, Model) or u is None or getattr(model, "input_names", True):
+    if u is None or getattr(model, "_counted", True):
         return model
     shape = as_floats("u", u).shape
     return model._for_inputs(shape[-1]) if shape else model
 
 
-def as_dt(model: AbstractModel, dt: object, shape: tuple[int, ...]) -> Values | None:
+def as_dt(model: "AbstractModel", dt: object, shape: tuple[int, ...]) -> Values | None:
     """The time after each row, or None for a model in discrete time."""
     if not getattr(model, "continuous", False):
         if dt is not None:

@@ -1,8 +1,9 @@
 """The plant and its noise."""
 
 import abc
+import inspect
 from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,20 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.checks import (
-    as_count,
-    as_floats,
-    as_matrix,
-    check_covariance,
-    check_finite,
-    check_kind,
-    check_shape,
-    is_traced,
-)
+from .._core.checks import as_count, as_matrix, as_scalar, check_covariance, check_kind, is_traced
 from .._core.errors import InputError
-from .._core.linalg import cast, dot, pad_rows, reciprocal, widest
+from .._core.linalg import cast, dot, pad_rows, widest
 from .._core.types import Matrix, Numbers, Row, Values
-from .parameters import GAIN, OFFSET, changed, theta_in
+from .log_checks import as_finite, block, common_length
+from .parameters import GAIN, OFFSET, Shapes, changed, theta_in
 from .sample import Sample
 from .terms import InputTerms, evaluate
 
@@ -60,44 +53,67 @@ class AbstractPlant(eqx.Module):
 class AbstractModel(AbstractPlant):
     """What detectors, monitors and simulation need of a plant, beyond the step's two methods."""
 
-    disturbances: eqx.AbstractVar[int]
-    output_names: eqx.AbstractVar[tuple[str, ...] | None]
-    input_names: eqx.AbstractVar[tuple[str, ...] | None]
     inputs: eqx.AbstractVar[int]
+    disturbances: int = eqx.field(static=True)
+    output_names: tuple[str, ...] | None = eqx.field(static=True)
+    input_names: tuple[str, ...] | None = eqx.field(static=True)
+    _periods: tuple[tuple[int, float], ...] = eqx.field(static=True)
+    """Each output that wraps, with its period."""
+    _is_arithmetic: bool = eqx.field(static=True, repr=False)
+    """Whether a row is nothing but arithmetic, with no solver."""
+    _can_batch: bool = eqx.field(static=True, repr=False)
+    """False if `vmap` would batch a LAPACK call, which can deadlock on a CPU."""
+
+    def _describe(
+        self,
+        angles: Mapping[int, float],
+        disturbances: int,
+        output_names: Sequence[str] | None,
+        input_names: Sequence[str] | None,
+    ) -> None:
+        """Check and set what every constructor takes, once the model's sizes are known."""
+        n, p = self.states, self.outputs
+        if not isinstance(angles, Mapping):
+            raise InputError(f"angles must map numbers of outputs to periods, but is {angles!r}")
+        for i, period in angles.items():
+            if not (_is_whole(i) and 0 <= i < p):
+                raise InputError(f"angles must list outputs from 0 to {p - 1}, but lists {i!r}")
+            as_scalar(f"the period of angle {i}", period, positive=True)
+        self._periods = tuple(sorted((int(i), float(period)) for i, period in angles.items()))
+        self.disturbances = as_count("disturbances", disturbances)
+        if disturbances >= n:
+            raise InputError(f"disturbances must be below the {n} states, but is {disturbances}")
+        self.output_names = as_names("output_names", output_names, p)
+        self.input_names = as_names("input_names", input_names, self.inputs)
 
     @abc.abstractmethod
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some of the constructor's arguments changed."""
 
-    @abc.abstractmethod
-    def _own_shapes(self) -> dict[str, tuple[int, ...]]:
-        """The quantities that a fault may change, besides the inputs."""
+    def _shapes(self) -> Shapes:
+        """The quantities that a fault may change: matrices or parameters, and the inputs."""
+        own = {name: M.shape[-2:] for name, M in self.matrices().items() if name in "ABCD"}
+        own |= {name: x.shape for name, x in getattr(self, "parameters", {}).items()}
+        return own | {x: (self.inputs,) for x in (OFFSET, GAIN) if self.inputs and x not in own}
 
     @abc.abstractmethod
     def _read_by(self) -> tuple[Sequence[str], Sequence[str]]:
-        """Those that move the state, and those that move the output. "u" is the inputs."""
-
-    def _shapes(self) -> dict[str, tuple[int, ...]]:
-        shared = dict.fromkeys((OFFSET, GAIN) if self.inputs else (), (self.inputs,))
-        own = self._own_shapes()
-        return own | {name: shape for name, shape in shared.items() if name not in own}
+        """Those that move the state, and those that move the output."""
 
     def _for_inputs(self, count: int) -> Self:
         """The model for so many inputs, if it leaves their number open."""
         return self
 
     def _warn_of_degrees(self, y: Values) -> None:
-        """Only a nonlinear model has angles."""
+        """Only a nonlinear model has angles with no stated period."""
 
-    @property
-    def _is_arithmetic(self) -> bool:
-        """Whether a row is nothing but arithmetic, with no solver."""
-        return True
-
-    @property
-    def _can_batch(self) -> bool:
-        """False if `vmap` would batch a LAPACK call, which can deadlock on a CPU."""
-        return True
+    def _near(self, reading: Array | float, y: Float[Array, " p"]) -> Float[Array, " p"]:
+        """y, with each angle moved by whole turns to within half a period of its reading."""
+        if not self._periods:
+            return y
+        period = np.array([dict(self._periods).get(i, 0) for i in range(len(y))], y.dtype)
+        turns = jnp.round((reading - y) / np.where(period, period, 1))
+        return y + period * jnp.where(jnp.isfinite(turns), turns, 0)
 
 
 class Model(AbstractModel):
@@ -137,10 +153,6 @@ class Model(AbstractModel):
     cycle: Float[Array, "rows p"] | None
     unknown: Float[Array, "n q"] | None
     terms: InputTerms | None
-    _periods: tuple[tuple[int, float], ...] = eqx.field(static=True)
-    disturbances: int = eqx.field(static=True)
-    output_names: tuple[str, ...] | None = eqx.field(static=True)
-    input_names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -165,7 +177,7 @@ class Model(AbstractModel):
         n = as_matrix("A", A, "n", "n").shape[-2]
         given = {"A": as_matrix("A", A, n, n), "C": as_matrix("C", C, "p", n)}
         p = given["C"].shape[-2]
-        given |= {"Q": as_matrix("Q", Q, n, n), "R": as_matrix("R", R, p, p)}
+        given |= {"Q": as_covariance("Q", Q, n), "R": as_covariance("R", R, p)}
         if B is not None:
             given["B"] = as_matrix("B", B, n, "l")
         if D is not None:
@@ -173,32 +185,22 @@ class Model(AbstractModel):
         if N is not None:
             given["N"] = as_matrix("N", N, n, p)
         common_length(given)
-        given["P0"] = as_floats("P0", P0)
-        given["x0"] = np.zeros(n, given["A"].dtype) if x0 is None else as_floats("x0", x0)
-        for name, shape in (("P0", (n, n)), ("x0", (n,))):
-            check_shape(name, given[name], shape)
-            check_finite(name, given[name])
+        if N is not None and not is_traced(given["Q"], given["R"], given["N"]):
+            joint = block([given["Q"], given["N"]], [np.asarray(given["N"]).mT, given["R"]])
+            check_covariance("N's joint covariance [[Q, N], [N', R]]", joint)
+        given["x0"], given["P0"] = as_start(x0, P0, n)
         if cycle is not None:
-            given["cycle"] = as_floats("cycle", cycle)
-            check_shape("cycle", given["cycle"], ("rows", p), ", one column per row of C")
-            check_finite("cycle", given["cycle"])
+            given["cycle"] = as_finite("cycle", cycle, ("rows", p), ", one column per row of C")
         if unknown is not None:
-            given["unknown"] = as_floats("unknown", unknown)
-            check_shape("unknown", given["unknown"], (n, "q"), ", one row per state")
-            check_finite("unknown", given["unknown"])
+            given["unknown"] = as_finite("unknown", unknown, (n, "q"), ", one row per state")
             if given["unknown"].shape[1] > n:
                 raise InputError(f"unknown must have at most {n} columns, as there are states")
-        for name in ("Q", "R", "P0"):
-            check_covariance(name, given[name])
-        if N is not None:
-            _check_joint_noise(given["Q"], given["R"], given["N"])
-        self.disturbances = as_disturbances(disturbances, n)
         dtype = widest(*given.values())
-        for name in ("A", "B", "C", "D", "Q", "R", "N", "x0", "P0", "cycle", "unknown"):
+        for name in (*"ABCDQRN", "x0", "P0", "cycle", "unknown"):
             setattr(self, name, jnp.asarray(given[name], dtype) if name in given else None)
-        self.output_names = as_names("output_names", output_names, self.outputs)
-        self.input_names = as_names("input_names", input_names, self.inputs)
-        self.terms, self._periods = _as_terms(terms, self), as_periods(angles, p)
+        self._describe(angles or {}, disturbances, output_names, input_names)
+        self.terms = None if terms is None else _as_terms(terms, self)
+        self._is_arithmetic = self._can_batch = True
 
     @property
     def angles(self) -> dict[int, float]:
@@ -216,18 +218,15 @@ class Model(AbstractModel):
         return next((M.shape[-1] for M in (self.B, self.D) if M is not None), 0)
 
     def matrices(self) -> dict[str, Matrix]:
-        return model_matrices(self)
+        """The matrices that come with each row, leaving out those that the model does not have."""
+        return {x: M for x in (*"ABCDQRN", "unknown") if (M := getattr(self, x)) is not None}
 
     def observe(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
         y, row = _affine(row, ("C", "D", "Phi"), x, sample.u)  # (2)
         y = y + row["cycle"] if "cycle" in row else y
         if self.terms is not None and sample.u is not None:
             y += dot(self.terms.D, evaluate(self.terms.products, sample.u))
-        if self._periods:
-            period = jnp.asarray([self.angles.get(i, 0) for i in range(len(y))], y.dtype)
-            turns = jnp.round((sample.y - y) * reciprocal(period, period > 0))
-            y += period * jnp.where(jnp.isfinite(turns), turns, 0)
-        return y, row
+        return self._near(sample.y, y), row
 
     def predict(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
         x, row = _affine(row, ("A", "B", "Psi"), x, sample.u)  # (1)
@@ -244,22 +243,20 @@ class Model(AbstractModel):
 
     def replace(self, **changes: Any) -> "Model":
         """A checked copy with some of the constructor's arguments changed."""
-        kept: dict[str, Any] = {"x0": self.x0, "P0": self.P0, "disturbances": self.disturbances}
-        kept |= model_matrices(self) | {"cycle": self.cycle, "angles": self.angles}
-        kept["terms"] = self.terms
+        given = {name: getattr(self, name) for name in _ARGUMENTS} | changes
         # Names are kept only while there are as many channels as before.
         for name, letters, axis in (("output_names", "C", -2), ("input_names", "BD", -1)):
-            names, matrices = getattr(self, name), ((kept | changes).get(x) for x in letters)
-            sizes = {np.shape(M)[axis:][:1] for M in matrices if M is not None} if names else None
-            kept[name] = names if sizes == {(len(names or ()),)} else None
-        return Model(**(kept | changes))
-
-    def _own_shapes(self) -> dict[str, tuple[int, ...]]:
-        return {name: M.shape[-2:] for name, M in self.matrices().items() if name in "ABCD"}
+            if name not in changes and given[name]:
+                sizes = {np.shape(given[x])[axis:][:1] for x in letters if given[x] is not None}
+                given[name] = given[name] if sizes == {(len(given[name]),)} else None
+        return Model(**given)
 
     def _read_by(self) -> tuple[Sequence[str], Sequence[str]]:
-        B, D = (() if M is None else (OFFSET,) for M in (self.B, self.D))
+        B, D = (() if M is None else (OFFSET, GAIN) for M in (self.B, self.D))
         return ("A", "B", *B), ("C", "D", *D)
+
+
+_ARGUMENTS = inspect.getfullargspec(Model.__init__).kwonlyargs
 
 
 def _affine(
@@ -279,36 +276,33 @@ def _affine(
     return result, row
 
 
-def _as_terms(terms: InputTerms | None, model: Model) -> InputTerms | None:
+def _as_terms(terms: InputTerms, model: Model) -> InputTerms:
     """The terms in the model's precision. States that were added after them get no effect."""
-    if terms is None:
-        return None
     check_kind("terms", terms, InputTerms, "InputTerms(products, B, D)")
-    check_shape("the terms' D", terms.D, (model.outputs, len(terms.products)))
-    B = pad_rows(terms.B, model.states)
-    check_shape("the terms' B", B, (model.states, len(terms.products)))
+    B = as_finite("the terms' B", pad_rows(terms.B, model.states), (model.states, "terms"))
+    D = as_finite("the terms' D", terms.D, (model.outputs, "terms"))
     if (last := max(j for product in terms.products for _, j, _ in product)) >= model.inputs:
         raise InputError(f"terms read input {last}, but B and D have {model.inputs} columns")
-    return cast(eqx.tree_at(lambda x: x.B, terms, B), model.x0.dtype)
+    return cast(InputTerms(terms.products, B, D), model.x0.dtype)
 
 
-def as_periods(angles: Mapping[int, float] | None, count: int) -> tuple[tuple[int, float], ...]:
-    if not isinstance(angles := angles or {}, Mapping) or not set(angles) <= set(range(count)):
-        raise InputError(f"angles must map numbers of outputs to periods, but is {angles!r}")
-    for i, period in angles.items():
-        if not (isinstance(period, Real) and 0 < float(period) < np.inf):
-            raise InputError(f"the period of the angle {i} must be above 0, but is {period!r}")
-    return tuple(sorted((int(i), float(period)) for i, period in angles.items()))
+def as_covariance(name: str, value: object, size: int) -> Values:
+    check_covariance(name, matrix := as_matrix(name, value, size, size))
+    return matrix
 
 
-def as_disturbances(count: int, states: int) -> int:
-    if as_count("disturbances", count) >= states:
-        raise InputError(f"disturbances must be below the {states} states, but is {count}")
-    return int(count)
+def as_start(x0: Numbers | None, P0: Numbers, n: int) -> tuple[Values, Values]:
+    check_covariance("P0", P := as_finite("P0", P0, (n, n)))
+    x0 = np.zeros(n, P.dtype) if x0 is None else x0
+    return as_finite("x0", x0, (n,), ", one entry for each row of P0"), P
+
+
+def _is_whole(number: object) -> bool:
+    return isinstance(number, Integral) and not isinstance(number, bool)
 
 
 def as_phase(phase: int, rows: int) -> int:
-    if isinstance(phase, bool) or not isinstance(phase, Integral):
+    if not _is_whole(phase):
         raise InputError(f"phase must be a whole number of rows, but is {phase!r}")
     return int(phase) % rows
 
@@ -347,11 +341,6 @@ def as_names(argument: str, given: Sequence[str] | None, count: int) -> tuple[st
     return names or None
 
 
-def model_matrices(model: Model) -> dict[str, Matrix]:
-    """The matrices that come with each row, leaving out those that the model does not have."""
-    return {name: M for name in (*"ABCDQRN", "unknown") if (M := getattr(model, name)) is not None}
-
-
 def over_all_states(name: str, matrix: Matrix | None, model: AbstractPlant, axis: int) -> Matrix:
     """`matrix` with zeros for the disturbance states along `axis`; by default, the identity."""
     plant = plant_states(model)
@@ -366,26 +355,3 @@ def over_all_states(name: str, matrix: Matrix | None, model: AbstractPlant, axis
     widths = [(0, 0)] * matrix.ndim
     widths[axis] = (0, model.states - matrix.shape[axis])
     return jnp.pad(matrix, widths) if widths[axis][1] else matrix
-
-
-def common_length(matrices: Mapping[str, Values], rows: int | None = None) -> int | None:
-    """The number of rows that the varying matrices cover, which must be `rows` if that is given."""
-    source = "the log has"
-    for name, matrix in matrices.items():
-        if matrix.ndim == 3:
-            if rows is None:
-                rows, source = len(matrix), f"{name} over"
-            if len(matrix) != rows:
-                raise InputError(
-                    f"{name} varies over {len(matrix)} rows, but {source} {rows}; "
-                    "a 3-D matrix needs one entry per row, time first"
-                )
-    return rows
-
-
-def _check_joint_noise(Q: Values, R: Values, N: Values) -> None:
-    if is_traced(Q, R, N):
-        return
-    time = np.broadcast_shapes(Q.shape[:-2], R.shape[:-2], N.shape[:-2])
-    Q, R, N = (np.broadcast_to(M, time + M.shape[-2:]) for M in (Q, R, N))
-    check_covariance("N's joint covariance [[Q, N], [N', R]]", np.block([[Q, N], [N.mT, R]]))

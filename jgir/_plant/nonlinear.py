@@ -12,37 +12,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._core.checks import (
-    as_count,
-    as_floats,
-    as_matrix,
-    as_scalar,
-    check_covariance,
-    check_finite,
-    check_kind,
-    check_shape,
-    glance,
-    is_traced,
-)
+from .._core.checks import as_count, as_floats, check_kind, glance, is_traced
 from .._core.devices import on_cpu
 from .._core.errors import InputError, ModelWarning
 from .._core.linalg import cast, diagonal, widest
 from .._core.status import Status
 from .._core.types import Matrix, Numbers, Row, Values
-from .functions import Function, Survey, derivatives, survey
-from .integrate import Integrator, Motion, finite_part
-from .log_checks import as_times
-from .model import AbstractModel, AbstractPlant, as_disturbances, as_names, common_length
+from .behaviour import Function, Survey, survey
+from .integrate import Integrator, Point, derivatives
+from .log_checks import as_dt, as_finite, as_times
+from .model import AbstractModel, AbstractPlant, as_covariance, as_start, common_length
 from .parameters import OFFSET, changed, theta_in
 from .sample import Sample
 from .unscented import Unscented, unwrapped_change
 
 UserFunction = Callable[[Array, Array, dict[str, Array]], Numbers]
-_Point = tuple[Array, Array | None, Array | None]
-"""x, and the fault's size and the change in u where their derivatives are needed."""
 _RADIANS, _DEGREES = 2 * math.pi, 360.0
 
 
@@ -89,14 +75,11 @@ class NonlinearModel(AbstractModel):
     angles: tuple[int, ...] = eqx.field(static=True)
     outputs: int = eqx.field(static=True)
     inputs: int = eqx.field(static=True)  # pyright: ignore[reportIncompatibleMethodOverride]
-    disturbances: int = eqx.field(static=True)
-    output_names: tuple[str, ...] | None = eqx.field(static=True)
-    input_names: tuple[str, ...] | None = eqx.field(static=True)
     _integrator: Integrator
     _survey: Survey = eqx.field(static=True)
     """Its digest keeps a program that was compiled with other constants from being used."""
-    _turns: tuple[float, ...] | None = eqx.field(static=True)
-    """The period of each angle, if they were given."""
+    _stated: bool = eqx.field(static=True)
+    """Whether the angles' periods were given."""
     _counted: bool = eqx.field(static=True)
     """Whether the number of inputs was given."""
 
@@ -122,43 +105,40 @@ class NonlinearModel(AbstractModel):
         output_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> None:
-        first = _as_start(x0, P0)
-        n, p = len(first[0]), _as_values(parameters)
-        noise: dict[str, Any] = {"Q": Q, "R": R}
-        functions = {"f": Function("f", f, 1), "h": Function("h", h, 1)}
-        functions |= {name: Function(name, M, 2) for name, M in noise.items() if callable(M)}
-        noise = {name: as_floats(name, M) for name, M in noise.items() if name not in functions}
-        dtype = widest(*first, *noise.values())
-        self.x0, self.P0 = (jnp.asarray(x, dtype) for x in first)
-        self.parameters = {name: jnp.asarray(x, dtype) for name, x in p.items()}
+        start = as_start(x0, P0, len(as_finite("P0", P0, ("n", "n"))))
+        noise = {name: as_floats(name, M) for name, M in (("Q", Q), ("R", R)) if not callable(M)}
+        dtype = widest(*start, *noise.values())
+        self.x0, self.P0 = (jnp.asarray(x, dtype) for x in start)
+        self.parameters = _as_values({} if parameters is None else parameters, dtype)
+        for name, given, axes in (("f", f, 1), ("h", h, 1), ("Q", Q, 2), ("R", R, 2)):
+            setattr(self, name, None if name in noise else cast(Function(name, given, axes), dtype))
 
         if inputs is None and isinstance(input_names, Sequence):
             inputs = len(input_names)
         self._counted = inputs is not None
         inputs = None if inputs is None else as_count("inputs", inputs)
-        functions = cast(functions, dtype)
-        self._survey = survey(functions, self.x0, self.parameters, inputs)
-        self.inputs, self.outputs = self._survey.inputs, self._survey.outputs
+        self._survey = found = survey(self._functions, self.x0, self.parameters, inputs)
+        self.inputs, self.outputs = found.inputs, found.outputs
         for name, M in noise.items():
-            size = n if name == "Q" else self.outputs
-            M = as_matrix(name, M.reshape(1, 1) if size == 1 and not M.ndim else M, size, size)
-            check_covariance(name, M)
-            noise[name] = jnp.asarray(M, dtype)
+            size = self.states if name == "Q" else self.outputs
+            M = as_covariance(name, M.reshape(1, 1) if size == 1 and not M.ndim else M, size)
+            setattr(self, name, jnp.asarray(M, dtype))
         common_length(noise)
-        self.f, self.h, self.Q, self.R = ((functions | noise)[name] for name in "fhQR")
 
-        self.continuous = bool(continuous)
         if not continuous and any(x is not None for x in (period, solver, tolerance, substeps)):
             raise InputError("period, solver, tolerance and substeps need continuous=True")
-        self._integrator = Integrator(solver, tolerance, substeps)
-        self.period = None if period is None else jnp.asarray(as_times("period", period, ()), dtype)
         if linearization is not None:
             check_kind("linearization", linearization, Unscented, "Unscented()")
-        self.linearization = linearization
-        self.angles, self._turns = _as_angles(angles, self.outputs)
-        self.disturbances = as_disturbances(disturbances, n)
-        self.output_names = as_names("output_names", output_names, self.outputs)
-        self.input_names = as_names("input_names", input_names, self.inputs)
+        self.continuous, self.linearization = bool(continuous), linearization
+        self._integrator = Integrator(solver, tolerance, substeps)
+        self.period = None if period is None else jnp.asarray(as_times("period", period, ()), dtype)
+        self._is_arithmetic = found.arithmetic and (not continuous or substeps is not None)
+        self._can_batch = not (found.lapack or self._integrator.calls_lineax)
+        self._stated = isinstance(angles, Mapping)
+        if not isinstance(angles, Mapping):
+            angles = dict.fromkeys(np.ravel(angles).tolist(), _RADIANS)
+        self._describe(angles, disturbances, output_names, input_names)
+        self.angles = tuple(dict(self._periods))
 
     def replace(self, **changes: Any) -> "NonlinearModel":
         """A checked copy with some of the constructor's arguments changed."""
@@ -166,11 +146,15 @@ class NonlinearModel(AbstractModel):
         kept = {x: getattr(self, x) for x in (*names.split(), "output_names", "input_names")}
         kept |= {x: getattr(self._integrator, x) for x in ("solver", "tolerance", "substeps")}
         kept["inputs"] = self.inputs if self._counted else None
-        kept["angles"] = self.angles if self._turns is None else self._periods
+        kept["angles"] = dict(self._periods) if self._stated else self.angles
         return NonlinearModel(**(kept | changes))
 
     def matrices(self) -> dict[str, Matrix]:
         return {name: M for name in "QR" if not callable(M := getattr(self, name))}
+
+    @property
+    def _functions(self) -> dict[str, Function]:
+        return {name: f for name in "fhQR" if isinstance(f := getattr(self, name), Function)}
 
     def observe(self, x: Array, P: Array, row: Row, sample: Sample) -> tuple[Array, Row]:
         return self._observe(x, P, row, sample)[:2]
@@ -180,22 +164,19 @@ class NonlinearModel(AbstractModel):
 
     def _observe(self, x: Array, P: Array, row: Row, sample: Sample) -> Evaluated:
         output, R, at = self._at(self.h, "R", x, row, sample)
-        y, (C, Phi, D), R = output(*at), derivatives(output, *at), R(x)
+        y, (C, Phi, D), R = output(*at), derivatives(output, at), R(x)
         if self.linearization is not None:
             points = x[None, :] + self.linearization._offsets(P)
-            changes = self._each(lambda point: self._wrapped(output(point, *at[1:]) - y), points)
-            y, C, left = self.linearization._fit(x, P, y, changes, C)
-            R += left
+            changes = self._each(lambda point: self._near(0, output(point, *at[1:]) - y), points)
+            y, C, R = self.linearization._fit(x, P, y, changes, C, R)
         # What h gives for a sensor with no reading does not matter, and is often undefined.
-        defined = _is_finite(y[:, None], C, Phi, R) & (diagonal(R) >= 0)
+        defined = _is_finite(y, C, Phi, diagonal(R)) & (diagonal(R) >= 0)
         counts = defined | sample.seen
         y, C, Phi = jax.tree.map(lambda M: jnp.where(counts, M.T, 0).T, (y, C, Phi))
         R = jnp.where(counts[:, None] & counts[None, :], R, jnp.eye(len(R), dtype=R.dtype))
-        if self.angles:
-            error = lax.stop_gradient(jnp.where(sample.seen, sample.y - y, 0))
-            y += error - self._wrapped(error)
         failure = _failure(Status.H_NOT_FINITE, (sample.seen & ~defined).any(), x, P)
-        return Evaluated(y, _with(row, "Phi", Phi, "D", D) | {"C": C, "R": R}, failure)
+        y = self._near(jnp.where(sample.seen, sample.y, y), y)
+        return Evaluated(y, _with(row, "Phi", Phi, C=C, D=D, R=R), failure)
 
     def _predict(self, x: Array, P: Array, row: Row, sample: Sample) -> Evaluated:
         # A solver takes seconds to trace, and a program is traced several times.
@@ -203,72 +184,55 @@ class NonlinearModel(AbstractModel):
         return move(self, x, P, row, sample)
 
     def _move(self, x: Array, P: Array, row: Row, sample: Sample) -> Evaluated:
-        f, Q, at = self._at(self.f, "Q", x, row, sample)
+        f, noise, at = self._at(self.f, "Q", x, row, sample)
         offsets = None if self.linearization is None else self.linearization._offsets(P)
         if self.continuous:
-            dt = self._dt(sample)
-            motion, started, solved = self._integrator(f, Q, at, offsets, P, dt, self._each)
+            dt = jnp.asarray(as_dt(self, sample.dt, ()))
+            dt = jnp.where(dt >= 0, dt, jnp.nan)
+            motion, started, solved = self._integrator(f, noise, at, offsets, P, dt, self._each)
+            following, offsets, A, Q, Psi, B = motion
         else:
-            following, (A, Psi, B), started, solved = f(*at), derivatives(f, *at), False, True
+            following, (A, Psi, B), Q = f(*at), derivatives(f, at), noise(x)
+            started, solved = False, True
             if offsets is not None:
-                periods = sorted({_RADIANS, _DEGREES, *self._periods.values()})
+                periods = sorted({_RADIANS, _DEGREES, *dict(self._periods).values()})
                 change = functools.partial(unwrapped_change, lambda x: f(x, *at[1:]), x, periods)
                 offsets = self._each(change, offsets)
-            motion = Motion(following, offsets, A, Q(x), Psi, B)
-        following, offsets, A, Q, Psi, B = motion
         if self.linearization is not None and offsets is not None:
-            following, A, left = self.linearization._fit(x, P, following, offsets, A)
-            Q += left
+            following, A, Q = self.linearization._fit(x, P, following, offsets, A, Q)
         negative = (diagonal(Q) < -1e-6 * jnp.abs(diagonal(P))).any()
-        undefined = ~_is_finite(following[:, None], A, Psi, Q).all() | negative
+        undefined = ~_is_finite(following, A, Psi, diagonal(Q)).all() | negative
         cause = jnp.where(started, Status.NOT_INTEGRATED, Status.F_NOT_FINITE)
         failure = _failure(cause, undefined | jnp.logical_not(solved), x, P)
-        row = _with(row, "Psi", Psi, "B", B) | {"A": A, "Q": Q}
+        row = _with(row, "Psi", Psi, A=A, B=B, Q=Q)
         return Evaluated(jnp.where(solved, following, jnp.nan), row, failure)
 
     def _each(self, function: Callable[[Array], Any], points: Array) -> Any:
         """`vmap`, but for LAPACK on a CPU. `jacfwd` is safe: it only adds right-hand sides."""
         if self._survey.lapack and on_cpu():
-            return lax.map(function, points)
+            return jax.lax.map(function, points)
         return jax.vmap(function)(points)
 
     def _at(
         self, function: Function, noise: str, x: Array, row: Row, sample: Sample
-    ) -> tuple[Callable[..., Array], Callable[[Array], Array], _Point]:
+    ) -> tuple[Callable[..., Array], Callable[[Array], Array], Point]:
         """`function` of (x, theta, a change in u), its noise by x, and where to differentiate."""
         u, theta = jnp.zeros(0, x.dtype) if sample.u is None else sample.u, theta_in(row)
 
-        def value(
-            x: Array, theta: Array | None, change: Array | None, of: Function = function
-        ) -> Array:
+        def value(of: Function, x: Array, theta: Array | None, change: Array | None) -> Array:
             p, acting = changed(self.parameters, u if change is None else u + change, row, theta)
-            assert acting is not None
             return of(x, acting, p)
 
         def covariance(x: Array) -> Array:
-            return row[noise] if noise in row else value(x, theta, None, getattr(self, noise))
+            return row[noise] if noise in row else value(getattr(self, noise), x, theta, None)
 
         # B and D are needed only to allow for inputs that may be unknown.
         change = None if sample.held is None or not len(u) else jnp.zeros_like(u)
-        return value, covariance, (x, theta, change)
-
-    def _dt(self, sample: Sample) -> Array:
-        dt = self.period if sample.dt is None else sample.dt
-        if dt is None:
-            raise InputError("the model is in continuous time, so give dt, or give it a period")
-        return jnp.where(dt >= 0, dt, jnp.nan)
-
-    @property
-    def _periods(self) -> dict[int, float]:
-        return dict(zip(self.angles, self._turns or [_RADIANS] * len(self.angles), strict=True))
-
-    def _wrapped(self, y: Float[Array, " p"]) -> Float[Array, " p"]:
-        period = np.array([self._periods.get(i, 0) for i in range(self.outputs)], y.dtype)
-        return y - period * jnp.round(y / np.where(period, period, 1)) if self.angles else y
+        return functools.partial(value, function), covariance, (x, theta, change)
 
     def _warn_of_degrees(self, y: Values) -> None:
         """Warn of an angle with no period whose readings pass two turns, yet fit degrees."""
-        for i in self.angles if self._turns is None and not is_traced(y) else ():
+        for i in () if self._stated or is_traced(y) else self.angles:
             if 2 * _RADIANS < (largest := glance(_largest, y)[i]) < 1.1 * _DEGREES:
                 warnings.warn(
                     f"output {i} is taken as an angle in radians, but reads {largest:.4g}. Give "
@@ -276,9 +240,6 @@ class NonlinearModel(AbstractModel):
                     ModelWarning,
                     stacklevel=4,
                 )
-
-    def _own_shapes(self) -> dict[str, tuple[int, ...]]:
-        return {name: x.shape for name, x in self.parameters.items()}
 
     def _read_by(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         return self._survey.reads
@@ -292,15 +253,6 @@ class NonlinearModel(AbstractModel):
         wider = copy.copy(self)
         object.__setattr__(wider, "inputs", count)
         return wider
-
-    @property
-    def _is_arithmetic(self) -> bool:
-        fixed_steps = not self.continuous or self._integrator.substeps is not None
-        return self._survey.arithmetic and fixed_steps
-
-    @property
-    def _can_batch(self) -> bool:
-        return not (self._survey.lapack or self._integrator.calls_lineax)
 
 
 _move_traced_once = jax.jit(NonlinearModel._move)
@@ -321,30 +273,24 @@ def predict(plant: AbstractPlant, x: Array, P: Array, row: Row, sample: Sample) 
 
 
 @functools.lru_cache(maxsize=64)
-def _works_with(
-    structure: Any, leaves: tuple[tuple[tuple[int, ...], np.dtype], ...], inputs: int
-) -> bool:
+def _works_with(structure: Any, leaves: tuple[tuple, ...], inputs: int) -> bool:
     """Cached, since a stream asks at every row."""
     model = structure.unflatten(jnp.zeros(*leaf) for leaf in leaves)
-    functions: dict[str, Any] = {name: f for name in "fhQR" if callable(f := getattr(model, name))}
     try:
-        return survey(functions, model.x0, model.parameters, inputs).outputs == model.outputs
+        return survey(model._functions, model.x0, model.parameters, inputs).outputs == model.outputs
     except InputError:
         return False
 
 
-def _with(row: Row, fault: str, by_theta: Array | None, input: str, by_input: Array | None) -> Row:
-    """The row with the derivatives in theta and in u, where they were asked for."""
+def _with(row: Row, fault: str, by_theta: Array | None, **matrices: Array | None) -> Row:
+    """The row with the derivatives in theta and the other matrices, where they were asked for."""
     row = row if by_theta is None else row | {fault: row[fault] + by_theta}
-    return row if by_input is None else row | {input: finite_part(by_input)}
+    return row | {name: M for name, M in matrices.items() if M is not None}
 
 
-def _is_finite(*matrices: Array | None) -> Array:
-    """For each row of these matrices side by side. The last is a covariance."""
-    *others, covariance = matrices
-    assert covariance is not None
-    parts = [M for M in others if M is not None] + [diagonal(covariance)[:, None]]
-    return jnp.isfinite(jnp.concatenate(parts, axis=1)).all(axis=1)
+def _is_finite(*parts: Array | None) -> Array:
+    """For each row of these matrices and vectors side by side."""
+    return jnp.isfinite(jnp.column_stack(jax.tree.leaves(parts))).all(axis=1)
 
 
 def _failure(cause: Array | int, failed: Array, x: Array, P: Array) -> Array:
@@ -353,41 +299,16 @@ def _failure(cause: Array | int, failed: Array, x: Array, P: Array) -> Array:
     return jnp.where(blamed, cause, Status.OK).astype(jnp.int32)
 
 
-def _as_start(x0: Numbers | None, P0: Numbers) -> tuple[Values, Values]:
-    P = as_floats("P0", P0)
-    check_shape("P0", P, ("n", "n"))
-    x = np.zeros(len(P), P.dtype) if x0 is None else as_floats("x0", x0)
-    check_shape("x0", x, ("n",))
-    check_shape("P0", P, (len(x), len(x)), ", one row for each entry of x0")
-    check_finite("x0", x)
-    check_finite("P0", P)
-    check_covariance("P0", P)
-    return x, P
-
-
-def _as_values(parameters: Mapping[str, Numbers] | None) -> dict[str, Values]:
-    given = {} if parameters is None else parameters
+def _as_values(given: Mapping[str, Numbers], dtype: np.dtype) -> dict[str, Array]:
     if not isinstance(given, Mapping) or not all(isinstance(x, str) and x for x in given):
         raise InputError(f'parameters must map names to numbers, as {{"mass": 2.0}}: {given!r}')
     if OFFSET in given:
         raise InputError(f"a parameter may not be called {OFFSET!r}, which stands for the inputs")
-    values = {name: as_floats(f"the parameter {name!r}", x) for name, x in given.items()}
-    for name, value in values.items():
-        check_finite(f"the parameter {name!r}", value)
+    values = {}
+    for name, value in given.items():
+        array = as_floats(label := f"the parameter {name!r}", value)
+        values[name] = jnp.asarray(as_finite(label, array, array.shape), dtype)
     return values
-
-
-def _as_angles(
-    angles: Sequence[int] | Mapping[int, float], outputs: int
-) -> tuple[tuple[int, ...], tuple[float, ...] | None]:
-    listed = np.atleast_1d(list(angles) if isinstance(angles, Mapping) else angles).tolist()
-    if not all(type(i) is int and 0 <= i < outputs for i in listed):
-        raise InputError(f"angles must list outputs from 0 to {outputs - 1}, but is {angles!r}")
-    found = tuple(sorted(set(listed)))
-    if not isinstance(angles, Mapping):
-        return found, None
-    turns = (as_scalar(f"the period of angle {i}", angles[i], positive=True) for i in found)
-    return found, tuple(map(float, turns))
 
 
 def _largest(xp: ModuleType, y: Values) -> Values:

@@ -22,7 +22,7 @@ Shapes = Mapping[str, tuple[int, ...]]
 OFFSET, GAIN = "u", "u_gain"
 """Every model with inputs has these two: the plant gets `(1 + u_gain) u`, plus the offset."""
 
-_PREFIX = "d:"
+PREFIX = "d:"
 _ENTRY = re.compile(r"(.+?)\s*\[\s*(\d+(?:\s*,\s*\d+)*)\s*\]")
 
 
@@ -46,20 +46,9 @@ def entries(name: str, shapes: Shapes) -> tuple[str, list[int]]:
     return match[1], [int(np.ravel_multi_index(index, shape))]
 
 
-def directions(names: Sequence[str], shapes: Shapes, dtype: np.dtype) -> Row:
-    """The matrices of a fault whose theta has these entries, in order."""
-    places = [(key, i) for key, own in (entries(name, shapes) for name in names) for i in own]
-    if len(set(places)) < len(places):
-        raise InputError(f"parameters names an entry twice: {list(names)}")
-    found = {key: np.zeros((math.prod(shapes[key]), len(places)), dtype) for key, _ in places}
-    for column, (key, i) in enumerate(places):
-        found[key][i, column] = 1
-    return {_PREFIX + key: jnp.asarray(M) for key, M in found.items()}
-
-
 def changed_by(row: Row) -> list[str]:
     """The quantities that this row's faults change."""
-    return [key.removeprefix(_PREFIX) for key in row if key.startswith(_PREFIX)]
+    return [key.removeprefix(PREFIX) for key in row if key.startswith(PREFIX)]
 
 
 def theta_in(row: Row) -> Float[Array, " m"] | None:
@@ -73,7 +62,7 @@ def changed(
     """The model's `values` and the input that acts, under a fault of size theta."""
     if theta is None:
         return values, u
-    change = {name: dot(row[_PREFIX + name], theta) for name in changed_by(row)}
+    change = {name: dot(row[PREFIX + name], theta) for name in changed_by(row)}
     own = {x: values[x] + change.pop(x).reshape(values[x].shape) for x in values if x in change}
     if u is not None:
         u = u * (1 + change[GAIN]) if GAIN in change else u

@@ -1,20 +1,87 @@
-"""The parts of diffrax that `integrate` replaces. Like diffrax, they are loaded on first use."""
+"""Steps that adapt: diffrax, with some parts replaced. Both are loaded on first use."""
 
 from collections.abc import Callable
 from typing import Any
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .._core.devices import on_cpu
-from .._core.linalg import dot
+from .._core.linalg import dot, eps
+from .integrate import MOST_STEPS, Each, Motion
 
 _NEWTON_STEPS = 5
 _SIGN_STEPS = 5
+
+
+def adaptive(
+    field: Callable[[Motion], Motion],
+    start: Motion,
+    finite: Array,
+    solver: diffrax.AbstractSolver | None,
+    tolerance: float,
+    each: Each,
+) -> tuple[Motion, Array]:
+    """From time 0 to 1. The end is NaN unless the field is `finite` at the start."""
+    # One vector compiles faster than several arrays.
+    first, unravel = ravel_pytree(start)
+    one, judged = jnp.ones((), first.dtype), len(ravel_pytree(start[:4])[0])
+
+    def slope(_: object, y: Array, __: object) -> Array:
+        return ravel_pytree(field(unravel(y)))[0]
+
+    def largest(error: Array) -> Array:
+        # theta and u have units of their own, and their derivatives move as A does.
+        return jnp.abs(error[:judged]).max()
+
+    def newton(y: Array, reach: Array) -> Callable[[Array], Array]:
+        def block(x: Array) -> Array:
+            return start.A - reach * lax.stop_gradient(field(start._replace(x=x, offsets=None)).A)
+
+        now = unravel(y)
+        M, points = block(now.x), None
+        if now.offsets is not None:
+            points = each(lambda offset: inverse(block(now.x + offset)), now.offsets)
+        W, covariance = inverse(M), lyapunov(M - start.A / 2)
+
+        def solve(residual: Array) -> Array:
+            r = unravel(residual)
+            x, A, Psi, B = jax.tree.map(lambda part: dot(W, part), (r.x, r.A, r.Psi, r.B))
+            offsets = None if points is None else jax.vmap(dot)(points, r.offsets)
+            return ravel_pytree(Motion(x, offsets, A, covariance(r.Q), Psi, B))[0]
+
+        return solve
+
+    # The only one that can be differentiated both forward and in reverse. It takes no `HalfSolver`.
+    adjoint = diffrax.DirectAdjoint()
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        adjoint = diffrax.RecursiveCheckpointAdjoint(checkpoints=8)
+    elif isinstance(solver, diffrax.AbstractESDIRK):
+        solver = Stiff(solver, newton)
+    control = Control(tolerance, tolerance, norm=largest, dtmin=eps(one), force_dtmin=False)
+    # diffrax mixes its counts with floats.
+    with jax.numpy_dtype_promotion("standard"):
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(slope),
+            diffrax.Tsit5() if solver is None else solver,
+            0 * one,
+            jnp.where(finite, one, 0),
+            None,
+            jnp.where(finite, first, 0),
+            stepsize_controller=control,
+            max_steps=MOST_STEPS,
+            adjoint=adjoint,
+            throw=False,
+        )
+    assert solution.ys is not None
+    end = unravel(jnp.where(finite, solution.ys[0], jnp.nan))
+    return end, solution.result == diffrax.RESULTS.successful
 
 
 class Control(diffrax.PIDController):

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.checks import as_count, as_floats, check_finite, check_shape
+from .._core.checks import as_count
 from .._core.errors import InputError
 from .._core.types import Numbers, Values
+from .log_checks import as_finite
 
 Factor = tuple[str, int, float]
 """A kind, the number of an input, and the number that the kind takes."""
@@ -45,11 +46,8 @@ class InputTerms(eqx.Module):
             raise InputError(f"products must be such as {example}: {error}") from None
         if not (self.products and all(self.products)):
             raise InputError("products must hold one or more lists, each with a factor")
-        for name, rows, value in (("B", "n", B), ("D", "p", D)):
-            matrix = as_floats(f"the terms' {name}", value)
-            check_shape(f"the terms' {name}", matrix, (rows, len(self.products)))
-            check_finite(f"the terms' {name}", matrix)
-            setattr(self, name, jnp.asarray(matrix))
+        self.B = jnp.asarray(as_finite("the terms' B", B, ("n", len(self.products))))
+        self.D = jnp.asarray(as_finite("the terms' D", D, ("p", len(self.products))))
 
 
 def _as_factor(factor: Sequence[Any]) -> Factor:
@@ -65,9 +63,8 @@ def known_modes(model: Any) -> dict[int, list[float]]:
     """The codes that each input can take, of those which act only through "equals"."""
     terms, found = getattr(model, "terms", None), {}
     for kind, j, code in (x for product in (terms.products if terms else ()) for x in product):
-        if kind == "equals" and not any(
-            np.any(M[..., j]) for M in (model.B, model.D) if M is not None
-        ):
+        linear = (M[..., j] for M in (model.B, model.D) if M is not None)
+        if kind == "equals" and not any(map(np.any, linear)):
             found.setdefault(j, []).append(code)
     return found
 

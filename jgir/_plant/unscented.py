@@ -38,9 +38,9 @@ class Unscented(eqx.Module):
         return jnp.concatenate([out, -out])
 
     def _fit(
-        self, x: Array, P: Array, centre: Array, changes: Float[Array, "2n p"], J: Array
+        self, x: Array, P: Array, centre: Array, changes: Float[Array, "2n p"], J: Array, R: Array
     ) -> tuple[Float[Array, " p"], Float[Array, "p n"], Float[Array, "p p"]]:
-        """The mean, the slope and the covariance that is left. J is the derivative at x."""
+        """The mean, the slope and the noise R with what is left. J is the derivative at x."""
         n, reach = len(P), self._reach(len(P))
         odd, even = (changes[:n] - changes[n:]) / 2, (changes[:n] + changes[n:]) / 2
         J = jnp.where(jnp.isfinite(J), J, 0)
@@ -50,7 +50,7 @@ class Unscented(eqx.Module):
         slope = J + dot(jnp.where(jnp.abs(bend) <= rounding[:, None], 0, bend), whiten(P)[0])
         shift = total(even) / reach**2
         left = dot(even.T, even) / reach**2 + (self.beta - self.alpha**2) * jnp.outer(shift, shift)
-        return centre + shift, slope, left
+        return centre + shift, slope, R + left
 
 
 def unwrapped_change(

@@ -3,7 +3,6 @@
 import abc
 import warnings
 from collections.abc import Mapping, Sequence
-from types import ModuleType
 from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -17,8 +16,8 @@ from .._core.linalg import dot, whiten
 from .._core.types import Matrix, Numbers, Row, Values
 from .._filter.filters import AbstractFilter, Kalman
 from .._filter.pipeline import Pipeline, PipelineState
-from .._plant.convert import sample_time_of
-from .._plant.log_checks import as_finite
+from .._plant.convert import check_period, sample_time_of
+from .._plant.log_checks import as_finite, block
 from .._plant.model import AbstractModel, Model, over_all_states, plant_states
 from .._plant.sample import Sample
 
@@ -68,9 +67,7 @@ class PI(AbstractController[_Counted]):
         check_shape("proportional", self.proportional, (model.inputs, model.outputs))
         return jnp.zeros(model.outputs, model.x0.dtype), jnp.int32(0)
 
-    def __call__(
-        self, state: _Counted, y: Float[Array, " p"]
-    ) -> tuple[_Counted, Float[Array, " l"]]:
+    def __call__(self, state: _Counted, y: Float[Array, " p"]) -> tuple[_Counted, Array]:
         total, row = state
         y = y - _at_row(self.setpoint, row)
         return (total + y, row + 1), -dot(self.proportional, y) - dot(self.integral, total)
@@ -101,13 +98,11 @@ class LinearController(AbstractController[_Counted]):
         self, system: object, *, setpoint: Numbers | None = None, period: Numbers | None = None
     ) -> None:
         (A, B, C, D), self._period = _discrete_matrices(system, period)
-        D = as_matrix("the controller's D", D, "l", "p")
-        if not np.size(A):
-            A, B, C = np.zeros((1, 1)), np.zeros((1, D.shape[-1])), np.zeros((D.shape[-2], 1))
-        c, (l, p) = len(A), D.shape[-2:]  # noqa: E741
-        shapes = {"A": (c, c), "B": (c, p), "C": (l, c), "D": (l, p)}
-        for (name, shape), given in zip(shapes.items(), (A, B, C, D), strict=True):
-            setattr(self, name, jnp.asarray(as_finite(f"the controller's {name}", given, shape)))
+        self.D = jnp.asarray(as_finite("the controller's D", D, ("l", "p")))
+        (inputs, p), c = self.D.shape, len(A) if np.size(A) else 1
+        for name, M, shape in (("A", A, (c, c)), ("B", B, (c, p)), ("C", C, (inputs, c))):
+            M = as_finite(f"the controller's {name}", M, shape) if np.size(A) else np.zeros(shape)
+            setattr(self, name, jnp.asarray(M))
         self.setpoint = _as_setpoint(setpoint, p)
 
     def init(self, model: AbstractModel) -> _Counted:
@@ -115,9 +110,7 @@ class LinearController(AbstractController[_Counted]):
         check_shape("the controller's D", self.D, (model.inputs, model.outputs), note)
         return jnp.zeros(len(self.A), model.x0.dtype), jnp.int32(0)
 
-    def __call__(
-        self, state: _Counted, y: Float[Array, " p"]
-    ) -> tuple[_Counted, Float[Array, " l"]]:
+    def __call__(self, state: _Counted, y: Float[Array, " p"]) -> tuple[_Counted, Array]:
         x, row = state
         return state, dot(self.C, x) + dot(self.D, _at_row(self.setpoint, row) - y)
 
@@ -184,9 +177,7 @@ class StateFeedback(AbstractController[_Observed]):
             as_matrix("observer", over_all_states("observer", self.observer, model, -2), n, p)
         return self._state(model, estimate, jnp.zeros(p, model.x0.dtype), jnp.int32(0))
 
-    def __call__(
-        self, state: _Observed, y: Float[Array, " p"]
-    ) -> tuple[_Observed, Float[Array, " l"]]:
+    def __call__(self, state: _Observed, y: Float[Array, " p"]) -> tuple[_Observed, Array]:
         return state, state.u
 
     def after_row(self, state: _Observed, model: AbstractModel, sample: Sample) -> _Observed:
@@ -196,7 +187,7 @@ class StateFeedback(AbstractController[_Observed]):
             estimate = Pipeline(model, self.observer).step(estimate, sample)[0]
         else:
             assert not isinstance(estimate, PipelineState)
-            y, row = model.observe(estimate, model.P0, _nominal_row(model, k), sample)
+            y, row = model.observe(estimate, model.P0, Pipeline(model, Kalman()).row(k), sample)
             L = over_all_states("observer", _at_row(self.observer, k, 2), model, -2)
             estimate = model.predict(estimate, model.P0, row, sample)[0] + dot(L, sample.y - y)
         setpoint = _at_row(self.setpoint, k)
@@ -215,12 +206,10 @@ class StateFeedback(AbstractController[_Observed]):
         self, model: AbstractModel, estimate: PipelineState | Array, total: Array, k: Array
     ) -> _Observed:
         x, gain = estimate, over_all_states("gain", _at_row(self.gain, k, 2), model, -1)
-        if isinstance(x, PipelineState):
-            x = jnp.where(x.status.ok, x.x, jnp.nan)
-        u = -dot(gain, x)
+        x = jnp.where(x.status.ok, x.x, jnp.nan) if isinstance(x, PipelineState) else x
+        u, n = -dot(gain, x), plant_states(model)
         if self.setpoint is not None:
-            n, setpoint = plant_states(model), _at_row(self.setpoint, k)
-            rest = _rest(_nominal_row(model, k), x[n:], setpoint)
+            rest = _rest(Pipeline(model, Kalman()).row(k), x[n:], _at_row(self.setpoint, k))
             u = rest[n:] - dot(gain[:, :n], x[:n] - rest[:n])
         u = u if self.integral is None else u - dot(self.integral, total)
         return _Observed(estimate, total, k, u)
@@ -263,7 +252,7 @@ def as_controller(controller: object, model: AbstractModel) -> AbstractControlle
     return controller
 
 
-def warn_of_sample_time(controller: AbstractController | None, dt: Values | None) -> None:
+def warn_of_period(controller: AbstractController | None, dt: Values | None) -> None:
     """Rows may be uneven, so the controller is held against their median."""
     if not isinstance(controller, LinearController) or dt is None or is_traced(dt):
         return
@@ -305,27 +294,21 @@ def _at_row(value: Array | None, row: Array, constant: int = 1) -> Array:
     return value if value.ndim == constant else jnp.take(value, row, axis=0, mode="clip")
 
 
-def _nominal_row(model: AbstractModel, k: Array) -> Row:
-    return Pipeline(model, Kalman()).row(k)
-
-
-def _rest_equations(row: Mapping[str, Values], n: int, xp: ModuleType) -> tuple[Matrix, Matrix]:
-    """M and E in `M [x; u] + E disturbances = [0; y]`, for a plant of n states at rest."""
-    A, C = row["A"][:n], row["C"]
-    inputs = row["B" if "B" in row else "D"].shape[1]
-    B = row["B"][:n] if "B" in row else xp.zeros((n, inputs), A.dtype)
-    D = row["D"] if "D" in row else xp.zeros((len(C), inputs), A.dtype)
-    M = xp.block([[A[:, :n] - xp.eye(n, dtype=A.dtype), B], [C[:, :n], D]])
-    return M, xp.vstack([A[:, n:], C[:, n:]])
+def _rest_equations(row: Mapping[str, Values], n: int) -> Matrix:
+    """M in `M [x; u] = [0; y]`, for a plant of n states at rest with no disturbance."""
+    A, C, inputs = row["A"][:n, :n], row["C"][:, :n], row["B" if "B" in row else "D"].shape[1]
+    B = row["B"][:n] if "B" in row else np.zeros((n, inputs), A.dtype)
+    D = row.get("D", np.zeros((len(C), inputs), A.dtype))
+    return block([A - np.eye(n, dtype=A.dtype), B], [C, D])
 
 
 def _rest(row: Row, disturbances: Array, setpoint: Array) -> Float[Array, " n+l"]:
     """The least state and input that keep the outputs at their set-point."""
-    n = len(row["A"]) - len(disturbances)
-    (M, E), held = _rest_equations(row, n, jnp), ~jnp.isnan(setpoint)
+    n, held = len(row["A"]) - len(disturbances), ~jnp.isnan(setpoint)
     right = jnp.pad(jnp.where(held, setpoint, 0) - row.get("cycle", 0), (n, 0))
-    right -= dot(E, disturbances) if len(disturbances) else 0
-    M = jnp.where(jnp.pad(held, (n, 0), constant_values=True)[:, None], M, 0)
+    if len(disturbances):
+        right -= dot(jnp.vstack([row["A"][:n, n:], row["C"][:, n:]]), disturbances)
+    M = jnp.where(jnp.pad(held, (n, 0), constant_values=True)[:, None], _rest_equations(row, n), 0)
     # Unit columns, or an input in small units would be lost in M M'.
     energy = (M**2).sum(axis=0)
     scale = jnp.where(energy > 0, energy, 1) ** -0.5
@@ -344,13 +327,12 @@ def _check_reachable(model: AbstractModel, setpoint: Array) -> None:
         )
     if is_traced(model, setpoint):
         return
-    row = {x: np.asarray(M, float) for x, M in model.matrices().items()}
-    n, wanted = plant_states(model), np.atleast_2d(np.asarray(setpoint, float))
-    M = _rest_equations({x: M[0] if M.ndim == 3 else M for x, M in row.items()}, n, np)[0]
+    first = {x: np.array(M, float, ndmin=3)[0] for x, M in model.matrices().items()}
+    M = _rest_equations(first, n := plant_states(model))
+    wanted = np.pad(np.array(setpoint, float, ndmin=2), ((0, 0), (n, 0)))
     for held in np.unique(~np.isnan(wanted), axis=0):
-        y = wanted[(~np.isnan(wanted) == held).all(axis=1)][:, held]
-        left, right = M[np.append(np.ones(n, bool), held)], np.pad(y, ((0, 0), (n, 0))).T
-        missed = np.abs(left @ np.linalg.lstsq(left, right)[0] - right)
+        right = wanted[(~np.isnan(wanted) == held).all(axis=1)].T[held]
+        missed = np.abs(M[held] @ np.linalg.lstsq(M[held], right)[0] - right)
         if (missed > 1e-4 * np.abs(right).max(axis=0)).any():
             raise InputError(
                 f"the model's {model.inputs} inputs cannot hold its outputs at this setpoint. "
@@ -377,14 +359,10 @@ def _discrete_matrices(
     except (ValueError, NotImplementedError, ImportError) as error:
         raise InputError(f"the controller has no state-space form: {error}") from None
     A, B, C, D = (np.asarray(getattr(system, name), float) for name in "ABCD")
-    sample_time = sample_time_of("the controller", system, period) if A.size else None
+    sample_time = sample_time_of("the controller", system) if A.size else None
+    check_period("the controller", sample_time, period, "LinearController(system, period=0.1)")
     if sample_time != 0:
         return (A, B, C, D), sample_time
-    if period is None:
-        raise InputError(
-            "the controller is in continuous time. Give the time per row, as in "
-            "LinearController(system, period=0.1)"
-        )
     step = float(as_scalar("period", period, positive=True))
     M = np.linalg.inv(np.eye(len(A)) - A * step / 2)
     return (2 * M - np.eye(len(A)), M @ B * step, C @ M, D + C @ M @ B * step / 2), step

@@ -8,12 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
 from .._core.checks import as_floats, is_traced
 from .._core.errors import InputError
-from .._core.types import Numbers
+from .._core.types import Numbers, Row
 from .._plant.convert import discretize
 from .._plant.log_checks import one_or_each
 from .._plant.model import AbstractModel, Model, check_model, plant_states
@@ -62,40 +61,40 @@ class Perturbed(eqx.Module):
         check_model(model)
         if distribution not in ("uniform", "normal"):
             raise InputError(f'distribution must be "uniform" or "normal", but is {distribution!r}')
+        given = {x: e for x, e in zip("ABCDQR", (A, B, C, D, Q, R), strict=True) if e is not None}
         if not isinstance(parameters, Mapping | None):
             raise InputError('parameters must map names to errors, such as {"mass": 0.1}')
-        given = {x: e for x, e in zip("ABCDQR", (A, B, C, D, Q, R), strict=True) if e is not None}
-        if not given and not parameters:
-            raise InputError("give a relative error for some matrix or parameter, such as A=0.1")
+        if not (given or parameters):
+            raise InputError('give a relative error, such as A=0.1 or parameters={"mass": 0.1}')
+        n, p, m = plant_states(model), model.outputs, model.inputs
+        shapes = {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m), "Q": (n,), "R": (p,)}
+        shapes = {name: shape for name, shape in shapes.items() if name in model.matrices()}
         own = {name: x.shape for name, x in getattr(model, "parameters", {}).items()}
-        self.errors = _as_errors(given, _shapes(model), "matrix", model.x0.dtype)
+        self.errors = _as_errors(given, shapes, "matrix", model.x0.dtype)
         self.parameters = _as_errors(parameters or {}, own, "parameter", model.x0.dtype)
-        self.model, self.distribution, self.period = model, distribution, None
-        if period is not None:
-            if not isinstance(model, Model) or model.N is not None:
-                raise InputError("period is for a linear Model in continuous time, which has no N")
-            _sampled(model, period)
-            self.period = jnp.asarray(as_floats("period", period))
+        self.model, self.distribution = model, distribution
+        self.period = None if period is None else jnp.asarray(as_floats("period", period))
+        _sampled(model, period)
 
     def __call__(self, key: PRNGKeyArray) -> AbstractModel:
-        model, matrices, changes = self.model, self.model.matrices(), {}
+        model, changes = self.model, self.model.matrices()
+
+        def scale(name: str, factor: Array) -> None:
+            changes[name] *= jnp.broadcast_to(factor, changes[name].shape)
+
         for name, error in self.errors.items():
-            factor, M = self._factor(key, name, error), matrices[name]
-            sizes = M.shape[-factor.ndim :]
-            widths = [(0, size - own) for size, own in zip(sizes, factor.shape, strict=True)]
-            factor = jnp.pad(factor, widths, constant_values=1)
-            if name in "QR" and "N" in matrices:
-                side = factor[:, None] if name == "Q" else factor[None, :]
-                changes["N"] = _scaled(changes.get("N", matrices["N"]), side)
-            changes[name] = _scaled(M, jnp.outer(factor, factor) if name in "QR" else factor)
-        if self.parameters:
-            own = getattr(model, "parameters", {})
-            changes["parameters"] = own | {
-                name: own[name] * self._factor(key, f"parameter {name}", error)
-                for name, error in self.parameters.items()
-            }
-        drawn = eqx.tree_at(lambda m: [getattr(m, x) for x in changes], model, [*changes.values()])
-        return drawn if self.period is None else _sampled(drawn, self.period)
+            sizes = changes[name].shape[-error.ndim :]
+            widths = [(0, size - own) for size, own in zip(sizes, error.shape, strict=True)]
+            factor = jnp.pad(self._factor(key, name, error), widths, constant_values=1)
+            if name in "QR" and "N" in changes:
+                scale("N", factor[:, None] if name == "Q" else factor[None, :])
+            scale(name, jnp.outer(factor, factor) if name in "QR" else factor)
+        own = dict(getattr(model, "parameters", {}))
+        for name, error in self.parameters.items():
+            own[name] *= self._factor(key, f"parameter {name}", error)
+        drawn = changes | {"parameters": own} if own else changes
+        model = eqx.tree_at(lambda m: [getattr(m, x) for x in drawn], model, [*drawn.values()])
+        return _sampled(model, self.period)
 
     def _factor(self, key: PRNGKeyArray, name: str, error: Array) -> Array:
         key = named_key(key, name)
@@ -104,44 +103,30 @@ class Perturbed(eqx.Module):
         return 1 + error * jax.random.uniform(key, error.shape, error.dtype, -1, 1)
 
 
-def _shapes(model: AbstractModel) -> Shapes:
-    """The shape of the error of each matrix that the model has."""
-    n, p, inputs = plant_states(model), model.outputs, model.inputs
-    shapes = {"A": (n, n), "B": (n, inputs), "C": (p, n), "D": (p, inputs), "Q": (n,), "R": (p,)}
-    return {name: shape for name, shape in shapes.items() if name in model.matrices()}
+def _sampled(model: AbstractModel, period: Numbers | None) -> AbstractModel:
+    if period is None:
+        return model
+    if not isinstance(model, Model) or model.N is not None:
+        raise InputError("period is for a linear Model in continuous time, which has no N")
+    sampled = discretize(**model.matrices(), x0=model.x0, P0=model.P0, period=period)
+    return model.replace(**sampled.matrices())
 
 
-def _as_errors(
-    given: Mapping[str, Numbers], shapes: Shapes, kind: str, dtype: DTypeLike
-) -> dict[str, Array]:
+def _as_errors(given: Mapping[str, Numbers], shapes: Shapes, kind: str, dtype: np.dtype) -> Row:
     errors = {}
     for name, value in given.items():
         if name not in shapes:
-            raise InputError(
-                f"the model has no {kind} {name!r} to perturb. It has {', '.join(shapes) or 'none'}"
-            )
+            known = ", ".join(shapes) or "none"
+            raise InputError(f"the model has no {kind} {name!r} to perturb. It has {known}")
         error = one_or_each(f"the relative error of {name}", value, shapes[name])
         errors[name] = jnp.broadcast_to(jnp.asarray(error, dtype), shapes[name])
     return errors
 
 
-def _scaled(M: Array, factor: Array) -> Array:
-    return M * jnp.broadcast_to(factor, M.shape)
-
-
-def _sampled(model: AbstractModel, period: Numbers) -> AbstractModel:
-    sampled = discretize(**model.matrices(), x0=model.x0, P0=model.P0, period=period)
-    return model.replace(**sampled.matrices())
-
-
-class _OneOf(eqx.Module):
-    """Models that are stacked on a first axis, and equally likely."""
-
-    models: AbstractModel
-
-    def __call__(self, key: PRNGKeyArray) -> AbstractModel:
-        index = jax.random.randint(key, (), 0, len(self.models.x0), jnp.int32)
-        return jax.tree.map(lambda x: x[index], self.models)
+def _one_of(models: AbstractModel, key: PRNGKeyArray) -> AbstractModel:
+    """Of models that are stacked on a first axis, and equally likely."""
+    index = jax.random.randint(key, (), 0, len(models.x0), jnp.int32)
+    return jax.tree.map(lambda x: x[index], models)
 
 
 def as_family(plant: Any, model: AbstractModel) -> tuple[Family | None, AbstractModel]:
@@ -152,7 +137,8 @@ def as_family(plant: Any, model: AbstractModel) -> tuple[Family | None, Abstract
         if not isinstance(form[0], AbstractModel) or any(x != forms[0] for x in forms):
             raise InputError("a list as plant must hold models with the same matrices and shapes")
         stack = (jnp if is_traced(form) else np).stack
-        family, form = _OneOf(jax.tree.map(lambda *x: jnp.asarray(stack(x)), *form)), form[0]
+        models = jax.tree.map(lambda *x: jnp.asarray(stack(x)), *form)
+        family, form = jax.tree_util.Partial(_one_of, models), form[0]
     elif callable(form) and not isinstance(form, type | AbstractModel):
         try:
             form = eqx.filter_eval_shape(lambda draw, key: draw(key), plant, jax.random.key(0))

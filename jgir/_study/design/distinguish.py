@@ -27,7 +27,7 @@ from ..._filter.pipeline import Pipeline
 from ..._filter.unknown_inputs import with_exact_zeros
 from ..._plant.faults import AbstractFault, Step, fault_matrices, shape_from
 from ..._plant.log_checks import one_or_each
-from ..._plant.model import Model, check_linear, model_matrices
+from ..._plant.model import Model, check_linear
 
 Faults = Sequence[AbstractFault] | Mapping[str, AbstractFault]
 Name = str | int
@@ -72,7 +72,7 @@ class Traces:
             raise InputError("ranks are judged in NumPy, so call this outside jit, vmap and grad")
         after, before = as_count("rows", rows, least=1), as_count("before", before)
         rows, n = before + after, model.states
-        matrices = {name: _first(name, M, rows) for name, M in model_matrices(model).items()}
+        matrices = {name: _first(name, M, rows) for name, M in model.matrices().items()}
         profiles = [_profile(name, fault, model, rows) for name, fault in faults.items()]
         self.entries = [M.shape[-1] for M in profiles]
         unknown = np.asarray(matrices.get("unknown", np.zeros((n, 0))))
