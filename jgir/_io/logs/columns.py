@@ -1,6 +1,6 @@
 """Which columns of a log to read, and the options that settle what a file leaves open."""
 
-import codecs
+import collections
 import dataclasses
 import difflib
 import functools
@@ -21,6 +21,7 @@ from .numbers import EXACT_POINT, PLAIN_NUMBER, Codes
 
 Missing = tuple[float | str, ...] | dict[str, tuple[float | str, ...]]
 FORMULA_START = r"[=+\-@\t\r]"
+_SEPARATOR = re.compile(r"[\t !#-*,/:-@\[-`{-~]")
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "blank": " ", "space": " "}
 _COMPARISONS = {
     ">": operator.gt,
@@ -102,38 +103,57 @@ class Columns:
     angles: dict[str, float] | None = None
 
     def __post_init__(self) -> None:
+        respell = functools.partial(object.__setattr__, self)
         for role in ("outputs", "inputs", "parameters"):
-            object.__setattr__(self, role, _names(role, getattr(self, role)))
+            respell(role, _names(role, getattr(self, role)))
         if self.time is not None:
             first, *rest = _names("time", self.time) or [_name("time", self.time)]
-            object.__setattr__(self, "time", (first, *rest) if rest else first)
+            respell("time", (first, *rest) if rest else first)
         for role in ("tag", "value"):
             if getattr(self, role) is not None:
-                object.__setattr__(self, role, _name(role, getattr(self, role)))
-        if self.missing is not None:
-            object.__setattr__(self, "missing", _missing(self.missing) or None)
-        if isinstance(self.separator, str) and self.separator in _SEPARATOR_NAMES:
-            object.__setattr__(self, "separator", _SEPARATOR_NAMES[self.separator])
+                respell(role, _name(role, getattr(self, role)))
+        if isinstance(self.missing, Mapping):
+            respell("missing", {str(x): _codes(codes) for x, codes in self.missing.items()} or None)
+        elif self.missing is not None:
+            respell("missing", _codes(self.missing) or None)
+        respell("separator", _SEPARATOR_NAMES.get(str(self.separator), self.separator))
+        modes = tuple(_among("modes", x, self.inputs) for x in _names("modes", self.modes))
+        respell("modes", tuple(dict.fromkeys(modes)) or None)
+        respell("angles", _angles(self.angles, self.numbers) or None)
+        self._check_names()
+        self._check_options()
+
+    def _check_names(self) -> None:
         if not self.outputs:
             raise InputError("`outputs` is empty. Name at least one column.")
-        _refuse_repeats(self.parameters, "`parameters`")
-        signals = self.outputs + self.inputs
-        _refuse_repeats(signals + self._distinct, "`outputs`, `inputs` and `time`")
-        if self.condition and name_key(self.condition.column) in map(name_key, self.clock):
-            raise InputError("`running` names the time column. Name a column of numbers.")
-        modes = tuple(_among("modes", x, self.inputs) for x in _names("modes", self.modes))
-        object.__setattr__(self, "modes", tuple(dict.fromkeys(modes)) or None)
-        object.__setattr__(self, "angles", _angles(self.angles, self.numbers, modes) or None)
-        self._check_options()
-        self._check_together()
+        if (self.tag is None) != (self.value is None):
+            raise InputError(
+                "`tag` and `value` go together: the column that says which signal a row holds, "
+                "and the column with its value."
+            )
+        # Two time columns may differ in case alone, as MM and mm do.
+        distinct = tuple({name_key(name): name for name in self.clock}.values())
+        clock = distinct if len(set(self.clock)) == len(self.clock) else self.clock
+        for roles, names in {
+            "`parameters`": self.parameters,
+            "`outputs`, `inputs` and `time`": self.outputs + self.inputs + clock,
+            "`running` and `time`": (self.condition.column, *clock) if self.condition else (),
+            "`tag`, `value` and `time`": self.names[:2] + clock if self.tag else (),
+            "`modes` and `angles`": (*(self.modes or ()), *(self.angles or ())),
+        }.items():
+            counts = collections.Counter(map(name_key, names))
+            if twice := [name for name in names if counts[name_key(name)] > 1]:
+                raise InputError(f"Column {twice[-1]!r} is named twice in {roles}. Name it once.")
+        for name in self.missing if isinstance(self.missing, dict) else ():
+            _among("missing", name, (*self.numbers, *filter(None, [self.value])))
 
     def _check_options(self) -> None:
         for key, valid, expected in (
             ("date_format", _is_date_format, 'strptime codes such as "%d/%m/%Y", or "number"'),
             ("timezone", zoneinfo.ZoneInfo, 'a time zone such as "Europe/Berlin" or "UTC"'),
             ("decimal", lambda mark: mark in (".", ","), '"." or ","'),
-            ("separator", _is_separator, 'one character such as ";", or "tab" or "blank"'),
-            ("encoding", _is_encoding, 'an encoding such as "utf-8" or "cp1252"'),
+            ("separator", _SEPARATOR.fullmatch, 'one character such as ";", or "tab" or "blank"'),
+            ("encoding", "a".encode, 'an encoding such as "utf-8" or "cp1252"'),
             ("sheet", _is_sheet, "a sheet's name, or its number from 1"),
             ("header", lambda flag: isinstance(flag, bool), "true or false"),
             ("empty_rows", lambda rule: rule in ("skip", "missing"), '"skip" or "missing"'),
@@ -147,42 +167,26 @@ class Columns:
                 accepted = False
             if not accepted:
                 raise InputError(f"`{key}` is {value!r}; expected {expected}.")
-
-    def _check_together(self) -> None:
         period = None if self.period is None else Period.parse(self.period)
-        if (self.tag is None) != (self.value is None):
-            raise InputError(
-                "`tag` and `value` go together: the column that says which signal a row holds, "
-                "and the column with its value."
-            )
         for key in ("period", "date_format", "timezone", "resample", "duplicates", "tag"):
             if self.time is None and getattr(self, key) is not None:
                 raise InputError(f"`{key}` needs a time column. Name that column in `time`.")
-        if self.tag is not None:
-            _refuse_repeats(self.names[:2] + self._distinct, "`tag`, `value` and `time`")
         if self.resample == "none" and period:
-            raise InputError(
-                '`resample` is "none", which keeps the true times. Leave out `period`.'
-            )
+            raise InputError('`resample` "none" keeps the true times. Leave out `period`.')
         if self.resample in ("hold", "mean") and (period is None or period.months):
             raise InputError(
-                f'`resample` is "{self.resample}", which needs a `period` of fixed length, such as '
-                '"1 min".'
+                f'`resample` "{self.resample}" needs a `period` of fixed length, such as "1 min".'
             )
-        for name in self.missing if isinstance(self.missing, dict) else ():
-            _among("missing", name, (*self.numbers, *filter(None, [self.value])))
 
     @functools.cached_property
     def clock(self) -> tuple[str, ...]:
         """The columns that hold the time."""
-        return (self.time,) if isinstance(self.time, str) else self.time or ()
+        return _names("time", self.time)
 
     @property
-    def _distinct(self) -> tuple[str, ...]:
-        """`clock`, but for a name that differs from another in case alone, as MM and mm do."""
-        if len(set(self.clock)) < len(self.clock):
-            return self.clock
-        return tuple({name_key(name): name for name in self.clock}.values())
+    def keeps_repeats(self) -> bool:
+        """Whether rows of one time are all kept."""
+        return self.resample == "none" and self.duplicates in (None, "sort")
 
     @functools.cached_property
     def codes(self) -> tuple[Codes, ...]:
@@ -191,19 +195,15 @@ class Columns:
         given = {name_key(name): codes for name, codes in own.items()}
         shared = self.missing if isinstance(self.missing, tuple) else ()
         shared += given.get(name_key(self.value or ""), ())
-        codes = [Codes.of(given.get(name_key(name), ()) + shared) for name in self.numbers]
-        for at in self.places(self.condition.column) if self.condition else ():
-            codes[at] = codes[at]._replace(states="two" if at >= len(self.outputs) else "none")
-        for at in (at for name in self.modes or () for at in self.places(name)):
-            codes[at] = codes[at]._replace(states="any")
+        switch = self.condition and name_key(self.condition.column)
+        modes, codes = set(map(name_key, self.modes or ())), []
+        for at, key in enumerate(map(name_key, self.numbers)):
+            states = "two" if key == switch and at >= len(self.outputs) else "none"
+            codes.append(Codes.of(given.get(key, ()) + shared, "any" if key in modes else states))
         return tuple(codes)
 
-    def places(self, name: str) -> list[int]:
-        """Where a column is in `numbers`."""
-        return self.tags[name_key(name)]
-
     @functools.cached_property
-    def tags(self) -> dict[str, list[int]]:
+    def places(self) -> dict[str, list[int]]:
         """The places in `numbers` of each name, by its key."""
         places: dict[str, list[int]] = {}
         for at, name in enumerate(self.numbers):
@@ -240,47 +240,39 @@ def listing(names: Sequence[str]) -> str:
     return ", ".join(repr(name[:60]) for name in names[:60]) + ", ..." * (len(names) > 60) or "none"
 
 
-def is_column_number(key: str) -> bool:
-    return re.fullmatch(r"[1-9][0-9]{0,5}", key) is not None
-
-
-def is_unnamed(key: str, present: Sequence[str]) -> bool:
-    """Tell whether `key` is the number of a column that has no name, or none of its own."""
-    if not is_column_number(key) or int(key) > len(present):
-        return False
-    name = present[int(key) - 1]
-    # The second is what pandas makes of the first.
-    return name_key(name) in ("", f"unnamed: {int(key) - 1}") or present.count(name) > 1
+def labels(present: Sequence[str]) -> list[str]:
+    """What the columns go by: each by its name, or by its number if it has no name of its own."""
+    counts = collections.Counter(present)
+    unnamed = re.compile(r"\s*|Unnamed: \d+")  # The second is what pandas makes of the first.
+    return [
+        str(i) if counts[x] > 1 or unnamed.fullmatch(x) else x for i, x in enumerate(present, 1)
+    ]
 
 
 def locate(names: Sequence[str], present: Sequence[str], source: str) -> tuple[int, ...]:
-    """Find the position of each of `names` among the columns `present`.
-
-    A column that has no name of its own goes by its number.
-    """
-    keys = [name_key(name) for name in present]
-    positions = []
-    for name in names:
-        key = name_key(name)
+    """Find the position of each of `names` among the columns `present`, or among their `labels`."""
+    keys, known, positions = list(map(name_key, present)), labels(present), []
+    for name, key in zip(names, map(name_key, names), strict=True):
         found = [i for i, other in enumerate(keys) if other == key]
-        if not found and is_unnamed(key, present):
-            found = [int(key) - 1]
+        exact = [i for i in found if present[i] == name]
+        found = exact or found or [i for i, label in enumerate(known) if label == key]
         if not found:
             close = difflib.get_close_matches(key, keys, n=1)
             hint = f" Did you mean {present[keys.index(close[0])]!r}?" if close else ""
-            last = max((i for i, other in enumerate(present, 1) if other), default=0)
-            shown = listing([other or str(i) for i, other in enumerate(present[:last], 1)])
+            shown = listing(known[: filled_width(present)])
             raise InputError(f"{source} has no column {name!r}. Its columns are {shown}.{hint}")
         if len(found) > 1:
-            exact = [i for i in found if present[i] == name]
-            if len(exact) != 1:
-                raise InputError(
-                    f"{source}: columns {found[0] + 1} and {found[1] + 1} are both named "
-                    f'{name!r}. Ask for one by its number, as "{found[0] + 1}", or rename it.'
-                )
-            found = exact
+            raise InputError(
+                f"{source}: columns {found[0] + 1} and {found[1] + 1} are both named "
+                f'{name!r}. Ask for one by its number, as "{found[0] + 1}", or rename it.'
+            )
         positions.append(found[0])
     return tuple(positions)
+
+
+def filled_width(fields: Sequence[str]) -> int:
+    """Count the fields up to the last that is not empty."""
+    return next((i for i in range(len(fields), 0, -1) if fields[i - 1].strip()), 0)
 
 
 def _name(role: str, name: object) -> str:
@@ -306,25 +298,17 @@ def _among(option: str, name: str, names: Sequence[str]) -> str:
     raise InputError(f"`{option}` names {name!r}, which is not among the {role}: {listing(names)}.")
 
 
-def _angles(option: object, names: Sequence[str], modes: Sequence[str]) -> dict[str, float]:
+def _angles(option: object, names: Sequence[str]) -> dict[str, float]:
     if not isinstance(periods := {} if option is None else option, Mapping) or not all(
         isinstance(x, numbers.Real) and type(x) is not bool and 0 < float(x) < math.inf
         for x in periods.values()
     ):
         raise InputError(f'`angles` is {option!r}; expected periods above 0, as {{"vane": 360}}.')
-    angles = {_among("angles", str(name), names): float(x) for name, x in periods.items()}
-    _refuse_repeats([*angles, *set(modes)], "`modes` and `angles`")
-    return angles
-
-
-def _missing(option: object) -> Missing:
-    """Check the option: one code, a list of them, or either for each column."""
-    if isinstance(option, Mapping):
-        return {str(name): _codes(codes) for name, codes in option.items()}
-    return _codes(option)
+    return {_among("angles", str(name), names): float(x) for name, x in periods.items()}
 
 
 def _codes(codes: object) -> tuple[float | str, ...]:
+    """Check what `missing` gives for a column: one code, or a list of them."""
     if isinstance(codes, str | Mapping) or not isinstance(codes, Iterable):
         codes = [codes]
     return tuple(map(_code, codes))
@@ -343,26 +327,10 @@ def _code(code: object) -> float | str:
     )
 
 
-def _refuse_repeats(names: Sequence[str], roles: str) -> None:
-    seen = set()
-    for name in names:
-        if name_key(name) in seen:
-            raise InputError(f"Column {name!r} is named twice in {roles}. Name it once.")
-        seen.add(name_key(name))
-
-
 def _is_date_format(codes: str) -> bool:
     known = re.fullmatch(r"(?:[^%]|%[aAbBdfHIjmMpSyYzZUWwGuV%])+", codes)
     used = re.findall("%[^%]", codes)
     return codes == "number" or (bool(known) and 0 < len(used) == len(set(used)))
-
-
-def _is_separator(mark: str) -> bool:
-    return re.fullmatch(r"[\t !#-*,/:-@\[-`{-~]", mark) is not None
-
-
-def _is_encoding(name: str) -> bool:
-    return "".encode(codecs.lookup(name).name) is not None
 
 
 def _is_sheet(sheet: object) -> bool:

@@ -37,7 +37,7 @@ class Lines:
     """`rest` is the line that has not ended yet."""
 
     def __init__(self, columns: Columns) -> None:
-        self._columns, self._source = columns, Source("The input")
+        self._source = Source(columns, live=True)
         self._decoder: codecs.IncrementalDecoder | None = None
         self._undecoded, self._first = b"", True
         self._rest, self._after_cr = "", False
@@ -50,7 +50,7 @@ class Lines:
         """Choose the encoding as for a file, at the first whole line that is not plain ASCII."""
         if self._decoder is not None:
             return self._decoder.decode(data)
-        columns, data = self._columns, self._undecoded + data
+        data = self._undecoded + data
         ended = b"\n" in data or b"\r" in data or len(data) > _LONGEST_LINE
         wide = self._first and re.match(rb"(?s)\xff|\xfe|\x1f\x8b|.\0.\0|\0.\0[^\0]", data)
         self._undecoded = b"" if ended else data
@@ -58,12 +58,12 @@ class Lines:
             return ""
         self._first = False
         # Noise on a serial line must not pass for a binary file, or for UTF-16.
-        if wide or columns.encoding:
-            encoding = find_encoding(data, columns, self._source)
+        if wide or self._source.columns.encoding:
+            encoding = find_encoding(data, self._source)
         elif data.isascii():
             return data.decode("ascii")
         else:
-            encoding = find_code_page(self._rest.encode() + data, columns, self._source)
+            encoding = find_code_page(self._rest.encode() + data, self._source)
         for message in self._source.notes:
             _logger.info(message)
         self._decoder = codecs.getincrementaldecoder(encoding)(errors="replace")

@@ -7,12 +7,10 @@ import dataclasses
 import datetime
 import math
 import re
-from collections.abc import Iterable
 
 import numpy as np
 
 from ..._core.errors import InputError
-from .block import Decoded
 
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
@@ -95,26 +93,7 @@ class Grid:
     def _unit(self) -> int:
         return 1 if self.kind == "number" else SECOND
 
-    def finest(self, series: Iterable[Decoded]) -> "Grid":
-        """Take the shortest period that any of the series has."""
-        found = [self._with_period_of(rows.ticks, rows.blank) for rows in series]
-        return min((x for x in found if x.period), key=lambda x: x.step, default=self)
-
-    def _with_period_of(self, ticks: np.ndarray, blank: np.ndarray) -> "Grid":
-        """Take the period from the rows with a value, unless the `blank` ones keep a beat too."""
-        samples = self._fitted_to(ticks[~blank])
-        if not blank.any() or (every := self._fitted_to(ticks)).period is None:
-            return samples
-        if samples.period is None:
-            return every
-        periods = np.diff(ticks) / every.step
-        whole = np.rint(periods)
-        fit = (whole >= 1) & (np.abs(periods - whole) <= JITTER)
-        if np.mean(fit & (whole <= 4)) <= 0.75:
-            return samples
-        return every if fit.all() or every.step < (1 - JITTER) * samples.step else samples
-
-    def _fitted_to(self, ticks: np.ndarray) -> "Grid":
+    def fitted_to(self, ticks: np.ndarray) -> "Grid":
         """Take the period from the median step between `ticks`, refined by the steps like it."""
         steps = np.diff(ticks)
         forward = np.sort(steps[steps > 1e-30])
@@ -142,7 +121,7 @@ class Grid:
             size = _from_runs((ticks - ticks[0]) / self._unit, size)
         return Grid(self.kind, Period(size))
 
-    def describe(self) -> str:
+    def __str__(self) -> str:
         """Spell the period for a message."""
         assert self.period is not None
         if self.period.months:
@@ -270,7 +249,7 @@ def cycle_rows(length: str, period: float | str | None, time: Label) -> int:
     rows = Grid("local", span).step / step.step
     if not math.isclose(rows, round(rows), rel_tol=1e-9):
         raise InputError(
-            f"--cycle {length} is {rows:.9g} rows of {step.describe()}, and must be a whole "
+            f"--cycle {length} is {rows:.9g} rows of {step}, and must be a whole "
             "number. Set --period if that is not exact, or resample the log"
         )
     return round(rows)

@@ -1,21 +1,26 @@
 """Read a whole log: cells become numbers, absent rows are filled and inputs are held."""
 
+import collections
 import dataclasses
 import itertools
+import math
+import re
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._core.errors import InputError
-from .block import VALUES_AT_ONCE, Decoded, Source
-from .clock import Placer
-from .columns import Columns
+from ..._core.held import with_held
+from .block import VALUES_AT_ONCE, Source
+from .clock import hold
+from .columns import Columns, Condition
 from .grid import Grid, Label, Tick
 from .join import read_rows
-from .missing import Holder, Samples, Suspects
-from .sources import Origin, describe
 from .survey import unnamed_time
+
+WAITING_ROWS = 1_000  # before every input has had a value, or a live log has a time again
+_USUAL = r"-?9{2,}(\.9+)?|-?3276[78]|65535|-?214748364[78]|4294967295"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -126,21 +131,15 @@ def read_log(
     return log
 
 
-def iter_log(
-    origin: "Origin | list[Origin]", columns: Columns, chunk_rows: int = 65_536
-) -> Iterator[Log]:
+def iter_log(origin: object, columns: Columns, chunk_rows: int = 65_536) -> Iterator[Log]:
     """Read a log in chunks. Every chunk but the last has `chunk_rows` rows.
 
     The last chunk carries the notes of the whole log.
     """
-    if chunk_rows < 1:
-        raise InputError(f"`chunk_rows` is {chunk_rows}; expected at least 1.")
-    source = describe(origin, columns)
-    grid, placer, rows = read_rows(origin, columns, source)
-    chunks = _rechunk(_samples(rows, grid, placer, columns, source), chunk_rows)
-    for count, (samples, following) in enumerate(chunks):
+    source = Source(columns, origin)
+    for count, (samples, following) in enumerate(_rechunk(_samples(source), chunk_rows)):
         y, u, parameters, running = samples.by_role(columns)
-        ticks = samples.times
+        ticks, grid = samples.times, source.grid
         time = ticks if grid.kind == "number" else ticks.astype("datetime64[us]")
         yield Log(
             y,
@@ -158,54 +157,182 @@ def iter_log(
         )
 
 
-def _rechunk(pieces: Iterator[Samples], rows: int) -> Iterator[tuple[Samples, Tick | None]]:
+def _rechunk(pieces: Iterator["Samples"], rows: int) -> Iterator[tuple["Samples", Tick | None]]:
     """Cut pieces of any length into ones of `rows`, each with the tick that follows it, or None."""
-    held, count = [], 0
-    for piece in itertools.chain(pieces, [None]):
-        if piece is not None:
-            held.append(piece)
-            if (count := count + len(piece.times)) <= rows:
-                continue
-        held = [Samples(*map(np.concatenate, zip(*held, strict=True)))]
-        while count > rows:
-            yield Samples(*(array[:rows] for array in held[0])), held[0].times[rows]
-            held, count = [Samples(*(array[rows:] for array in held[0]))], count - rows
-    yield held[0], None
+    held = []
+    for piece in pieces:
+        held.append(piece)
+        while sum(len(each.times) for each in held) > rows:
+            whole = Samples.join(held)
+            held = [Samples(*(array[rows:] for array in whole))]
+            yield Samples(*(array[:rows] for array in whole)), whole.times[rows]
+    yield Samples.join(held), None
 
 
-def _samples(
-    batches: Iterator[Decoded], grid: Grid, placer: Placer, columns: Columns, source: Source
-) -> Iterator[Samples]:
+def _samples(source: Source) -> Iterator["Samples"]:
     """There is at least one piece, or an error. After the last, `source` has all the notes."""
-    holder = Holder(columns, source)
-    suspects = Suspects(columns.numbers, len(columns.outputs), columns.condition)
+    placer, batches = read_rows(source)
+    columns, holder, p = source.columns, Holder(source), len(source.columns.outputs)
+    suspects = Suspects(columns.numbers, p, columns.condition)
     absent, total = np.zeros(len(columns.numbers), np.int64), 0
     for rows, following in itertools.pairwise(itertools.chain(batches, [None])):
         assert rows is not None
         suspects.take(rows.values)
-        for values, ticks in placer.put(rows, grid, following is None):
+        for values, ticks in placer.put(rows, following is None):
             if samples := holder.take(values, ticks):
                 absent, total = absent + samples.absent.sum(axis=0), total + len(samples.values)
                 yield samples
     holder.finish()
-    if (absent[: len(columns.outputs)] == total).all():
+    if (absent[:p] == total).all():
         raise InputError(
             f"{source.name} has no value in any of the outputs {list(columns.outputs)}. Check "
             "that these are the right columns."
         )
     filled = 0 if columns.resample == "hold" else placer.filled
-    source.notes = source.conclude() + placer.notes(grid)
-    source.notes += _missing_notes(columns, absent - filled, total - filled)
-    source.notes += suspects.notes() + unnamed_time(source.sample, columns)
-
-
-def _missing_notes(columns: Columns, absent: np.ndarray, rows: int) -> list[str]:
-    notes, p = [], len(columns.outputs)
+    source.notes = source.conclude() + placer.notes()
     for part, message in (
-        (slice(p), f"Missing samples among {rows:,} rows"),
+        (slice(p), f"Missing samples among {total - filled:,} rows"),
         (slice(p, None), "Missing inputs, held at their last value"),
     ):
-        counts = dict(zip(columns.numbers[part], absent[part], strict=True))
+        counts = dict(zip(columns.numbers[part], absent[part] - filled, strict=True))
         if listed := [f"{count:,} in {name!r}" for name, count in counts.items() if count]:
-            notes.append(f"{message}: {', '.join(listed)}.")
-    return notes
+            source.notes.append(f"{message}: {', '.join(listed)}.")
+    source.notes += suspects.notes() + unnamed_time(source)
+
+
+class Samples(NamedTuple):
+    """`values` follow `Columns.numbers`, with the inputs held. `absent` marks what was lacking."""
+
+    values: np.ndarray
+    absent: np.ndarray
+    times: np.ndarray
+
+    @staticmethod
+    def join(parts: Sequence["Samples"]) -> "Samples":
+        return Samples(*map(np.concatenate, zip(*parts, strict=True))) if parts[1:] else parts[0]
+
+    def by_role(
+        self, columns: Columns
+    ) -> tuple[np.ndarray, np.ndarray | None, dict[str, np.ndarray], np.ndarray | None]:
+        """Give y, u, the parameters and where the plant runs, for one row or for many.
+
+        An input that is blank beside an output is taken to be logged only when it changes, so
+        only one in a row with no output counts as unknown.
+        """
+        values, absent, p = self.values, self.absent, len(columns.outputs)
+        end, u, running = p + len(columns.inputs), None, None
+
+        def part(places: int | slice) -> np.ndarray:
+            return np.asarray(values[..., places], order="C")
+
+        if columns.inputs:
+            held = absent[..., p:end] & absent[..., :p].all(axis=-1, keepdims=True)
+            u = with_held(part(slice(p, end)), held, absent[..., p:end])
+        if columns.condition:
+            filled = absent[..., -1]
+            running = columns.condition.holds(values[..., -1])
+            running = with_held(running, np.zeros_like(filled), filled)
+        named = {name: part(end + i) for i, name in enumerate(columns.parameters)}
+        return part(slice(p)), u, named, running
+
+
+class Holder:
+    """Gives a missing input or parameter its last value, or at the start its first.
+
+    `held` has those values, and `waiting` the rows that came before each had one.
+    """
+
+    def __init__(self, source: Source) -> None:
+        self._source, self._outputs = source, len(source.columns.outputs)
+        self.held = np.full(len(source.columns.numbers) - self._outputs, np.nan)
+        self.waiting: tuple[np.ndarray, np.ndarray] | None = None
+
+    def take(self, values: np.ndarray, times: np.ndarray) -> Samples | None:
+        if self.waiting is not None:
+            values, times = map(np.concatenate, zip(self.waiting, (values, times), strict=True))
+        absent = ~np.isfinite(values)
+        if absent.any():
+            values = np.where(absent, np.nan, values)
+        if absent[:, self._outputs :].any():
+            inputs = hold(np.vstack([self.held, values[:, self._outputs :]]))[1:]
+            if np.isnan(inputs[:WAITING_ROWS][-1]).any():
+                self.waiting = values, times
+                if len(values) >= WAITING_ROWS:
+                    self.finish()
+                return None
+            inputs[:WAITING_ROWS] = hold(inputs[:WAITING_ROWS][::-1])[::-1]
+            values[:, self._outputs :] = inputs
+        self.held, self.waiting = values[-1, self._outputs :].copy(), None
+        return Samples(values, absent, times)
+
+    def finish(self) -> None:
+        """Raise if rows still wait."""
+        if self.waiting is not None:
+            lacking = np.isnan(self.waiting[0][:WAITING_ROWS, self._outputs :]).all(axis=0)
+            name = self._source.columns.numbers[self._outputs + lacking.argmax()]
+            raise InputError(
+                f"{self._source.name}: column {name!r} has no value, or none in the first "
+                f"{WAITING_ROWS:,} rows. Fill it in, or start the log where it has one."
+            )
+
+
+class Suspects:
+    """Counts values that repeat far outside the rest of their column.
+
+    With `running`, a condition on the last column, only that one counts while the plant is off.
+    """
+
+    def __init__(
+        self, names: Sequence[str], outputs: int, running: Condition | None = None
+    ) -> None:
+        self._names, self._outputs, self._running = names, outputs, running
+        self._off = False
+        self._counts = collections.Counter[tuple[float, int]]()
+
+    def take(self, values: np.ndarray) -> None:
+        if self._running is not None and len(values):
+            known = np.isfinite(values[:, -1])
+            off = np.append(self._off, ~self._running.holds(values[known, -1]))[np.cumsum(known)]
+            values, self._off = values.copy(), bool(off[-1])
+            values[off, :-1] = np.nan
+        for i, column in enumerate(values.T):
+            column = column[np.isfinite(column)]
+            for code in {float(column.min()), float(column.max())} if len(column) else ():
+                rest = column[column != code]
+                count = len(column) - len(rest)
+                if (code, i) in self._counts or (count > 1 and self._stands_out(code, rest, i)):
+                    self._counts[code, i] += count
+
+    def plain_codes(self) -> list[tuple[float, int]]:
+        """The values that also look like a code, each with its column."""
+        return sorted(x for x in self._counts if _is_usual(x[0]) or _is_negative_code(x[0]))
+
+    def _stands_out(self, code: float, rest: np.ndarray, column: int) -> bool:
+        usual = _is_usual(code)
+        if not len(rest):
+            return usual
+        low, high = float(rest.min()), float(rest.max())
+        distance, spread = max(low - code, code - high), high - low
+        if usual or (_is_negative_code(code) and low > code / 10):
+            return distance > 0.1 * abs(code) and distance > 0.02 * spread
+        # A switch or a set point has few levels, and any of them may lie far from the others.
+        varied = column < self._outputs and len(np.unique(rest[:10_000])) >= 10
+        return varied and math.isfinite(spread) and distance > 3 * spread
+
+    def notes(self) -> list[str]:
+        places = collections.defaultdict(dict)
+        for (code, i), count in sorted(self._counts.items()):
+            places[code][self._names[i]] = f"{count:,} times in {self._names[i]!r}"
+        return [
+            f"The value {code:.10g} repeats far outside the rest ({', '.join(found.values())}), "
+            f'and was read as a measurement. If it is a code for "no value", name it in `missing`.'
+            for code, found in places.items()
+        ]
+
+
+def _is_usual(code: float) -> bool:
+    return re.fullmatch(_USUAL, f"{code:.10g}") is not None
+
+
+def _is_negative_code(code: float) -> bool:
+    return code <= -99 and code.is_integer()

@@ -5,13 +5,11 @@ import math
 import re
 import unicodedata
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 import polars as pl
-
-from .block import Source
 
 # Stands for the point in a number cell of a workbook, which is beyond doubt whatever text is near.
 EXACT_POINT = "\u066b"
@@ -22,11 +20,12 @@ _MISSING = re.compile(
     rf"|{SPREADSHEET_ERROR}",
     re.IGNORECASE,
 )
-_TWO_WAY = re.compile(r"\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*")  # another number with each decimal mark
+TWO_WAY = re.compile(r"\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*")  # another number with each decimal mark
 _FLAGS = {"true": 1.0, "false": 0.0}
 _ON = "on|true|yes|open|opened|running|run|started|start|active|enabled|occupied"
 _OFF = "off|false|no|closed|close|stopped|stop|inactive|disabled|unoccupied"
 _TWO_STATES: dict[str, float] = {x: float(x in _ON.split("|")) for x in f"{_ON}|{_OFF}".split("|")}
+States = Literal["none", "two", "any"]
 
 
 class CellError(Exception):
@@ -42,17 +41,17 @@ class Codes(NamedTuple):
 
     numbers: tuple[float, ...] = ()
     words: frozenset[str] = frozenset()
-    states: Literal["none", "two", "any"] = "none"
+    states: States = "none"
 
     @staticmethod
-    def of(codes: Sequence[float | str]) -> "Codes":
+    def of(codes: Sequence[float | str], states: States) -> "Codes":
         found = []
         for code in codes:
             with contextlib.suppress(ValueError):
                 found.append(float(code))
         # A column of float32 holds -999.9 only roughly.
         found += [float(np.float32(code)) for code in found if 1e-30 < abs(code) < 3e38]
-        return Codes(tuple(found), frozenset(str(code).strip().casefold() for code in codes))
+        return Codes(tuple(found), frozenset(str(x).strip().casefold() for x in codes), states)
 
 
 class NumberFormat(NamedTuple):
@@ -61,16 +60,9 @@ class NumberFormat(NamedTuple):
     decimal: str | None
     stated: bool
 
-    def shown_by(self, cells: Sequence[str], source: Source) -> "NumberFormat":
+    def shown_by(self, cells: Sequence[str], separator: str | None) -> "NumberFormat":
         """Settle what is still open by the first cells that show it."""
-        decimal = self.decimal or find_decimal(cells, source.separator)
-        if decimal != self.decimal and (source.separator == ";" or source.workbook):
-            marked = [cell for cell in cells if {".", ","} & set(cell)]
-            if marked and all(map(_TWO_WAY.fullmatch, marked)):
-                source.notes.append(
-                    f"Read the mark in {marked[0]!r} as a decimal mark. Set `decimal` if it "
-                    "separates thousands."
-                )
+        decimal = self.decimal or _find_decimal(cells, separator)
         # A cell with both marks, as in 1.234,5, shows what each is for.
         both = (_value(_tidy(x), decimal or ".") for x in cells if "." in x and "," in x)
         return NumberFormat(decimal, self.stated or any(x is not None for x in both))
@@ -83,19 +75,17 @@ class NumberFormat(NamedTuple):
             return math.inf
         tidy, decimal = _tidy(text), self.decimal or "."
         value = _value(tidy, decimal)
-        if value is None and codes.states != "none":
-            is_word = codes.states == "any" and not is_number(text)
-            value = state_code(text) if is_word or is_two_state(text) else None
-        if not self.stated and decimal not in tidy and _TWO_WAY.fullmatch(tidy):
+        if not self.stated and decimal not in tidy and TWO_WAY.fullmatch(tidy):
             raise CellError(
-                f'{text!r} may hold a decimal mark or a thousands mark. Set `decimal` to "." or '
-                '",".'
+                f'{text!r} may hold a decimal or a thousands mark. Set `decimal` to "." or ",".'
             )
         if value is None and is_number(text):
             raise CellError(
                 f"{text[:60]!r} does not use the log's decimal mark, {decimal!r}. Use one mark "
                 "throughout, or set `decimal`."
             )
+        if value is None and codes.states != "none":
+            value = state_code(text) if codes.states == "any" or is_two_state(text) else None
         if value in codes.numbers:
             return math.inf
         if value is None or math.isinf(value):
@@ -114,11 +104,11 @@ class NumberFormat(NamedTuple):
         values[np.isin(values, codes.numbers)] = np.inf
         if len(odd):
             texts, meaning = cells.gather(odd).cast(pl.String).fill_null(""), {}
-            for text in texts.unique(maintain_order=True):
+            for at in texts.arg_unique():
                 try:
-                    meaning[text] = self.parse(text, codes)
+                    meaning[texts[at]] = self.parse(texts[at], codes)
                 except CellError as error:
-                    raise CellError(str(error), int(odd[(texts == text).arg_true()[0]])) from None
+                    raise CellError(str(error), int(odd[at])) from None
             values[odd] = texts.replace_strict(meaning, return_dtype=pl.Float64).to_numpy()
         return values
 
@@ -162,14 +152,14 @@ def state_code(text: str) -> float:
     return _TWO_STATES.get(word, float(code))
 
 
-def find_decimal(cells: Iterable[str], separator: str | None) -> str | None:
+def _find_decimal(cells: Sequence[str], separator: str | None) -> str | None:
     """Give the decimal mark of the first cell that shows it, or None if none does."""
     likely = None
     for cell in map(_tidy, cells):
         marks = [mark for mark in ".," if _value(cell, mark) is not None]
         if len(marks) == 1:
             return marks[0]
-        if _TWO_WAY.fullmatch(cell):
+        if TWO_WAY.fullmatch(cell):
             # Semicolons separate fields where the comma is taken. Elsewhere 1,234 stays open.
             if "," in cell and separator == ";":
                 likely = ","

@@ -13,12 +13,12 @@ import numpy as np
 import polars as pl
 
 from ..._core.errors import InputError
+from .block import Source, Table
 from .columns import Columns, name_key
-from .log import Log
-from .missing import Suspects
+from .log import Log, Suspects
 from .numbers import is_missing, is_number, is_two_state
-from .sources import describe, read_blocks
-from .survey import Table, guess_time, share, surveys, ticks_of
+from .sources import read_blocks
+from .survey import guess_time, share, surveys, ticks_of
 
 _MOST_TAGS, _MOST_WORDS, _MOST_SHEETS = 50, 5, 20
 _TAG_NAME = r"(?:.*[ _])?(?:tag|entity|sensor|signal|channel|pid|param|variable|metric|point).*"
@@ -56,7 +56,7 @@ class Proposal:
         self.outputs, self.modes, words = [], [], set()
         for file, table in self.tables.items():
             own, parts = time or guess_time(table), files if len(self.logs) > 1 else [file]
-            flat = [x for x in table if _role(x, table[x], own) in ("nothing", "one value")]
+            flat = tuple(x for x in table if _role(x, table[x], own) in ("nothing", "one value"))
             later = _distinct_cells(parts, spelling, flat)
             roles = self.roles[file] = {x: _role(x, later.get(x) or table[x], own) for x in table}
             if timed := own and set(own) <= set(table):
@@ -64,7 +64,7 @@ class Proposal:
             if timed and (key := str(tag or self.options.get("tag"))) in table:
                 value = table.get(str(self.options.get("value")), [])
                 pairs = list(zip(table[key], value, strict=False))
-                tags = [*table[key], *_distinct_cells(parts, spelling, [key]).get(key, [])]
+                tags = [*table[key], *_distinct_cells(parts, spelling, (key,)).get(key, [])]
                 table = {x: [v for k, v in pairs if k == x] for x in dict.fromkeys(tags) if x}
                 roles = {x: _tag_role(cells) for x, cells in table.items()}
             for name, role in roles.items():
@@ -114,13 +114,12 @@ def _follow_each_other(tables: list[Table], time: Names) -> bool:
     return all(one[1] <= following[0] for one, following in itertools.pairwise(spans))
 
 
-def _distinct_cells(files: list[Path], spelling: Columns, names: list[str]) -> Table:
+def _distinct_cells(files: list[Path], spelling: Columns, names: Names) -> Table:
     """Some of the values that columns take in the whole log, as far as it can be read."""
     found: dict[str, dict[str, None]] = {name: {} for name in names}
     for file in files if names else ():
         with contextlib.suppress(InputError):
-            columns = dataclasses.replace(spelling, outputs=tuple(names))
-            for block in read_blocks(file, columns, describe(file, columns)):
+            for block in read_blocks(Source(dataclasses.replace(spelling, outputs=names), file)):
                 for seen, cells in zip(found.values(), block.drop("line"), strict=True):
                     texts = cells.cast(pl.String).drop_nulls().str.strip_chars()
                     new = texts.unique(maintain_order=True).head(max(0, 1000 - len(seen)))

@@ -12,23 +12,22 @@ import sys
 import zipfile
 import zlib
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, TextIO, TypeAlias, TypeGuard
+from typing import TYPE_CHECKING, TextIO, TypeGuard
 
-import charset_normalizer
+import charset_normalizer.utils
 import numpy as np
 import polars as pl
 from python_calamine import CalamineError
 
 from ..._core.errors import InputError
 from .block import BLOCK_VALUES, Block, Source, Table
-from .columns import Columns, locate, name_key
+from .columns import locate, name_key
 from .text import SAMPLE_ROWS, read_lines
 from .workbook import load_sheet
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Origin: TypeAlias = "str | os.PathLike[str] | pl.DataFrame | pl.LazyFrame | pd.DataFrame"
 _SAMPLE_BYTES = 65_536
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _PACKED = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9](1AY|\x17rE)": bz2.open, rb"\xfd7zXZ\0": lzma.open}
@@ -37,45 +36,27 @@ _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, lzma.LZMAError),
     *(UnicodeError, EOFError),
 )
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
 _CODE_PAGES = (
     *(f"cp{page}" for page in (*range(1250, 1259), 932, 936, 949, 950, 874, 850)),
     "mac_roman",
 )
 
 
-def describe(origin: object, columns: Columns) -> Source:
-    """Name a path, a list or a DataFrame for messages."""
-    if isinstance(origin, str | os.PathLike):
-        return Source(os.fsdecode(origin), "line", columns.clock)
-    name = "the list" if type(origin) in (list, tuple) else "The DataFrame"
-    return Source(name, "row", columns.clock)
-
-
-def read_blocks(origin: Origin, columns: Columns, source: Source) -> Iterator[Block]:
-    with opened(origin, columns, source) as table:
+def read_blocks(source: Source) -> Iterator[Block]:
+    with opened(source) as table:
         if isinstance(table, pl.LazyFrame):
-            yield from _read_frame(table, columns, source)
+            yield from _read_frame(table, source)
         else:
-            yield from read_lines(table, columns, source)
+            yield from read_lines(table, source)
 
 
 @contextlib.contextmanager
-def opened(
-    origin: Origin, columns: Columns, source: Source
-) -> Iterator[pl.LazyFrame | pl.DataFrame | TextIO]:
-    """Give a lazy frame with named columns, the cells of a sheet, or text.
+def opened(source: Source) -> Iterator[pl.LazyFrame | TextIO]:
+    """Give a lazy frame with named columns, or text.
 
     A failure to read it becomes an InputError.
     """
-    if is_pandas(origin):
-        origin = _from_pandas(origin, columns, source)
+    origin = _from_pandas(source.origin, source) if is_pandas(source.origin) else source.origin
     if isinstance(origin, pl.DataFrame | pl.LazyFrame):
         yield origin.lazy()
         return
@@ -99,9 +80,9 @@ def opened(
                 yield pl.scan_parquet(file)
             elif sample.startswith(_WORKBOOK_MARKS):
                 source.unit, source.workbook = "row", True
-                yield load_sheet(file, columns, source)
+                yield io.TextIOWrapper(load_sheet(file, source), "utf-8")
             else:
-                encoding = find_encoding(sample, columns, source)
+                encoding = find_encoding(sample, source)
                 # A bad byte matters only in a cell that is asked for, where it fails as text.
                 yield stack.enter_context(io.TextIOWrapper(file, encoding, errors="replace"))
     except OSError as error:
@@ -116,13 +97,11 @@ def opened(
         ) from error
 
 
-def find_encoding(sample: bytes, columns: Columns, source: Source) -> str:
+def find_encoding(sample: bytes, source: Source) -> str:
     """Choose the encoding from a file's first bytes."""
-    for mark, encoding in _MARKS:
-        if sample.startswith(mark):
-            return encoding
-    if columns.encoding:
-        return columns.encoding
+    marked, _ = charset_normalizer.utils.identify_sig_or_bom(sample)
+    if stated := marked or source.columns.encoding:
+        return stated
     even, odd = sample[0::2].count(0), sample[1::2].count(0)
     if abs(even - odd) > len(sample) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
@@ -131,10 +110,10 @@ def find_encoding(sample: bytes, columns: Columns, source: Source) -> str:
             f"{source.name} is not text, a workbook or Parquet. Unpack it if it is an archive, "
             "or export it as CSV."
         )
-    return find_code_page(sample, columns, source)
+    return find_code_page(sample, source)
 
 
-def find_code_page(sample: bytes, columns: Columns, source: Source) -> str:
+def find_code_page(sample: bytes, source: Source) -> str:
     """Choose between UTF-8 and the code pages, which all spell plain ASCII alike."""
     try:
         codecs.getincrementaldecoder("utf-8")().decode(sample)
@@ -143,7 +122,7 @@ def find_code_page(sample: bytes, columns: Columns, source: Source) -> str:
         pass
     # A detector has few letters to go by in a table of numbers, so the names asked for decide.
     detected = [match.encoding for match in charset_normalizer.from_bytes(sample)]
-    keys = [name_key(name) for name in columns.names if not name.isdigit()]
+    keys = [name_key(name) for name in source.names if not name.isdigit()]
     for encoding in ("cp1252", "utf-8", *detected, *_CODE_PAGES):
         text = name_key(sample.decode(encoding, errors="replace"))
         if all(re.search(rf"(?<!\w){re.escape(key)}(?!\w)", text) for key in keys):
@@ -166,17 +145,12 @@ def frame_sample(frame: pl.LazyFrame, rows: int) -> Table:
     return texts.collect().to_dict(as_series=False)
 
 
-def _read_frame(frame: pl.LazyFrame, columns: Columns, source: Source) -> Iterator[Block]:
-    schema = frame.collect_schema()
-    present = schema.names()
-    if columns.time is None and not source.sample:
+def _read_frame(frame: pl.LazyFrame, source: Source) -> Iterator[Block]:
+    if source.columns.time is None and not source.sample:
         source.sample = frame_sample(frame, SAMPLE_ROWS)
-    cells = []
-    for i, at in enumerate(locate(columns.names, present, source.name)):
-        cell = pl.nth(at).alias(str(i))
-        coded = schema[present[at]] in (pl.Categorical, pl.Enum)
-        cells.append(cell.cast(pl.String) if coded else cell)
-    frame = frame.select(cells)
+    cells = locate(source.names, frame.collect_schema().names(), source.name)
+    frame = frame.select(pl.nth(at).alias(str(i)) for i, at in enumerate(cells))
+    frame = frame.cast({pl.selectors.categorical() | pl.selectors.enum(): pl.String})
     size, start = max(BLOCK_VALUES // len(cells), 1_000), 0
     while len(rows := frame.slice(start, size).collect()):
         yield rows.with_row_index("line", start)
@@ -189,24 +163,20 @@ def is_pandas(origin: object) -> "TypeGuard[pd.DataFrame]":
     return pandas is not None and isinstance(origin, pandas.DataFrame)
 
 
-def _from_pandas(frame: "pd.DataFrame", columns: Columns, source: Source) -> pl.DataFrame:
+def _from_pandas(frame: "pd.DataFrame", source: Source) -> pl.DataFrame:
     """Convert the columns asked for through NumPy, as Polars' own conversion needs pyarrow."""
-    present = [str(name) for name in frame.columns]
-    series = [frame.iloc[:, i] for i in range(len(present))]
-    if lacking := [name for name in columns.clock if name_key(name) not in map(name_key, present)]:
-        for level, name in enumerate(frame.index.names):
-            values = frame.index.get_level_values(level)
-            if name is None:
-                name = lacking[0] if values.dtype.kind in "mM" else "index"
+    present, series = list(map(str, frame.columns)), [cells for _, cells in frame.items()]
+    lacking = [x for x in source.columns.clock if name_key(x) not in map(name_key, present)]
+    for level, name in enumerate(frame.index.names):
+        values = frame.index.get_level_values(level)
+        name = name or (lacking[0] if lacking and values.dtype.kind in "mM" else "index")
+        if name_key(str(name)) not in map(name_key, present):
             present.append(str(name))
             series.append(values.to_series())
-    if columns.time is None:
-        times = {"index": frame.index.to_series()} | dict(zip(present, series, strict=True))
-        dated = {name: cells for name, cells in times.items() if cells.dtype.kind in "MO"}
-        source.sample = {
-            name: [str(cell) for cell in cells.iloc[:SAMPLE_ROWS]] for name, cells in dated.items()
-        }
-    positions = dict.fromkeys(locate(columns.names, present, source.name))
+    if source.columns.time is None:
+        dated = ((x, y) for x, y in zip(present, series, strict=True) if y.dtype.kind in "MO")
+        source.sample = {name: list(map(str, cells.iloc[:SAMPLE_ROWS])) for name, cells in dated}
+    positions = dict.fromkeys(locate(source.names, present, source.name))
     return pl.DataFrame({present[at]: _from_pandas_series(series[at]) for at in positions})
 
 

@@ -1,99 +1,75 @@
 """What a log holds, found with no names to go by."""
 
 import contextlib
-import dataclasses
 import itertools
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from ..._core.errors import InputError
-from .block import HEAD_LINES, LINE_CHARACTERS, Source, Table
+from .block import Source, Table
 from .columns import Columns, name_key
-from .layout import as_table, guess_table, is_comment, is_empty
-from .numbers import EXACT_POINT, CellError, NumberFormat, find_decimal, is_missing, is_number
-from .order import newest_first
-from .sources import Origin, describe, frame_sample, is_pandas, opened
-from .text import top_lines
-from .times import AmbiguousDateError, TimeFormat, is_time, join_time
+from .numbers import EXACT_POINT, CellError, NumberFormat, is_missing, is_number
+from .sources import frame_sample, is_pandas, opened
+from .text import HEAD_LINES, LINE_CHARACTERS, as_table, guess_table, is_empty, top_lines
+from .times import AmbiguousDateError, TimeFormat, is_time, join_time, newest_first
 
 _STAMP_NAME = (
     r"(?:.*[ _])?(?:ts|epoch|unix|utc|(?:time)?stamp|(?:up)?time(?:[mun]?s)?|millis|micros)"
     r"(?![a-z]).*|(?:[mun]?s|m?secs?|(?:milli)?seconds?|min(?:ute)?s?|hours|days|clock)"
 )
 _TIME_NAME = r"%?(?:t|time|times?tamp|time[ _]stamp|date_?time|x_value|elapsed|zeit)(?![a-z]).*"
-_PARTS = (
-    "yy|yyyy|yr|year",
-    "mm|mo|month",
-    "dd|dy|day",
-    "hh|hr|hour",
-    "mm|mn|min|minute",
-    "ss|second",
-)
+_DATE_PARTS = ("yy|yyyy|yr|year", "mm|mo|month", "dd|dy|day")
+_PARTS = (*_DATE_PARTS, "hh|hr|hour", "mm|mn|min|minute", "ss|second")
 _ROWS = 1_000
 
 
-@dataclasses.dataclass(frozen=True)
-class Survey:
+class Survey(NamedTuple):
     """The first rows of each column, and the keys of all the names that a header may have."""
 
     table: Table
     keys: frozenset[str]
 
 
-def is_folder(path: str | os.PathLike[str]) -> bool:
-    return os.path.isdir(os.path.expanduser(path))
+def is_folder(origin: object) -> bool:
+    return isinstance(origin, str | os.PathLike) and os.path.isdir(os.path.expanduser(origin))
 
 
 def surveys(path: str | os.PathLike[str], columns: Columns) -> dict[Path, Survey]:
     """Look at a file, or at those in a folder, which may hold other things than logs too."""
     if not is_folder(path):
         return {Path(path): survey(path, columns)}
-    try:
-        files = sorted(Path(path).expanduser().iterdir())
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     found = {}
-    for file in files:
+    for file in sorted(filter(Path.is_file, Path(path).expanduser().glob("[!.]*"))):
         with contextlib.suppress(InputError):
-            if file.is_file() and not file.name.startswith("."):
-                found[file] = survey(file, columns)
+            found[file] = survey(file, columns)
     return found
 
 
-def survey(origin: Origin, columns: Columns) -> Survey:
+def survey(origin: object, columns: Columns) -> Survey:
     """Look at the top of a source. Only the options of `columns` count, not its names."""
-    source, above = describe(origin, columns), []
     if is_pandas(origin):
-        table: Table = {str(name): [] for name in (*origin.columns, *origin.index.names)}
-    else:
-        with opened(origin, columns, source) as file:
-            if isinstance(file, pl.LazyFrame):
-                table = frame_sample(file, _ROWS)
-            else:
-                table, above = _survey_lines(top_lines(file, source), columns, source)
-    return Survey(table, frozenset(map(name_key, [*table, *above])))
-
-
-def _survey_lines(
-    lines: Iterator[str], columns: Columns, source: Source
-) -> tuple[Table, list[str]]:
-    top, size = [], 0
-    for line in itertools.islice(lines, HEAD_LINES + _ROWS):
-        top.append(line.rstrip("\n").replace(EXACT_POINT, "."))
-        if (size := size + len(line)) > 2 * LINE_CHARACTERS:
-            break
-    if all(is_empty(line) or is_comment(line) for line in top):
-        raise InputError(f"{source.name} has no rows of data.")
-    header, data, above = guess_table([x for x in top if not is_empty(x)], columns, source)
+        names = map(str, (*origin.columns, *origin.index.names))
+        return Survey({}, frozenset(map(name_key, names)))
+    source, top, size = Source(columns, origin), [], 0
+    with opened(source) as file:
+        if isinstance(file, pl.LazyFrame):
+            return Survey(table := frame_sample(file, _ROWS), frozenset(map(name_key, table)))
+        for line in itertools.islice(top_lines(file, source), HEAD_LINES + _ROWS):
+            top.append(line.rstrip("\n").replace(EXACT_POINT, "."))
+            if (size := size + len(line)) > 2 * LINE_CHARACTERS:
+                break
+    header, data, near = guess_table([line for line in top if not is_empty(line)], source)
     if not data:
         option = "sheet" if source.workbook else "separator"
-        raise InputError(f"{source.name} has no column of numbers. Check `{option}`.")
-    return as_table(header, data), above
+        raise InputError(f"{source.name} has no rows of data with numbers. Check `{option}`.")
+    table = as_table(header, data)
+    return Survey(table, frozenset(map(name_key, itertools.chain(table, *near))))
 
 
 def share(cells: list[str], test: Callable[[str], bool]) -> float:
@@ -115,7 +91,7 @@ def find_time(table: Table) -> tuple[str, ...]:
     for first in range(len(names)):
         pairs = zip(_PARTS, names[first:], strict=False)
         parts = list(itertools.takewhile(lambda p: re.fullmatch(p[0], name_key(p[1])), pairs))
-        if len(parts) > 2:
+        if len(parts) >= len(_DATE_PARTS):
             return tuple(name for _, name in parts)
     named = [name for name in names if re.fullmatch(_TIME_NAME, name_key(name))]
     # T may as well be a temperature.
@@ -149,28 +125,26 @@ def ticks_of(table: Table, names: tuple[str, ...]) -> tuple[np.ndarray, str | No
     columns = Columns(("\0",), time=names)
     rows = zip(*(table[name] for name in names), strict=True)
     texts = pl.Series([join_time(row, columns) for row in rows], dtype=pl.String)
-    texts = texts.filter(texts.str.contains(r"\d"))
-    if not len(texts):
+    if not len(texts := texts.filter(texts.str.contains(r"\d"))):
         return None
-    numbers = NumberFormat(find_decimal(texts.head(100), None), True)
+    numbers = NumberFormat(None, True).shown_by(texts.head(100).to_list(), None)
     try:
         try:
-            forms, assumed = [TimeFormat.find(texts, columns)], False
+            forms = [TimeFormat.find(texts, columns)]
         except AmbiguousDateError as error:
-            forms, assumed = [TimeFormat(codes, "local") for codes in error.codes], True
+            forms = [TimeFormat(codes, "local") for codes in error.codes]
         found = [(form.parse_all(texts, None, numbers), form.codes) for form in forms]
     except CellError:
         return None
     # Of day first and month first, the right one keeps the times closer together.
     ticks, codes = min(found, key=lambda pair: np.ptp(pair[0]))
-    return ticks, codes if assumed else None
+    return ticks, codes if len(forms) > 1 else None
 
 
-def unnamed_time(table: Table, columns: Columns) -> list[str]:
+def unnamed_time(source: Source) -> list[str]:
     """Say if a time column that was not named shows the rows to be out of order."""
-    names = find_time(
-        {name: cells for name, cells in table.items() if name_key(name) not in columns.tags}
-    )
+    table = {x: y for x, y in source.sample.items() if name_key(x) not in source.columns.places}
+    names = find_time(table)
     if not names or (found := ticks_of(table, names)) is None:
         return []
     steps = np.diff(found[0])

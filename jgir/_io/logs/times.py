@@ -1,10 +1,10 @@
 """Cells as times. `TimeFormat.parse` is the rule, and Polars does the plain cases in bulk."""
 
+import contextlib
 import dataclasses
 import datetime
 import functools
 import itertools
-import math
 import re
 import zoneinfo
 from collections.abc import Sequence
@@ -22,7 +22,6 @@ _CLOCK = re.compile(
 )
 _NAMED_ZONE = r"^(.*:\d\d(?:[.,]\d+)?(?:\s?[AaPp][Mm])?) ([A-Z]{3,5})( \d{4}|)$"
 _UTC = ("UTC", "GMT")
-_DIGITS = {"%Y": 4, "%j": 3, **dict.fromkeys(("%y", "%m", "%d", "%H", "%I", "%M", "%S"), 2)}
 _HOUR = DAY // 24
 _ELAPSED = re.compile(r"(\d{1,9}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
 _MIDNIGHT = re.compile(r"[ T]00:00(?::00(?:\.0+)?)?$")
@@ -55,6 +54,12 @@ def is_time(text: str) -> bool:
     return bool(_ELAPSED.fullmatch(text) or _DATE_SHAPE.fullmatch(date))
 
 
+def newest_first(ticks: np.ndarray) -> bool:
+    """Tell whether the times run backwards, but for a few."""
+    steps = np.diff(ticks)
+    return (steps < 0).sum() >= max(2, 3 * (steps > 0).sum())
+
+
 @dataclasses.dataclass(frozen=True)
 class TimeFormat:
     """How a time column is spelt.
@@ -70,29 +75,23 @@ class TimeFormat:
     @staticmethod
     def find(cells: pl.Series, columns: Columns) -> "TimeFormat":
         """Choose the format from the first cell, and from the others where it leaves a doubt."""
-        zone = columns.timezone
-        if isinstance(cells.dtype, pl.Datetime) and cells.dtype.time_zone:
-            return TimeFormat("typed", "utc")
-        if cells.dtype in (pl.Date, pl.Datetime):
-            if (cells.dt.epoch("us") % DAY == 0).all():
-                return TimeFormat("typed", "date")
-            return TimeFormat("typed", "utc" if zone else "local", zone)
         if cells.dtype in (pl.Duration, pl.Time):
             return TimeFormat("elapsed", "number")
-        texts = as_text(cells)
-        first = texts[0] or ""
-        if is_missing(first):
-            raise CellError(_NO_TIME)
-        codes = columns.date_format or _find_codes(first, texts)
-        if codes in ("number", "elapsed"):
-            return TimeFormat(codes, "number")
-        full = _with_clock(_tidy(first), codes)
-        if "%z" in full or _split_zone(first, codes)[1]:
-            return TimeFormat(codes, "utc", zone)
-        # The first cell alone does not tell: some programs leave out the time at midnight.
-        if not re.search("%[HI]", full) and not texts.str.contains(":", literal=True).any():
-            return TimeFormat(codes, "date")
-        return TimeFormat(codes, "utc" if zone else "local", zone)
+        if cells.dtype in (pl.Date, pl.Datetime):
+            codes, zoned = _DATES[0], getattr(cells.dtype, "time_zone", None)
+            timed = (cells.dt.epoch("us") % DAY != 0).any()
+        else:
+            texts = as_text(cells)
+            codes = columns.date_format or _find_codes(texts)
+            if codes in ("number", "elapsed"):
+                return TimeFormat(codes, "number")
+            full = _with_clock(_tidy(texts[0]), codes)
+            zoned = "%z" in full or _split_zone(texts[0], codes)[1]
+            # The first cell alone does not tell: some programs leave out the time at midnight.
+            timed = re.search("%[HI]", full) or texts.str.contains(":", literal=True).any()
+        if zoned or (timed and columns.timezone):
+            return TimeFormat(codes, "utc", columns.timezone)
+        return TimeFormat(codes, "local" if timed else "date")
 
     def notes(self, columns: Columns) -> list[str]:
         """Tell what was assumed."""
@@ -107,31 +106,8 @@ class TimeFormat:
 
     def parse(self, text: str, before: Tick | None, numbers: NumberFormat) -> Tick:
         """Read one cell as a tick. `before`, the tick above, settles an hour that comes twice."""
-        text = text.strip()
-        if is_missing(text):
-            raise CellError(_NO_TIME)
-        if self.codes == "number":
-            if not is_number(text):
-                raise CellError(f"expected a number, found {text[:60]!r}. {_CURE}")
-            if abs(tick := numbers.parse(text, Codes())) > _LARGEST:
-                raise CellError(f"{text[:60]!r} is too large for a time.")
-            return int(text) if text.isdecimal() and _EXACT < tick < 2**62 else tick
-        if self.codes == "elapsed":
-            if not (found := _ELAPSED.fullmatch(text)):
-                raise CellError(f"expected a time such as 10:42:07, found {text[:60]!r}.")
-            seconds = float((found[3] or "0").replace(",", "."))
-            return 3_600 * int(found[1]) + 60 * int(found[2]) + seconds
-        moment = _moment(text, self.codes)
-        if moment is None:
-            raise CellError(f"{text[:60]!r} is not a date of the form {self.codes!r}. {_CURE}")
-        if name := _split_zone(text, self.codes)[1]:
-            moment = moment.replace(tzinfo=self._zone_named(name, moment))
-        if not self._agrees(moment.tzinfo is not None):
-            raise CellError(
-                f"{text!r}: some times have an offset from UTC and some have none. Set "
-                "`timezone` to the zone of those without."
-            )
-        return self._tick(moment, before)
+        early, late = self._readings(text.strip(), numbers)
+        return late if before is not None and early <= before else early
 
     def parse_all(
         self,
@@ -146,29 +122,19 @@ class TimeFormat:
         comes twice, two rows with one time and the same columns then get one each, and any other
         row gets the one that is nearer to the row above.
         """
-
-        def read(cell: datetime.datetime | str | None, above: Tick | None) -> Tick:
-            if isinstance(cell, datetime.datetime):
-                return self._tick(cell, above)
-            return self.parse(cell or "", above, numbers)
-
         known, twins = self._bulk(cells, numbers), {}
         ticks = known.fill_null(0).to_numpy(writable=True)
         odd = known.is_null().arg_true()
-        rest = cells.gather(odd)
-        for index, cell in zip(
-            odd, rest if rest.dtype.is_temporal() else as_text(rest), strict=True
-        ):
-            above = ticks.item(index - 1) if index else before
+        for index, text in zip(odd, as_text(cells[odd]) if len(odd) else (), strict=True):
             try:
-                if filled is None or self.zone is None:
-                    ticks[index] = read(cell, above)
-                    continue
-                early, late = read(cell, None), read(cell, math.inf)
+                early, late = self._readings(text, numbers)
             except CellError as error:
                 raise CellError(str(error), index) from None
-            ticks[index] = late if above is not None and 2 * above >= early + late else early
-            twins.setdefault((early, late, filled[index].tobytes()), []).append(index)
+            above = ticks.item(index - 1) if index else before
+            turn = early if filled is None else (early + late) // 2
+            ticks[index] = late if above is not None and above >= turn else early
+            if filled is not None and early != late:
+                twins.setdefault((early, late, filled[index].tobytes()), []).append(index)
         for (early, late, _), rows in twins.items():
             if len(rows) == 2:
                 ticks[rows] = early, late
@@ -177,99 +143,116 @@ class TimeFormat:
             return ticks if whole.has_nulls() or cells.dtype.is_float() else whole.to_numpy()
         return ticks
 
-    def _zone_named(self, name: str, moment: datetime.datetime) -> datetime.tzinfo:
-        """CST is a time in Chicago, Havana and Shanghai, so only `zone` can give its offset."""
-        if name in _UTC:
-            return datetime.UTC
+    def _readings(self, text: str, numbers: NumberFormat) -> tuple[Tick, Tick]:
+        """The first and the last tick that a cell may mean: two in an hour that comes twice."""
+        if is_missing(text):
+            raise CellError(_NO_TIME)
+        if self.kind == "number":
+            tick = _seconds(text) if self.codes == "elapsed" else _number(text, numbers)
+            return tick, tick
+        if (moment := _moment(text, self.codes)) is None:
+            raise CellError(f"{text[:60]!r} is not a date of the form {self.codes!r}. {_CURE}")
+        name = _split_zone(text, self.codes)[1]
+        if not self._agrees(bool(moment.tzinfo or name)):
+            raise CellError(
+                f"{text!r}: some times have an offset from UTC and some have none. Set "
+                "`timezone` to the zone of those without."
+            )
+        local = (moment.replace(tzinfo=None) - EPOCH) // _TICK
+        first, second = self._offsets(moment, name)
+        return local - first, local - second
+
+    def _agrees(self, has_offset: bool) -> bool:
+        return self.zone is not None or has_offset == (self.kind == "utc")
+
+    def _offsets(self, moment: datetime.datetime, name: str) -> tuple[int, int]:
+        """The offset from UTC when the clocks first show a time, and when they last do.
+
+        CST is a time in Chicago, Havana and Shanghai, so only `zone` can give a `name` its offset.
+        """
+        if moment.tzinfo or name in _UTC or not (name or self.zone):
+            return _offset(moment), _offset(moment)
         if self.zone is None:
             raise CellError(
                 f"the time ends in {name!r}, which several zones may use. Set `timezone` to the "
                 'log\'s zone, such as "America/Chicago".'
             )
-        near = moment.replace(tzinfo=zoneinfo.ZoneInfo(self.zone))
+        first, last = (moment.replace(tzinfo=zoneinfo.ZoneInfo(self.zone), fold=i) for i in (0, 1))
+        if not name and _offset(first) >= _offset(last):
+            return _offset(first), _offset(last)
         # Some loggers keep to winter time all year.
-        seasons = (near.replace(month=month, day=1) for month in (1, 7))
-        for each in (near, near.replace(fold=1), *seasons):
+        for each in (first, last, *(first.replace(month=month, day=1) for month in (1, 7))):
             if each.tzname() == name:
-                return datetime.timezone(_offset(each) * _TICK)
-        raise CellError(
-            f"{name!r} is no time of {self.zone}, which has {near.tzname()!r}. Check `timezone`."
-        )
-
-    def _agrees(self, has_offset: bool) -> bool:
-        return self.zone is not None or has_offset == (self.kind == "utc")
-
-    def _tick(self, moment: datetime.datetime, before: Tick | None) -> int:
-        local = (moment.replace(tzinfo=None) - EPOCH) // _TICK
-        if moment.tzinfo is not None or self.zone is None:
-            return local - _offset(moment)
-        zone = zoneinfo.ZoneInfo(self.zone)
-        early, late = (local - _offset(moment.replace(tzinfo=zone, fold=i)) for i in (0, 1))
-        if late < early:
-            raise CellError(
-                f"{moment} does not exist in {self.zone}, where the clocks went forward. Check "
-                "`timezone`."
-            )
-        return late if before is not None and early <= before else early
+                return _offset(each), _offset(each)
+        why = f"has {first.tzname()!r} then" if name else "put its clocks forward then"
+        time = f"{moment} {name}".strip()
+        raise CellError(f"{time} does not exist in {self.zone}, which {why}. Check `timezone`.")
 
     def _bulk(self, cells: pl.Series, numbers: NumberFormat) -> pl.Series:
         """The ticks, with null where the rule for one cell must decide."""
         if cells.dtype in (pl.Duration, pl.Time):
             return cells.cast(pl.Duration("ns")).to_physical() / 1e9
+        if cells.dtype in (pl.Date, pl.Datetime):
+            return self._bulk_ticks(cells)
         if self.codes == "number":
             ticks = numbers.bulk(cells)
             return ticks.set(ticks.abs() > _LARGEST, None)
         if self.codes == "elapsed":
             return pl.repeat(None, len(cells), dtype=pl.Float64, eager=True)
-        return self._bulk_ticks(cells) if self.codes == "typed" else self._bulk_text(as_text(cells))
+        return self._bulk_text(as_text(cells))
 
-    def _bulk_ticks(self, moments: pl.Series, names: pl.Series | None = None) -> pl.Series:
-        """`names` are the zones that the cells gave. Polars' own table of zones may be old."""
+    def _bulk_ticks(self, moments: pl.Series, name: str = "") -> pl.Series:
+        """`name` is the zone that the cells gave. Polars' own table of zones may be old."""
         ticks = moments.dt.epoch("us")
-        if self.zone is None or getattr(moments.dtype, "time_zone", None):
+        if not (self.zone or name) or getattr(moments.dtype, "time_zone", None):
             return ticks
-        hours, zone = ticks // _HOUR, zoneinfo.ZoneInfo(self.zone)
-        offsets, usual = {}, {}
-        for hour in hours.filter(moments.dt.year().is_between(1, 9998)).unique():
-            start = (EPOCH + datetime.timedelta(hours=hour)).replace(tzinfo=zone)
-            ends = (start, start.replace(minute=59, second=59))
-            if len({_offset(end.replace(fold=fold)) for end in ends for fold in (0, 1)}) == 1:
-                offsets[hour], usual[hour] = _offset(start), start.tzname()
-        ticks -= hours.replace_strict(offsets, default=None, return_dtype=pl.Int64)
-        if names is None:
-            return ticks
-        expected = hours.replace_strict(usual, default="", return_dtype=pl.String)
-        return ticks.set((names != expected).fill_null(False), None)
+        hours, offsets = ticks // _HOUR, {}
+        for hour in hours.drop_nulls().unique():
+            with contextlib.suppress(CellError, OverflowError):
+                start = EPOCH + datetime.timedelta(hours=hour)
+                end = start.replace(minute=59, second=59)
+                if len(found := {*self._offsets(start, name), *self._offsets(end, name)}) == 1:
+                    offsets[hour] = found.pop()
+        return ticks - hours.replace_strict(offsets, default=None, return_dtype=pl.Int64)
 
     def _bulk_text(self, texts: pl.Series) -> pl.Series:
         ticks = pl.repeat(None, len(texts), dtype=pl.Int64, eager=True)
         if "%Z" not in self.codes:
             texts = texts.str.replace(" ?(UTC|GMT)$", "Z")
-        names = None
-        if self.zone and _split_zone(texts[0] or "", self.codes)[1]:
-            names, texts = texts.str.extract(_NAMED_ZONE, 2), texts.str.replace(_NAMED_ZONE, "$1$3")
         if any(_widths(self.codes)):
-            texts = pl.Series([_padded(x or "", self.codes) for x in texts], dtype=pl.String)
+            texts = pl.Series([_padded(text, self.codes) for text in texts])
         # One column may spell a time in a few ways, as with and without a fraction of a second.
-        for _ in range(3):
-            odd = ticks.is_null().arg_true()
-            if not len(odd):
+        for _ in range(4):
+            if not len(odd := ticks.is_null().arg_true()):
                 break
-            codes = _with_clock((texts[odd[0]] or "")[:_LONGEST], self.codes.replace(" %Z", ""))
-            codes = codes.replace(".%f", "%.f").replace("%z", "%#z")
+            first, name = _split_zone(texts[odd[0]][:_LONGEST], self.codes)
+            codes = _with_clock(first, self.codes).replace(".%f", "%.f").replace("%z", "%#z")
+            codes = codes.replace("%Z", name) if "%Z" in codes else f"{codes} {name}".rstrip()
             # Polars reads a bare %f as nanoseconds.
-            if "%f" in codes or "%Z" in codes or not self._agrees("%#z" in codes):
+            if "%f" in codes or not self._agrees(bool(name) or "%#z" in codes):
                 break
             try:
-                moments = texts.gather(odd).str.to_datetime(codes, time_unit="us", strict=False)
+                moments = texts[odd].str.to_datetime(codes, time_unit="us", strict=False)
             except pl.exceptions.PolarsError:
                 break
             # Polars takes the 24 of 1/2/24 for the year 24.
             moments = moments.set(~moments.dt.year().is_between(1000, 9999), None)
-            ticks = ticks.scatter(
-                odd, self._bulk_ticks(moments, None if names is None else names[odd])
-            )
+            ticks = ticks.scatter(odd, self._bulk_ticks(moments, name))
         return ticks
+
+
+def _number(text: str, numbers: NumberFormat) -> Tick:
+    if not is_number(text):
+        raise CellError(f"expected a number, found {text[:60]!r}. {_CURE}")
+    if abs(tick := numbers.parse(text, Codes())) > _LARGEST:
+        raise CellError(f"{text[:60]!r} is too large for a time.")
+    return int(text) if text.isdecimal() and _EXACT < tick < 2**62 else tick
+
+
+def _seconds(text: str) -> float:
+    if not (found := _ELAPSED.fullmatch(text)):
+        raise CellError(f"expected a time such as 10:42:07, found {text[:60]!r}.")
+    return 3_600 * int(found[1]) + 60 * int(found[2]) + float((found[3] or "0").replace(",", "."))
 
 
 def join_time(parts: Sequence[str], columns: Columns) -> str:
@@ -313,11 +296,13 @@ def _time_of_day(parts: Sequence[str], name: str) -> str:
     return " ".join([":".join(filter(None, found.groups())) if found else parts[0], *parts[1:]])
 
 
-def _find_codes(first: str, texts: pl.Series) -> str:
+def _find_codes(texts: pl.Series) -> str:
+    if is_missing(first := texts[0]):
+        raise CellError(_NO_TIME)
     compact = _COMPACT.get(len(first))
     if compact and re.fullmatch(r"(19|20)\d+", first) and _moment(first, compact):
         # A counter may start at what looks like a date, but does not go on so.
-        sample = texts.head(100).drop_nulls()
+        sample = texts.head(100)
         if 2 * sum(_moment(text, compact) is not None for text in sample) > len(sample):
             return compact
     if re.match(r"(19|20)\d{6}[ T_]\d\d?:", first) and _moment(first, _COMPACT[8]):
@@ -352,11 +337,12 @@ class AmbiguousDateError(CellError):
 
 def as_text(cells: pl.Series) -> pl.Series:
     """Spell the cells of a column of times, or of tags."""
-    if cells.dtype == pl.Time:
-        return cells.dt.to_string("%H:%M:%S%.f")
+    if cells.dtype in (pl.Time, pl.Duration):
+        cells = cells.dt.to_string()
     if not (cells.dtype.is_numeric() or cells.dtype in (pl.String, pl.Null, pl.Date, pl.Datetime)):
         raise CellError(f"expected dates or numbers, found values of type {cells.dtype}.")
-    texts = cells.cast(pl.String).str.strip_chars().str.replace(EXACT_POINT, ".", literal=True)
+    texts = cells.cast(pl.String).fill_null("").str.strip_chars()
+    texts = texts.str.replace(EXACT_POINT, ".", literal=True)
     return texts.str.strip_suffix(".0") if cells.dtype.is_float() else texts
 
 
@@ -392,11 +378,8 @@ def _split_zone(text: str, codes: str) -> tuple[str, str]:
 @functools.cache
 def _widths(codes: str) -> tuple[int, ...]:
     """For each word of `codes`, its digits if it packs several numbers as %H%M does, or else 0."""
-    words = (re.findall("%.|.", word) for word in codes.split())
-    return tuple(
-        sum(map(_DIGITS.__getitem__, x)) if len(x) > 1 and set(x) <= set(_DIGITS) else 0
-        for x in words
-    )
+    packed = re.compile("(%[YjymdHIMS]){2,}").fullmatch
+    return tuple(len(EPOCH.strftime(word)) if packed(word) else 0 for word in codes.split())
 
 
 def _padded(text: str, codes: str) -> str:

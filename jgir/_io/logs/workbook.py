@@ -10,8 +10,8 @@ import io
 import posixpath
 import re
 import zipfile
-from collections.abc import Iterator
-from typing import BinaryIO
+from collections.abc import Callable, Iterator
+from typing import IO, BinaryIO
 from xml.etree import ElementTree
 
 import numpy as np
@@ -20,7 +20,7 @@ from python_calamine import CalamineWorkbook
 
 from ..._core.errors import InputError
 from .block import Source
-from .columns import Columns, name_key
+from .columns import name_key
 from .numbers import EXACT_POINT
 
 WORKBOOK_BYTES = 200_000_000  # a workbook cannot be read in pieces
@@ -35,21 +35,22 @@ _ROW = re.compile(rb"<%brow\b[^>]*?\sr=[\"'](\d+)[^>]*(?<!/)>" % _PREFIX)
 _CELL = re.compile(rb"<%bc(?=[\s>])(?:[^>]*?\sr=[\"']([A-Za-z]+)(\d+))?[^>]*(?<!/)>" % _PREFIX)
 _ANY_CELL = re.compile(rb"<%bc[\s/>]" % _PREFIX)
 _SHARED = re.compile(rb"\st=[\"']s[\"'][^<>]*>\s*<%bv>(\d{1,9})<" % _PREFIX)
-_EXPORT = "export the log as CSV or Parquet."
+_TEXT = "has text that unpacks to"
+Parts = dict[str, Callable[[], IO[bytes]]]
+"""What opens each part of an xlsx workbook, by its name in lower case."""
 Cell = str | float | datetime.date | datetime.time | datetime.timedelta
 
 
-def load_sheet(file: BinaryIO, columns: Columns, source: Source) -> pl.DataFrame:
-    """Give the cells as text, from the first row on, in columns that are named "0", "1", ..."""
-    if len(content := file.read(WORKBOOK_BYTES + 1)) > WORKBOOK_BYTES:
-        size = f"over {WORKBOOK_BYTES // 10**6} MB"
-        raise InputError(f"{source.name} is a workbook of {size}. Please {_EXPORT}")
+def load_sheet(file: BinaryIO, source: Source) -> BinaryIO:
+    """Spell a sheet in UTF-8 with tabs, so that titles and units follow the rules for text."""
+    content = file.read(WORKBOOK_BYTES + 1)
+    _check_size(len(content), WORKBOOK_BYTES, "is a workbook of", source)
     try:
-        archive = _Archive(content, source) if content.startswith(b"PK") else None
+        parts = _parts(content, source) if content.startswith(b"PK") else {}
+        lengths = _shared_lengths(parts, source)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        index = _choose(book.sheet_names, columns.sheet, source)
-        if archive:
-            archive.check_sheet(book.sheet_names[index])
+        index = _choose(book.sheet_names, source)
+        _check_sheet(_pieces(parts, book.sheet_names[index], source), lengths, source)
     except InputError:
         raise
     except (ValueError, LookupError, RuntimeError, ElementTree.ParseError) as error:
@@ -62,11 +63,16 @@ def load_sheet(file: BinaryIO, columns: Columns, source: Source) -> pl.DataFrame
         empty = empty + 1 if cells.count("") == len(cells) else 0
         if empty < 100 and (table or not empty):
             table.append(_tidy(pl.Series([*above, *map(_spell, _elapsed(cells))], dtype=pl.String)))
-    return pl.DataFrame({str(at): cells for at, cells in enumerate(table)} or {"0": [""]})
+    line, text = pl.concat_str(table or pl.lit(""), separator="\t"), io.BytesIO()
+    # An empty row is spacing, as an empty line is. No cell is in quotes, so a wide one stands in.
+    line = line.str.replace(r"^\t+$", "").str.replace_all('(^|\t) *"', "$1\uff02")
+    pl.select(line).write_csv(text, include_header=False, quote_style="never")
+    text.seek(0)
+    return text
 
 
-def _choose(names: list[str], sheet: str | int | None, source: Source) -> int:
-    keys = [name_key(name) for name in names]
+def _choose(names: list[str], source: Source) -> int:
+    keys, sheet = [name_key(name) for name in names], source.columns.sheet
     if sheet is None and names:
         if len(names) > 1:
             source.name += f" (sheet {names[0]!r} of {names}; `sheet` chooses another)"
@@ -109,85 +115,78 @@ def _tidy(texts: pl.Series) -> pl.Series:
     return texts.str.replace(r"^(\d{4}-\d\d-\d\d) 00:00:00$", "$1")
 
 
-class _Archive:
-    """The parts of an xlsx workbook. One that unpacks to too much is refused."""
-
-    def __init__(self, content: bytes, source: Source) -> None:
-        self._zip, self._source = zipfile.ZipFile(io.BytesIO(content)), source
-        parts = self._zip.infolist()
-        self._parts = {part.filename.replace("\\", "/").lower(): part for part in parts}
-        if (size := sum(part.file_size for part in parts)) > WORKBOOK_UNPACKED:
-            raise InputError(
-                f"{source.name} unpacks to {size // 10**6:,} MB; the limit is "
-                f"{WORKBOOK_UNPACKED // 10**6:,} MB. Please {_EXPORT}"
-            )
-        texts = self._read("xl/sharedstrings.xml", SHEET_TEXT + 1)
-        declared = re.search(rb"uniqueCount=[\"'](\d+)", texts[:4096])
-        self._check_text(max(len(texts), float(declared[1]) if declared else 0))
-        starts = (found.start() for found in re.finditer(rb"<%bsi[\s/>]" % _PREFIX, texts))
-        self._lengths = np.diff(np.fromiter(starts, np.int64), append=len(texts))
-
-    def check_sheet(self, sheet: str) -> None:
-        """Refuse a sheet that is too large."""
-        letters: set[bytes] = set()
-        height = counted = unplaced = text = filled = 0
-        for piece in self._pieces(sheet):
-            cells = _CELL.findall(piece)
-            letters |= {letter.upper() for letter, _ in cells}
-            numbers = {number for _, number in cells if number}
-            if b"" in letters:
-                # Cells with no address follow one another.
-                rows = piece.split(b"row>")
-                counted += len(rows)
-                unplaced = max(unplaced, *(len(_ANY_CELL.findall(row)) for row in rows))
-                numbers |= set(_ROW.findall(piece))
-            height = max(height, counted, *(int(number[:12]) for number in numbers))
-            shared = np.array(_SHARED.findall(piece), "S9").astype(np.int64)
-            text += int(self._lengths[shared[shared < len(self._lengths)]].sum())
-            # What the tags of the cells do not account for is text within them.
-            text, filled = text + max(0, len(piece) - 100 * len(cells)), filled + len(cells)
-            used = {_column(letter) for letter in letters if letter}
-            width = unplaced + (max(used) - min(used) + 1 if used else 0)
-            if height * width > min(SHEET_CELLS, SPARE_CELLS + 20 * filled):
-                corner = max(letters, key=lambda letter: (len(letter), letter))[:9].decode()
-                raise InputError(
-                    f"{self._source.name} has an extent of {height:,} rows by {width:,} columns, "
-                    f"up to cell {corner}{height}, which is too much to load. Clear any stray "
-                    f"cell far from the table, or {_EXPORT}"
-                )
-            self._check_text(text)
-
-    def _check_text(self, size: float) -> None:
-        if size > SHEET_TEXT:
-            raise InputError(
-                f"{self._source.name} unpacks to over {SHEET_TEXT // 10**6} MB of text. Copy the "
-                f"columns that are needed to a new workbook, or {_EXPORT}"
-            )
-
-    def _read(self, name: str, most: int = -1) -> bytes:
-        return self._zip.open(self._parts[name]).read(most) if name in self._parts else b""
-
-    def _pieces(self, sheet: str) -> Iterator[bytes]:
-        """Unpack a sheet in pieces of whole rows. There are none if its part is not found."""
-        book, links = (
-            ElementTree.XML(self._read(f"xl/{name}") or "<none/>")
-            for name in ("workbook.xml", "_rels/workbook.xml.rels")
+def _check_size(size: float, most: int, what: str, source: Source) -> None:
+    if size > most:
+        raise InputError(
+            f"{source.name} {what} over {most // 10**6:,} MB. Copy the columns that are needed to "
+            "a new workbook, or export the log as CSV or Parquet."
         )
-        entries = (x for x in book.iterfind(".//{*}sheet") if x.get("name") == sheet)
-        link = next((x for entry in entries for key, x in entry.items() if key.endswith("}id")), "")
-        target = {each.get("Id"): each.get("Target") for each in links}.get(link) or ""
-        path = posixpath.normpath(posixpath.join("/xl", target.removeprefix("xl/")))
-        if not (part := self._parts.get(path.lstrip("/").lower())):
-            return
-        file, rest = self._zip.open(part), b""
-        while more := file.read(2**22):
-            piece, mark, rest = (rest + more).rpartition(b"row>")
-            if len(rest) > 2**25:
-                raise InputError(
-                    f"{self._source.name} has a row that unpacks to over 32 MB. Please {_EXPORT}"
-                )
-            yield piece + mark
-        yield rest
+
+
+def _parts(content: bytes, source: Source) -> Parts:
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    parts = archive.infolist()
+    _check_size(sum(part.file_size for part in parts), WORKBOOK_UNPACKED, "unpacks to", source)
+    return {
+        x.filename.replace("\\", "/").lower(): functools.partial(archive.open, x) for x in parts
+    }
+
+
+def _shared_lengths(parts: Parts, source: Source) -> np.ndarray:
+    texts = parts.get("xl/sharedstrings.xml", io.BytesIO)().read(SHEET_TEXT + 1)
+    declared = re.search(rb"uniqueCount=[\"'](\d+)", texts[:4096])
+    _check_size(max(len(texts), float(declared[1]) if declared else 0), SHEET_TEXT, _TEXT, source)
+    starts = (found.start() for found in re.finditer(rb"<%bsi[\s/>]" % _PREFIX, texts))
+    return np.diff(np.fromiter(starts, np.int64), append=len(texts))
+
+
+def _pieces(parts: Parts, sheet: str, source: Source) -> Iterator[bytes]:
+    """Unpack a sheet in pieces of whole rows. They are empty if its part is not found."""
+    book, links = (
+        ElementTree.XML(parts.get(f"xl/{name}", io.BytesIO)().read() or "<none/>")
+        for name in ("workbook.xml", "_rels/workbook.xml.rels")
+    )
+    entries = (x for x in book.iterfind(".//{*}sheet") if x.get("name") == sheet)
+    link = next((x for entry in entries for key, x in entry.items() if key.endswith("}id")), "")
+    target = {each.get("Id"): each.get("Target") for each in links}.get(link) or ""
+    path = posixpath.normpath(posixpath.join("/xl", target.removeprefix("xl/")))
+    file, rest = parts.get(path.lstrip("/").lower(), io.BytesIO)(), b""
+    while more := file.read(2**22):
+        piece, mark, rest = (rest + more).rpartition(b"row>")
+        _check_size(len(rest), 32 * 10**6, "has a row that unpacks to", source)
+        yield piece + mark
+    yield rest
+
+
+def _check_sheet(pieces: Iterator[bytes], lengths: np.ndarray, source: Source) -> None:
+    """Refuse a sheet that is too large. `lengths` are those of the shared texts."""
+    letters: set[bytes] = set()
+    height = counted = unplaced = text = filled = 0
+    for piece in pieces:
+        cells = _CELL.findall(piece)
+        letters |= {letter.upper() for letter, _ in cells}
+        numbers = {number for _, number in cells if number}
+        if b"" in letters:
+            # Cells with no address follow one another.
+            rows = piece.split(b"row>")
+            counted += len(rows)
+            unplaced = max(unplaced, *(len(_ANY_CELL.findall(row)) for row in rows))
+            numbers |= set(_ROW.findall(piece))
+        height = max(height, counted, *(int(number[:12]) for number in numbers))
+        shared = np.array(_SHARED.findall(piece), "S9").astype(np.int64)
+        text += int(lengths[shared[shared < len(lengths)]].sum())
+        # What the tags of the cells do not account for is text within them.
+        text, filled = text + max(0, len(piece) - 100 * len(cells)), filled + len(cells)
+        used = {_column(letter) for letter in letters if letter}
+        width = unplaced + (max(used) - min(used) + 1 if used else 0)
+        if height * width > min(SHEET_CELLS, SPARE_CELLS + 20 * filled):
+            corner = max(letters, key=lambda letter: (len(letter), letter))[:9].decode()
+            raise InputError(
+                f"{source.name} has an extent of {height:,} rows by {width:,} columns, "
+                f"up to cell {corner}{height}, which is too much to load. Clear any stray "
+                f"cell far from the table, or export the log as CSV or Parquet."
+            )
+        _check_size(text, SHEET_TEXT, _TEXT, source)
 
 
 def _column(letters: bytes) -> int:
