@@ -309,9 +309,10 @@ class Resampler(Placer):
         sums = np.add.reduceat(np.nan_to_num(cells), starts)
         sums[:, width + 2 :: 4] = np.fmin.reduceat(cells[:, width + 2 :: 4], starts)
         sums[:, width + 3 :: 4] = np.fmax.reduceat(cells[:, width + 3 :: 4], starts)
-        means = sums / np.where(counts, counts, np.nan)
         modes = [at for at, codes in enumerate(self._columns.codes) if codes.states == "any"]
-        sums[:, modes] = means[:, modes] = hold(cells[:, modes])[np.append(starts[1:], 0) - 1]
+        sums[:, modes] = hold(cells[:, modes])[np.append(starts[1:], 0) - 1]
+        means = sums / np.where(counts, counts, np.nan)
+        means[:, modes] = np.where(counts[:, modes], sums[:, modes], np.nan)
         self.values, self.counts = for_json(sums[-1]), counts[-1].tolist()
         for k, (at, turn) in enumerate(self._angles.items()):
             sine, cosine, low, high = sums[:, width + 4 * k :][:, :4].T
