@@ -12,23 +12,23 @@ from collections.abc import Collection
 import typer
 
 from .._core.errors import FilterError, InputError
-from .console import OutputError, flush, guarded_streams, note
+from .console import OutputError, note, own_streams
 
 _OUT_OF_MEMORY = "RESOURCE_EXHAUSTED|Out of memory|std::bad_alloc"
 
 COMMANDS = {
-    "demo": "Find a fault in the paper's plant, and leave files to try.",
-    "fit": "Write a calibrated monitor for healthy logs.",
-    "refit": "Fit a monitor again, with further healthy logs.",
-    "check": "Explain a monitor: its limits, and the faults it can see.",
-    "simulate": "Write a log of the plant, healthy or with a fault.",
-    "calibrate": "Set the thresholds for a false-alarm budget.",
-    "tune": "Tune the filter by gradient, then calibrate again.",
-    "evaluate": "Measure false alarms, detection, delay and confusion.",
-    "detect": "Find the faults in a log: which, when and how big.",
-    "watch": "Monitor standard input or a growing file.",
+    "demo": (".simulating", "Find a fault in the paper's plant, and leave files to try."),
+    "fit": (".fitting", "Write a calibrated monitor for healthy logs."),
+    "refit": (".fitting", "Fit a monitor again, with further healthy logs."),
+    "check": (".check", "Explain a monitor: its limits, and the faults it can see."),
+    "simulate": (".simulating", "Write a log of the plant, healthy or with a fault."),
+    "calibrate": (".studies", "Set the thresholds for a false-alarm budget."),
+    "tune": (".studies", "Tune the filter by gradient, then calibrate again."),
+    "evaluate": (".studies", "Measure false alarms, detection, delay and confusion."),
+    "detect": (".monitoring", "Find the faults in a log: which, when and how big."),
+    "watch": (".monitoring", "Monitor standard input or a growing file."),
 }
-"""Each is the function of that name, in the module of that name."""
+"""Each is the function of that name in this module, with its summary."""
 
 
 def application(loaded: Collection[str] = COMMANDS) -> typer.Typer:
@@ -41,27 +41,27 @@ def application(loaded: Collection[str] = COMMANDS) -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    for name, summary in COMMANDS.items():
-        module = importlib.import_module(f".{name}", __name__) if name in loaded else None
+    for name, (source, summary) in COMMANDS.items():
+        module = importlib.import_module(source, __name__) if name in loaded else None
         app.command(name, short_help=summary)(getattr(module, name) if module else lambda: None)
     return app
 
 
-def _chosen(arguments: list[str]) -> str | None:
-    return next((word for word in arguments if word in COMMANDS), None)
+def _chosen(arguments: list[str]) -> list[str]:
+    return [word for word in arguments if word in COMMANDS][:1]
 
 
 def main() -> None:
     # Importing and tracing make many objects that last, and each collection would visit them all.
     gc.disable()
     warnings.showwarning = lambda message, *_, **__: note(str(message), "warning")
-    if command := _chosen(sys.argv[1:]):
+    if commands := _chosen(sys.argv[1:]):
         from . import resources
 
-        resources.configure(command)
+        resources.configure(*commands)
         # If this fails, `run` meets the same error and gives it the right status.
         with contextlib.suppress(Exception):
-            importlib.import_module(f".{command}", __name__)
+            application(commands)
     gc.freeze()
     gc.set_threshold(200_000, 20, 100)
     gc.enable()
@@ -76,19 +76,14 @@ def main() -> None:
 
 def run(arguments: list[str]) -> None:
     """Exit with 0 if the command ran, 2 for bad input or a known failure, and 3 for a bug."""
-    with guarded_streams():
-        try:
-            try:
-                application([_chosen(arguments) or ""])(arguments, prog_name="jgir")
-            finally:
-                flush()
-        except Exception as error:
-            # Python's own status for this is 1, which here means that a fault was found.
-            if message := _explained(error):
-                note(message, "error")
-                sys.exit(2)
-            traceback.print_exc()
-            sys.exit(3)
+    try:
+        with own_streams():
+            application(_chosen(arguments))(arguments, prog_name="jgir")
+    except Exception as error:
+        # Python's own status for this is 1, which here means that a fault was found.
+        message = _explained(error)
+        note(message or f"this is a bug in jgir.\n{traceback.format_exc()}", "error")
+        sys.exit(2 if message else 3)
 
 
 def _explained(error: Exception) -> str | None:

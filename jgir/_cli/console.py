@@ -9,12 +9,11 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TextIO
+from typing import TextIO
 
 from .._core.errors import harmless
 from .._core.progress import reporter
 
-RUNS_DONE = "{:,} of {:,} runs"
 _QUIET_SECONDS = 4
 
 
@@ -22,88 +21,67 @@ class OutputError(Exception):
     """The results could not be delivered. Click would turn an OSError into the status 1."""
 
 
-class _Guarded:
-    """A failure of a `vital` stream raises `OutputError`. One of another only loses the text."""
-
-    def __init__(self, stream: TextIO | None, vital: bool) -> None:
-        # One that was closed before the command began is None. Its stand-in refuses to write.
-        self._stream, self._vital = stream or io.TextIOBase(), vital
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._stream, name)
-
-    def write(self, text: str) -> int:
-        self._attempt(lambda: self._stream.write(text))
-        return len(text)
-
-    def flush(self) -> None:
-        self._attempt(self._stream.flush)
-
-    def _attempt(self, action: Callable[[], int | None]) -> None:
-        try:
-            action()
-        except OSError as error:
-            # Python flushes again at exit, and would replace the status with 120.
-            with contextlib.suppress(OSError), open(os.devnull, "wb") as null:
-                os.dup2(null.fileno(), self._stream.fileno())
-            if self._vital:
-                cause = "it was closed" if error.errno in (errno.EPIPE, None) else error.strerror
-                message = f"cannot write to standard output: {cause}. The results are incomplete"
-                raise OutputError(message) from None
-
-
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         note(record.getMessage(), "warning" if record.levelno > logging.INFO else "note")
 
 
-_results = _Guarded(sys.stdout, vital=True)
+_results: TextIO | None = sys.stdout
 """Standard output, even once a model's own prints have been turned away from it."""
 
 
 @contextlib.contextmanager
-def guarded_streams() -> Iterator[None]:
-    """Guard both streams, and send what the library logs to standard error."""
+def own_streams() -> Iterator[None]:
+    """Pass Click's help through `say`, and what the library logs through `note`."""
     global _results
-    _results, notes = _Guarded(sys.stdout, vital=True), _Guarded(sys.stderr, vital=False)
-    logger = logging.getLogger("jgir")
+    _results, logger = sys.stdout, logging.getLogger("jgir")
     logger.handlers, logger.propagate = [_Notes()], False
     logger.setLevel(logging.INFO)
-    with contextlib.redirect_stdout(_results), contextlib.redirect_stderr(notes):
-        yield
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        try:
+            yield
+        finally:
+            if text := printed.getvalue():
+                say(text.rstrip())
 
 
 def say(*lines: str) -> None:
-    text = _by_line("\n".join(lines)) + "\n"
-    if not "±".encode(_results.encoding or "ascii", "ignore"):
-        text = text.replace("±", "+-")
-    _results.write(text)
-
-
-def _by_line(text: str) -> str:
-    return "\n".join(map(harmless, text.split("\n")))
-
-
-def flush() -> None:
-    _results.flush()
+    if cause := _failure_to_write(_results, "\n".join(lines)):
+        raise OutputError(f"cannot write to standard output: {cause}. The results are incomplete")
 
 
 def note(message: str | None, kind: str = "note") -> None:
+    """If standard error fails, only the text is lost."""
     if message:
-        print(f"{kind}: {_by_line(message)}", file=sys.stderr, flush=True)
+        _failure_to_write(sys.stderr, f"{kind}: {message}")
+
+
+def _failure_to_write(stream: TextIO | None, text: str) -> str | None:
+    """Write the text, and give the cause if that fails. A stream closed at the start is None."""
+    if stream is None:
+        return "it was closed"
+    if not "±".encode(stream.encoding or "ascii", "ignore"):
+        text = text.replace("±", "+-")
+    try:
+        stream.write("".join(harmless(line) + "\n" for line in text.split("\n")))
+        stream.flush()
+    except OSError as error:
+        # Python flushes again at exit, and would replace the status with 120.
+        with contextlib.suppress(OSError), open(os.devnull, "wb") as null:
+            os.dup2(null.fileno(), stream.fileno())
+        return "it was closed" if error.errno in (errno.EPIPE, None) else error.strerror
 
 
 def print_json(value: object) -> None:
     """JSON has no inf or NaN, so they become null."""
     say(json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None)))
-    flush()
 
 
-def print_table(*rows: Sequence[str]) -> None:
+def table(*rows: Sequence[str]) -> str:
     """Plain aligned columns, which survive a pipe and never wrap."""
     rows = tuple([harmless(cell).replace("±", "+-") for cell in row] for row in rows)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    say(*("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows))
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 @contextlib.contextmanager
@@ -112,16 +90,14 @@ def working(task: str, aloud: bool = False, text: str = "{}") -> Iterator[Callab
 
     With `aloud` and no terminal, a long task says so in a note every few seconds.
     """
-    if not sys.stderr.isatty():
-        said = time.monotonic()
+    said, aloud = time.monotonic(), aloud and not (sys.stderr and sys.stderr.isatty())
 
-        def tell(*figures: object) -> None:
-            nonlocal said
-            if aloud and time.monotonic() > said + _QUIET_SECONDS:
-                said = time.monotonic()
-                note(f"{task.lower()}: {text.format(*figures)}")
+    def tell(*figures: object) -> None:
+        nonlocal said
+        show(0, None, task, *figures)
+        if aloud and time.monotonic() > said + _QUIET_SECONDS:
+            said = time.monotonic()
+            note(f"{task.lower()}: {text.format(*figures)}")
 
+    with reporter(None, "{}: " + text, task) as show:
         yield tell
-        return
-    with reporter(True, "{}: " + text, task) as report:
-        yield lambda *figures: report(0, None, task, *figures)

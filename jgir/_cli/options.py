@@ -7,13 +7,12 @@ from pathlib import Path
 from typing import Annotated
 
 import numpy as np
-from typer import Argument, Exit, Option
+from typer import Argument, Option
 
 from .._core.errors import InputError
 from .._io.logs import Columns
 from .._io.logs.columns import name_key
-from .._io.monitors.read import MonitorFile, check_regular
-from .._monitor.monitor import Monitor
+from .._io.monitors.read import MonitorFile, check_times
 from .user_model import file_and_name, run_model
 
 MonitorPath = Annotated[Path, Argument(metavar="MONITOR", help="A monitor file, in TOML.")]
@@ -72,6 +71,13 @@ def check_output(output: Path | None, *sources: Path | None, model: str | None =
             raise InputError(f"{output} is an input of this command. Write to another file")
 
 
+def refuse(reason: str, **given: object) -> None:
+    """Refuse whichever of these options was given."""
+    for name, value in given.items():
+        if value is not None and value is not False:
+            raise InputError(f"--{name.replace('_', '-')} {reason}")
+
+
 def open_monitor(
     path: Path, model: str | None, missing: Sequence[str] | None = None, **rules: str | None
 ) -> MonitorFile:
@@ -80,13 +86,8 @@ def open_monitor(
     changes = {name: rule for name, rule in rules.items() if rule is not None}
     changes |= {"period": None} if rules.get("resample") == "none" else {}
     file.columns = with_missing(dataclasses.replace(file.columns, **changes), missing)
-    check_regular(file.columns, file.given)
+    check_times(file.columns, file.given)
     return file
-
-
-def exit_for(verdict: str, on_alarm: bool, on_doubt: bool) -> None:
-    if (on_alarm and verdict == "fault") or (on_doubt and verdict != "healthy"):
-        raise Exit(1)
 
 
 def split_names(text: str, known: Collection[str] = ()) -> tuple[str, ...]:
@@ -134,27 +135,3 @@ def parse_theta(text: str) -> np.ndarray:
         return np.array([float(part) for part in text.strip("[] ").split(",")])
     except ValueError:
         raise InputError("--theta must be numbers with commas between, such as 1.5,0") from None
-
-
-def pick_fault(names: Collection[str], name: str | None) -> str:
-    """The name that `--fault` gives, which may be left out if there is only one."""
-    if name is None and len(names) == 1:
-        return next(iter(names))
-    if name is None or name not in names:
-        raise InputError(f"--fault must be one of {', '.join(names)}")
-    return name
-
-
-def fault_sizes(monitor: Monitor, texts: Sequence[str], fault: str | None) -> dict[str, np.ndarray]:
-    """The sizes of `--theta`, by fault. One with no name is that of `--fault`."""
-    if fault is not None and (not texts or any("=" in text for text in texts)):
-        raise InputError("--fault goes with one --theta that has no name")
-    sizes = {}
-    for text in texts:
-        name, named, size = text.rpartition("=")
-        if named and name not in monitor.faults:
-            raise InputError(f"--theta {text}: the faults are {', '.join(monitor.faults)}")
-        if named and name in sizes:
-            raise InputError(f"--theta gives {name} two sizes. Give one, and run again for another")
-        sizes[name if named else pick_fault(monitor.faults, fault)] = parse_theta(size)
-    return sizes

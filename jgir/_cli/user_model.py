@@ -23,46 +23,37 @@ def file_and_name(text: str) -> tuple[Path, str]:
 
 
 def run_model(path: Path, name: str) -> AbstractModel:
-    try:
-        source = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"--model: {path} cannot be read: {error.strerror}") from None
+    if not path.exists():
+        raise InputError(f"--model: {path} cannot be read: there is no such file")
     module = sys.modules[_MODULE] = types.ModuleType(_MODULE)
     module.__file__ = str(path.absolute())
     # Both last for the whole command, since the model's functions run whenever JAX traces them.
     sys.path.insert(0, str(path.resolve().parent))
     sys.stdout = sys.stderr
-    _run(path, lambda: exec(compile(source, str(path), "exec"), vars(module)))
+    try:
+        # The command's own paths must still hold if the file changes the folder.
+        with contextlib.chdir("."):
+            exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
+            found, shown = getattr(module, name, None), name
+            if callable(found) and _takes_nothing(found):
+                found, shown = found(), f"{name}()"
+    except (Exception, SystemExit) as error:
+        raise InputError(users_mistake(error) or f"{path}: {_described(error)}") from None
     if not hasattr(module, name):
-        models = [key for key, x in vars(module).items() if isinstance(x, AbstractModel)]
-        hint = f" Its models are {', '.join(models)}." if models else ""
-        raise InputError(f"--model: {path} defines no {name}.{hint}")
-    found = getattr(module, name)
-    if callable(found) and _takes_nothing(found):
-        found, name = _run(path, found), f"{name}()"
+        models = ", ".join(key for key, x in vars(module).items() if isinstance(x, AbstractModel))
+        raise InputError(f"--model: {path} defines no {name}. Its models are {models or 'none'}.")
     if not isinstance(found, AbstractModel):
         raise InputError(
-            f"--model: {name} in {path} is of type {type(found).__name__}. It must be a "
+            f"--model: {shown} in {path} is of type {type(found).__name__}. It must be a "
             "NonlinearModel or a Model, or a function of no arguments that returns one"
         )
     return found
 
 
 def _takes_nothing(function: Callable[..., object]) -> bool:
-    try:
-        inspect.signature(function).bind()
-    except (TypeError, ValueError):
-        return False
-    return True
-
-
-def _run(path: Path, code: Callable[[], object]) -> object:
-    try:
-        # The command's own paths must still hold if the file changes the folder.
-        with contextlib.chdir("."):
-            return code()
-    except (Exception, SystemExit) as error:
-        raise InputError(users_mistake(error) or f"{path}: {_described(error)}") from None
+    with contextlib.suppress(TypeError, ValueError):
+        return inspect.signature(function).bind() is not None
+    return False
 
 
 def users_mistake(error: BaseException) -> str | None:
@@ -84,8 +75,6 @@ def users_mistake(error: BaseException) -> str | None:
 
 def _described(error: BaseException) -> str:
     if isinstance(error, SystemExit):
-        return (
-            f"it exits, with {error.code!r}. Put what only a script should do under "
-            'if __name__ == "__main__":'
-        )
+        cure = 'Put what only a script should do under if __name__ == "__main__":'
+        return f"it exits, with {error.code!r}. {cure}"
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

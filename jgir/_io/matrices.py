@@ -1,5 +1,6 @@
 """Matrices from MATLAB's .mat and NumPy's .npz files. Nothing is unpickled."""
 
+import contextlib
 import math
 import os
 import warnings
@@ -15,7 +16,8 @@ from .._core.types import Numbers
 from .._plant.convert import sampled_model
 from .._plant.model import Model
 
-Arrays = dict[str, np.ndarray]
+Variables = dict[str, np.ndarray | None]
+"""A file's variables by name, with None for those that were not loaded."""
 
 _MATRICES = ("A", "B", "C", "D", "Q", "R", "N", "x0", "P0")
 _NAMES = (*_MATRICES, "Ts")
@@ -39,9 +41,8 @@ def load_model(path: str | os.PathLike[str], **overrides: Numbers | None) -> Mod
     """
     period = overrides.pop("period", None)
     if unknown := [name for name in overrides if name not in _MATRICES]:
-        raise InputError(
-            f"load_model takes period and {', '.join(_MATRICES)}, but was given {unknown[0]}"
-        )
+        known = ", ".join(_MATRICES)
+        raise InputError(f"load_model takes period and {known}, but was given {unknown[0]}")
     found = read_matrices(path)
     sample_time = float(found.pop("Ts", -1 if period is None else 0))
     matrices = {name: M for name, M in (found | overrides).items() if M is not None}
@@ -53,7 +54,7 @@ def load_model(path: str | os.PathLike[str], **overrides: Numbers | None) -> Mod
     return sampled_model(str(path), matrices, None if sample_time < 0 else sample_time, period)
 
 
-def read_matrices(path: str | os.PathLike[str]) -> Arrays:
+def read_matrices(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
     """Those of A, B, C, D, Q, R, N, x0, P0 and Ts that the file has, as `Model` lays them out.
 
     A varying matrix has time last in a .mat file and first in a .npz file; here it is first.
@@ -68,8 +69,12 @@ def read_matrices(path: str | os.PathLike[str]) -> Arrays:
         if Path(path).stat().st_size > _MOST_BYTES:
             raise InputError(f"it is over {_MOST_BYTES >> 20} MiB. Save the model's matrices alone")
         with open(path, "rb") as file:
-            values, names = _read_mat(file) if matlab else _read_npz(file)
+            found = _read_mat(file) if matlab else _read_npz(file)
+        values = {name: x for name in _NAMES if (x := found.get(name)) is not None}
         arrays = {name: _as_array(name, value, matlab) for name, value in values.items()}
+        if not arrays.keys() & set(_MATRICES):
+            held = ", ".join(list(found)[:20]) or "nothing"
+            raise InputError(f"it has none of {', '.join(_MATRICES)}; it has {held}")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except OSError as error:
@@ -78,73 +83,48 @@ def read_matrices(path: str | os.PathLike[str]) -> Arrays:
         # A damaged file surfaces from the readers as almost any kind of exception.
         cure = _RESAVE if matlab else "numpy.savez(path, A=A, C=C, ...), from arrays of numbers"
         raise InputError(f"{path} cannot be read ({error}). Write it with {cure}") from None
-    if not arrays.keys() & set(_MATRICES):
-        raise InputError(
-            f"{path} has none of {', '.join(_MATRICES)}; "
-            f"it has {', '.join(names[:20]) or 'nothing'}"
-        )
-    _warn_of_case(path, names)
+    absent = {name.lower(): name for name in _NAMES if name not in found}
+    # n is nearly always the number of states.
+    for name in (name for name in found if name != "n" and name.lower() in absent):
+        message = f"{path}: {name} is ignored. If it is {absent[name.lower()]}, name it so."
+        warnings.warn(message, ModelWarning, stacklevel=3)
     return {name: array for name, array in arrays.items() if array.size}
 
 
-def _warn_of_case(path: str | os.PathLike[str], names: list[str]) -> None:
-    absent = {name.lower(): name for name in _NAMES if name not in names}
-    # n is nearly always the number of states.
-    for name in names:
-        if name != "n" and name.lower() in absent:
-            message = f"{path}: {name} is ignored. If it is {absent[name.lower()]}, name it so."
-            warnings.warn(message, ModelWarning, stacklevel=4)
-
-
-def _read_npz(file: BinaryIO) -> tuple[Arrays, list[str]]:
+def _read_npz(file: BinaryIO) -> Variables:
     with NpzFile(file, allow_pickle=False) as archive:
-        assert archive.zip is not None
-        for member in archive.zip.infolist():
+        for member in archive.zip.infolist() if archive.zip else ():
             name = member.filename.removesuffix(".npy")
             if name in _NAMES and member.file_size > _MOST_BYTES:
                 raise InputError(f"{name} unpacks to over {_MOST_BYTES >> 20} MiB")
-        return {name: archive[name] for name in archive.files if name in _NAMES}, archive.files
+        return {name: archive[name] if name in _NAMES else None for name in archive.files}
 
 
-def _read_mat(file: BinaryIO) -> tuple[Arrays, list[str]]:
-    if scipy.io.matlab.matfile_version(file)[0] == 2:
+def _read_mat(file: BinaryIO) -> Variables:
+    matlab, listed = scipy.io.matlab, []
+    if matlab.matfile_version(file)[0] == 2:
         raise InputError(f"MATLAB's v7.3 format is not read. Write it with {_RESAVE}")
-    try:
-        listed = scipy.io.whosmat(file)
-    except TypeError:
-        # SciPy cannot list a file that holds an object, since an object has no shape.
-        listed = []
-    for name, shape, kind in listed:
-        if name in _NAMES or kind == "struct":
-            _check_size(name, shape)
-    wanted = [name for name, _, kind in listed if name in _NAMES or kind in ("struct", "object")]
-    loaded = scipy.io.loadmat(file, variable_names=wanted if listed else None)
-    variables: Arrays = {k: v for k, v in loaded.items() if not k.startswith("__")}
-    names = [name for name, _, _ in listed] or list(variables)
-    if "A" not in variables:
-        if any(
-            isinstance(value, scipy.io.matlab.MatlabObject | scipy.io.matlab.MatlabOpaque)
-            for value in variables.values()
-        ):
-            raise InputError(
-                "a MATLAB object such as ss cannot be read. Take it apart with "
-                f"[A, B, C, D, Ts] = ssdata(sys); {_RESAVE}"
-            )
-        fields = _struct_fields(variables)
-        if both := sorted(fields.keys() & variables.keys() & set(_NAMES)):
-            raise InputError(f"{both[0]} is both a variable and a field of the struct. Keep one")
-        variables, names = variables | fields, names + list(fields)
-    return {name: value for name, value in variables.items() if name in _NAMES}, names
-
-
-def _struct_fields(variables: Arrays) -> Arrays:
-    """The fields of the one struct that has an A, if there is any."""
-    structs = {name: v for name, v in variables.items() if "A" in (v.dtype.names or ())}
-    if structs and sum(struct.size for struct in structs.values()) != 1:
+    # SciPy cannot list a file that holds an object, since an object has no shape.
+    with contextlib.suppress(TypeError):
+        listed = matlab.whosmat(file)
+    wanted = {x: shape for x, shape, kind in listed if x in _NAMES or kind in ("struct", "object")}
+    for name, shape in wanted.items():
+        _check_size(name, shape)
+    loaded = matlab.loadmat(file, variable_names=list(wanted) if listed else None)
+    loaded = {name: value for name, value in loaded.items() if not name.startswith("__")}
+    found = dict.fromkeys(name for name, _, _ in listed) | loaded
+    if "A" in found:
+        return found
+    if any(isinstance(x, matlab.MatlabObject | matlab.MatlabOpaque) for x in loaded.values()):
+        cure = f"Take it apart with [A, B, C, D, Ts] = ssdata(sys); {_RESAVE}"
+        raise InputError(f"a MATLAB object such as ss cannot be read. {cure}")
+    structs = {name: x for name, x in loaded.items() if x.size and "A" in (x.dtype.names or ())}
+    if sum(struct.size for struct in structs.values()) > 1:
         raise InputError(f"{', '.join(structs)} must hold one model between them. Save it alone")
-    return {
-        name: v[name].item() for v in structs.values() if v.size for name in v.dtype.names or ()
-    }
+    fields = {name: x[name].item() for x in structs.values() for name in x.dtype.names}
+    if both := sorted(fields.keys() & found.keys() & set(_NAMES)):
+        raise InputError(f"{both[0]} is both a variable and a field of the struct. Keep one")
+    return found | fields
 
 
 def _check_size(name: str, shape: tuple[int, ...]) -> None:

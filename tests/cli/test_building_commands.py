@@ -8,7 +8,7 @@ from scipy import signal
 
 import jgir
 from jgir._io.monitors.read import MonitorFile
-from jgir._io.monitors.runs import read_whole, write_run
+from jgir._io.monitors.scenario import read_whole, write_run
 
 SMALL = """format = 1  # mine
 [columns]

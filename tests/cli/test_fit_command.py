@@ -8,7 +8,7 @@ import xlsxwriter
 from scipy import signal
 
 import jgir
-from jgir._cli.fit import _columns, time_names
+from jgir._cli.fitting import _columns, _names
 from jgir._cli.options import split_names, with_missing
 from jgir._io.logs import Columns
 from jgir._io.monitors.read import MonitorFile
@@ -103,11 +103,15 @@ def test_it_proposes_the_tags_of_a_long_log(cli):
     assert "--outputs a,b --time time --tag name --value reading" in words
 
 
-def test_a_comma_belongs_to_a_name_that_the_log_has():
+def test_a_comma_belongs_to_a_name_that_the_log_has(tmp_path):
+    def time(log, *texts):
+        return _names(tmp_path / log, {"inputs": "", "time": texts})[2]
+
+    (tmp_path / "A.csv").write_text("Date;Time;At, UTC\n1;2;3\n4;5;6\n")
     known = {"temp, c", "rh", "date", "time", "at, utc"}
     assert split_names("Temp, C,rh", known) == split_names('"Temp, C", rh') == ("Temp, C", "rh")
-    assert time_names(["Date,Time"], known) == time_names(["Date", "Time"], ()) == ("Date", "Time")
-    assert time_names(["At, UTC"], known) == time_names(["At, UTC"], ()) == ("At, UTC",)
+    assert time("A.csv", "Date,Time") == time("absent", "Date", "Time") == ("Date", "Time")
+    assert time("A.csv", "At, UTC") == time("absent", "At, UTC") == ("At, UTC",)
 
 
 def test_codes_for_all_columns_and_for_one():

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from jgir._cli import watch
+from jgir._cli import monitoring
 from jgir._io.logs import Columns
 from jgir._io.logs.follow import Follower, Stall
 
@@ -28,7 +28,7 @@ def follow(cli, monkeypatch):
             left.pop(0)()
 
         clock = types.SimpleNamespace(sleep=sleep, monotonic=lambda: sum(slept))
-        monkeypatch.setattr(watch, "time", clock)
+        monkeypatch.setattr(monitoring, "time", clock)
         outcome = cli(f"watch {monitor} --follow live.csv --state s --stall 150")
         return [json.loads(line) for line in outcome.out.splitlines()], outcome.err
 

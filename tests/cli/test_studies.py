@@ -12,9 +12,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jgir
-from jgir._cli import tune as command
 from jgir._io.monitors.read import MonitorFile
-from jgir._io.monitors.scenario import simulator
+from jgir._io.monitors.scenario import Scenario
 
 MATRICES = {"A": [[0.8]], "B": [[0.5]], "C": [[1.0]], "Q": [[0.01]], "R": [[0.01]], "P0": [[0.01]]}
 MODEL = jgir.Model(**MATRICES)
@@ -89,7 +88,7 @@ def test_a_study_that_is_asked_for_wrongly_is_refused(cli, options, message):
 def test_a_controller_follows_its_setpoint_by_row(cli, text, controller):
     setpoint = [[0.0]] * 10 + [[3.0]] * 30
     write(f"controller = {{ {text}, setpoint = {setpoint} }}")
-    run = simulator(MonitorFile("m.toml"), None)(0)
+    run = Scenario(MonitorFile("m.toml"), None).healthy(0)
     assert_allclose(run.y, jgir.simulate(MODEL, 0, controller=controller(setpoint=setpoint)).y)
     assert np.mean(run.y[30:]) == pytest.approx(3, abs=0.2)
 
@@ -98,7 +97,7 @@ def test_a_controller_follows_its_setpoint_by_row(cli, text, controller):
 def test_a_plant_in_continuous_time_is_perturbed_before_it_is_sampled(cli):
     drift = "[[disturbances]]\nsensor = [[1.0]]"
     write("plant = { A = 0.1 }", "continuous = true\nperiod = 0.01", drift)
-    draw = simulator(MonitorFile("m.toml"), None).keywords["plant"]
+    draw = Scenario(MonitorFile("m.toml"), None).healthy.keywords["plant"]
     A = jax.vmap(draw)(jax.random.split(jax.random.key(0), 300)).A
     rates = np.log(A[:, 0, 0]) / 0.01
     assert (rates.min(), rates.max()) == pytest.approx((0.72, 0.88), abs=0.005)
@@ -140,7 +139,7 @@ def test_tune_takes_several_faults_and_may_gain_nothing(cli, monkeypatch, fixed_
             warnings.warn(text, jgir.ModelWarning, stacklevel=1)
         return result
 
-    monkeypatch.setattr(command, "tune_detector", no_gain)
+    monkeypatch.setattr("jgir._study.tune.tune.tune", no_gain)
     write("rows = 40")
     with pytest.warns(jgir.ModelWarning) as caught:
         out = cli("tune m.toml -o t.toml --theta kick=0.7 --theta bias=0.5").out

@@ -9,7 +9,6 @@ import pytest
 import scipy.io
 
 import jgir
-from jgir._cli import tune as command
 from jgir._study.tune.parameters import as_space, with_alpha
 
 MATRICES = {"A": 0.8, "C": 1.0, "Q": 0.01, "R": 0.02, "N": 0.009, "P0": 0.01}
@@ -54,7 +53,7 @@ def moved(monkeypatch):
         found.append(with_alpha(far, np.array(0.5)) if "alpha" in parameters else far)
         return jgir.Tuning(found[-1], history=None, chosen=0)
 
-    monkeypatch.setattr(command, "tune_detector", move)
+    monkeypatch.setattr("jgir._study.tune.tune.tune", move)
     return found
 
 

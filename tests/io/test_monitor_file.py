@@ -7,7 +7,7 @@ import scipy.linalg
 import jgir
 from jgir._io.logs import Columns
 from jgir._io.monitors.read import MonitorFile
-from jgir._io.monitors.write import rewrite
+from jgir._io.monitors.write import revised_text
 
 TEXT = """format = 1  # mine
 [columns]
@@ -27,6 +27,10 @@ P0 = [[1.0]]
 shape = "step"
 threshold = 9.0  # from last year
 """
+
+
+def rewrite(file, changes, path):
+    path.write_text(revised_text(file, changes, path))
 
 
 @pytest.fixture

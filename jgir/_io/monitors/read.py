@@ -24,7 +24,7 @@ from ..logs.columns import name_key
 from ..logs.grid import Label, Period, as_moment, phase_at
 from ..matrices import REQUIRED, read_matrices
 from . import schema
-from .schema import NOISE, VARYING, Table, Telling, column_names, only
+from .schema import NOISE, REPLACED, VARYING, Table, Telling, column_names, only
 
 Parameters = Mapping[str, np.ndarray]
 """The columns of a log that matrices take their entries from, each of shape (T,)."""
@@ -48,40 +48,34 @@ def load_monitor(
     row `phase` of the cycle. A file whose model is external, such as a `NonlinearModel`, needs it
     as `model`: no file causes code to run.
     """
-    file = MonitorFile(path, model=model)
-    if doubt := file.doubt_of_model():
-        warnings.warn(doubt, ModelWarning, stacklevel=2)
+    file, doubt = MonitorFile(path, model=model), None
     if any(log is None or name not in log.parameters for name in file.columns.parameters):
         raise InputError(
             f"{path} takes entries from the log's columns, so pass "
             f"log=read_log(..., parameters={list(file.columns.parameters)})"
         )
     if phase is None:
-        phase, doubt = file.phase(None if log is None else log.time_label(log.start))
-        if doubt:
-            warnings.warn(doubt, ModelWarning, stacklevel=2)
-    return file.monitor(None if log is None else log.parameters, phase)
+        phase, doubt = file.phase(log and log.time_label(log.start))
+    for text in filter(None, (file.doubt_of_model(), doubt)):
+        warnings.warn(text, ModelWarning, stacklevel=2)
+    return file.monitor(log and log.parameters, phase)
 
 
 def takes_dt(model: AbstractModel | None) -> bool:
     return bool(getattr(model, "continuous", False))
 
 
-def check_regular(columns: Columns, model: AbstractModel | None = None) -> None:
+def check_times(columns: Columns, model: AbstractModel | None, cycle_start: Label = None) -> None:
+    """Refuse columns whose times the model cannot follow."""
     if columns.resample == "none" and not takes_dt(model):
         raise InputError(
             '`resample` is "none", but this monitor needs one step between rows. Choose "hold" or '
             '"mean", with a `period`'
         )
-
-
-def check_cycle_start(start: Label, model: AbstractModel, columns: Columns) -> None:
-    if start is not None:
-        as_moment(start)
+    if cycle_start is not None:
+        as_moment(cycle_start)
         if getattr(model, "cycle", None) is None or columns.period is None:
-            raise InputError(
-                "cycle_start needs a model with a cycle, and the log's time and period"
-            )
+            raise InputError("cycle_start needs a model with a cycle, and a time and period")
 
 
 def at_phase(model: AbstractModel, phase: int) -> AbstractModel:
@@ -93,10 +87,11 @@ def at_phase(model: AbstractModel, phase: int) -> AbstractModel:
 def with_roles(model: AbstractModel, columns: Columns) -> AbstractModel:
     """The model for so many outputs and inputs as `columns` names."""
     model = model._for_inputs(len(columns.inputs))
-    for role in ("outputs", "inputs"):
+    for role, source in (("outputs", "row of C"), ("inputs", "column of B and D")):
         named, count = len(getattr(columns, role)), getattr(model, role)
         if named != count:
-            raise InputError(f"{role} must name the model's {count} {role}, not {named}")
+            each = f"one column per {source}: " * isinstance(model, Model)
+            raise InputError(f"{role} must name {each}the model's {count} {role}, not {named}")
     return model
 
 
@@ -104,8 +99,7 @@ def with_names(model: AbstractModel, columns: Columns) -> AbstractModel:
     """The model with the names of the log's columns."""
     model = with_roles(model, columns)
     for role, own in (("outputs", model.output_names), ("inputs", model.input_names)):
-        names = getattr(columns, role)
-        if own and any(name in own and own[i] != name for i, name in enumerate(names)):
+        if own and any(x in own and own[i] != x for i, x in enumerate(getattr(columns, role))):
             raise InputError(f"{role} must be in the model's order: {', '.join(own)}")
     return model.replace(output_names=columns.outputs, input_names=columns.inputs)
 
@@ -125,36 +119,31 @@ class MonitorFile:
         model: AbstractModel | None = None,
     ) -> None:
         self.path = Path(path)
-        if model is not None:
-            check_model(model)
         with self.place():
             self.text = schema.read_text(self.path) if text is None else text
             self.tables = schema.parse(self.text)
-        table, faults = self.tables["model"], self.tables["faults"].values()
+        table, faults = self.tables["model"], self.tables["faults"]
         with self.place("[model]"):
-            schema.check_external(table, model is not None)
-            if model is not None and "terms" in self.tables:
-                raise InputError("is external, so the file cannot have [terms]")
-            self._stored = (
-                read_matrices(self.path.parent / table["file"]) if "file" in table else {}
-            )
+            _check_external(self.tables, model)
+            stored = table.get("file")
+            self._stored = read_matrices(self.path.parent / stored) if stored else {}
         varying = [table.get(name) for name in VARYING]
-        varying += [fault.get(side) for fault in faults for side in ("state", "sensor")]
+        varying += [fault.get(side) for fault in faults.values() for side in ("state", "sensor")]
         names = {name_key(name): name for name in column_names(varying)}
         with self.place("[columns]"):
             self.columns = Columns(**self.tables["columns"], parameters=tuple(names.values()))
-            check_regular(self.columns, model)
             if takes_dt(model) and self.columns.time and self.columns.period is None:
                 self.columns = dataclasses.replace(self.columns, resample="none")
             self.given = None if model is None else with_names(model, self.columns)
-        each = self.tables["faults"].items()
-        self.telling = {name: Telling(**only(own, schema.TELLING)) for name, own in each}
+        self.telling = {x: Telling(**only(own, vars(Telling()))) for x, own in faults.items()}
         self.template = self.monitor(None)
         """The monitor, with stand-ins for any matrices that depend on the log."""
         self.cycle = getattr(self.template.model, "cycle", None)
-        self.cycle_start = table.get("cycle_start")
-        with self.place("[model]"):
-            check_cycle_start(self.cycle_start, self.template.model, self.columns)
+        self.cycle_start, period = table.get("cycle_start"), table.get("period")
+        self.model_period = period if isinstance(period, int | float) else None
+        """The time per row at which a continuous model is sampled, if it is one number."""
+        with self.place():
+            check_times(self.columns, self.template.model, self.cycle_start)
 
     def phase(self, time: Label) -> tuple[int, str | None]:
         """The row of the cycle for a log that starts at `time`, and any doubt about it."""
@@ -173,33 +162,23 @@ class MonitorFile:
                 )
             return phase_at(time, self.cycle_start, self.columns.period, len(self.cycle))
 
-    @property
-    def model_period(self) -> float | None:
-        """The time per row at which a continuous model is sampled, if it is one number."""
-        period = self.tables["model"].get("period")
-        return period if isinstance(period, int | float) else None
-
     def steps(self, logged: Numbers | None = None) -> Numbers | None:
         """The `dt` for rows with these `logged` steps, or None for a model in discrete time."""
         if not takes_dt(self.given):
             return None
         if logged is not None:
             return logged
+        period = getattr(self.given, "period", None)
         if self.columns.period is not None:
-            period = Period.parse(self.columns.period)
-            if not period.months:
-                return period.size
-            with self.place("[columns]"):
-                raise InputError("months differ in length. Leave out `period`, for the true times")
-        if (own := getattr(self.given, "period", None)) is None:
-            cure = "Name the log's `time` in [columns], or give the model a period"
-            if self.columns.time is not None:
-                cure = "To simulate, give --like with a log, or set `period` in [scenario]"
-            raise InputError(
-                f"{self.path}: the model is in continuous time, so it needs the time from row to "
-                f"row. {cure}"
-            )
-        return float(own)
+            period = Period.parse(self.columns.period).size
+        if period:
+            return float(period)
+        cure = "Name the log's `time` in [columns], or give the model a period"
+        if self.columns.period:
+            cure = "Months differ in length. Leave out `period` in [columns], for the true times"
+        elif self.columns.time:
+            cure = "To simulate, give --like with a log, or set `period` in [scenario]"
+        raise InputError(f"{self.path}: a model in continuous time needs each row's step. {cure}")
 
     def doubt_of_unit(self, logged: Numbers | None) -> str | None:
         """A log whose steps are far from the model's own period may be in another unit."""
@@ -237,94 +216,90 @@ class MonitorFile:
             raise InputError(f"{self.path}: {table}{table and ' '}{error}") from None
 
     def monitor(self, parameters: Parameters | None, phase: int = 0) -> Monitor:
-        faults = self.faults(parameters, model := self.model(parameters))
-        model = at_phase(model, phase)
+        model, faults = self._model_and_faults(parameters)
         given = {name: table.get("threshold") for name, table in self.tables["faults"].items()}
-        thresholds = None if None in given.values() else given
+        thresholds, search = None if None in given.values() else given, self.tables.get("search")
         with self.place("[filter]"):
             filter = _filter(self.tables.get("filter", {}))
         with self.place():
-            monitor = Monitor(model, filter, faults, thresholds, **self.tables.get("search", {}))
+            monitor = Monitor(at_phase(model, phase), filter, faults, thresholds, **search or {})
             _check_size(monitor)
         return monitor
 
     def need_thresholds(self) -> None:
-        for name, table in self.tables["faults"].items():
-            if "threshold" not in table:
-                raise InputError(
-                    f"{self.path}: [faults.{name}] has no threshold. Set it with jgir calibrate"
-                )
+        if lacking := [x for x, table in self.tables["faults"].items() if "threshold" not in table]:
+            with self.place(f"[faults.{lacking[0]}]"):
+                raise InputError("has no threshold. Set it with jgir calibrate")
 
     def brought_by(self, parameters: Parameters, start: int) -> Table:
         """The arguments that `Watcher.feed` needs for rows, from `start`, with these parameters."""
         if not parameters:
             return {}
         try:
-            model = self.model(parameters)
-            faults = {"faults": self.faults(parameters, model)}
-            return faults if self.given is not None else faults | {"model": model}
+            model, faults = self._model_and_faults(parameters)
         except InputError as error:
             raise InputError(f"{error} (counting from row {start:,})" if start else error) from None
+        return {"faults": faults} | ({"model": model} if self.given is None else {})
 
-    def model(self, parameters: Parameters | None) -> AbstractModel:
-        """What the filter assumes."""
-        return self.extended(self._model(parameters, {}, "[model]"))
-
-    def plant(self, parameters: Parameters | None) -> AbstractModel:
-        """What is simulated: the model, with any Q, R and N of the scenario in place of its own."""
-        return self.extended(self.bare_plant(parameters))
-
-    def bare_plant(self, parameters: Parameters | None, sampled: bool = True) -> AbstractModel:
-        """The plant before `extended`. Unless `sampled`, it may hold continuous-time matrices."""
-        changes = only(self.tables.get("scenario", {}), NOISE)
-        with self.place("[scenario]"):
-            if named := [name for name, M in changes.items() if column_names(M)]:
-                raise InputError(f"{named[0]} must hold numbers; only [model] may name columns")
-        changes |= {} if sampled else {"continuous": False, "period": None}
-        return self._model(parameters, changes, "[scenario]")
-
-    def extended(self, model: AbstractModel) -> AbstractModel:
-        """The model with the file's disturbances and unknown inputs."""
-        for name, add in zip(schema.ADDITIONS, (add_disturbance, add_unknown_input), strict=True):
-            with self.place(f"[[{name}]]"):
-                for table in self.tables.get(name, []):
-                    if not isinstance(model, Model):
-                        raise InputError("need a linear model. Write them as states of your own")
-                    model = add(model, **table)
-        return model
-
-    def _model(self, parameters: Parameters | None, changes: Table, place: str) -> AbstractModel:
-        table = self.tables["model"] | changes
+    def bare_model(
+        self, parameters: Parameters | None, place: str, changes: Table
+    ) -> AbstractModel:
+        """The model before `extended`, with the `changes` to [model] that the table `place` has."""
+        table = self._stored | self.tables["model"] | changes
         with self.place(place):
             if self.given is not None:
                 if "N" in table and not isinstance(self.given, Model):
                     raise InputError("cannot have N, since a NonlinearModel has none")
-                replaced = only(table, schema.REPLACED)
-                return self.given.replace(**replaced) if replaced else self.given
-            model = _linear_model(self._stored | table, parameters)
+                return self.given.replace(**own) if (own := only(table, REPLACED)) else self.given
+            model = _linear_model(table, parameters)
         with self.place("[columns]"):
-            for role, source in (("outputs", "row of C"), ("inputs", "column of B and D")):
-                named, needed = len(getattr(self.columns, role)), getattr(model, role)
-                if named != needed:
-                    raise InputError(
-                        f"{role} must name one column per {source}, {needed}, not {named}"
-                    )
+            with_roles(model, self.columns)
         outputs, angles, terms = self.columns.outputs, self.columns.angles or {}, None
-        with self.place("[terms]") if "terms" in self.tables else contextlib.nullcontext():
+        with self.place("[terms]" * ("terms" in self.tables)):
             if (table := self.tables.get("terms")) is not None:
                 terms = InputTerms(*(table.get(key, ()) for key in ("products", "B", "D")))
             periods = {i: angles[name] for i, name in enumerate(outputs) if name in angles}
             names = {"output_names": outputs, "input_names": self.columns.inputs}
             return model.replace(terms=terms, angles=periods, **names)
 
-    def faults(
-        self, parameters: Parameters | None, model: AbstractModel
-    ) -> dict[str, AbstractFault]:
-        faults = {}
+    def extended(self, model: AbstractModel) -> AbstractModel:
+        """The model with the file's disturbances and unknown inputs."""
+        for name, place, table in schema.each_table(only(self.tables, schema.ADDITIONS)):
+            with self.place(place):
+                if not isinstance(model, Model):
+                    raise InputError("need a linear model. Write them as states of your own")
+                add = add_disturbance if name == "disturbances" else add_unknown_input
+                model = add(model, **table)
+        return model
+
+    def _model_and_faults(
+        self, parameters: Parameters | None
+    ) -> tuple[AbstractModel, dict[str, AbstractFault]]:
+        model, faults = self.extended(self.bare_model(parameters, "[model]", {})), {}
         for name, table in self.tables["faults"].items():
             with self.place(f"[faults.{name}]"):
                 faults[name] = _fault(table, parameters, model, self.columns)
-        return faults
+        return model, faults
+
+
+def _check_external(tables: Table, given: AbstractModel | None) -> None:
+    """A model is given if, and only if, the [model] table asks for one."""
+    table, known = tables["model"], ("external", "fingerprint", *REPLACED, "cycle_start")
+    if not table.get("external"):
+        if given is not None or "fingerprint" in table:
+            raise InputError(
+                "has matrices of its own, so it takes no fingerprint, --model or model=. Leave "
+                "that out, or replace them by external = true"
+            )
+    elif own := [key for key in table if key not in known] + ["[terms]"] * ("terms" in tables):
+        raise InputError(f"is external, so it cannot have {own[0]}. It may have {', '.join(known)}")
+    elif given is None:
+        raise InputError(
+            "is external, so the file needs a model from Python: give --model plant.py:name, or "
+            "load_monitor(path, model=...)"
+        )
+    else:
+        check_model(given)
 
 
 def _linear_model(table: Table, parameters: Parameters | None) -> Model:
@@ -343,7 +318,8 @@ def _linear_model(table: Table, parameters: Parameters | None) -> Model:
 def _fault(
     table: Table, parameters: Parameters | None, model: AbstractModel, columns: Columns
 ) -> AbstractFault:
-    if not only(table, ("column", "kinds", *schema.OF_A_COLUMN)):
+    options = only(table, ("kinds", "resolution", "rests", "fitted_range"))
+    if not options and "column" not in table:
         shape = schema.choose(table.get("shape"), SHAPES, "shape")
         profiles = _filled(only(table, ("state", "sensor")), parameters)
         return shape(**profiles, **only(table, ["parameters"]))
@@ -351,8 +327,8 @@ def _fault(
         raise InputError("needs a column, or else a shape with its state, sensor or parameters")
     for role, names in (("output", columns.outputs), ("input", columns.inputs)):
         if table["column"] in names:
-            place: Table = {role: names.index(table["column"])}
-            return ChannelFault(model, **place, **only(table, ("kinds", *schema.OF_A_COLUMN)))
+            options[role] = names.index(table["column"])
+            return ChannelFault(model, **options)
     raise InputError(f"column must be one of the outputs or inputs, but is {table['column']!r}")
 
 
@@ -379,18 +355,15 @@ def _filled(matrices: Table, parameters: Parameters | None) -> Table:
 
 
 def _filter(table: Table) -> AbstractFilter:
-    weights: Table = {"alpha": 0}
-    weights |= only(table, ("alpha", "S", "L", "periodic", "bridge_gaps"))
+    weights: Table = {"alpha": 0} | only(table, ("alpha", "S", "L", "periodic", "bridge_gaps"))
     linear = Kalman() if weights == {"alpha": 0} else HInfinity(**weights)
-    if "clip" in table and "scale" in table:
+    limit = only(table, ("clip", "scale"))
+    if len(limit) > 1:
         raise InputError("has clip, for Robust, and scale, for Reweighted. Keep one of them")
-    if "clip" in table:
-        return Robust(linear, **only(table, ("clip", "patience")))
-    if "scale" in table:
-        return Reweighted(linear, **only(table, ("scale", "patience")))
-    if "patience" in table:
+    if not limit and "patience" in table:
         raise InputError("patience belongs to the robust filter: set clip too, such as clip = 3")
-    return linear
+    robust = Robust if "clip" in limit else Reweighted
+    return robust(linear, **limit, **only(table, ["patience"])) if limit else linear
 
 
 def _check_size(monitor: Monitor) -> None:

@@ -9,7 +9,7 @@ import datetime
 import difflib
 import re
 import tomllib
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -17,7 +17,6 @@ import msgspec
 import numpy as np
 
 from ..._core.errors import InputError
-from ..logs import Columns
 
 Table = dict[str, Any]
 """A table as tomllib gives it."""
@@ -33,28 +32,51 @@ REPLACED = (*NOISE, "x0", "P0")
 """What the file may set in an external model's place, as `jgir tune` does."""
 ADDITIONS = ("disturbances", "unknown_inputs")
 """The lists of tables that add states to the model, in this order."""
-OF_A_COLUMN = ("resolution", "rests", "fitted_range")
-"""What a fault with a column may have, besides its kinds."""
-READING_OPTIONS = [field.name for field in dataclasses.fields(Columns) if field.kw_only]
+KEYS = {
+    "columns": {
+        1: "outputs inputs time period date_format timezone decimal separator encoding sheet "
+        "header empty_rows",
+        2: "running missing tag value resample duplicates",
+        3: "modes angles",
+    },
+    "search": {1: "window min_age settle"},
+    "filter": {1: "alpha S L clip patience periodic bridge_gaps", 3: "scale"},
+    "faults": {
+        1: "shape state sensor threshold kinds",
+        2: "column parameters",
+        3: "resolution rests fitted_range unit description shelved least_size least_rows",
+    },
+    "scenario": {1: "rows x0 u noise controller", 2: "Q R N period plant", 3: "limits faults"},
+    "fit": {3: "logs options"},
+    "model": {
+        1: "A B C D Q R N x0 P0 disturbances file continuous period",
+        2: "unknown cycle cycle_start external fingerprint",
+    },
+    "terms": {3: "products B D"},
+    "disturbances": {1: "state sensor pole size initial_variance correlation"},
+    "unknown_inputs": {2: "state sensor"},
+}
+"""Each table's keys, by the format that they need. Tables are written in this order."""
 _MOST_BYTES, _MOST_ROWS_BACK, _MOST_STATES = 2**28, 20_000, 2000
 _FIRST_ROW_OF_A = re.compile(r"\bA *= *\[[\s\[]*+([^][#\"']*+)]")
 
-_Whole = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 _Rows = Annotated[int, msgspec.Meta(le=_MOST_ROWS_BACK)]
 _Size = Annotated[float, msgspec.Meta(ge=0, le=1e300)]
 _Length = Annotated[int, msgspec.Meta(ge=0)]
-_Entry = _Whole | float | str
+_Entry = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)] | float | str
 _Array = _Entry | list[_Entry | list[_Entry | list[_Entry]]]
 _Option = _Array | dict[str, _Array | dict[str, _Array]]
-_EXPECTED: dict[object, str] = {
-    bool: "be true or false",
-    str: "be text in quotes",
-    list[str]: "be a list of texts in quotes",
-    list[dict[str, _Array]]: "be tables with double brackets: [[scenario.faults]]",
-    _Rows: f"be a whole number of rows, and the limit is {_MOST_ROWS_BACK:,}",
-    _Size: "be a number, 0 or more",
-    _Length: "be a whole number of rows, 0 or more",
+_TYPES = {
+    "header continuous external periodic bridge_gaps shelved": (bool, "be true or false"),
+    "file fingerprint unit description": (str, "be text in quotes"),
+    "logs options": (list[str], "be a list of texts in quotes"),
+    "faults": (list[dict[str, _Array]], "be tables with double brackets: [[scenario.faults]]"),
+    "window min_age settle": (_Rows, f"be a whole number, and the limit is {_MOST_ROWS_BACK:,}"),
+    "least_size": (_Size, "be a number, 0 or more"),
+    "least_rows": (_Length, "be a whole number of rows, 0 or more"),
+    "missing angles kinds noise controller plant": (_Option, "hold numbers or names"),
 }
+"""The keys whose value is no `_Array`, with its type and the words for that."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,45 +86,12 @@ class Telling:
     unit: str = ""
     description: str = ""
     shelved: bool = False
-    least_size: _Size = 0
-    least_rows: _Length = 0
+    least_size: float = 0
+    least_rows: int = 0
 
     @property
     def holds_back(self) -> bool:
         return bool(self.shelved or self.least_size or self.least_rows)
-
-
-TELLING = {field.name: field.type for field in dataclasses.fields(Telling)}
-_TYPES: dict[str, Mapping[str, object]] = {
-    "columns": dict.fromkeys(("outputs", "inputs", "time", *READING_OPTIONS), _Option)
-    | {"header": bool},
-    "model": dict.fromkeys((*VARYING, "x0", "P0", "disturbances", "unknown", "cycle"), _Array)
-    | {"file": str, "continuous": bool, "period": _Array, "cycle_start": _Entry}
-    | {"external": bool, "fingerprint": str},
-    "terms": dict.fromkeys(("products", "B", "D"), _Array),
-    "fit": dict.fromkeys(("logs", "options"), list[str]),
-    "disturbances": dict.fromkeys(
-        ("state", "sensor", "pole", "size", "initial_variance", "correlation"), _Array
-    ),
-    "unknown_inputs": dict.fromkeys(("state", "sensor"), _Array),
-    "filter": dict.fromkeys(("alpha", "S", "L", "clip", "scale", "patience"), _Array)
-    | {"periodic": bool, "bridge_gaps": bool},
-    "search": dict.fromkeys(("window", "min_age", "settle"), _Rows),
-    "faults": dict.fromkeys(("shape", "state", "sensor", "parameters", "threshold"), _Array)
-    | {"column": _Entry, "kinds": _Option, "resolution": _Array}
-    | {"rests": _Array, "fitted_range": _Array}
-    | TELLING,
-    "scenario": dict.fromkeys(("rows", "x0", "u", "limits", "period", *NOISE), _Array)
-    | dict.fromkeys(("noise", "controller", "plant"), _Option)
-    | {"faults": list[dict[str, _Array]]},
-}
-_SINCE_FORMAT_2 = {
-    "scenario": (*NOISE, "period", "plant"),
-    "columns": ("running", "missing", "tag", "value", "resample", "duplicates"),
-    "model": ("cycle", "cycle_start", "external", "fingerprint", "unknown"),
-}
-_SINCE_FORMAT_3 = (("filter", "scale"), ("scenario", "faults"), ("scenario", "limits"))
-_SINCE_FORMAT_3 += (("columns", "modes"), ("columns", "angles"))
 
 
 def read_text(path: Path) -> str:
@@ -123,7 +112,7 @@ def parse(text: str) -> Table:
     """The file's tables, with no unknown key and no absent table that is needed."""
     # Parsing millions of numbers takes long, and one row shows that there are too many.
     if row := _FIRST_ROW_OF_A.search(text):
-        check_states(row[1].strip().rstrip(",").count(",") + 1, "[model] ")
+        check_states(row[1].strip().rstrip(",").count(",") + 1)
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -131,115 +120,85 @@ def parse(text: str) -> Table:
     version = tables.get("format")
     if type(version) is int and version > FORMAT:
         raise InputError(f"it has format {version}; this jgir reads up to {FORMAT}. Upgrade jgir")
-    check_keys(tables, ["format", *_TYPES], "the file")
-    for name in ("columns", "model", "faults"):
-        if not tables.get(name):
-            hint = ", with matrices or with external = true" * (name == "model")
-            raise InputError(f"it needs a [{name}{'.NAME' * (name == 'faults')}] table{hint}")
-    for name, types in _TYPES.items():
-        for place, table in _each(name, tables[name]) if name in tables else ():
-            _check_values(check_keys(table, types, place), types, place)
-    if "outputs" not in tables["columns"]:
-        raise InputError('[columns] needs outputs, such as outputs = ["level"]')
+    for name, place, table in each_table(check_keys(tables, ["format", *KEYS], "the file")):
+        _check_values(check_keys(table, " ".join(KEYS[name].values()).split(), place), place)
+    for found, needed in (
+        (tables.get("columns", {}).get("outputs"), '[columns] with outputs, such as ["level"]'),
+        (tables.get("model"), "a [model] table, with matrices or with external = true"),
+        (tables.get("faults"), "a [faults.NAME] table"),
+    ):
+        if not found:
+            raise InputError(f"it needs {needed}")
     needed, reason = format_needed(tables)
     if type(version) is not int or version < needed:
         raise InputError(f"its first line must be: format = {needed}{reason}")
     return tables
 
 
-def check_states(states: int, place: str = "") -> None:
+def check_states(states: int) -> None:
     if states > _MOST_STATES:
-        raise InputError(f"{place}has {states} states; the limit is {_MOST_STATES}")
+        raise InputError(f"A has {states} states; the limit is {_MOST_STATES}")
 
 
-def _each(name: str, found: object) -> list[tuple[str, object]]:
-    """The tables of this name, each with its header."""
-    if name == "faults":
-        if not isinstance(found, dict):
-            raise InputError("each fault must be a table with a name: [faults.NAME]")
-        return [(f"[faults.{own}]", table) for own, table in found.items()]
-    if name in ADDITIONS:
-        if not isinstance(found, list):
-            each = name.removesuffix("s").replace("_", " ")
-            raise InputError(f"each {each} must be a table with double brackets: [[{name}]]")
-        return [(f"[[{name}]]", table) for table in found]
-    return [(f"[{name}]", found)]
+def each_table(tables: Table) -> Iterator[tuple[str, str, Table]]:
+    """Each table, after its name in `KEYS` and its header."""
+    for name, found in only(tables, KEYS).items():
+        if name == "faults":
+            if not isinstance(found, dict):
+                raise InputError("each fault must be a table with a name: [faults.NAME]")
+            yield from ((name, f"[faults.{own}]", table) for own, table in found.items())
+        elif name in ADDITIONS:
+            if not isinstance(found, list):
+                raise InputError(f"each of the {name} must have double brackets: [[{name}]]")
+            yield from ((name, f"[[{name}]]", table) for table in found)
+        else:
+            yield name, f"[{name}]", found
 
 
 def format_needed(tables: Table) -> tuple[int, str]:
     """The earliest format that can hold these tables, and a clause that says why."""
-    in_faults = {key for fault in tables["faults"].values() for key in fault}
-    controller = tables.get("scenario", {}).get("controller")
-    latest = [f"[{x}] has {key}" for x, key in _SINCE_FORMAT_3 if key in tables.get(x, ())]
-    latest += [f"a fault has {key}" for key in (*OF_A_COLUMN, *TELLING) if key in in_faults]
-    latest += [f"it has [{name}]" for name in ("terms", "fit") if tables.get(name)]
-    latest += ['duplicates is "sort"'] * (tables["columns"].get("duplicates") == "sort")
-    if latest:
-        return 3, f", since {latest[0]}"
-    alpha = tables.get("filter", {}).get("alpha")
-    later = {
-        "a fault has a column": "column" in in_faults,
-        "a fault has parameters": "parameters" in in_faults,
-        "[columns] time is a list": isinstance(tables["columns"].get("time"), list | tuple),
-        "[filter] alpha is a list": np.iterable(alpha) and not isinstance(alpha, str),
-        "it has [[unknown_inputs]]": "unknown_inputs" in tables,
-        "the controller has a kind or a setpoint": isinstance(controller, dict)
-        and controller.keys() & {"kind", "setpoint"},
-    }
-    for name, keys in _SINCE_FORMAT_2.items():
-        later |= {f"[{name}] has {key}": key in tables.get(name, ()) for key in keys}
-    return next(((2, f", since {reason}") for reason, holds in later.items() if holds), (1, ""))
-
-
-def check_external(table: Table, given: bool) -> None:
-    """A model is given if, and only if, the [model] table asks for one."""
-    if not table.get("external"):
-        if given:
-            raise InputError(
-                "has matrices of its own, so it takes no other model. Leave out --model or model=, "
-                "or replace them by external = true"
-            )
-        if "fingerprint" in table:
-            raise InputError("fingerprint belongs to a model with external = true")
-        return
-    known = ("external", "fingerprint", *REPLACED, "cycle_start")
-    if own := [key for key in table if key not in known]:
-        raise InputError(f"is external, so it cannot have {own[0]}. It may have {', '.join(known)}")
-    if named := [key for key in REPLACED if column_names(table.get(key))]:
-        raise InputError(f"is external, so {named[0]} must hold numbers, and name no columns")
-    if not given:
-        raise InputError(
-            "is external, so the file needs a model from Python: give --model plant.py:name, or "
-            "load_monitor(path, model=...)"
-        )
+    needs = [(1, "")]
+    for name, place, table in each_table(tables):
+        owner = "a fault" if name == "faults" else place
+        for version, keys in KEYS[name].items():
+            needs += [(version, f", since {owner} has {key}") for key in only(table, keys.split())]
+        for key in only(table, ("time", "alpha")):
+            if np.iterable(table[key]) and not isinstance(table[key], str):
+                needs.append((2, f", since {place} {key} is a list"))
+        if isinstance(own := table.get("controller"), dict) and own.keys() & {"kind", "setpoint"}:
+            needs.append((2, ", since the controller has a kind or a setpoint"))
+        if table.get("duplicates") == "sort":
+            needs.append((3, ', since duplicates is "sort"'))
+    return max(needs, key=lambda need: need[0])
 
 
 def check_keys(table: object, known: Collection[str], place: str) -> Table:
     """`table`, if it is one and has only these keys."""
+    listed, spelt = ", ".join(known), {name.lower(): name for name in known}
     if not isinstance(table, dict):
-        raise InputError(f"{place} must be a table with the keys {', '.join(known)}")
-    for key in table:
-        if key not in known:
-            spelt = {name.lower(): name for name in known}
-            close = difflib.get_close_matches(key.lower(), spelt, n=1)
-            hint = f" Did you mean {spelt[close[0]]}?" if close else ""
-            raise InputError(
-                f"{place} has the unknown key {key!r}; expected {', '.join(known)}.{hint}"
-            )
+        raise InputError(f"{place} must be a table with the keys {listed}")
+    if unknown := [key for key in table if key not in known]:
+        close = difflib.get_close_matches(unknown[0].lower(), spelt, n=1)
+        hint = f" Did you mean {spelt[close[0]]}?" if close else ""
+        raise InputError(f"{place} has the unknown key {unknown[0]!r}; expected {listed}.{hint}")
     return table
 
 
-def _check_values(table: Table, types: Mapping[str, object], place: str) -> None:
+def _check_values(table: Table, place: str) -> None:
     """Key by key, since msgspec's errors name no fault and suggest no spelling."""
     if isinstance(table.get("cycle_start"), datetime.date):
         table["cycle_start"] = str(table["cycle_start"])
+    fixed = place == "[scenario]" or table.get("external") is True
     for key, value in table.items():
+        own = (found for keys, found in _TYPES.items() if key in keys.split())
+        kind, expected = next(own, (_Array, "hold numbers or names"))
         try:
-            msgspec.convert(value, types[key])
+            msgspec.convert(value, kind)
         except msgspec.ValidationError as error:
-            expected = _EXPECTED.get(types[key], "hold numbers or names")
             cause = str(error).replace("`$", f"`{key}")
             raise InputError(f"{place} {key} must {expected}. {cause}") from None
+        if key in NOISE and fixed and column_names(value):
+            raise InputError(f"{place} {key} must hold numbers here, and name no columns")
 
 
 def only(table: Table, keys: Iterable[str]) -> Table:

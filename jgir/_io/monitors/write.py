@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,31 +11,21 @@ import numpy as np
 import tomlkit
 
 from ..._core.checks import check_kind
-from ..._core.errors import InputError
-from ..._filter.filters import (
-    AbstractFilter,
-    AbstractWrapper,
-    HInfinity,
-    is_built_in,
-    linear_part,
-    outlier_limit,
-)
+from ..._core.errors import InputError, harmless
+from ..._filter import filters
 from ..._monitor.monitor import Monitor
 from ..._plant.faults import SHAPES, ChannelFault, column_of, shape_name
-from ..._plant.model import AbstractModel, Model
+from ..._plant.model import Model
 from ..atomic import write_atomically
 from ..logs import Columns
 from ..logs.grid import Label
-from . import schema
-from .read import (
-    MonitorFile,
-    check_cycle_start,
-    check_regular,
-    model_fingerprint,
-    with_names,
-    with_roles,
-)
-from .schema import Table
+from .read import MonitorFile, check_times, model_fingerprint, with_names, with_roles
+from .schema import Table, check_keys, each_table, format_needed
+
+Changes = dict[tuple[str, ...], Any]
+"""New values for keys of a monitor file, each after the names of its tables. None removes one."""
+
+READING_OPTIONS = [field.name for field in dataclasses.fields(Columns) if field.kw_only]
 
 
 def save_monitor(
@@ -60,62 +50,42 @@ def save_monitor(
     """
     check_kind("monitor", monitor, Monitor, "Monitor(...)")
     roles: Table = {"outputs": outputs, "inputs": inputs, "time": time}
-    schema.check_keys(options, schema.READING_OPTIONS, "save_monitor")
+    check_keys(options, READING_OPTIONS, "save_monitor")
     columns = Columns(**roles, period=period, running=running, **options)
-    check_regular(columns, monitor.model)
-    write_atomically(path, monitor_text(monitor, columns, cycle_start=cycle_start))
+    write_tables(path, monitor_tables(monitor, columns, cycle_start))
 
 
-def monitor_text(
-    monitor: Monitor,
-    columns: Columns,
-    comments: Iterable[str] = (),
-    cycle_start: Label = None,
-    more: Mapping[str, Table] | None = None,
-    telling: Mapping[str, Table] | None = None,
-) -> str:
-    """`more` holds further tables, and `telling` further keys for each fault."""
-    check_cycle_start(cycle_start, monitor.model, columns)
+def monitor_tables(monitor: Monitor, columns: Columns, cycle_start: Label) -> Table:
+    """The tables of a monitor's file, with None for the keys to leave out."""
+    check_times(columns, monitor.model, cycle_start)
     if monitor.score is not None:
         raise InputError("the monitor has a score of your own, which no file can hold")
-    model = with_roles(monitor.model, columns)
-    if isinstance(model, Model):
-        # A linear model's angles are stored as those of its columns.
-        angles = {columns.outputs[i]: period for i, period in model.angles.items()}
-        columns = dataclasses.replace(columns, angles=((columns.angles or {}) | angles) or None)
-    tables = {
-        "columns": _set(dataclasses.asdict(columns) | {"parameters": None}),
+    tables: Table = {
+        "columns": dataclasses.asdict(columns) | {"parameters": None},
         "search": {name: getattr(monitor, name) for name in ("window", "min_age", "settle")},
-        "filter": _set(filter_table(monitor.filter)),
-        "faults": {
-            name: _set(_fault_table(monitor, name, columns)) | (telling or {}).get(name, {})
-            for name in monitor.faults
-        },
-        **{name: _set(table) for name, table in (more or {}).items()},
-        "model": _set(_model_table(model, columns, cycle_start)),
-        "terms": _terms_table(model),
+        "filter": filter_table(monitor.filter),
+        "faults": {name: _fault_table(monitor, name, columns) for name in monitor.faults},
     }
-    lines = [f"format = {schema.format_needed(tables)[0]}"]
-    lines += ["# " + "".join(c if c.isprintable() else " " for c in line) for line in comments]
-    faults = {f"faults.{tomlkit.key(x).as_string()}": own for x, own in tables["faults"].items()}
-    for name, table in tables.items():
-        for header, keys in faults.items() if name == "faults" else [(name, table)] * bool(table):
-            lines += ["", f"[{header}]", *(f"{key} = {_spelt(x)}" for key, x in keys.items())]
-    return "\n".join(lines) + "\n"
-
-
-def _set(table: Table) -> Table:
-    """The keys that have a value."""
-    return {key: value for key, value in table.items() if value is not None}
+    if not isinstance(model := with_roles(monitor.model, columns), Model):
+        own = model_fingerprint(with_names(model, columns))
+        return tables | {"model": {"external": True, "fingerprint": own}}
+    # A linear model's angles are stored as those of its columns.
+    angles = {columns.outputs[i]: period for i, period in model.angles.items()}
+    tables["columns"]["angles"] = ((columns.angles or {}) | angles) or None
+    start = cycle_start if isinstance(cycle_start, int | float | None) else str(cycle_start)
+    tables["model"] = {"disturbances": model.disturbances or None, **model.matrices()}
+    tables["model"] |= {"x0": model.x0, "P0": model.P0, "cycle_start": start, "cycle": model.cycle}
+    if model.terms is not None:
+        tables["terms"] = {key: getattr(model.terms, key) for key in ("products", "B", "D")}
+    return tables
 
 
 def _fault_table(monitor: Monitor, name: str, columns: Columns) -> Table:
     fault, table = monitor.faults[name], {"threshold": (monitor.thresholds or {}).get(name)}
     if isinstance(fault, ChannelFault):
+        column = column_of(fault, with_roles(monitor.model, columns))
         return table | {
-            "column": (*columns.outputs, *columns.inputs)[
-                column_of(fault, with_roles(monitor.model, columns))
-            ],
+            "column": (*columns.outputs, *columns.inputs)[column],
             "kinds": dict(zip(fault.kinds, np.asarray(fault.weights).tolist(), strict=True)),
             "resolution": fault.resolution,
             "rests": fault.rests or None,
@@ -127,65 +97,53 @@ def _fault_table(monitor: Monitor, name: str, columns: Columns) -> Table:
     return table | {"parameters": fault.parameters or None}
 
 
-def _model_table(model: AbstractModel, columns: Columns, cycle_start: Label) -> Table:
-    if not isinstance(model, Model):
-        return {"external": True, "fingerprint": model_fingerprint(with_names(model, columns))}
-    table = {"disturbances": model.disturbances or None} | model.matrices()
-    start = cycle_start if isinstance(cycle_start, int | float | None) else str(cycle_start)
-    return table | {"x0": model.x0, "P0": model.P0, "cycle_start": start, "cycle": model.cycle}
-
-
-def _terms_table(model: AbstractModel) -> Table:
-    terms = model.terms if isinstance(model, Model) else None
-    return {} if terms is None else {"products": terms.products, "B": terms.B, "D": terms.D}
-
-
-def filter_table(filter: AbstractFilter) -> Table:
+def filter_table(filter: filters.AbstractFilter) -> Table:
     """The keys of [filter], with None for those to leave out."""
-    linear = linear_part(filter)
-    if not is_built_in(filter):
-        own = linear if not is_built_in(linear) else filter
-        raise InputError(f"the filter {type(own).__name__} is your own, so no file can hold it")
-    table: Table = {"alpha": 0.0}
-    if isinstance(linear, HInfinity):
+    linear, table = filters.linear_part(filter), {"alpha": 0.0}
+    if own := [x for x in (linear, filter) if not filters.is_built_in(x)]:
+        raise InputError(f"the filter {type(own[0]).__name__} is your own, so no file can hold it")
+    if isinstance(linear, filters.HInfinity):
         table = {"alpha": linear.alpha, "S": linear.S, "L": linear.L}
         table |= {"periodic": linear.periodic or None, "bridge_gaps": linear.bridge_gaps or None}
-    if isinstance(filter, AbstractWrapper):
-        table |= outlier_limit(filter) | {"patience": filter.patience}
+    if isinstance(filter, filters.AbstractWrapper):
+        return table | filters.outlier_limit(filter) | {"patience": filter.patience}
     return table
 
 
-def rewrite(file: MonitorFile, changes: Mapping[tuple[str, ...], object], path: Path) -> None:
-    write_atomically(path, revised_text(file, changes, path))
+def write_tables(path: str | os.PathLike[str], tables: Table, comments: Iterable[str] = ()) -> None:
+    """Write a new monitor file. Keys whose value is None are removed first."""
+    faults = {tomlkit.key(name).as_string(): table for name, table in tables["faults"].items()}
+    lines = [f"# {harmless(line)}" for line in comments]
+    for _, header, table in each_table(tables | {"faults": faults}):
+        for key in [key for key, value in table.items() if value is None]:
+            del table[key]
+        lines += ["", header, *(f"{key} = {_spelt(value)}" for key, value in table.items())]
+    write_atomically(path, "\n".join([f"format = {format_needed(tables)[0]}", *lines, ""]))
 
 
-def revised_text(file: MonitorFile, changes: Mapping[tuple[str, ...], object], path: Path) -> str:
-    """The text of `file` for a copy at `path`, with new values at some keys. None removes a key."""
+def revised_text(file: MonitorFile, changes: Changes, path: Path) -> str:
+    """The text of `file` for a copy at `path`, with new values at some keys."""
     document = tomlkit.parse(file.text)
     stored = file.tables["model"].get("file")
-    if stored and path.resolve().parent != file.path.resolve().parent:
+    if stored and not os.path.isabs(stored):
         # The system follows a link to a folder before it takes the ".." after it.
-        moved = os.path.relpath(file.path.parent.resolve() / stored, path.parent.resolve())
-        changes = {**changes, ("model", "file"): stored if os.path.isabs(stored) else moved}
+        old, new = file.path.parent.resolve(), path.parent.resolve()
+        if old != new:
+            changes = {**changes, ("model", "file"): os.path.relpath(old / stored, new)}
     for (*parents, key), value in changes.items():
         table: Any = document
         for parent in parents:
-            if parent not in table:
-                table[parent] = tomlkit.table()
-            table = table[parent]
-        old = table.get(key)
+            table = table.setdefault(parent, tomlkit.table())
         if value is None:
             table.pop(key, None)
             continue
-        table[key] = tomlkit.value(_spelt(value))
         # Comments between the rows of a matrix cannot stay there, so they move to its end.
-        if isinstance(old, list) and (
-            inner := re.findall(r"#[^\r\n]*", tomlkit.item(old).as_string())
-        ):
+        rows = table[key].as_string() if isinstance(table.get(key), list) else ""
+        table[key] = tomlkit.value(_spelt(value))
+        if inner := re.findall(r"#[^\r\n]*", rows):
             trivia = table[key].trivia
             trivia.comment_ws, trivia.comment = "  ", " ".join([*inner, trivia.comment]).strip()
-    if (needed := schema.format_needed(document.unwrap())[0]) > file.tables["format"]:
-        document["format"] = needed
+    document["format"] = max(format_needed(document.unwrap())[0], file.tables["format"])
     return tomlkit.dumps(document)
 
 

@@ -1,37 +1,38 @@
-"""jgir fit: a complete monitor from healthy logs, or a proposal of the command for one."""
+"""jgir fit and jgir refit: a monitor from healthy logs, or a proposal of the command for one."""
 
 import contextlib
 import dataclasses
 import os
 import re
 import shlex
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from typer import Argument, Context, Option
+from typer import Argument, Context, Option, Typer
+from typer.main import get_command
 
-from .._core.errors import InputError
+from .._core.errors import InputError, harmless
 from .._identify.monitor import fit_monitor
-from .._io.atomic import write_atomically
 from .._io.logs import Columns, Log, iter_log
 from .._io.logs.columns import name_key
 from .._io.logs.grid import cycle_rows, phase_at
 from .._io.logs.numbers import PLAIN_NUMBER
 from .._io.logs.propose import Proposal, plain_codes
 from .._io.logs.survey import surveys
-from .._io.monitors.read import MonitorFile, check_regular
-from .._io.monitors.runs import read_whole
-from .._io.monitors.scenario import at_rest
-from .._io.monitors.schema import READING_OPTIONS, TELLING, only
-from .._io.monitors.write import monitor_text
+from .._io.monitors.read import MonitorFile, check_times
+from .._io.monitors.scenario import at_rest, read_whole
+from .._io.monitors.schema import Telling, only
+from .._io.monitors.write import READING_OPTIONS, monitor_tables, write_tables
 from . import options
-from .console import note, print_table, say, working
+from .console import note, say, table, working
 from .options import split_names
 
 Flags = dict[str, Any]
 """The options that were given, as they were typed. One that may be repeated is a tuple."""
+Stretch = tuple[Path, int, int | None]
+"""The log, the first row and the stop of an `--exclude`."""
 
 _FITTING = ("mean_time", "window", "order", "robust", "drift", "feedthrough", "margin")
 _MOST_SEARCHED = 50
@@ -102,74 +103,85 @@ def fit(
     """Identify a model from healthy logs, and write a calibrated monitor for it."""
     paths = [log, *(more or [])]
     options.check_output(output, *paths)
-    excluded = _excluded(exclude or [], paths)
+    excluded = [_stretch(text, paths) for text in exclude or ()]
     flags = {name: x for name, x in context.params.items() if x not in (None, (), [])}
     flags = {name: x for name, x in flags.items() if name not in ("log", "more", "output")}
     if outputs is None:
         _propose(paths, output, flags)
-        raise InputError(
-            "no column was named, so nothing was fitted. Name the sensors in --outputs"
-        )
-    columns = _columns(log, flags)
-    check_regular(columns)
+        raise InputError("no column was named, so nothing was fitted. Name sensors in --outputs")
+    check_times(columns := _columns(log, flags), None)
     with working("Fitting", aloud=True) as progress:
         progress("reading")
-        logs = [read_whole(log, columns)]
-        codes = getattr(logs[0]._grid, "codes", None) or ""
+        first = read_whole(log, columns)
+        codes = getattr(first._grid, "codes", None) or ""
         if columns.date_format is None and re.match(r"%d[/-]%m|%m[/-]%d", codes):
             # A short log may not show whether the day or the month is first.
             columns, flags["date_format"] = dataclasses.replace(columns, date_format=codes), codes
-        logs += [read_whole(path, columns) for path in paths[1:]]
-        _check_one_period(paths, logs)
-        left_out = list(map(_left_out, paths, logs, excluded))
+        logs = [first, *(_read_like(first, path, columns) for path in paths[1:])]
+        left_out = [_left_out(path, x, excluded) for path, x in zip(paths, logs, strict=True)]
         ys, us = [log.y for log in logs], [log.u for log in logs if log.u is not None]
-        given = {name: flags[name] for name in _FITTING if name in flags}
-        given |= {} if cycle is None else _cycle(cycle, logs)
-        given |= {"outputs": columns.outputs, "inputs": columns.inputs}
-        given |= {"modes": columns.modes, "angles": columns.angles}
+        given = only(flags, _FITTING) | ({} if cycle is None else _cycle(cycle, logs))
+        given |= only(vars(columns), ("outputs", "inputs", "modes", "angles"))
         fitted = fit_monitor(ys, us, exclude=left_out, progress=progress, **given)
     # The model is only right at this sampling rate, so later logs are held to it.
-    columns = dataclasses.replace(columns, period=columns.period or logs[0].period)
-    sources = ", ".join(path.name for path in paths)
-    comments = [f"Fitted to {fitted.summary.rows:,} rows of {sources}.", *fitted.summary.warnings]
-    start = None if cycle is None else logs[0].time_label(0)
+    columns = dataclasses.replace(columns, period=columns.period or first.period)
+    tables = monitor_tables(fitted.monitor, columns, None if cycle is None else first.time_label(0))
     # P0 is so wide that a first state drawn from it would be nowhere near the plant.
     kept = ~np.concatenate(left_out)
     y, u = np.concatenate(ys)[kept], np.concatenate(us)[kept] if us else None
-    scenario = at_rest(fitted.monitor.model, y, u)
-    more_tables = {"scenario": scenario, "fit": _record(paths, excluded, flags, output)}
+    tables["scenario"] = at_rest(fitted.monitor.model, y, u)
+    tables["fit"] = _record(paths, excluded, flags, output)
     # What was added to the file by hand survives a refit.
-    told = context.obj.tables["faults"] if isinstance(context.obj, MonitorFile) else {}
-    told = {name: only(table, TELLING) for name, table in told.items()}
-    write_atomically(
-        output, monitor_text(fitted.monitor, columns, comments, start, more_tables, told)
-    )
+    for name, fault in tables["faults"].items() if context.obj else ():
+        fault |= only(context.obj.tables["faults"].get(name, {}), vars(Telling()))
+    source = f"Fitted to {fitted.summary.rows:,} rows of {', '.join(path.name for path in paths)}."
+    write_tables(output, tables, [source, *fitted.summary.warnings])
     say(str(fitted.summary))
     note(f"wrote {output}")
 
 
-def _record(paths: list[Path], excluded: list[list[slice]], flags: Flags, output: Path) -> Flags:
+def refit(
+    context: Context,
+    monitor: options.MonitorPath,
+    logs: Annotated[
+        list[Path], Argument(metavar="LOG...", help="Healthy logs to add, such as a false alarm's.")
+    ],
+    output: options.Output,
+) -> None:
+    """Fit a monitor again with the logs and options that its file records, and with these logs."""
+    file = MonitorFile(monitor)
+    if "logs" not in (record := file.tables.get("fit", {})):
+        raise InputError(f"{monitor} has no [fit] table with its logs. Use jgir fit")
+    earlier = [(monitor.parent.resolve() / name).resolve() for name in record["logs"]]
+    if lost := [path for path in earlier if not path.exists()]:
+        raise InputError(f"{monitor} was fitted to {lost[0]}, which is gone. Correct [fit] logs")
+    if again := [path for path in logs if path.resolve() in earlier]:
+        raise InputError(f"{monitor} was fitted to {again[0]} already")
+    app = Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.command()(fit)
+    command, paths = get_command(app), map(str, earlier + logs)
+    arguments = [*record.get("options", ()), "-o", str(output), "--", *paths]
+    with command.make_context("[fit] options", arguments, context, obj=file) as inner:
+        command.invoke(inner)
+
+
+def _record(paths: list[Path], excluded: list[Stretch], flags: Flags, output: Path) -> Flags:
     """What `jgir refit` needs. The logs are found from the monitor's folder, where they can be."""
     logs = [str(path.resolve()) for path in paths]
     with contextlib.suppress(ValueError):
         logs = [os.path.relpath(x, output.parent.resolve()).replace(os.sep, "/") for x in logs]
     unique = len({path.name for path in paths}) == len(paths)
-    stretches = [
-        f"{path.name if unique else path.resolve()}:{rows.start}:{rows.stop or ''}"
-        for path, own in zip(paths, excluded, strict=True)
-        for rows in own
-    ]
+    stretches = [f"{x.name if unique else x.resolve()}:{a}:{b or ''}" for x, a, b in excluded]
     return {"logs": tuple(logs), "options": tuple(_spelt(flags | {"exclude": stretches}))}
 
 
 def _columns(log: Path, flags: Flags) -> Columns:
     outputs, inputs, time = _names(log, flags)
-    reading = _reading(flags, set(READING_OPTIONS) - {"missing"})
-    known = set(map(name_key, inputs))
+    reading, known = only(flags, READING_OPTIONS), set(map(name_key, inputs))
     reading["modes"] = [x for text in flags.get("modes", ()) for x in split_names(text, known)]
     reading["angles"] = dict(pair for text in flags.get("angles", ()) for pair in _angles(text))
-    columns = Columns(outputs, inputs, time or None, **reading)
-    return options.with_missing(columns, flags.get("missing"))
+    reading["sheet"], missing = _spelling(flags).sheet, reading.pop("missing", None)
+    return options.with_missing(Columns(outputs, inputs, time or None, **reading), missing)
 
 
 def _angles(text: str) -> list[tuple[str, float]]:
@@ -180,14 +192,10 @@ def _angles(text: str) -> list[tuple[str, float]]:
     return [(name, float(period)) for name, period in re.findall(item, text)]
 
 
-def _reading(flags: Flags, names: Collection[str]) -> Flags:
-    given = {name: flags[name] for name in names if name in flags}
-    return given | ({"sheet": int(given["sheet"])} if given.get("sheet", "").isdecimal() else {})
-
-
 def _spelling(flags: Flags) -> Columns:
     """What it takes to look at a log whose columns are not named."""
-    return Columns(("1",), **_reading(flags, ("separator", "encoding", "header", "sheet")))
+    sheet = int(flags["sheet"]) if flags.get("sheet", "").isdecimal() else flags.get("sheet")
+    return Columns(("1",), sheet=sheet, **only(flags, ("separator", "encoding", "header")))
 
 
 def _names(log: Path, flags: Flags) -> list[tuple[str, ...]]:
@@ -197,65 +205,50 @@ def _names(log: Path, flags: Flags) -> list[tuple[str, ...]]:
     with contextlib.suppress(InputError, OSError):
         if "," in "".join((*texts, *times)) and (log.is_file() or log.is_dir()):
             known = {key for found in surveys(log, _spelling(flags)).values() for key in found.keys}
-    return [*(split_names(text, known) for text in texts), time_names(times, known)]
-
-
-def time_names(texts: Sequence[str], known: Collection[str]) -> tuple[str, ...]:
-    """A comma belongs to the name unless the log has a column for each part."""
-    names: list[str] = []
-    for text in texts:
+    time: tuple[str, ...] = ()
+    for text in times:
+        # The time's comma belongs to its name unless the log has a column for a part.
         parts = split_names(text, known)
-        apart = name_key(text) not in known and any(name_key(part) in known for part in parts)
-        names += parts if apart else [text]
-    return tuple(names)
+        time += parts if known & set(map(name_key, parts)) else (text,)
+    return [*(split_names(text, known) for text in texts), time]
 
 
-def _excluded(texts: list[str], paths: list[Path]) -> list[list[slice]]:
-    """The rows that each `--exclude` names, by log."""
-    found: list[list[slice]] = [[] for _ in paths]
-    for text in texts:
-        match = re.fullmatch(r"(?:(.+):)?(\d*):(\d*)", text.strip())
-        if not match or (match[3] and int(match[3]) <= int(match[2] or 0)):
-            raise InputError(
-                "--exclude must be FIRST:STOP with FIRST below STOP, such as 2000:2150, "
-                f"but is {text}"
-            )
-        name, first, stop = match.groups()
-        named = [i for i, x in enumerate(paths) if not name or x.resolve() == Path(name).resolve()]
-        named = named or [i for i, path in enumerate(paths) if path.name == name]
-        if len(named) != 1:
-            raise InputError(
-                f"--exclude {text} must name one of the logs, as in {paths[0]}:{first}:{stop}"
-            )
-        found[named[0]].append(slice(int(first or 0), int(stop) if stop else None))
-    return found
+def _stretch(text: str, paths: list[Path]) -> Stretch:
+    match = re.fullmatch(r"(?:(.+):)?(\d*):(\d*)", text.strip())
+    if not match or (match[3] and int(match[3]) <= int(match[2] or 0)):
+        raise InputError(f"--exclude {text} must be FIRST:STOP with FIRST below STOP, as 2000:2150")
+    name, first, stop = match.groups()
+    named = [path for path in paths if not name or path.resolve() == Path(name).resolve()]
+    if len(named := named or [path for path in paths if path.name == name]) != 1:
+        example = f"{paths[0]}:{first}:{stop}"
+        raise InputError(f"--exclude {text} must name one of the logs, as in {example}")
+    return named[0], int(first or 0), int(stop) if stop else None
 
 
-def _left_out(path: Path, log: Log, excluded: list[slice]) -> np.ndarray:
+def _left_out(path: Path, log: Log, excluded: list[Stretch]) -> np.ndarray:
     mask = np.zeros(len(log.y), bool) if log.running is None else ~log.running
     if mask.any():
         note(f"left out {mask.sum():,} of {len(mask):,} rows, in which the plant is off")
-    for rows in excluded:
-        if rows.start >= len(mask):
-            raise InputError(
-                f"--exclude starts at row {rows.start}, but {path} has {len(mask)} rows"
-            )
-        mask[rows] = True
+    for _, first, stop in (stretch for stretch in excluded if stretch[0] == path):
+        if first >= len(mask):
+            raise InputError(f"--exclude starts at row {first}, but {path} has {len(mask)} rows")
+        mask[first:stop] = True
     return mask
 
 
-def _check_one_period(paths: list[Path], logs: list[Log]) -> None:
-    first = logs[0].period
-    for path, period in zip(paths, (log.period for log in logs), strict=True):
-        same = period == first
-        if isinstance(period, int | float) and isinstance(first, int | float):
-            # A period that is measured from jittered times is never quite the same twice.
-            same = abs(period / first - 1) <= 0.01
-        if not same:
-            raise InputError(
-                f"{path} has a period of {period}, and {paths[0]} of {first}. One model needs "
-                "one sampling rate: set --period, or fit them apart"
-            )
+def _read_like(first: Log, path: Path, columns: Columns) -> Log:
+    """A further log, which must have the period of the first."""
+    log = read_whole(path, columns)
+    same = log.period == first.period
+    if isinstance(log.period, int | float) and isinstance(first.period, int | float):
+        # A period that is measured from jittered times is never quite the same twice.
+        same = abs(log.period / first.period - 1) <= 0.01
+    if not same:
+        raise InputError(
+            f"{path} has a period of {log.period}, and the first log of {first.period}. One model "
+            "needs one sampling rate: set --period, or fit them apart"
+        )
+    return log
 
 
 def _cycle(length: str, logs: list[Log]) -> Flags:
@@ -278,11 +271,11 @@ def _propose(paths: list[Path], output: Path, given: Flags) -> None:
     guess = Proposal(paths[0], _spelling(given), time, given.get("tag"), inputs)
     if len(guess.logs) > 1:
         say(f"The files of {paths[0]} have the same columns, so each is taken for a log.")
-    for path, table in guess.tables.items():
-        say(f"The first rows of {path} hold:")
-        firsts = ("  ".join(_shown(x, 26) or "-" for x in cells[:3]) for cells in table.values())
-        lines = zip(map(_shown, table), guess.roles[path].values(), firsts, strict=True)
-        print_table(("column", "holds", "first values"), *lines)
+    for path, cells in guess.tables.items():
+        lines = [("column", "holds", "first values")]
+        for name, role in guess.roles[path].items():
+            lines.append((name[:60], role, "  ".join(x[:26] or "-" for x in cells[name][:3])))
+        say(f"The first rows of {path} hold:", table(*lines))
     paths = [*guess.logs, *paths[1:]]
     if not guess.outputs:
         raise InputError(f"{paths[0]} has no column of numbers that vary. Name one in --outputs")
@@ -294,7 +287,7 @@ def _propose(paths: list[Path], output: Path, given: Flags) -> None:
     codes = (code for path in paths[:_MOST_SEARCHED] for code in _codes(path, flags))
     flags["missing"] = (*flags["missing"], *dict.fromkeys(codes))
     command = shlex.join(["jgir", "fit", *map(str, paths), *_spelt(flags), "-o", str(output)])
-    say("\nTo take every column of numbers for a sensor:\n", f"  {_shown(command, None)}\n")
+    say("\nTo take every column of numbers for a sensor:\n", f"  {harmless(command)}\n")
     say("Leave out labels, and move what drives the plant from --outputs to --inputs.")
     # Say now what the command would run into.
     try:
@@ -324,8 +317,3 @@ def _spelt(flags: Flags) -> Iterator[str]:
 def _joined(names: Iterable[str]) -> str:
     quoted = ('"' + x.replace('"', '""') + '"' if {",", '"'} & set(x) else x for x in names)
     return ",".join(quoted)
-
-
-def _shown(text: str, most: int | None = 60) -> str:
-    """A file's text must not steer the terminal."""
-    return "".join(c if c.isprintable() else " " for c in text[:most])
