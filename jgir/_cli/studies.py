@@ -323,10 +323,11 @@ def evaluate(
         )
     count = f"up to {runs:,}" if rare else f"{runs:,}"
     say(f"Each set has {count} runs of {scenario.rows:,} rows. Figures have 95% intervals.")
-    if faulty:
-        say(f"A fault is detected if it raises an alarm within {within} rows.\n", str(found))
-    else:
-        say("To measure detection too, give each fault's size: --theta NAME=0.5\n", str(found))
+    say(f"A fault is detected if it raises an alarm within {within} rows.\n", str(found))
+    if not faulty:
+        say("\nTo measure detection too, give each fault's size, as in --theta NAME=0.5")
+    elif found.confusion is not None:
+        say("\nThe last table counts the runs by what their first event named.")
 
 
 def _record(found: MonitorEvaluation, sizes: dict[str, np.ndarray]) -> dict[str, object]:

@@ -75,7 +75,8 @@ class Scenario:
         self.log = like and _read_for(file, like)
         self.parameters = self.log and self.log.parameters
         self.monitor = file.monitor(self.parameters) if self.log else file.template
-        self._phase = _phase_of(file, self.log) if in_phase and self.log else 0
+        timed = in_phase and file.cycle_start is not None
+        self._phase = _phase_of(file, self.log) if timed and self.log else 0
 
     def plant(self, sampled: bool = True) -> AbstractModel:
         """What is simulated: the model, with any Q, R and N of the scenario in place of its own.
@@ -99,7 +100,7 @@ class Scenario:
         }
         with self.file.place("[scenario]"):
             if "controller" in table and u is None:
-                controller = _chosen(table["controller"], _CONTROLLERS, "controller", "pi")
+                controller = _chosen(table["controller"], _CONTROLLERS, "controller")
             if log and rows not in (None, len(log.y)):
                 raise InputError(f"takes its {len(log.y)} rows from the log, so leave out --rows")
             if log or rows is None:
@@ -209,19 +210,16 @@ def pick(names: Collection[str], name: object, what: str, hint: str = "") -> str
     return name
 
 
-def _chosen(
-    given: object, kinds: Mapping[str, Callable[..., Choice]], place: str, default: str = ""
-) -> Choice:
+def _chosen(given: object, kinds: Mapping[str, Callable[..., Choice]], place: str) -> Choice:
     """What a kind's name, or a table with its `kind` and its arguments, describes."""
     options = dict(given) if isinstance(given, dict) else {"kind": given}
-    kind = choose(options.pop("kind", default or None), kinds, place)
+    kind = choose(options.pop("kind", "pi" if place == "controller" else None), kinds, place)
     known = dict(inspect.signature(kind.__init__ if isinstance(kind, type) else kind).parameters)
     known.pop("self", None)
     check_keys(options, known, place)
-    if absent := [
-        name for name, x in known.items() if x.default is x.empty and name not in options
-    ]:
-        raise InputError(f"{place} needs {absent[0]}")
+    for name in known:
+        if known[name].default is inspect.Parameter.empty and name not in options:
+            raise InputError(f"{place} needs {name}")
     return kind(**options)
 
 
@@ -248,10 +246,11 @@ def at_rest(model: AbstractModel, y: np.ndarray, u: np.ndarray | None) -> Table:
         level -= np.asarray(model.cycle).mean(axis=0)
     if u is not None:
         held = np.array([*map(_usual, u.T)])
-        for part in filter(None, (model, model.terms)):
-            z = held if isinstance(part, Model) else evaluate(part.products, held)
-            push += 0 if part.B is None else np.asarray(part.B) @ z
-            level -= 0 if part.D is None else np.asarray(part.D) @ z
+        push += 0 if model.B is None else np.asarray(model.B) @ held
+        level -= 0 if model.D is None else np.asarray(model.D) @ held
+        if (terms := model.terms) is not None:
+            z = evaluate(terms.products, held)
+            push, level = push + np.asarray(terms.B) @ z, level - np.asarray(terms.D) @ z
     # A state that P0 is sure of, such as the constant that carries the operating point, stays.
     free = np.diag(np.asarray(model.P0)) > 0
     left = np.vstack([np.eye(model.states) - A, C])
