@@ -12,7 +12,7 @@ from collections.abc import Collection
 import typer
 
 from .._core.errors import FilterError, InputError
-from .console import OutputError, note, own_streams
+from .console import note, own_streams
 
 _OUT_OF_MEMORY = "RESOURCE_EXHAUSTED|Out of memory|std::bad_alloc"
 
@@ -88,7 +88,7 @@ def run(arguments: list[str]) -> None:
 
 def _explained(error: Exception) -> str | None:
     """What to tell the user, or None if it is a bug."""
-    if isinstance(error, InputError | FilterError | OutputError):
+    if isinstance(error, InputError | FilterError):
         return str(error)
     # XLA raises this as more than one type of exception.
     if isinstance(error, MemoryError) or re.search(_OUT_OF_MEMORY, str(error)):

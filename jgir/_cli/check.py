@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 from typer import Option
 
-from .._core.errors import InputError
+from .._core.errors import FilterError, InputError
 from .._filter.filters import alpha_of
 from .._filter.limits import alpha_limits
 from .._io.monitors.scenario import Scenario
@@ -52,26 +52,31 @@ def check(
     as_json: options.AsJson = False,
 ) -> None:
     """Explain a monitor file: alpha's limits, and which faults can be seen and told apart."""
-    scenario = Scenario(file := options.open_monitor(monitor, model), like)
+    file = options.open_monitor(monitor, model)
+    scenario = Scenario(file, like)
     note(file.doubt_of_model(), "warning")
     with working("Checking"):
-        plant = (built := scenario.linearised()).model
-        along = (
-            None if built is scenario.monitor else str(like or "a simulated run of the scenario")
-        )
+        built, path = scenario.linearised(), str(like or "a simulated run of the scenario")
+        plant, along = built.model, None if built is scenario.monitor else path
         assert isinstance(plant, Model)
-        sections = [_limits(plant, built, scenario.log and scenario.log.y, along)]
+        limits = _limits(plant, built, scenario.log and scenario.log.y, along)
     try:
         with working("Checking"):
-            sections += [_faults(built), _alike(built), _distinguishability(plant, built, rows)]
+            sections = [_faults(built), _alike(built), _distinguishability(plant, built, rows)]
             spots = Account(built, file).blind_spots
-        sections += [({"blind_spots": spots}, ["\nBlind spots:", *(f"  - {x}" for x in spots)])]
-    finally:
-        # If the filter has failed, the limits say why.
-        if as_json:
-            print_json({name: x for fields, _ in sections for name, x in fields.items()})
-        else:
-            say(*(line for _, lines in sections for line in lines))
+    except FilterError:
+        # The limits say why it failed.
+        _print([limits], as_json)
+        raise
+    lines = ["\nBlind spots:", *(f"  - {spot}" for spot in spots)]
+    _print([limits, *sections, ({"blind_spots": spots}, lines)], as_json)
+
+
+def _print(sections: list[Section], as_json: bool) -> None:
+    if as_json:
+        print_json({name: x for fields, _ in sections for name, x in fields.items()})
+    else:
+        say(*(line for _, lines in sections for line in lines))
 
 
 def _limits(plant: Model, monitor: Monitor, y: np.ndarray | None, along: str | None) -> Section:
@@ -125,8 +130,8 @@ def _alike(monitor: Monitor) -> Section:
     """The pairs of faults that look alike, with their similarity, the most alike first."""
     if len(names := list(monitor.faults)) == 1:
         return {"alike": []}, []
-    shares = np.maximum(shares := monitor.similarity(), shares.T)
-    fields, lines = [], []
+    one_way = monitor.similarity()
+    shares, fields, lines = np.maximum(one_way, one_way.T), [], []
     for i, j in sorted(np.argwhere(np.triu(shares > _ALIKE, 1)), key=lambda at: -shares[*at]):
         share, verdict = float(shares[i, j]), "cannot be told apart"
         if share < _SAME:

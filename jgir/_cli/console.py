@@ -11,14 +11,10 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import TextIO
 
-from .._core.errors import harmless
+from .._core.errors import InputError, harmless
 from .._core.progress import reporter
 
 _QUIET_SECONDS = 4
-
-
-class OutputError(Exception):
-    """The results could not be delivered. Click would turn an OSError into the status 1."""
 
 
 class _Notes(logging.Handler):
@@ -46,8 +42,9 @@ def own_streams() -> Iterator[None]:
 
 
 def say(*lines: str) -> None:
+    """A failure is no OSError, which Click would turn into the status 1."""
     if cause := _failure_to_write(_results, "\n".join(lines)):
-        raise OutputError(f"cannot write to standard output: {cause}. The results are incomplete")
+        raise InputError(f"cannot write to standard output: {cause}. The results are incomplete")
 
 
 def note(message: str | None, kind: str = "note") -> None:

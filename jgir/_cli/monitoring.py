@@ -124,10 +124,8 @@ def _detect_among(session: FileSession, as_json: bool) -> str:
         record = {"verdict": "error", "text": (line := f"Not judged: {error}")}
     else:
         worst = [f"{heading}: {own[0].sentences[0]}" for heading, own in items(account).items()]
-        record, line = (
-            _record(session),
-            " ".join([account.summary, *worst[:1], *account.reasons[:1]]),
-        )
+        line = " ".join([account.summary, *worst[:1], *account.reasons[:1]])
+        record = _record(session)
         for message in session.notes:
             note(f"{log}: {message}")
     if as_json:

@@ -43,7 +43,6 @@ Like = Annotated[
 Rows = Annotated[int | None, Option(min=1, help="Rows in a run. Default: the scenario's.")]
 FaultName = Annotated[str | None, Option(help="Which fault, if the monitor has several.")]
 Within = Annotated[int, Option(min=1, help="The deadline, in rows.")]
-THETA_HELP = "A fault's size, such as 0.6,0. For several, repeat it with their names: leak=0.3"
 FailOnAlarm = Annotated[bool, Option("--fail-on-alarm", help="Exit with 1 if there is a fault.")]
 FailOnDoubt = Annotated[
     bool, Option("--fail-on-doubt", help="Exit with 1 on a fault or an inconclusive verdict.")

@@ -18,8 +18,10 @@ from . import options
 from .console import note, say, table, working
 
 _THETAS = {
-    "oscillation": "--theta AMPLITUDE,PERIOD_IN_ROWS",
+    "ramp": "--theta SIZE_PER_ROW",
     "gain": "--theta FACTOR",
+    "noise": "--theta STANDARD_DEVIATION",
+    "oscillation": "--theta AMPLITUDE,PERIOD_IN_ROWS",
     **dict.fromkeys(STUCK, "no --theta"),
 }
 _FOLDER, _ONSET, _THETA = Path("jgir-demo"), 201, (1.5, 0.0)

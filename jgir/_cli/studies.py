@@ -16,8 +16,8 @@ from .._detect.detector import Detector
 from .._filter.filters import alpha_of, outlier_limit
 from .._io.atomic import open_atomically, write_atomically
 from .._io.monitors.read import MonitorFile
-from .._io.monitors.scenario import DEFAULT_ROWS, Scenario, healthy_runs, pick, with_faults
-from .._io.monitors.schema import ADDITIONS, NOISE
+from .._io.monitors.scenario import DEFAULT_ROWS, Scenario, healthy_runs, with_faults
+from .._io.monitors.schema import ADDITIONS, NOISE, pick
 from .._io.monitors.write import Changes, filter_table, revised_text
 from .._monitor.monitor import Monitor
 from .._plant.faults import STUCK
@@ -322,12 +322,29 @@ def evaluate(
             {"runs": runs, "rows": scenario.rows, "within": within} | _record(found, sizes)
         )
     count = f"up to {runs:,}" if rare else f"{runs:,}"
-    say(f"Each set has {count} runs of {scenario.rows:,} rows. Figures have 95% intervals.")
-    say(f"A fault is detected if it raises an alarm within {within} rows.\n", str(found))
-    if not faulty:
-        say("\nTo measure detection too, give each fault's size, as in --theta NAME=0.5")
-    elif found.confusion is not None:
-        say("\nThe last table counts the runs by what their first event named.")
+    say(f"Each set has {count} runs of {scenario.rows:,} rows. Figures have 95% intervals.\n")
+    _print_figures(found, within, rare)
+
+
+def _print_figures(found: MonitorEvaluation, within: int, rare: bool) -> None:
+    say(f"{_UNITS['false_alarm']}: {found.false_alarm}")
+    say(f"{_UNITS['per_row']}: {found.false_alarm_per_row}\n")
+    if not found.faults:
+        return say("To measure detection too, give each fault's size, as in --theta NAME=0.5")
+    titles = {
+        "missed" if rare else "detection": f"{'missed' if rare else 'found'} in {within} rows",
+        "delay": "delay in rows",
+        "isolation": "named rightly",
+        "early_alarm": "alarm before it",
+    }
+    lines = [
+        (name, *(str(getattr(own, figure) or "-") for figure in titles))
+        for name, own in found.faults.items()
+    ]
+    say(table(("fault", *titles.values()), *lines))
+    if found.confusion is not None:
+        say(f"\nWhat the first event named, in {found.confusion.counts[0].sum():,} runs of each:")
+        say(str(found.confusion))
 
 
 def _record(found: MonitorEvaluation, sizes: dict[str, np.ndarray]) -> dict[str, object]:

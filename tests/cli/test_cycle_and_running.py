@@ -115,6 +115,12 @@ def test_a_simulated_log_starts_with_the_cycle_and_runs(cli):
     assert log.time_label(0) == "2025-03-01T00:00:00" and log.running.all()
 
 
+def test_a_simulated_plant_that_its_input_keeps_off_gets_a_warning(cli):
+    driven = MONITOR.replace('time = "t"', 'inputs = ["on"]\ntime = "t"')
+    Path("m.toml").write_text(driven.replace("[model]", "[model]\nB = [[1.0]]"))
+    assert "the plant is off in every row" in cli("simulate m.toml -o s.csv --rows 30").err
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

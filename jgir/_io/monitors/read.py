@@ -75,7 +75,7 @@ def check_times(columns: Columns, model: AbstractModel | None, cycle_start: Labe
     if cycle_start is not None:
         as_moment(cycle_start)
         if getattr(model, "cycle", None) is None or columns.period is None:
-            raise InputError("cycle_start needs a model with a cycle, and a time and period")
+            raise InputError("cycle_start needs a cycle, and the log's time and period")
 
 
 def at_phase(model: AbstractModel, phase: int) -> AbstractModel:
@@ -90,8 +90,9 @@ def with_roles(model: AbstractModel, columns: Columns) -> AbstractModel:
     for role, source in (("outputs", "row of C"), ("inputs", "column of B and D")):
         named, count = len(getattr(columns, role)), getattr(model, role)
         if named != count:
-            each = f"one column per {source}: " * isinstance(model, Model)
-            raise InputError(f"{role} must name {each}the model's {count} {role}, not {named}")
+            needed = f"the model's {count} {role}"
+            needed = f"one column per {source}, {count}" if isinstance(model, Model) else needed
+            raise InputError(f"{role} must name {needed}, not {named}")
     return model
 
 
@@ -126,7 +127,7 @@ class MonitorFile:
         with self.place("[model]"):
             _check_external(self.tables, model)
             stored = table.get("file")
-            self._stored = read_matrices(self.path.parent / stored) if stored else {}
+            self._stored = read_matrices(self.path.parent / stored) if stored is not None else {}
         varying = [table.get(name) for name in VARYING]
         varying += [fault.get(side) for fault in faults.values() for side in ("state", "sensor")]
         names = {name_key(name): name for name in column_names(varying)}
@@ -142,7 +143,7 @@ class MonitorFile:
         self.cycle_start, period = table.get("cycle_start"), table.get("period")
         self.model_period = period if isinstance(period, int | float) else None
         """The time per row at which a continuous model is sampled, if it is one number."""
-        with self.place():
+        with self.place("[model]" if "cycle_start" in table else "[columns]"):
             check_times(self.columns, self.template.model, self.cycle_start)
 
     def phase(self, time: Label) -> tuple[int, str | None]:

@@ -7,7 +7,7 @@ import inspect
 import logging
 import re
 import zoneinfo
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import jax
@@ -34,7 +34,7 @@ from ..logs.columns import name_key
 from ..logs.grid import Grid, Period, as_moment
 from ..logs.write import with_times
 from .read import MonitorFile, Parameters, at_phase
-from .schema import NOISE, Choice, Table, check_keys, choose, only
+from .schema import NOISE, Choice, Table, check_keys, choose, only, pick
 
 Simulator = functools.partial[Simulation]
 
@@ -199,15 +199,6 @@ class Scenario:
             return self.monitor
         run = self.log or self.healthy(seed)
         return self.monitor.along(run.y, run.u, dt=self.file.steps(run.dt))
-
-
-def pick(names: Collection[str], name: object, what: str, hint: str = "") -> str:
-    """One of these names, which may be left out if there is only one."""
-    if name is None and len(names) == 1:
-        return next(iter(names))
-    if not isinstance(name, str) or name not in names:
-        raise InputError(f"{what} must be one of {', '.join(names)}, not {name!r}{hint}")
-    return name
 
 
 def _chosen(given: object, kinds: Mapping[str, Callable[..., Choice]], place: str) -> Choice:
@@ -390,6 +381,10 @@ def write_run(path: Path, file: MonitorFile, run: Simulation, like: Log | None =
     table |= zip((*columns.outputs, *columns.inputs), signals, strict=True)
     if condition and name_key(condition.column) not in map(name_key, table):
         table[condition.column] = np.full(len(run.y), condition.example)
+    driven = condition and condition.column in columns.inputs
+    if condition and driven and not condition.holds(table[condition.column]).any():
+        advice = "Take the inputs from a log with --like"
+        _logger.warning(f'the plant is off in every row, by "{columns.running}". {advice}')
     if columns.time is not None:
         table = with_times(table, _spelt(*_ticks(file, run, like), columns), columns)
     write_log(path, table, columns)

@@ -71,7 +71,10 @@ _TYPES = {
     "file fingerprint unit description": (str, "be text in quotes"),
     "logs options": (list[str], "be a list of texts in quotes"),
     "faults": (list[dict[str, _Array]], "be tables with double brackets: [[scenario.faults]]"),
-    "window min_age settle": (_Rows, f"be a whole number, and the limit is {_MOST_ROWS_BACK:,}"),
+    "window min_age settle": (
+        _Rows,
+        f"be a whole number of rows, and the limit is {_MOST_ROWS_BACK:,}",
+    ),
     "least_size": (_Size, "be a number, 0 or more"),
     "least_rows": (_Length, "be a whole number of rows, 0 or more"),
     "missing angles kinds noise controller plant": (_Option, "hold numbers or names"),
@@ -206,11 +209,19 @@ def only(table: Table, keys: Iterable[str]) -> Table:
     return {key: table[key] for key in keys if key in table}
 
 
-def choose(name: object, choices: Mapping[str, Choice], place: str) -> Choice:
-    if not isinstance(name, str) or name.lower() not in choices:
+def pick(names: Collection[str], name: object, what: str, hint: str = "") -> str:
+    """One of these names, which may be left out if there is only one."""
+    if name is None and len(names) == 1:
+        return next(iter(names))
+    if not isinstance(name, str) or name not in names:
         found = "is absent" if name is None else f"is {name!r}"
-        raise InputError(f"{place} must be one of {', '.join(choices)}, but {found}")
-    return choices[name.lower()]
+        raise InputError(f"{what} must be one of {', '.join(names)}, but {found}{hint}")
+    return name
+
+
+def choose(name: object, choices: Mapping[str, Choice], place: str) -> Choice:
+    """What a name in any case stands for."""
+    return choices[pick(choices, name.lower() if isinstance(name, str) else name, place)]
 
 
 def column_names(value: object) -> list[str]:
