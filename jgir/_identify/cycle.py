@@ -6,17 +6,17 @@ at a time. An average of the outputs themselves would take in whatever the input
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from .._core.errors import InputError
 from .equations import FOLDS, Equations
-from .inputs import NEARLY_ALL
 from .logs import HealthyLogs, long_runs
-from .regression import group_means
+from .problems import Problem, Rank
+from .scaled import NEARLY_ALL, group_means
 
 _HARMONICS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
 
@@ -26,15 +26,22 @@ Offsets = Float[np.ndarray, "fits cycle outputs"]
 
 def without_cycle(
     logs: HealthyLogs, rows: int, fit: Callable[[HealthyLogs], Equations]
-) -> tuple[HealthyLogs, Float[np.ndarray, "cycle outputs"], dict[int, str], list[str]]:
-    """The logs less their cycle of `rows`, that cycle, and problems: by channel, and in general.
+) -> tuple[HealthyLogs, Float[np.ndarray, "cycle outputs"], list[Problem]]:
+    """The logs less their cycle of `rows`, that cycle, and the problems with it.
 
     Each row loses a pattern that was fitted without it, so that the noise and the thresholds
     include the pattern's own error.
     """
     phase, p = logs.phase, logs.y.shape[1]
     usable = ~logs.excluded & ~long_runs(np.isfinite(logs.y).sum(axis=1) == 0)
-    problems = _check_support(np.bincount(phase[usable], minlength=rows)) + _out_of_step(logs, rows)
+    counts = np.bincount(phase[usable], minlength=rows)
+    # Parts that are never seen may be a nightly stop.
+    if (counts > 1).sum() < 0.9 * max(np.count_nonzero(counts), 1):
+        raise InputError(
+            f"a cycle of {rows:,} rows must be seen at least twice, but the {counts.sum():,} rows "
+            f"to fit cover only {(counts > 1).mean():.0%} of it twice. Use a longer log, or a "
+            "shorter cycle"
+        )
     fold = np.minimum((np.cumsum(usable) - usable) * FOLDS // usable.sum(), FOLDS - 1)
 
     def patterns(table: np.ndarray) -> Offsets:
@@ -50,7 +57,7 @@ def without_cycle(
     # Without an intercept for each row of the cycle, the residuals show the pattern.
     scaled.intercepts.pop()
     residuals, weights = np.full(logs.y.shape, np.nan), equations.weights[0]
-    residuals[scaled.rows] = np.concatenate([X @ weights.T for X in scaled.columns(scaled.rows)])
+    residuals[scaled.rows] = np.concatenate([X @ weights.T for X in scaled.tables(scaled.rows)])
     offsets = _through(np.linalg.inv(W), patterns(residuals + _through(W, rough[:1])[0, phase]))
     # These have no equation yet, or need none.
     plain = ~scaled.regressors[:p] | _repeats(logs.y, phase, rows, 1e-20)
@@ -60,31 +67,25 @@ def without_cycle(
     # Rounding errors must not become the signal of an output that repeats exactly.
     exact = np.nanstd(y, axis=0) <= 1e-10 * np.nanstd(logs.y, axis=0)
     y = np.where(exact & np.isfinite(y), np.nanmean(y, axis=0), y)
-    causes = {
-        p + j: f"{logs.labels[p + j]} repeats with the cycle, so the log cannot separate its "
-        "effect from the cycle's. Expect false alarms when it moves in another way, and add a log "
-        "in which it does"
-        for j in np.flatnonzero(_repeats(logs.u, phase, rows, 1 - NEARLY_ALL)).tolist()
-    }
     seams = tuple(np.flatnonzero(np.diff(fold)) + 1)
-    return dataclasses.replace(logs, y=y, cycle=None, seams=seams), offsets[0], causes, problems
+    problems = [*_beyond_the_logs(logs, counts), *_out_of_step(logs, rows)]
+    return dataclasses.replace(logs, y=y, cycle=None, seams=seams), offsets[0], problems
 
 
-def _check_support(counts: Int[np.ndarray, " cycle"]) -> list[str]:
-    """Refuse a cycle that is not seen twice. Parts that are never seen may be a nightly stop."""
-    rows, seen = len(counts), counts > 0
-    if (counts > 1).sum() < 0.9 * max(seen.sum(), 1):
-        raise InputError(
-            f"a cycle of {rows:,} rows must be seen at least twice, but the {counts.sum():,} rows "
-            f"to fit cover only {(counts > 1).mean():.0%} of it twice. Use a longer log, or a "
-            "shorter cycle"
-        )
-    if seen.all():
-        return []
-    return [
-        f"{(~seen).sum():,} of the cycle's {rows:,} rows, the first being row {seen.argmin():,}, "
-        "are never in the rows to fit. Expect false alarms if a later log is judged there"
-    ]
+def _beyond_the_logs(logs: HealthyLogs, counts: np.ndarray) -> Iterator[Problem]:
+    """What the logs cannot tell: the pattern in unseen rows, and a periodic input's effect."""
+    rows, p = len(counts), logs.y.shape[1]
+    if unseen := (counts == 0).sum():
+        text = "{}, are never in the rows to fit. Expect false alarms there in a later log"
+        part = f"{unseen:,} of the cycle's {rows:,} rows, the first being row {counts.argmin():,}"
+        yield Problem(Rank.WRONG, text, part)
+    text = (
+        "{}, so the log cannot separate its effect from the cycle's. Expect false alarms when it "
+        "moves in another way, and add a log in which it does"
+    )
+    for i in range(p, logs.columns):
+        if _repeats(logs.u[:, [i - p]], logs.phase, rows, 1 - NEARLY_ALL):
+            yield Problem(Rank.ROUGH, text, f"{logs.labels[i]} repeats with the cycle", i)
 
 
 def _through(W: np.ndarray, patterns: Offsets) -> Offsets:
@@ -144,7 +145,7 @@ def _repeats(table: np.ndarray, phase: np.ndarray, rows: int, share: float) -> n
     return moves & (np.array(left) <= share * np.nanvar(table, axis=0))
 
 
-def _out_of_step(logs: HealthyLogs, rows: int) -> list[str]:
+def _out_of_step(logs: HealthyLogs, rows: int) -> Iterator[Problem]:
     """A sentence for each log whose pattern clearly matches the longest log's at another phase."""
     ys, phases, lengths = logs.split(logs.y), logs.split(logs.phase), np.diff(logs.bounds)
 
@@ -153,14 +154,12 @@ def _out_of_step(logs: HealthyLogs, rows: int) -> list[str]:
         means -= means.mean(axis=1, keepdims=True)
         return np.fft.rfft(means / np.maximum(np.linalg.norm(means, axis=1, keepdims=True), 1e-300))
 
-    found, (longest, *others) = [], np.argsort(-lengths, kind="stable").tolist()
+    longest, *others = np.argsort(-lengths, kind="stable").tolist()
     reference = spectrum(longest)
     for log in (log for log in others if lengths[log] >= rows >= 12):
         match = np.fft.irfft(reference * spectrum(log).conj(), rows)
         match = match[match.max(axis=1).argmax()]
         if match.max() > 0.95 and 1 - match[0] > max(4 * (1 - match.max()), 0.01):
-            found.append(
-                f"log {log + 1} matches log {longest + 1} better if its phase is "
-                f"{match.argmax():,} rows later. Check each log's phase, or its times"
-            )
-    return found
+            text = "{} rows later. Check each log's phase, or its times"
+            item = f"log {log + 1} matches log {longest + 1} better if its phase is"
+            yield Problem(Rank.WRONG, text, f"{item} {match.argmax():,}")

@@ -1,44 +1,32 @@
 """From a healthy log to a model."""
 
-import contextlib
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 from threadpoolctl import threadpool_limits
 
-from .._core.checks import as_scalar
+from .._core.checks import as_count, as_scalar
 from .._core.errors import InputError, ModelWarning
 from .._plant.model import Model
+from .._plant.terms import InputTerms
 from .cycle import without_cycle
-from .equations import ORDERS, Equations, fit_equations, has_feedback_law
-from .inputs import late_lags, poor_inputs
-from .logs import Exclusion, HealthyLogs, Tables, as_logs
-from .problems import Problem, Rank, sentences
-from .realise import EquationNoise, epsilon, fit_noise, realise
-from .regression import PRECISE
-from .scaled import ScaledLogs, count_values, highest_order
-from .slow import fit_slow
-from .terms import MOST_MODES, levels, with_terms
-
-DRIFT_MEMORY = 500
-"""With drift, an operating point is forgotten within this many rows, and a tenth of the log."""
-# With less noise than this many steps of the resolution, rounding errors do not average out.
-_DITHER = 0.45
-# The lags after a dead time that are offered for the response itself.
-_AFTER_DELAY = (0, 3, 8, 16)
+from .equations import PRECISE, Equations
+from .inputs import fit_with_dead_time, with_terms
+from .logs import FEWEST_ROWS, Exclusion, HealthyLogs, Tables, as_logs
+from .noise import EquationNoise, epsilon, fit_noises
+from .problems import Problem, Rank, constant_columns, poor_inputs, sentences, unsaid_angles
+from .scaled import ScaledLogs
 
 
 @dataclass(frozen=True)
 class Identified:
     """All that fitting finds. `problems` are for the user.
 
-    `coarse` marks the outputs whose resolution is above their noise. `explained` holds the channels
-    that a problem names with its cause, so that their symptoms need no other. `cycle` is what was
-    taken off the outputs before the rest was fitted.
+    `coarse` marks the outputs whose resolution is above their noise. `cycle` is what was taken off
+    the outputs before the rest was fitted.
     """
 
     scaled: ScaledLogs
@@ -47,16 +35,7 @@ class Identified:
     drift: bool
     coarse: Bool[np.ndarray, " outputs"]
     problems: list[Problem]
-    explained: set[int]
     cycle: Float[np.ndarray, "rows outputs"] | None
-
-    def model(self) -> Model:
-        return realise(self.equations, 0, self.noises, self.cycle)
-
-    def model_without_cycle(self, fit: int) -> Model:
-        """The model for `equations.weights[fit]`. With a cycle of zeros, it compiles as `model`."""
-        zeros = None if self.cycle is None else np.zeros_like(self.cycle)
-        return realise(self.equations, fit, self.noises, zeros)
 
 
 def fit(
@@ -98,7 +77,7 @@ def fit(
     found = identify(logs, order, drift, feedthrough, modes, angles)
     for problem in sentences(found.problems):
         warnings.warn(problem, ModelWarning, stacklevel=2)
-    return found.model()
+    return realise(found)
 
 
 def check_switch(name: str, value: bool | None) -> None:
@@ -117,41 +96,35 @@ def identify(
     """Take off any cycle, fit the equations and then their noises, and note what is wrong."""
     check_switch("drift", drift)
     check_switch("feedthrough", feedthrough)
-    count_values(logs)
-    p, periods = logs.y.shape[1], _as_periods(logs, angles or {})
+    order = None if order is None else as_count("order", order, least=1)
+    counts = np.isfinite(np.hstack([logs.y, logs.u])).sum(axis=0)
+    if counts.min() < FEWEST_ROWS:
+        raise InputError(
+            f"{logs.labels[counts.argmin()]} has {counts.min()} values"
+            f"{' that are not excluded' * bool(logs.excluded.any())}; fitting needs at least "
+            f"{FEWEST_ROWS}. Use a longer log, or leave that channel out."
+        )
+    logs, p = _with_angles(logs, angles or {}), logs.y.shape[1]
     states = [i - p for i in _places(logs, "modes", modes or (), p)]
-    wraps = _unsaid_angles(logs, periods)
-    logs = _unwrapped(logs, {i: period for i, period in periods.items() if i < p})
 
     def first_fit(logs: HealthyLogs) -> Equations:
-        return _with_dead_time(ScaledLogs(logs, order, drift), order, drift, feedthrough)[0]
+        return fit_with_dead_time(logs, order, drift, feedthrough)[0]
 
-    cycle, repeating, of_cycle = None, {}, []
+    cycle, of_cycle = None, []
     # These are thousands of small solves, which BLAS threads stall on a busy machine.
     with threadpool_limits(1, user_api="blas"):
-        logs = with_terms(logs, states, {i - p: x for i, x in periods.items() if i >= p}, drift)
+        logs = with_terms(logs, states, drift)
         if logs.cycle is not None:
-            logs, cycle, repeating, of_cycle = without_cycle(logs, logs.cycle, first_fit)
-        scaled = ScaledLogs(logs, order, drift)
-        equations, missed = _with_dead_time(scaled, order, drift, feedthrough)
-        causes = missed | poor_inputs(scaled)
-        causes |= {channel: Problem(Rank.ROUGH, text) for channel, text in repeating.items()}
+            logs, cycle, of_cycle = without_cycle(logs, logs.cycle, first_fit)
+        equations, missed = fit_with_dead_time(logs, order, drift, feedthrough)
+        scaled = equations.scaled
         drift = scaled.wanders if drift is None else bool(drift)
-        noises = [_noise(equations, output, drift) for output in range(scaled.outputs)]
+        noises, coarse, of_sensors = fit_noises(equations, drift)
+        causes = [*missed, *poor_inputs(scaled), *of_cycle, *of_sensors]
 
-    each = "each log" if scaled.level.any() else "the log"
-    each += "" if cycle is None else ", but for any cycle"
-    problems = [*wraps, *(Problem(Rank.WRONG, text) for text in of_cycle)]
-    for channel in np.flatnonzero(scaled.constant[: logs.columns]):
-        label, one, many = (
-            logs.labels[channel],
-            "its effect is unknown",
-            "their effects are unknown",
-        )
-        if channel < p:
-            one, many = "any change in it is a fault", "any change in them is a fault"
-        text = f"{label} is constant in {each}, so {one}"
-        problems.append(Problem(Rank.NOTE, text, f"{{}} are constant in {each}, so {many}", label))
+    problems = [*unsaid_angles(logs), *constant_columns(scaled, cycle is not None)]
+    # An input that is poor or periodic matches the outputs at any lag, so the last cause counts.
+    problems += {x if x.channel is None else x.channel: x for x in causes}.values()
     if feedthrough is None and not equations.feedthrough:
         text = (
             "an input is an exact function of the outputs, as under feedback with a fixed set "
@@ -159,41 +132,12 @@ def identify(
             "output that follows the input, pass feedthrough=True"
         )
         problems.append(Problem(Rank.BLIND, text))
-    steps = logs.sampling.resolution / scaled.scale[: scaled.outputs]
-    variances = np.array([noise.variance + noise.sensor for noise in noises])
-    coarse = (variances < (_DITHER * steps) ** 2) & ~_switches(equations, variances)
-    for i, variance in enumerate(np.mean(equations.residuals**2, axis=0)):
-        measured = equations.precise[i] or variance > PRECISE
-        label, step = logs.labels[i], logs.sampling.resolution[i]
-        if coarse[i]:
-            noises[i] = _with_rounding(noises[i], steps[i])
-            effect = "so a fault of one such step or less cannot be told from rounding"
-            causes[i] = Problem(
-                Rank.NOTE,
-                f"{label} has a resolution of {step:.3g}, which is above its noise, {effect}",
-                f"{{}} have a resolution above their noise, {effect}",
-                f"{label} ({step:.3g})",
-            )
-        elif measured and variance < _floor(scaled, equations.precise[i]) / 10:
-            cause = f"more precise than {jax.dtypes.canonicalize_dtype(float)} can follow"
-            noise = f"{scaled.scale[i] * noises[i].variance ** 0.5:.2g}"
-            causes[i] = Problem(
-                Rank.NOTE,
-                f"{label} is {cause} over its range, so its noise is taken to be {noise}, and "
-                "smaller faults are missed",
-                f"{{}} are {cause}, so faults below those noises are missed",
-                f"{label} ({noise})",
-            )
-    problems += causes.values()
-    return Identified(
-        equations.scaled, equations, noises, drift, coarse, problems, set(causes), cycle
-    )
+    return Identified(scaled, equations, noises, drift, coarse, problems, cycle)
 
 
 def _places(logs: HealthyLogs, option: str, names: Iterable[str], first: int = 0) -> list[int]:
     """The channels, from `first` on, that have these names."""
-    known = [*(logs.output_names or (f"y{i}" for i in range(logs.y.shape[1])))]
-    known += logs.input_names or (f"u{i}" for i in range(logs.u.shape[1]))
+    known = logs.names(logs.output_names, logs.input_names)
     names = [names] if isinstance(names, str) else [*names]
     if wrong := [name for name in names if name not in known[first:]]:
         role = "inputs" if first else "columns"
@@ -201,118 +145,92 @@ def _places(logs: HealthyLogs, option: str, names: Iterable[str], first: int = 0
     return [known.index(name, first) for name in names]
 
 
-def _as_periods(logs: HealthyLogs, angles: Mapping[str, float]) -> dict[int, float]:
+def _with_angles(logs: HealthyLogs, angles: Mapping[str, float]) -> HealthyLogs:
+    """The outputs that are angles with no jumps, and each log within half a turn of the first."""
     if not isinstance(angles, Mapping):
         raise InputError(f'angles must be such as {{"vane": 360}}, but is {angles!r}')
     for name, period in angles.items():
         as_scalar(f"the period of {name!r}", period, positive=True)
-    return dict(zip(_places(logs, "angles", angles), map(float, angles.values()), strict=True))
-
-
-def _unwrapped(logs: HealthyLogs, periods: dict[int, float]) -> HealthyLogs:
-    """The outputs that are angles with no jumps, and each log within half a turn of the first."""
+    periods = dict(zip(_places(logs, "angles", angles), map(float, angles.values()), strict=True))
     y = logs.y.copy() if periods else logs.y
     for i, period in periods.items():
-        centre = None
-        for part in (x for x in logs.split(y[:, i]) if np.isfinite(x).any()):
+        centre, parts = None, logs.split(y[:, i]) if i < y.shape[1] else []
+        for part in (x for x in parts if np.isfinite(x).any()):
             values = np.unwrap(part[np.isfinite(part)], period=period)
             centre = values.mean() if centre is None else centre
             part[np.isfinite(part)] = values - period * np.round((values.mean() - centre) / period)
-    return replace(logs, y=y, angles=tuple(periods.items()))
+    return replace(logs, y=y, angles=periods)
 
 
-def _unsaid_angles(logs: HealthyLogs, periods: dict[int, float]) -> list[Problem]:
-    """A sentence for the columns that cross a whole turn in a row, and otherwise move by little."""
-    found = {}
-    for i, column in enumerate(np.hstack([logs.y, logs.u]).T):
-        values = column[np.isfinite(column)]
-        moves, span = np.abs(np.diff(values)), np.ptp(values)
-        for turn in (
-            (360, 2 * np.pi) if i not in periods and len(levels(values)) > MOST_MODES else ()
-        ):
-            far = moves[moves > turn / 2]
-            if 0.95 * turn < span <= turn and len(far) > 1 and np.median(far) > 0.9 * turn:
-                found[logs.labels[i]] = f"{turn:.6g}"
-    pairs = ", ".join(f"{label}: {turn}" for label, turn in found.items())
-    text = (
-        f"{', '.join(found)} seem{'s' * (len(found) == 1)} to wrap, which a linear model takes for "
-        f"jumps, so faults are missed. Fit with angles={{{pairs}}}, or --angles"
+def realise(found: Identified, fit: int = 0) -> Model:
+    """The observer form of `sum_j W[j] z[k-j] + c = e[k]`, for `equations.weights[fit]`.
+
+    The state has four parts: `W[0] z[k]` for each equation; the sums that its older lags will add
+    in later rows; its slow noise, if it has any; and the number 1, which carries the operating
+    point and the trend. Each equation's states are in units of its white noise, which keeps
+    `E` well conditioned however unlike or collinear the channels are.
+    """
+    scaled, equations, noises = found.scaled, found.equations, found.noises
+    orders = np.array([choice.order for choice in equations.choices])
+    p, channels = scaled.outputs, scaled.channels
+    deviation = np.sqrt([noise.white for noise in noises])
+    weights = equations.weights[fit] / deviation[:, None]
+    W = weights[:, :-1].reshape(p, -1, channels).swapaxes(0, 1)
+    # Putting the trend back makes the intercept a ramp.
+    trend = W @ scaled.slope
+    ramp = trend.sum(axis=0)
+    intercept = -weights[:, -1] - np.arange(len(W)) @ trend
+
+    lags, owner = np.nonzero(np.arange(orders.max())[:, None] < orders)
+    slow = [i for i in range(p) if noises[i].pole]
+    n = len(owner) + len(slow) + 1
+
+    # In standardised units, z = Z [x, u], for the outputs and then for the inputs.
+    Z = np.zeros((channels, n + channels - p))
+    Z[p:, n:] = np.diag(1 / scaled.scale[p:])
+    Z[p:, n - 1] = -scaled.mean[p:] / scaled.scale[p:]
+    Z[:p] = np.linalg.solve(W[0, :, :p], np.eye(p, Z.shape[1]) - W[0, :, p:] @ Z[p:])
+    CD = scaled.scale[:p, None] * Z[:p]
+    CD[:, n - 1] += scaled.mean[:p]
+
+    AB = np.zeros((n, Z.shape[1]))
+    AB[: len(owner)] = -W[lags + 1, owner] @ Z
+    AB[: len(owner), : len(owner)] += (owner[:, None] == owner) & (lags[:, None] + 1 == lags)
+    AB[:p, n - 1] += intercept + ramp
+    AB[n - 1, n - 1] = 1.0
+
+    # A later log may start anywhere: a thousand spreads away, or as far as the precision allows.
+    reach = 1e3 * scaled.span
+    sharpest = deviation[~scaled.constant[:p]].min()
+    # A very precise output narrows only the channels that its equation leans on.
+    leaning = np.maximum(np.abs(W[:, :, :p]).max(axis=(0, 1)), 1e-12)
+    sharpest = np.clip(1 / leaning, sharpest, max(sharpest, np.sqrt(PRECISE)))
+    wide = np.minimum(reach, sharpest * np.sqrt(1e-2 / epsilon())) ** 2 / deviation**2
+    Q, P0 = np.zeros(n), np.zeros(n)
+    still_to_add = np.cumsum((W[::-1] ** 2).sum(axis=2), axis=0)[::-1]
+    Q[:p], P0[: len(owner)] = 1.0, np.maximum(wide[owner], still_to_add[lags + 1, owner])
+    for state, i in enumerate(slow, len(owner)):
+        pole = noises[i].pole
+        AB[i, state], AB[state, state], AB[state, n - 1] = 1.0, pole, ramp[i]
+        Q[state] = noises[i].slow / noises[i].white
+        P0[state] = wide[i] if pole == 1 else Q[state] / (1 - pole**2)
+
+    sensor = scaled.scale[:p] ** 2 * [noise.sensor for noise in noises]
+    terms, end = scaled.logs.terms, n + scaled.logs.columns - p
+    return Model(
+        A=AB[:, :n],
+        B=AB[:, n:end] if channels > p else None,
+        C=CD[:, :n],
+        D=CD[:, n:end] if channels > p else None,
+        Q=np.diag(Q),
+        # Only a slow output has noise in R. The rest is the least that can be resolved beside P0.
+        R=np.diag(sensor + 2 * epsilon() * CD[:, :n] ** 2 @ P0),
+        x0=np.eye(n)[-1],
+        P0=np.diag(P0),
+        cycle=found.cycle,
+        terms=InputTerms(terms, AB[:, end:], CD[:, end:]) if terms else None,
+        angles={i: period for i, period in scaled.logs.angles.items() if i < p},
+        disturbances=n - p,
+        output_names=scaled.logs.output_names,
+        input_names=scaled.logs.input_names,
     )
-    return [Problem(Rank.WRONG, text)] * bool(found)
-
-
-def _with_dead_time(
-    scaled: ScaledLogs, order: int | None, drift: bool | None, feedthrough: bool | None
-) -> tuple[Equations, dict[int, Problem]]:
-    """The equations, with the lags that a dead time needs, and a sentence for each out of reach."""
-    feedthrough = not has_feedback_law(scaled) if feedthrough is None else feedthrough
-    (lags, dead, touched), most = late_lags(scaled), highest_order(scaled.channels)
-    orders = [n for n in ORDERS if order is None and n < scaled.order] + [scaled.order]
-    reached = lags[(lags > 0) & (lags <= most)] if order is None else lags[:0]
-    equations = None
-    if len(reached):
-        longer = sorted({min(int(lag) + n, most) for lag in reached for n in _AFTER_DELAY})
-        # Logs that are too short for so many lags keep the plain order, and get the warning.
-        with contextlib.suppress(InputError):
-            wider = ScaledLogs(scaled.logs, longer[-1], drift)
-            trial = fit_equations(wider, [orders + longer * bool(x) for x in touched], feedthrough)
-            used = max(choice.order for choice in trial.choices)
-            if scaled.logs.sampling.slow.any() or used > scaled.order:
-                scaled, equations = wider, trial
-            else:
-                lags = np.where(lags > most, lags, 0)
-    cure = "Shift that column by the delay, or resample the log to fewer rows"
-    if order is not None:
-        cure = "Raise the order, or leave it to be chosen"
-    missed = {
-        channel: Problem(
-            Rank.WRONG,
-            f"{scaled.logs.labels[channel]} acts after a delay of about {lag} rows, "
-            f"beyond the order of {scaled.order}, so the model misses its effect. {cure}",
-        )
-        for channel, lag in enumerate((lags * dead).tolist(), scaled.outputs)
-        if lag > scaled.order
-    }
-    return equations or fit_equations(scaled, [orders] * scaled.outputs, feedthrough), missed
-
-
-def _noise(equations: Equations, output: int, drift: bool) -> EquationNoise:
-    """An output's noise. A slow output gets its own equation with it."""
-    scaled, sampling = equations.scaled, equations.scaled.logs.sampling
-    memory = min(DRIFT_MEMORY, len(scaled.rows) / 10) if drift else None
-    if sampling.slow[output] and not scaled.constant[output]:
-        return fit_slow(equations, output, memory, _floor(scaled, precise=False))
-    floor = _floor(scaled, equations.precise[output])
-    noise = fit_noise(equations.residuals[:, output], floor, memory)
-    # A held channel has all its variance in the rows where it moves, and those set the threshold.
-    return noise._replace(variance=noise.variance * int(sampling.hold[output]))
-
-
-def _switches(equations: Equations, variance: np.ndarray) -> Bool[np.ndarray, " outputs"]:
-    """The outputs whose errors show in other outputs, as a pump's status does in its flow.
-
-    A rounding error shows nowhere else, so the steps of such a column are real.
-    """
-    p = len(variance)
-    weights = equations.by_lag[:, :, :p]
-    now, later = weights[:, 0], (weights[:, 1:] ** 2).sum(axis=1) * (1 - np.eye(p))
-    alone, given_others = np.linalg.pinv(now) ** 2 @ variance, 1 / (1 / variance @ (now**2 + later))
-    # Of a coarse sensor's error, rounding is at least this share.
-    return given_others < alone / (12 * _DITHER**2)
-
-
-def _with_rounding(noise: EquationNoise, step: float) -> EquationNoise:
-    """A sensor that seldom moves looks exact, but each of its readings is still rounded."""
-    if noise.sensor:
-        return noise._replace(sensor=max(noise.sensor, step**2 / 12))
-    return noise._replace(variance=max(noise.variance, step**2 / 12))
-
-
-def _floor(scaled: ScaledLogs, precise: bool) -> float:
-    """The least variance of a noise.
-
-    The filter must hold it beside a P0 that covers the log's range. An exact relation gets more,
-    which costs little and lets a later log start much further away.
-    """
-    least = 1e3 * epsilon()
-    return max(least, min(PRECISE, least * scaled.span**2) if precise else PRECISE)

@@ -1,30 +1,47 @@
-"""Refine a model's unknown entries, or learn its drift, from healthy logs."""
+"""Refine a model's unknown entries, or learn its drift, by maximum likelihood on healthy logs."""
 
 import dataclasses
+import functools
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+import scipy.optimize
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
 
 from .._core.checks import as_count, as_floats
 from .._core.devices import on_host
 from .._core.errors import InputError, ModelWarning
 from .._core.hooks import is_eager
-from .._core.linalg import cast, diagonal, dot, inverse_root, square_root, whiten
-from .._core.types import Numbers
+from .._core.linalg import cast
+from .._core.status import Status, healthy
+from .._core.types import Numbers, Row
+from .._filter.filtering import log_scale
 from .._filter.filters import Kalman
-from .._filter.pipeline import Pipeline
-from .._filter.run import matrices_along, model_from
+from .._filter.pipeline import Pipeline, start_filter
+from .._filter.run import run_filter
+from .._filter.step import FilterState, Mean, filter_step
 from .._plant.disturbance import add_disturbance, as_poles
 from .._plant.log_checks import as_log, for_inputs
 from .._plant.model import AbstractModel, Model, check_linear, check_model, common_length
 from .._plant.sample import Logs
-from .likelihood import Optimum, maximize
-from .unknowns import Free, Parameters, Units, Unknowns, as_masks, natural_units, parametrize
+from .unknowns import Drifting, Free, Parameters, as_masks, natural_units, parametrize
+
+_NEGLIGIBLE = 1e-3
+"""A gain in log-likelihood that amounts to a move of under 0.05 standard errors."""
+
+_PLAINLY_WORSE = 30 / _NEGLIGIBLE
+_PATIENCE = 15
+_MOST_DENSE = 400
+_DECADES = np.log(10) * np.array([0.5, 1, 1.5, 2, 3, 4, 5, 6, 8, 10])
+
+_Build = Callable[[Parameters], AbstractModel]
+_Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,46 +91,10 @@ def refine(
         raise InputError("free must name at least one unknown entry")
     with jax.enable_x64(True):
         guess = cast(model, jnp.float64)
-        unknowns, own, neutral = parametrize(guess, masks, _units(guess, runs))
+        unknowns, own, neutral = parametrize(guess, masks, natural_units(guess, runs))
         starts = [own, neutral] if masks.keys() & {"Q", "R", "N", "P0"} else [own]
-        optimum = maximize(unknowns, starts, runs, steps)
-        found = cast(unknowns(optimum.parameters), model.x0.dtype)
-    _warn_unless_converged(optimum)
-    return Refinement(found, optimum.log_likelihood, optimum.converged)
-
-
-def _units(model: AbstractModel, runs: Logs) -> Units:
-    if not isinstance(model, Model):
-        first = jax.tree.map(lambda x: x[0], runs)
-        model = model_from(model, matrices_along(Pipeline(model, Kalman()), first))
-    time = 1.0 if runs.dt is None else float(runs.dt.mean()) or 1.0
-    return natural_units(model, runs.y, runs.u)._replace(time=time)
-
-
-class _Drifting(eqx.Module):
-    """The map from `Parameters` to a plant with a disturbance."""
-
-    plant: Unknowns
-    units: dict[str, np.ndarray]
-    pole: Array
-
-    def parts(self, parameters: Parameters) -> tuple[Model, dict[str, Array]]:
-        plant, numbers = self.plant(parameters), jax.tree.map(jnp.asarray, parameters.disturbance)
-        assert isinstance(plant, Model)
-        size = jnp.exp(parameters.log_scales[-1])
-        found = {name: jnp.outer(unit, size) * numbers[name] for name, unit in self.units.items()}
-        # Unlike tanh, the cosine reaches a random walk at a finite angle.
-        found["pole"] = jnp.cos(numbers["pole"]) if "pole" in numbers else self.pole
-        if "correlation" in numbers:
-            # e is a mix of unit draws, of which the first p are those that make up v.
-            mix, variance = numbers["correlation"], diagonal(plant.R)
-            root = square_root(plant.R) * inverse_root(variance, variance > 0)[:, None]
-            found["correlation"] = dot(whiten(dot(mix, mix.T))[0], mix[:, : plant.outputs], root.T)
-        return plant, found
-
-    def __call__(self, parameters: Parameters) -> Model:
-        plant, disturbance = self.parts(parameters)
-        return add_disturbance(plant, **disturbance)
+        best, value, converged = _maximize(unknowns, starts, runs, steps)
+        return Refinement(cast(unknowns(best), model.x0.dtype), value, converged)
 
 
 @on_host
@@ -146,11 +127,11 @@ def learn_disturbance(
         raise InputError(f'acts_on must be "state", "sensor" or "both", but is {acts_on!r}')
     with jax.enable_x64(True):
         guess = cast(model, jnp.float64)
-        units = _units(guess, runs)
+        units = natural_units(guess, runs)
         unknowns, own, neutral = parametrize(guess, masks, units)
         sides = {"state": units.state[: model.states - model.disturbances], "sensor": units.output}
         sides = {name: unit for name, unit in sides.items() if acts_on in (name, "both")}
-        drifting = _Drifting(unknowns, sides, as_poles(1.0 if pole is None else pole, q))
+        drifting = Drifting(unknowns, sides, as_poles(1.0 if pole is None else pole, q))
 
         def start(index: int) -> Parameters:
             rng, plant = np.random.default_rng(index), own if index == 1 else neutral
@@ -161,12 +142,11 @@ def learn_disturbance(
                 numbers["correlation"] = np.eye(q, model.outputs + q, model.outputs)
             return Parameters([*plant.log_scales, np.zeros(q)], plant.others, numbers)
 
-        optimum = maximize(drifting, [start(index) for index in range(starts)], runs, steps)
-        plant, found = drifting.parts(optimum.parameters)
+        best, value, converged = _maximize(drifting, [*map(start, range(starts))], runs, steps)
+        plant, found = drifting.parts(best)
         whole, plant = cast((add_disturbance(plant, **found), plant), model.A.dtype)
-    _warn_unless_converged(optimum)
-    disturbance = {name: value.tolist() for name, value in found.items()}
-    return LearnedDisturbance(whole, optimum.log_likelihood, optimum.converged, plant, disturbance)
+    disturbance = {name: numbers.tolist() for name, numbers in found.items()}
+    return LearnedDisturbance(whole, value, converged, plant, disturbance)
 
 
 def _as_runs(
@@ -175,11 +155,9 @@ def _as_runs(
     check_model(model)
     if not is_eager(model, y, u):
         raise InputError("the search runs on the host, so call it outside jit, vmap and grad")
-    leading = ("runs", "T") if as_floats("y" + suffix, y).ndim == 3 else ("T",)
-    runs = jax.tree.map(
-        lambda log: np.asarray(log, float)[None if len(leading) == 1 else ...],
-        as_log(model, y, u, dt, leading, suffix),
-    )
+    several = as_floats("y" + suffix, y).ndim == 3
+    logs = as_log(model, y, u, dt, ("runs", "T") if several else ("T",), suffix)
+    runs = jax.tree.map(lambda x: np.asarray(x if several else x[None], float), logs)
     common_length(model.matrices(), runs.y.shape[1])
     if (empty := (~np.isnan(runs.y)).sum(axis=(0, 1)) < 2).any():
         raise InputError(
@@ -189,11 +167,180 @@ def _as_runs(
     return runs
 
 
-def _warn_unless_converged(optimum: Optimum) -> None:
-    if not optimum.converged:
-        warnings.warn(
+def _sharing_gains(model: AbstractModel, runs: Logs) -> Float[Array, ""]:
+    """`vmap` finds by itself that one covariance serves all runs. A nonlinear plant has one run."""
+    pipeline, ys = Pipeline(model, Kalman()), runs.y
+
+    # Recomputing a row for the gradient is faster than storing its many small arrays.
+    @eqx.filter_checkpoint
+    def step(carry: FilterState, row: Row, data: Logs) -> tuple[FilterState, Array]:
+        (covariance, means), seen = carry, ~jnp.isnan(data[0][:, 0])
+
+        def advance(mean: Mean, now: Logs) -> tuple[FilterState, Array, Array]:
+            state = (covariance._replace(status=healthy()), mean)
+            state, new = filter_step(pipeline.plant, Kalman(), state, row, now.sample(seen=seen))
+            failed = not pipeline.linear and state[0].status.cause >= Status.H_NOT_FINITE
+            return state, new.white, jnp.where(failed, jnp.nan, log_scale(new.W, seen, row))
+
+        if pipeline.linear:
+            carry, white, scale = jax.vmap(advance, -1, ((None, -1), -1, None))(means, data)
+        else:
+            (after, mean), white, scale = advance(*jax.tree.map(lambda x: x[..., 0], (means, data)))
+            carry = after, jax.tree.map(lambda x: x[..., None], mean)
+        return carry, len(ys) * scale - (white**2).sum() / 2
+
+    covariance, mean = start_filter(pipeline)
+    start = (covariance, jax.tree.map(lambda x: jnp.tile(x[:, None], len(ys)), mean))
+    data = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), runs)
+    density = pipeline.scan(step, start, data, ys.shape[1])[1].sum()
+    # A singular innovation has the density 0.
+    return jnp.where(jnp.isfinite(density), density, jnp.nan)
+
+
+@eqx.filter_jit
+def log_likelihood_and_gradient(
+    model: AbstractModel, groups: Logs
+) -> tuple[Float[Array, ""], AbstractModel]:
+    """For (groups, runs, T, ...), where a group shares its gains. NaN if the filter fails."""
+
+    def total(model: AbstractModel) -> Array:
+        each = functools.partial(_sharing_gains, model)
+        return (jax.vmap(each)(groups) if model._can_batch else jax.lax.map(each, groups)).sum()
+
+    return jax.value_and_grad(total, allow_int=True)(model)
+
+
+@eqx.filter_jit
+def _pull_back(build: _Build, parameters: Parameters, gradient: AbstractModel) -> Array:
+    return ravel_pytree(jax.vjp(build, parameters)[1](gradient))[0]
+
+
+def _maximize(
+    build: _Build, starts: Sequence[Parameters], runs: Logs, steps: int
+) -> tuple[Parameters, float, bool]:
+    """The best optimum reached from `starts`, each within `steps`; the earliest wins a tie.
+
+    With it come its log-likelihood, and whether the search has converged.
+    """
+    missing = np.isnan(runs.y)
+    count = int((~missing).sum())
+    linear = isinstance(eqx.filter_eval_shape(build, starts[0]), Model)
+    shared = linear and (missing == missing[0]).all()
+    grouped = jax.tree.map(lambda x: jax.device_put(x[None] if shared else x[:, None]), runs)
+    unravel, model_at = jax.jit(ravel_pytree(starts[0])[1]), eqx.filter_jit(build)
+    scales, negligible = len(ravel_pytree(starts[0].log_scales)[0]), _NEGLIGIBLE / count
+
+    def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
+        # Compiled apart from `build`, the filter is shared by every choice of unknowns.
+        parameters = unravel(x)
+        value, gradient = log_likelihood_and_gradient(model_at(parameters), grouped)
+        slope = np.asarray(_pull_back(build, parameters, gradient))
+        if np.isfinite(float(value)) and np.isfinite(slope).all():
+            return -float(value) / count, -slope / count
+        return np.inf, np.zeros_like(x)
+
+    def search(start: Parameters) -> tuple[np.ndarray, float, bool]:
+        return _minimize(loss, np.asarray(ravel_pytree(start)[0]), scales, steps, negligible)
+
+    best, least, converged = search(starts[0])
+    for x, value, ended in map(search, starts[1:]):
+        if value < least + negligible * (10 if ended > converged else -10):
+            best, least, converged = x, value, ended
+    if not np.isfinite(least):
+        for run in range(len(runs.y)):
+            y, u, dt = jax.tree.map(lambda x, run=run: x[run], runs)
+            run_filter(build(starts[0]), Kalman(), y, u, dt=dt)
+        if not linear:
+            raise InputError(
+                "the likelihood has no finite gradient at the guess. f, h, Q and R need finite "
+                "derivatives in every row, also where a sensor has no reading"
+            )
+        raise InputError("the likelihood of the guess overflows. Check the units of y and u")
+    if not converged:
+        text = (
             "the likelihood search did not converge, so the model is only the best one seen. "
-            "Raise steps or free fewer entries, and check for an output that has no noise.",
-            ModelWarning,
-            stacklevel=3,
+            "Raise steps or free fewer entries, and check for an output that has no noise."
         )
+        warnings.warn(text, ModelWarning, stacklevel=3)
+    return unravel(best), -least * count, converged
+
+
+def _minimize(
+    loss: _Loss, x: np.ndarray, scales: int, steps: int, negligible: float
+) -> tuple[np.ndarray, float, bool]:
+    """Alternate BFGS and line searches along the first `scales` axes until neither gains."""
+    axes = np.eye(scales, len(x))
+    value = loss(x)[0]
+    if scales:
+        moves = np.r_[_DECADES, -_DECADES]
+        x, value = _line_search(loss, x, value, axes.sum(axis=0), moves, negligible)
+    while steps > 0 and np.isfinite(value):
+        before = value
+        x, value, taken = _quasi_newton(loss, x, value, steps, negligible)
+        steps -= max(taken, 1)
+        # A variance that is far too small has no gradient to speak of.
+        for axis in axes:
+            x, value = _line_search(loss, x, value, axis, _DECADES, negligible)
+        if before - value < negligible:
+            return x, value, steps > 0 and _is_stationary(loss, x, scales)
+    return x, value, False
+
+
+def _line_search(
+    loss: _Loss, x: np.ndarray, value: float, axis: np.ndarray, moves: np.ndarray, negligible: float
+) -> tuple[np.ndarray, float]:
+    """The best of these moves. None is tried beyond one that is plainly past the optimum."""
+    values, past = np.full(len(moves), np.inf), set()
+    for i, move in enumerate(moves):
+        if np.sign(move) not in past:
+            values[i] = loss(x + move * axis)[0]
+            least = min(value, values[moves * move > 0].min())
+            if least + _PLAINLY_WORSE * negligible < values[i] < np.inf:
+                past.add(np.sign(move))
+    best = int(np.argmin(values))
+    gains = values[best] < value - negligible
+    return (x + moves[best] * axis, values[best]) if gains else (x, value)
+
+
+class _OnlyRounding(Exception):
+    """Ends a line search at the optimum, where SciPy's would try up to a hundred more points."""
+
+
+def _quasi_newton(
+    loss: _Loss, x: np.ndarray, value: float, steps: int, negligible: float
+) -> tuple[np.ndarray, float, int]:
+    history, tried = [value], [(value, x)]
+
+    def bounded(x: np.ndarray) -> tuple[float, np.ndarray]:
+        # The line search backs away from a high value, but gives up on an infinite one.
+        found, slope = loss(x)
+        tried.append((found, x.copy()))
+        last = [value for value, _ in tried[-_PATIENCE:]]
+        if len(tried) > _PATIENCE and max(last) - min(last) < negligible / 1000:
+            raise _OnlyRounding
+        return min(found, value + 1e3 * (1 + abs(value))), slope
+
+    def stop_on_a_plateau(intermediate_result: scipy.optimize.OptimizeResult) -> None:
+        history.append(intermediate_result.fun)
+        if len(history) > _PATIENCE and history[-_PATIENCE] - history[-1] < negligible / 2:
+            raise StopIteration
+
+    method, options = "BFGS", {"maxiter": steps, "gtol": 1e-9}
+    if len(x) > _MOST_DENSE:
+        method, options = "L-BFGS-B", options | {"maxcor": 50, "ftol": 0, "maxfun": 20 * steps}
+    try:
+        with np.errstate(all="ignore"):
+            found = scipy.optimize.minimize(
+                bounded, x, jac=True, method=method, callback=stop_on_a_plateau, options=options
+            )
+    except _OnlyRounding:
+        value, x = min(tried, key=lambda pair: pair[0])
+        return x, value, len(history) - 1
+    return (found.x, found.fun, found.nit) if found.fun < value else (x, value, found.nit)
+
+
+def _is_stationary(loss: _Loss, x: np.ndarray, scales: int) -> bool:
+    """False if the search has merely stalled, as it does where the filter is about to fail."""
+    slope = loss(x)[1]
+    ahead = loss(x - 1e-6 * slope / (np.linalg.norm(slope) or 1))[0]
+    return bool(np.isfinite(ahead) and (np.abs(slope[:scales]) < 1e-2).all())

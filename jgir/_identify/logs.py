@@ -1,9 +1,9 @@
 """One or more healthy logs, checked and laid end to end, and how their sensors were read."""
 
-import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Integral
 from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
@@ -13,10 +13,13 @@ from .._core.checks import as_count, as_floats, check_finite, check_shape
 from .._core.errors import InputError
 from .._core.tables import by_label, labels_of
 from .._core.types import Numbers
-from .._plant.model import as_phase
+from .._plant.model import as_names, as_phase
 from .._plant.terms import Product
 
 MOST_CHANNELS = 256
+FEWEST_ROWS = 40
+MOST_MODES = 8
+"""An input with no more values than this is tried as a mode."""
 LONGEST_BRIDGED = 8
 # From this many rows between readings, filling the gaps invents more than the log holds.
 _SLOW = 3
@@ -48,7 +51,7 @@ class Sampling(NamedTuple):
 class HealthyLogs:
     """Log i is rows `bounds[i]` to `bounds[i + 1]`. Rows that are `excluded` hold NaN.
 
-    `labels` name the channels in messages. `output_names` and `input_names` are for the model.
+    `labels` name the columns in messages. `output_names` and `input_names` are for the model.
     While y holds a `cycle` of so many rows, `phase` is each row's place in it. Once that is taken
     off, only `as_read` has the outputs' repeats and resolution, and `seams` are the rows where
     another estimate of the cycle takes over.
@@ -71,13 +74,13 @@ class HealthyLogs:
     """The inputs that the user says are states."""
     unsized: tuple[int, ...] = ()
     """The inputs that are codes or angles, and so are no regressors themselves."""
-    angles: tuple[tuple[int, float], ...] = ()
-    """The outputs that wrap, with their periods. In y they are unwrapped."""
+    angles: dict[int, float] = field(default_factory=dict)
+    """The channels that wrap, with their periods. In y they are unwrapped."""
 
     @property
     def columns(self) -> int:
         """How many channels were logged."""
-        return self.y.shape[1] + self.u.shape[1] - len(self.terms)
+        return len(self.labels)
 
     @property
     def count(self) -> int:
@@ -113,6 +116,19 @@ class HealthyLogs:
     def sampling(self) -> Sampling:
         each = (_sampling(self.split(column)) for column in self.as_read.T)
         return Sampling(*map(np.array, zip(*each, strict=True)))
+
+    def names(self, outputs: Names, inputs: Names) -> list[str]:
+        """A name for each column: these, or else y0, y1, ... and u0, ..."""
+        names = []
+        for argument, given, letter in (("outputs", outputs, "y"), ("inputs", inputs, "u")):
+            count = getattr(self, letter).shape[1]
+            names += as_names(argument, given, count) or (f"{letter}{i}" for i in range(count))
+        return names
+
+    def readings(self, channel: int) -> Float[np.ndarray, " values"]:
+        """The values of an output or an input as they were logged, without the gaps."""
+        column = [*self.as_read.T, *self.u.T][channel]
+        return column[np.isfinite(column)]
 
     def split(self, array: np.ndarray) -> list[np.ndarray]:
         """Each log's part of an array with one entry per row."""
@@ -177,9 +193,9 @@ def as_logs(
 ) -> HealthyLogs:
     """Check one log or a list of them. Labelled columns are taken by `outputs` and `inputs`."""
     if _is_several(y):
-        ys, marks = list(y), [f"[{i}]" for i in range(len(y))]
-        us, excludes = _one_each("u", u, len(ys)), _one_each("exclude", exclude, len(ys))
-        if any(_is_stretch(entry) for entry in excludes):
+        marks = [f"[{i}]" for i in range(len(y))]
+        given = list(y), _one_each("u", u, len(y)), _one_each("exclude", exclude, len(y))
+        if any(map(_is_stretch, given[2])):
             raise InputError(
                 "with a list of logs, exclude must hold a list of stretches for each, such as "
                 "[[(100, 200)], []]"
@@ -187,24 +203,16 @@ def as_logs(
     elif _is_several(u):
         raise InputError("u is a list of logs, so y must be a list of as many")
     else:
-        ys, us, excludes, marks = [y], [u], [exclude], [""]
-
-    ys, outputs = _by_label("y", marks, ys, outputs)
-    us, inputs = _by_label("u", marks, us, inputs)
-    logs = [_as_log(*given) for given in zip(marks, ys, us, excludes, strict=True)]
-    for mark, log in zip(marks, logs, strict=True):
-        for letter, table, first in zip("yu", log, logs[0], strict=False):
-            if table.shape[1] != first.shape[1]:
-                raise InputError(
-                    f"{letter}{mark} has {table.shape[1]} columns and {letter}[0] has "
-                    f"{first.shape[1]}; every log must have the same columns"
-                )
+        marks, given = [""], ([y], [u], [exclude])
+    ys, outputs = _as_tables("y", marks, given[0], outputs)
+    us, inputs = _as_tables("u", marks, given[1], inputs)
+    logs = map(_as_log, marks, ys, us, given[2])
     y, u, excluded = (np.concatenate(parts) for parts in zip(*logs, strict=True))
     if excluded.all():
         raise InputError("exclude leaves no rows to fit. In a mask, True means to leave a row out")
     labels = [f"column {i} of y" for i in range(y.shape[1])]
     labels += [f"column {i} of u" for i in range(u.shape[1])]
-    lengths = [len(log[0]) for log in logs]
+    lengths = [len(table) for table in ys]
     cycle = None if cycle is None else as_count("cycle", cycle, least=2)
     bounds, phases = np.cumsum([0, *lengths]), _as_phases(cycle, phase, lengths)
     return HealthyLogs(y, u, y, excluded, bounds, labels, outputs, inputs, cycle, phases)
@@ -212,7 +220,6 @@ def as_logs(
 
 def _as_phases(cycle: int | None, phase: Any, lengths: list[int]) -> Int[np.ndarray, " rows"]:
     """Each row's place in the cycle. `phase` is that of row 0, in each log or all."""
-    count = len(lengths)
     if cycle is None:
         if phase is not None:
             raise InputError("phase is a row of the cycle, so it needs cycle")
@@ -222,9 +229,9 @@ def _as_phases(cycle: int | None, phase: Any, lengths: list[int]) -> Int[np.ndar
             f"a cycle of {cycle:,} rows must be seen at least twice, but there are only "
             f"{sum(lengths):,} rows. Use a longer log, or a shorter cycle"
         )
-    firsts = list(phase) if _depth(phase) else [0 if phase is None else phase] * count
-    if len(firsts) != count:
-        raise InputError(f"phase must be one number, or a list with one for each of {count} logs")
+    firsts = list(phase) if _depth(phase) else [0 if phase is None else phase] * len(lengths)
+    if len(firsts) != len(lengths):
+        raise InputError(f"phase must be one number, or one for each of {len(lengths)} logs")
     pairs = zip(firsts, lengths, strict=True)
     return np.concatenate([as_phase(first, cycle) + np.arange(n) for first, n in pairs]) % cycle
 
@@ -254,32 +261,44 @@ def _one_each(name: str, value: Any, count: int) -> list[Numbers | None]:
     return list(value)
 
 
-def _by_label(
-    letter: str, marks: list[str], tables: Sequence[Numbers | None], names: Names
-) -> tuple[list[Numbers], Names]:
-    """The tables with their columns in one order: that of `names`, or of the first with labels."""
-    labels = next(filter(None, map(labels_of, tables)), None)
+def _as_tables(
+    letter: str, marks: list[str], given: Sequence[Numbers | None], names: Names
+) -> tuple[list[np.ndarray], Names]:
+    """The tables with their columns in one order: that of `names`, or of the first with labels.
+
+    They are copies in float64. Where there are no inputs, a table is empty.
+    """
+    labels = next(filter(None, map(labels_of, given)), None)
     order = names if isinstance(names, list | tuple) else labels
-    ordered = [by_label(letter + m, table, order) for m, table in zip(marks, tables, strict=True)]
-    return ordered, next(filter(None, map(labels_of, ordered)), names)
+    ordered = [by_label(letter + m, table, order) for m, table in zip(marks, given, strict=True)]
+    tables = []
+    for mark, value in zip(marks, ordered, strict=True):
+        name, table = letter + mark, np.zeros((0, 0))
+        if letter == "y" or (value is not None and np.size(value)):
+            table = np.array(as_floats(name, value), dtype=np.float64)
+            column = ".to_frame()" if hasattr(value, "to_frame") else "[:, None]"
+            check_shape(name, table, ("T", "channels"), f"; for one channel, pass {name}{column}")
+        tables.append(table)
+        if table.shape[1] != tables[0].shape[1]:
+            raise InputError(
+                f"{name} has {table.shape[1]} columns and {letter}[0] has {tables[0].shape[1]}; "
+                "every log must have the same columns"
+            )
+    return tables, next(filter(None, map(labels_of, ordered)), names)
 
 
 def _as_log(
-    mark: str, y: Numbers, u: Any, exclude: Exclusion | None
+    mark: str, y: np.ndarray, u: np.ndarray, exclude: Exclusion | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`y` (T, p) and `u` (T, l) in float64, with l = 0 for no inputs, and the rows to leave out."""
-    y = _as_table("y" + mark, y)
-    u = np.zeros((len(y), 0)) if u is None or not np.size(u) else _as_table("u" + mark, u)
+    u = u if u.size else np.zeros((len(y), 0))
     if len(u) != len(y):
+        raise InputError(f"u{mark} has {len(u)} rows and y{mark} has {len(y)}; expected as many")
+    if (columns := y.shape[1] + u.shape[1]) > MOST_CHANNELS:
         raise InputError(
-            f"u{mark} has {len(u)} rows and y{mark} has {len(y)}; expected one row of each."
-        )
-    if y.shape[1] + u.shape[1] > MOST_CHANNELS:
-        raise InputError(
-            f"y{mark} and u{mark} have {y.shape[1] + u.shape[1]} columns and {len(y)} rows; "
-            f"expected at most {MOST_CHANNELS} columns. Time runs down the rows: transpose the log "
-            "if it does not, or fit each part of the plant on its own. In a list of logs, each "
-            "must be 2-D."
+            f"y{mark} and u{mark} have {columns} columns and {len(y)} rows; expected at most "
+            f"{MOST_CHANNELS} columns. Time runs down the rows: transpose the log if it does not, "
+            "or fit each part of the plant on its own. In a list of logs, each must be 2-D."
         )
     excluded = _as_mask(mark, [] if exclude is None else exclude, len(y))
     for letter, table in (("y", y), ("u", u)):
@@ -288,22 +307,13 @@ def _as_log(
     return y, u, excluded
 
 
-def _as_table(name: str, value: Numbers) -> np.ndarray:
-    table = np.array(as_floats(name, value), dtype=np.float64)
-    column = ".to_frame()" if hasattr(value, "to_frame") else "[:, None]"
-    check_shape(name, table, ("T", "channels"), f"; for one channel, pass {name}{column}")
-    return table
-
-
 def _is_stretch(value: Any) -> bool:
     if isinstance(value, slice):
         ends = [value.start, value.stop] if value.step in (None, 1) else []
     else:
         ends = list(value) if isinstance(value, list | tuple) or _depth(value) == 1 else []
-    return len(ends) == 2 and all(
-        end is None or (isinstance(end, numbers.Integral) and not isinstance(end, bool))
-        for end in ends
-    )
+    whole = (isinstance(end, Integral | None) and not isinstance(end, bool) for end in ends)
+    return len(ends) == 2 and all(whole)
 
 
 def _as_mask(mark: str, exclude: Any, rows: int) -> Bool[np.ndarray, " rows"]:
@@ -322,9 +332,7 @@ def _as_mask(mark: str, exclude: Any, rows: int) -> Bool[np.ndarray, " rows"]:
             )
         stretch = entry if isinstance(entry, slice) else slice(*entry)
         if not mask[stretch].size:
-            raise InputError(
-                f"{name} has the stretch {stretch.start}:{stretch.stop}, which holds none of the "
-                f"log's {rows} rows"
-            )
+            ends = f"{stretch.start}:{stretch.stop}"
+            raise InputError(f"{name} has {ends}, which holds none of the log's {rows} rows")
         mask[stretch] = True
     return mask

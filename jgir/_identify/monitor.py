@@ -3,8 +3,8 @@
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -20,13 +20,12 @@ from .._monitor.measure import Meter
 from .._monitor.monitor import Monitor
 from .._monitor.watcher import state_of
 from .._plant.faults import INPUT_KINDS, KINDS, ChannelFault
-from .._plant.model import Model, as_names
-from .identify import Identified, check_switch, identify
-from .logs import Exclusion, HealthyLogs, Names, Tables, as_logs
+from .._plant.model import Model
+from .identify import Identified, check_switch, identify, realise
+from .logs import MOST_MODES, Exclusion, HealthyLogs, Tables, as_logs
 from .problems import sentences
 from .response import WINDOW, default_window, echo, on_held_out, rounding_peaks, step_response
 from .summary import FaultThreshold, FitSummary, monitor_problems, output_fits
-from .terms import MOST_MODES, levels
 
 # Rows from an alarm to its event. With fewer, a drift or a gain too often passes for a step.
 _SETTLE = 100
@@ -50,6 +49,8 @@ _TESTED = KINDS[: -len(_COUNTED)]
 # A run is a fault once it is at least this many times the longest in the healthy log.
 _LONGER = 3
 _ROWS_AT_ONCE = 2048
+
+_Weights = dict[str, float]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,10 +99,9 @@ def fit_monitor(
     `progress` is called with a few words on each stage, as `print` may be.
     """
     logs = as_logs(y, u, exclude, cycle, phase, outputs, inputs)
-    names = _names("outputs", outputs, "y", logs.y) + _names("inputs", inputs, "u", logs.u)
-    if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise InputError(f"outputs and inputs must all differ, but {twice!r} is there twice")
+    names = logs.names(outputs, inputs)
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"outputs and inputs must all differ, but {twice[0]!r} is there twice")
     least = WINDOW if window is None else as_count("window", window, least=1)
     margin = float(as_scalar("margin", margin, positive=True))
     mean_time = max(10_000, 10 * logs.kept_rows) if mean_time is None else mean_time
@@ -121,19 +121,27 @@ def fit_monitor(
         robust &= echo(found) < OUTLIER
     # With more patience, the clipped rows would swallow a step in a slow channel.
     filter = Robust(Kalman(), patience=1) if robust else Kalman()
-    digits = Meter(len(fits)).steps(logs.as_read)[-1]
-    resolutions = np.maximum(np.minimum(digits, 1), found.scaled.logs.sampling.resolution).tolist()
-    design = _Design(filter, names, window, resolutions, _rests(logs), _ranges(found))
+    channels = dict(zip(names, _channels(found), strict=True))
 
-    statistics = _held_out_statistics(found, design, progress)
-    response = step_response(found, window)
-    limits = _thresholds_by_kind(found, statistics, response, mean_time, margin)
-    kinds = [
-        _kind_weights(found, limits, design, column, mean_time) for column in range(len(names))
-    ]
-    monitor = design.monitor(found.model(), limits["step"].threshold, kinds)
+    # The held-out monitors have all else in common with the result, so that all compile as one.
+    def monitor_of(model: Model, limits: list[float], kinds: Mapping[str, _Weights]) -> Monitor:
+        faults = {x: ChannelFault(model, kinds=kinds.get(x), **channels[x]) for x in names}
+        thresholds = dict(zip(names, limits, strict=True))
+        return Monitor(model, filter, faults, thresholds, window=window, settle=_SETTLE)
+
+    def statistics(model: Model, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
+        nonlocal done
+        progress(f"setting thresholds, row {min(done, logs.kept_rows):,} of {logs.kept_rows:,}")
+        done += len(y)
+        watcher = monitor_of(model, [1.0] * len(names), {}).watch()
+        return state_of(watcher)[0].statistics_by_kind(y, u)[..., : len(_TESTED)]
+
+    done = 0
+    held_out = on_held_out(found, statistics, warm_up=2 * window)
+    faults, kinds = _calibrate(found, names, held_out, window, mean_time, margin)
+    monitor = monitor_of(realise(found), [fault.threshold for fault in faults], kinds)
     episodes = _episodes_in(found, monitor, progress)
-    faults = _fault_thresholds(found, limits["step"], names, response)
+    problems = [*found.problems, *monitor_problems(found, fits, faults, episodes, window)]
     summary = FitSummary(
         rows=logs.kept_rows,
         held_out_rows=held_out_rows,
@@ -147,64 +155,25 @@ def fit_monitor(
         cycle=logs.cycle,
         outputs=fits,
         faults=faults,
-        warnings=sentences(
-            found.problems + monitor_problems(found, fits, faults, episodes, window)
-        ),
+        warnings=sentences(problems),
     )
     for problem in summary.warnings:
         warnings.warn(problem, ModelWarning, stacklevel=2)
     return FittedMonitor(monitor, summary)
 
 
-def _names(argument: str, given: Names, letter: str, table: np.ndarray) -> list[str]:
-    count = table.shape[1]
-    return list(as_names(argument, given, count) or (f"{letter}{i}" for i in range(count)))
-
-
-class _Design(NamedTuple):
-    """What the held-out monitors have in common with the result, so that all compile as one."""
-
-    filter: Kalman | Robust
-    names: list[str]
-    window: int
-    resolutions: list[float]
-    rests: list[list[float]]
-    ranges: list[tuple[float, float] | None]
-
-    def monitor(
-        self, model: Model, thresholds: np.ndarray, kinds: Sequence[dict[str, float] | None]
-    ) -> Monitor:
-        p, faults = model.outputs, {}
-        for i, name in enumerate(self.names):
-            own: dict[str, Any] = {"input": i - p}
-            if i < p:
-                own = {"output": i, "resolution": self.resolutions[i], "rests": self.rests[i]}
-            faults[name] = ChannelFault(model, kinds=kinds[i], fitted_range=self.ranges[i], **own)
-        limits = dict(zip(self.names, thresholds.tolist(), strict=True))
-        return Monitor(model, self.filter, faults, limits, window=self.window, settle=_SETTLE)
-
-
-def _held_out_statistics(
-    found: Identified, design: _Design, progress: Callable[[str], None]
-) -> Float[np.ndarray, "rows faults KINDS"]:
-    rows, columns, done = found.scaled.logs.kept_rows, len(design.names), 0
-
-    def statistics(model: Model, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
-        nonlocal done
-        progress(f"setting thresholds, row {min(done, rows):,} of {rows:,}")
-        done += len(y)
-        watcher = design.monitor(model, np.ones(columns), [None] * columns).watch()
-        return state_of(watcher)[0].statistics_by_kind(y, u)
-
-    return on_held_out(found, statistics, warm_up=2 * design.window)
-
-
-class Thresholds(NamedTuple):
-    """One entry per fault."""
-
-    threshold: Float[np.ndarray, " faults"]
-    inflation: Float[np.ndarray, " faults"]
-    peak: Float[np.ndarray, " faults"]
+def _channels(found: Identified) -> Iterator[dict[str, Any]]:
+    """What each column's `ChannelFault` is told, besides its kinds. An angle has no range."""
+    logs, p = found.scaled.logs, found.scaled.outputs
+    digits = np.minimum(Meter(p).steps(logs.as_read)[-1], 1)
+    resolutions = np.maximum(digits, logs.sampling.resolution).tolist()
+    for i in range(logs.columns):
+        values = logs.readings(i)
+        told = {"fitted_range": None if i in logs.angles else (values.min(), values.max())}
+        if i < p:
+            yield told | {"output": i, "resolution": resolutions[i], "rests": _rests(values)}
+        else:
+            yield told | {"input": i - p}
 
 
 def gaussian_peak(rows: float) -> float:
@@ -216,23 +185,21 @@ def gaussian_peak(rows: float) -> float:
 
 
 def set_thresholds(
-    statistic: Float[np.ndarray, "rows faults"],
-    mean_time: float,
-    margin: float,
-    least: Float[np.ndarray, " faults"] | float = 0.0,
-    vouched: bool = False,
-) -> Thresholds:
-    """`margin * inflation * gaussian_peak(mean_time * faults)`, and more for a short log.
+    statistic: Float[np.ndarray, "rows faults *kinds"], mean_time: float, vouched: bool = False
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each test's threshold, with the inflation and the highest peak of its statistic.
+
+    The threshold is `inflation * gaussian_peak(mean_time * faults)`, and more for a short log.
 
     A healthy log is nearly always shorter than the wanted time between false alarms, so no quantile
     of it will do as it is. The level that the statistic passes once in a thousand rows is set
     against that of white Gaussian noise, and the Gaussian threshold is raised by their ratio. A few
     wild rows then do not blind the monitor.
 
-    `least` is a level that a healthy log is known to reach, whether or not this one does. If the
-    rows are `vouched` for, the highest peak is one too, as far as another fifth comes near it.
+    If the rows are `vouched` for, the highest peak is a level that a healthy log is known to reach,
+    as far as another fifth comes near it.
     """
-    count, faults = statistic.shape
+    count, faults = statistic.shape[:2]
     peaks = np.maximum.reduceat(statistic, np.arange(0, count, _BLOCK_ROWS))
 
     def ratio(rows: int) -> np.ndarray:
@@ -240,103 +207,80 @@ def set_thresholds(
         return np.quantile(peaks, 1 - _BLOCK_ROWS / rows, axis=0) / gaussian_peak(rows)
 
     second = np.sort([part.max(axis=0) for part in np.array_split(statistic, 5)], axis=0)[-2]
-    bounds = [
-        _HEAVIEST_TAIL * ratio(_COMMON_ROWS),
-        _ALONE * np.maximum(second / gaussian_peak(count), 1),
-    ]
-    inflation = np.maximum(np.min([ratio(_RARE_ROWS), *bounds], axis=0), 1)
+    most = _ALONE * np.maximum(second / gaussian_peak(count), 1)
+    inflation = np.min([ratio(_RARE_ROWS), _HEAVIEST_TAIL * ratio(_COMMON_ROWS), most], 0).clip(1)
     level = inflation * (1 + _SHORT_ROWS / count) * gaussian_peak(mean_time * faults)
-    least = np.maximum(least, vouched * np.minimum(peaks.max(axis=0), _ALONE * second))
-    return Thresholds(margin * np.maximum(level, least), inflation, peaks.max(axis=0))
+    peak = peaks.max(axis=0)
+    return np.maximum(level, vouched * np.minimum(peak, _ALONE * second)), inflation, peak
 
 
-def _thresholds_by_kind(
-    found: Identified, statistics: np.ndarray, response: np.ndarray, mean_time: float, margin: float
-) -> dict[str, Thresholds]:
-    """All tests share `mean_time` evenly. An input has two: its other kinds alarm as a step."""
-    p, columns = found.scaled.outputs, found.scaled.logs.columns
-    shared = mean_time * (len(_TESTED) * p + 2 * (columns - p)) / columns
-    # What rounding alone gives a step's statistic, it may give any other.
-    least = rounding_peaks(found, response)
+def _calibrate(
+    found: Identified,
+    names: list[str],
+    statistics: Float[np.ndarray, "rows faults kinds"],
+    window: int,
+    mean_time: float,
+    margin: float,
+) -> tuple[tuple[FaultThreshold, ...], dict[str, _Weights]]:
+    """Each fault's threshold, with the step `sqrt(threshold / E)` that it stands for, and kinds."""
+    logs, p, response = found.scaled.logs, found.scaled.outputs, step_response(found, window)
+    # All tests share `mean_time` evenly. An input has two: its other kinds alarm as a step.
+    shared = mean_time * (len(_TESTED) * p + 2 * (len(names) - p)) / len(names)
     # Each of several logs shows what a later one may hold, as a false alarm's log does.
-    several = found.scaled.logs.count > 1
-    each = (
-        set_thresholds(statistics[..., i], shared, margin, least, several)
-        for i in range(len(_TESTED))
-    )
-    return dict(zip(_TESTED, each, strict=True))
-
-
-def _fault_thresholds(
-    found: Identified, limits: Thresholds, names: list[str], response: np.ndarray
-) -> tuple[FaultThreshold, ...]:
-    """The thresholds, each with the step `sqrt(threshold / E)` that it stands for."""
+    levels, inflation, peak = set_thresholds(statistics, shared, vouched=logs.count > 1)
+    # What rounding alone gives a step's statistic, it may give any other.
+    limits = margin * np.maximum(levels, rounding_peaks(found, response)[:, None])
     with np.errstate(divide="ignore"):
-        detectable = found.scaled.scale[: len(names)] * np.sqrt(
-            limits.threshold / (response**2).sum(axis=(0, 1))
+        spreads = np.sqrt(limits[:, 0] / (response**2).sum(axis=(0, 1)))
+    faults = tuple(
+        FaultThreshold(
+            name=name,
+            threshold=float(limits[i, 0]),
+            peak=float(peak[i, 0]),
+            inflation=float(inflation[i, 0]),
+            detectable=float(found.scaled.scale[i] * spreads[i]),
         )
-    rows = zip(names, np.transpose([*limits, detectable]).tolist(), strict=True)
-    return tuple(
-        FaultThreshold(name=name, threshold=level, inflation=inflation, peak=peak, detectable=step)
-        for name, (level, inflation, peak, step) in rows
+        for i, name in enumerate(names)
     )
+    return faults, {x: _kind_weights(found, i, limits[i], mean_time) for i, x in enumerate(names)}
 
 
-def _kind_weights(
-    found: Identified, limits: dict[str, Thresholds], design: _Design, column: int, mean_time: float
-) -> dict[str, float]:
+def _kind_weights(found: Identified, column: int, limits: np.ndarray, mean_time: float) -> _Weights:
     """The weights that let the threshold of a step on this column serve every kind of fault."""
-    logs, p, step = found.scaled.logs, found.scaled.outputs, limits["step"].threshold[column]
-    weights = {kind: step / limit.threshold[column] for kind, limit in limits.items()}
+    logs, p, step = found.scaled.logs, found.scaled.outputs, limits[0]
+    weights = dict(zip(_TESTED, step / limits, strict=True))
     if column >= p:
         weights = {kind: weights[kind] for kind in INPUT_KINDS} | {"impulse": 1.0, "ramp": 1.0}
     else:
-        runs = _run_limits(logs, column, design.rests[column], mean_time * p / logs.kept_rows)
+        runs = _run_limits(logs, column, mean_time * p / logs.kept_rows)
         weights |= {kind: step / max(runs[kind], fewest) for kind, fewest in _COUNTED.items()}
         if found.scaled.constant[column]:
             del weights["frozen"], weights["gain"]
     weights["ramp"] /= 1 + _SLOW_ROWS / logs.kept_rows
-    values = levels(logs.as_read[:, column] if column < p else logs.u[:, column - p])
-    if len(values) == 2 or column - p in logs.unsized:
+    if len(np.unique(logs.readings(column))) == 2 or column - p in logs.unsized:
         # A state has no size that could grow or be multiplied.
         weights = {kind: x for kind, x in weights.items() if kind not in ("gain", "ramp")}
     return weights
 
 
-def _ranges(found: Identified) -> list[tuple[float, float] | None]:
-    """Each column's least and greatest value. An angle has none."""
-    logs, p = found.scaled.logs, found.scaled.outputs
-    table = np.hstack([logs.as_read, logs.u])[:, : logs.columns]
-    wraps = {*dict(logs.angles), *(p + x[0][1] for x in logs.terms if x[0][0] == "cos")}
-    ends = zip(np.nanmin(table, axis=0).tolist(), np.nanmax(table, axis=0).tolist(), strict=True)
-    return [None if i in wraps else pair for i, pair in enumerate(ends)]
-
-
-def _rests(logs: HealthyLogs) -> list[list[float]]:
-    """For each output, the values at which it rests far longer than elsewhere.
+def _rests(values: Float[np.ndarray, " readings"]) -> list[float]:
+    """The values at which an output rests far longer than elsewhere.
 
     They are a floor or a ceiling, or else values that it comes back to, as a mode would set them.
     """
-    found = []
-    for column in logs.as_read.T:
-        values = column[np.isfinite(column)]
-        starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
-        lengths, at = np.diff(starts, append=len(values)), values[starts]
-        ends = np.isin(at, (values.min(), values.max()))
-        if len(np.unique(at)) <= MOST_MODES:
-            # A coarse sensor or a status rests at every value.
-            found.append([])
-            continue
-        usual = np.quantile(lengths[~ends], 0.9)
-        long, times = np.unique_counts(at[lengths > _COUNTED["frozen"] * usual])
-        rests = long[(times >= _LONGER) | np.isin(long, at[ends])]
-        found.append(rests.tolist() if len(rests) <= MOST_MODES else [])
-    return found
+    starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
+    lengths, at = np.diff(starts, append=len(values)), values[starts]
+    if len(np.unique(at)) <= MOST_MODES:
+        # A coarse sensor or a status rests at every value.
+        return []
+    ends = np.isin(at, (values.min(), values.max()))
+    usual = np.quantile(lengths[~ends], 0.9)
+    long, times = np.unique_counts(at[lengths > _COUNTED["frozen"] * usual])
+    rests = long[(times >= _LONGER) | np.isin(long, at[ends])]
+    return rests.tolist() if len(rests) <= MOST_MODES else []
 
 
-def _run_limits(
-    logs: HealthyLogs, output: int, resting: list[float], logs_between_alarms: float
-) -> dict[str, float]:
+def _run_limits(logs: HealthyLogs, output: int, logs_between_alarms: float) -> dict[str, float]:
     """The most repeats, and missing rows, to expect in so many logs like this one.
 
     A slow sensor repeats its value by the clock. A coarse one does so by chance, and a rest that is
@@ -348,7 +292,7 @@ def _run_limits(
 
     pairs = zip(logs.split(logs.as_read[:, output]), logs.split(logs.excluded), strict=True)
     columns = [column[~excluded] for column, excluded in pairs]
-    present = [y[np.isfinite(y)] for y in columns]
+    present, resting = [y[np.isfinite(y)] for y in columns], _rests(logs.readings(output))
     rests = np.concatenate([lengths((np.diff(y) != 0) | np.isin(y[1:], resting)) for y in present])
     usual, growth = np.median(rests), max(_LONGER, logs_between_alarms**0.5)
     return {

@@ -1,6 +1,7 @@
 """What the fitted model does: on rows that it has not seen, and after a step on each column."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -8,7 +9,8 @@ from jaxtyping import Float, Int
 from .._filter.filters import Kalman
 from .._filter.run import run_filter
 from .._plant.model import Model
-from .identify import DRIFT_MEMORY, Identified
+from .identify import Identified, realise
+from .noise import DRIFT_MEMORY
 
 WINDOW = 50
 _LONGEST_FOR_READINGS = 500
@@ -28,8 +30,10 @@ def on_held_out(found: Identified, run: Run, warm_up: int) -> Float[np.ndarray, 
     as it would on a later log.
     """
     scaled, logs, parts = found.scaled, found.scaled.logs, []
+    # The logs have lost their cycle. With one of zeros, a model compiles as the final one does.
+    found = replace(found, cycle=None if found.cycle is None else np.zeros_like(found.cycle))
     for fit, fold in enumerate(found.equations.folds, 1):
-        model = found.model_without_cycle(fit)
+        model = realise(found, fit)
         for rows in logs.unbroken(fold):
             span = slice(rows[0] - min(warm_up + scaled.order, logs.age[rows[0]]), rows[-1] + 1)
             y, u = logs.y[span], scaled.inputs(span)
@@ -64,7 +68,7 @@ def _from_weights(found: Identified, window: int) -> np.ndarray:
 
 def _filtered(found: Identified, window: int) -> np.ndarray:
     """With gaps the gain never settles, so the filter is run on a log that holds only the step."""
-    scaled, model = found.scaled, found.model_without_cycle(0)
+    scaled, model = found.scaled, realise(found)
     seen = np.isfinite(scaled.logs.y[scaled.rows])
     warm_up = min(len(seen) // 5, 2 * DRIFT_MEMORY) + 2 * scaled.logs.sampling.wait.max()
     seen = np.resize(seen, (max(len(seen), 2 * (warm_up + window)), scaled.outputs))
@@ -75,7 +79,7 @@ def _filtered(found: Identified, window: int) -> np.ndarray:
     onset = warm_up + np.abs(counts / usual - 1).sum(axis=1).argmin()
     seen = seen[onset - warm_up : onset + window + 1]
     # With no operating point, a log of zeros has no innovations.
-    model = model.replace(x0=np.zeros(model.states), terms=None, angles=None)
+    model = model.replace(x0=np.zeros(model.states), terms=None, angles=None, cycle=None)
     responses = []
     for step in np.diag(scaled.scale[: scaled.logs.columns]):
         y, u = np.hsplit((np.arange(len(seen)) >= warm_up)[:, None] * step, [scaled.outputs])

@@ -5,14 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 import scipy
 from jaxtyping import Bool, Float, Int
+from numpy.random import Generator
 
-from .._core.checks import as_count
 from .._core.errors import InputError
-from .logs import LONGEST_BRIDGED, HealthyLogs, long_runs
-from .regression import group_means, lagged, moments
+from .logs import FEWEST_ROWS, LONGEST_BRIDGED, HealthyLogs, long_runs
 
-FEWEST_ROWS = 40
-_CELLS_AT_ONCE = 50_000
+NEARLY_ALL = 0.995
+_ROWS_AT_ONCE, _CELLS_AT_ONCE = 8192, 50_000
 
 
 class ScaledLogs:
@@ -29,15 +28,13 @@ class ScaledLogs:
     """
 
     def __init__(self, logs: HealthyLogs, order: int | None, drift: bool | None) -> None:
-        table, p, counts = np.hstack([logs.y, logs.u]), logs.y.shape[1], count_values(logs)
+        table, p = np.hstack([logs.y, logs.u]), logs.y.shape[1]
         self.logs, self.outputs, self.channels = logs, p, table.shape[1]
         apart = logs.count > 1 and (_levels_differ(logs) if drift is None else bool(drift))
         parts = logs.split(table) if apart else [table]
         self.constant = ~np.any([np.fmax.reduce(x) > np.fmin.reduce(x) for x in parts], axis=0)
         if self.constant[:p].all():
-            raise InputError(
-                "Every output is constant, so there is nothing to fit. Check the columns."
-            )
+            raise InputError("Every output is constant, so there is nothing to fit")
         self.mean = np.nanmean(table, axis=0)
         level = _log_means(table - self.mean, logs) * apart
         values = table - self.mean - level[logs.index]
@@ -57,10 +54,12 @@ class ScaledLogs:
         fast = ~np.pad(logs.sampling.slow, (0, self.channels - p))
         self.readings, self.regressors = self.values[:, :p].copy(), fast & ~self.constant
         self.regressors[p + np.array(logs.unsized, int)] = False
-        length = counts[fast].max() if fast.any() else logs.kept_rows
+        length = np.isfinite(table).sum(axis=0)[fast].max() if fast.any() else logs.kept_rows
         # Each log loses its first rows to the lags, so short logs get few.
         length = min(length, int(10 * np.median(logs.age[logs.age >= 0])))
-        self.order = _as_order(order, length, self.channels)
+        self.order = order or max(1, min(32, length // 20, 256 // self.channels))
+        if self.order > (most := self.highest_order):
+            raise InputError(f"order must be at most {most} for {len(fast)} channels, not {order}")
         filled, self.rows = _fill_gaps(self.values[:, fast], fast[:p].sum(), self.order, logs.age)
         self.values[:, fast], self.values[:, ~fast] = filled, 0.0
         if len(self.rows) < (needed := max(FEWEST_ROWS // 2, 4 * self.order)):
@@ -95,21 +94,32 @@ class ScaledLogs:
 
     def _add_intercepts(self, group: Int[np.ndarray, " rows"]) -> None:
         sums = np.zeros((group.max() + 1, self.channels * (self.order + 1) + 1))
-        for rows, X in self._pieces(self.rows, self.order):
-            members = (group[rows], np.arange(len(rows)))
-            sums += scipy.sparse.csr_array((X[:, -1], members), (len(sums), len(rows))) @ X
+        for rows in _pieces(self.rows):
+            members = np.ones(len(rows)), (group[rows], np.arange(len(rows)))
+            sums += scipy.sparse.csr_array(members, (len(sums), len(rows))) @ self.table(rows)
         self.intercepts.append((group, sums / np.maximum(sums[:, -1:], 1)))
 
-    def _pieces(self, rows: np.ndarray, order: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for X in lagged(self.values, rows, order):
-            piece, rows = rows[: len(X)], rows[len(X) :]
-            for group, means in self.intercepts:
-                X[:, :-1] -= means[group[piece], : X.shape[1] - 1]
-            yield piece, X
-
-    def columns(self, rows: np.ndarray, order: int | None = None) -> Iterator[np.ndarray]:
+    def table(self, rows: np.ndarray, order: int | None = None) -> np.ndarray:
         """`lagged` for these rows, centred so that one intercept serves all groups."""
-        return (X for _, X in self._pieces(rows, order or self.order))
+        X = lagged(self.values, rows, order or self.order)
+        for group, means in self.intercepts:
+            X[:, :-1] -= means[group[rows], : X.shape[1] - 1]
+        return X
+
+    def tables(self, rows: np.ndarray, order: int | None = None) -> Iterator[np.ndarray]:
+        """`table`, a piece at a time."""
+        return (self.table(piece, order) for piece in _pieces(rows))
+
+    def moments(self, rows: np.ndarray, order: int | None = None) -> np.ndarray:
+        """`X'X` for the lagged columns. Its last entry counts the rows."""
+        return np.asarray(sum(X.T @ X for X in self.tables(rows, order)))
+
+    def moves_once(self, channel: int) -> bool:
+        """Whether an input changes within only a twentieth of the rows, so none can be checked."""
+        logged = self.logs.u[:, channel - self.outputs]
+        changes = np.nan_to_num(np.diff(logged) ** 2) * (self.logs.age[1:] > 0)
+        total, width = np.cumsum(np.append(0.0, changes)), max(1, len(self.rows) // 20)
+        return bool((total[width:] - total[:-width]).max() > NEARLY_ALL * total[-1] > 0)
 
     def inputs(self, rows: slice) -> Float[np.ndarray, "rows l"] | None:
         """These rows of u in the log's units, with no gaps."""
@@ -130,30 +140,27 @@ class ScaledLogs:
         """How many spreads the operating point covers, by its trend and from log to log."""
         return 1 + np.abs(self.slope).max() * len(self.values) + np.abs(self.level).max()
 
-
-def count_values(logs: HealthyLogs) -> Int[np.ndarray, " channels"]:
-    """How many values each channel has, which must be enough to fit."""
-    counts = np.isfinite(np.hstack([logs.y, logs.u])).sum(axis=0)
-    if counts.min() < FEWEST_ROWS:
-        raise InputError(
-            f"{logs.labels[counts.argmin()]} has {counts.min()} values"
-            f"{' that are not excluded' * bool(logs.excluded.any())}; fitting needs at least "
-            f"{FEWEST_ROWS}. Use a longer log, or leave that channel out."
-        )
-    return counts
+    @property
+    def highest_order(self) -> int:
+        """The most lags that the regression can afford."""
+        return min(200, 2048 // self.channels)
 
 
-def highest_order(channels: int) -> int:
-    """The most lags that the regression can afford."""
-    return min(200, 2048 // channels)
+def lagged(values: Float[np.ndarray, "rows channels"], rows: np.ndarray, order: int) -> np.ndarray:
+    """`[z[k], z[k-1], ..., z[k-order], 1]` for each k of `rows`."""
+    past = values[rows[:, None] - np.arange(order + 1)].reshape(len(rows), -1)
+    return np.column_stack([past, np.ones(len(rows))])
 
 
-def _as_order(order: int | None, rows: int, channels: int) -> int:
-    if order is None:
-        return max(1, min(32, rows // 20, 256 // channels))
-    if as_count("order", order, least=1) > (most := highest_order(channels)):
-        raise InputError(f"order must be at most {most} for {channels} channels, but is {order}")
-    return int(order)
+def group_means(column: np.ndarray, group: np.ndarray, groups: int) -> Float[np.ndarray, " groups"]:
+    """The mean of each group's values, or NaN if all are missing."""
+    seen = np.isfinite(column)
+    counts = np.bincount(group[seen], minlength=groups)
+    return np.bincount(group[seen], column[seen], groups) / np.where(counts, counts, np.nan)
+
+
+def _pieces(rows: np.ndarray) -> list[np.ndarray]:
+    return [rows[start : start + _ROWS_AT_ONCE] for start in range(0, len(rows), _ROWS_AT_ONCE)]
 
 
 def _log_means(table: np.ndarray, logs: HealthyLogs) -> Float[np.ndarray, "logs channels"]:
@@ -221,31 +228,27 @@ def _fill_gaps(
     rows = clear_of(long_runs(blank), lags)
     pieces = np.array_split(rows, -(-len(rows) * channels // _CELLS_AT_ONCE))
     # A few pieces of a long log pin the model down; the rest are drawn once, at the end.
-    sample = pieces[:: -(-len(pieces) // 3)]
+    few = pieces[:: -(-len(pieces) // 3)]
     random = np.random.default_rng(0)
     # EM slows down as the missing share of a channel grows.
     rounds = min(100, 5 + int(400 * missing[rows].mean(axis=0).max() ** 2))
     for remaining in reversed(range(rounds)):
-        whitener = _whitener(moments(lagged(filled, np.concatenate(sample), lags)), channels)
-        for piece in sample if remaining else pieces:
+        whitener = _whitener(lagged(filled, np.concatenate(few), lags), channels)
+        for piece in few if remaining else pieces:
             _redraw(filled, missing, piece, whitener, random)
     return filled, bridged[~blank[bridged]]
 
 
-def _whitener(moments: np.ndarray, channels: int) -> Float[np.ndarray, "channels columns"]:
+def _whitener(X: np.ndarray, channels: int) -> Float[np.ndarray, "channels columns"]:
     """W such that `W [z[k], z[k-1], ..., 1]` is white with unit covariance."""
     # With the present ordered last, the last rows of the inverse factor are its innovations.
-    reverse = moments[::-1, ::-1] / moments[-1, -1] + 1e-7 * np.eye(len(moments))
+    reverse = (X.T @ X)[::-1, ::-1] / len(X) + 1e-7 * np.eye(X.shape[1])
     factor = np.linalg.cholesky(reverse)
     return scipy.linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)[-channels:, ::-1]
 
 
 def _redraw(
-    filled: np.ndarray,
-    missing: np.ndarray,
-    rows: np.ndarray,
-    whitener: np.ndarray,
-    random: np.random.Generator,
+    filled: np.ndarray, missing: np.ndarray, rows: np.ndarray, W: np.ndarray, random: Generator
 ) -> None:
     """Redraw the missing cells of `rows` in place, given all others.
 
@@ -253,20 +256,20 @@ def _redraw(
     unit noise is an exact draw from their conditional distribution.
     """
     channels = filled.shape[1]
-    lags = (whitener.shape[1] - 1) // channels - 1
+    lags = (W.shape[1] - 1) // channels - 1
     index, channel = np.nonzero(missing[rows])
     if len(index) == 0:
         return
     later = rows[index, None] + np.arange(lags + 1)
     position = np.minimum(np.searchsorted(rows, later), len(rows) - 1)
     cell, lag = np.nonzero(rows[position] == later)
-    entries = whitener[:, lag * channels + channel[cell]].T
+    entries = W[:, lag * channels + channel[cell]].T
     equations = position[cell, lag, None] * channels + np.arange(channels)
     J = scipy.sparse.csc_array(
         (entries.ravel(), (equations.ravel(), np.repeat(cell, channels))),
         shape=(len(rows) * channels, len(index)),
     )
-    innovations = np.concatenate([X @ whitener.T for X in lagged(filled, rows, lags)]).ravel()
+    innovations = (lagged(filled, rows, lags) @ W.T).ravel()
     misfit = random.standard_normal(len(innovations)) - innovations
     # In time order the normal equations are banded already.
     change = scipy.sparse.linalg.spsolve((J.T @ J).tocsc(), J.T @ misfit, permc_spec="NATURAL")

@@ -1,16 +1,16 @@
 """How good a fitted monitor is: as plain numbers, as text, and as warnings."""
 
 import textwrap
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._filter.health import innovation_health
-from .equations import Choice
 from .identify import Identified
-from .problems import Problem, Rank, listed
+from .problems import Problem, Rank
 from .response import HARDLY, WINDOW, innovations, input_delays, on_held_out
-from .terms import levels
+from .scaled import ScaledLogs
 
 _SHORT_LOG = 200
 _CORRELATED = 0.3
@@ -147,7 +147,7 @@ def output_fits(found: Identified, names: list[str]) -> tuple[OutputFit, ...]:
         OutputFit(
             name=names[i],
             order=choice.order,
-            regularisation=_describe(choice),
+            regularisation=str(choice),
             explained=float(1 - squares[i]),
             noise=float(scaled.scale[i] * np.sqrt(squares[i])),
             correlation=float(health.correlation[i]),
@@ -182,110 +182,92 @@ def _filter_errors(found: Identified) -> tuple[np.ndarray, np.ndarray]:
     return errors / scaled.scale[: scaled.outputs], whitened
 
 
-def _describe(choice: Choice) -> str:
-    text = f"ridge {choice.ridge:g}" if choice.ridge else "all"
-    text = f"sparse {choice.penalty:g}" if choice.penalty else text
-    return text + ", damped" * bool(choice.damping)
-
-
 def monitor_problems(
     found: Identified,
     fits: tuple[OutputFit, ...],
     faults: tuple[FaultThreshold, ...],
     episodes: list[str],
     window: int,
-) -> list[Problem]:
+) -> Iterator[Problem]:
     """Each reason not to trust the monitor, beyond those of the fit."""
-    scaled, rows, p = found.scaled, len(found.scaled.rows), found.scaled.outputs
-    late = {p + j: int(delay) for j, delay in enumerate(input_delays(found)) if delay >= window}
-    problems = [
-        Problem(
-            Rank.WRONG,
-            f"the window of {window} rows is too short for the delay of about {delay} rows with "
-            f"which {faults[i].name!r} acts, so a fault there is missed or blamed on a sensor. Set "
-            f"the window to {delay + WINDOW}, or leave it to be chosen",
-        )
-        for i, delay in late.items()
-    ]
-    blind = {i: problem for i in range(p) if (problem := _blindness(found, i, faults[i]))}
-    problems += blind.values()
+    scaled, p, delays = found.scaled, found.scaled.outputs, input_delays(found)
     # A column whose trouble has been named by its cause is not listed by its symptoms too.
-    named = found.explained | set(late) | set(blind)
-    columns = {i: fault for i, fault in enumerate(faults) if i not in named}
-    outputs = {i: one for i, one in enumerate(fits) if i not in named}
-    readings = rows / scaled.logs.sampling.wait
-    concerns = {
-        "the innovations of {} are far from white, so the model misses some dynamics: look for an "
-        "input that is not logged, a cycle that is not given, or a nonlinear plant": [
-            repr(one.name)
-            for i, one in outputs.items()
-            if one.correlation > max(_CORRELATED, 4 / readings[i] ** 0.5)
-        ],
-        "{} had errors far beyond the usual noise, which a linear model cannot explain. Later "
-        "ones that last more than a row will be reported as faults": [
-            repr(one.name) for one in outputs.values() if one.kurtosis > _WILD_KURTOSIS
-        ],
-        "the model predicts held-out rows of {} worse than their mean does: the log may cover "
-        "unlike operating modes": [
-            repr(one.name)
-            for i, one in outputs.items()
-            if 1 - one.explained > 1.25 * scaled.logs.sampling.hold[i]
-        ],
-        f"the healthy statistic of {{}} peaks over {_INFLATED:g} times as high as a right model "
-        "allows, so expect to find only large faults, and some false alarms": [
-            repr(fault.name) for fault in columns.values() if fault.inflation > _INFLATED
-        ],
-    }
-    problems += [
-        Problem(Rank.ROUGH, x.format(listed(names))) for x, names in concerns.items() if names
-    ]
-    if episodes:
-        text = (
-            f"the log may not be healthy: the monitor finds {listed(episodes)}. Check those rows, "
-            "and leave them out if they hold a fault. If not, expect as many false alarms, or "
-            "raise the margin"
-        )
-        problems.append(Problem(Rank.WRONG, text))
-    for i in (i for i in columns if i >= p and scaled.regressors[i]):
-        step, span = faults[i].detectable, np.ptp(levels(scaled.logs.u[:, i - p]))
-        if step > min(span, HARDLY * scaled.scale[i]):
-            item = f"{faults[i].name!r} (a step of {step:.3g} would show, in a range of {span:.3g})"
+    explained = {problem.channel for problem in found.problems}
+    for i, fault in enumerate(faults):
+        if i >= p and (delay := delays[i - p]) >= window:
+            text = (
+                f"the window of {window} rows is too short for the delay of about {delay} rows "
+                "with which {} acts, so a fault there is missed or blamed on a sensor. Set the "
+                f"window to {delay + WINDOW}, or leave it to be chosen"
+            )
+            yield Problem(Rank.WRONG, text, repr(fault.name))
+        elif i < p and (blindness := _blindness(found, i, fault)):
+            yield blindness
+        elif i not in explained:
+            yield from _symptoms(scaled, i, fault, fits[i] if i < p else None)
+    text = (
+        "the log may not be healthy: the monitor finds {}. Check those rows, and leave them out if "
+        "they hold a fault. If not, expect as many false alarms, or raise the margin"
+    )
+    yield from (Problem(Rank.WRONG, text, episode) for episode in episodes)
+    if (rows := len(scaled.rows)) < _SHORT_LOG:
+        yield Problem(Rank.ROUGH, f"only {rows} rows could be fitted, so the thresholds are rough")
+
+
+def _symptoms(
+    scaled: ScaledLogs, column: int, fault: FaultThreshold, fit: OutputFit | None
+) -> Iterator[Problem]:
+    """What the held-out figures of a column say against the model. An input has no `fit`."""
+    name, step, sampling = repr(fault.name), fault.detectable, scaled.logs.sampling
+    if fit is not None:
+        readings = len(scaled.rows) / sampling.wait[column]
+        if fit.correlation > max(_CORRELATED, 4 / readings**0.5):
+            text = (
+                "the innovations of {} are far from white, so the model misses some dynamics: look "
+                "for an input that is not logged, a cycle that is not given, or a nonlinear plant"
+            )
+            yield Problem(Rank.ROUGH, text, name)
+        if fit.kurtosis > _WILD_KURTOSIS:
+            text = (
+                "{} had errors far beyond the usual noise, which a linear model cannot explain. "
+                "Later ones that last more than a row will be reported as faults"
+            )
+            yield Problem(Rank.ROUGH, text, name)
+        if 1 - fit.explained > 1.25 * sampling.hold[column]:
+            text = "the mean predicts {} better than the model does: the log may cover unlike modes"
+            yield Problem(Rank.ROUGH, text, name)
+    elif scaled.regressors[column]:
+        span = np.ptp(scaled.logs.readings(column))
+        if step > min(span, HARDLY * scaled.scale[column]):
+            item = f"{name} (a step of {step:.3g} would show, in a range of {span:.3g})"
             text = "the outputs hardly respond to {}, so a fault there is unlikely to be found"
-            problems.append(Problem(Rank.BLIND, text.format(item), text, item))
-    if rows < _SHORT_LOG:
-        text = f"only {rows} rows could be fitted, so the thresholds are rough"
-        problems.append(Problem(Rank.ROUGH, text))
-    return problems
+            yield Problem(Rank.BLIND, text, item)
+    if fault.inflation > _INFLATED:
+        text = (
+            f"the healthy statistic of {{}} peaks over {_INFLATED:g} times as high as a right "
+            "model allows, so expect to find only large faults, and some false alarms"
+        )
+        yield Problem(Rank.ROUGH, text, name)
 
 
 def _blindness(found: Identified, output: int, fault: FaultThreshold) -> Problem | None:
     """Say why, if only a step far beyond all of an output's usual values would be found."""
-    logs = found.scaled.logs
-    if found.scaled.constant[output] or found.coarse[output]:
-        return None
-    rows = np.flatnonzero(np.isfinite(logs.as_read[:, output]))
-    values = logs.as_read[rows, output]
+    logs, values = found.scaled.logs, found.scaled.logs.readings(output)
     # A sensor that rests at one value for most of the log still has a spread when it moves.
     moves = values[np.diff(values, prepend=np.nan) != 0]
     centre = np.median(moves)
     spread = 1.4826 * np.median(np.abs(moves - centre))
-    if not 0 < _FAR * spread < fault.detectable:
+    limited = found.scaled.constant[output] or found.coarse[output]
+    if limited or not 0 < _FAR * spread < fault.detectable:
         return None
-    text = (
-        f"the monitor is nearly blind to {fault.name!r}: it finds only a step of "
-        f"{fault.detectable:.3g}, where the healthy values spread by {spread:.3g}. "
-    )
-    distance, item = np.abs(values - centre), f"{fault.name!r} (a step of {fault.detectable:.3g})"
-    if wild := int((distance > _FAR * spread).sum()):
-        worst, cure = (
-            distance.argmax(),
-            'Name a code for "no value" in `missing`, or exclude those rows',
-        )
-        example = f"{values[worst]:.10g} at {logs.place(int(rows[worst]))}"
-        text += f"The cause is {wild:,} value(s) far outside the rest, such as {example}. {cure}"
-        summary = f"the monitor is nearly blind to {{}}, for values far outside the rest. {cure}"
-        return Problem(Rank.BLIND, text, summary, f"{fault.name!r} (such as {example})")
+    cause = f"the model predicts it poorly, and its threshold is {fault.threshold:.3g}"
     cure = "Look for wild values in the other columns, or for unlike operating modes"
-    text += f"The model predicts it poorly, and its threshold is {fault.threshold:.3g}. {cure}"
-    summary = f"the monitor is nearly blind to {{}}, which the model predicts poorly. {cure}"
-    return Problem(Rank.BLIND, text, summary, item)
+    distance = np.nan_to_num(np.abs(logs.as_read[:, output] - centre))
+    if wild := (distance > _FAR * spread).sum():
+        row = int(distance.argmax())
+        example = f"{logs.as_read[row, output]:.10g} at {logs.place(row)}"
+        cause = f"it has {wild:,} value(s) far outside the rest, such as {example}"
+        cure = 'Name a code for "no value" in `missing`, or exclude those rows'
+    sizes = f"a step of {fault.detectable:.3g} would show, in a spread of {spread:.3g}"
+    item = f"{fault.name!r} ({sizes}: {cause})"
+    return Problem(Rank.BLIND, f"the monitor is nearly blind to {{}}. {cure}", item)

@@ -4,16 +4,22 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._core.covariance import triangle
 from .._core.errors import InputError
-from .._core.linalg import dot, symmetric, whiten
+from .._core.linalg import diagonal, dot, inverse_root, square_root, symmetric, whiten
 from .._core.types import Numbers
+from .._filter.filters import Kalman
+from .._filter.pipeline import Pipeline
+from .._filter.run import matrices_along, model_from
+from .._plant.disturbance import add_disturbance
 from .._plant.model import AbstractModel, Model
 from .._plant.nonlinear import NonlinearModel
+from .._plant.sample import Logs
 
 Free: TypeAlias = str | Sequence[str] | Mapping[str, Numbers | str]
 
@@ -41,12 +47,16 @@ class Units(NamedTuple):
     state: Float[np.ndarray, " n"]
     output: Float[np.ndarray, " p"]
     input: Float[np.ndarray, " l"]
-    time: float = 1.0
+    time: float
     """That of a row, if Q is a spectral density."""
 
 
-def natural_units(model: Model, ys: np.ndarray, us: np.ndarray | None) -> Units:
+def natural_units(model: AbstractModel, runs: Logs) -> Units:
     """A state's unit is the amount of it that moves the outputs by theirs."""
+    ys, us, dt = runs
+    if not isinstance(model, Model):
+        first = jax.tree.map(lambda x: x[0], runs)
+        model = model_from(model, matrices_along(Pipeline(model, Kalman()), first))
     output = np.array([_rms(np.diff(y[~np.isnan(y)]), y) for y in np.moveaxis(ys, -1, 0)])
     inputs = np.array([] if us is None else [_rms(u) for u in np.moveaxis(us, -1, 0)])
     A, C, Q = (_some_rows(M) for M in (model.A, model.C, model.Q))
@@ -56,9 +66,9 @@ def natural_units(model: Model, ys: np.ndarray, us: np.ndarray | None) -> Units:
     for _ in range(model.states - 1):
         gramian = direct + (A.mT @ gramian @ A).mean(axis=0)
     guessed = np.diag(Q.mean(axis=0)) + np.diag(model.P0)
-    visible = np.diag(gramian) > 0
-    variance = np.where(visible, 1 / np.where(visible, np.diag(gramian), 1), guessed)
-    return Units(np.sqrt(np.where(variance > 0, variance, 1)), output, inputs)
+    variance = np.divide(1, np.diag(gramian), out=guessed, where=np.diag(gramian) > 0)
+    time = 1.0 if dt is None else float(dt.mean()) or 1.0
+    return Units(np.sqrt(np.where(variance > 0, variance, 1)), output, inputs, time)
 
 
 def _rms(*candidates: np.ndarray) -> float:
@@ -175,6 +185,32 @@ class Unknowns(eqx.Module):
             return model.replace(**values)
         named = {name: values.pop(_PARAMETER + name, x) for name, x in model.parameters.items()}
         return model.replace(**values, parameters=named)
+
+
+class Drifting(eqx.Module):
+    """The map from `Parameters` to a plant with a disturbance."""
+
+    plant: Unknowns
+    units: dict[str, np.ndarray]
+    pole: Array
+
+    def parts(self, parameters: Parameters) -> tuple[Model, dict[str, Array]]:
+        plant, numbers = self.plant(parameters), jax.tree.map(jnp.asarray, parameters.disturbance)
+        assert isinstance(plant, Model)
+        size = jnp.exp(parameters.log_scales[-1])
+        found = {name: jnp.outer(unit, size) * numbers[name] for name, unit in self.units.items()}
+        # Unlike tanh, the cosine reaches a random walk at a finite angle.
+        found["pole"] = jnp.cos(numbers["pole"]) if "pole" in numbers else self.pole
+        if "correlation" in numbers:
+            # e is a mix of unit draws, of which the first p are those that make up v.
+            mix, variance = numbers["correlation"], diagonal(plant.R)
+            root = square_root(plant.R) * inverse_root(variance, variance > 0)[:, None]
+            found["correlation"] = dot(whiten(dot(mix, mix.T))[0], mix[:, : plant.outputs], root.T)
+        return plant, found
+
+    def __call__(self, parameters: Parameters) -> Model:
+        plant, disturbance = self.parts(parameters)
+        return add_disturbance(plant, **disturbance)
 
 
 def parametrize(

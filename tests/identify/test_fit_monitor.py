@@ -113,9 +113,9 @@ def test_thresholds_follow_the_tail_and_not_a_few_wild_rows():
     statistic = np.ones((5000, 3))
     statistic[::100, 1] = 4 * gaussian_peak(1000)
     statistic[[609, 2000, 2001, 4500], 2] = 1e4
-    limits = set_thresholds(statistic, 1e4, 1.5)
-    np.testing.assert_allclose(limits.threshold / limits.threshold[0], [1, 4, 1])
-    assert limits.peak[2] == 1e4
+    threshold, _, peak = set_thresholds(statistic, 1e4)
+    np.testing.assert_allclose(threshold / threshold[0], [1, 4, 1])
+    assert peak[2] == 1e4
 
 
 @pytest.mark.parametrize(

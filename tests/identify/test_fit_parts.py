@@ -7,8 +7,8 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.stattools import acf
 
 from jgir._filter.health import innovation_health
-from jgir._identify.realise import fit_noise
-from jgir._identify.regression import Regression, lagged, moments
+from jgir._identify.equations import Regression
+from jgir._identify.noise import fit_noise
 
 
 def test_selection_matches_a_search_over_all_subsets():
@@ -22,7 +22,8 @@ def test_selection_matches_a_search_over_all_subsets():
 
     subsets = [list(s) for size in range(8) for s in itertools.combinations(range(1, 8), size)]
     best = min(subsets, key=lambda s: 400 * np.log(least_squares(s)[1][0]) + 10 * len(s))
-    regression = Regression(moments(lagged(table, np.arange(400), 0)))
+    X = np.column_stack([table, np.ones(400)])
+    regression = Regression(X.T @ X)
     terms = regression.select(0, np.arange(1, 8), 10.0, 8)
     assert sorted(terms) == best
     np.testing.assert_allclose(-regression.solve(0, terms)[[*best, -1]], least_squares(best)[0])

@@ -157,9 +157,10 @@ def test_a_step_beyond_the_range_is_a_blind_spot(low):
 
 
 def test_problems_are_ranked_and_said_once():
-    coarse = [Problem(Rank.NOTE, f"{x} is coarse", "{} are coarse", x) for x in "ab"]
-    assert sentences([*coarse, Problem(Rank.WRONG, "a fault")]) == ("a fault", "a, b are coarse")
-    assert sentences(coarse[:1]) == ("a is coarse",)
+    coarse = [Problem(Rank.NOTE, "{}, so beware", f"{x} is coarse") for x in "ab"]
+    said = sentences([*coarse, Problem(Rank.WRONG, "a fault")])
+    assert said == ("a fault", "a is coarse, b is coarse, so beware")
+    assert sentences(coarse[:1]) == ("a is coarse, so beware",)
 
 
 def test_terms_angles_rests_and_ranges_survive_the_file(tmp_path):

@@ -4,9 +4,8 @@ import pytest
 import statsmodels.api as sm
 
 import jgir
-from jgir._identify import likelihood as search
-from jgir._identify import unknowns
-from jgir._identify.likelihood import log_likelihood_and_gradient
+from jgir._identify import learn, unknowns
+from jgir._identify.learn import log_likelihood_and_gradient
 from jgir._plant.sample import Logs
 
 NILE = sm.datasets.nile.load_pandas().data["volume"].to_numpy(float)[:, None]
@@ -81,7 +80,7 @@ def test_no_maximum_is_reported(y, steps):
 
 @pytest.mark.slow
 def test_many_unknowns_use_limited_memory(monkeypatch):
-    monkeypatch.setattr(search, "_MOST_DENSE", 0)
+    monkeypatch.setattr(learn, "_MOST_DENSE", 0)
     found = jgir.refine(level(1, 1), NILE)
     assert found.converged
     np.testing.assert_allclose(found.model.Q, [[1469.1]], rtol=1e-3)
@@ -116,7 +115,7 @@ def test_any_point_keeps_fixed_entries_and_valid_covariances():
         "x0": [0, 1, 0],
     }
     masks = unknowns.as_masks(model, free)
-    units = unknowns.natural_units(model, rng.normal(size=(1, 4, 2)), None)
+    units = unknowns.natural_units(model, Logs(rng.normal(size=(1, 4, 2)), None))
     build, start, _ = unknowns.parametrize(model, masks, units)
     moved = jax.jit(build.__call__)(jax.tree.map(lambda x: 3 * rng.normal(size=x.shape), start))
     for name, mask in (masks | {"N": False}).items():

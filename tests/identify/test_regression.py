@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jgir._identify import regression
+from jgir._identify import equations
 
 
 def thinned_by_refitting(table, terms, penalty):
@@ -25,11 +25,12 @@ def thinned_by_refitting(table, terms, penalty):
 def test_thinning_keeps_the_same_terms_in_blocks_of_any_size(
     monkeypatch, at_once, penalty, any_left
 ):
-    monkeypatch.setattr(regression, "_CHANGES_AT_ONCE", at_once)
+    monkeypatch.setattr(equations, "_CHANGES_AT_ONCE", at_once)
     rng = np.random.default_rng(0)
     table = rng.normal(size=(200, 22)).cumsum(axis=1)
     table[:, 0] = table[:, 5] - table[:, 6] + 0.3 * table[:, 17] + rng.normal(size=200)
-    fitted = regression.Regression(regression.moments(regression.lagged(table, np.arange(200), 0)))
+    X = np.column_stack([table, np.ones(200)])
+    fitted = equations.Regression(X.T @ X)
     expected = thinned_by_refitting(table, list(range(1, 22)), penalty)
     assert bool(expected) == any_left
     assert fitted._thin(0, np.arange(1, 22), penalty).tolist() == expected

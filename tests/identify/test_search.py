@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jgir._identify.likelihood import _minimize
+from jgir._identify.learn import _minimize
 
 NEGLIGIBLE = 1e-6
 
