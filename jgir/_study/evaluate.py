@@ -188,10 +188,8 @@ class _Count(NamedTuple):
             sizes = [events[run].theta[: theta.shape[1]] for run in judged if theta is not None]
         else:
             judged = np.flatnonzero(detected & (scenario.fault is not None))
-            onsets, sizes = (
-                found["estimate"][judged],
-                [] if theta is None else found["size"][judged],
-            )
+            onsets = found["estimate"][judged]
+            sizes = [] if theta is None else found["size"][judged]
         errors = np.abs(sizes - theta[judged]).T if len(sizes) else ()
         return {
             "detection": detection,

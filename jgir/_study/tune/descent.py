@@ -21,9 +21,9 @@ from scipy import special
 
 from ..._core.devices import Execution, launch, map_blocks, runs_at_once
 from ..._core.errors import FilterError, InputError
-from ..._core.hooks import quick_jit
+from ..._core.hooks import one_kernel, quick_jit, recomputed
 from ..._core.linalg import diagonal, dot, identity, square_root, whiten
-from ..._core.types import Row
+from ..._core.types import Row, Values
 from ..._detect.detector import Detector
 from ..._filter import limits
 from ..._filter.covariance import Covariance, advance_covariance, growth_tolerance
@@ -48,7 +48,7 @@ from .scores import (
 )
 
 Optimiser = optax.GradientTransformation
-_Carry = tuple[Covariance, Array]
+_Carry = tuple[Covariance, Array, Array]
 Searched = tuple[AbstractFault, Sequence[Best | None]]
 """A fault, with its search of each group of runs if that has been made."""
 
@@ -56,8 +56,8 @@ _LEAST_SHARE, _MOST_SHARE = 1e-4, 0.999
 _PATIENCE, _RETREAT = 6, 0.25
 _NEAR = np.array([0.8, 1.25])
 _NEAREST = 0.99
-
-_largest_alpha = quick_jit(limits.largest_alpha)
+_TOLERANCE = 1e-6
+"""Relative, of the limit."""
 
 
 class Boundary(NamedTuple):
@@ -71,6 +71,16 @@ class Boundary(NamedTuple):
         """The limit nearby, which is taken as log-linear."""
         moves = (slope * (matrices[x] - self.matrices[x]) for x, slope in self.slope.items())
         return jnp.exp(sum(move.sum() for move in moves)) * self.limit
+
+
+class _Bracket(NamedTuple):
+    """Bounds on the limit. `works` and `growth` are for the last alpha that was tried."""
+
+    low: Array
+    high: Array
+    works: Array
+    growth: Float[Array, "patterns parts"]
+    wide: Array
 
 
 class Region:
@@ -100,12 +110,11 @@ class Region:
         """The detector and its judged filter on the host, where each program expects them."""
         return jax.device_get(_at(self.space, free, self.dtype))
 
-    def holds(self, pipeline: Pipeline) -> bool:
-        (bounded, works, _), growth = jax.device_get(launch(_judge, pipeline, self.seen))
-        return bool(works and (growth <= self.growth).all() and (bounded or not self.bound))
+    def holds(self, pipeline: Pipeline, alpha: Values | float) -> bool:
+        return bool(self._bisect(pipeline, alpha, alpha).works)
 
     def allows(self, detector: Detector) -> bool:
-        return self.holds(self.space.judged(detector, {}, self.dtype))
+        return self.holds(self.space.judged(detector, {}, self.dtype), alpha_of(detector.filter))
 
     def boundary(self, pipeline: Pipeline, last: Boundary | None = None) -> Boundary:
         """That for the matrices of `pipeline`, after a step from those of the `last` one."""
@@ -118,19 +127,25 @@ class Region:
         moving = {*self.space.names, "S"} if self.space.knots else {*self.space.names}
         moving = (moving | {"N"} if moving & {*"QR"} else moving) & {*"SQRN"}
         matrices = {x: M for x, M in pipeline.matrices.items() if x in moving}
-        at = (np.asarray(limit, self.dtype), matrices)
-        slope = jax.device_get(_slope(pipeline, self.seen, self.bound, *at)) if matrices else {}
+        at = (pipeline, self.seen, self.bound, np.asarray(limit, self.dtype), matrices)
+        slope = jax.device_get(launch(_slope, *at)) if matrices else {}
         return Boundary(np.asarray(self.margin * limit, self.dtype), matrices, slope)
 
     def _limit(self, pipeline: Pipeline, ends: np.ndarray = limits.WIDEST) -> float:
         """The linear model's limit, or 0 or inf if there is none between these `ends`."""
-        return float(launch(_largest_alpha, pipeline, self.seen, ends, self.bound, self.growth))
+        found, (low, high) = self._bisect(pipeline, *ends), ends.astype(self.dtype)
+        return 0 if found.low == low else math.inf if found.high == high else float(found.low)
+
+    def _bisect(self, pipeline: Pipeline, *ends: Values | float) -> _Bracket:
+        arguments = (self.seen, self.bound, self.growth, np.array(ends, self.dtype))
+        return jax.device_get(launch(_bisect, pipeline, *arguments))
 
     def _judge_on(self, pipeline: Pipeline, *patterns: Bool[np.ndarray, "T p"]) -> None:
-        # Growth at alpha = 0 is the plant's own, in a stretch where the sensors cannot see it.
-        plain = at_alpha(pipeline, 0.0) if isinstance(pipeline.filter, HInfinity) else pipeline
         self.seen = np.stack(patterns)
-        growth = jax.device_get(launch(_judge, plain, self.seen))[1]
+        # Any growth will do for now, in each of the parts that `late_growth` takes.
+        self.growth = np.full((len(patterns), min(3, len(patterns[0]))), np.inf, self.dtype)
+        # Growth at alpha = 0 is the plant's own, in a stretch where the sensors cannot see it.
+        growth = self._bisect(pipeline, 0, 0).growth
         self.growth = np.maximum(growth, 0) + growth_tolerance(growth)
 
     def _judge_on_worst_gaps(self, pipeline: Pipeline, trial: Trial) -> None:
@@ -144,13 +159,9 @@ class Region:
             for gaps in missing[missing.any(axis=(1, 2))]:
                 seen = ~np.pad(gaps, ((0, rows - len(gaps)), (0, 0)))
                 self._judge_on(pipeline, seen)
-                if least == math.inf or not self.holds(at_alpha(pipeline, least)):
+                if least == math.inf or not self.holds(pipeline, least):
                     worst, least = [seen], self._limit(pipeline)
         self._judge_on(pipeline, np.ones((rows, pipeline.plant.outputs), bool), *worst)
-
-
-def at_alpha(pipeline: Pipeline, alpha: float | np.ndarray) -> Pipeline:
-    return limits.with_alpha(pipeline, np.asarray(alpha, pipeline.dtype))
 
 
 @quick_jit
@@ -160,8 +171,23 @@ def _at(space: Space, free: Free, dtype: np.dtype) -> tuple[Detector, Pipeline]:
 
 
 @quick_jit
-def _judge(pipeline: Pipeline, seen: Array, execution: Execution) -> tuple[Array, Array | None]:
-    return limits.judge(pipeline, seen, True, can_fuse(pipeline, execution))
+def _bisect(
+    pipeline: Pipeline, seen: Array, bound: bool, most: Array, ends: Array, execution: Execution
+) -> _Bracket:
+    """Close in on the limit. Equal `ends` judge that one alpha, with no further program."""
+    has_alpha, fused = isinstance(pipeline.filter, HInfinity), can_fuse(pipeline, execution)
+
+    def halve(last: _Bracket) -> _Bracket:
+        middle = jnp.sqrt(last.low) * jnp.sqrt(last.high)
+        tried = limits.with_alpha(pipeline, middle) if has_alpha else pipeline
+        (bounded, stable, _), growth = limits.judge(tried, seen, True, fused)
+        assert growth is not None
+        works = stable & (growth <= most).all() & (bounded | (not bound))
+        low, high = jnp.where(works, middle, last.low), jnp.where(works, last.high, middle)
+        return _Bracket(low, high, works, growth, high > low * (1 + _TOLERANCE))
+
+    start = _Bracket(ends[0], ends[1], jnp.array(False), most, jnp.array(True))
+    return lax.while_loop(lambda last: last.wide, halve, start)
 
 
 def _divergence(pipeline: Pipeline, seen: Array, bound: bool) -> Float[Array, ""]:
@@ -171,8 +197,8 @@ def _divergence(pipeline: Pipeline, seen: Array, bound: bool) -> Float[Array, ""
     P, plus that of `(I - alpha S L P L')^-1` if the bound must hold.
     """
 
-    def step(carry: _Carry, row: Row, seen: Array) -> tuple[_Carry, Array]:
-        before, X = carry
+    def step(carry: _Carry, row: Row, seen: Array) -> tuple[_Carry, None]:
+        before, X, total = carry
         after, gains = advance_covariance(pipeline.filter, before, row, seen)
         X = dot(gains.F, X, gains.F.T) + after.P
         sizes = diagonal(X)
@@ -180,27 +206,31 @@ def _divergence(pipeline: Pipeline, seen: Array, bound: bool) -> Float[Array, ""
             root = dot(square_root(row["S"]).T, row["L"])
             W = whiten(identity(root) - alpha_of(pipeline.filter) * dot(root, before.P, root.T))[0]
             sizes = jnp.append(sizes, (W**2).sum())
-        return (after, X), sizes
+        return (after, X, total + sizes), None
 
     def one(seen: Array) -> Array:
-        start = (pipeline._start_filter()[0], jnp.zeros_like(pipeline.plant.P0))
-        # Each value that is kept for the backward pass is one more kernel to compile.
-        forgetful = eqx.filter_checkpoint(step, prevent_cse=False)
-        return pipeline.scan(forgetful, start, seen, len(seen))[1].sum(axis=0)
+        P0 = pipeline.plant.P0
+        total = jnp.zeros(len(P0) + bound, P0.dtype)
+        start = (pipeline._start_filter()[0], jnp.zeros_like(P0), total)
+        return pipeline.scan(recomputed(step), start, seen, len(seen))[0][2]
 
     sizes = lax.map(one, seen)
     return jnp.log(jnp.where(sizes > 0, sizes, 1)).sum()
 
 
 @quick_jit
-def _slope(pipeline: Pipeline, seen: Array, bound: bool, limit: Array, matrices: Row) -> Row:
+def _slope(
+    pipeline: Pipeline, seen: Array, bound: bool, limit: Array, matrices: Row, execution: Execution
+) -> Row:
     """The derivative of the limit's log in each matrix: that of `_divergence`'s level set there."""
 
     def divergence(alpha: Array, matrices: Row) -> Array:
         changed = replaced(pipeline, matrices=pipeline.matrices | matrices)
         return _divergence(limits.with_alpha(changed, alpha), seen, bound)
 
-    along, across = jax.grad(divergence, (0, 1))(limit, matrices)
+    # The gradient of a matrix that repeats is a scatter, which a kernel cannot hold.
+    fused = can_fuse(pipeline, execution) and not pipeline.periodic
+    along, across = one_kernel(jax.grad(divergence, (0, 1)), fused)(limit, matrices)
     slope = {name: -x / (along * limit) for name, x in across.items()}
     # The slope only steers, so where rounding spoils it the descent can go on without.
     return {name: jnp.where(jnp.isfinite(x).all(), x, 0) for name, x in slope.items()}
@@ -264,10 +294,8 @@ class _Loss(eqx.Module):
         def of_form(form: Sequence[Searched]) -> Float[Array, "faults runs peaks"]:
             def peaks(arrays: Searched) -> Array:
                 fault, searches = eqx.combine(arrays, form[0])
-                one, pairs = (
-                    replaced(detector, fault=fault),
-                    zip(self.groups, searches, strict=True),
-                )
+                one = replaced(detector, fault=fault)
+                pairs = zip(self.groups, searches, strict=True)
                 return jnp.concat([smooth_peaks(one, runs, execution, x) for runs, x in pairs])
 
             if len(each := eqx.filter(form, eqx.is_array)) == 1:
@@ -395,11 +423,10 @@ class Descent:
             boundary = self.region.boundary(pipeline, boundary)
         if self.space.moves_alpha:
             share = _MOST_SHARE * special.expit(free["share"])
-            alpha = np.asarray(share * boundary.limit, self.dtype)
-            detector, pipeline = with_alpha(detector, alpha), at_alpha(pipeline, alpha)
-        failed = Iterate(free, boundary, detector)
+            detector = with_alpha(detector, np.asarray(share * boundary.limit, self.dtype))
+        failed, alpha = Iterate(free, boundary, detector), alpha_of(detector.filter)
         # Being under the limit is no proof: the alphas that work need not be one interval.
-        if boundary.limit in (0, math.inf) or not self.region.holds(pipeline):
+        if boundary.limit in (0, math.inf) or not self.region.holds(pipeline, alpha):
             return failed
         peaks = []
 
