@@ -22,9 +22,9 @@ COMMANDS = {
     "refit": (".fitting", "Fit a monitor again, with further healthy logs."),
     "check": (".check", "Explain a monitor: its limits, and the faults it can see."),
     "simulate": (".simulating", "Write a log of the plant, healthy or with a fault."),
-    "calibrate": (".studies", "Set the thresholds for a false-alarm budget."),
-    "tune": (".studies", "Tune the filter by gradient, then calibrate again."),
-    "evaluate": (".studies", "Measure false alarms, detection, delay and confusion."),
+    "calibrate": (".calibrating", "Set the thresholds for a false-alarm budget."),
+    "tune": (".calibrating", "Tune the filter by gradient, then calibrate again."),
+    "evaluate": (".evaluating", "Measure false alarms, detection, delay and confusion."),
     "detect": (".monitoring", "Find the faults in a log: which, when and how big."),
     "watch": (".monitoring", "Monitor standard input or a growing file."),
 }

@@ -14,6 +14,7 @@ from typing import TextIO
 from .._core.errors import InputError, harmless
 from .._core.progress import reporter
 
+RUNS_DONE = "{:,} of {:,} runs"
 _QUIET_SECONDS = 4
 
 

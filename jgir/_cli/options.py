@@ -13,6 +13,7 @@ from .._core.errors import InputError
 from .._io.logs import Columns
 from .._io.logs.columns import name_key
 from .._io.monitors.read import MonitorFile, check_times
+from .._io.monitors.schema import pick
 from .user_model import file_and_name, run_model
 
 MonitorPath = Annotated[Path, Argument(metavar="MONITOR", help="A monitor file, in TOML.")]
@@ -43,6 +44,7 @@ Like = Annotated[
 Rows = Annotated[int | None, Option(min=1, help="Rows in a run. Default: the scenario's.")]
 FaultName = Annotated[str | None, Option(help="Which fault, if the monitor has several.")]
 Within = Annotated[int, Option(min=1, help="The deadline, in rows.")]
+THETA_HELP = "A fault's size, such as 0.6,0. For several, repeat it with their names: leak=0.3"
 FailOnAlarm = Annotated[bool, Option("--fail-on-alarm", help="Exit with 1 if there is a fault.")]
 FailOnDoubt = Annotated[
     bool, Option("--fail-on-doubt", help="Exit with 1 on a fault or an inconclusive verdict.")
@@ -134,3 +136,20 @@ def parse_theta(text: str) -> np.ndarray:
         return np.array([float(part) for part in text.strip("[] ").split(",")])
     except ValueError:
         raise InputError("--theta must be numbers with commas between, such as 1.5,0") from None
+
+
+def fault_sizes(
+    file: MonitorFile, texts: Sequence[str], fault: str | None
+) -> dict[str, np.ndarray]:
+    """The sizes of `--theta`, by fault. One with no name is that of `--fault`."""
+    if not texts or any("=" in text for text in texts):
+        refuse("goes with one --theta that has no name", fault=fault)
+    sizes, faults = {}, file.template.faults
+    for text in texts:
+        name, named, size = text.rpartition("=")
+        if named and name not in faults:
+            raise InputError(f"--theta {text}: the faults are {', '.join(faults)}")
+        if named and name in sizes:
+            raise InputError(f"--theta gives {name} two sizes. Give one, and run again for another")
+        sizes[name if named else pick(faults, fault, "--fault")] = parse_theta(size)
+    return sizes

@@ -87,4 +87,4 @@ def fixed_thresholds(monkeypatch):
         thresholds = dict.fromkeys(monitor.faults, 20.0)
         return jgir.Calibration(thresholds, jgir.Estimate(0.05, 0.04, 0.06), "false_alarm")
 
-    monkeypatch.setattr("jgir._cli.studies.calibrate_monitor", calibrate)
+    monkeypatch.setattr("jgir._cli.calibrating.calibrate_monitor", calibrate)

@@ -1,20 +1,20 @@
-"""jgir calibrate, tune and evaluate: studies of a monitor on many runs."""
+"""jgir calibrate and jgir tune: new thresholds for a monitor file, and a new filter."""
 
 import functools
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
 
 import jax
 import numpy as np
-from typer import Context, Option
+from typer import Option
 
 from .._core.errors import InputError
 from .._detect.detector import Detector
 from .._filter.filters import alpha_of, outlier_limit
-from .._io.atomic import open_atomically, write_atomically
+from .._io.atomic import write_atomically
 from .._io.monitors.read import MonitorFile
 from .._io.monitors.scenario import DEFAULT_ROWS, Scenario, healthy_runs, with_faults
 from .._io.monitors.schema import ADDITIONS, NOISE, pick
@@ -23,24 +23,19 @@ from .._monitor.monitor import Monitor
 from .._plant.faults import STUCK
 from .._study.calibrate import Calibration
 from .._study.calibrate import calibrate as calibrate_monitor
-from .._study.evaluate import evaluate as evaluate_monitor
-from .._study.evaluation import MonitorEvaluation
 from .._study.gaussian import gaussian_threshold, kind_weights
-from .._study.rare import RUNS as RARE_RUNS
 from . import options
-from .console import note, print_json, say, table, working
+from .console import RUNS_DONE, note, say, table, working
 
 Thresholds = Mapping[str, float | np.ndarray]
 
-_RUNS, _RUNS_DONE = 4000, "{:,} of {:,} runs"
+_RUNS = 4000
 _UNITS = {
     "false_alarm": "Chance of a false alarm in a run",
     "per_row": "Share of healthy rows over a threshold",
     "mean_time": "Mean rows between false alarms",
 }
 _TUNABLE = ("alpha", "S", "Q", "R", "clip", "scale")
-_FIGURES = ("detection", "early_alarm", "delay", "isolation", "onset_error", "size_error", "missed")
-_THETA_HELP = "A fault's size, such as 0.6,0. For several, repeat it with their names: leak=0.3"
 
 
 def calibrate(
@@ -85,7 +80,7 @@ def calibrate(
             return _write(output, file, scenario.monitor, thresholds, outcome, simulated=True)
         runs = _RUNS if runs is None and not rare else runs
         built, data = scenario.monitor, {"ys": scenario.healthy, "runs": runs, "key": seed}
-    with working("Calibrating", True, _RUNS_DONE) as tell:
+    with working("Calibrating", True, RUNS_DONE) as tell:
         found = calibrate_monitor(
             built, **data, false_alarm=false_alarm, **budget, rare=rare, progress=tell
         )
@@ -147,7 +142,7 @@ def _write(
 def tune(
     monitor: options.MonitorPath,
     output: options.Output,
-    theta: Annotated[list[str], Option(help=_THETA_HELP)],
+    theta: Annotated[list[str], Option(help=options.THETA_HELP)],
     logs: options.HealthyLogs = None,
     model: options.ModelOption = None,
     fault: options.FaultName = None,
@@ -181,7 +176,7 @@ def tune(
             "continuous time, so a tuned Q or R has no place in it. Tune alpha and S, or tune from "
             "Python"
         )
-    sizes = _fault_sizes(file, theta, fault)
+    sizes = options.fault_sizes(file, theta, fault)
     for_tuning, for_faults, for_thresholds = jax.random.split(jax.random.key(seed), 3)
     if logs:
         options.refuse("is for use without logs", like=like, runs=runs)
@@ -253,111 +248,3 @@ def _moved(file: MonitorFile, start: Monitor, tuned: Monitor | Detector) -> Chan
             if name not in file.tables.get("scenario", {}):
                 changes["scenario", name] = old
     return changes
-
-
-def _fault_sizes(
-    file: MonitorFile, texts: Sequence[str], fault: str | None
-) -> dict[str, np.ndarray]:
-    """The sizes of `--theta`, by fault. One with no name is that of `--fault`."""
-    if not texts or any("=" in text for text in texts):
-        options.refuse("goes with one --theta that has no name", fault=fault)
-    sizes, faults = {}, file.template.faults
-    for text in texts:
-        name, named, size = text.rpartition("=")
-        if named and name not in faults:
-            raise InputError(f"--theta {text}: the faults are {', '.join(faults)}")
-        if named and name in sizes:
-            raise InputError(f"--theta gives {name} two sizes. Give one, and run again for another")
-        sizes[name if named else pick(faults, fault, "--fault")] = options.parse_theta(size)
-    return sizes
-
-
-def evaluate(
-    context: Context,
-    monitor: options.MonitorPath,
-    model: options.ModelOption = None,
-    theta: Annotated[list[str] | None, Option(help=_THETA_HELP)] = None,
-    fault: options.FaultName = None,
-    onset: Annotated[int | None, Option(help="Their first row. Default: random.")] = None,
-    within: options.Within = 10,
-    rows: options.Rows = None,
-    runs: Annotated[int, Option(min=1, help="Runs in each set; with --rare, 300,000.")] = 1000,
-    diagnosed: Annotated[
-        int, Option(min=0, help="Of each fault's runs, those in which to see what is named.")
-    ] = 200,
-    like: options.Like = None,
-    seed: options.Seed = 0,
-    roc: Annotated[
-        Path | None, Option(help="Draw detection against false alarms: a .png, .svg or .pdf")
-    ] = None,
-    as_json: options.AsJson = False,
-    rare: options.Rare = False,
-) -> None:
-    """Simulate the scenario, and measure false alarms, detection, delay and confusion."""
-    options.check_output(roc, monitor, like, model=model)
-    suffix = roc and pick((".png", ".svg", ".pdf"), roc.suffix.lower(), "the ending of --roc")
-    file = options.open_monitor(monitor, model)
-    file.need_thresholds()
-    note(file.doubt_of_model(), "warning")
-    scenario, sizes = Scenario(file, like, rows), _fault_sizes(file, theta or (), fault)
-    faulty = scenario.faulty(sizes, within, onset)
-    if not theta and (listed := scenario.listed_faults()):
-        faulty["(scenario)"] = functools.partial(scenario.healthy, **listed)
-    if not theta and (onset is not None or (roc and not faulty)):
-        raise InputError("--roc and --onset need --theta, the size of a fault")
-    if rare and getattr(context.get_parameter_source("runs"), "name", "") == "DEFAULT":
-        runs = RARE_RUNS
-    study = {"within": within, "runs": runs, "diagnosed": diagnosed, "key": seed, "rare": rare}
-    with working("Evaluating", True, _RUNS_DONE) as tell:
-        study |= {"healthy": scenario.healthy, "faulty": faulty or None, "progress": tell}
-        found = evaluate_monitor(scenario.monitor, None, **study)
-    if roc and suffix:
-        from .. import plot  # Matplotlib is slow to load.
-
-        with open_atomically(roc) as picture:
-            plot.roc(found).savefig(picture, format=suffix[1:])
-        note(f"wrote {roc}")
-    if as_json:
-        return print_json(
-            {"runs": runs, "rows": scenario.rows, "within": within} | _record(found, sizes)
-        )
-    count = f"up to {runs:,}" if rare else f"{runs:,}"
-    say(f"Each set has {count} runs of {scenario.rows:,} rows. Figures have 95% intervals.\n")
-    _print_figures(found, within, rare)
-
-
-def _print_figures(found: MonitorEvaluation, within: int, rare: bool) -> None:
-    say(f"{_UNITS['false_alarm']}: {found.false_alarm}")
-    say(f"{_UNITS['per_row']}: {found.false_alarm_per_row}\n")
-    if not found.faults:
-        return say("To measure detection too, give each fault's size, as in --theta NAME=0.5")
-    titles = {
-        "missed" if rare else "detection": f"{'missed' if rare else 'found'} in {within} rows",
-        "delay": "delay in rows",
-        "isolation": "named rightly",
-        "early_alarm": "alarm before it",
-    }
-    lines = [
-        (name, *(str(getattr(own, figure) or "-") for figure in titles))
-        for name, own in found.faults.items()
-    ]
-    say(table(("fault", *titles.values()), *lines))
-    if found.confusion is not None:
-        say(f"\nWhat the first event named, in {found.confusion.counts[0].sum():,} runs of each:")
-        say(str(found.confusion))
-
-
-def _record(found: MonitorEvaluation, sizes: dict[str, np.ndarray]) -> dict[str, object]:
-    def plain(figure: object) -> object:
-        return list(map(plain, figure)) if isinstance(figure, tuple) else figure and vars(figure)
-
-    counts, faults = found.confusion, {}
-    for name, own in found.faults.items():
-        named = None if counts is None else {said: counts[name, said] for said in counts.reported}
-        faults[name] = {
-            "theta": sizes[name].tolist() if name in sizes else None,
-            "confusion": named,
-        }
-        faults[name] |= {figure: plain(getattr(own, figure)) for figure in _FIGURES}
-    rates = {name: plain(getattr(found, name)) for name in ("false_alarm", "false_alarm_per_row")}
-    return {**rates, "faults": faults}
