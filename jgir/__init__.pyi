@@ -1,22 +1,20 @@
 from . import noise, paper
 from . import plot as plot
+from ._core.devices import fast_paths
 from ._core.errors import FilterError, InputError, ModelWarning
 from ._core.held import HeldInputs
 from ._core.intervals import Estimate
-from ._core.status import Status
-from ._core.switch import fast_paths
-from ._detect.detector import Detector, Surface
-from ._detect.gir import GIR
-from ._detect.results import Detection
+from ._core.results import Status
+from ._detect.detector import Detector
+from ._detect.gir import GIR, Detection
+from ._detect.search import Surface
 from ._detect.statistics import CUSUM, ChiSquare
 from ._detect.stream import StreamState
-from ._filter.filtering import FilterResult
 from ._filter.filters import AbstractFilter, HInfinity, Kalman, Reweighted, Robust, Update
 from ._filter.limits import AlphaLimits, alpha_limits
-from ._filter.pipeline import AbstractTest, Pipeline, PipelineState
-from ._filter.regression import regression_update
-from ._filter.run import run_filter, run_filter_batch
-from ._filter.step import Innovation
+from ._filter.pipeline import AbstractTest, Innovation, Pipeline, PipelineState
+from ._filter.riccati import regression_update
+from ._filter.run import FilterResult, run_filter, run_filter_batch
 from ._identify.identify import fit
 from ._identify.learn import LearnedDisturbance, Refinement, learn_disturbance, refine
 from ._identify.monitor import FittedMonitor, fit_monitor

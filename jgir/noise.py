@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._core.checks import as_matrix, as_scalar, is_traced
+from ._core.checks import as_matrix, as_scalar
 from ._core.errors import InputError
+from ._core.hooks import is_traced
 from ._core.linalg import dot, square_root
 from ._core.types import Numbers
 from ._plant.log_checks import as_directions, as_finite, block, by_row

@@ -23,7 +23,7 @@ from ._core.checks import as_count, as_floats, check_kind, check_shape
 from ._core.errors import InputError
 from ._core.intervals import Estimate
 from ._core.types import Numbers
-from ._detect.detector import Surface
+from ._detect.search import Surface
 from ._filter.limits import AlphaLimits
 from ._io.logs import Log
 from ._monitor.events import Diagnosis

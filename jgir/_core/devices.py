@@ -21,7 +21,8 @@ from jax.core import Tracer
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from .hooks import is_differentiated, is_eager, lapack_batch
+from .hooks import is_differentiated, is_eager
+from .programs import lapack_batch
 from .types import Tree
 
 Arguments = ParamSpec("Arguments")

@@ -20,7 +20,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jaxtyping import Array, PyTree
 
 from .devices import on_cpu, wants_few_kernels
-from .hooks import equations, interpret
+from .programs import equations, interpret
 from .types import Kept, Tree, Values
 
 _MOVES = {"broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze", "stack", "transpose"}

@@ -1,12 +1,10 @@
-"""What our modules add to Equinox's: results print their numbers, and methods can be scanned.
+"""Results that print their numbers, and the status that each of them holds.
 
 A `Status` says whether a run failed, where and why, as arrays that can leave a compiled program.
 """
 
 import dataclasses
-import inspect
-from collections.abc import Callable
-from typing import ClassVar, TypeVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -16,8 +14,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .hooks import is_traced
-
-Method = TypeVar("Method", bound=Callable[..., object])
 
 
 class Result(eqx.Module):
@@ -42,28 +38,6 @@ def _shown(value: PyTree) -> str:
     array = np.asarray(value)
     text = np.array2string(array, 10**6, 4, separator=", ", threshold=6, edgeitems=2)
     return " ".join(text.split()) + (f" {array.shape}" if "..." in text else "")
-
-
-def light_method(function: Method) -> Method:
-    """A method that binds as a pytree which can be hashed, and in less time than Equinox's."""
-    signature = inspect.signature(function)
-
-    class Bound:
-        __signature__ = signature.replace(parameters=list(signature.parameters.values())[1:])
-
-        def __init__(self, module: object) -> None:
-            self.__self__, self.__name__, self.__doc__ = module, function.__name__, function.__doc__
-
-        def __get__(self, module: object, kind: type | None = None) -> object:
-            if self.__self__ is not None:
-                return self
-            return function if module is None else Bound(module)
-
-        def __call__(self, *args: object, **options: object) -> object:
-            return function(self.__self__, *args, **options)
-
-    jax.tree_util.register_pytree_node(Bound, lambda x: ([x.__self__], ()), lambda _, x: Bound(*x))
-    return Bound(None)  # pyright: ignore[reportReturnType]
 
 
 class Status(Result):

@@ -9,22 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.checks import (
-    as_count,
-    as_rows,
-    check_covariance,
-    check_kind,
-    check_shape,
-    warn_of_offset,
-)
+from .._core.checks import as_count, as_rows, check_covariance, check_kind, check_shape
 from .._core.devices import Execution, enabled, execute, has_mesh_context, launch
 from .._core.errors import InputError
-from .._core.hooks import is_eager, is_traced
+from .._core.hooks import is_eager, is_traced, light_method
 from .._core.linalg import cast
-from .._core.results import light_method
+from .._core.precision import warn_of_offset
 from .._core.types import Numbers, Row, Tree, Values
+from .._filter.failure import raise_on_failure
 from .._filter.filters import AbstractFilter
-from .._filter.limits import channels_seen, raise_on_failure
+from .._filter.limits import channels_seen
 from .._filter.pipeline import AbstractTest, Pipeline
 from .._filter.run import check_parts, matrices_along, model_from
 from .._plant.faults import AbstractFault, with_profiles
@@ -32,7 +26,8 @@ from .._plant.log_checks import as_finite, as_log, have_same_gaps
 from .._plant.model import AbstractModel, Model
 from .._plant.sample import Logs
 from .gir import GIR, Detection, Score
-from .search import Surface, at_onset, excitation, search_one, search_runs, signature, surface
+from .onset import at_onset, excitation, signature
+from .search import Surface, search_one, search_runs, surface
 from .stream import StreamState, advance_stream, start_stream, stepper_for
 
 Found = TypeVar("Found", Detection, Surface)

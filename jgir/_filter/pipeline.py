@@ -16,8 +16,9 @@ from .._core.checks import check_kind, check_shape
 from .._core.devices import Execution
 from .._core.entrywise import scan_rows
 from .._core.errors import InputError
+from .._core.hooks import light_method
 from .._core.linalg import SMALL, cast, dot, widest
-from .._core.results import Result, Status, light_method, record, record_overflow
+from .._core.results import Result, Status, record, record_overflow
 from .._core.types import Kept, Matrix, Row, Tree
 from .._plant import nonlinear
 from .._plant.log_checks import for_inputs

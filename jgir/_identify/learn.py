@@ -19,13 +19,11 @@ from .._core.devices import on_host
 from .._core.errors import InputError, ModelWarning
 from .._core.hooks import is_eager
 from .._core.linalg import cast
-from .._core.status import Status, healthy
+from .._core.results import Status, healthy
 from .._core.types import Numbers, Row
-from .._filter.filtering import log_scale
 from .._filter.filters import Kalman
-from .._filter.pipeline import Pipeline, start_filter
-from .._filter.run import run_filter
-from .._filter.step import FilterState, Mean, filter_step
+from .._filter.pipeline import FilterState, Mean, Pipeline, filter_step, start_filter
+from .._filter.run import log_scale, run_filter
 from .._plant.disturbance import add_disturbance, as_poles
 from .._plant.log_checks import as_log, for_inputs
 from .._plant.model import AbstractModel, Model, check_linear, check_model, common_length

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple, TypeGuard
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._core.checks import as_count, as_floats, check_finite, check_shape
+from .._core.checks import as_count, as_floats, by_label, check_finite, check_shape, labels_of
 from .._core.errors import InputError
-from .._core.tables import by_label, labels_of
 from .._core.types import Numbers
 from .._plant.model import as_names, as_phase
 from .._plant.terms import Product

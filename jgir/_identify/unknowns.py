@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._core.covariance import triangle
 from .._core.errors import InputError
-from .._core.linalg import diagonal, dot, inverse_root, square_root, symmetric, whiten
+from .._core.linalg import diagonal, dot, inverse_root, square_root, symmetric, triangle, whiten
 from .._core.types import Numbers
 from .._filter.filters import Kalman
 from .._filter.pipeline import Pipeline

@@ -10,8 +10,8 @@ from jaxtyping import ArrayLike
 
 from .._core.errors import InputError
 from .._core.intervals import Estimate
-from .._detect.results import Detection
-from .._filter.filtering import FilterResult
+from .._detect.gir import Detection
+from .._filter.run import FilterResult
 from .._monitor.events import Diagnosis, Episode
 from .._simulate.simulate import Simulation
 from .._study.calibrate import Calibration

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from .._core.linalg import dot, inverse_root, reciprocal, total
 from .._core.types import Values
 from .._detect.gir import Candidate, Response, advance_candidate, new_candidate, ratio
-from .._filter.step import Innovation
+from .._filter.pipeline import Innovation
 from .constants import MEMORY, OUTLIER
 
 _FREQUENCIES = np.pi * (np.arange(2, 96) + 0.5) / 96

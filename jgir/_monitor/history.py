@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 from scipy import special
 
-from .._core.switch import launch
+from .._core.devices import launch
 from .._detect.gir import PROBED, Score, probe_score
 from .._filter.filters import outlier_limit
 from .._filter.pipeline import PipelineState

@@ -14,15 +14,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._core.devices import enabled
 from .._core.linalg import diagonal, dot, pad_rows
-from .._core.switch import enabled
 from .._core.types import Row, Tree
 from .._detect.gir import Signature, advance_signature, new_candidate, response
 from .._filter.covariance import Covariance, Uncertainty, measurement_update, time_update
-from .._filter.extra_covariance import full_A, full_C
-from .._filter.gains import can_settle
-from .._filter.riccati import Gains
-from .._filter.step import FilterState
+from .._filter.pipeline import FilterState, can_settle
+from .._filter.riccati import Gains, full_A, full_C
 from .._plant.sample import Sample
 from .constants import FAR, FEW, SLIGHT
 from .pipeline import Entering, Flags, MonitorPipeline, Reused, Signatures

@@ -13,15 +13,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._core.devices import Execution
 from .._core.hooks import one_kernel, quick_jit
 from .._core.linalg import SMALL, diagonal, dot, inverse_root, total
-from .._core.switch import Execution
 from .._core.types import Kept, Tree
 from .._detect.search import FEW_CANDIDATES
-from .._filter.filtering import log_scale
-from .._filter.gains import can_fuse
-from .._filter.pipeline import PipelineState, filter_state
-from .._filter.step import FilterState
+from .._filter.pipeline import FilterState, PipelineState, can_fuse, filter_state
+from .._filter.run import log_scale
 from .._plant.sample import Sample
 from .pipeline import Flags, MonitorPipeline
 

@@ -13,27 +13,23 @@ import scipy
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from .._core import switch
-from .._core.checks import as_count, as_floats, check_finite
-from .._core.devices import map_blocks, runs_at_once
+from .._core import devices
+from .._core.checks import as_count, as_floats, check_finite, inputs_of
+from .._core.devices import Execution, launch, map_blocks, runs_at_once
 from .._core.errors import InputError
 from .._core.held import held_in
 from .._core.hooks import is_traced
 from .._core.linalg import widest
 from .._core.precision import check_precision
-from .._core.switch import Execution, launch
-from .._core.tables import inputs_of
 from .._core.types import Numbers
 from .._detect.batches import Batches
 from .._detect.detector import Detector, need_linear
-from .._detect.gir import GIR, Score, probe_score
-from .._detect.results import Detection, as_detection
+from .._detect.gir import GIR, Detection, Score, as_detection, probe_score
 from .._filter.failure import raise_on_failure
 from .._filter.filters import AbstractFilter, HInfinity, Reweighted, Robust, alpha_of, linear_part
 from .._filter.limits import SETTLED_ROWS
-from .._filter.pipeline import Pipeline, PipelineState
+from .._filter.pipeline import Innovation, Pipeline, PipelineState
 from .._filter.run import check_parts
-from .._filter.step import Innovation
 from .._plant.behaviour import behaviour
 from .._plant.faults import (
     AbstractFault,
@@ -156,7 +152,7 @@ class Monitor(eqx.Module):
         """`batch` of checked runs, with a study's `searches` for the faults if there are any."""
         us, held = runs.u, held_in(runs.u)
         channels = any(isinstance(fault, ChannelFault) for fault in self._faults)
-        if switch.enabled() and not channels and (held is None or not held.any()):
+        if devices.enabled() and not channels and (held is None or not held.any()):
             # Unless a value is absurd, the step is then each detector's, which has faster paths.
             each = [search(runs) for search in searches or self._searches()]
             h = jnp.stack([one.statistic for one in each], axis=-1)

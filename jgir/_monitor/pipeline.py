@@ -42,9 +42,19 @@ from .._detect.gir import (
 )
 from .._filter.covariance import Covariance, Uncertainty, start_covariance
 from .._filter.filters import AbstractWrapper
-from .._filter.pipeline import AbstractTest, Pipeline, PipelineState, checked_step, filter_state
+from .._filter.pipeline import (
+    AbstractTest,
+    FilterState,
+    Innovation,
+    Mean,
+    Pipeline,
+    PipelineState,
+    checked_step,
+    filter_state,
+    filter_step,
+    observe,
+)
 from .._filter.riccati import Gains
-from .._filter.step import FilterState, Innovation, Mean, filter_step, observe
 from .._plant.faults import (
     KINDS,
     AbstractFault,

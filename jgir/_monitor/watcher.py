@@ -10,20 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from .._core.checks import as_floats
-from .._core.devices import prefer_cpu
+from .._core.checks import as_floats, inputs_of
+from .._core.devices import launch, prefer_cpu
 from .._core.errors import FilterError, InputError, ModelWarning
 from .._core.held import as_logged, held_in
 from .._core.precision import warn_of_offset
-from .._core.status import Status
-from .._core.switch import launch
-from .._core.tables import inputs_of
+from .._core.results import Status
 from .._core.types import Numbers
 from .._filter.failure import raise_on_failure
 from .._filter.filters import alpha_of
-from .._filter.gains import scan_gains
 from .._filter.limits import SETTLED_ROWS
 from .._filter.pipeline import Pipeline
+from .._filter.run import scan_gains
 from .._plant.faults import KINDS, AbstractFault, joined_matrices
 from .._plant.log_checks import as_log
 from .._plant.model import AbstractModel, Model, check_linear, common_length

@@ -12,8 +12,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array
 
-from .._core.checks import is_traced
 from .._core.errors import InputError
+from .._core.hooks import is_traced
 from .._core.linalg import SMALL, cast
 from .._core.programs import equations, lapack_batch, nested
 from .._core.types import Numbers, Row, Values

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.checks import as_scalar, is_traced
+from .._core.checks import as_scalar
 from .._core.errors import InputError
+from .._core.hooks import is_traced
 from .._core.linalg import diagonal, dot, identity, symmetric
 from .._core.types import Numbers, Row
 from .log_checks import by_row, common_length, one_or_each

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.checks import as_floats, as_matrix, check_finite, check_shape, glance, is_traced
+from .._core.checks import as_floats, as_matrix, by_label, check_finite, check_shape, glance
 from .._core.errors import InputError
+from .._core.hooks import is_traced
 from .._core.precision import warn_of_offset
-from .._core.tables import by_label
 from .._core.types import Matrix, Tree, Values
 from .sample import Logs
 

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.checks import as_count, as_matrix, as_scalar, check_covariance, check_kind, is_traced
+from .._core.checks import as_count, as_matrix, as_scalar, check_covariance, check_kind
 from .._core.errors import InputError
+from .._core.hooks import is_traced
 from .._core.linalg import cast, dot, pad_rows, widest
 from .._core.types import Matrix, Numbers, Row, Values
 from .log_checks import as_finite, block, common_length

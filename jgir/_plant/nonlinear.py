@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._core.checks import as_count, as_floats, check_kind, glance, is_traced
+from .._core.checks import as_count, as_floats, check_kind, glance
 from .._core.devices import on_cpu
 from .._core.errors import InputError, ModelWarning
+from .._core.hooks import is_traced
 from .._core.linalg import cast, diagonal, widest
-from .._core.status import Status
+from .._core.results import Status
 from .._core.types import Matrix, Numbers, Row, Values
 from .behaviour import Function, Survey, survey
 from .integrate import Integrator, Point, derivatives

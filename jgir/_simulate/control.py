@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.checks import as_floats, as_matrix, as_scalar, check_shape, is_traced
+from .._core.checks import as_floats, as_matrix, as_scalar, check_shape
 from .._core.errors import InputError, ModelWarning
+from .._core.hooks import is_traced
 from .._core.linalg import dot, whiten
 from .._core.types import Matrix, Numbers, Row, Values
 from .._filter.filters import AbstractFilter, Kalman

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._core.checks import as_floats, is_traced
+from .._core.checks import as_floats
 from .._core.errors import InputError
+from .._core.hooks import is_traced
 from .._core.types import Numbers, Row
 from .._plant.convert import discretize
 from .._plant.log_checks import one_or_each

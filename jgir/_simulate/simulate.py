@@ -11,14 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._core.checks import as_count, as_floats, as_rows, check_kind, check_shape, is_traced
-from .._core.devices import map_blocks, runs_at_once
+from .._core.checks import as_count, as_floats, as_rows, by_label, check_kind, check_shape
+from .._core.devices import Execution, launch, map_blocks, runs_at_once
 from .._core.errors import InputError
+from .._core.hooks import is_traced
 from .._core.linalg import cast, dot, square_root
-from .._core.results import Result
-from .._core.status import Status
-from .._core.switch import Execution, launch
-from .._core.tables import by_label
+from .._core.results import Result, Status
 from .._core.types import Numbers, Row
 from .._filter.filters import Kalman
 from .._filter.pipeline import Pipeline

@@ -24,9 +24,11 @@ from .._core.linalg import adds_rank, dot, inverse_root, rank_tolerance, smalles
 from .._core.results import Status
 from .._core.types import Numbers
 from .._detect.detector import Detector, need_linear, prepare
-from .._detect.tables import build_tables, gir_of, shared_gains
+from .._detect.gir import gir_of
+from .._detect.tables import build_tables, shared_gains
+from .._filter.failure import raise_on_failure
 from .._filter.filters import Kalman, is_kalman
-from .._filter.limits import SETTLED_ROWS, raise_on_failure
+from .._filter.limits import SETTLED_ROWS
 from .._filter.pipeline import Pipeline
 from .._monitor.monitor import Monitor
 from .._plant.faults import KINDS, STUCK, AbstractFault, ChannelFault, shape_name, weights_of

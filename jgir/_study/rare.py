@@ -17,8 +17,8 @@ from scipy import special
 
 from .._core.checks import as_count
 from .._core.errors import InputError, ModelWarning
-from .._core.hooks import FromNormals
 from .._core.intervals import Estimate
+from .._core.programs import FromNormals
 from .._core.progress import reporter
 from .._detect.batches import Batches
 from .._detect.detector import AnyTest, Detector

@@ -12,15 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._core.checks import as_count, as_floats, as_rows, check_kind, check_shape, is_traced
+from .._core.checks import as_count, as_floats, as_rows, check_kind, check_shape
 from .._core.devices import Execution, accelerators, launch, map_blocks, runs_at_once
 from .._core.errors import FilterError, InputError, ModelWarning
+from .._core.hooks import is_traced
 from .._core.progress import Progress, reporter
 from .._core.types import Numbers, Tree, Values
 from .._detect.batches import Batches
 from .._detect.detector import AnyTest, Detector
 from .._detect.gir import GIR, Detection
-from .._filter.limits import raise_on_failure
+from .._filter.failure import raise_on_failure
 from .._filter.pipeline import Pipeline
 from .._monitor.monitor import Monitor
 from .._plant.faults import AbstractFault, fault_size, is_hidden_at_onset

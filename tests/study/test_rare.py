@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jgir
-from jgir._core.draws import FromNormals
+from jgir._core.programs import FromNormals
 
 ROWS, RUNS = 10, 60_000
 MODEL = jgir.Model(A=[[0.0]], C=[[1.0]], Q=[[0.0]], R=[[1.0]], P0=[[0.0]])

@@ -15,8 +15,9 @@ import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.checks import as_count, check_kind, is_traced
+from ..._core.checks import as_count, check_kind
 from ..._core.errors import InputError
+from ..._core.hooks import is_traced
 from ..._core.linalg import adds_rank, eps, rank_tolerance
 from ..._core.results import Status
 from ..._core.types import Matrix, Numbers

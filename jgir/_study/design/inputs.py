@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._core.checks import as_count, as_floats, as_scalar, is_traced
+from ..._core.checks import as_count, as_floats, as_scalar
 from ..._core.errors import InputError
+from ..._core.hooks import is_traced
 from ..._core.linalg import cast, dot, smallest_eigenvalue, whiten
 from ..._core.results import Result
 from ..._core.types import Matrix, Numbers, Row, Values

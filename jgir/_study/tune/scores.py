@@ -19,15 +19,16 @@ from jax.custom_batching import sequential_vmap
 from jax.nn import log_sigmoid, logsumexp, sigmoid
 from jaxtyping import Array, Float, Int
 
-from ..._core.checks import as_scalar, is_traced
+from ..._core.checks import as_scalar
 from ..._core.devices import Execution, launch, map_blocks, runs_at_once
 from ..._core.errors import FilterError, InputError
-from ..._core.hooks import quick_jit
+from ..._core.hooks import is_traced, quick_jit
 from ..._core.intervals import Estimate, as_share
 from ..._core.linalg import cast, inverse_root, last_true, widest
 from ..._core.types import Numbers, Tree, Values
 from ..._detect.detector import AnyTest, Detector, prepare
-from ..._detect.search import chosen_statistics, search_runs
+from ..._detect.onset import chosen_statistics
+from ..._detect.search import search_runs
 from ..._detect.tables import can_revisit, revisit, weighted_ratio
 from ..._filter.pipeline import Pipeline
 from ..._monitor.monitor import Monitor

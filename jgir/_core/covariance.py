@@ -1,3 +1,0 @@
-"""Another path to these names of `linalg.py`."""
-
-from .linalg import congruent, triangle  # noqa: F401

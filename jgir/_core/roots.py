@@ -1,3 +1,0 @@
-"""Another path to these names of `linalg.py`."""
-
-from .linalg import last_true  # noqa: F401

@@ -1,3 +1,0 @@
-"""Another path to these names of `results.py`."""
-
-from .results import Status, healthy  # noqa: F401

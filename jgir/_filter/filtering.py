@@ -1,3 +1,0 @@
-"""Another path to these names of `run.py`."""
-
-from .run import FilterResult, log_scale  # noqa: F401
