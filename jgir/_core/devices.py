@@ -187,7 +187,7 @@ def launch(program: Callable[..., Tree], *arguments: object, spread: bool = Fals
 def _run_now(program: Callable[..., Tree], arguments: PyTree, mesh: Mesh | None) -> Tree:
     execution = Execution(enabled(), True, on_cpu(), mesh)
     # NaN marks a missing value or a failed row, and the status says why.
-    with jax.debug_nans(False) if jax.config.jax_debug_nans else contextlib.nullcontext():  # pyright: ignore[reportAttributeAccessIssue]
+    with jax.debug_nans(False):
         try:
             return execute(program, arguments, execution)
         except jax.errors.JaxRuntimeError as error:

@@ -18,7 +18,7 @@ from jaxtyping import Array, PyTree
 
 from .types import Tree
 
-Method = TypeVar("Method", bound=Callable[..., object])
+Function = TypeVar("Function", bound=Callable[..., object])
 
 
 def _find(module: str, name: str) -> Any:
@@ -48,12 +48,21 @@ def quick_jit(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return eqx.filter_jit(function, compiler_options=options)  # pyright: ignore[reportCallIssue]
 
 
+def traced_once(function: Function) -> Function:
+    """A small function of arrays that is traced once for each shape, and from then on pasted in.
+
+    Its keyword-only arguments are static.
+    """
+    static = inspect.getfullargspec(function).kwonlyargs
+    return jax.jit(function, static_argnames=static, inline=True)  # pyright: ignore[reportReturnType]
+
+
 def recomputed(step: Callable[..., Tree]) -> Callable[..., Tree]:
     """A scan's step that a gradient works out again: its many small arrays cost more to store."""
     return jax.checkpoint(step, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 
 
-def light_method(function: Method) -> Method:
+def light_method(function: Function) -> Function:
     """A method that binds as a pytree which can be hashed, and in less time than Equinox's."""
     signature = inspect.signature(function)
 

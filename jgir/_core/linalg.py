@@ -18,6 +18,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, DTypeLike, Float
 
 from .devices import in_block, on_cpu
+from .hooks import traced_once
 from .types import Tree, Values
 
 SMALL = 12
@@ -26,6 +27,7 @@ _UNROLLED = 4
 """Past this size, a loop compiles in far less time than an elimination that is written out."""
 _MEDIUM = 128
 """Up to this size a loop beats LAPACK on a CPU, whose threads spin and starve those of XLA."""
+_Read = Callable[[Array, Array, Array], Tree]
 
 
 def eps(array: Values) -> float:
@@ -49,7 +51,7 @@ def total(array: Array) -> Array:
     return functools.reduce(operator.add, parts)
 
 
-@functools.partial(jax.jit, inline=True)
+@traced_once
 def unrolled_dot(left: Array, right: Array) -> Array:
     """A product with its sum written out, which vectorises under `vmap` but is slow to compile."""
     if max(left.shape) > SMALL:
@@ -64,7 +66,7 @@ def unrolled_dot(left: Array, right: Array) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-@functools.partial(jax.jit, inline=True)
+@traced_once
 def _product(left: Array, right: Array) -> Array:
     if right.ndim == 1 or len(right) <= 2 or max(*left.shape, *right.shape) > SMALL:
         return unrolled_dot(left, right)
@@ -81,6 +83,7 @@ def dot(*factors: Array) -> Array:
     return functools.reduce(lambda right, left: product(left, right), reversed(factors))
 
 
+@traced_once
 def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
     if len(matrix) > _MEDIUM:
         return jnp.diagonal(matrix)
@@ -131,18 +134,14 @@ def _entry(array: Array, i: Array | int) -> Array:
     return lax.dynamic_index_in_dim(array, i, keepdims=False, allow_negative_indices=False)
 
 
+@traced_once
 def _eliminate(
-    matrix: Array,
-    right: Array,
-    scale: Array,
-    tolerance: float,
-    read: Callable[[Array, Array, Array], Tree],
-    unrolled: int = _UNROLLED,
+    matrix: Array, right: Array, scale: Array, *, tolerance: float, read: _Read[Tree], unrolled: int
 ) -> Tree:
     """Gauss's elimination of a semidefinite matrix, skipping the columns that add no rank.
 
     Gives `read(the reduced row of right, pivot, kept)` for each column. Up to the size
-    `unrolled` it is written out, as it is for a block of runs, and past that it is a loop.
+    `unrolled` it is written out, and past that it is a loop.
     """
 
     def step(work: tuple[Array, Array], j: Array | int) -> tuple[tuple[Array, Array], Tree]:
@@ -154,7 +153,7 @@ def _eliminate(
         return work, read(result, pivot, keep)
 
     work, found = (matrix, right), []
-    if len(matrix) > (SMALL if in_block() else unrolled):
+    if len(matrix) > unrolled:
         return lax.scan(step, work, jnp.arange(len(matrix)))[1]
     for j in range(len(matrix)):
         work, part = step(work, j)
@@ -166,6 +165,12 @@ def _unit_row(row: Array, pivot: Array, keep: Array) -> tuple[Array, Array]:
     return row * inverse_root(pivot, keep), keep
 
 
+def _whiten(matrix: Array, scale: Array, tolerance: float) -> tuple[Array, Array]:
+    # Only what is written out vectorises over a block of runs.
+    unrolled, right = SMALL if in_block() else _UNROLLED, identity(matrix)
+    return _eliminate(matrix, right, scale, tolerance=tolerance, read=_unit_row, unrolled=unrolled)
+
+
 def whiten(
     matrix: Float[Array, "n n"], scale: Float[Array, " n"] | None = None
 ) -> tuple[Float[Array, "n n"], Bool[Array, " n"]]:
@@ -174,24 +179,25 @@ def whiten(
     `W'W` is a generalized inverse, and the gradient is finite at any rank. `scale` is that of
     `adds_rank`, by default the diagonal.
     """
-    scale = diagonal(matrix) if scale is None else scale
-    return _eliminate(matrix, identity(matrix), scale, rank_tolerance(matrix), _unit_row)
+    return _whiten(matrix, diagonal(matrix) if scale is None else scale, rank_tolerance(matrix))
+
+
+def _square(row: Array, pivot: Array, keep: Array) -> Array:
+    return row[0] * (row[0] * reciprocal(pivot, keep))
 
 
 def inverse_form(matrix: Array, vector: Array, scale: Float[Array, " n"]) -> Float[Array, ""]:
     """`|W vector|^2` for the W of `whiten`, with less work."""
-
-    def term(row: Array, pivot: Array, keep: Array) -> Array:
-        return row[0] * (row[0] * reciprocal(pivot, keep))
-
-    return total(_eliminate(matrix, vector[:, None], scale, rank_tolerance(matrix), term, SMALL))
+    right, tolerance = vector[:, None], rank_tolerance(matrix)
+    terms = _eliminate(matrix, right, scale, tolerance=tolerance, read=_square, unrolled=SMALL)
+    return total(terms)
 
 
 def whiten_definite(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Bool[Array, ""]]:
     """`whiten` for a matrix that should be positive definite, and whether it is."""
     scale, tolerance = diagonal(matrix), 4 * eps(matrix)
     if len(matrix) <= SMALL:
-        W, kept = _eliminate(matrix, identity(matrix), scale, tolerance, _unit_row)
+        W, kept = _whiten(matrix, scale, tolerance)
         return W, kept.all()
     W = _inverse_cholesky(matrix)
     return W, adds_rank(diagonal(W) ** -2, scale, tolerance).all()
@@ -209,7 +215,7 @@ def _one_at_a_time(function: Callable[[Array], Array], matrix: Array) -> Array:
 @jax.custom_jvp
 def _inverse_cholesky(matrix: Array) -> Array:
     if on_cpu() and len(matrix) <= _MEDIUM:
-        W, kept = _eliminate(matrix, identity(matrix), diagonal(matrix), 0.0, _unit_row)
+        W, kept = _whiten(matrix, diagonal(matrix), 0.0)
         return jnp.where(kept.all(), W, jnp.nan)
     solve = functools.partial(solve_triangular, lower=True)
     return _one_at_a_time(lambda x: solve(jnp.linalg.cholesky(x), identity(x)), matrix)

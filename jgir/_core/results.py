@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .hooks import is_traced
+from .hooks import is_traced, traced_once
 
 
 class Result(eqx.Module):
@@ -86,6 +86,7 @@ def healthy() -> Status:
     return Status(jnp.int32(Status.OK), jnp.int32(-1), jnp.int32(-1))
 
 
+@traced_once
 def record(status: Status, failed: Array | bool, cause: Array | int, row: Array) -> Status:
     """Note a failure at `row`, unless there is one no later."""
     first = jnp.asarray(failed) & (status.ok | (row < status.row))

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
 from .._core.checks import as_count, check_kind, check_shape
 from .._core.errors import InputError
+from .._core.hooks import traced_once
 from .._core.linalg import (
     adds_rank,
     diagonal,
@@ -97,6 +98,7 @@ def new_candidate(n: int, m: int, dtype: DTypeLike, *many: int) -> Candidate:
     return Candidate(Signature(Gamma, E, d), d)
 
 
+@traced_once
 def advance_signature(
     signature: Signature, row: Response, f: Float[Array, ""]
 ) -> tuple[Signature, Float[Array, "p m"]]:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core.hooks import traced_once
 from .._core.linalg import (
     diagonal,
     dot,
@@ -65,7 +66,7 @@ class Outage(NamedTuple):
 class Probe(NamedTuple):
     """Whether the products of `F = A (I - K C)`, which move the filter's error, keep growing.
 
-    `growth_rate` measures that for rows that are all at hand. A running filter cannot afford a
+    `late_growth` measures that for rows that are all at hand. A running filter cannot afford a
     matrix product for it, and has to tell sustained growth from a transient row by row.
 
     So a probe vector is multiplied by F at every row. While it stays longer than it started, its
@@ -181,7 +182,7 @@ def time_update(state: Covariance, measured: Measurement, row: Row) -> tuple[Cov
     outage = state.outage.advance(lax.stop_gradient(diagonal(gains.Sigma)), seen)
     state = Covariance(k, P, X, outage, state.probe, status, free)
     # The extra covariance would mask the growth of the filter's own error, so its own F is probed.
-    return end_row(state, own.F, row, present), gains
+    return end_row(state, own.F, row["C"], present), gains
 
 
 def advance_covariance(
@@ -233,9 +234,10 @@ def _predict_extra(measured: Measurement, X: Array, row: Row) -> tuple[Array, Ga
     return symmetric(X), both._replace(coupling=coupling, predictor=predictor, F=F)
 
 
-def end_row(state: Covariance, F: Float[Array, "n n"], row: Row, seen: Array) -> Covariance:
+@traced_once
+def end_row(state: Covariance, F: Float[Array, "n n"], C: Array, seen: Array) -> Covariance:
     """Look for instability, and count the row. It is `blind` if no sensor saw it."""
-    probe, blind = state.probe, ~(seen[:, None] & (row["C"] != 0)).any()
+    probe, blind = state.probe, ~(seen[:, None] & (C != 0)).any()
     F, variance = lax.stop_gradient((F, diagonal(state.P)))
     since_gap = jnp.where(seen.all(), jnp.minimum(probe.since_gap + 1, _MOST_ROWS), 0)
     vector = dot(F, probe.vector)
@@ -273,26 +275,25 @@ def _seed(like: Array) -> Array:
     return jnp.asarray(np.cos(np.arange(len(like)) * 2.4), like.dtype)
 
 
-def growth_rate(F: Float[Array, "rows n n"]) -> Float[Array, ""]:
-    """The log of the spectral radius of these rows' product, per row."""
+def late_growth(F: Float[Array, "T n n"], periods: list[int]) -> Float[Array, " parts"]:
+    """The log of the spectral radius of these rows' product, per row.
+
+    There is one for each quarter of the rows but the first, cut to whole periods.
+    """
+    period, length = math.lcm(*periods), max(1, len(F) // 4)
+    length -= length % period if length >= period else 0
+    count = min(3, len(F))
 
     def multiply(carry: tuple[Array, Array], F: Array) -> tuple[tuple[Array, Array], None]:
         product = dot(F, carry[0])
         size = jnp.maximum(jnp.abs(product).max(), jnp.finfo(F.dtype).tiny)
         return (product / size, carry[1] + jnp.log(size)), None
 
-    product, scale = F[0], jnp.zeros((), F.dtype)
-    if len(F) > 1:
-        product, scale = lax.scan(multiply, (identity(product), scale), F)[0]
-    return (scale + log_spectral_radius(product)) / len(F)
+    def rate(F: Array) -> Array:
+        product, scale = lax.scan(multiply, (identity(F[0]), jnp.zeros((), F.dtype)), F)[0]
+        return (scale + log_spectral_radius(product)) / length
 
-
-def late_growth(F: Float[Array, "T n n"], periods: list[int]) -> Float[Array, " parts"]:
-    """`growth_rate` for each quarter of the rows but the first, cut to whole periods."""
-    period, length = math.lcm(*periods), max(1, len(F) // 4)
-    length -= length % period if length >= period else 0
-    count = min(3, len(F))
-    return lax.map(growth_rate, F[-count * length :].reshape(count, length, *F.shape[1:]))
+    return lax.map(rate, F[-count * length :].reshape(count, length, *F.shape[1:]))
 
 
 def growth_tolerance(like: Array) -> float:
@@ -318,7 +319,7 @@ def settled_status(filter: AbstractFilter, state: Covariance, row: Row) -> Statu
     strategy = strategy_for(state.free, row, seen)
     following, gains = predict(strategy.correct(filter, P, row, seen), row)
     allowed = 10 * relative_change(P, following, diagonal(row["Q"])) + growth_tolerance(P)
-    unstable = state.status.ok & gains.defined & (growth_rate(gains.F[None]) > allowed)
+    unstable = state.status.ok & gains.defined & (log_spectral_radius(gains.F) > allowed)
     unstable &= strategy.has_settled(row)
     began = jnp.maximum(state.row - 1 - state.probe.streak, 0)
     return record(state.status, unstable, Status.UNSTABLE, began)

@@ -97,7 +97,7 @@ class Innovation(Result):
 
 
 def observe(plant: AbstractPlant, x: Array, P: Array, row: Row, sample: Sample) -> Evaluated:
-    """The output. Known faults may be further states g, as in `extra_covariance.py`.
+    """The output. Known faults may be further states g, as in `riccati.py`.
 
     A fault in parameters acts on the true model, which is then linearised with the fault in it.
     """
@@ -134,10 +134,8 @@ def filter_step(
     If the sample's `gains` are known already, the covariance is left as it is.
     """
     covariance, (x, memory, last_reading) = state
-    k, seen = (
-        covariance.row,
-        sample.seen if uncertainty is None else sample.seen & ~uncertainty.rejected,
-    )
+    k = covariance.row
+    seen = sample.seen if uncertainty is None else sample.seen & ~uncertainty.rejected
     predicted, row, h_failure = observe(plant, x, covariance.P, row, sample)
     y = jnp.where(seen, sample.y, jnp.where(k == 0, predicted, last_reading))
     raw = jnp.where(seen, y - predicted, 0)  # (29)

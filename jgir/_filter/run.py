@@ -179,7 +179,7 @@ def _scan_log(
         else:
             after, latest = lax.cond(
                 old.settled & sample.seen.all(),
-                lambda: (end_row(before, old.gains.F, row, sample.seen), old),
+                lambda: (end_row(before, old.gains.F, row["C"], sample.seen), old),
                 lambda: afresh(before, row, sample.seen),
             )
             gains = latest.gains._replace(seen=latest.gains.seen | job.complete)
