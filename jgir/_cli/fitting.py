@@ -18,9 +18,9 @@ from .._identify.monitor import fit_monitor
 from .._io.logs import Columns, Log, iter_log
 from .._io.logs.columns import name_key
 from .._io.logs.grid import cycle_rows, phase_at
+from .._io.logs.log import plain_codes
 from .._io.logs.numbers import PLAIN_NUMBER
-from .._io.logs.propose import Proposal, plain_codes
-from .._io.logs.survey import surveys
+from .._io.logs.survey import Proposal, surveys
 from .._io.monitors.read import MonitorFile, check_times
 from .._io.monitors.scenario import at_rest, read_whole
 from .._io.monitors.schema import Telling, only

@@ -60,6 +60,7 @@ def test_a_mean_holds_a_mode():
     options = {"inputs": "fan", "time": "t", "modes": "fan", "resample": "mean", "period": 2}
     assert read_log(frame, "y", **options).u[:, 0].tolist() == [3, 3, 3, 1]
     assert [row.u[0] for row in live(frame, **options)] == [3, 3, 3, 1]
+    assert "last value: 1 in 'fan'" in read_log(frame, "y", **options).notes[-1]
 
 
 @pytest.mark.parametrize(("low", "turn"), [(0, 360), (-180, 360), (-np.pi, 2 * np.pi), (0, 24)])

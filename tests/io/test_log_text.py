@@ -70,6 +70,10 @@ def test_columns_by_number(saved, text):
     assert_array_equal(np.hstack([log.u, log.y]), [[1, 2.5], [3, 4]])
 
 
+def test_a_comma_in_quotes_does_not_cost_the_first_row_between_blanks(saved):
+    assert read_log(saved('1.5 0 "a, b"\n2.5 1 c\n'), "1", time="2").y.tolist() == [[1.5], [2.5]]
+
+
 def test_stray_byte_in_another_column(saved):
     assert_array_equal(read_log(saved("°C,note\n1,".encode() + b"\xe9\n"), "°C").y, [[1]])
 

@@ -57,6 +57,12 @@ def test_rows_that_were_stamped_late_keep_their_places(late):
     assert_array_equal(read(times).y[:, 0], np.arange(60))
 
 
+def test_a_delay_is_not_taken_for_another_period():
+    times = np.arange(130.0)
+    times[70:73] = 72.9, 72.95, 72.97
+    assert_array_equal(read(times).y[:, 0], np.arange(130))
+
+
 @pytest.mark.parametrize("event", [-0.6, -0.1, 0.07, 4.0, 4.5, 4.95, 9.3, 9.9])
 def test_an_event_row_is_skipped(event):
     times = np.append(event, np.arange(10.0))

@@ -173,7 +173,7 @@ def _samples(source: Source) -> Iterator["Samples"]:
     """There is at least one piece, or an error. After the last, `source` has all the notes."""
     placer, batches = read_rows(source)
     columns, holder, p = source.columns, Holder(source), len(source.columns.outputs)
-    suspects = Suspects(columns.numbers, p, columns.condition)
+    suspects = _Suspects(columns.numbers, p, columns.condition)
     absent, total = np.zeros(len(columns.numbers), np.int64), 0
     for rows, following in itertools.pairwise(itertools.chain(batches, [None])):
         assert rows is not None
@@ -276,7 +276,7 @@ class Holder:
             )
 
 
-class Suspects:
+class _Suspects:
     """Counts values that repeat far outside the rest of their column.
 
     With `running`, a condition on the last column, only that one counts while the plant is off.
@@ -287,7 +287,7 @@ class Suspects:
     ) -> None:
         self._names, self._outputs, self._running = names, outputs, running
         self._off = False
-        self._counts = collections.Counter[tuple[float, int]]()
+        self.counts = collections.Counter[tuple[float, int]]()
 
     def take(self, values: np.ndarray) -> None:
         if self._running is not None and len(values):
@@ -300,12 +300,8 @@ class Suspects:
             for code in {float(column.min()), float(column.max())} if len(column) else ():
                 rest = column[column != code]
                 count = len(column) - len(rest)
-                if (code, i) in self._counts or (count > 1 and self._stands_out(code, rest, i)):
-                    self._counts[code, i] += count
-
-    def plain_codes(self) -> list[tuple[float, int]]:
-        """The values that also look like a code, each with its column."""
-        return sorted(x for x in self._counts if _is_usual(x[0]) or _is_negative_code(x[0]))
+                if (code, i) in self.counts or (count > 1 and self._stands_out(code, rest, i)):
+                    self.counts[code, i] += count
 
     def _stands_out(self, code: float, rest: np.ndarray, column: int) -> bool:
         usual = _is_usual(code)
@@ -321,13 +317,26 @@ class Suspects:
 
     def notes(self) -> list[str]:
         places = collections.defaultdict(dict)
-        for (code, i), count in sorted(self._counts.items()):
+        for (code, i), count in sorted(self.counts.items()):
             places[code][self._names[i]] = f"{count:,} times in {self._names[i]!r}"
         return [
             f"The value {code:.10g} repeats far outside the rest ({', '.join(found.values())}), "
             f'and was read as a measurement. If it is a code for "no value", name it in `missing`.'
             for code, found in places.items()
         ]
+
+
+def plain_codes(log: Log) -> Iterator[tuple[float, str | None]]:
+    """The values that look like a code, each with its column if another could truly read it."""
+    names = (*log.outputs, *log.inputs)
+    values = log.y if log.u is None else np.hstack([log.y, np.asarray(log.u)])
+    values = values if log.running is None else values[log.running]
+    suspects = _Suspects(names, len(log.outputs))
+    suspects.take(values)
+    for code, column in sorted(suspects.counts):
+        if _is_usual(code) or _is_negative_code(code):
+            near = (np.abs(values - code) < 0.5 * abs(code)) & (values != code)
+            yield code, names[column] if near.any() else None
 
 
 def _is_usual(code: float) -> bool:
