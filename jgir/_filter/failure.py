@@ -21,7 +21,7 @@ from .filters import (
     alpha_of,
     is_adaptive,
 )
-from .limits import channels_seen, largest_alpha, largest_alpha_on
+from .limits import channels_seen, largest_alpha_on, largest_alphas
 from .pipeline import Pipeline, users_part
 from .unknown_inputs import has_unknown_inputs
 
@@ -111,7 +111,8 @@ def _working_alpha(pipeline: Pipeline, log: Logs, row: int) -> tuple[str, float 
         if largest == 0:
             return f" {_DIVERGED}", None
     elif alpha > 0 and not is_adaptive(pipeline.filter):
-        largest = float(launch(largest_alpha, pipeline, seen[None], ends, False, None))
+        stability = np.array([1])
+        largest = float(launch(largest_alphas, pipeline, seen, ends, stability)[0])
     if largest == 0:
         advice = "Check that the sensors see every unstable mode of A, and that Q excites it."
         if has_unknown_inputs(pipeline.matrices):

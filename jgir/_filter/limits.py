@@ -67,7 +67,8 @@ def alpha_limits(
         linear = HInfinity(0.0)
     check_kind("filter", linear, HInfinity, "HInfinity(alpha, S, L)")
     pipeline = Pipeline(model, linear)
-    return launch(_limits, pipeline, channels_seen(pipeline, rows, y)[None])
+    seen = channels_seen(pipeline, rows, y)
+    return AlphaLimits(*launch(largest_alphas, pipeline, seen, WIDEST, np.arange(3)))
 
 
 def channels_seen(pipeline: Pipeline, rows: int | None, y: Numbers | None) -> Values:
@@ -122,31 +123,18 @@ def _last_working(
 
 
 @eqx.filter_jit
-def _limits(pipeline: Pipeline, seen: Array, execution: Execution) -> AlphaLimits:
+def largest_alphas(
+    pipeline: Pipeline, seen: Array, ends: Array, conditions: Array, execution: Execution
+) -> list[Array]:
+    """The limit between `ends` for each of these conditions, numbered as in `AlphaLimits`."""
+    fused = can_fuse(pipeline, execution)
+
     def limit(condition: Array) -> Array:
-        fused, ends = can_fuse(pipeline, execution), jnp.asarray(WIDEST)
-        return _last_working(lambda x: judge(x, seen, False, fused)[0][condition], pipeline, ends)
+        return _last_working(
+            lambda tried: judge(tried, seen[None], False, fused)[0][condition], pipeline, ends
+        )
 
-    return AlphaLimits(*lax.map(limit, jnp.arange(3)))
-
-
-@eqx.filter_jit
-def largest_alpha(
-    pipeline: Pipeline,
-    seen: Array,
-    ends: Array,
-    bound: bool,
-    growth: Array | None,
-    execution: Execution,
-) -> Array:
-    """The limit of stability, with no more `growth`, and of the H-infinity bound too if `bound`."""
-
-    def works(pipeline: Pipeline) -> Array:
-        holds, rates = judge(pipeline, seen, growth is not None, can_fuse(pipeline, execution))
-        slow = growth is None or rates is None or (rates <= growth).all()
-        return (holds if bound else holds[1:]).all() & slow
-
-    return _last_working(works, pipeline, ends)
+    return list(lax.map(limit, conditions))
 
 
 @eqx.filter_jit
