@@ -30,7 +30,6 @@ from .._filter.filters import AbstractFilter, HInfinity, Reweighted, Robust, alp
 from .._filter.limits import SETTLED_ROWS
 from .._filter.pipeline import Innovation, Pipeline, PipelineState
 from .._filter.run import check_parts
-from .._plant.behaviour import behaviour
 from .._plant.faults import (
     AbstractFault,
     ChannelFault,
@@ -40,6 +39,7 @@ from .._plant.faults import (
     fault_size,
     weights_of,
 )
+from .._plant.functions import behaviour
 from .._plant.log_checks import as_log, for_inputs
 from .._plant.model import AbstractModel, Model
 from .._plant.nonlinear import NonlinearModel

@@ -21,7 +21,7 @@ from .._core.hooks import is_traced
 from .._core.linalg import cast, diagonal, widest
 from .._core.results import Status
 from .._core.types import Matrix, Numbers, Row, Values
-from .behaviour import Function, Survey, survey
+from .functions import Function, Survey, survey
 from .integrate import Integrator, Point, derivatives
 from .log_checks import as_dt, as_finite, as_times
 from .model import AbstractModel, AbstractPlant, as_covariance, as_start, common_length
