@@ -17,17 +17,17 @@ from jaxtyping import Array, Float
 from .._core.checks import as_count, as_floats
 from .._core.devices import on_host
 from .._core.errors import InputError, ModelWarning
-from .._core.hooks import is_eager
+from .._core.hooks import is_eager, recomputed
 from .._core.linalg import cast
 from .._core.results import Status, healthy
 from .._core.types import Numbers, Row
 from .._filter.filters import Kalman
-from .._filter.pipeline import FilterState, Mean, Pipeline, filter_step, start_filter
-from .._filter.run import log_scale, run_filter
+from .._filter.pipeline import FilterState, Pipeline, filter_step, start_filter
+from .._filter.run import log_scale, run_filter, scan_gains
 from .._plant.disturbance import add_disturbance, as_poles
 from .._plant.log_checks import as_log, for_inputs
 from .._plant.model import AbstractModel, Model, check_linear, check_model, common_length
-from .._plant.sample import Logs
+from .._plant.sample import Logs, Sample
 from .unknowns import Drifting, Free, Parameters, as_masks, natural_units, parametrize
 
 _NEGLIGIBLE = 1e-3
@@ -127,7 +127,7 @@ def learn_disturbance(
         guess = cast(model, jnp.float64)
         units = natural_units(guess, runs)
         unknowns, own, neutral = parametrize(guess, masks, units)
-        sides = {"state": units.state[: model.states - model.disturbances], "sensor": units.output}
+        sides = {"state": units["x0"][: model.states - model.disturbances], "sensor": units["R"]}
         sides = {name: unit for name, unit in sides.items() if acts_on in (name, "both")}
         drifting = Drifting(unknowns, sides, as_poles(1.0 if pole is None else pole, q))
 
@@ -165,44 +165,37 @@ def _as_runs(
     return runs
 
 
-def _sharing_gains(model: AbstractModel, runs: Logs) -> Float[Array, ""]:
-    """`vmap` finds by itself that one covariance serves all runs. A nonlinear plant has one run."""
-    pipeline, ys = Pipeline(model, Kalman()), runs.y
+def _of_linear(pipeline: Pipeline, runs: Logs) -> Float[Array, ""]:
+    """The log-likelihood of runs that miss the same values, and so share their gains."""
+    (filter, scales), _ = scan_gains(
+        pipeline, ~jnp.isnan(runs.y[0]), lambda _, gains, row, seen: log_scale(gains.W, seen, row)
+    )
+    whitened = filter.scan(runs, lambda _, new: new.white)
+    return len(runs.y) * scales.sum() - (whitened**2).sum() / 2
 
-    # Recomputing a row for the gradient is faster than storing its many small arrays.
-    @eqx.filter_checkpoint
-    def step(carry: FilterState, row: Row, data: Logs) -> tuple[FilterState, Array]:
-        (covariance, means), seen = carry, ~jnp.isnan(data[0][:, 0])
 
-        def advance(mean: Mean, now: Logs) -> tuple[FilterState, Array, Array]:
-            state = (covariance._replace(status=healthy()), mean)
-            state, new = filter_step(pipeline.plant, Kalman(), state, row, now.sample(seen=seen))
-            failed = not pipeline.linear and state[0].status.cause >= Status.H_NOT_FINITE
-            return state, new.white, jnp.where(failed, jnp.nan, log_scale(new.W, seen, row))
+def _of_nonlinear(pipeline: Pipeline, runs: Logs) -> Float[Array, ""]:
+    """The log-likelihood of a group of one run, since the gains depend on the data."""
 
-        if pipeline.linear:
-            carry, white, scale = jax.vmap(advance, -1, ((None, -1), -1, None))(means, data)
-        else:
-            (after, mean), white, scale = advance(*jax.tree.map(lambda x: x[..., 0], (means, data)))
-            carry = after, jax.tree.map(lambda x: x[..., None], mean)
-        return carry, len(ys) * scale - (white**2).sum() / 2
+    def step(state: FilterState, row: Row, sample: Sample) -> tuple[FilterState, Array]:
+        state = (state[0]._replace(status=healthy()), state[1])
+        state, new = filter_step(pipeline.plant, pipeline.filter, state, row, sample)
+        density = log_scale(new.W, sample.seen, row) - (new.white**2).sum() / 2
+        return state, jnp.where(state[0].status.cause >= Status.H_NOT_FINITE, jnp.nan, density)
 
-    covariance, mean = start_filter(pipeline)
-    start = (covariance, jax.tree.map(lambda x: jnp.tile(x[:, None], len(ys)), mean))
-    data = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), runs)
-    density = pipeline.scan(step, start, data, ys.shape[1])[1].sum()
-    # A singular innovation has the density 0.
-    return jnp.where(jnp.isfinite(density), density, jnp.nan)
+    samples = jax.tree.map(lambda x: x[0], runs).sample()
+    return pipeline.scan(recomputed(step), start_filter(pipeline), samples, len(samples.y))[1].sum()
 
 
 @eqx.filter_jit
 def log_likelihood_and_gradient(
     model: AbstractModel, groups: Logs
 ) -> tuple[Float[Array, ""], AbstractModel]:
-    """For (groups, runs, T, ...), where a group shares its gains. NaN if the filter fails."""
+    """For (groups, runs, T, ...), where a group shares its gains. Not finite if filtering fails."""
 
     def total(model: AbstractModel) -> Array:
-        each = functools.partial(_sharing_gains, model)
+        pipeline = Pipeline(model, Kalman())
+        each = functools.partial(_of_linear if pipeline.linear else _of_nonlinear, pipeline)
         return (jax.vmap(each)(groups) if model._can_batch else jax.lax.map(each, groups)).sum()
 
     return jax.value_and_grad(total, allow_int=True)(model)

@@ -40,18 +40,12 @@ class Parameters(NamedTuple):
     disturbance: Mapping[str, Array | np.ndarray]
 
 
-class Units(NamedTuple):
-    """A typical change of each state, output and input from one row to the next."""
+def natural_units(model: AbstractModel, runs: Logs) -> dict[str, np.ndarray]:
+    """The unit of each matrix's entries; for a covariance, of its standard deviations.
 
-    state: Float[np.ndarray, " n"]
-    output: Float[np.ndarray, " p"]
-    input: Float[np.ndarray, " l"]
-    time: float
-    """That of a row, if Q is a spectral density."""
-
-
-def natural_units(model: AbstractModel, runs: Logs) -> Units:
-    """A state's unit is the amount of it that moves the outputs by theirs."""
+    An output's is its typical change from one row to the next. A state's is the amount of it that
+    moves the outputs by theirs. In continuous time, Q is a spectral density.
+    """
     ys, us, dt = runs
     if not isinstance(model, Model):
         first = jax.tree.map(lambda x: x[0], runs)
@@ -67,7 +61,11 @@ def natural_units(model: AbstractModel, runs: Logs) -> Units:
     guessed = np.diag(Q.mean(axis=0)) + np.diag(model.P0)
     variance = np.divide(1, np.diag(gramian), out=guessed, where=np.diag(gramian) > 0)
     time = 1.0 if dt is None else float(dt.mean()) or 1.0
-    return Units(np.sqrt(np.where(variance > 0, variance, 1)), output, inputs, time)
+    state = np.sqrt(np.where(variance > 0, variance, 1))
+    sides = {"A": (state, state), "B": (state, inputs), "C": (output, state), "D": (output, inputs)}
+    units = {name: np.divide.outer(*pair) / 10 for name, pair in sides.items()}
+    units |= {"x0": state, "P0": state, "Q": state / time**0.5, "R": output}
+    return units | {"QRN": np.concatenate([state, output])}
 
 
 def _rms(*candidates: np.ndarray) -> float:
@@ -213,29 +211,24 @@ class Drifting(eqx.Module):
 
 
 def parametrize(
-    model: AbstractModel, masks: dict[str, np.ndarray], units: Units
+    model: AbstractModel, masks: dict[str, np.ndarray], units: Mapping[str, np.ndarray]
 ) -> tuple[Unknowns, Parameters, Parameters]:
     """The map, the parameters of the model's own guesses, and those with noise from the data."""
-    state, output, inputs, time = units
-    sides = {"A": (state, state), "B": (state, inputs), "C": (output, state), "D": (output, inputs)}
-    scales = {name: np.divide.outer(*pair) / 10 for name, pair in sides.items()}
-    scales |= {"x0": state, "P0": state, "Q": state / time**0.5, "R": output}
-    scales["QRN"] = np.concatenate([state, output])
     parts, neutral = [], Parameters([], [], {})
     for key, mask in sorted(_with_joint_noise(model, masks).items()):
-        guess, is_scale = np.asarray(_value(model, key)), False
+        guess, unit, is_scale = np.asarray(_value(model, key)), units.get(key), False
         if key in (*_COVARIANCES, "QRN"):
-            for block, mix in _blocks(key, guess, mask, scales[key]):
+            for block, mix in _blocks(key, guess, mask, units[key]):
                 parts.append(block)
-                neutral.log_scales.append(np.log(scales[key][block.rows] / block.deviation))
+                neutral.log_scales.append(np.log(units[key][block.rows] / block.deviation))
                 neutral.others.append(mix)
             continue
-        if key not in scales:
+        if unit is None:
             # One that only the noise reads is a scale, and a guess at it may be wrong by decades.
             read = any(key.removeprefix(_PARAMETER) in names for names in model._read_by())
             is_scale = guess[mask].all() and not read
-            scales[key] = guess if is_scale else np.where(guess == 0, 1, np.abs(guess)) / 10
-        parts.append(_Entries(key, np.cumsum(mask).reshape(mask.shape) - 1, scales[key] * mask))
+            unit = guess if is_scale else np.where(guess == 0, 1, np.abs(guess)) / 10
+        parts.append(_Entries(key, np.cumsum(mask).reshape(mask.shape) - 1, unit * mask))
         neutral.log_scales.append(np.zeros(mask.sum() if is_scale else 0))
         neutral.others.append(np.zeros(0 if is_scale else mask.sum()))
     own = neutral._replace(log_scales=[0 * x for x in neutral.log_scales])
