@@ -67,10 +67,12 @@ class LiveClock:
         # Times may repeat, so only its values tell a row that was held back from a new one.
         if same := [old for old in self._unmatched if _alike(old, entry)]:
             self._unmatched.remove(same[0])
-        joined = self._columns.tag and not self._true_times
-        last = self.latest.get(entry.series) if joined else self._placer.last
-        passed = last is not None and entry.tick <= last
-        passed &= not (self._true_times and entry.tick == last)
+        last, latest = self._placer.last, self.latest.get(entry.series)
+        if self._true_times:
+            passed = last is not None and entry.tick < last
+        else:
+            reached = (latest, None if self._columns.tag else last)
+            passed = any(tick is not None and entry.tick <= tick for tick in reached)
         if (same or passed) and (self._source.period or self._true_times):
             # A time that leapt ahead among old rows was judged before the restore.
             self._pending = list(self._restored)
