@@ -9,6 +9,9 @@ import pytest
 
 import jgir
 from jgir import paper
+from jgir._study.tune.parameters import as_space
+from jgir._study.tune.region import Region
+from jgir._study.tune.scores import as_trial
 from jgir._study.tune.tune import TuningHistory, _choose
 
 RUNS, ROWS, STEPS = 120, 150, 20
@@ -75,6 +78,22 @@ def test_the_gradient_alone_climbs_out_of_the_flat():
 def test_a_descent_that_overshoots_its_valley_comes_back():
     loss = tune(1.0, optimiser=optax.sign_sgd(4.0), steps=40, key=1).history.loss
     assert np.nanmin(loss[7:13]) > loss[:7].min() > np.nanmin(loss[13:])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fast", [True, False], ids=["forwards in one kernel", "backwards"])
+def test_the_limits_slope_matches_finite_differences(fast):
+    def log_limit(S):
+        return np.log(jgir.alpha_limits(paper.model(), jgir.HInfinity(0.0, S)).stable)
+
+    start, step = detector(1.0), np.diag([0.01, 0])
+    trial = as_trial(start, **data(1), dt=None, within=10)
+    with jgir.fast_paths(fast):
+        region = Region(as_space(start, ("alpha", "S"), False, None, None, {ROWS}), trial, False)
+        slope = region.boundary(region.at(region.space.origin(trial.dtype))[1]).slope["S"]
+    expected = (log_limit(np.eye(2) + step) - log_limit(np.eye(2) - step)) / 0.02
+    assert slope[0, 0] == pytest.approx(expected, rel=0.01)
+    assert np.trace(slope) == pytest.approx(-1)
 
 
 SCALAR = jgir.Model(A=[[0.8]], C=[[1.0]], Q=[[0.1]], R=[[1.0]], P0=[[0.3]])

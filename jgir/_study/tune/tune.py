@@ -31,8 +31,9 @@ from ..._simulate.family import named_key
 from ..._simulate.simulate import as_key, run_keys
 from ..evaluation import allowed_alarms
 from ..runs import ByFault, Scenario, Source, Subject, as_subject, check_run_count
-from .descent import Descent, Iterate, Region, default_optimiser, hardest_run
+from .descent import Descent, Iterate, default_optimiser
 from .parameters import NAMES, Parameter, Space, as_space, keep_alpha, pick, replaced, with_alpha
+from .region import Region, hardest_run
 from .scores import Objective, Scores, Split, Trial, as_objective, as_trial, take
 
 _SURVEY = (0.1, 0.5, 0.75, 0.9, 0.96, 0.99)
