@@ -164,4 +164,9 @@ def _distinguishability(plant: Model, monitor: Monitor, asked: int | None) -> Se
         "course of the other fault, mimic it exactly. A later onset or its shape may give it away.",
     ]
     lines += ["--json has the columns of the faults too."] * (len(names) > _TABLE_FAULTS)
+    if not found[:, 0].any():
+        lines = [
+            "\nDistinguishability is 0 throughout: some first state or unknown input mimics each",
+            "fault that is there from row 0.",
+        ]
     return {"distinguishability": {"rows": rows, "faults": fields}}, lines

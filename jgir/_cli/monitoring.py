@@ -91,8 +91,8 @@ def _detect_alone(
             print_json(_record(session))
         else:
             say(*map(harmless, _verdict(session.account)))
-            if session.events:
-                _print_events(session.events)
+            if events := session.account.told_events:
+                _print_events(events)
         for message in session.notes:
             note(message)
     finally:
@@ -136,7 +136,7 @@ def _detect_among(session: FileSession, as_json: bool) -> str:
 
 
 def _record(session: FileSession) -> dict[str, Json]:
-    events = [event_record(event, times.get) for event, times in session.events]
+    events = [event_record(event, times.get) for event, times in session.account.told_events]
     return session.account.record() | {"notes": session.notes, "events": events}
 
 

@@ -89,9 +89,10 @@ def demo(
 
     say(f"The paper's plant under PI control, {session.rows} rows, with an impulse in its state.\n")
     truth = ("truth", str(_ONSET), "", ", ".join(f"{x:+.2f}" for x in _THETA))
-    found = (("found", str(x.onset), str(x.alarm), size_text(x)) for x, _ in session.events)
+    events = session.account.told_events
+    found = (("found", str(x.onset), str(x.alarm), size_text(x)) for x, _ in events)
     say(table(("", "onset", "alarm", "size"), truth, *found))
     caveat = "The error bars are only a guide: this plant's noise is not the model's."
-    say("", caveat if session.events else "No fault was found.")
+    say("", caveat if events else "No fault was found.")
     say(f"Wrote {monitor}, {log}, {figure} and {report}. Next:\n")
     say(f"  jgir check {monitor}", f"  jgir detect {monitor} {log}")

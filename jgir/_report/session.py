@@ -17,7 +17,7 @@ from .._io.monitors.read import MonitorFile
 from .._monitor.events import Diagnosis, counted
 from .._monitor.monitor import Monitor
 from .._monitor.watcher import Watcher
-from .account import Account, TimedEvent
+from .account import Account
 
 _FEW_ROWS = 20
 _logger = logging.getLogger(__name__)
@@ -101,11 +101,6 @@ class FileSession(Session):
         # A chunk is longer than any window, so an event's rows are in the last two.
         self._recent: collections.deque[Log] = collections.deque(maxlen=2)
         super().__init__(file, str(path))
-
-    @property
-    def events(self) -> list[TimedEvent]:
-        """Those that are not held back, each with the times of its rows."""
-        return self.account.told_events
 
     def run(self, progress: Callable[[str], None], draw: Callable[..., None] | None = None) -> None:
         """`draw` takes each chunk, as `Report.add` does."""

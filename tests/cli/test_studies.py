@@ -172,6 +172,19 @@ def test_check_gives_the_distinguishability_of_erikssons_example(cli):
 
 
 @pytest.mark.slow
+def test_check_gives_a_sentence_for_a_table_of_zeros(cli):
+    only_f1 = ERIKSSON.replace("faults.f3", "# faults.f3")
+    Path("m.toml").write_text(only_f1 + "[[unknown_inputs]]\nstate = [[0], [1]]")
+    assert "Distinguishability is 0 throughout" in cli("check m.toml").out
+
+
+def test_a_scenario_that_names_a_column_stops_only_a_simulation(cli):
+    write('Q = [["u"]]')
+    assert list(jgir.load_monitor("m.toml").faults) == ["bias", "kick"]
+    assert "only [model] may name columns" in cli("simulate m.toml -o s.csv", status=2).err
+
+
+@pytest.mark.slow
 def test_check_names_a_fault_that_is_decoupled_with_an_unknown_input(cli):
     Path("m.toml").write_text(ERIKSSON + "[[unknown_inputs]]\nstate = [[0], [3]]")
     lines = [

@@ -34,7 +34,7 @@ from ..logs.columns import name_key
 from ..logs.grid import Grid, Period, as_moment
 from ..logs.write import with_times
 from .read import MonitorFile, Parameters, at_phase
-from .schema import NOISE, Choice, Table, check_keys, choose, only, pick
+from .schema import NOISE, Choice, Table, check_keys, choose, column_names, only, pick
 
 Simulator = functools.partial[Simulation]
 
@@ -84,6 +84,9 @@ class Scenario:
         Unless `sampled`, it holds continuous-time matrices, and is not yet `extended`.
         """
         changes = only(self.table, NOISE)
+        with self.file.place("[scenario]"):
+            if named := [name for name, M in changes.items() if column_names(M)]:
+                raise InputError(f"{named[0]} must hold numbers; only [model] may name columns")
         changes |= {} if sampled else {"continuous": False, "period": None}
         model = self.file.bare_model(self.parameters, "[scenario]", changes)
         return at_phase(self.file.extended(model) if sampled else model, self._phase)

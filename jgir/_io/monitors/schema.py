@@ -191,7 +191,6 @@ def _check_values(table: Table, place: str) -> None:
     """Key by key, since msgspec's errors name no fault and suggest no spelling."""
     if isinstance(table.get("cycle_start"), datetime.date):
         table["cycle_start"] = str(table["cycle_start"])
-    fixed = place == "[scenario]" or table.get("external") is True
     for key, value in table.items():
         own = (found for keys, found in _TYPES.items() if key in keys.split())
         kind, expected = next(own, (_Array, "hold numbers or names"))
@@ -200,8 +199,8 @@ def _check_values(table: Table, place: str) -> None:
         except msgspec.ValidationError as error:
             cause = str(error).replace("`$", f"`{key}")
             raise InputError(f"{place} {key} must {expected}. {cause}") from None
-        if key in NOISE and fixed and column_names(value):
-            raise InputError(f"{place} {key} must hold numbers here, and name no columns")
+        if key in REPLACED and table.get("external") is True and column_names(value):
+            raise InputError(f"{place} is external, so {key} must hold numbers, not column names")
 
 
 def only(table: Table, keys: Iterable[str]) -> Table:
