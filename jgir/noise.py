@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._core.checks import as_matrix, as_scalar
+from ._core.checks import as_finite, as_matrix, as_scalar
 from ._core.errors import InputError
 from ._core.hooks import is_traced
 from ._core.linalg import dot, square_root
 from ._core.types import Numbers
-from ._plant.log_checks import as_directions, as_finite, block, by_row
+from ._plant.log_checks import as_directions, block, by_row
 from ._plant.model import Model, over_all_states
 
 __all__ = ["Gaussian", "Outliers", "RandomWalk", "SensorDrift", "StudentT", "Uniform"]

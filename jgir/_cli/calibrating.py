@@ -16,7 +16,8 @@ from .._detect.detector import Detector
 from .._filter.filters import alpha_of, outlier_limit
 from .._io.atomic import write_atomically
 from .._io.monitors.read import MonitorFile
-from .._io.monitors.scenario import DEFAULT_ROWS, Scenario, healthy_runs, with_faults
+from .._io.monitors.runs import healthy_runs, with_faults
+from .._io.monitors.scenario import DEFAULT_ROWS, Scenario
 from .._io.monitors.schema import ADDITIONS, NOISE, pick
 from .._io.monitors.write import Changes, filter_table, revised_text
 from .._monitor.monitor import Monitor

@@ -11,8 +11,9 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import TextIO
 
-from .._core.errors import InputError, harmless
+from .._core.errors import InputError
 from .._core.progress import reporter
+from .._core.text import aligned, harmless
 
 RUNS_DONE = "{:,} of {:,} runs"
 _QUIET_SECONDS = 4
@@ -76,10 +77,8 @@ def print_json(value: object) -> None:
 
 
 def table(*rows: Sequence[str]) -> str:
-    """Plain aligned columns, which survive a pipe and never wrap."""
-    rows = tuple([harmless(cell).replace("±", "+-") for cell in row] for row in rows)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    """Aligned columns, in signs that any terminal has."""
+    return aligned([[cell.replace("±", "+-") for cell in row] for row in rows])
 
 
 @contextlib.contextmanager

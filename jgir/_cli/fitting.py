@@ -13,7 +13,8 @@ import numpy as np
 from typer import Argument, Context, Option, Typer
 from typer.main import get_command
 
-from .._core.errors import InputError, harmless
+from .._core.errors import InputError
+from .._core.text import harmless
 from .._identify.monitor import fit_monitor
 from .._io.logs import Columns, Log, iter_log
 from .._io.logs.columns import name_key
@@ -22,7 +23,8 @@ from .._io.logs.log import plain_codes
 from .._io.logs.numbers import PLAIN_NUMBER
 from .._io.logs.survey import Proposal, surveys
 from .._io.monitors.read import MonitorFile, check_times
-from .._io.monitors.scenario import at_rest, read_whole
+from .._io.monitors.runs import read_whole
+from .._io.monitors.scenario import at_rest
 from .._io.monitors.schema import Telling, only
 from .._io.monitors.write import READING_OPTIONS, monitor_tables, write_tables
 from . import options

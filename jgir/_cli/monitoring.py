@@ -12,7 +12,8 @@ from typing import Annotated, cast
 import numpy as np
 from typer import Argument, Exit, Option
 
-from .._core.errors import FilterError, InputError, harmless
+from .._core.errors import FilterError, InputError
+from .._core.text import harmless
 from .._io.atomic import sole_user
 from .._io.logs import Log, write_log
 from .._io.logs.follow import PIECE, Follower, Lines, Stall

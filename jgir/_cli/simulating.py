@@ -10,7 +10,8 @@ from .. import paper
 from .._core.errors import InputError
 from .._io.atomic import open_atomically, write_atomically
 from .._io.monitors.read import MonitorFile
-from .._io.monitors.scenario import Scenario, write_run
+from .._io.monitors.scenario import Scenario
+from .._io.monitors.simulated_log import write_run
 from .._monitor.events import size_text
 from .._plant.faults import KINDS, SIZES, STUCK, simulated_kind
 from .._report.session import FileSession

@@ -152,6 +152,16 @@ def check_shape(name: str, array: Values, shape: tuple[int | str, ...], note: st
         raise InputError(f"{name} must have shape ({wanted}){note}, but has shape {array.shape}")
 
 
+def as_finite(
+    name: str, value: object, shape: tuple[int | str, ...], note: str = "", missing: bool = False
+) -> Array:
+    """A floating array of this shape, with no inf, and with NaN only if it may mean `missing`."""
+    array = as_floats(name, value)
+    check_shape(name, array, shape, note)
+    check_finite(name, array, missing=missing)
+    return array
+
+
 def as_matrix(name: str, value: object, rows: int | str, columns: int | str) -> Any:
     """A finite matrix, 2-D if constant or 3-D with time first."""
     array = as_floats(name, value)

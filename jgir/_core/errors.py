@@ -1,9 +1,6 @@
 """The two ways in which a call fails, and the warning for a result to be read with care."""
 
-import re
 from typing import Any
-
-_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 class InputError(ValueError):
@@ -26,8 +23,3 @@ class FilterError(RuntimeError):
 
 class ModelWarning(UserWarning):
     """The call ran, but the model or the data gives reason to doubt its result."""
-
-
-def harmless(text: str) -> str:
-    """The text with an escape for each character that would steer a terminal or reorder a line."""
-    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)

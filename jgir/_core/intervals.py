@@ -1,7 +1,6 @@
 """Measured figures with their confidence intervals."""
 
 import dataclasses
-import math
 from typing import Any
 
 from scipy import special
@@ -40,20 +39,6 @@ class Estimate(float):
 
     def __str__(self) -> str:
         return f"{self.value:.3g} ({self.low:.3g} to {self.high:.3g})"
-
-
-def with_error(value: float, std: float) -> str:
-    """An estimate and its standard error, both to the error's second digit."""
-    if not math.isfinite(std):
-        return "not identifiable"
-    if std <= 0 or not math.isfinite(value):
-        return f"{value:+.4g}"
-    place = math.floor(math.log10(std)) - 1
-    if place >= -7 and max(abs(value), std) < 1e9:
-        decimals = max(0, -place)
-        return f"{round(value, -place):+,.{decimals}f} ± {round(std, -place):,.{decimals}f}"
-    digits = math.floor(math.log10(max(abs(value), std))) - place
-    return f"{value:+.{min(digits, 12)}e} ± {std:.1e}"
 
 
 def as_share(name: str, value: Any) -> float:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.checks import as_count, as_rows, check_covariance, check_kind, check_shape
+from .._core.checks import as_count, as_finite, as_rows, check_covariance, check_kind, check_shape
 from .._core.devices import Execution, enabled, execute, has_mesh_context, launch
 from .._core.errors import InputError
 from .._core.hooks import is_eager, is_traced, light_method
@@ -22,7 +22,7 @@ from .._filter.limits import channels_seen
 from .._filter.pipeline import AbstractTest, Pipeline
 from .._filter.run import check_parts, matrices_along, model_from
 from .._plant.faults import AbstractFault, with_profiles
-from .._plant.log_checks import as_finite, as_log, have_same_gaps
+from .._plant.log_checks import as_log, have_same_gaps
 from .._plant.model import AbstractModel, Model
 from .._plant.sample import Logs
 from .gir import GIR, Detection, Score

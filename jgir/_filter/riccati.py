@@ -11,12 +11,11 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from .._core.checks import as_scalar, check_covariance
+from .._core.checks import as_finite, as_scalar, check_covariance
 from .._core.errors import FilterError
 from .._core.hooks import is_traced
 from .._core.linalg import dot, identity, pad_rows, symmetric, whiten, whiten_definite, widest
 from .._core.types import Numbers, Row
-from .._plant.log_checks import as_finite
 from .filters import AbstractFilter, Update
 
 

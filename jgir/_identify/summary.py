@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._core.text import aligned
 from .._filter.health import innovation_health
 from .identify import Identified
 from .problems import Problem, Rank
@@ -115,19 +116,11 @@ class FitSummary:
             [
                 f"Fitted {self.rows:,} rows: {model}. The window is {self.window} rows.\n"
                 f"Figures are from {self.held_out_rows:,} rows, each held out of the fit in turn.",
-                _table([tuple(fit_heads.split()), *fits]),
-                _table([("fault", "peak", "threshold", "detectable step"), *limits]),
+                aligned([fit_heads.split(), *fits], str.rjust),
+                aligned([("fault", "peak", "threshold", "detectable step"), *limits], str.rjust),
                 textwrap.fill(rule, 88),
             ]
         )
-
-
-def _table(rows: list[tuple[str, ...]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
-        for name, *cells in rows
-    )
 
 
 def output_fits(found: Identified, names: list[str]) -> tuple[OutputFit, ...]:

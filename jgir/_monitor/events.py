@@ -6,8 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._core.errors import harmless
-from .._core.intervals import with_error
+from .._core.text import harmless, with_error
 from .._plant.faults import STUCK
 
 

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.checks import as_matrix, check_covariance
+from .._core.checks import as_finite, as_matrix, check_covariance
 from .._core.errors import InputError
 from .._core.hooks import is_traced
 from .._core.linalg import cast, diagonal, dot, inverse_root, symmetric, whiten
 from .._core.types import Matrix, Numbers, Row
-from .log_checks import as_finite, block, by_row, common_length, one_or_each
+from .log_checks import block, by_row, common_length, one_or_each
 from .model import Model, check_linear, over_all_states
 
 _ROWS_BEFORE = 1000

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, DTypeLike, Float
 
-from .._core.checks import as_count, as_scalar, check_shape
+from .._core.checks import as_count, as_finite, as_scalar, check_shape
 from .._core.errors import InputError
 from .._core.hooks import is_eager
 from .._core.linalg import cast
 from .._core.types import Matrix
-from .log_checks import as_directions, as_finite, block, common_length
+from .log_checks import as_directions, block, common_length
 from .model import AbstractModel, AbstractPlant, Model, check_model, over_all_states, plant_states
 from .parameters import GAIN, OFFSET, PREFIX, as_parameters, entries
 

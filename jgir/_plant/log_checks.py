@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.checks import as_floats, as_matrix, by_label, check_finite, check_shape, glance
+from .._core.checks import as_finite, as_floats, as_matrix, by_label, glance
 from .._core.errors import InputError
 from .._core.hooks import is_traced
 from .._core.precision import warn_of_offset
@@ -21,16 +21,6 @@ if TYPE_CHECKING:
 
 AnyModel = TypeVar("AnyModel", bound="AbstractModel")
 NO_INPUTS = "since the model has no inputs: neither B nor D, nor a function that reads u"
-
-
-def as_finite(
-    name: str, value: object, shape: tuple[int | str, ...], note: str = "", missing: bool = False
-) -> Array:
-    """A floating array of this shape, with no inf, and with NaN only if it may mean `missing`."""
-    array = as_floats(name, value)
-    check_shape(name, array, shape, note)
-    check_finite(name, array, missing=missing)
-    return array
 
 
 def as_directions(name: str, value: object, rows: int | str, columns: int | str) -> Matrix | None:

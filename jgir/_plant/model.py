@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.checks import as_count, as_matrix, as_scalar, check_covariance, check_kind
+from .._core.checks import as_count, as_finite, as_matrix, as_scalar, check_covariance, check_kind
 from .._core.errors import InputError
 from .._core.hooks import is_traced
 from .._core.linalg import cast, dot, pad_rows, widest
 from .._core.types import Matrix, Numbers, Row, Values
-from .log_checks import as_finite, block, common_length
+from .log_checks import block, common_length
 from .parameters import GAIN, OFFSET, Shapes, changed, theta_in
 from .sample import Sample
 from .terms import InputTerms, evaluate

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._core.checks import as_count, as_floats, check_kind, glance
+from .._core.checks import as_count, as_finite, as_floats, check_kind, glance
 from .._core.devices import on_cpu
 from .._core.errors import InputError, ModelWarning
 from .._core.hooks import is_traced
@@ -23,7 +23,7 @@ from .._core.results import Status
 from .._core.types import Matrix, Numbers, Row, Values
 from .functions import Function, Survey, survey
 from .integrate import Integrator, Point, derivatives
-from .log_checks import as_dt, as_finite, as_times
+from .log_checks import as_dt, as_times
 from .model import AbstractModel, AbstractPlant, as_covariance, as_start, common_length
 from .parameters import OFFSET, changed, theta_in
 from .sample import Sample

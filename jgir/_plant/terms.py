@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.checks import as_count
+from .._core.checks import as_count, as_finite
 from .._core.errors import InputError
 from .._core.types import Numbers, Values
-from .log_checks import as_finite
 
 Factor = tuple[str, int, float]
 """A kind, the number of an input, and the number that the kind takes."""

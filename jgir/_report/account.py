@@ -13,6 +13,7 @@ from jaxtyping import Bool
 
 from .._io.logs import Log
 from .._io.logs.grid import Label
+from .._io.logs.log import stretches_of
 from .._io.monitors.read import MonitorFile
 from .._io.monitors.schema import Telling
 from .._monitor.constants import FAR, FEWEST_ROWS
@@ -107,11 +108,6 @@ def within(rows: np.ndarray, spans: Iterable[range]) -> Bool[np.ndarray, " rows"
     for span in spans:
         inside[slice(*rows.searchsorted([span.start, span.stop]))] = True
     return inside
-
-
-def runs(marked: Bool[np.ndarray, " rows"]) -> np.ndarray:
-    """The first index and the stop of each run of True, (runs, 2)."""
-    return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
 
 
 def event_record(event: Event, clock: Clock) -> dict[str, Json]:
@@ -372,7 +368,7 @@ class Account:
         self.empty += int((running & ~seen.any(axis=1)).sum())
         firsts = np.where(seen.any(axis=0), rows[seen.argmax(axis=0)], np.inf)
         self._first_value = np.minimum(self._first_value, firsts)
-        for first, end in (start + runs(~running)).tolist():
+        for first, end in (start + stretches_of(~running)).tolist():
             going_on = self._stops and self._stops[-1][1] == first
             self._stops.append([self._stops.pop()[0] if going_on else first, end])
         if self._most is None:  # The usual range needs every episode.

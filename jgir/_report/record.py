@@ -15,10 +15,11 @@ from .._core.types import Numbers
 from .._filter.health import InnovationSums
 from .._io.logs import Log
 from .._io.logs.grid import Label
+from .._io.logs.log import stretches_of
 from .._monitor.events import Diagnosis, Event
 from .._monitor.monitor import Monitor
 from .._plant.log_checks import as_log
-from .account import Account, Clock, ReportedEpisode, runs, within
+from .account import Account, Clock, ReportedEpisode, within
 
 BINS = 2048
 _SLICE_VALUES = 2**17
@@ -217,7 +218,7 @@ class Record:
             inside[each.onset // width : math.ceil(each.span.stop / width)] = True
         marked = {} if column is None else {"gap": self.signals.count[:, column] == 0}
         marked |= {"off": self.off.mean[:, 0] > 0.5, "episode": inside}
-        return {cause: runs(bins) * width - 0.5 for cause, bins in marked.items()}
+        return {cause: stretches_of(bins) * width - 0.5 for cause, bins in marked.items()}
 
     def should_read(self, column: int) -> np.ndarray | None:
         """The estimate in the bins where this column is a bad sensor, if there are any."""

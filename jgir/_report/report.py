@@ -15,7 +15,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from .._core.errors import InputError, harmless
+from .._core.errors import InputError
+from .._core.text import harmless
 from .._core.types import Numbers
 from .._filter.filters import AbstractWrapper, Robust, alpha_of, is_kalman, linear_part
 from .._filter.health import OUTLIER

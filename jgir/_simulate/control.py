@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.checks import as_floats, as_matrix, as_scalar, check_shape
+from .._core.checks import as_finite, as_floats, as_matrix, as_scalar, check_shape
 from .._core.errors import InputError, ModelWarning
 from .._core.hooks import is_traced
 from .._core.linalg import dot, whiten
@@ -18,7 +18,7 @@ from .._core.types import Matrix, Numbers, Row, Values
 from .._filter.filters import AbstractFilter, Kalman
 from .._filter.pipeline import Pipeline, PipelineState
 from .._plant.convert import check_period, sample_time_of
-from .._plant.log_checks import as_finite, block
+from .._plant.log_checks import block
 from .._plant.model import AbstractModel, Model, over_all_states, plant_states
 from .._plant.sample import Sample
 

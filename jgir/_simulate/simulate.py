@@ -11,7 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._core.checks import as_count, as_floats, as_rows, by_label, check_kind, check_shape
+from .._core.checks import (
+    as_count,
+    as_finite,
+    as_floats,
+    as_rows,
+    by_label,
+    check_kind,
+    check_shape,
+)
 from .._core.devices import Execution, launch, map_blocks, runs_at_once
 from .._core.errors import InputError
 from .._core.hooks import is_traced
@@ -30,7 +38,7 @@ from .._plant.faults import (
     shape_from,
     simulated_kind,
 )
-from .._plant.log_checks import NO_INPUTS, as_dt, as_finite, common_length, for_inputs
+from .._plant.log_checks import NO_INPUTS, as_dt, common_length, for_inputs
 from .._plant.model import AbstractModel, Model, check_model
 from .._plant.nonlinear import NonlinearModel, predict
 from .._plant.sample import Sample

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy import special
 
 from .._core.errors import InputError
 from .._core.intervals import Estimate, as_share, proportion
+from .._core.text import aligned
 
 Rate = TypeVar("Rate", float, Array)
 
@@ -109,7 +109,7 @@ class Confusion:
 
     def __str__(self) -> str:
         rows = zip(self.actual, self.counts, strict=True)
-        return _aligned([["actual", *self.reported], *([name, *row] for name, row in rows)])
+        return aligned([["actual", *self.reported], *([name, *row] for name, row in rows)])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -130,16 +130,10 @@ class MonitorEvaluation:
         rows = [[fault, *(getattr(x, n) or "-" for n in names)] for fault, x in self.faults.items()]
         parts = [
             str(Evaluation(self.confidence, self.false_alarm, self.false_alarm_per_row)),
-            rows and _aligned([["fault", *names], *rows]),
+            rows and aligned([["fault", *names], *rows]),
             self.confusion and str(self.confusion),
         ]
         return "\n\n".join(part for part in parts if part)
-
-
-def _aligned(rows: Sequence[Sequence[str | float]]) -> str:
-    widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
-    lines = (zip(row, widths, strict=True) for row in rows)
-    return "\n".join("  ".join(f"{x!s:<{width}}" for x, width in line).rstrip() for line in lines)
 
 
 def allowed_alarms(runs: int, false_alarm: Rate) -> Rate:

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array
 from scipy import optimize, special
 
-from .._core.checks import as_count, as_scalar, check_kind
+from .._core.checks import as_count, as_finite, as_scalar, check_kind
 from .._core.devices import launch
 from .._core.errors import InputError
 from .._core.hooks import is_traced, quick_jit
@@ -32,7 +32,6 @@ from .._filter.limits import SETTLED_ROWS
 from .._filter.pipeline import Pipeline
 from .._monitor.monitor import Monitor
 from .._plant.faults import KINDS, STUCK, AbstractFault, ChannelFault, shape_name, weights_of
-from .._plant.log_checks import as_finite
 from .runs import ByFault, thresholds_of
 
 _TAILS = {"noise": (2, 1), "oscillation": (2, 100)}

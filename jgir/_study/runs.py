@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._core.checks import as_count, as_floats, as_rows, check_kind, check_shape
+from .._core.checks import as_count, as_finite, as_floats, as_rows, check_kind, check_shape
 from .._core.devices import Execution, accelerators, launch, map_blocks, runs_at_once
 from .._core.errors import FilterError, InputError, ModelWarning
 from .._core.hooks import is_traced
@@ -25,7 +25,7 @@ from .._filter.failure import raise_on_failure
 from .._filter.pipeline import Pipeline
 from .._monitor.monitor import Monitor
 from .._plant.faults import AbstractFault, fault_size, is_hidden_at_onset
-from .._plant.log_checks import as_finite, as_log
+from .._plant.log_checks import as_log
 from .._plant.model import AbstractModel, Model
 from .._plant.sample import Logs
 from .._simulate.simulate import Simulation, run_keys

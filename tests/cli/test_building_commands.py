@@ -8,7 +8,8 @@ from scipy import signal
 
 import jgir
 from jgir._io.monitors.read import MonitorFile
-from jgir._io.monitors.scenario import read_whole, write_run
+from jgir._io.monitors.runs import read_whole
+from jgir._io.monitors.simulated_log import write_run
 
 SMALL = """format = 1  # mine
 [columns]

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jgir
 from jgir._io.monitors.read import MonitorFile
-from jgir._io.monitors.scenario import healthy_runs, with_faults
+from jgir._io.monitors.runs import healthy_runs, with_faults
 from jgir._report import session
 
 STORED = Path(__file__).parents[1] / "io" / "stored" / "format-2-nonlinear"

@@ -10,7 +10,7 @@ import pytest
 from report import report_cases as cases
 
 import jgir
-from jgir._core.intervals import with_error
+from jgir._core.text import with_error
 from jgir._io.logs import Columns, iter_log
 from jgir._report.account import Account
 from jgir._report.report import Report, write_report

@@ -345,3 +345,8 @@ def _is_usual(code: float) -> bool:
 
 def _is_negative_code(code: float) -> bool:
     return code <= -99 and code.is_integer()
+
+
+def stretches_of(marked: np.ndarray) -> np.ndarray:
+    """The first index and the stop of each stretch of True, (stretches, 2)."""
+    return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)

@@ -11,7 +11,8 @@ import numpy as np
 import tomlkit
 
 from ..._core.checks import check_kind
-from ..._core.errors import InputError, harmless
+from ..._core.errors import InputError
+from ..._core.text import harmless
 from ..._filter import filters
 from ..._monitor.monitor import Monitor
 from ..._plant.faults import SHAPES, ChannelFault, column_of, shape_name
