@@ -17,6 +17,7 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 # Most of the suite's time is compilation, which workers and later runs can share.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 # Most child processes, and a run with XLA_FLAGS set to anything, use XLA's full optimisation.
 if "XLA_FLAGS" not in os.environ:

@@ -69,6 +69,7 @@ def test_fit_aligns_logs_and_leaves_out_the_stops(cli):
     assert "20 of 200 rows were not judged" in outcome.err
 
 
+@pytest.mark.slow
 def test_watch_keeps_the_phase_through_broken_times_and_a_restart(cli):
     lines = write("log.csv", 2011, 200, off=slice(40, 60), fault=slice(150, None))
     lines[1] = "?,0,1\n"

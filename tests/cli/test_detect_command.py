@@ -66,6 +66,7 @@ def test_a_matrix_entry_may_come_from_a_column(cli, river):
     assert json.loads(watched[1])["theta"] == pytest.approx(fixed["events"][0]["theta"])
 
 
+@pytest.mark.slow
 def test_the_table_and_the_report_say_that_a_flood_is_unexplained(cli, files, blank_figures):
     assert "explains" not in cli("detect m.toml log.csv").out
     y, u = plants.upset()

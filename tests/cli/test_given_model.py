@@ -148,6 +148,7 @@ def test_thresholds_and_checkpoints_notice_another_model(cli, tank):
         jgir.load_monitor("monitor.toml", model=tank.replace(h=lambda x, u, p: 1.01 * x))
 
 
+@pytest.mark.slow
 def test_steps_hold_across_chunks_and_restarts(cli, tank, monkeypatch):
     edit("monitor.toml", 'resample = "none"', "")
     monkeypatch.setattr(session, "iter_log", functools.partial(session.iter_log, chunk_rows=41))

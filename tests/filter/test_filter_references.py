@@ -54,6 +54,7 @@ def test_innovations_are_those_of_the_joint_gaussian():
     assert_allclose(whitened[~np.isnan(y)], oracles.joint_whitened(plant, y, u), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_time_is_the_first_axis_when_all_sizes_are_equal():
     plant, (y, u) = oracles.random_plant(2, 2, 2, 2, rows=2), oracles.random_log(2, 2, 2, 2, 0)
     assert_matches(run(plant, y, u, 0.05), oracles.run_filter(plant, y, u, 0.05))

@@ -37,6 +37,7 @@ def test_the_gradient_reaches_a_row_whose_alpha_is_zero():
     assert found(SHAPE)[4] == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_limits_and_advice_are_for_the_peak():
     limit = float(jgir.alpha_limits(MODEL, jgir.HInfinity(7 * SHAPE)).stable)
     weighted = jgir.alpha_limits(MODEL, jgir.HInfinity(0.0, SHAPE[:, None, None])).stable

@@ -93,6 +93,7 @@ def test_outliers_are_not_clipped_where_a_precise_output_follows_them():
     assert [x for x in fitted.monitor.detect(loop(1)).alarms if x.fault == "y1"] == []
 
 
+@pytest.mark.slow
 def test_a_fault_in_the_healthy_log_is_pointed_out():
     y, u = plant.log(1500, seed=6)
     y[700:, 0] += 5.0

@@ -95,6 +95,7 @@ def test_a_change_that_is_not_listed_is_one_episode_and_hides_no_fault():
     assert diagnosis.active == (step,)
 
 
+@pytest.mark.slow
 def test_many_listed_faults_in_quick_succession_are_no_flood():
     jumps = [("a", 100 + 6 * i, 2.0 * (-1) ** i) for i in range(16)]
     events = found(*jumps)
@@ -205,7 +206,7 @@ def test_a_diagnosis_prints_its_verdict_and_episodes():
     assert str(found).splitlines() == ["Verdict: fault", str(found.episodes[0])]
 
 
-@pytest.mark.parametrize("rows", [2, 5])
+@pytest.mark.parametrize("rows", [5, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_weak_pulse_is_blamed_on_no_other_fault(rows):
     for seed in range(10):
         events = found(("valve", 100, 0.5), ("valve", 100 + rows, -0.5), seed=seed)

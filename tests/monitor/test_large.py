@@ -35,7 +35,7 @@ def troubled_log():
     return y, u, running
 
 
-pytestmark = pytest.mark.filterwarnings("ignore::jgir.ModelWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jgir.ModelWarning")]
 
 
 def test_reuse_changes_the_statistic_little_and_the_events_not_at_all():

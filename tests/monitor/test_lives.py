@@ -174,7 +174,9 @@ def test_the_deviation_is_over_1_for_a_bad_sensor_and_only_while_it_is():
     assert np.nanmax(deviation[:300]) < 1 and deviation[720:].max() < 1
 
 
-@pytest.mark.parametrize("decimals", [0, 1, 2])
+@pytest.mark.parametrize(
+    "decimals", [1, *(pytest.param(x, marks=pytest.mark.slow) for x in (0, 2))]
+)
 def test_a_later_log_with_fewer_digits_is_healthy(decimals):
     y, u = plant(1000, 8)
     assert monitor().detect(y.round(decimals), u).verdict == "healthy"

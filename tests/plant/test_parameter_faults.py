@@ -154,6 +154,7 @@ def test_a_robust_monitor_sizes_a_large_fault_among_outliers():
     assert event.fault == "valve" and event.theta[0] == pytest.approx(0.2, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_goes_on_and_notices_another_plant(tmp_path):
     monitor = monitor_of(tanks())
     y = tank_log("pump", -0.1, range(95, 200))

@@ -60,6 +60,7 @@ def test_the_ratio_follows_a_threshold_for_each_row_and_the_last_holds():
     np.testing.assert_array_equal(record.ratio.high[:, 0], [4, 2, 0.5, 0.5, 0.5, 0.5])
 
 
+@pytest.mark.slow
 def test_beside_the_accounts_episodes_and_events_memory_does_not_grow():
     def kept(rows):
         events = [cases.event(row) for row in range(10, rows - 10, 40)]

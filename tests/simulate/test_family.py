@@ -39,6 +39,7 @@ def test_each_run_keeps_a_plant_of_its_own():
     np.testing.assert_allclose(poles(simulate(MODEL, plant=family, runs=3)), found[:3])
 
 
+@pytest.mark.slow
 def test_a_family_changes_no_other_draw():
     same = simulate(NOISY, plant=jgir.Perturbed(NOISY, A=0.0))
     np.testing.assert_allclose(same.y, simulate(NOISY).y, atol=1e-14)

@@ -221,6 +221,7 @@ def test_a_monitors_clip_comes_down_to_the_outliers():
     assert type(found.detector.filter.filter) is jgir.Kalman
 
 
+@slow
 def test_theory_takes_a_monitor():
     model = jgir.Model(A=[[0.0]], C=[[0.0], [0.0]], Q=[[0.0]], R=np.diag([1.0, 4.0]), P0=[[0.0]])
     faults = {"a": jgir.Step(sensor=[[1.0], [0.0]]), "b": jgir.Step(sensor=[[0.0], [1.0]])}

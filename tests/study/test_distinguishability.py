@@ -47,6 +47,7 @@ def test_units_and_the_prior_do_not_matter():
     np.testing.assert_allclose(jgir.distinguishability(scaled, faults, rows=6), TABLE, atol=5e-5)
 
 
+@pytest.mark.slow
 def test_an_unstable_plant_keeps_its_digits_over_many_rows():
     # Against f1, only the sensors' difference is left: 1 / (2 (1 + 0.5)) for each row.
     found = jgir.distinguishability(eriksson(), FAULTS, rows=150)
@@ -93,6 +94,7 @@ def test_refusals(model, faults, rows, message):
         jgir.distinguishability(model(), faults, rows=rows)
 
 
+@pytest.mark.slow
 def test_healthy_rows_reveal_a_bias_on_an_integrator():
     """It is the difference of two means. A push on the state could do the same, a row later."""
     model = jgir.Model(A=[[1.0]], C=[[1.0]], Q=[[0.0]], R=[[1.0]], P0=[[1.0]])

@@ -48,9 +48,14 @@ def inside(value, estimate):
     ("shape", "budget", "true_value"),
     [
         ((200, 50), {"false_alarm": 0.1}, lambda p: 1 - (1 - p) ** 50),
-        ((10_000,), {"false_alarm": 0.1, "rows": 50}, lambda p: 1 - (1 - p) ** 50),
+        pytest.param(
+            (10_000,),
+            {"false_alarm": 0.1, "rows": 50},
+            lambda p: 1 - (1 - p) ** 50,
+            marks=pytest.mark.slow,
+        ),
         ((200, 50), {"per_row": 0.01}, lambda p: p),
-        ((10_000,), {"mean_time": 500}, lambda p: 1 / p),
+        pytest.param((10_000,), {"mean_time": 500}, lambda p: 1 / p, marks=pytest.mark.slow),
     ],
 )
 def test_the_interval_holds_the_exact_rate_as_often_as_it_says(shape, budget, true_value):

@@ -148,6 +148,7 @@ def test_float32_has_gaussian_tails_but_no_others():
             jgir.calibrate(detector, heavy, false_alarm=1e-7, rare=True, runs=20_000)
 
 
+@slow
 def test_draws_are_replaced_and_one_key_still_gives_one_draw():
     def draw(key):
         a, b = jax.random.split(key)
