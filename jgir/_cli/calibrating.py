@@ -66,6 +66,8 @@ def calibrate(
     file = options.open_monitor(monitor, model)
     if false_alarm is None and per_row is None and mean_time is None:
         false_alarm = 0.05
+    if sum(x is not None for x in (false_alarm, per_row, mean_time)) > 1:
+        raise InputError("give only one of --false-alarm, --per-row and --mean-time")
     budget = {"per_row": per_row, "mean_time": mean_time, "by_row": by_row}
     if logs:
         options.refuse("is for use without logs", like=like, runs=runs, theory=theory, rare=rare)

@@ -29,9 +29,9 @@ _ALIKE, _SAME = 0.9, 1 - 1e-6
 _TABLE_ROWS, _TABLE_FAULTS = 20, 12
 _COUNTED = {"frozen": "repeats", "silent": "rows"}
 _LIMITS = {
-    "bound": ("the H-infinity bound holds", "passed: the filter runs without that guarantee"),
-    "stable": ("the filter is stable", "PASSED: the filter fails"),
-    "defined": ("the recursion is defined", "PASSED: the filter fails"),
+    "bound": ("the H-infinity bound holds", "exceeded: the filter runs without that guarantee"),
+    "stable": ("the filter is stable", "EXCEEDED: the filter fails"),
+    "defined": ("the recursion is defined", "EXCEEDED: the filter fails"),
 }
 _SEEN = {
     ("fully", False): "yes",

@@ -218,7 +218,9 @@ def _names(log: Path, flags: Flags) -> list[tuple[str, ...]]:
 def _stretch(text: str, paths: list[Path]) -> Stretch:
     match = re.fullmatch(r"(?:(.+):)?(\d*):(\d*)", text.strip())
     if not match or (match[3] and int(match[3]) <= int(match[2] or 0)):
-        raise InputError(f"--exclude {text} must be FIRST:STOP with FIRST below STOP, as 2000:2150")
+        raise InputError(
+            f"--exclude must be FIRST:STOP with FIRST below STOP, such as 2000:2150, but is {text}"
+        )
     name, first, stop = match.groups()
     named = [path for path in paths if not name or path.resolve() == Path(name).resolve()]
     if len(named := named or [path for path in paths if path.name == name]) != 1:

@@ -52,7 +52,7 @@ def simulate(
         truth = {} if healthy else scenario.listed_faults()
         what = "the scenario's faults" if truth else "no fault"
     else:
-        chosen = scenario.fault(fault, kind)
+        chosen = scenario.fault(fault, kind, "--fault")
         size, kind = None if theta is None else options.parse_theta(theta), simulated_kind(chosen)
         if kind and (0 if size is None else len(size)) != SIZES.get(kind, 1):
             raise InputError(f"the kind {kind} takes {_THETAS.get(kind, '--theta SIZE')}")

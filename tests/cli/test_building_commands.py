@@ -48,7 +48,7 @@ def test_the_demo_finds_the_fault_and_leaves_files_that_work(cli):
     monitor.write_text(monitor.read_text().replace("60.0", "70.0"))
     assert "your own" in cli("demo", status=2).err
     failed = cli("check jgir-demo/monitor.toml", status=2)
-    assert "PASSED" in failed.out and "65.65" in failed.err
+    assert "EXCEEDED" in failed.out and "65.65" in failed.err
 
 
 def test_check_shows_unseen_faults_and_twins(cli):

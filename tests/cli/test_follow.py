@@ -8,6 +8,7 @@ import types
 from pathlib import Path
 
 import pytest
+import xlsxwriter
 
 from jgir._cli import monitoring
 from jgir._io.logs import Columns
@@ -93,6 +94,13 @@ def test_it_says_once_that_rows_have_stopped_and_when_they_come_again(files, fol
     assert lines[-1]["verdict"] == "healthy"
     stalled, verdict = follow("m.toml", *[lambda: None] * 4)[0]
     assert (verdict["verdict"], verdict["reasons"]) == ("inconclusive", [stalled["text"]])
+
+
+def test_a_workbook_is_refused_and_not_waited_on(cli, files):
+    with xlsxwriter.Workbook("live.xlsx") as book:
+        book.add_worksheet().write_row(0, 0, ["a", "b", "valve"])
+    refusal = cli("watch m.toml", Path("live.xlsx").read_bytes(), status=2).err
+    assert "a workbook cannot be read as it grows" in refusal
 
 
 def test_the_default_limit_follows_the_period_or_the_usual_wait():

@@ -178,6 +178,24 @@ def test_check_gives_a_sentence_for_a_table_of_zeros(cli):
     assert "Distinguishability is 0 throughout" in cli("check m.toml").out
 
 
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("simulate m.toml -o s.csv --theta 1", "--fault must be one of bias, kick"),
+        ("calibrate m.toml -o c.toml --per-row 0.1 --mean-time 99", "one of --false-alarm, --per"),
+    ],
+)
+def test_a_mistake_is_named_by_its_option(cli, command, message):
+    write()
+    assert message in cli(command, status=2).err
+
+
+def test_only_a_file_with_no_table_is_taken_for_a_log(cli, files):
+    assert "before any log" in cli("detect log.csv m.toml", status=2).err
+    write("noise = uniform")
+    assert "in TOML: Invalid value" in cli("detect m.toml log.csv", status=2).err
+
+
 def test_a_scenario_that_names_a_column_stops_only_a_simulation(cli):
     write('Q = [["u"]]')
     assert list(jgir.load_monitor("m.toml").faults) == ["bias", "kick"]

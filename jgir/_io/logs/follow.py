@@ -15,7 +15,7 @@ from typing import TypedDict
 from ..._core.errors import InputError
 from .block import Source
 from .columns import Columns
-from .sources import find_code_page, find_encoding
+from .sources import WORKBOOK_MARKS, find_code_page, find_encoding
 
 PIECE = 2**16
 _LONGEST_LINE = 2**22
@@ -51,6 +51,10 @@ class Lines:
         if self._decoder is not None:
             return self._decoder.decode(data)
         data = self._undecoded + data
+        if self._first and data.startswith(WORKBOOK_MARKS):
+            raise InputError(
+                "a workbook cannot be read as it grows. Use jgir detect, or log to CSV"
+            )
         ended = b"\n" in data or b"\r" in data or len(data) > _LONGEST_LINE
         wide = self._first and re.match(rb"(?s)\xff|\xfe|\x1f\x8b|.\0.\0|\0.\0[^\0]", data)
         self._undecoded = b"" if ended else data

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SAMPLE_BYTES = 65_536
-_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _PACKED = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9](1AY|\x17rE)": bz2.open, rb"\xfd7zXZ\0": lzma.open}
 _DAMAGE = (
     *(pl.exceptions.PolarsError, pl.exceptions.PanicException, CalamineError),
@@ -78,7 +78,7 @@ def opened(source: Source) -> Iterator[pl.LazyFrame | TextIO]:
                 if not isinstance(file.raw, io.FileIO):
                     raise InputError(f"{source.name} is compressed Parquet. Unpack it.")
                 yield pl.scan_parquet(file)
-            elif sample.startswith(_WORKBOOK_MARKS):
+            elif sample.startswith(WORKBOOK_MARKS):
                 source.unit, source.workbook = "row", True
                 yield io.TextIOWrapper(load_sheet(file, source), "utf-8")
             else:

@@ -152,15 +152,15 @@ class Scenario:
                 tables.append(table | {"fault": fault, "theta": theta})
         return {key: [table.get(key) for table in tables] for key in keys if tables}
 
-    def fault(self, name: str | None, kind: str | None) -> faults.AbstractFault:
+    def fault(self, name: str | None, kind: str | None, key: str = "fault") -> faults.AbstractFault:
         """With a kind, any column may fail, whether or not the monitor looks for that."""
         own, model, columns = self.monitor.faults, self.monitor.model, self.file.columns
         if not kind:
             hint = ". Any column may fail too, if it is given a kind"
-            return own[pick(own, name, "the fault", hint)]
+            return own[pick(own, name, key, hint)]
         places = {x: i for i, x in enumerate((*columns.outputs, *columns.inputs))}
         places |= {x: i for x in own if (i := faults.column_of(own[x], model)) >= 0}
-        column = places[name := pick(places, name, "the fault")]
+        column = places[name := pick(places, name, key)]
         if column < model.outputs:
             kind = pick(faults.KINDS, kind, f"for the sensor {name}, the kind")
             return faults.ChannelFault(model, output=column, kinds=kind)

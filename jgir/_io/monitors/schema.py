@@ -119,7 +119,9 @@ def parse(text: str) -> Table:
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"expected a monitor file in TOML, before any log: {error}") from None
+        # Only a file with no table at all may be a log in the monitor's place.
+        order = "" if re.search(r"(?m)^\[\w", text) else ", before any log"
+        raise InputError(f"expected a monitor file in TOML{order}: {error}") from None
     version = tables.get("format")
     if type(version) is int and version > FORMAT:
         raise InputError(f"it has format {version}; this jgir reads up to {FORMAT}. Upgrade jgir")
@@ -213,7 +215,7 @@ def pick(names: Collection[str], name: object, what: str, hint: str = "") -> str
     if name is None and len(names) == 1:
         return next(iter(names))
     if not isinstance(name, str) or name not in names:
-        found = "is absent" if name is None else f"is {name!r}"
+        found = "is not given" if name is None else f"is {name!r}"
         raise InputError(f"{what} must be one of {', '.join(names)}, but {found}{hint}")
     return name
 
