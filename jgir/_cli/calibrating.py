@@ -17,7 +17,7 @@ from .._filter.filters import alpha_of, outlier_limit
 from .._io.atomic import write_atomically
 from .._io.monitors.read import MonitorFile
 from .._io.monitors.runs import healthy_runs, with_faults
-from .._io.monitors.scenario import DEFAULT_ROWS, Scenario
+from .._io.monitors.scenario import DEFAULT_ROWS, FileScenario
 from .._io.monitors.schema import ADDITIONS, NOISE, pick
 from .._io.monitors.write import Changes, filter_table, revised_text
 from .._monitor.monitor import Monitor
@@ -76,7 +76,7 @@ def calibrate(
             raise InputError("with one log, give --mean-time or --per-row, or the --rows of a run")
         built, data = file.monitor(parameters), {"ys": ys, "us": us, "dt": dt, "rows": rows}
     else:
-        scenario = Scenario(file, like, rows)
+        scenario = FileScenario(file, like, rows)
         if theory:
             options.refuse("does not go with --theory", rare=rare, **budget)
             thresholds, outcome = _in_theory(scenario, false_alarm or 0, seed)
@@ -90,7 +90,7 @@ def calibrate(
     _write(output, file, built, found.threshold, _achieved(found), simulated=not logs)
 
 
-def _in_theory(scenario: Scenario, chance: float, seed: int) -> tuple[Thresholds, str]:
+def _in_theory(scenario: FileScenario, chance: float, seed: int) -> tuple[Thresholds, str]:
     """The statistic is chi-square only if the filter assumes the noise that the plant has."""
     assumed, true = scenario.monitor.model.matrices(), scenario.plant().matrices()
     causes = ["other plants in [scenario]"] * ("plant" in scenario.table) + [
@@ -194,7 +194,7 @@ def tune(
         descend = functools.partial(tune_detector, healthy=(ys, us), onset=onset, dt=dt)
         data = {"ys": spare.y, "us": spare.u, "dt": spare.dt}
     else:
-        scenario = Scenario(file, like, rows)
+        scenario = FileScenario(file, like, rows)
         built, columns = scenario.monitor, scenario.parameters
         faulty = scenario.faulty(sizes, within)
         descend = functools.partial(tune_detector, healthy=scenario.healthy, runs=runs)

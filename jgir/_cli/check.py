@@ -9,7 +9,7 @@ from typer import Option
 from .._core.errors import FilterError, InputError
 from .._filter.filters import alpha_of
 from .._filter.limits import alpha_limits
-from .._io.monitors.scenario import Scenario
+from .._io.monitors.scenario import FileScenario
 from .._monitor.constants import CLEAR_LEAD
 from .._monitor.events import counted
 from .._monitor.monitor import Monitor
@@ -53,7 +53,7 @@ def check(
 ) -> None:
     """Explain a monitor file: alpha's limits, and which faults can be seen and told apart."""
     file = options.open_monitor(monitor, model)
-    scenario = Scenario(file, like)
+    scenario = FileScenario(file, like)
     note(file.doubt_of_model(), "warning")
     with working("Checking"):
         built, path = scenario.linearised(), str(like or "a simulated run of the scenario")
@@ -157,6 +157,12 @@ def _distinguishability(plant: Model, monitor: Monitor, asked: int | None) -> Se
     for name, (health, *rivals) in zip(names, found.tolist(), strict=True):
         fields[name] = {"health": health, "faults": dict(zip(names, rivals, strict=True))}
         cells.append([name, *(f"{x:.3g}" for x in (health, *rivals))])
+    record: dict[str, Json] = {"distinguishability": {"rows": rows, "faults": fields}}
+    if not found[:, 0].any():
+        return record, [
+            "\nDistinguishability is 0 throughout: some first state or unknown input mimics each",
+            "fault that is there from row 0.",
+        ]
     lines = [
         f"\nDistinguishability of a unit fault in the first {rows:,} rows, from:",
         table(*(own[:2] if len(names) > _TABLE_FAULTS else own for own in cells)),
@@ -164,9 +170,4 @@ def _distinguishability(plant: Model, monitor: Monitor, asked: int | None) -> Se
         "course of the other fault, mimic it exactly. A later onset or its shape may give it away.",
     ]
     lines += ["--json has the columns of the faults too."] * (len(names) > _TABLE_FAULTS)
-    if not found[:, 0].any():
-        lines = [
-            "\nDistinguishability is 0 throughout: some first state or unknown input mimics each",
-            "fault that is there from row 0.",
-        ]
-    return {"distinguishability": {"rows": rows, "faults": fields}}, lines
+    return record, lines

@@ -9,7 +9,7 @@ from typer import Context, Option
 
 from .._core.errors import InputError
 from .._io.atomic import open_atomically
-from .._io.monitors.scenario import Scenario
+from .._io.monitors.scenario import FileScenario
 from .._io.monitors.schema import pick
 from .._study.evaluate import evaluate as evaluate_monitor
 from .._study.evaluation import MonitorEvaluation
@@ -47,7 +47,7 @@ def evaluate(
     file = options.open_monitor(monitor, model)
     file.need_thresholds()
     note(file.doubt_of_model(), "warning")
-    scenario, sizes = Scenario(file, like, rows), options.fault_sizes(file, theta or (), fault)
+    scenario, sizes = FileScenario(file, like, rows), options.fault_sizes(file, theta or (), fault)
     faulty = scenario.faulty(sizes, within, onset)
     if not theta and (listed := scenario.listed_faults()):
         faulty["(scenario)"] = functools.partial(scenario.healthy, **listed)

@@ -10,7 +10,7 @@ from .. import paper
 from .._core.errors import InputError
 from .._io.atomic import open_atomically, write_atomically
 from .._io.monitors.read import MonitorFile
-from .._io.monitors.scenario import Scenario
+from .._io.monitors.scenario import FileScenario
 from .._io.monitors.simulated_log import write_run
 from .._monitor.events import size_text
 from .._plant.faults import KINDS, SIZES, STUCK, simulated_kind
@@ -46,7 +46,7 @@ def simulate(
     """Write a log of the monitor's plant in its scenario, with its faults or with the one given."""
     options.check_output(output, monitor, like, model=model)
     # The new log keeps the times of the old, and so its place in any cycle.
-    scenario = Scenario(options.open_monitor(monitor, model), like, rows, in_phase=True)
+    scenario = FileScenario(options.open_monitor(monitor, model), like, rows, in_phase=True)
     if theta is None and kind is None:
         options.refuse("needs --theta, the size of the fault, or --kind", fault=fault, onset=onset)
         truth = {} if healthy else scenario.listed_faults()

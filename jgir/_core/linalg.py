@@ -203,7 +203,7 @@ def whiten_definite(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], B
     return W, adds_rank(diagonal(W) ** -2, scale, tolerance).all()
 
 
-def _one_at_a_time(function: Callable[[Array], Array], matrix: Array) -> Array:
+def one_at_a_time(function: Callable[[Array], Array], matrix: Array) -> Array:
     """Under `vmap` on a CPU, loop over the matrices. Every LAPACK call must go through here.
 
     jaxlib splits a batch of LAPACK calls over its thread pool, and waits for them on a thread of
@@ -218,7 +218,7 @@ def _inverse_cholesky(matrix: Array) -> Array:
         W, kept = _whiten(matrix, diagonal(matrix), 0.0)
         return jnp.where(kept.all(), W, jnp.nan)
     solve = functools.partial(solve_triangular, lower=True)
-    return _one_at_a_time(lambda x: solve(jnp.linalg.cholesky(x), identity(x)), matrix)
+    return one_at_a_time(lambda x: solve(jnp.linalg.cholesky(x), identity(x)), matrix)
 
 
 @_inverse_cholesky.defjvp
@@ -232,7 +232,7 @@ def smallest_eigenvalue(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
     """Of a positive definite matrix, however unlike its units: the inverse's largest is exact."""
     W = whiten(matrix)[0]
     inverse = dot(W.T, W)
-    vector = _one_at_a_time(lambda x: jnp.linalg.eigh(x)[1][:, -1], lax.stop_gradient(inverse))
+    vector = one_at_a_time(lambda x: jnp.linalg.eigh(x)[1][:, -1], lax.stop_gradient(inverse))
     largest = total(vector * dot(inverse, vector))
     return reciprocal(largest, largest > 0)
 

@@ -37,7 +37,7 @@ def equations(programs: object) -> Iterator[JaxprEqn]:
 def lapack_batch(programs: object) -> int:
     """The most matrices that one call to LAPACK takes in these traced programs, or 0.
 
-    More than one can deadlock on a CPU: see `_one_at_a_time` in `linalg`.
+    More than one can deadlock on a CPU: see `one_at_a_time` in `linalg`.
     """
     names = _LAPACK.split()
     calls: list[Any] = [x for x in equations(programs) if x.primitive.name in names]

@@ -8,12 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from .._core.devices import on_cpu
-from .._core.linalg import dot, eps
+from .._core.linalg import dot, eps, one_at_a_time
 from .integrate import MOST_STEPS, Each, Motion
 
 _NEWTON_STEPS = 5
@@ -153,7 +151,7 @@ class Stiff(diffrax.AbstractAdaptiveSolver):
 
 def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Of a matrix that is not differentiated. Batched LAPACK can deadlock on a CPU."""
-    return (sequential_vmap(jnp.linalg.inv) if on_cpu() else jnp.linalg.inv)(matrix)
+    return one_at_a_time(jnp.linalg.inv, matrix)
 
 
 def lyapunov(M: Float[Array, "n n"]) -> Callable[[Array], Array]:

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import jgir
 from jgir._io.monitors.read import MonitorFile
-from jgir._io.monitors.scenario import Scenario
+from jgir._io.monitors.scenario import FileScenario
 
 MATRICES = {"A": [[0.8]], "B": [[0.5]], "C": [[1.0]], "Q": [[0.01]], "R": [[0.01]], "P0": [[0.01]]}
 MODEL = jgir.Model(**MATRICES)
@@ -88,7 +88,7 @@ def test_a_study_that_is_asked_for_wrongly_is_refused(cli, options, message):
 def test_a_controller_follows_its_setpoint_by_row(cli, text, controller):
     setpoint = [[0.0]] * 10 + [[3.0]] * 30
     write(f"controller = {{ {text}, setpoint = {setpoint} }}")
-    run = Scenario(MonitorFile("m.toml"), None).healthy(0)
+    run = FileScenario(MonitorFile("m.toml"), None).healthy(0)
     assert_allclose(run.y, jgir.simulate(MODEL, 0, controller=controller(setpoint=setpoint)).y)
     assert np.mean(run.y[30:]) == pytest.approx(3, abs=0.2)
 
@@ -97,7 +97,7 @@ def test_a_controller_follows_its_setpoint_by_row(cli, text, controller):
 def test_a_plant_in_continuous_time_is_perturbed_before_it_is_sampled(cli):
     drift = "[[disturbances]]\nsensor = [[1.0]]"
     write("plant = { A = 0.1 }", "continuous = true\nperiod = 0.01", drift)
-    draw = Scenario(MonitorFile("m.toml"), None).healthy.keywords["plant"]
+    draw = FileScenario(MonitorFile("m.toml"), None).healthy.keywords["plant"]
     A = jax.vmap(draw)(jax.random.split(jax.random.key(0), 300)).A
     rates = np.log(A[:, 0, 0]) / 0.01
     assert (rates.min(), rates.max()) == pytest.approx((0.72, 0.88), abs=0.005)

@@ -42,7 +42,7 @@ _CONTROLLERS = {
 }
 
 
-class Scenario:
+class FileScenario:
     """How a monitor file's plant is simulated. The log `like` lends its length, times and inputs.
 
     `monitor` has the matrices that this log gives it. With `in_phase`, a run starts at the log's

@@ -22,7 +22,7 @@ from ..._detect.detector import Detector
 from ..._filter import limits
 from ..._filter.covariance import Covariance, advance_covariance, growth_tolerance
 from ..._filter.filters import HInfinity, Kalman, alpha_of
-from ..._filter.pipeline import Pipeline, can_fuse
+from ..._filter.pipeline import Pipeline, can_fuse, start_filter
 from ..._filter.run import matrices_along, model_from
 from ..._plant.model import Model
 from ..._plant.sample import Logs
@@ -190,7 +190,7 @@ def _divergence(pipeline: Pipeline, seen: Array, bound: bool) -> Float[Array, ""
     def one(seen: Array) -> Array:
         P0 = pipeline.plant.P0
         total = jnp.zeros(len(P0) + bound, P0.dtype)
-        start = (pipeline._start_filter()[0], jnp.zeros_like(P0), total)
+        start = (start_filter(pipeline)[0], jnp.zeros_like(P0), total)
         return pipeline.scan(recomputed(step), start, seen, len(seen))[0][2]
 
     sizes = lax.map(one, seen)
