@@ -10,6 +10,7 @@ import functools
 import inspect
 import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -182,6 +183,21 @@ def launch(program: Callable[..., Tree], *arguments: object, spread: bool = Fals
             mesh = ours if spread and ours.size > 1 else None
             result = _run_now(program, _move(arguments, ours), mesh)
             return result if theirs in (None, ours) else _move(result, theirs)
+
+
+@contextlib.contextmanager
+def compiling(program: Any, *arguments: object) -> Iterator[None]:
+    """Compile on another thread, meanwhile, what `launch` would spread for arguments like these.
+
+    It is traced on this one, which holds JAX's settings. The launch reports any error in compiling.
+    """
+
+    def lower(arguments: tuple[object, ...], execution: Execution) -> Any:
+        return program.lower(*arguments, execution)
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(launch(lower, arguments, spread=True).compile)
+        yield
 
 
 def _run_now(program: Callable[..., Tree], arguments: PyTree, mesh: Mesh | None) -> Tree:

@@ -1,6 +1,7 @@
 """Tuning from end to end, on a short version of the paper's example and on a plant of one state."""
 
 import functools
+import threading
 
 import jax
 import numpy as np
@@ -134,6 +135,24 @@ def test_a_second_call_repeats_the_first_and_compiles_nothing(scalar_result, cap
         assert "Compiling" in caplog.text
     np.testing.assert_array_equal(again.history, scalar_result.history)
     assert [call[:2] for call in calls] == [(i + 1, 12) for i in range(12)]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The gain of tuning is not known")
+def test_the_gradient_that_is_compiled_beside_the_search_is_the_one_that_runs():
+    threads = []
+
+    def compiled(event, _, fun_name="", **__):
+        if event.endswith("backend_compile_duration") and "_differentiate" in fun_name:
+            threads.append(threading.current_thread())
+
+    jax.monitoring.register_event_duration_secs_listener(compiled)
+    try:
+        # No other test holds out this share, so the program is new.
+        tune_scalar(0.5, steps=2, held_out=0.31)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(compiled)
+    assert len(threads) == 1 and threads[0] is not threading.current_thread()
 
 
 @pytest.mark.filterwarnings("ignore:Tuning gained nothing")

@@ -1,5 +1,6 @@
 """The descent: from free numbers to the loss, its gradient and the held-out score, step by step."""
 
+import contextlib
 import functools
 import itertools
 import math
@@ -15,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 from scipy import special
 
-from ..._core.devices import Execution, launch
+from ..._core.devices import Execution, compiling, launch
 from ..._core.errors import FilterError, InputError
 from ..._core.hooks import quick_jit
 from ..._detect.detector import Detector
@@ -150,6 +151,7 @@ class Descent:
         self.places = [numbers[(a <= numbers) & (numbers < b)] - a for a, b in ends]
         groups = [*map(take, self.trial.groups, self.places)]
         self.loss = functools.partial(_Loss, self.space, groups, len(training.healthy), objective)
+        self.compiled = False
 
     def run(self, shares: Sequence[float], optimiser: Optimiser, steps: int) -> Iterator[Iterate]:
         """The start, alpha at each share of its limit, then `steps` steps from the best of those.
@@ -220,13 +222,24 @@ class Descent:
             peaks.append(np.concat([best.h[:, 0] for best in searches]))
             return fault, [*map(take, searches, self.places)]
 
-        forms = [[*map(searched, form)] for form in self.forms]
+        with self._compiling_gradient(free, boundary):
+            forms = [[*map(searched, form)] for form in self.forms]
         found = launch(_differentiate, self.loss(boundary, forms), free, spread=True)
         loss, gradient = jax.device_get(found)
         if not all(np.isfinite(x).all() for x in (*peaks, loss, *gradient.values())):
             return failed
         hits = self.held_out.scores(np.stack(peaks), self.training.healthy).hits()
         return Iterate(free, boundary, detector, loss, hits.mean(), gradient)
+
+    def _compiling_gradient(
+        self, free: Free, boundary: Boundary
+    ) -> contextlib.AbstractContextManager[None]:
+        """The gradient takes the longest to compile, so it does so beside the first search."""
+        if self.compiled:
+            return contextlib.nullcontext()
+        self.compiled, blank = True, [Best.blank(len(x), self.dtype) for x in self.places]
+        forms = [[(fault, blank) for fault in form] for form in self.forms]
+        return compiling(_differentiate, self.loss(boundary, forms), free)
 
     def _cannot_start(self, detector: Detector) -> Exception:
         """The filter's own error comes first if it has one, since it names the row and cause."""

@@ -226,6 +226,12 @@ class Best(NamedTuple):
     row: Int[Array, "runs peaks"]
     age: Int[Array, "runs peaks"]
 
+    @staticmethod
+    def blank(runs: int, dtype: np.dtype) -> "Best":
+        """Zeros, with the shapes and types of a search of so many runs."""
+        arrays: list[Any] = [np.zeros((runs, _PEAKS), x) for x in (dtype, np.int32, np.int32)]
+        return Best(*arrays)
+
 
 @eqx.filter_jit
 def search_best(detector: Detector, runs: Group, execution: Execution) -> Best:
