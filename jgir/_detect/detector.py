@@ -14,7 +14,6 @@ from .._core.devices import Execution, enabled, execute, has_mesh_context, launc
 from .._core.errors import InputError
 from .._core.hooks import is_eager, is_traced, light_method
 from .._core.linalg import cast
-from .._core.precision import warn_of_offset
 from .._core.types import Numbers, Row, Tree, Values
 from .._filter.failure import raise_on_failure
 from .._filter.filters import AbstractFilter
@@ -24,6 +23,7 @@ from .._filter.run import check_parts, matrices_along, model_from
 from .._plant.faults import AbstractFault, with_profiles
 from .._plant.log_checks import as_log, have_same_gaps
 from .._plant.model import AbstractModel, Model
+from .._plant.precision import warn_of_offset
 from .._plant.sample import Logs
 from .gir import GIR, Detection, Score
 from .onset import at_onset, excitation, signature

@@ -12,10 +12,10 @@ from jaxtyping import Array
 from .._core.devices import launch
 from .._core.errors import FilterError
 from .._core.hooks import is_eager, is_traced
-from .._core.precision import cure, prior_trouble
 from .._core.results import Status
 from .._plant.model import Model
 from .._plant.nonlinear import NonlinearModel
+from .._plant.precision import cure, prior_trouble
 from .._plant.sample import Logs
 from .filters import (
     alpha_of,

@@ -20,11 +20,11 @@ from .._core.checks import check_kind
 from .._core.devices import Execution, launch, map_blocks, runs_at_once, wants_few_kernels
 from .._core.hooks import one_kernel, recomputed
 from .._core.linalg import cast, diagonal, dot, eps, total, whiten_definite
-from .._core.precision import warn_of_prior
 from .._core.results import Result, Status, record_first, record_overflow, without_failed
 from .._core.types import Kept, Numbers, Row
 from .._plant.log_checks import as_log, have_same_gaps, is_complete
 from .._plant.model import AbstractModel, Model, check_model
+from .._plant.precision import warn_of_prior
 from .._plant.sample import Logs, Sample
 from .covariance import Covariance, advance_covariance, end_row, relative_change
 from .failure import raise_on_failure

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._core.precision import least_noise, least_own_noise
 from .._plant.faults import KINDS, STUCK
+from .._plant.precision import least_noise, least_own_noise
 from .channel_tests import is_expected
 from .constants import NEAR, SLIGHT, SPANS
 from .history import History, Treatment

@@ -20,7 +20,6 @@ from .._core.errors import InputError
 from .._core.held import held_in
 from .._core.hooks import is_traced
 from .._core.linalg import widest
-from .._core.precision import check_precision
 from .._core.types import Numbers
 from .._detect.batches import Batches
 from .._detect.detector import Detector, need_linear
@@ -43,6 +42,7 @@ from .._plant.functions import behaviour
 from .._plant.log_checks import as_log, for_inputs
 from .._plant.model import AbstractModel, Model
 from .._plant.nonlinear import NonlinearModel
+from .._plant.precision import check_precision
 from .._plant.sample import Logs
 from .constants import FAR, LONGEST_IMPULSE
 from .events import Diagnosis, listed

@@ -14,7 +14,6 @@ from .._core.checks import as_floats, inputs_of
 from .._core.devices import launch, prefer_cpu
 from .._core.errors import FilterError, InputError, ModelWarning
 from .._core.held import as_logged, held_in
-from .._core.precision import warn_of_offset
 from .._core.results import Status
 from .._core.types import Numbers
 from .._filter.failure import raise_on_failure
@@ -25,6 +24,7 @@ from .._filter.run import scan_gains
 from .._plant.faults import KINDS, AbstractFault, joined_matrices
 from .._plant.log_checks import as_log
 from .._plant.model import AbstractModel, Model, check_linear, common_length
+from .._plant.precision import warn_of_offset
 from .._plant.sample import Logs
 from .constants import NEAR
 from .events import Alarm, Diagnosis, Event, event_id

@@ -12,8 +12,8 @@ from jaxtyping import Array
 from .._core.checks import as_finite, as_floats, as_matrix, by_label, glance
 from .._core.errors import InputError
 from .._core.hooks import is_traced
-from .._core.precision import warn_of_offset
 from .._core.types import Matrix, Tree, Values
+from .precision import warn_of_offset
 from .sample import Logs
 
 if TYPE_CHECKING:

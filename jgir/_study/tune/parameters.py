@@ -191,7 +191,7 @@ def _numbers(subject: eqx.Module) -> dict[str, Array]:
     }
 
 
-def pick(subject: PyTree, parameters: Parameter | Sequence[Parameter]) -> tuple[str, ...]:
+def picked_names(subject: PyTree, parameters: Parameter | Sequence[Parameter]) -> tuple[str, ...]:
     """The `names` of a `Space`. A name picks the fields of that name, and all that they hold."""
     listed = [parameters] if isinstance(parameters, str) or callable(parameters) else parameters
     movable, forms = _numbers(subject), {"model Q": "Q", "model R": "R"}

@@ -32,7 +32,16 @@ from ..._simulate.simulate import as_key, run_keys
 from ..evaluation import allowed_alarms
 from ..runs import ByFault, Scenario, Source, Subject, as_subject, check_run_count
 from .descent import Descent, Iterate, default_optimiser
-from .parameters import NAMES, Parameter, Space, as_space, keep_alpha, pick, replaced, with_alpha
+from .parameters import (
+    NAMES,
+    Parameter,
+    Space,
+    as_space,
+    keep_alpha,
+    picked_names,
+    replaced,
+    with_alpha,
+)
 from .region import Region, hardest_run
 from .scores import Objective, Scores, Split, Trial, as_objective, as_trial, take
 
@@ -151,7 +160,7 @@ def tune(
     check_kind("optimiser", optimiser, optax.GradientTransformation, "optax.adam(0.1)")
     each = [*map(subject.detector, subject.faults)] if isinstance(subject, Monitor) else [subject]
     # All that can be refused without the runs.
-    as_space(each[0], names := pick(detector, parameters), diagonal, None, None, set())
+    as_space(each[0], names := picked_names(detector, parameters), diagonal, None, None, set())
     sources = [healthy, *(faulty.values() if isinstance(faulty, Mapping) else [faulty])]
     check_run_count(runs, *sources)
     numbers = np.arange(512 if runs is None else as_count("runs", runs, least=1))

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import DTypeLike
 
-from .checks import glance
-from .errors import InputError, ModelWarning
-from .hooks import is_traced
-from .types import Values
+from .._core.checks import glance
+from .._core.errors import InputError, ModelWarning
+from .._core.hooks import is_traced
+from .._core.types import Values
 
 _ROWS_JUDGED = 64
 
