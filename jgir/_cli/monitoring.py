@@ -18,6 +18,7 @@ from .._io.atomic import sole_user
 from .._io.logs import Log, write_log
 from .._io.logs.follow import PIECE, Follower, Lines, Stall
 from .._io.logs.grid import Label
+from .._io.logs.write import writable_suffix
 from .._monitor.events import SIZELESS, Diagnosis, Event, counted, size_text
 from .._report.account import Account, Clock, Json, event_record
 from .._report.items import items
@@ -53,6 +54,8 @@ def detect(
         options.refuse("is for one log. Give that log alone", report=report, deviation=deviation)
     if report and deviation and report.resolve() == deviation.resolve():
         raise InputError(f"--report and --deviation both name {report}. Give each its own file")
+    if deviation:
+        writable_suffix(deviation)
     for output in (report, deviation):
         options.check_output(output, monitor, log, model=model)
     file = options.open_monitor(monitor, model, missing, resample=resample, duplicates=duplicates)

@@ -9,6 +9,7 @@ from typer import Option
 from .. import paper
 from .._core.errors import InputError
 from .._io.atomic import open_atomically, write_atomically
+from .._io.logs.write import writable_suffix
 from .._io.monitors.read import MonitorFile
 from .._io.monitors.scenario import FileScenario
 from .._io.monitors.simulated_log import write_run
@@ -44,6 +45,7 @@ def simulate(
     seed: options.Seed = 0,
 ) -> None:
     """Write a log of the monitor's plant in its scenario, with its faults or with the one given."""
+    writable_suffix(output)
     options.check_output(output, monitor, like, model=model)
     # The new log keeps the times of the old, and so its place in any cycle.
     scenario = FileScenario(options.open_monitor(monitor, model), like, rows, in_phase=True)

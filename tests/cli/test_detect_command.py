@@ -155,6 +155,13 @@ def test_the_deviation_is_written_with_its_times(cli, files, zone):
     assert "is an input" in cli("detect m.toml log.csv --deviation log.csv", status=2).err
 
 
+@pytest.mark.parametrize(
+    "command", ["detect absent.toml absent.csv --deviation", "simulate absent.toml -o"]
+)
+def test_a_workbook_to_write_is_refused_before_anything_is_read(cli, command):
+    assert "Cannot write the workbook" in cli(f"{command} out.XLSX", status=2).err
+
+
 def test_control_characters_in_a_name_do_not_reach_the_terminal(cli, river):
     Path("odd.toml").write_text(NILE.replace("faults.level", r'faults."a\u001b[2J\nb"'))
     out = cli("detect odd.toml nile.csv").out

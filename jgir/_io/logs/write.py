@@ -27,15 +27,20 @@ def write_log(
     shapes = {name: array.shape for name, array in arrays.items()}
     if len(set(shapes.values())) != 1 or any(len(shape) != 1 for shape in shapes.values()):
         raise InputError(f"`columns` has shapes {shapes}; expected vectors of one length.")
-    suffix = Path(path).suffix.lower()
-    if suffix in (".xlsx", ".xls"):
-        raise InputError(f"Cannot write the workbook {path}. Name a .csv, .tsv or .parquet file.")
+    suffix = writable_suffix(path)
     frame = pl.DataFrame({name: _series(array) for name, array in arrays.items()})
     with open_atomically(path) as file:
         if suffix in (".parquet", ".pq"):
             frame.write_parquet(file)
         else:
             file.write(_as_text(frame, "\t" if suffix == ".tsv" else ",", spelling))
+
+
+def writable_suffix(path: str | os.PathLike[str]) -> str:
+    """In lower case. A workbook's is refused."""
+    if (suffix := Path(path).suffix.lower()) in (".xlsx", ".xls"):
+        raise InputError(f"Cannot write the workbook {path}. Name a .csv, .tsv or .parquet file.")
+    return suffix
 
 
 def with_times(
